@@ -1,0 +1,32 @@
+/* The table of kernels for one instruction set. */
+#ifndef LPVC_DISPATCH_H
+#define LPVC_DISPATCH_H
+
+#include "lpvc.h"
+
+struct gain_work;
+struct lpvc_normal;
+struct run;
+
+typedef struct {
+    const char *name;
+    size_t lanes, moment_pasts, moment_futures;
+    void (*moment_tile)(lpvc_moments *, size_t length);
+    void (*gain_products)(struct gain_work *, size_t letter);
+    void (*recursion)(lpvc_runner *, const struct run *);
+    void (*sensitivities)(struct lpvc_normal *, const struct run *);
+    void (*rank_update)(struct lpvc_normal *, size_t samples);
+} kernel_table;
+
+const kernel_table *lpvc_kernels(void);
+
+#ifdef VARIANT
+#include "simd.h"
+void KERNEL(moment_tile)(lpvc_moments *, size_t length);
+void KERNEL(gain_products)(struct gain_work *, size_t letter);
+void KERNEL(recursion)(lpvc_runner *, const struct run *);
+void KERNEL(sensitivities)(struct lpvc_normal *, const struct run *);
+void KERNEL(rank_update)(struct lpvc_normal *, size_t samples);
+#endif
+
+#endif

@@ -1,0 +1,165 @@
+/* lpvc: kernels for stochastic linear parameter-varying state-space models.
+ *
+ * Rules for every routine:
+ *  - Arrays are row-major doubles with time first: y[t * ny + i]. They need no
+ *    more than a double's alignment, and an array with no entries may be NULL.
+ *  - Nothing is allocated. Ask for a workspace's size, and pass that many bytes
+ *    at any address. A size of 0 means that the arguments are invalid.
+ *  - An object lives inside its workspace, which must not be moved or copied.
+ *    Free the workspace and the object is gone.
+ *  - Routines are re-entrant. One object serves one thread at a time.
+ *  - Letter 0 is the constant 1, and letter k is column k - 1 of p.
+ */
+#ifndef LPVC_H
+#define LPVC_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef enum lpvc_status {
+    LPVC_OK = 0,
+    LPVC_BAD_ARGUMENT = 1,
+    LPVC_SMALL_WORKSPACE = 2,
+    LPVC_INDEFINITE = 3,    /* an innovation covariance is not positive definite */
+    LPVC_NOT_CONVERGED = 4, /* the iteration cap was reached */
+    LPVC_NOT_FINITE = 5     /* a result overflowed, or an input was NaN or infinite */
+} lpvc_status;
+
+/* The library's version, such as "1.2.3". */
+const char *lpvc_version(void);
+
+/* One line that describes a status. */
+const char *lpvc_status_message(lpvc_status status);
+
+/* The kernels in use: "baseline", "avx2" or "avx512". The best that the CPU can
+ * run is chosen once; the environment variable LPVC_KERNEL names a lower one. */
+const char *lpvc_kernel_variant(void);
+
+/* ---- Word moments -------------------------------------------------------
+ *
+ * For each word w of k letters, oldest first, the ny-by-nr sum over t of
+ *
+ *     y(t) r(t-k)' mu_w[0](t-k) ... mu_w[k-1](t-1).
+ *
+ * Divide by the number of samples to get the moment.
+ */
+typedef struct lpvc_words {
+    size_t count;
+    const int32_t *lengths; /* [count] */
+    const int32_t *letters; /* the words end to end, each letter in 0..np */
+} lpvc_words;
+
+typedef struct lpvc_moments lpvc_moments;
+
+size_t lpvc_moments_size(size_t ny, size_t nr, size_t np, const lpvc_words *words);
+
+/* Start with zero sums. The words are not needed after this call. */
+lpvc_status lpvc_moments_init(void *workspace, size_t bytes, size_t ny, size_t nr, size_t np,
+                              const lpvc_words *words, lpvc_moments **moments);
+
+/* Continue the record with n samples. With y NULL they add no terms and only
+ * become the past of the next block, which lets a record be cut among threads. */
+lpvc_status lpvc_moments_update(lpvc_moments *moments, size_t n, const double *y,
+                                const double *r, const double *p);
+
+/* Keep the sums and forget the past: no lag reaches into the next record. */
+lpvc_status lpvc_moments_end_record(lpvc_moments *moments);
+
+/* Forget the sums and the past. */
+lpvc_status lpvc_moments_reset(lpvc_moments *moments);
+
+/* Write the sums so far to sums[count][ny][nr]. Updates may go on afterwards. */
+lpvc_status lpvc_moments_sums(lpvc_moments *moments, double *sums);
+
+/* ---- Gain recursion -----------------------------------------------------
+ *
+ * From S = 0, for each letter s with second moment m[s]:
+ *
+ *     Q[s] = m[s] (T[s] - C S C')
+ *     K[s] = (sqrt(m[s]) G[s] - m[s] A[s] S C') inv(Q[s])
+ *     S   <- sum over s of m[s] A[s] S A[s]' + K[s] Q[s] K[s]'
+ *
+ * until no entry of S moves by more than tol times the largest one.
+ */
+typedef struct lpvc_gain_problem {
+    size_t nx, ny, letters;
+    const double *A;       /* [letters][nx][nx] */
+    const double *G;       /* [letters][nx][ny] */
+    const double *C;       /* [ny][nx] */
+    const double *T;       /* [letters][ny][ny], symmetric */
+    const double *moments; /* [letters], positive */
+} lpvc_gain_problem;
+
+size_t lpvc_gain_size(size_t nx, size_t ny, size_t letters);
+
+/* Writes K[letters][nx][ny], Q[letters][ny][ny], S[nx][nx] and the iterations
+ * made. After LPVC_NOT_CONVERGED they hold the last iterate; after
+ * LPVC_INDEFINITE or LPVC_NOT_FINITE only the count has a meaning. */
+lpvc_status lpvc_gain(void *workspace, size_t bytes, const lpvc_gain_problem *problem,
+                      size_t max_iter, double tol, double *K, double *Q, double *S,
+                      size_t *iterations);
+
+/* ---- Simulation and prediction ------------------------------------------
+ *
+ *     x(t+1) = sum over s of mu_s (A[s] x + B[s] u + K[s] e + state_offset[s])
+ *     y(t)   = sum over s of mu_s (C[s] x + D[s] u + output_offset[s]) + e
+ *
+ * with mu = [1, p, f_1(y), ..., f_nf(y)], so there are 1 + np + nf letters.
+ */
+
+/* A piecewise cubic of one output, on equal pieces from lower to upper. Outside
+ * that range it keeps its value at the nearer end. On piece i it is
+ * c[i][0] + c[i][1] z + c[i][2] z^2 + c[i][3] z^3, where z runs from 0 to 1. */
+typedef struct lpvc_function {
+    size_t output, pieces;
+    double lower, upper;
+    const double *coefficients; /* c[pieces][4] */
+} lpvc_function;
+
+/* A NULL matrix is zero. The output equation must be zero in the nf last letters. */
+typedef struct lpvc_model {
+    size_t nx, nu, ny, np, nf;
+    const double *A;                /* [letters][nx][nx] */
+    const double *B;                /* [letters][nx][nu] */
+    const double *C;                /* [letters][ny][nx] */
+    const double *D;                /* [letters][ny][nu] */
+    const double *K;                /* [letters][nx][ny] */
+    const double *state_offset;     /* [letters][nx] */
+    const double *output_offset;    /* [letters][ny] */
+    const lpvc_function *functions; /* [nf] */
+} lpvc_model;
+
+/* A model laid out for running. It holds no state: the caller owns x. */
+typedef struct lpvc_runner lpvc_runner;
+
+size_t lpvc_runner_size(const lpvc_model *model);
+
+/* Copies all that it needs: the model may be freed after this call. */
+lpvc_status lpvc_runner_init(void *workspace, size_t bytes, const lpvc_model *model,
+                             lpvc_runner **runner);
+
+/* Write n outputs to y and advance x[nx] by n samples. e is NULL for no noise.
+ * LPVC_NOT_FINITE says that the run diverged or met a NaN. */
+lpvc_status lpvc_simulate(lpvc_runner *runner, size_t n, double *x, const double *u,
+                          const double *p, const double *e, double *y);
+
+/* Write n one-step-ahead predictions of the measured y to y_hat, and advance x.
+ * A NaN in y is a missing output: its prediction stands in for it. */
+lpvc_status lpvc_predict(lpvc_runner *runner, size_t n, double *x, const double *u,
+                         const double *p, const double *y, double *y_hat);
+
+/* The same for one sample. Any cut of a run into calls gives the same bits. */
+lpvc_status lpvc_simulate_step(lpvc_runner *runner, double *x, const double *u,
+                               const double *p, const double *e, double *y);
+lpvc_status lpvc_predict_step(lpvc_runner *runner, double *x, const double *u,
+                              const double *p, const double *y, double *y_hat);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

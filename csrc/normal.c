@@ -1,0 +1,165 @@
+/* Feeding a record through the normal equations, tile by tile. Memory does not
+ * depend on the record's length. */
+#include <string.h>
+
+#include "arena.h"
+#include "normal.h"
+#include "subnormal.h"
+
+#define JACOBIAN_ROWS 96 /* enough to pay for one pass over J'J */
+#define SMALL_JACOBIAN_ROWS 40 /* keeps a narrow J in the first-level cache */
+#define SMALL_COLUMNS 64
+#define ERROR_TILE 256
+
+static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
+                          size_t output_letters, int equations)
+{
+    const size_t nx = r->nx, ny = r->ny, lanes = r->kernels->lanes, inputs = nx + r->nu + 1;
+    lpvc_normal *home = arena_take(a, 1, sizeof *w);
+    *w = (lpvc_normal){.runner = r, .predict = predict, .letters = 1 + r->np + r->nf,
+                       .output_letters = output_letters, .tile = ERROR_TILE};
+    w->state_width = w->letters * (predict ? inputs + ny : inputs);
+    w->output_width = output_letters * inputs;
+    w->columns = nx + nx * w->state_width + ny * w->output_width + 1;
+    w->stride = round_up(w->columns, NORMAL_PADDING);
+    if (equations)
+        w->tile = round_up(w->stride > SMALL_COLUMNS ? JACOBIAN_ROWS : SMALL_JACOBIAN_ROWS, ny) / ny;
+    w->x = arena_doubles(a, nx, 1);
+    w->errors = arena_doubles(a, ny, ny);
+    w->y_hat = arena_doubles(a, w->tile, ny);
+    if (!equations) return home;
+
+    w->height = nx <= 8 ? nx : round_up(nx, 4);
+    w->matrix_size = round_up((nx + ny) * w->height + ny * nx, lanes);
+    w->z_size = round_up(inputs + ny, lanes);
+    /* Zeros lie before, between and after the two lists of direct terms. */
+    w->direct_size = round_up(w->state_width + w->output_width + 3 * w->z_size, lanes);
+    w->gram = arena_doubles(a, w->stride, w->stride);
+    w->weight = arena_doubles(a, ny, ny);
+    w->sensitivity = arena_doubles(a, w->stride, w->height);
+    w->jacobian = arena_doubles(a, w->stride, w->tile * ny + 1);
+    w->letter_matrices = arena_doubles(a, w->letters, w->matrix_size);
+    w->direct_offset = arena_take(a, times(w->stride / lanes, w->height + ny), sizeof(int32_t));
+    w->states = arena_doubles(a, w->tile, nx);
+    w->z = arena_doubles(a, w->tile, w->z_size);
+    w->mu = arena_doubles(a, w->tile, w->letters + r->nf);
+    w->matrices = arena_doubles(a, w->tile, w->matrix_size);
+    w->direct = arena_doubles(a, w->tile, w->direct_size);
+    w->scratch = arena_doubles(a, nx + ny, lanes);
+    return home;
+}
+
+static void copy_letter_matrices(lpvc_normal *w)
+{
+    const lpvc_runner *r = w->runner;
+    const size_t nx = r->nx, ny = r->ny, noise = nx + r->nu + 1;
+    for (size_t s = 0; s < w->letters; s++) {
+        const double *plant = r->plant + s * r->columns * r->rows;
+        double *A = w->letter_matrices + s * w->matrix_size;
+        double *F = A + nx * w->height, *C = F + ny * w->height;
+        for (size_t i = 0; i < nx; i++) {
+            for (size_t j = 0; j < nx; j++) A[j * w->height + i] = plant[j * r->rows + i];
+            for (size_t k = 0; k < ny; k++) {
+                if (w->predict) F[k * w->height + i] = -plant[(noise + k) * r->rows + i];
+                C[k * nx + i] = plant[i * r->rows + nx + k];
+            }
+        }
+    }
+}
+
+/* Every row has the same direct terms, each in its own columns. So a vector of any
+ * row is a window on one list with zeros around it, and needs no mask. */
+static void locate_direct_terms(lpvc_normal *w)
+{
+    const size_t nx = w->runner->nx, ny = w->runner->ny, lanes = w->runner->kernels->lanes;
+    int32_t *offset = w->direct_offset;
+    for (size_t column = 0; column < w->stride; column += lanes)
+        for (size_t row = 0; row < w->height + ny; row++) {
+            const int is_output = row >= w->height;
+            const size_t width = is_output ? w->output_width : w->state_width;
+            const size_t list = is_output ? 2 * w->z_size + w->state_width : w->z_size;
+            const size_t first = is_output ? nx + nx * w->state_width + (row - w->height) * width
+                                           : nx + row * width;
+            const int meets = (is_output || row < nx) && column + lanes > first && column < first + width;
+            *offset++ = meets ? (int32_t)(list + column - first) : 0;
+        }
+}
+
+size_t lpvc_normal_size(lpvc_runner *runner, int predict, size_t output_letters, int equations)
+{
+    if (!runner || !output_letters || output_letters > 1 + runner->np) return 0;
+    arena a = arena_open(NULL);
+    lpvc_normal w;
+    carve(&a, &w, runner, predict, output_letters, equations);
+    return arena_size(&a);
+}
+
+lpvc_status lpvc_normal_init(void *workspace, size_t bytes, lpvc_runner *runner, int predict,
+                             size_t output_letters, int equations, const double *weight,
+                             lpvc_normal **normal)
+{
+    const size_t needed = lpvc_normal_size(runner, predict, output_letters, equations);
+    if (!needed || !workspace || !normal || (equations && !weight)) return LPVC_BAD_ARGUMENT;
+    if (bytes < needed) return LPVC_SMALL_WORKSPACE;
+    memset(workspace, 0, needed);
+    arena a = arena_open(workspace);
+    lpvc_normal w;
+    *normal = carve(&a, &w, runner, predict, output_letters, equations);
+    if (equations) {
+        memcpy(w.weight, weight, runner->ny * runner->ny * sizeof(double));
+        copy_letter_matrices(&w);
+        locate_direct_terms(&w);
+    }
+    **normal = w;
+    return LPVC_OK;
+}
+
+void lpvc_normal_start(lpvc_normal *w, const double *x0)
+{
+    const size_t nx = w->runner->nx, lanes = w->runner->kernels->lanes;
+    for (size_t i = 0; i < nx; i++) w->x[i] = x0[i];
+    if (!w->sensitivity) return;
+    memset(w->sensitivity, 0, w->stride * w->height * sizeof(double));
+    for (size_t i = 0; i < nx; i++) w->sensitivity[(i / lanes * w->height + i) * lanes + i % lanes] = 1;
+}
+
+static void add_errors(lpvc_normal *w, size_t n, const double *y)
+{
+    const size_t ny = w->runner->ny;
+    for (size_t i = 0; i < ny; i++)
+        for (size_t j = 0; j <= i; j++) {
+            double sum = 0;
+            for (size_t t = 0; t < n * ny; t += ny)
+                sum += (y[t + i] - w->y_hat[t + i]) * (y[t + j] - w->y_hat[t + j]);
+            w->errors[j * ny + i] = w->errors[i * ny + j] += sum;
+        }
+}
+
+lpvc_status lpvc_normal_update(lpvc_normal *w, normal_task task, size_t n, const double *y,
+                               const double *u, const double *p)
+{
+    lpvc_runner *r = w->runner;
+    if (task == NORMAL_EQUATIONS && !w->gram) return LPVC_BAD_ARGUMENT;
+    lpvc_status status = LPVC_OK;
+    const unsigned mode = flush_subnormals();
+    for (size_t t = 0; t < n; t += w->tile) {
+        const double *measured = y + t * r->ny;
+        run job = {smaller(w->tile, n - t), w->predict, r->nu ? u + t * r->nu : y,
+                   r->np ? p + t * r->np : y, w->predict ? measured : NULL, w->x, w->y_hat, w->states};
+        if ((status = lpvc_run(r, &job))) break;
+        job.w = measured;
+        if (task != NORMAL_WARM_UP) add_errors(w, job.n, measured);
+        if (task != NORMAL_ERRORS && w->gram) r->kernels->sensitivities(w, &job);
+        if (task == NORMAL_EQUATIONS) r->kernels->rank_update(w, job.n);
+    }
+    restore_subnormals(mode);
+    return status;
+}
+
+void lpvc_normal_take_initial(lpvc_normal *w, double *rows)
+{
+    for (size_t i = 0; i < w->runner->nx; i++)
+        for (size_t j = 0; j < w->columns; j++)
+            rows[i * w->columns + j] = w->gram[smaller(i, j) * w->stride + larger(i, j)];
+    memset(w->gram, 0, w->runner->nx * w->stride * sizeof(double));
+}

@@ -1,0 +1,69 @@
+/* The normal equations of the refinement. Private: it is not installed.
+ *
+ * The sensitivities S = dx/dtheta run forward beside the state, with the
+ * parameters along the vector lanes:
+ *
+ *     dy = C(t) S + direct terms,    S(t+1) = A(t) S + F(t) dy + direct terms.
+ *
+ * F is -K(t) for a predictor. In a free run it carries the slopes of the
+ * scheduling functions. The rows dy of one tile of samples form a block of the
+ * Jacobian J, which is added to J'J and dropped.
+ *
+ * The columns of J, in order:
+ *     the initial state;
+ *     for each state, for each letter: [A, B, state_offset], and K for a predictor;
+ *     for each output, for each of the first output_letters: [C, D, output_offset];
+ *     the error itself, so that J'J also holds the gradient. */
+#ifndef LPVC_NORMAL_H
+#define LPVC_NORMAL_H
+
+#include "runner.h"
+
+#define NORMAL_PADDING 8 /* a whole number of vectors and of register tiles in every variant */
+
+typedef enum {
+    NORMAL_ERRORS,   /* advance the state, and add to the errors' products */
+    NORMAL_WARM_UP,  /* advance the state and the sensitivities, and add nothing */
+    NORMAL_EQUATIONS /* advance both, and add to both sums */
+} normal_task;
+
+typedef struct lpvc_normal {
+    lpvc_runner *runner;
+    int predict;
+    size_t letters, output_letters;
+    size_t state_width, output_width; /* the parameters of one state, and of one output */
+    size_t columns, stride;           /* of J, and the same padded */
+    size_t tile;                      /* samples */
+    size_t height;                    /* nx, padded */
+    size_t matrix_size, z_size, direct_size;
+
+    double *x;
+    double *errors; /* the sum of e e': [ny][ny] */
+    double *gram;   /* J'J, the upper triangle: [stride][stride] */
+    double *weight; /* lower triangular, applied to each sample's rows of J: [ny][ny] */
+
+    double *sensitivity;     /* [stride / lanes][height][lanes] */
+    double *jacobian;        /* [stride / lanes][tile * ny][lanes] */
+    double *letter_matrices; /* for each letter: A and F by columns, then C by rows */
+    int32_t *direct_offset;  /* where each row's direct terms lie: [stride / lanes][height + ny] */
+    double *states, *y_hat, *z, *mu, *matrices, *direct; /* for each sample of a tile */
+    double *scratch;
+} lpvc_normal;
+
+size_t lpvc_normal_size(lpvc_runner *runner, int predict, size_t output_letters, int equations);
+
+/* Without `equations`, there are no sensitivities and no J'J. The runner must outlive it. */
+lpvc_status lpvc_normal_init(void *workspace, size_t bytes, lpvc_runner *runner, int predict,
+                             size_t output_letters, int equations, const double *weight,
+                             lpvc_normal **normal);
+
+/* Begin a record at the state x0. The sums go on. */
+void lpvc_normal_start(lpvc_normal *normal, const double *x0);
+
+lpvc_status lpvc_normal_update(lpvc_normal *normal, normal_task task, size_t n, const double *y,
+                               const double *u, const double *p);
+
+/* Move the rows of J'J that belong to this record's initial state to rows[nx][columns]. */
+void lpvc_normal_take_initial(lpvc_normal *normal, double *rows);
+
+#endif

@@ -1,0 +1,188 @@
+/* The state recursion, for simulation and prediction. It is bound by latency, so
+ * small models keep the state in registers and do all else off its critical path. */
+#include "runner.h"
+
+#define SMALL_ROWS 8
+#define SMALL_VECTORS (SMALL_ROWS / LANES)
+#define BLOCK_VECTORS 4
+
+INLINE void copy(double *to, const double *from, size_t count)
+{
+    SCALAR_LOOP for (size_t i = 0; i < count; i++) to[i] = from[i];
+}
+
+INLINE int has_nan(const double *values, size_t count)
+{
+    SCALAR_LOOP for (size_t i = 0; i < count; i++)
+        if (values[i] != values[i]) return 1;
+    return 0;
+}
+
+/* ---- Any model ---- */
+
+typedef struct {
+    const double *matrices; /* the first letter's, at the first column used */
+    const double *p;        /* the weights of the letters after it */
+    const double *z;
+    size_t np, width;
+    double weight; /* of the first letter */
+} matrix_sum;
+
+INLINE void apply_block(const int vectors, const int add, const lpvc_runner *r, matrix_sum term,
+                        size_t row, double *out)
+{
+    const size_t rows = r->rows;
+    vec total[BLOCK_VECTORS];
+    UNROLL for (int v = 0; v < vectors; v++) {
+        total[v] = ZERO;
+        if (add) total[v] = LOAD(out + row + v * LANES);
+    }
+    for (size_t s = 0; s <= term.np; s++) {
+        const double *column = term.matrices + s * r->columns * rows + row;
+        vec even[BLOCK_VECTORS], odd[BLOCK_VECTORS]; /* two chains halve the latency */
+        size_t j = 0;
+        UNROLL for (int v = 0; v < vectors; v++) even[v] = odd[v] = ZERO;
+        for (; j + 1 < term.width; j += 2, column += 2 * rows)
+            UNROLL for (int v = 0; v < vectors; v++) {
+                even[v] += LOAD(column + v * LANES) * term.z[j];
+                odd[v] += LOAD(column + rows + v * LANES) * term.z[j + 1];
+            }
+        if (j < term.width)
+            UNROLL for (int v = 0; v < vectors; v++) even[v] += LOAD(column + v * LANES) * term.z[j];
+        const double weight = s ? term.p[s - 1] : term.weight;
+        UNROLL for (int v = 0; v < vectors; v++) total[v] += (even[v] + odd[v]) * weight;
+    }
+    UNROLL for (int v = 0; v < vectors; v++) AT(out + row + v * LANES) = total[v];
+}
+
+/* out = (or +=) the scheduled sum of the matrices, times z */
+INLINE void apply(const int add, const lpvc_runner *r, matrix_sum term, double *out)
+{
+    for (size_t row = 0; row < r->rows; row += BLOCK_VECTORS * LANES)
+        switch ((r->rows - row) / LANES) {
+        case 1: apply_block(1, add, r, term, row, out); break;
+        case 2: apply_block(2, add, r, term, row, out); break;
+        case 3: apply_block(3, add, r, term, row, out); break;
+        default: apply_block(BLOCK_VECTORS, add, r, term, row, out);
+        }
+}
+
+NOINLINE void run_general(lpvc_runner *r, const run *job, size_t start, size_t stop)
+{
+    const size_t nx = r->nx, nu = r->nu, ny = r->ny, np = r->np, noise = nx + nu + 1;
+    double *z = r->z, *next = r->next;
+    copy(z, job->x, nx);
+    for (size_t t = start; t < stop; t++) {
+        const double *p = job->p + t * np, *w = job->w ? job->w + t * ny : NULL;
+        double *y = job->y + t * ny;
+        const int two_stages = job->predict && (!r->predictor || has_nan(w, ny));
+        const double *matrices = job->predict && !two_stages ? r->predictor : r->plant;
+        if (job->states) copy(job->states + t * nx, z, nx);
+        copy(z + nx, job->u + t * nu, nu);
+        z[nx + nu] = 1;
+        if (w) copy(z + noise, w, ny);
+        apply(0, r, (matrix_sum){matrices, p, z, np, w && !two_stages ? r->columns : noise, 1}, next);
+        if (two_stages) {
+            /* y may be the caller's w, so the measurement is read from its copy in z. */
+            SCALAR_LOOP for (size_t k = 0; k < ny; k++) {
+                const double measured = z[noise + k];
+                y[k] = next[nx + k];
+                z[noise + k] = measured == measured ? measured - y[k] : 0;
+            }
+            /* This also turns the prediction in `next` into the measurement. */
+            apply(1, r, (matrix_sum){matrices + noise * r->rows, p, z + noise, np, ny, 1}, next);
+        } else {
+            copy(y, next + nx, ny);
+        }
+        for (size_t k = 0; k < r->nf; k++) {
+            const lpvc_function *f = &r->functions[k];
+            const double *letter = r->plant + (1 + np + k) * r->columns * r->rows;
+            double slope;
+            const double mu = function_value(f, next[nx + f->output], &slope);
+            apply(1, r, (matrix_sum){letter, NULL, z, 0, w ? r->columns : noise, mu}, next);
+        }
+        double *const done = z;
+        z = next;
+        next = done;
+    }
+    copy(job->x, z, nx);
+}
+
+/* ---- Models whose state and outputs fit in a few registers ---- */
+
+INLINE vec scheduled(const double *column, size_t letter_size, const double *p, const size_t np)
+{
+    vec sum = LOAD(column);
+    for (size_t s = 0; s < np; s++) sum += LOAD(column + (s + 1) * letter_size) * p[s];
+    return sum;
+}
+
+/* Runs from `start` until the end or a missing output, and returns where it stopped. */
+INLINE size_t run_small(const size_t nx, const size_t np, const size_t nu, const size_t ny,
+                        const lpvc_runner *r, const run *given, size_t start)
+{
+    const run job = *given;
+    const size_t vectors = nx / LANES + 1, rows = vectors * LANES, size = (nx + nu + 1 + ny) * rows;
+    const double *const matrices = job.predict ? r->predictor : r->plant;
+    double *const spill = r->z;
+    vec state[SMALL_VECTORS];
+    copy(spill, job.x, nx);
+    UNROLL for (size_t v = 0; v < vectors; v++) state[v] = LOAD(spill + v * LANES);
+
+    size_t t = start;
+    for (; t < job.n; t++) {
+        const double *p = job.p + t * np;
+        if (job.predict && has_nan(job.w + t * ny, ny)) break;
+        if (job.states) UNROLL for (size_t j = 0; j < nx; j++) job.states[t * nx + j] = spill[j];
+        vec next[SMALL_VECTORS];
+        UNROLL for (size_t v = 0; v < vectors; v++) {
+            const double *first = matrices + v * LANES, *constant = first + (nx + nu) * rows;
+            vec even = scheduled(constant, size, p, np), odd = ZERO;
+            for (size_t j = 0; j < nu; j++)
+                even += scheduled(first + (nx + j) * rows, size, p, np) * job.u[t * nu + j];
+            for (size_t j = 0; job.w && j < ny; j++)
+                even += scheduled(constant + (1 + j) * rows, size, p, np) * job.w[t * ny + j];
+            UNROLL for (size_t j = 0; j < nx; j++) {
+                const vec column = scheduled(first + j * rows, size, p, np);
+                const vec x = SPREAD(state[j / LANES], j % LANES);
+                if (nx > 3 && j % 2) odd += column * x;
+                else even += column * x;
+            }
+            if (nx > 3) even += odd;
+            next[v] = even;
+        }
+        UNROLL for (size_t v = 0; v < vectors; v++) AT(spill + v * LANES) = state[v] = next[v];
+        copy(job.y + t * ny, spill + nx, ny);
+    }
+    copy(job.x, spill, nx);
+    return t;
+}
+
+#define DEFINE_ORDER(nx)                                                          \
+    NOINLINE size_t run_order_##nx(const lpvc_runner *r, const run *job, size_t t) \
+    {                                                                             \
+        const size_t nu = r->nu, ny = r->ny;                                      \
+        const int single = nu == 1 && ny == 1;                                    \
+        if (r->np == 1 && single) return run_small(nx, 1, 1, 1, r, job, t);       \
+        if (r->np == 2 && single) return run_small(nx, 2, 1, 1, r, job, t);       \
+        if (r->np == 0) return run_small(nx, 0, nu, ny, r, job, t);               \
+        if (r->np == 1) return run_small(nx, 1, nu, ny, r, job, t);               \
+        if (r->np == 2) return run_small(nx, 2, nu, ny, r, job, t);               \
+        return run_small(nx, r->np, nu, ny, r, job, t);                           \
+    }
+DEFINE_ORDER(1) DEFINE_ORDER(2) DEFINE_ORDER(3) DEFINE_ORDER(4) DEFINE_ORDER(5) DEFINE_ORDER(6) DEFINE_ORDER(7)
+
+void KERNEL(recursion)(lpvc_runner *r, const run *job)
+{
+    static size_t (*const by_order[SMALL_ROWS])(const lpvc_runner *, const run *, size_t) = {
+        NULL, run_order_1, run_order_2, run_order_3, run_order_4, run_order_5, run_order_6, run_order_7};
+    const int small = r->nx && r->nx < SMALL_ROWS && r->rows == (r->nx / LANES + 1) * LANES;
+    if (!small || r->nf || (job->predict && !r->predictor)) {
+        run_general(r, job, 0, job->n);
+        return;
+    }
+    for (size_t t = 0; t < job->n; t++) {
+        t = by_order[r->nx](r, job, t);
+        if (t < job->n) run_general(r, job, t, t + 1);
+    }
+}

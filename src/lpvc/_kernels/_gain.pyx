@@ -1,0 +1,35 @@
+# cython: language_level=3, boundscheck=False, wraparound=False
+"""Glue for the gain recursion."""
+from lpvc._kernels cimport _c
+
+import numpy as np
+
+
+def gain(const double[:, :, ::1] A, const double[:, :, ::1] G, const double[:, ::1] C,
+         const double[:, :, ::1] T, const double[::1] moments, size_t max_iter, double tol):
+    """Return K, Q, S, the iterations made, and how the recursion ended."""
+    cdef Py_ssize_t letters = moments.shape[0], nx = C.shape[1], ny = C.shape[0]
+    _c.require(A.shape[0] == letters and A.shape[1] == nx and A.shape[2] == nx)
+    _c.require(G.shape[0] == letters and G.shape[1] == nx and G.shape[2] == ny)
+    _c.require(T.shape[0] == letters and T.shape[1] == ny and T.shape[2] == ny)
+    cdef _c.lpvc_gain_problem problem = _c.lpvc_gain_problem(
+        nx, ny, letters, &A[0, 0, 0], &G[0, 0, 0], &C[0, 0], &T[0, 0, 0], &moments[0])
+    cdef size_t size = _c.lpvc_gain_size(nx, ny, letters), iterations = 0
+    cdef bytearray workspace = bytearray(size)
+    cdef char *memory = workspace
+    gains, covariances, state = np.empty((letters, nx, ny)), np.empty((letters, ny, ny)), np.empty((nx, nx))
+    cdef double[:, :, ::1] K = gains, Q = covariances
+    cdef double[:, ::1] S = state
+    cdef _c.lpvc_status status
+    with nogil:
+        status = _c.lpvc_gain(memory, size, &problem, max_iter, tol, &K[0, 0, 0], &Q[0, 0, 0], &S[0, 0], &iterations)
+    if status == _c.LPVC_INDEFINITE:
+        ending = "indefinite"
+    elif status == _c.LPVC_NOT_CONVERGED:
+        ending = "capped"
+    elif status == _c.LPVC_NOT_FINITE:
+        ending = "diverged"
+    else:
+        _c.check(status)
+        ending = "converged"
+    return gains, covariances, state, iterations, ending

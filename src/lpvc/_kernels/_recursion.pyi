@@ -1,0 +1,30 @@
+import numpy as np
+from numpy.typing import NDArray
+
+_Array = NDArray[np.float64]
+
+class Runner:
+    nx: int
+    nu: int
+    ny: int
+    np: int
+    def __init__(
+        self,
+        A: _Array,
+        B: _Array,
+        C: _Array,
+        D: _Array,
+        K: _Array,
+        state_offset: _Array,
+        output_offset: _Array,
+        functions: tuple[tuple[int, float, float, _Array], ...],
+    ) -> None: ...
+    def run(
+        self, predict: bool, x: _Array, u: _Array, p: _Array, w: _Array | None, y: _Array, states: _Array | None = ...
+    ) -> bool: ...
+    def log_growth(self, predict: bool, p: _Array, start: _Array, stretch: int) -> _Array: ...
+
+class Steps:
+    finite: bool
+    def __init__(self, runner: Runner, x: _Array) -> None: ...
+    def step(self, predict: bool, u: object, p: object, w: object) -> _Array | None: ...

@@ -1,0 +1,157 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
+"""Glue for the state recursion."""
+from cpython.buffer cimport (
+    PyBUF_FORMAT,
+    PyBUF_STRIDES,
+    PyBUF_WRITABLE,
+    PyBuffer_Release,
+    PyObject_GetBuffer,
+)
+from libc.math cimport INFINITY, isfinite, log, sqrt
+from libc.string cimport memcpy, strcmp
+
+from lpvc._kernels cimport _c
+
+import numpy as np
+
+cdef object empty = np.empty, ndarray = np.ndarray
+
+
+cdef class Runner:
+    """A model laid out for running. It serves one thread at a time.
+
+    Each function is a tuple (output, lower, upper, coefficients).
+    """
+
+    def __init__(self, const double[:, :, ::1] A, const double[:, :, ::1] B, const double[:, :, ::1] C,
+                 const double[:, :, ::1] D, const double[:, :, ::1] K, const double[:, ::1] state_offset,
+                 const double[:, ::1] output_offset, tuple functions):
+        cdef Py_ssize_t letters = A.shape[0], nx = A.shape[1], nu = B.shape[2], ny = C.shape[1]
+        cdef Py_ssize_t nf = len(functions), k
+        _c.require(nf < letters and A.shape[2] == nx and B.shape[0] == letters and B.shape[1] == nx)
+        _c.require(C.shape[0] == letters and C.shape[2] == nx)
+        _c.require(D.shape[0] == letters and D.shape[1] == ny and D.shape[2] == nu)
+        _c.require(K.shape[0] == letters and K.shape[1] == nx and K.shape[2] == ny)
+        _c.require(state_offset.shape[0] == letters and state_offset.shape[1] == nx)
+        _c.require(output_offset.shape[0] == letters and output_offset.shape[1] == ny)
+
+        cdef bytearray table = bytearray(nf * sizeof(_c.lpvc_function))
+        cdef _c.lpvc_function *entries = <_c.lpvc_function *> <char *> table
+        cdef const double[:, ::1] coefficients
+        for k in range(nf):
+            output, lower, upper, coefficients = functions[k]
+            _c.require(coefficients.shape[1] == 4)
+            entries[k] = _c.lpvc_function(output, coefficients.shape[0], lower, upper, &coefficients[0, 0])
+        cdef _c.lpvc_model model = _c.lpvc_model(
+            nx, nu, ny, letters - 1 - nf, nf, &A[0, 0, 0], &B[0, 0, 0], &C[0, 0, 0], &D[0, 0, 0], &K[0, 0, 0],
+            &state_offset[0, 0], &output_offset[0, 0], entries)
+        cdef size_t size = _c.lpvc_runner_size(&model)
+        self.workspace = np.empty(size, np.uint8)
+        _c.check(_c.lpvc_runner_init(&self.workspace[0], size, &model, &self.runner))
+        self.nx, self.nu, self.ny, self.np = nx, nu, ny, model.np
+
+    def run(self, bint predict, double[::1] x, const double[:, ::1] u, const double[:, ::1] p,
+            const double[:, ::1] w, double[:, ::1] y, double[:, ::1] states=None):
+        """Advance x and fill y. w is the measured output, or the noise or None. True if all stayed finite."""
+        cdef Py_ssize_t n = y.shape[0]
+        _c.require(x.shape[0] == self.nx and y.shape[1] == self.ny)
+        _c.require(u.shape[0] == n and u.shape[1] == self.nu and p.shape[0] == n and p.shape[1] == self.np)
+        _c.require(w is None or (w.shape[0] == n and w.shape[1] == self.ny))
+        _c.require(states is None or (states.shape[0] == n and states.shape[1] == self.nx))
+        cdef _c.run job = _c.run(n, predict, &u[0, 0], &p[0, 0], NULL, &x[0], &y[0, 0], NULL)
+        if w is not None:
+            job.w = &w[0, 0]
+        if states is not None:
+            job.states = &states[0, 0]
+        cdef _c.lpvc_status status
+        with nogil:
+            status = _c.lpvc_run(self.runner, &job)
+        _c.check(status)
+        return status == _c.LPVC_OK
+
+    def log_growth(self, bint predict, const double[:, ::1] p, const double[::1] start, Py_ssize_t stretch):
+        """For a model with no inputs or offsets: the log of the state's growth over each stretch of p."""
+        _c.require(self.nu == 0 and p.shape[1] == self.np and start.shape[0] == self.nx and stretch > 0)
+        result = np.empty(p.shape[0] // stretch)
+        cdef double[::1] growth = result, x = np.array(start), y = np.empty(stretch * self.ny)
+        cdef double[::1] zeros = np.zeros(stretch * self.ny)
+        cdef _c.run job = _c.run(stretch, predict, NULL, NULL, NULL, &x[0], &y[0], NULL)
+        if predict:
+            job.w = &zeros[0]
+        cdef Py_ssize_t k, i
+        cdef double size
+        with nogil:
+            for k in range(growth.shape[0]):
+                job.p = &p[k * stretch, 0]
+                _c.lpvc_run(self.runner, &job)
+                size = 0
+                for i in range(self.nx):
+                    size += x[i] * x[i]
+                size = sqrt(size)
+                growth[k] = log(size) if size == size else INFINITY
+                for i in range(self.nx):
+                    x[i] = x[i] / size if 0 < size < INFINITY else start[i]
+        return result
+
+
+cdef bint read_sample(value, double *out, Py_ssize_t size) noexcept:
+    """Copy a sample that is plainly `size` finite floats; anything else is left to Python."""
+    cdef Py_buffer view
+    cdef Py_ssize_t i
+    cdef bint plain = False
+    if value is None:
+        return size == 0
+    if isinstance(value, float):
+        plain = size == 1
+        if plain:
+            out[0] = value
+    elif type(value) is list or type(value) is tuple:
+        plain = len(value) == size
+        for i in range(size if plain else 0):
+            if not isinstance(value[i], float):
+                return False
+            out[i] = value[i]
+    elif type(value) is ndarray:
+        try:
+            PyObject_GetBuffer(value, &view, PyBUF_FORMAT | PyBUF_STRIDES)
+        except (BufferError, ValueError):
+            return False
+        plain = view.ndim == 1 and view.shape[0] == size and strcmp(view.format, b"d") == 0
+        for i in range(size if plain else 0):
+            memcpy(out + i, <char *> view.buf + i * view.strides[0], sizeof(double))
+        PyBuffer_Release(&view)
+    for i in range(size if plain else 0):
+        if not isfinite(out[i]):
+            return False
+    return plain
+
+
+cdef class Steps:
+    """One sample at a time. It keeps the GIL, which costs less than dropping it and guards the state."""
+
+    cdef Runner runner
+    cdef double[::1] x, u, p, w
+    cdef readonly bint finite
+
+    def __init__(self, Runner runner not None, double[::1] x):
+        _c.require(x.shape[0] == runner.nx)
+        self.runner, self.x = runner, x
+        self.u, self.p, self.w = np.empty(runner.nu), np.empty(runner.np), np.empty(runner.ny)
+
+    def step(self, bint predict, u, p, w):
+        """The output, or None with the state untouched if an argument needs converting."""
+        cdef Runner runner = self.runner
+        cdef bint has_w = predict or w is not None
+        cdef Py_buffer view
+        y = empty(runner.ny)
+        if not (read_sample(u, &self.u[0], runner.nu) and read_sample(p, &self.p[0], runner.np)):
+            return None
+        if has_w and not read_sample(w, &self.w[0], runner.ny):
+            return None
+        PyObject_GetBuffer(y, &view, PyBUF_WRITABLE)
+        cdef _c.run job = _c.run(1, predict, &self.u[0], &self.p[0], NULL, &self.x[0], <double *> view.buf, NULL)
+        if has_w:
+            job.w = &self.w[0]
+        self.finite = _c.lpvc_run(runner.runner, &job) == _c.LPVC_OK
+        PyBuffer_Release(&view)
+        return y

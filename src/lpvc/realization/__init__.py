@@ -1,0 +1,1 @@
+"""Matrices from covariances: selections, Hankel assembly, Ho-Kalman and the innovation form."""

@@ -1,0 +1,82 @@
+"""A model's exact covariances."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lpvc import _mean_square
+from lpvc._checks import Array, as_covariance, as_moments, read_only
+from lpvc._errors import DataError
+from lpvc._model import Model, require_model
+from lpvc._system import System
+from lpvc._words import Word, as_word
+
+
+def root_moment(moments: Array, word: Word) -> float:
+    return math.sqrt(math.prod(moments[letter] for letter in word))
+
+
+def covariance_system(A: Array, B: Array, C: Array, D: Array, drive: Array, moments: Array) -> System:
+    """For white signals v with E[v v' mu_s^2] = drive_s: the system whose sub-Markov parameters are
+    the covariances of y = C x + D v, E[y(t) y(t-|w|)' mu_w] / sqrt(m_w). The empty word gives E[y y']."""
+    scaled = _mean_square.weighted(A, moments)
+    S = _mean_square.stationary_covariance(scaled, (B @ drive @ B.transpose(0, 2, 1)).sum(axis=0))
+    G = scaled @ S @ C.T + B @ drive @ D.T / np.sqrt(moments)[:, None, None]
+    return System.of(scaled, G, C, C @ S @ C.T + D @ drive[0] @ D.T / moments[0])
+
+
+class ExactCovariances:
+    """The covariances of a model's output under white, centred and independent u, p and e.
+
+    `moments` holds E[mu_s^2] for each letter, and `input_covariance` is E[u u'], by default
+    the identity. A slice of Q that is zero counts as m_s Q[0]. The model must be of the paper's
+    class, with constant C and D and no offsets, and stationary; else this raises DataError.
+
+    >>> model = Model([[0.0]], [[0.0]], [[1.0]], [[0.0]], K=[[0.5]], Q=[[1.0]])
+    >>> exact = ExactCovariances(model, [1.0])
+    >>> exact.stochastic(()).item(), exact.stochastic((0,)).item()
+    (1.25, 0.5)
+    """
+
+    __slots__ = ("_T", "_deterministic", "_moments", "_stochastic", "_system")
+
+    def __init__(self, model: Model, moments: ArrayLike, input_covariance: ArrayLike | None = None) -> None:
+        self._system = system = require_model(model)._system
+        self._moments = m = as_moments(moments, system.letters).copy()
+        if system.functions or system.has_scheduled_output() or system.state_offset.any() or system.output_offset.any():
+            raise DataError("exact covariances need a model with constant C and D, no offsets and no self-scheduling")
+        radius = model.spectral_radius(m)
+        if radius >= 1:
+            raise DataError(f"the model has no covariances: its spectral radius is {radius:.4g}, and must be below 1")
+        given = np.eye(system.nu) if input_covariance is None else input_covariance
+        weights = m[:, None, None]
+        inputs = weights * as_covariance(given, "input_covariance", system.nu)
+        Q = np.where(model.Q.any(axis=(1, 2), keepdims=True), model.Q, weights * model.Q[0])
+        self._deterministic = covariance_system(system.A, system.B, system.C[0], system.D[0], inputs, m)
+        self._stochastic = covariance_system(system.A, system.K, system.C[0], np.eye(system.ny), Q, m)
+        self._T = self._stochastic.D[0] - Q[0] / m[0] + Q / weights
+
+    @property
+    def moments(self) -> Array:
+        return read_only(self._moments)
+
+    @property
+    def T(self) -> Array:
+        """E[s s' mu^2] / m for each letter, (letters, ny, ny), where s is the stochastic part."""
+        return read_only(self._T)
+
+    def markov(self, word: Sequence[int]) -> Array:
+        """Psi_uy(word), (ny, nu), which is the sub-Markov parameter."""
+        return self._system.markov(as_word(word, "word", len(self._moments)))
+
+    def stochastic(self, word: Sequence[int]) -> Array:
+        """Psi_s(word), (ny, ny), of the stochastic part. The empty word gives its variance."""
+        return self._stochastic.markov(as_word(word, "word", len(self._moments)))
+
+    def deterministic(self, word: Sequence[int]) -> Array:
+        """Lambda_d(word), (ny, ny): the same for the deterministic part."""
+        return self._deterministic.markov(as_word(word, "word", len(self._moments)))
