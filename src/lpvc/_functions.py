@@ -115,9 +115,11 @@ class OutputFunction:
     def __repr__(self) -> str:
         return f"OutputFunction({self._name}, output={self._output}, fitted_range={self._fitted_range})"
 
-    def _over(self, low: float, high: float) -> OutputFunction:
-        """This function with a table, which it keeps if it has one."""
-        return self if self._table else OutputFunction(self, self._output, name=self._name, fitted_range=(low, high))
+    def _fitted_on(self, low: float, high: float) -> OutputFunction:
+        """This function for an output that ran from low to high. It keeps a table that it has."""
+        if self._table:
+            return OutputFunction._from_table(self._table, self._name, (float(low), float(high)))
+        return OutputFunction(self, self._output, name=self._name, fitted_range=(low, high))
 
     def _sample(self, lower: float, upper: float) -> tuple[Array, Array]:
         """The knots, and the values there. A lone 0/0, as in sin(y)/y, is filled from both sides."""

@@ -82,11 +82,12 @@ def require_few_words(count: int, entries_each: int) -> None:
     require_within(count * entries_each, MAX_WORD_ENTRIES, "word entries (words x channels x channels)")
 
 
-def group_spans(spans: Spans, samples: int) -> list[Spans]:
+def group_spans(spans: Spans, samples: int) -> list[slice]:
     """Neighbouring spans (past, start, stop), in groups of about this many samples."""
     sizes = spans[:, 2] - spans[:, 1]
     group = (np.cumsum(sizes) - sizes) // samples
-    return [spans] if group[-1] == 0 else np.split(spans, np.flatnonzero(np.diff(group)) + 1)
+    edges = [0, *(np.flatnonzero(group[1:] != group[:-1]) + 1).tolist(), len(spans)]
+    return [slice(first, last) for first, last in itertools.pairwise(edges)]
 
 
 def cut_spans(bounds: Spans, samples: int, lead: int) -> Spans:
@@ -110,8 +111,8 @@ def word_sums(y: Array, r: Array, p: Array, words: WordList, bounds: Spans, thre
     spans = cut_spans(bounds, samples, int(words.lengths.max()))
     plan = per_thread(lambda: WordSums(*words, y.shape[1], r.shape[1], p.shape[1]))
 
-    def add_up(job: Spans, poll: Poll) -> Array:
-        return plan().sums(y, r, p, job)
+    def add_up(job: slice, poll: Poll) -> Array:
+        return plan().sums(y, r, p, spans[job])
 
     with np.errstate(all="ignore"):  # callers look for what is not finite
         return functools.reduce(operator.iadd, map_in_order(add_up, group_spans(spans, samples // 2), threads))

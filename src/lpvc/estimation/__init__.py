@@ -1,0 +1,1 @@
+"""Models from data: the covariance method, the subspace method, the refinement and the front door."""

@@ -1,0 +1,243 @@
+"""Levenberg-Marquardt on the prediction or simulation error.
+
+The criterion is the negative log posterior: with n samples and the errors' covariance S,
+
+    n/2 log det S + 1/2 sum of precision * parameter^2 + 1/2 sum over records of |x0|^2.
+
+The determinant weights each output by its noise. The state is kept centred and white, which
+gives the two priors a scale.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lpvc._checks import Array
+from lpvc._system import System
+from lpvc.estimation import _passes
+from lpvc.estimation._evidence import group_precisions, solve_scaled
+from lpvc.estimation._parameters import Layout
+from lpvc.estimation._passes import Source, Sums
+
+import os
+DAMP = os.environ.get("DAMP", "geo")
+TAU = float(os.environ.get("TAU", "1"))
+
+# Keeps the determinant finite on noise-free data; the outputs have variance 1.
+_NOISE_FLOOR = 1e-22
+_INITIAL_SAMPLES = 2048
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-13, 1e8
+# In units of log likelihood, where 1/2 is what chance gives one parameter.
+_TOLERANCE = 0.1
+_STEPS_PER_ROUND = 10
+_EVIDENCE_STEPS = 4
+# With more output values than this for each parameter, shrinking gains nothing.
+_PLENTY = 1000
+
+
+class Goal(NamedTuple):
+    predict: bool
+    output_letters: int
+    gain_only: bool = False
+
+
+class Point(NamedTuple):
+    """A standard system, each record's initial state, and the errors' covariance that they give."""
+
+    system: System
+    x0: Array
+    covariance: Array
+    lead: int = _passes.FIRST_LEAD
+
+    @property
+    def misfit(self) -> float:
+        """Half the log determinant; infinite for a run that diverged."""
+        if not np.abs(self.covariance).max() < 1e100:
+            return math.inf
+        return float(np.log(np.diag(_root(self.covariance))).sum())
+
+
+def _root(covariance: Array) -> Array:
+    return np.linalg.cholesky(covariance + np.diag(_NOISE_FLOOR + 1e-13 * np.diag(covariance)))
+
+
+def evaluate(source: Source, system: System, x0: Array, predict: bool, lead: int = _passes.FIRST_LEAD) -> Point:
+    sums = source.run(_passes.sums, x0, system, predict, 1, None, lead)
+    return Point(system, x0, sums.errors / source.lengths.sum(), sums.lead if sums.finite else lead)
+
+
+def growth_rate(source: Source, system: System, predict: bool) -> float:
+    """The log of an unforced state's growth per sample, along the recorded scheduling."""
+    return source.run(_passes.growth, np.empty((len(source.lengths), 0)), system, predict).rate
+
+
+def stabilised(source: Source, system: System, predict: bool) -> Point:
+    """The system from x = 0, with A and K scaled down as far as it takes for it not to diverge."""
+    x0 = np.zeros((len(source.lengths), system.nx))
+    rate = growth_rate(source, system, predict)
+    factor = 1.0 if rate <= 1 / source.lengths.max() else 0.98 * math.exp(-rate)
+    while True:
+        point = evaluate(source, system._replace(A=factor * system.A, K=factor * system.K), x0, predict)
+        if np.trace(point.covariance) < 1e4 or factor == 0 or (factor == 1 and _is_tame(source, point, predict)):
+            return point
+        factor = 0.8 * factor if factor > 0.05 else 0
+
+
+def _is_tame(source: Source, point: Point, predict: bool) -> bool:
+    """Whether large errors come from the gains or the offsets, and not from the dynamics."""
+    static = point.system._replace(A=0 * point.system.A, K=0 * point.system.K)
+    return bool(np.trace(point.covariance) < 1e4 * np.trace(evaluate(source, static, point.x0, predict).covariance))
+
+
+class Descent:
+    """One minimisation, which can be resumed. `point` is the best so far."""
+
+    def __init__(self, source: Source, start: Point, goal: Goal) -> None:
+        self.source, self.point, self._goal = source, start, goal
+        self.iterations, self.converged = 0, False
+        self._samples = int(source.lengths.sum())
+        self._layout = Layout(start.system, goal.predict, goal.output_letters)
+        self._free = np.flatnonzero(self._layout.is_gain | (not goal.gain_only))
+        self._groups = self._layout.groups[self._free]
+        self._damping, self._memory, self._rounds, self._round_steps = _FIRST_DAMPING, 1.0, 0, 0
+        self._normalise()
+        self._fit_initial_states()
+        squares = np.bincount(self._groups, self._vector(self.point) ** 2) / np.maximum(np.bincount(self._groups), 1)
+        self._precisions = 1 / (1 + 10 * squares[self._groups])
+        self._rate = self._growth(self.point.system)
+
+    def _vector(self, point: Point) -> Array:
+        return self._layout.vector(point.system)[self._free]
+
+    def _growth(self, system: System) -> float:
+        # Along the measured output, a self-scheduled model says nothing of how its free run behaves.
+        if system.functions and not self._goal.predict:
+            return -math.inf
+        return growth_rate(self.source, system, self._goal.predict)
+
+    def _criterion(self, point: Point) -> float:
+        priors = self._precisions @ self._vector(point) ** 2 + np.sum(point.x0**2) / self._memory
+        return self._samples / self._memory * point.misfit + float(priors) / 2
+
+    def _normalise(self, with_memory: bool = False) -> None:
+        """Centre and whiten the state, turning it as little as possible."""
+        point = self.point
+        survey = self.source.run(_passes.survey, point.x0, point.system, self._goal.predict, with_memory)
+        if self._goal.gain_only or not point.system.nx or not np.isfinite(survey.products).all():
+            return
+        if with_memory:
+            self._memory = survey.correlation_time ** TAU
+        variances = np.diag(survey.covariance)
+        scale = np.sqrt(np.where(variances > 1e-20 * survey.mean**2, variances, 1))
+        strengths, axes = np.linalg.eigh(survey.covariance / np.outer(scale, scale))
+        roots = np.sqrt(np.where(strengths > 1e-12, strengths, 1))
+        to_new, to_old = (axes / roots) @ axes.T / scale, scale[:, None] * (axes * roots) @ axes.T
+        system = point.system.shifted(survey.mean).projected(to_new, to_old)
+        self.point = point._replace(system=system, x0=(point.x0 - survey.mean) @ to_new.T)
+
+    def _equations(self, *head: int) -> Sums:
+        point, weight = self.point, np.tril(np.linalg.inv(_root(self.point.covariance)))
+        # The kernel skips a weight of 1.
+        size = weight[0, 0]
+        arguments = point.system, self._goal.predict, self._goal.output_letters, weight / size, point.lead
+        sums = self.source.run(_passes.head_sums if head else _passes.sums, point.x0, *head, *arguments)
+        return sums._replace(gram=sums.gram * (size**2 / self._memory), initial=sums.initial * (size**2 / self._memory))
+
+    def _fit_initial_states(self) -> None:
+        point, nx = self.point, self.point.system.nx
+        sums = self._equations(_INITIAL_SAMPLES)
+        if nx and sums.finite:
+            step = np.linalg.solve(sums.initial[..., :nx] + np.eye(nx), sums.initial[..., -1:] - point.x0[..., None])
+            moved = evaluate(self.source, point.system, point.x0 + step[..., 0], self._goal.predict, point.lead)
+            self.point = min(point, moved, key=lambda candidate: candidate.misfit)
+
+    def _reduced(self, sums: Sums, damping: float) -> tuple[Array, Array, Array]:
+        """J'J and J'e of the parameters with the initial states eliminated, and how those then follow."""
+        nx, columns = self.point.system.nx, np.append(self._free, len(sums.gram) - 1)
+        own, cross = sums.initial[..., :nx], sums.initial[..., nx + columns]
+        cross[..., -1] -= self.point.x0 / self._memory
+        diagonal = 1 / self._memory + (damping + 1e-13) * np.diagonal(own, axis1=1, axis2=2)
+        follow = np.linalg.solve(own + diagonal[:, None] * np.eye(nx), cross)
+        gram = sums.gram if len(columns) == len(sums.gram) else sums.gram[np.ix_(columns, columns)]
+        gram = gram - cross.reshape(-1, len(columns)).T @ follow.reshape(-1, len(columns))
+        information = gram[:-1, :-1]
+        np.fill_diagonal(information, np.maximum(np.diag(information), 0))
+        return information, gram[:-1, -1], follow
+
+    def _stiffness(self, sums: Sums) -> Array:
+        """A penalty on changes of basis, along which the prior alone would otherwise pull."""
+        if self._goal.gain_only:
+            return np.zeros((len(self._free),) * 2)
+        flat = self._layout.flat_directions(self.point.system)
+        return (np.median(np.diag(sums.gram)) + 10 * self._precisions.max()) * flat.T @ flat
+
+    def _step(self, sums: Sums) -> bool:
+        """Take a step that lowers the criterion. False if there is no more to gain."""
+        point, stiffness, criterion = self.point, self._stiffness(sums), self._criterion(self.point)
+        vector, whole = self._vector(point), self._layout.vector(point.system)
+        curvature = np.diag(sums.gram)[self._free] + self._precisions
+        typical = np.median(curvature)
+        metric = {"geo": np.sqrt(curvature * typical), "diag": curvature, "eye": typical + 0 * curvature}[DAMP]
+        factor = 2.0
+        while self._damping < _MOST_DAMPING:
+            information, gradient, follow = self._reduced(sums, self._damping)
+            gradient = gradient - self._precisions * vector
+            step = solve_scaled(information + stiffness + np.diag(self._precisions + self._damping * metric), gradient)
+            expected = step @ (gradient + self._damping * metric * step) / 2
+            whole[self._free] = vector + step
+            x0 = point.x0 + follow[..., -1] - follow[..., :-1] @ step
+            trial = evaluate(self.source, self._layout.system(whole, point.system), x0, self._goal.predict, point.lead)
+            gain = criterion - self._criterion(trial)
+            if gain > 0 and (rate := self._growth(trial.system)) <= max(self._rate, 1 / self.source.lengths.max()):
+                # Nielsen's rule, but quicker to trust a step that went as expected.
+                ratio = min(gain / max(expected, 1e-300), 1.0)
+                undamped = self._damping * step @ (metric * step) < 0.5 * expected
+                self._damping = max(self._damping * max(0.1, 1 - (2 * ratio - 1) ** 3), _LEAST_DAMPING)
+                self.point, self._rate = trial, rate
+                return gain > _TOLERANCE or (gain > _TOLERANCE / 10 and ratio > 0.75 and not undamped)
+            if expected < _TOLERANCE / 10:
+                break
+            self._damping *= 2 * factor
+            factor *= 2
+        self._damping = _FIRST_DAMPING
+        return False
+
+    def _learn_priors(self, sums: Sums) -> bool:
+        """Choose the precisions on the linearised problem. True if that moves the optimum."""
+        (information, gradient, _), vector = self._reduced(sums, 0), self._vector(self.point)
+        fixed = information + self._stiffness(sums)
+        steps = []
+        for _ in range(_EVIDENCE_STEPS):
+            inverse = solve_scaled(fixed + np.diag(self._precisions), np.eye(len(vector)))
+            steps.append(inverse @ (gradient - self._precisions * vector))
+            determined = np.einsum("ij,ij->i", inverse, information)
+            self._precisions = group_precisions(self._groups, determined, (vector + steps[-1]) ** 2, np.diag(information))
+        moved = steps[-1] - steps[0]
+        return bool(moved @ information @ moved > 1)
+
+    def run(self, iterations: int, tick: Callable[[], None]) -> Descent:
+        """Go on until converged, or until this many iterations have been made in all."""
+        shrinks = self._samples * self.point.system.ny < _PLENTY * len(self._free) or not self._goal.predict
+        settled = not len(self._free)
+        self.converged |= settled
+        while self.iterations < iterations and not self.converged:
+            new_round = settled or self._round_steps >= _STEPS_PER_ROUND
+            learns = new_round and shrinks and self._rounds < 4
+            if new_round:
+                self._normalise(learns and not self._goal.predict)
+                self._rounds, self._round_steps = self._rounds + 1, 0
+            sums = self._equations()
+            if not sums.finite:
+                break
+            unmoved = learns and not self._learn_priors(sums)
+            was_settled, settled = settled, not self._step(sums)
+            self.converged = (settled and (not shrinks or self._rounds >= 4)) or (was_settled and settled and unmoved)
+            self.iterations, self._round_steps = self.iterations + 1, self._round_steps + 1
+            tick()
+        if settled:
+            self._round_steps = _STEPS_PER_ROUND
+        return self

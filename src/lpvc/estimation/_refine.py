@@ -1,0 +1,138 @@
+"""Refining a model on its prediction or simulation error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from lpvc._checks import as_count, as_flag, require_choice
+from lpvc._data import Data
+from lpvc._errors import ConvergenceWarning, IdentificationError
+from lpvc._model import Model, Records, require_model
+from lpvc._progress import progress_bar
+from lpvc._system import System
+from lpvc._threads import thread_count
+from lpvc.estimation import _passes
+from lpvc.estimation._descent import Descent, Goal, Point, evaluate, growth_rate, stabilised
+from lpvc.estimation._fit import Fit, Notes
+from lpvc.estimation._passes import Source
+from lpvc.estimation._scaling import Scaling
+from lpvc.estimation._statistics import Labels, measure, require_enough, require_informative
+from lpvc.validation._scores import bfr_of_ratio
+
+MAX_ITER = 200
+_GAIN_ITERATIONS = 15
+
+Focus = Literal["prediction", "simulation"]
+
+
+def as_goal(focus: Any, scheduled_output: Any, external: int) -> Goal:
+    require_choice(focus, "focus", ("prediction", "simulation"))
+    return Goal(focus == "prediction", 1 + external * as_flag(scheduled_output, "scheduled_output"))
+
+
+def without_gain(system: System) -> System:
+    return system._replace(K=np.zeros_like(system.K))
+
+
+def training_scores(scaling: Scaling, simulated: Point, predicted: Point) -> dict[str, Any]:
+    points = {"simulation_bfr": simulated, "prediction_bfr": predicted}
+    return {name: bfr_of_ratio(np.diag(point.covariance) / scaling.variances) for name, point in points.items()}
+
+
+def conclude(source: Source, scaling: Scaling, point: Point, predict: bool, notes: Notes, **fields: Any) -> Fit:
+    """The Fit of a standard system, in the user's units and with x = 0 at the mean state."""
+    if not np.isfinite(point.misfit):
+        raise IdentificationError("the model's errors on these data overflow: check the signals' units")
+    other = evaluate(source, point.system, point.x0, not predict, point.lead)
+    simulated, predicted = (other, point) if predict else (point, other)
+    survey = source.run(_passes.survey, point.x0, point.system, predict, False)
+    strengths, axes = np.linalg.eigh(survey.covariance)
+    spread = (axes * (np.maximum(strengths, 0) + 1e-14 * strengths.max(initial=0))) @ axes.T
+    noise = min(predicted, simulated, key=lambda run: run.misfit)
+    rate = growth_rate(source, point.system, False)
+    return Fit(
+        model=scaling.model(point.system.shifted(survey.mean), noise.covariance, spread),
+        samples=int(source.lengths.sum()),
+        **training_scores(scaling, simulated, predicted),
+        **notes.stability(rate, not np.trace(simulated.covariance) < 1e4 * point.system.ny),
+        warnings=tuple(notes),
+        **fields,
+    )
+
+
+def polish(
+    source: Source, scaling: Scaling, system: System, goal: Goal, max_iter: int, tick: Callable[[], None], notes: Notes,
+    **fields: Any,
+) -> Fit:  # fmt: skip
+    """Run the descent to its end. A fit to the simulation error then gets the best K for that plant."""
+    descent = Descent(source, stabilised(source, system, goal.predict), goal)
+    start = descent.point
+    point = descent.run(max_iter, tick).point
+    given = evaluate(source, system, np.zeros_like(start.x0), goal.predict)
+    # The priors may cost a little fit, but never more than the start had to spare.
+    point = min(point, start, given, key=lambda candidate: candidate.misfit)
+    if not goal.predict:
+        plain = point._replace(system=without_gain(point.system))
+        gain = Descent(source, plain, Goal(True, 1, gain_only=True)).run(_GAIN_ITERATIONS, tick).point.system.K
+        point = point._replace(system=point.system._replace(K=gain))
+    if not descent.converged:
+        notes.add(
+            ConvergenceWarning(
+                f"the refinement has not converged in {descent.iterations} iterations: "
+                "go on from this model with lpvc.refine, or try a lower order"
+            )
+        )
+    fields |= {"iterations": descent.iterations, "converged": descent.converged}
+    return conclude(source, scaling, point, goal.predict, notes, **fields)
+
+
+def refine(
+    model: Model,
+    data: Data | Records | Any,
+    *,
+    focus: Focus = "prediction",
+    scheduled_output: bool = False,
+    max_iter: int = MAX_ITER,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Fit:
+    """The nearest minimum of the model's prediction or simulation error, by Levenberg-Marquardt.
+
+    All matrices and offsets are free, with an initial state for each record. C and D stay
+    constant unless `scheduled_output` is set or the model's are scheduled already. Outputs are
+    weighted by their noise, and on short records what the data do not support is shrunk away.
+    The result is never worse than the start on that error. It comes with a StabilityWarning if
+    it is unstable, and a ConvergenceWarning if `max_iter` was too few.
+
+    `data` may also list Dask delayed objects or futures of Data, which stay on their workers.
+
+    >>> truth, u = Model([[0.5]], [[1.0]], [[1.0]], [[0.0]]), np.sin(np.arange(200) ** 2)
+    >>> fit = refine(Model([[0.1]], [[2.0]], [[1.0]], [[0.0]]), Data(truth.simulate(u), u))
+    >>> round(fit.model.A.item(), 6)
+    0.5
+    """
+    from lpvc.estimation import _remote
+
+    system, threads = require_model(model)._system, thread_count(workers)
+    goal = as_goal(focus, scheduled_output, system.external)
+    if system.has_scheduled_output():
+        goal = goal._replace(output_letters=1 + system.external)
+    max_iter, progress = as_count(max_iter, "max_iter"), as_flag(progress, "progress")
+    remote = _remote.Experiments(data, model) if _remote.is_remote(data) else None
+    records = [] if remote else [record for record in model._records(data) if len(record)]
+    lengths = remote.lengths if remote else [len(record) for record in records]
+    require_enough(lengths, system.nx, (system.ny, system.nu, system.letters - 1), goal.output_letters)
+    labels = (remote.labels if remote else Labels.of(records)).filled_from(model)
+    statistics = remote.statistics if remote else measure(records, system.functions, threads)
+    require_informative(statistics, labels, [function.name for function in model.self_scheduling])
+    functions = tuple(f._fitted_on(statistics.low[f.output], statistics.high[f.output]) for f in model.self_scheduling)
+    scaling = Scaling.of(statistics, labels, functions)
+    source = remote.source(scaling) if remote else Source(scaling.records(records, threads), threads)
+    with progress_bar(progress, " steps") as advance:
+        return polish(
+            source, scaling, scaling.system(model), goal, max_iter, lambda: advance(1, "refining"), Notes(),
+            route=f"refinement of the {focus} error",
+        )  # fmt: skip

@@ -1,0 +1,1 @@
+def is_remote(data): return False

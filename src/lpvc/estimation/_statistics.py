@@ -1,0 +1,162 @@
+"""The means and spreads of the signals, and refusing those that no estimator can use."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lpvc._checks import MAX_PARAMETERS, Array, as_names, require_within
+from lpvc._data import Data
+from lpvc._errors import DataError
+from lpvc._functions import Table
+from lpvc._model import Model
+from lpvc._threads import Poll, map_in_order
+
+BLOCK = 32_768
+# Threads gain nothing on less.
+_BLOCKS_PER_THREAD = 8
+_DEPENDENT = 1e-13
+
+
+class Labels(NamedTuple):
+    """What travels from the data to the model besides the numbers."""
+
+    dt: float | None
+    y_names: tuple[str, ...]
+    u_names: tuple[str, ...]
+    p_names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, records: Sequence[Data]) -> Labels:
+        first = records[0]
+        return cls(next((r.dt for r in records if r.dt), None), first.y_names, first.u_names, first.p_names)
+
+    def filled_from(self, model: Model) -> Labels:
+        """With the model's dt and names wherever the data have none of their own."""
+        names = [
+            theirs if ours == as_names(None, len(ours), signal) else ours
+            for ours, theirs, signal in zip(self[1:], (model.y_names, model.u_names, model.p_names), "yup", strict=True)
+        ]
+        return Labels(self.dt or model.dt, *names)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        return len(self.y_names), len(self.u_names), len(self.p_names)
+
+
+class Statistics(NamedTuple):
+    """Of the channels [y, u, p, functions of y]."""
+
+    samples: float
+    mean: Array
+    covariance: Array
+    low: Array
+    high: Array
+
+    def merged(self, other: Statistics) -> Statistics:
+        total = self.samples + other.samples
+        share, step = other.samples / total, other.mean - self.mean
+        covariance = (1 - share) * (self.covariance + share * np.outer(step, step)) + share * other.covariance
+        extremes = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return Statistics(total, self.mean + share * step, covariance, *extremes)
+
+
+def blocks_of(records: Sequence[Data]) -> list[tuple[int, slice]]:
+    """(record, samples) for pieces that stay in the cache."""
+    starts = ((k, start) for k, record in enumerate(records) for start in range(0, len(record), BLOCK))
+    return [(k, slice(start, min(start + BLOCK, len(records[k])))) for k, start in starts]
+
+
+def block_threads(records: Sequence[Data], threads: int) -> int:
+    return min(threads, sum(map(len, records)) // (_BLOCKS_PER_THREAD * BLOCK) + 1)
+
+
+def measure(records: Sequence[Data], tables: tuple[Table, ...], threads: int) -> Statistics:
+    """Raises DataError at a sample that is not finite."""
+
+    def of_block(block: tuple[int, slice], poll: Poll) -> Statistics:
+        record, part = records[block[0]], block[1]
+        y = record._y[part]
+        rows = np.empty((sum(record._sizes()) + len(tables), len(y)))
+        with np.errstate(all="ignore"):
+            functions = (table.evaluate(y[None, :, table.output]) for table in tables)
+            np.concatenate([y.T, record._u[part].T, record._p[part].T, *functions], out=rows)
+            mean, low, high = rows.mean(axis=1), rows.min(axis=1), rows.max(axis=1)
+            rows -= mean[:, None]
+            return Statistics(len(y), mean, row_products(rows) / len(y), low, high)
+
+    with np.errstate(all="ignore"):
+        blocks = map_in_order(of_block, blocks_of(records), block_threads(records, threads))
+        statistics = functools.reduce(Statistics.merged, blocks)
+    if not np.isfinite(statistics.covariance).all():
+        for number, record in enumerate(records):
+            record._require_finite(f" of record {number}" if len(records) > 1 else "")
+        raise DataError("the signals are so large that their squares overflow: scale them toward 1")
+    return statistics
+
+
+def row_products(rows: Array) -> Array:
+    """rows @ rows.T. For a few rows, BLAS is slower and would wake its own threads."""
+    return np.einsum("it,jt->ij", rows, rows) if len(rows) <= 4 else rows @ rows.T
+
+
+def _require_independent(signal: str, names: Sequence[str], covariance: Array) -> None:
+    deviations = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(deviations, deviations)
+    if len(names) < 2 or np.linalg.eigvalsh(correlation)[0] > _DEPENDENT:
+        return
+    count = next(k for k in range(2, len(names) + 1) if np.linalg.eigvalsh(correlation[:k, :k])[0] <= _DEPENDENT)
+    weights = np.abs(np.linalg.eigh(correlation[:count, :count])[1][:-1, 0])
+    others = " and ".join(repr(name) for name, weight in zip(names, weights, strict=False) if weight > 1e-4)
+    raise DataError(
+        f"channel {names[count - 1]!r} of {signal} duplicates {others}, up to scale and offset, "
+        "so their effects cannot be told apart: leave it out"
+    )
+
+
+def require_informative(statistics: Statistics, labels: Labels, function_names: Sequence[str] = ()) -> None:
+    """Refuse a channel that is constant, or a combination of others of its kind."""
+    deviations, first = np.sqrt(np.maximum(np.diag(statistics.covariance), 0)), 0
+    flat = (statistics.low == statistics.high) | (deviations <= 1e-14 * np.abs(statistics.mean))
+    for signal, names in zip("yup", (labels.y_names, labels.u_names, (*labels.p_names, *function_names)), strict=True):
+        part = slice(first, first + len(names))
+        for name, is_flat, mean in zip(names, flat[part], statistics.mean[part], strict=True):
+            if is_flat:
+                raise DataError(
+                    f"channel {name!r} of {signal} is constant ({f'{mean:g}' if mean else 'zero'}), so the record "
+                    "says nothing about it: leave it out, or record an experiment in which it varies"
+                )
+        _require_independent(signal, names, statistics.covariance[part, part])
+        first += len(names)
+
+
+def parameter_count(order: int, sizes: tuple[int, int, int], output_letters: int = 1) -> int:
+    ny, nu, scheduling = sizes
+    return (scheduling + 1) * order * (order + nu + 1 + ny) + output_letters * ny * (order + nu + 1)
+
+
+def samples_needed(order: int, sizes: tuple[int, int, int], output_letters: int = 1) -> int:
+    """Two output values for each parameter, and a past and a future to see the state in."""
+    return 2 * (parameter_count(order, sizes, output_letters) // sizes[0] + order)
+
+
+def require_enough(
+    lengths: Sequence[float], order: int | None, sizes: tuple[int, int, int], output_letters: int = 1
+) -> None:
+    least = order or 1
+    require_within(parameter_count(least, sizes, output_letters), MAX_PARAMETERS, f"parameters (order {least})")
+    needed, remedy = samples_needed(least, sizes, output_letters), " or choose a lower order" * (least > 1)
+    if sum(lengths) < needed:
+        raise DataError(
+            f"the data are too short: order {least} needs at least {needed} samples with these signals, "
+            f"and there are {sum(lengths):.0f}. Record more{remedy}"
+        )
+    span = 2 * -(-least // sizes[0]) + 2
+    if max(lengths) < span:
+        raise DataError(
+            f"the records are too short: order {least} needs at least {span} samples in a row, "
+            f"and the longest has {max(lengths):.0f}. Record longer ones{remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Judging signals and models: scores, assumption tests, residual tests and plots."""

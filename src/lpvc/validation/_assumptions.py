@@ -1,0 +1,128 @@
+"""Tests of what the covariance method assumes of u and p."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lpvc._checks import Array
+from lpvc._records import Records
+
+_SAMPLES = 16_384
+_LAGS = 8
+_FALSE_ALARMS = 1e-5
+# Weaker correlations do not matter, however sure a long record makes them.
+_LEAST_CORRELATION = 0.03
+_LEAST_FEEDBACK = 0.1
+_LEAST_EXCITATION = 1e-10
+
+
+@dataclass(frozen=True)
+class Check:
+    """The outcome of one test. `message` says what was found, and what a failure suggests."""
+
+    name: str
+    passed: bool
+    statistic: float
+    threshold: float
+    message: str
+
+
+def _chance_level(entries: int, samples: float) -> float:
+    """What the largest of so many correlations stays below if none is real."""
+    return math.sqrt(2 * math.log(2 * max(entries, 1) / _FALSE_ALARMS) / samples)
+
+
+def _correlation_check(name: str, subject: str, parts: list[Array], samples: float, least: float) -> Check:
+    largest = max(float(np.abs(part).max(initial=0)) for part in parts)
+    threshold = max(_chance_level(sum(part.size for part in parts), samples), least)
+    relation = "within" if largest <= threshold else "above"
+    message = f"the correlation of {subject} reaches {largest:.2f}, {relation} the bound of {threshold:.2f}"
+    return Check(name, largest <= threshold, largest, threshold, message)
+
+
+def _feedback_check(parts: list[Array], samples: float, least: float) -> Check:
+    return _correlation_check("no feedback", "u or p with the output so far", parts, samples, least)
+
+
+def correlation_checks(correlations: Array, sizes: tuple[int, int, int], samples: float) -> list[Check]:
+    """From the correlation of z(t) with z(t - lag), by lag. z is [y, u, p], and perhaps their sizes after that."""
+    (ny, nu, scheduling), channels = sizes, sum(sizes)
+    y, u, p = (np.arange(start, stop) for start, stop in ((0, ny), (ny, ny + nu), (ny + nu, channels)))
+    copies = np.arange(0, correlations.shape[1], channels)[:, None]
+    any_y, any_u, any_p = ((copies + signal).ravel() for signal in (y, u, p))
+
+    def between(now: Array, before: Array, first_lag: int) -> Array:
+        return correlations[first_lag:, now[:, None], before]
+
+    tests = [
+        ("white input", "u with its own past", [between(u, u, 1)], nu),
+        ("white scheduling", "p with its own past", [between(any_p, any_p, 1)], scheduling),
+        ("independence", "u with p", [between(any_u, any_p, 0), between(any_p, any_u, 0)], nu * scheduling),
+    ]
+    checks = [_correlation_check(*test, samples, _LEAST_CORRELATION) for *test, applies in tests if applies]
+    if nu + scheduling:
+        checks.append(_feedback_check([between(u, y, 1), between(p, any_y, 1)], samples, _LEAST_CORRELATION))
+    return checks
+
+
+def _unit_rows(rows: Array) -> Array:
+    rows -= rows.mean(axis=1, keepdims=True)
+    norms = np.sqrt(np.einsum("it,it->i", rows, rows))
+    # The size of a binary signal is constant, and rounding must not make it look like more.
+    rows *= np.where(norms > 1e-9 * math.sqrt(rows.shape[1]), 1 / np.maximum(norms, 1e-300), 0)[:, None]
+    return rows
+
+
+def _lagged(rows: Array, times: Array, lags: range) -> Array:
+    return _unit_rows(np.concatenate([rows[:, times - lag] for lag in lags]))
+
+
+def _checks_when_coloured(signals: Array, times: Array, lags: int, ny: int, nu: int) -> list[Check]:
+    """Coloured signals correlate with past outputs anyway, so Granger's test first takes their own past out."""
+    own_past = _lagged(signals[ny:], times, range(1, lags + 1))
+    both = np.concatenate([_lagged(signals[ny:], times, range(1)), _lagged(signals[:ny], times, range(1, 3))])
+    gram = own_past @ own_past.T + 1e-12 * np.eye(len(own_past))
+    both -= np.linalg.solve(gram, own_past @ both.T).T @ own_past
+    both[np.einsum("it,it->i", both, both) < 1e-8] = 0
+    news, outputs = np.split(_unit_rows(both), [len(signals) - ny])
+    checks = [_feedback_check([news @ outputs.T], max(len(times) - len(own_past), 1), _LEAST_FEEDBACK)]
+    if nu:
+        inputs = _lagged(signals[ny : ny + nu], times, range(min(lags, 5)))
+        least = max(float(np.linalg.eigvalsh(inputs @ inputs.T)[0]), 0.0)
+        passed = least > _LEAST_EXCITATION
+        found = "varies freely" if passed else "follows exactly from its last few samples, as one or two sines do"
+        checks.append(Check("excitation", passed, least, _LEAST_EXCITATION, f"u {found}"))
+    return checks
+
+
+def check_assumptions(records: Records) -> tuple[Check, ...]:
+    """Whiteness, independence, feedback and excitation, as far as there are signals to test."""
+    sample, (ny, nu, scheduling) = records.thinned(_SAMPLES).compacted(), records.sizes
+    lags = min(_LAGS, int(sample.lengths.max()) // 3)
+    if not nu + scheduling or not lags:
+        return ()
+    channels = ny + nu + scheduling
+    rows = np.empty((2 * channels, sample.samples))
+    np.concatenate([sample.y.T, sample.u.T, sample.p.T], out=rows[:channels])
+    rows[:channels] -= rows[:channels, :1].copy()
+    rows[:channels] /= np.maximum(np.abs(rows[:channels]).max(axis=1, keepdims=True), 1e-300)
+    np.abs(_unit_rows(rows[:channels]), out=rows[channels:])
+    rows[channels:] *= math.sqrt(sample.samples)
+    _unit_rows(rows[channels:])
+    # Zeros between the records keep a lag from reaching across two.
+    gap = np.zeros((len(rows), lags))
+    spaced = np.concatenate([piece for part in sample.slices() for piece in (gap, rows[:, part])], axis=1)
+    correlations = np.array([spaced[:, lag:] @ spaced[:, : spaced.shape[1] - lag].T for lag in range(lags + 1)])
+    checks = correlation_checks(correlations, records.sizes, sample.samples)
+    if all(check.passed for check in checks[:-1]):
+        return (*checks, Check("excitation", True, 1.0, _LEAST_EXCITATION, "u is white")) if nu else tuple(checks)
+    lags = max(min(lags, 256 // channels, sample.samples // (4 * channels)), 2)
+    signals = rows[:channels] * math.sqrt(sample.samples)
+    return (*checks[:-1], *_checks_when_coloured(signals, sample.times(lags), lags, ny, nu))
+
+
+def failures(checks: tuple[Check, ...]) -> str:
+    return "; ".join(f"the {check.name!r} test failed: {check.message}" for check in checks if not check.passed)

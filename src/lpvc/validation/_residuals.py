@@ -1,0 +1,86 @@
+"""Tests of whether prediction errors still hold anything that a model could have used."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpvc._checks import Array
+from lpvc._records import Records
+from lpvc.validation._assumptions import Check
+
+LAGS = 20
+_PRODUCT_LAGS = 3
+_MOST_REGRESSORS = 300
+_SAMPLES = 65_536
+_FALSE_ALARMS = 1e-3
+# An estimated model is never exact, and a long record would show it. So a test
+# fails only if this share of the errors' variance could be explained.
+LEAST_SHARE = 0.005
+
+_MEANINGS = {
+    "whiteness": ("their own past", "the noise model misses something: try a higher order, with focus on prediction"),
+    "input": ("u", "the response to u is off: try a higher order, which also covers a delay"),
+    "scheduling": ("p", "the level of y depends on p in a way that the model misses: try a scheduled output"),
+    "products": (
+        "products of p with u and with past errors",
+        "the dynamics change with p in a way that the model misses: try a higher order, a scheduled output, "
+        "or other functions of p as scheduling signals",
+    ),
+}
+
+
+def _regressors(e: Array, u: Array, p: Array, times: Array, lags: int) -> Iterator[tuple[str, list[Array]]]:
+    """Each test's regressors, in groups (channels, samples), with the shortest lags first."""
+    e_lags, u_lags, p_lags = ([signal[:, times - lag] for lag in range(lags + 1)] for signal in (e, u, p))
+    yield "whiteness", e_lags[1:]
+    yield "input", u_lags
+    yield "scheduling", p_lags[: _PRODUCT_LAGS + 1]
+    products: list[Array] = []
+    for lag in range(min(lags, _PRODUCT_LAGS) + 1):
+        factors = np.concatenate([u_lags[lag], e_lags[lag]]) if lag else u_lags[0]
+        for later in range(lag + 1):
+            room = _MOST_REGRESSORS - sum(map(len, products))
+            products += [factors * signal for signal in p_lags[later][: max(room, 0) // max(len(factors), 1) + 1]]
+    yield "products", products
+
+
+def _score(errors: Array, regressors: Array) -> tuple[float, int]:
+    """The score statistic, in a form that allows the errors' variance to change, and its degrees of freedom."""
+    terms = regressors * errors
+    strengths, directions = np.linalg.eigh(terms @ terms.T)
+    kept = strengths > 1e-9 * strengths[-1]
+    return float(np.sum((terms.sum(axis=1) @ directions[:, kept]) ** 2 / strengths[kept])), int(kept.sum())
+
+
+def _standardised(signal: Array) -> Array:
+    rows = np.ascontiguousarray((signal - signal.mean(axis=0)).T)
+    return rows / np.maximum(rows.std(axis=1, keepdims=True), 1e-300)
+
+
+def check_residuals(residuals: Records, least_share: float = LEAST_SHARE, lags: int = LAGS) -> tuple[Check, ...]:
+    """Test records whose y holds prediction errors. The statistic is the share of their variance that is explained."""
+    from scipy.special import chdtri
+
+    sample = residuals.thinned(_SAMPLES).compacted()
+    lags = min(lags, int(sample.lengths.max()) // 5)
+    times = sample.times(lags)
+    e, u, p = map(_standardised, sample[:3])
+    checks = []
+    for name, groups in _regressors(e, u, p, times, lags):
+        regressors = np.concatenate([e[:0, times], *groups])[: min(_MOST_REGRESSORS, len(times) // 5)]
+        if not len(regressors):
+            continue
+        outcomes = []
+        for errors in e[:, times]:
+            score, freedom = _score(errors, regressors)
+            by_chance = float(chdtri(freedom, _FALSE_ALARMS / len(e))) - freedom if freedom else 1.0
+            outcomes.append((max(score - freedom, 0) / len(times), max(by_chance / len(times), least_share)))
+        share, threshold = max(outcomes, key=lambda outcome: outcome[0] / outcome[1])
+        subject, advice = _MEANINGS[name]
+        message = f"the errors are unrelated to {subject}"
+        if share > threshold:
+            message = f"{share:.1%} of the errors' variance follows from {subject}, so {advice}"
+        checks.append(Check(name, share <= threshold, share, threshold, message))
+    return tuple(checks)

@@ -1,0 +1,17 @@
+import os
+
+import pytest
+import systems
+from hypothesis import settings
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def measured():
+    folder = systems.measured_folder()
+    if folder is None:
+        pytest.skip("LPVC_DATA is not set, so the measured records are not at hand")
+    return folder

@@ -1,0 +1,185 @@
+"""Known systems, and seeded experiments on them. The benchmarks use these too."""
+
+import itertools
+import os
+from pathlib import Path
+
+import matrices
+import numpy as np
+import reference
+from scipy import signal
+
+import lpvc
+
+PAPER = lpvc.Model(**matrices.PAPER, Q=[[1.0]])
+FLAPPING = lpvc.Model(**matrices.FLAPPING, Q=[[0.09]])
+VERDULT = lpvc.Model(**matrices.VERDULT, Q=0.0025 * np.eye(3))
+UNBALANCED = lpvc.Model(**matrices.UNBALANCED, Q=matrices.UNBALANCED_NOISE_COVARIANCE)
+
+PAPER_MOMENTS = [1.0, 0.75]
+_ROWS = [("", 1), ("1", 1), ("21", 1)]
+PAPER_SELECTION = lpvc.Selection.from_one_based(_ROWS, [(2, "", 1), (1, "2", 1), (2, "21", 1)])
+PAPER_NOISE_SELECTION = lpvc.Selection.from_one_based(_ROWS, [(1, "", 1), (1, "2", 1), (1, "21", 1)])
+AS_PUBLISHED = {
+    "selection": PAPER_SELECTION,
+    "noise_selection": PAPER_NOISE_SELECTION,
+    "standardize": False,
+    "moments": PAPER_MOMENTS,
+    "input_covariance": [[0.75]],
+}
+
+
+def measured_folder():
+    """Where the measured records lie, or None."""
+    folder = os.environ.get("LPVC_DATA")
+    return Path(folder) if folder else None
+
+
+def respond(model, u, p, rng):
+    """A record of the model's answer to u and p, with its own noise."""
+    n = len(u if u is not None else p)
+    e = rng.standard_normal((n, model.Q.shape[1])) @ np.linalg.cholesky(model.Q[0]).T
+    return lpvc.Data(model.simulate(u, p, e=e), u, p)
+
+
+def paper_signals(n, rng):
+    return rng.uniform(-1.5, 1.5, (2, n, 1))
+
+
+def paper_data(n, seed):
+    rng = np.random.default_rng(seed)
+    return respond(PAPER, *paper_signals(n, rng), rng)
+
+
+def paper_closed_loop(n, seed):
+    """u(t) = r(t) - 0.3 y(t-1)"""
+    rng = np.random.default_rng(seed)
+    (r, p), e = paper_signals(n, rng), rng.standard_normal((n, 1))
+    plant, u, y = PAPER.stepper(), np.empty((n, 1)), np.zeros((n, 1))
+    for t in range(n):
+        u[t] = r[t] - 0.3 * y[t - 1]
+        y[t] = plant.step(u[t], p[t], e[t])
+    return lpvc.Data(y, u, p)
+
+
+def unbalanced_signals(n, rng):
+    u = rng.standard_normal((n, 2)) @ np.linalg.cholesky(matrices.UNBALANCED_INPUT_COVARIANCE).T
+    return u, rng.uniform(-1, 1, (n, 2)) * np.sqrt(3 * np.array(matrices.UNBALANCED_MOMENTS[1:]))
+
+
+def unbalanced_data(n, seed):
+    rng = np.random.default_rng(seed)
+    return respond(UNBALANCED, *unbalanced_signals(n, rng), rng)
+
+
+def flapping_signals(n, rng):
+    return rng.standard_normal((n, 1)), np.cos(2 * np.pi * np.arange(n) / 10)[:, None] + 0.2
+
+
+def verdult_signals(n, rng):
+    first, second, third = rng.standard_normal((3, n))
+    coloured = signal.lfilter([0.75, 1.05, 0.15], 1, first) + signal.lfilter(*signal.butter(2, 0.2), second)
+    r, phase = rng.uniform(0, 1, n), 2 * np.pi * np.arange(n) / 100
+    return np.column_stack([coloured, third]), np.column_stack([r, 0.5 * r * np.sin(phase), 0.5 * r * np.cos(phase)])
+
+
+def white_signals(n, nu, scheduling, rng):
+    return rng.standard_normal((n, nu)), rng.uniform(-1, 1, (n, scheduling))
+
+
+def slow_signals(n, nu, scheduling, rng):
+    """A low-pass input, and scheduling within (-1, 1) that takes some 50 samples to move."""
+
+    def filtered(pole, channels):
+        return signal.lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.standard_normal((n, channels)), axis=0)
+
+    return filtered(0.8, nu), np.tanh(filtered(0.98, scheduling))
+
+
+def _worst_frozen_radius(A):
+    grid = itertools.product((-1, 0, 1), repeat=len(A) - 1)
+    return max(np.abs(np.linalg.eigvals(np.tensordot([1, *p], A, 1))).max() for p in grid)
+
+
+def random_system(nx, nu, ny, scheduling, rng, noise=0.3):
+    """Stable, with a stable predictor, for frozen p in (-1, 1). `noise` is relative to the output's deviation."""
+    sizes = np.array([1] + [0.5 / np.sqrt(max(scheduling, 1))] * scheduling)[:, None, None]
+    A, B, K = (sizes * rng.standard_normal((scheduling + 1, nx, columns)) for columns in (nx, nu, ny))
+    C, D = rng.standard_normal((ny, nx)), rng.standard_normal((ny, nu))
+    A *= rng.uniform(0.7, 0.95) / _worst_frozen_radius(A)
+    while _worst_frozen_radius(A - K @ C) > 0.97:
+        K *= 0.7
+    spread = lpvc.Model(A, B, C, D).simulate(*white_signals(2000, nu, scheduling, rng)).var(axis=0)
+    return lpvc.Model(A, B, C, D, K, noise**2 * spread.mean() * np.eye(ny))
+
+
+def many_signals_system(nx, scheduling, rng):
+    """One input and output. The scheduling, white in (-1, 1), carries as much of A and B as the constant does."""
+    sizes = np.array([1] + [np.sqrt(3 / scheduling)] * scheduling)[:, None, None]
+    A, B = (sizes * rng.standard_normal((scheduling + 1, nx, columns)) for columns in (nx, 1))
+    C = rng.standard_normal((1, nx))
+    A *= np.sqrt(0.5 / lpvc.Model(A, B, C, [[0]]).spectral_radius([1 / 3] * scheduling))
+    spread = lpvc.Model(A, B, C, [[1]]).simulate(*white_signals(5000, 1, scheduling, rng)).var()
+    return lpvc.Model(A, B, C, [[1]], None, [[0.01 * spread]])
+
+
+def any_model(nx, nu, ny, scheduling, rng, scheduled_output=False, functions=()):
+    """A contracting model with every entry in use, for testing arithmetic."""
+    letters = 1 + scheduling + len(functions)
+    in_output = np.arange(letters) <= (scheduling if scheduled_output else 0)
+
+    def stack(*shape):
+        return rng.standard_normal((letters, *shape))
+
+    def readout(*shape):
+        return (stack(*shape).T * in_output).T
+
+    small = 0.25 / (letters * np.sqrt(max(nx, 1)))
+    return lpvc.Model(
+        small * stack(nx, nx), stack(nx, nu), readout(ny, nx), readout(ny, nu), small / (2 * ny) * stack(nx, ny),
+        np.eye(ny), state_offset=stack(nx), output_offset=readout(ny), self_scheduling=functions,
+    )  # fmt: skip
+
+
+def _pendulum_angles(torque, dt=0.05):
+    def slope(angle, speed, u):
+        return speed, u - 9.81 * np.sin(angle) - speed
+
+    angle, speed, result = 0.0, 0.0, np.empty((len(torque), 1))
+    for t, u in enumerate(torque.tolist()):
+        result[t] = angle
+        a1, b1 = slope(angle, speed, u)
+        a2, b2 = slope(angle + dt / 2 * a1, speed + dt / 2 * b1, u)
+        a3, b3 = slope(angle + dt / 2 * a2, speed + dt / 2 * b2, u)
+        a4, b4 = slope(angle + dt * a3, speed + dt * b3, u)
+        angle, speed = angle + dt / 6 * (a1 + 2 * a2 + 2 * a3 + a4), speed + dt / 6 * (b1 + 2 * b2 + 2 * b3 + b4)
+    return result
+
+
+def pendulum(n, swing, seed, noise=0.02):
+    """A damped pendulum at 20 Hz, under a smooth random torque scaled to reach this angle: the record and the angle."""
+    rng = np.random.default_rng(seed)
+    torque = signal.lfilter(*signal.butter(2, 0.1), rng.standard_normal(n))
+    low, high = 0.0, 4.0
+    while np.abs(_pendulum_angles(high * torque)).max() < swing:
+        low, high = high, 1.5 * high
+    for _ in range(9):
+        middle = (low + high) / 2
+        low, high = (middle, high) if np.abs(_pendulum_angles(middle * torque)).max() < swing else (low, middle)
+    angle = _pendulum_angles(low * torque)
+    return lpvc.Data(angle + noise * rng.standard_normal((n, 1)), low * torque), angle
+
+
+def fresh_bfr(model, truth, u, p):
+    """The simulation BFR against the noise-free answer to fresh signals, averaged over the outputs."""
+    # The two start from different states, so the first samples are left out.
+    return float(lpvc.bfr(truth.simulate(u, p)[100:], model.simulate(u, p)[100:]).mean())
+
+
+def markov_table(model, length=3):
+    return np.array([model.markov(word) for word in reference.words_up_to(len(model.A), length)])
+
+
+def noise_as_input(model):
+    """The model from e to y, whose sub-Markov parameters are C A_w K."""
+    return lpvc.Model(model.A, model.K, model.C, np.eye(model.C.shape[1]))
