@@ -45,4 +45,10 @@ struct lpvc_moments {
     double *history;     /* the last samples of r and p, a row for each channel */
 };
 
+/* As in lpvc.h, with the length of each word's past half given, or NULL. A caller who
+ * has a Hankel matrix's rows and columns knows the cuts that make one rectangle. */
+size_t lpvc_cut_moments_size(size_t ny, size_t nr, size_t np, const lpvc_words *words, const int32_t *cuts);
+lpvc_status lpvc_cut_moments_init(void *workspace, size_t bytes, size_t ny, size_t nr, size_t np,
+                                  const lpvc_words *words, const int32_t *cuts, lpvc_moments **moments);
+
 #endif

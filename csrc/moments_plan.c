@@ -15,6 +15,7 @@
 
 typedef struct {
     lpvc_moments *moments;
+    const int32_t *cuts;
     size_t max_nodes, max_rows;
     int32_t *roots[2];          /* by side and length */
     int32_t *future, *next;     /* for each word: its future node, and its past's next word */
@@ -32,6 +33,8 @@ static size_t count_halves(size_t letters, size_t depth, size_t cap)
         total += smaller(level, cap);
     return smaller(total, cap);
 }
+
+static size_t longer_half(const lpvc_moments *m) { return larger(m->past_depth, m->future_depth); }
 
 static int measure(lpvc_moments *m, planner *plan, const lpvc_words *words)
 {
@@ -52,7 +55,13 @@ static int measure(lpvc_moments *m, planner *plan, const lpvc_words *words)
     }
     m->future_depth = longest / 2;
     m->past_depth = longest - m->future_depth;
-    plan->max_nodes = 2 * count_halves(m->np + 1, m->past_depth, factors + longest + 1);
+    if (plan->cuts) m->past_depth = m->future_depth = 0;
+    for (size_t w = 0; plan->cuts && w < words->count; w++) {
+        if (plan->cuts[w] < 0 || plan->cuts[w] > words->lengths[w]) return 0;
+        m->past_depth = larger(m->past_depth, (size_t)plan->cuts[w]);
+        m->future_depth = larger(m->future_depth, (size_t)(words->lengths[w] - plan->cuts[w]));
+    }
+    plan->max_nodes = 2 * count_halves(m->np + 1, longer_half(m), factors + longest + 1);
     plan->max_rows = times(plan->max_nodes, larger(m->ny, m->nr));
     return plan->max_rows <= INT32_MAX;
 }
@@ -71,7 +80,7 @@ static lpvc_moments *carve(arena *a, lpvc_moments *m, planner *plan, size_t word
     m->blocks = arena_take(a, m->entries, sizeof(moment_block));
     m->nodes = arena_take(a, plan->max_nodes, sizeof(moment_node));
     for (int side = PAST; side <= FUTURE; side++)
-        plan->roots[side] = arena_take(a, m->past_depth + 1, sizeof(int32_t));
+        plan->roots[side] = arena_take(a, longer_half(m) + 1, sizeof(int32_t));
     plan->future = arena_take(a, words, sizeof(int32_t));
     plan->next = arena_take(a, words, sizeof(int32_t));
     plan->past_nodes = arena_take(a, plan->max_nodes, sizeof(int32_t));
@@ -124,11 +133,11 @@ static void cut_words(planner *plan, const lpvc_words *words)
     static const int32_t no_letters[1] = {0};
     lpvc_moments *m = plan->moments;
     const int32_t *letters = words->letters ? words->letters : no_letters;
-    for (size_t k = 0; k <= m->past_depth; k++) plan->roots[PAST][k] = plan->roots[FUTURE][k] = NONE;
+    for (size_t k = 0; k <= longer_half(m); k++) plan->roots[PAST][k] = plan->roots[FUTURE][k] = NONE;
     for (size_t w = 0; w < words->count; w++) {
         /* A short word is all future: the long words need that feature anyway. */
         const size_t length = (size_t)words->lengths[w];
-        const size_t cut = length < m->past_depth ? 0 : m->past_depth;
+        const size_t cut = plan->cuts ? (size_t)plan->cuts[w] : length < m->past_depth ? 0 : m->past_depth;
         moment_node *past = &m->nodes[find_half(plan, PAST, letters, cut)];
         plan->future[w] = find_half(plan, FUTURE, letters + cut, length - cut);
         plan->next[w] = NONE;
@@ -220,25 +229,25 @@ static size_t tile_length(size_t rows)
     return smaller(length, LONGEST_TILE) / 16 * 16;
 }
 
-size_t lpvc_moments_size(size_t ny, size_t nr, size_t np, const lpvc_words *words)
+size_t lpvc_cut_moments_size(size_t ny, size_t nr, size_t np, const lpvc_words *words, const int32_t *cuts)
 {
     lpvc_moments m = {.kernels = lpvc_kernels(), .ny = ny, .nr = nr, .np = np};
-    planner plan;
+    planner plan = {.cuts = cuts};
     arena a = arena_open(NULL);
     if (!measure(&m, &plan, words)) return 0;
     carve(&a, &m, &plan, words->count);
     return arena_size(&a);
 }
 
-lpvc_status lpvc_moments_init(void *workspace, size_t bytes, size_t ny, size_t nr, size_t np,
-                              const lpvc_words *words, lpvc_moments **moments)
+lpvc_status lpvc_cut_moments_init(void *workspace, size_t bytes, size_t ny, size_t nr, size_t np,
+                                  const lpvc_words *words, const int32_t *cuts, lpvc_moments **moments)
 {
-    const size_t needed = lpvc_moments_size(ny, nr, np, words);
+    const size_t needed = lpvc_cut_moments_size(ny, nr, np, words, cuts);
     if (!needed || !workspace || !moments) return LPVC_BAD_ARGUMENT;
     if (bytes < needed) return LPVC_SMALL_WORKSPACE;
 
     lpvc_moments m = {.kernels = lpvc_kernels(), .ny = ny, .nr = nr, .np = np};
-    planner plan = {.moments = &m};
+    planner plan = {.moments = &m, .cuts = cuts};
     arena a = arena_open(workspace);
     measure(&m, &plan, words);
     *moments = carve(&a, &m, &plan, words->count);
@@ -248,4 +257,15 @@ lpvc_status lpvc_moments_init(void *workspace, size_t bytes, size_t ny, size_t n
     m.feature_stride = m.tile + ROW_GAP;
     **moments = m;
     return lpvc_moments_reset(*moments);
+}
+
+size_t lpvc_moments_size(size_t ny, size_t nr, size_t np, const lpvc_words *words)
+{
+    return lpvc_cut_moments_size(ny, nr, np, words, NULL);
+}
+
+lpvc_status lpvc_moments_init(void *workspace, size_t bytes, size_t ny, size_t nr, size_t np,
+                              const lpvc_words *words, lpvc_moments **moments)
+{
+    return lpvc_cut_moments_init(workspace, bytes, ny, nr, np, words, NULL, moments);
 }

@@ -124,9 +124,11 @@ class Data:
     def split_at_gaps(self, min_length: int = 1) -> list[Data]:
         """The stretches of at least `min_length` samples in which every signal is finite."""
         min_length = as_count(min_length, "min_length")
+        return [self[start:stop] for start, stop in self._clean_stretches() if stop - start >= min_length]
+
+    def _clean_stretches(self) -> list[tuple[int, int]]:
         clean = np.logical_and.reduce([np.isfinite(s).all(axis=1) for s in (self._y, self._u, self._p)])
-        edges = np.flatnonzero(np.diff(clean, prepend=False, append=False)).reshape(-1, 2)
-        return [self[start:stop] for start, stop in edges.tolist() if stop - start >= min_length]
+        return np.flatnonzero(np.diff(clean, prepend=False, append=False)).reshape(-1, 2).tolist()
 
     def _copy(self) -> Data:
         copy = object.__new__(Data)

@@ -18,6 +18,10 @@ class DataError(Error, ValueError):
     """An argument, a record or a file cannot be used as it is."""
 
 
+class FileError(DataError, OSError):
+    """A file cannot be opened, read or written."""
+
+
 class IdentificationError(Error):
     """The data are well formed, but the method gives no model from them."""
 

@@ -22,7 +22,7 @@ from lpvc._running import Stepper, as_drives, as_state, check_range, run
 from lpvc._system import System
 from lpvc._words import as_word
 
-Records = list[Data] | tuple[Data, ...]
+Experiments = list[Data] | tuple[Data, ...]
 
 
 class Model:
@@ -189,12 +189,12 @@ class Model:
             check_range(self._functions, y)
         return (y, x) if return_state else y
 
-    def _records(self, data: Data | Records) -> list[Data]:
+    def _records(self, data: Data | Experiments) -> list[Data]:
         records = as_records(data, self._system.sizes)
         require_same_meaning(self, records[0], "the model and the data")
         return records
 
-    def _starts(self, data: Data | Records, x0: Any) -> list[tuple[Data, Array]]:
+    def _starts(self, data: Data | Experiments, x0: Any) -> list[tuple[Data, Array]]:
         """Each record with its initial state: x0 is one for all, or one for each."""
         records = self._records(data)
         if isinstance(data, Data) or x0 is None or np.size(x0) == self.order:
@@ -205,9 +205,9 @@ class Model:
     def predict(self, data: Data, *, x0: ArrayLike | None = ...) -> Array: ...
 
     @overload
-    def predict(self, data: Records, *, x0: ArrayLike | None = ...) -> list[Array]: ...
+    def predict(self, data: Experiments, *, x0: ArrayLike | None = ...) -> list[Array]: ...
 
-    def predict(self, data: Data | Records, *, x0: ArrayLike | None = None) -> Array | list[Array]:
+    def predict(self, data: Data | Experiments, *, x0: ArrayLike | None = None) -> Array | list[Array]:
         """The prediction of each y(t) from the earlier outputs, (N, ny); a list for a list of records.
 
         Where an output is NaN, its prediction stands in for it.
@@ -215,7 +215,7 @@ class Model:
         results = [run(self._system, True, x, r.u, r.p, r.y)[0] for r, x in self._starts(data, x0)]
         return results[0] if isinstance(data, Data) else results
 
-    def initial_state(self, data: Data | Records) -> Array:
+    def initial_state(self, data: Data | Experiments) -> Array:
         """The state at the record's first sample, (nx,); one row for each of a list of records.
 
         It minimises the prediction error, and is shrunk toward the operating point as far as
@@ -232,9 +232,9 @@ class Model:
     def decompose(self, data: Data, *, x0: ArrayLike | None = ...) -> tuple[Array, Array]: ...
 
     @overload
-    def decompose(self, data: Records, *, x0: ArrayLike | None = ...) -> list[tuple[Array, Array]]: ...
+    def decompose(self, data: Experiments, *, x0: ArrayLike | None = ...) -> list[tuple[Array, Array]]: ...
 
-    def decompose(self, data: Data | Records, *, x0: ArrayLike | None = None) -> Any:
+    def decompose(self, data: Data | Experiments, *, x0: ArrayLike | None = None) -> Any:
         """The deterministic and the stochastic part of y, which add up to it (Lemma 1)."""
         parts = []
         for record, x in self._starts(data, x0):
@@ -284,6 +284,18 @@ class Model:
             mu = np.concatenate([[1], as_finite(mu, "p", (self._system.letters - 1,))])
         matrices = (np.tensordot(mu, stack, 1) for stack in (self.A, self.B, self.C, self.D))
         return signal.StateSpace(*matrices, dt=self._dt or 1.0)
+
+    def plot_poles(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
+        """Draw the frozen poles at each row of p, or across the range of a record. Returns the axes."""
+        from lpvc.validation._frozen_plots import plot_poles
+
+        return plot_poles(self, p, ax)
+
+    def plot_bode(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
+        """Draw frozen Bode curves likewise, on (2 ny, nu) axes: each output's magnitude above its phase."""
+        from lpvc.validation._frozen_plots import plot_bode
+
+        return plot_bode(self, p, ax)
 
     def to_control(self, name: str | None = None) -> Any:
         """A python-control system with the inputs [u, p], the signals' names and dt."""

@@ -31,6 +31,11 @@ class System(NamedTuple):
         return cls(A, B, constant(C, letters), constant(D, letters), *zeros)
 
     @classmethod
+    def static(cls, letters: int, D: Array) -> System:
+        """With no states."""
+        return cls.of(np.zeros((letters, 0, 0)), np.zeros((letters, 0, D.shape[1])), D[:, :0], D)
+
+    @classmethod
     def from_blocks(cls, dynamics: Array, readout: Array, functions: tuple[Table, ...] = ()) -> System:
         """The inverse of `dynamics` and `readout`."""
         nx, one = dynamics.shape[1], readout.shape[2] - 1

@@ -36,10 +36,11 @@ _SHORTEST_JOB = 8192
 
 
 class WordList(NamedTuple):
-    """Words as the kernel takes them."""
+    """Words as the kernel takes them, and perhaps where it should cut each in two."""
 
     lengths: NDArray[np.int32]
     letters: NDArray[np.int32]
+    cuts: NDArray[np.int32] | None = None
 
 
 def as_word(word: Any, name: str = "word", letters: int | None = None) -> Word:

@@ -1,7 +1,10 @@
 fs = import('fs')
 
 # Cython finds the declarations through the package's layout, so rebuild when they change.
-declarations = [fs.copyfile('_kernels/_c.pxd', '_c.stamp'), fs.copyfile('_kernels/_recursion.pxd', '_recursion.stamp')]
+declarations = []
+foreach file : ['capi.pxd', '_kernels/_c.pxd', '_kernels/_recursion.pxd']
+  declarations += fs.copyfile(file, fs.stem(file) + '.stamp')
+endforeach
 
 sources = ['meson.build']
 foreach name : ['_gain', '_moments', '_normal', '_recursion']
@@ -11,7 +14,8 @@ foreach name : ['_gain', '_moments', '_normal', '_recursion']
     ['_kernels' / name + '.pyx', declarations],
     cython_args: ['-I', meson.project_source_root() / 'src'],
     dependencies: lpvc_dep,
-    override_options: ['warning_level=1'],
+    # The glue has no hot loop, and compiles in half the time this way.
+    override_options: ['warning_level=1', 'optimization=1'],
     install: true,
     subdir: 'lpvc/_kernels',
   )

@@ -1,57 +1,11 @@
 # The C core, as the private modules see it.
-from libc.stdint cimport int32_t
+include "../capi.pxd"
 
 
-cdef extern from "lpvc.h" nogil:
-    ctypedef enum lpvc_status:
-        LPVC_OK, LPVC_INDEFINITE, LPVC_NOT_CONVERGED, LPVC_NOT_FINITE
-
-    ctypedef struct lpvc_words:
-        size_t count
-        const int32_t *lengths
-        const int32_t *letters
-
-    ctypedef struct lpvc_gain_problem:
-        size_t nx, ny, letters
-        const double *A
-        const double *G
-        const double *C
-        const double *T
-        const double *moments
-
-    ctypedef struct lpvc_function:
-        size_t output, pieces
-        double lower, upper
-        const double *coefficients
-
-    ctypedef struct lpvc_model:
-        size_t nx, nu, ny, np, nf
-        const double *A
-        const double *B
-        const double *C
-        const double *D
-        const double *K
-        const double *state_offset
-        const double *output_offset
-        const lpvc_function *functions
-
-    ctypedef struct lpvc_moments
-    ctypedef struct lpvc_runner
-
-    const char *lpvc_version()
-    const char *lpvc_kernel_variant()
-    const char *lpvc_status_message(lpvc_status)
-    size_t lpvc_moments_size(size_t, size_t, size_t, const lpvc_words *)
-    lpvc_status lpvc_moments_init(void *, size_t, size_t, size_t, size_t, const lpvc_words *, lpvc_moments **)
-    lpvc_status lpvc_moments_update(lpvc_moments *, size_t, const double *, const double *, const double *)
-    lpvc_status lpvc_moments_end_record(lpvc_moments *)
-    lpvc_status lpvc_moments_reset(lpvc_moments *)
-    lpvc_status lpvc_moments_sums(lpvc_moments *, double *)
-    size_t lpvc_gain_size(size_t, size_t, size_t)
-    lpvc_status lpvc_gain(void *, size_t, const lpvc_gain_problem *, size_t, double,
-                          double *, double *, double *, size_t *)
-    size_t lpvc_runner_size(const lpvc_model *)
-    lpvc_status lpvc_runner_init(void *, size_t, const lpvc_model *, lpvc_runner **)
+cdef extern from "moments.h" nogil:
+    size_t lpvc_cut_moments_size(size_t, size_t, size_t, const lpvc_words *, const int32_t *)
+    lpvc_status lpvc_cut_moments_init(void *, size_t, size_t, size_t, size_t, const lpvc_words *, const int32_t *,
+                                      lpvc_moments **)
 
 
 cdef extern from "normal.h" nogil:

@@ -22,15 +22,19 @@ cdef class WordSums:
     cdef _c.lpvc_moments *moments
     cdef Py_ssize_t count, ny, nr, np
 
-    def __init__(self, const int32_t[::1] lengths, const int32_t[::1] letters, size_t ny, size_t nr, size_t scheduling):
+    def __init__(self, const int32_t[::1] lengths, const int32_t[::1] letters, const int32_t[::1] cuts,
+                 size_t ny, size_t nr, size_t scheduling):
         cdef _c.lpvc_words words = _c.lpvc_words(lengths.shape[0], &lengths[0], &letters[0])
         cdef Py_ssize_t total = 0, w
         for w in range(lengths.shape[0]):
             total += lengths[w]
-        _c.require(total == letters.shape[0])
-        cdef size_t size = _c.lpvc_moments_size(ny, nr, scheduling, &words)
+        _c.require(total == letters.shape[0] and (cuts is None or cuts.shape[0] == lengths.shape[0]))
+        cdef const int32_t *halves = NULL
+        if cuts is not None:
+            halves = &cuts[0]
+        cdef size_t size = _c.lpvc_cut_moments_size(ny, nr, scheduling, &words, halves)
         self.workspace = np.empty(size, np.uint8)
-        _c.check(_c.lpvc_moments_init(&self.workspace[0], size, ny, nr, scheduling, &words, &self.moments))
+        _c.check(_c.lpvc_cut_moments_init(&self.workspace[0], size, ny, nr, scheduling, &words, halves, &self.moments))
         self.count, self.ny, self.nr, self.np = words.count, ny, nr, scheduling
 
     def sums(self, const double[:, ::1] y, const double[:, ::1] r, const double[:, ::1] p,

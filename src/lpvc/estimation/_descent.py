@@ -23,10 +23,6 @@ from lpvc.estimation._evidence import group_precisions, solve_scaled
 from lpvc.estimation._parameters import Layout
 from lpvc.estimation._passes import Source, Sums
 
-import os
-DAMP = os.environ.get("DAMP", "geo")
-TAU = float(os.environ.get("TAU", "1"))
-
 # Keeps the determinant finite on noise-free data; the outputs have variance 1.
 _NOISE_FLOOR = 1e-22
 _INITIAL_SAMPLES = 2048
@@ -37,6 +33,7 @@ _STEPS_PER_ROUND = 10
 _EVIDENCE_STEPS = 4
 # With more output values than this for each parameter, shrinking gains nothing.
 _PLENTY = 1000
+_LEAST_VALUES = 10
 
 
 class Goal(NamedTuple):
@@ -72,7 +69,12 @@ def evaluate(source: Source, system: System, x0: Array, predict: bool, lead: int
 
 def growth_rate(source: Source, system: System, predict: bool) -> float:
     """The log of an unforced state's growth per sample, along the recorded scheduling."""
-    return source.run(_passes.growth, np.empty((len(source.lengths), 0)), system, predict).rate
+    return source.run(_passes.growth, np.zeros((len(source.lengths), system.nx)), system, predict).rate
+
+
+def _damped(system: System, factor: float) -> System:
+    """With the growth of both the plant and the predictor multiplied by this."""
+    return system._replace(A=factor * system.A, K=factor * system.K)
 
 
 def stabilised(source: Source, system: System, predict: bool) -> Point:
@@ -81,16 +83,13 @@ def stabilised(source: Source, system: System, predict: bool) -> Point:
     rate = growth_rate(source, system, predict)
     factor = 1.0 if rate <= 1 / source.lengths.max() else 0.98 * math.exp(-rate)
     while True:
-        point = evaluate(source, system._replace(A=factor * system.A, K=factor * system.K), x0, predict)
-        if np.trace(point.covariance) < 1e4 or factor == 0 or (factor == 1 and _is_tame(source, point, predict)):
+        point = evaluate(source, _damped(system, factor), x0, predict)
+        if np.trace(point.covariance) < 1e4 or factor == 0:
+            return point
+        # Errors that are this large even without dynamics come from the gains or the offsets.
+        if np.trace(point.covariance) < 1e4 * np.trace(evaluate(source, _damped(system, 0), x0, predict).covariance):
             return point
         factor = 0.8 * factor if factor > 0.05 else 0
-
-
-def _is_tame(source: Source, point: Point, predict: bool) -> bool:
-    """Whether large errors come from the gains or the offsets, and not from the dynamics."""
-    static = point.system._replace(A=0 * point.system.A, K=0 * point.system.K)
-    return bool(np.trace(point.covariance) < 1e4 * np.trace(evaluate(source, static, point.x0, predict).covariance))
 
 
 class Descent:
@@ -106,15 +105,22 @@ class Descent:
         self._damping, self._memory, self._rounds, self._round_steps = _FIRST_DAMPING, 1.0, 0, 0
         self._normalise()
         self._fit_initial_states()
-        squares = np.bincount(self._groups, self._vector(self.point) ** 2) / np.maximum(np.bincount(self._groups), 1)
-        self._precisions = 1 / (1 + 10 * squares[self._groups])
-        self._rate = self._growth(self.point.system)
+        # Weak until learnt, except on the scheduled A: a spare state would fit noise with bursts of instability.
+        squares = self._mean_squares()
+        self._precisions = 1 / np.where(self._layout.is_scheduled_A[self._free], 0.003 + squares, 1 + 10 * squares)
+        # An integrator is allowed, and growth by a factor of e over a record.
+        self._growth_limit = max(self._growth(self.point.system), 1 / source.lengths.max())
 
     def _vector(self, point: Point) -> Array:
         return self._layout.vector(point.system)[self._free]
 
+    def _mean_squares(self) -> Array:
+        """Of each parameter's group."""
+        sums = np.bincount(self._groups, self._vector(self.point) ** 2)
+        return (sums / np.maximum(np.bincount(self._groups), 1))[self._groups]
+
     def _growth(self, system: System) -> float:
-        # Along the measured output, a self-scheduled model says nothing of how its free run behaves.
+        # A self-scheduled free run is costly to follow, and its errors keep it bounded.
         if system.functions and not self._goal.predict:
             return -math.inf
         return growth_rate(self.source, system, self._goal.predict)
@@ -130,7 +136,9 @@ class Descent:
         if self._goal.gain_only or not point.system.nx or not np.isfinite(survey.products).all():
             return
         if with_memory:
-            self._memory = survey.correlation_time ** TAU
+            # Correlated errors count as fewer samples, but not so few that the priors take over.
+            most = self._samples * point.system.ny / (_LEAST_VALUES * len(self._free))
+            self._memory = max(min(survey.correlation_time, most), 1.0)
         variances = np.diag(survey.covariance)
         scale = np.sqrt(np.where(variances > 1e-20 * survey.mean**2, variances, 1))
         strengths, axes = np.linalg.eigh(survey.covariance / np.outer(scale, scale))
@@ -175,13 +183,21 @@ class Descent:
         flat = self._layout.flat_directions(self.point.system)
         return (np.median(np.diag(sums.gram)) + 10 * self._precisions.max()) * flat.T @ flat
 
+    def _bounded_trial(self, system: System, x0: Array) -> Point | None:
+        """A step past the limit of growth is pulled back onto it, so that the descent can slide along."""
+        excess = self._growth(system) - self._growth_limit
+        if excess > 0:
+            if self._goal.gain_only or excess > 0.1:
+                return None
+            system = _damped(system, math.exp(-excess))
+        return evaluate(self.source, system, x0, self._goal.predict, self.point.lead)
+
     def _step(self, sums: Sums) -> bool:
         """Take a step that lowers the criterion. False if there is no more to gain."""
         point, stiffness, criterion = self.point, self._stiffness(sums), self._criterion(self.point)
         vector, whole = self._vector(point), self._layout.vector(point.system)
-        curvature = np.diag(sums.gram)[self._free] + self._precisions
-        typical = np.median(curvature)
-        metric = {"geo": np.sqrt(curvature * typical), "diag": curvature, "eye": typical + 0 * curvature}[DAMP]
+        # With a white state the parameters share one scale, so they share one damping.
+        metric = np.median(np.diag(sums.gram)[self._free] + self._precisions)
         factor = 2.0
         while self._damping < _MOST_DAMPING:
             information, gradient, follow = self._reduced(sums, self._damping)
@@ -190,14 +206,14 @@ class Descent:
             expected = step @ (gradient + self._damping * metric * step) / 2
             whole[self._free] = vector + step
             x0 = point.x0 + follow[..., -1] - follow[..., :-1] @ step
-            trial = evaluate(self.source, self._layout.system(whole, point.system), x0, self._goal.predict, point.lead)
-            gain = criterion - self._criterion(trial)
-            if gain > 0 and (rate := self._growth(trial.system)) <= max(self._rate, 1 / self.source.lengths.max()):
+            trial = self._bounded_trial(self._layout.system(whole, point.system), x0)
+            gain = -math.inf if trial is None else criterion - self._criterion(trial)
+            if trial is not None and gain > 0:
                 # Nielsen's rule, but quicker to trust a step that went as expected.
                 ratio = min(gain / max(expected, 1e-300), 1.0)
-                undamped = self._damping * step @ (metric * step) < 0.5 * expected
+                undamped = self._damping * metric * step @ step < 0.5 * expected
                 self._damping = max(self._damping * max(0.1, 1 - (2 * ratio - 1) ** 3), _LEAST_DAMPING)
-                self.point, self._rate = trial, rate
+                self.point = trial
                 return gain > _TOLERANCE or (gain > _TOLERANCE / 10 and ratio > 0.75 and not undamped)
             if expected < _TOLERANCE / 10:
                 break
@@ -216,6 +232,8 @@ class Descent:
             steps.append(inverse @ (gradient - self._precisions * vector))
             determined = np.einsum("ij,ij->i", inverse, information)
             self._precisions = group_precisions(self._groups, determined, (vector + steps[-1]) ** 2, np.diag(information))
+        # The linearisation does not reach far, so a group that is large now shrinks over several rounds.
+        self._precisions = np.minimum(self._precisions, 30 / (self._mean_squares() + 1e-200))
         moved = steps[-1] - steps[0]
         return bool(moved @ information @ moved > 1)
 

@@ -8,7 +8,7 @@ from lpvc._checks import as_flag, as_order
 from lpvc._data import Data, as_records
 from lpvc._errors import AssumptionWarning, DataError
 from lpvc._functions import OutputFunction, as_functions
-from lpvc._model import Records
+from lpvc._model import Experiments
 from lpvc._progress import progress_bar
 from lpvc._threads import thread_count
 from lpvc.estimation._fit import Fit, Notes
@@ -26,7 +26,7 @@ _SAMPLES_PER_PARAMETER = 50
 
 
 def identify(
-    data: Data | Records,
+    data: Data | Experiments,
     order: int | None = None,
     *,
     focus: Focus = "prediction",
@@ -75,7 +75,7 @@ def identify(
         search = Search(part.compacted(), scaling.blank(), goal, white, threads, advance)
         best = search.at_order(order) if order else search.over_orders()
         return polish(
-            Source(records, threads), scaling, best.point.system, goal, MAX_ITER, lambda: advance(1, "refining"), notes,
+            Source(records, threads), scaling, search.final_start(best), goal, MAX_ITER, lambda: advance(1, "refining"), notes,
             route=f"{'covariance' if white else 'subspace'} method, then refinement of the {focus} error "
             f"from the start {best.start!r}",
             reason=reason,

@@ -19,7 +19,7 @@ from lpvc._errors import IdentificationError
 from lpvc._kernels._gain import gain
 from lpvc._records import Records
 from lpvc._system import System
-from lpvc._words import Word, pack, word_sums
+from lpvc._words import Word, word_sums
 from lpvc.estimation._passes import trajectory
 from lpvc.realization._exact import covariance_system
 from lpvc.realization._gain import MAX_ITER, TOL
@@ -32,6 +32,10 @@ _SETTLED = 0.05
 _EXACT = 1e-20
 
 Moments = Callable[[list[Word]], Array]
+
+
+def regressors(records: Records) -> Array:
+    return np.concatenate([records.u, np.ones((len(records.y), 1)), records.y], axis=1)
 
 
 def without_plain_constant(table: Array, words: list[Word], nu: int, offsets: bool) -> Array:
@@ -87,9 +91,8 @@ class Hankel(NamedTuple):
         return factors.selection(order - max(seen - factors.significant, 0))
 
 
-def by_subtraction(grid: Grid, moments: Moments, samples: float, order: int | None) -> Hankel:
+def by_subtraction(grid: Grid, table: Array, samples: float, order: int | None) -> Hankel:
     """From the moments of y against [u, 1, y] alone."""
-    table = moments(grid.words)
     blocks, inputs = grid.blocks(table), table.shape[2] - table.shape[1]
     total = table[0, :, inputs:]
     hankel = Hankel(grid, blocks[..., :inputs], table[0, :, :inputs], blocks[..., inputs:], total, total, samples)
@@ -105,11 +108,10 @@ def from_residuals(grid: Grid, records: Records, order: int | None, offsets: boo
     Their errors then scale with the noise and not with y. The grid grows along the way.
     """
     (ny, nu, _), samples = records.sizes, records.samples
-    regressors = np.concatenate([records.u, np.ones((samples, 1)), records.y], axis=1)
-    plant = System.of(np.zeros((grid.letters, 0, 0)), np.zeros((grid.letters, 0, nu + 1)), np.zeros((ny, 0)), np.zeros((ny, nu + 1)))
-    residual = records.y
+    channels, residual = regressors(records), records.y
+    plant = System.static(grid.letters, np.zeros((ny, nu + 1)))
     for _ in range(_ROUNDS):
-        table = word_sums(residual, regressors, records.p, pack(grid.words), records.bounds, threads) / samples
+        table = word_sums(residual, channels, records.p, grid.packed, records.bounds, threads) / samples
         blocks, T = grid.blocks(without_plain_constant(table, grid.words, nu, offsets)), table[0, :, nu + 1 :]
         driven = blocks[..., : nu + 1] + grid.blocks_of(plant.A, plant.B, plant.C[0])
         hankel = Hankel(grid, driven, plant.D[0] + table[0, :, : nu + 1], blocks[..., nu + 1 :], T, T, samples)
@@ -121,7 +123,7 @@ def from_residuals(grid: Grid, records: Records, order: int | None, offsets: boo
         if not gained > _SETTLED and not larger:
             return hankel
         if gained > 0:
-            plant, residual, regressors[:, nu + 1 :] = better, left, left
+            plant, residual, channels[:, nu + 1 :] = better, left, left
         grid = larger or grid
     # If the residual is still falling, it is the model's own error and not noise.
     return hankel._replace(stochastic=0 * hankel.stochastic) if gained > _SETTLED else hankel

@@ -7,9 +7,11 @@ import numpy as np
 from lpvc._checks import Array
 from lpvc._system import System
 
+_LEAST_GROUP = 3
+
 
 class Layout:
-    """`groups` numbers the entries by matrix and letter, and `is_gain` marks those of K."""
+    """`groups` numbers the entries by matrix and letter, with seven matrices to a letter."""
 
     def __init__(self, system: System, predict: bool, output_letters: int) -> None:
         self._output_letters = output_letters
@@ -19,8 +21,11 @@ class Layout:
         dynamics = np.broadcast_to(first + kinds, system.dynamics().shape)
         readout = np.broadcast_to(first + 4 + kinds[: -system.ny], system.readout().shape)
         self.groups = self._flat(dynamics, readout)
+        # A spread cannot be told from one or two entries, so small scheduled groups are pooled over the letters.
+        is_small = (np.bincount(self.groups)[self.groups] < _LEAST_GROUP) & (self.groups >= 7)
+        self.groups = np.where(is_small, 7 + self.groups % 7, self.groups)
         self.is_gain = self.groups % 7 == 3
-        self.is_scheduled = self.groups >= 7
+        self.is_scheduled_A = (self.groups % 7 == 0) & (self.groups > 0)
 
     def _flat(self, dynamics: Array, readout: Array) -> Array:
         """Axes before the letters are kept."""

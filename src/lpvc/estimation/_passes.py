@@ -176,10 +176,33 @@ class Growth(NamedTuple):
         return self.total / self.samples
 
 
+def _free_run_growth(records: Records, x0: Array, system: System) -> Growth:
+    """A self-scheduled model is nonlinear, so a small disturbance is followed beside its free run."""
+    runner, outputs, nudge = system.runner(), np.empty((_GROWTH_STRETCH, system.ny)), 1e-7
+    apart, result = _generic_direction(system.nx), Growth(0.0, 0)
+    for (start, stop), x in zip(records.bounds.tolist(), x0.copy(), strict=True):
+        for first in range(start, stop if result.samples < _GROWTH_SAMPLES // 4 else 0, _GROWTH_STRETCH):
+            part, twin = slice(first, min(first + _GROWTH_STRETCH, stop)), x + nudge * apart
+            for state in (x, twin):
+                if not runner.run(False, state, records.u[part], records.p[part], None, outputs[: part.stop - first]):
+                    return Growth(1.0 * records.samples, records.samples)
+            size = math.hypot(*(twin - x))
+            apart = (twin - x) / size if size else apart
+            result = result.merged(Growth(math.log(max(size / nudge, 1e-9)), part.stop - first))
+    return result
+
+
+def _generic_direction(size: int) -> Array:
+    direction = np.cos(np.arange(1.0, size + 1) ** 2)
+    return direction / np.linalg.norm(direction)
+
+
 def growth(source: Source, x0: Array, system: System, predict: bool) -> Growth:
     sample = source.records.thinned(_GROWTH_SAMPLES)
     if not system.nx:
         return Growth(-50.0 * sample.samples, sample.samples)
+    if system.functions and not predict:
+        return _free_run_growth(source.records.heads(_GROWTH_SAMPLES // 4), x0, system)
     p = sample.joined(sample.p)
     if system.functions:
         p = system.measured_scheduling(sample.joined(sample.y), p)
@@ -189,9 +212,7 @@ def growth(source: Source, x0: Array, system: System, predict: bool) -> Growth:
     # A first lap, which is not counted, turns the state toward the direction that grows most.
     laps = -(-_LEAST_GROWTH_SAMPLES // len(p))
     p = np.tile(p, (laps, 1)) if laps > 1 else p
-    start = np.cos(np.arange(1.0, system.nx + 1) ** 2)
-    logs = system.unforced().runner().log_growth(
-        predict, np.concatenate([p[-_LEAST_GROWTH_SAMPLES:], p]), start / np.linalg.norm(start), _GROWTH_STRETCH
-    )
+    laps_of_p = np.concatenate([p[-_LEAST_GROWTH_SAMPLES:], p])
+    logs = system.unforced().runner().log_growth(predict, laps_of_p, _generic_direction(system.nx), _GROWTH_STRETCH)
     rate = np.clip(logs[_LEAST_GROWTH_SAMPLES // _GROWTH_STRETCH :], -700, 700).mean() / _GROWTH_STRETCH
     return Growth(float(rate) * sample.samples, sample.samples)

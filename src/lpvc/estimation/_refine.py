@@ -10,7 +10,7 @@ import numpy as np
 from lpvc._checks import as_count, as_flag, require_choice
 from lpvc._data import Data
 from lpvc._errors import ConvergenceWarning, IdentificationError
-from lpvc._model import Model, Records, require_model
+from lpvc._model import Model, Experiments, require_model
 from lpvc._progress import progress_bar
 from lpvc._system import System
 from lpvc._threads import thread_count
@@ -18,6 +18,7 @@ from lpvc.estimation import _passes
 from lpvc.estimation._descent import Descent, Goal, Point, evaluate, growth_rate, stabilised
 from lpvc.estimation._fit import Fit, Notes
 from lpvc.estimation._passes import Source
+from lpvc.estimation._remote import RemoteRecords, is_remote
 from lpvc.estimation._scaling import Scaling
 from lpvc.estimation._statistics import Labels, measure, require_enough, require_informative
 from lpvc.validation._scores import bfr_of_ratio
@@ -91,7 +92,7 @@ def polish(
 
 def refine(
     model: Model,
-    data: Data | Records | Any,
+    data: Data | Experiments | Any,
     *,
     focus: Focus = "prediction",
     scheduled_output: bool = False,
@@ -114,14 +115,12 @@ def refine(
     >>> round(fit.model.A.item(), 6)
     0.5
     """
-    from lpvc.estimation import _remote
-
     system, threads = require_model(model)._system, thread_count(workers)
     goal = as_goal(focus, scheduled_output, system.external)
     if system.has_scheduled_output():
         goal = goal._replace(output_letters=1 + system.external)
     max_iter, progress = as_count(max_iter, "max_iter"), as_flag(progress, "progress")
-    remote = _remote.Experiments(data, model) if _remote.is_remote(data) else None
+    remote = RemoteRecords(data, model) if is_remote(data) else None
     records = [] if remote else [record for record in model._records(data) if len(record)]
     lengths = remote.lengths if remote else [len(record) for record in records]
     require_enough(lengths, system.nx, (system.ny, system.nu, system.letters - 1), goal.output_letters)

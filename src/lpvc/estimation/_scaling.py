@@ -130,7 +130,7 @@ class Scaling(NamedTuple):
             table.rescaled(self.y.origin[table.output], y_scale[table.output], self.p.origin[k], p_scale[k])
             for k, table in enumerate(tables_of(self.functions), external)
         )
-        return System.from_blocks(np.zeros((letters, 0, nu + 1 + ny)), np.zeros((letters, ny, nu + 1)), tables)
+        return System.static(letters, np.zeros((ny, nu)))._replace(functions=tables)
 
     def system(self, model: Model) -> System:
         standard = _substituted(model._system, self.y.inverse(), self.u.inverse(), self.p.inverse())

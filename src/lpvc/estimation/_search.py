@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,46 +18,27 @@ from lpvc._records import Records
 from lpvc._system import System
 from lpvc._threads import Poll, map_in_order
 from lpvc.estimation import _joint
-from lpvc.estimation._descent import Descent, Goal, Point, growth_rate, stabilised
+from lpvc.estimation._descent import Descent, Goal, Point, evaluate, growth_rate, stabilised
 from lpvc.estimation._fit import Candidate
 from lpvc.estimation._passes import Source, trajectory
 from lpvc.estimation._refine import without_gain
 from lpvc.estimation._starts import grown, reduced
 from lpvc.estimation._statistics import parameter_count, samples_needed
+from lpvc.estimation._trials import EXACT, Trial, best_start, held_out_score, lowest_unbeaten
 from lpvc.estimation._subspace import Subspace, best_subspace_model, subspaces
 from lpvc.realization._grid import Factors, Grid, default_length
 from lpvc.validation._residuals import check_residuals
 
-_TRIAL_STEPS = 6
+_TRIAL_STEPS = 5
 _FULL_STEPS = 40
 _FINALISTS = 2
-_SCORE_BLOCKS = 16
 _HIGHEST_ORDER = 40
 _PATIENCE = 2
-# Below this error, relative to the output, models differ by rounding alone.
-_EXACT = 1e-8
+_OVERDRIVE = 1.25
+_RESIDUAL_LAGS = 12
+_THREAD_WORK = 1e8
 
 Starts = dict[str, System]
-
-
-class Trial(NamedTuple):
-    start: str
-    point: Point
-    score: float  # the held-out misfit
-    losses: Array  # its share from each block of held-out samples
-    stable: bool
-    finished: bool
-
-    @property
-    def order(self) -> int:
-        return self.point.system.nx
-
-    def beats(self, other: Trial) -> bool:
-        """Whether it is better by more than one standard error."""
-        if not math.isfinite(other.score):
-            return math.isfinite(self.score)
-        error = np.std(self.losses - other.losses) / math.sqrt(max(len(self.losses) - 1, 1))
-        return bool(other.score - self.score > error + 1e-6)
 
 
 class Search:
@@ -98,56 +77,77 @@ class Search:
     def _subspace_starts(self, order: int) -> Starts:
         return {name: family.system(order) for name, family in self._families.items() if order <= family.largest}
 
-    def _neighbour_starts(self, order: int) -> Starts:
+    def _neighbour_starts(self, order: int, slow: bool = True) -> Starts:
         starts = {}
         if below := self._best(order - 1):
-            starts |= {f"order {order - 1} and a {kind} state": grown(below.point.system, pole) for kind, pole in (("fast", 0.2), ("slow", 0.9))}
+            starts[f"order {order - 1} and a fast state"] = grown(below.point.system, 0.2)
+            if slow:
+                starts[f"order {order - 1} and a slow state"] = grown(below.point.system, 0.9)
         if above := self._best(order + 1):
             starts[f"order {order + 1} reduced"] = reduced(above.point.system, self._goal.predict)
         return starts
 
-    def _scored(self, start: str, point: Point, finished: bool) -> Trial:
-        system, ny = point.system, self._blank.ny
-        with np.errstate(all="ignore"):
-            errors = trajectory(self._records, point.x0, system, self._goal.predict)[self._held_out]
-            covariance = errors.T @ errors / len(errors)
-        blocks = min(_SCORE_BLOCKS, len(errors))
-        score, losses = math.inf, np.zeros(blocks)
-        if np.abs(covariance).max() < 1e50:
-            covariance += np.diag(_EXACT**2 + 1e-12 * np.diag(covariance))
-            each = np.einsum("ti,ti->t", errors @ np.linalg.inv(covariance), errors) / 2
-            score = float(np.linalg.slogdet(covariance)[1] / 2)
-            losses = np.array([block.mean() for block in np.array_split(each, blocks)])
-        return Trial(start, point, score, losses, growth_rate(Source(self._records), system, False) < 0, finished)
+    def _is_stable(self, point: Point) -> bool:
+        if growth_rate(Source(self._records), point.system, False) >= 0:
+            return False
+        if not self._blank.functions:
+            return True
+        # A nonlinear model can fit its record and still run away on a slightly larger input.
+        harder = Source(self._records._replace(u=_OVERDRIVE * self._records.u))
+        return bool(np.trace(evaluate(harder, point.system, point.x0, False).covariance) < 100 * self._blank.ny)
 
-    def _in_parallel(self, function: Callable[[str, Poll], Descent], names: list[str], order: int) -> dict[str, Descent]:
-        work = self._training.samples * self._blank.ny * self._parameters(order) ** 2
-        return dict(zip(names, map_in_order(function, names, self._threads if work > 1e8 else 1), strict=True))
+    def _is_complete(self, point: Point) -> bool:
+        """Whether the prediction errors hold nothing more to model."""
+        if point.misfit < self._blank.ny * math.log(EXACT):
+            return True
+        if not self._goal.predict or not math.isfinite(point.misfit):
+            return False
+        errors = trajectory(self._training, point.x0, point.system, True)
+        residuals = self._measured.compacted()._replace(y=errors)
+        return all(check.passed for check in check_residuals(residuals, self._blank.external, 0, _RESIDUAL_LAGS))
+
+    def _scored(self, start: str, point: Point, finished: bool) -> Trial:
+        nx, held_out = point.system.nx, self._records.y[self._held_out]
+        with np.errstate(all="ignore"):
+            errors = trajectory(self._records, point.x0, point.system, self._goal.predict)[self._held_out]
+        score, losses = held_out_score(errors)
+        pooled = math.inf
+        if finished and self._is_complete(point):
+            freedom = self._parameters(nx) - nx * (nx + 1 - len(point.x0))
+            pooled = self._training.samples * max(point.misfit, point.system.ny * math.log(EXACT)) + freedom
+            pooled += len(errors) * score
+        return Trial(start, point, score, losses, held_out_score(held_out)[0], pooled, self._is_stable(point), finished)
+
+    def _race(self, records: Records, order: int, starts: Starts) -> list[tuple[str, Descent]]:
+        """Give each start a short trial. The best comes first."""
+
+        def begin(name: str, poll: Poll) -> Descent:
+            source, system = Source(records, 1, poll), starts[name]._replace(functions=self._blank.functions)
+            point = stabilised(source, system if self._goal.predict else without_gain(system), self._goal.predict)
+            descent = Descent(source, point, self._goal).run(_TRIAL_STEPS, self._tick)
+            descent.source = Source(records, self._threads)
+            return descent
+
+        work = records.samples * self._blank.ny * self._parameters(order) ** 2
+        descents = list(map_in_order(begin, list(starts), self._threads if work > _THREAD_WORK else 1))
+        return sorted(zip(starts, descents, strict=True), key=lambda entry: entry[1].point.misfit)
+
+    def _tick(self) -> None:
+        self._advance(1, "trying starts")
 
     def _try(self, order: int, starts: Starts) -> None:
         tried = {trial.start for trial in self.trials if trial.order == order}
-
-        def tick() -> None:
-            self._advance(1, f"trying order {order}")
-
-        def begin(name: str, poll: Poll) -> Descent:
-            source, system = Source(self._training, 1, poll), starts[name]._replace(functions=self._blank.functions)
-            point = stabilised(source, system if self._goal.predict else without_gain(system), self._goal.predict)
-            return Descent(source, point, self._goal).run(_TRIAL_STEPS, tick)
-
-        def go_on(name: str, poll: Poll) -> Descent:
-            descents[name].source.poll = poll
-            return descents[name].run(_FULL_STEPS, tick)
-
-        descents = self._in_parallel(begin, [name for name in starts if name not in tried], order)
-        finalists = sorted(descents, key=lambda name: descents[name].point.misfit)[:_FINALISTS]
-        self._in_parallel(go_on, finalists, order)
-        self.trials += [self._scored(name, descent.point, name in finalists) for name, descent in descents.items()]
+        fresh = {name: system for name, system in starts.items() if name not in tried}
+        for place, (name, descent) in enumerate(self._race(self._training, order, fresh)):
+            goes_on = place == 0 or (place < _FINALISTS and not self._is_done(order))
+            self.trials.append(self._scored(name, descent.run(_FULL_STEPS * goes_on, self._tick).point, goes_on))
 
     def _best(self, order: int) -> Trial | None:
-        """A stable model, unless an unstable one is clearly better."""
-        trials = sorted((t for t in self.trials if t.order == order and t.finished), key=lambda trial: trial.score)
-        return next((trial for trial in trials if trial.stable and not trials[0].beats(trial)), trials[0] if trials else None)
+        return best_start([trial for trial in self.trials if trial.order == order and trial.finished])
+
+    def _is_done(self, order: int) -> bool:
+        best = self._best(order)
+        return best is not None and best.complete
 
     def _parameters(self, order: int) -> int:
         return parameter_count(order, self._measured.sizes, self._goal.output_letters)
@@ -157,25 +157,23 @@ class Search:
         fits = needed <= self._training.samples and 2 * order <= self._training.lengths.max() * self._blank.ny
         return order == 1 or (order > 1 and fits and self._parameters(order) <= MAX_PARAMETERS)
 
-    def is_complete(self, trial: Trial | None, records: Records | None = None) -> bool:
-        """Whether the prediction errors hold nothing more to model."""
-        if trial is None or not self._goal.predict or not math.isfinite(trial.score):
-            return False
-        if trial.point.misfit < self._blank.ny * math.log(_EXACT):
-            return True
-        errors = trajectory(self._training, trial.point.x0, trial.point.system, True)
-        return all(check.passed for check in check_residuals(self._measured.compacted()._replace(y=errors), 0, 12))
-
     def _explore(self, order: int) -> None:
         """Try every start for this order that has not been tried."""
         self._try(order, self._covariance_starts(order) | self._subspace_starts(order) | self._neighbour_starts(order))
 
+    def _visit(self, order: int) -> None:
+        """Try the likeliest starts. The simulation error has more local minima, and gets them all."""
+        if not self._goal.predict:
+            return self._explore(order)
+        direct = self._covariance_starts(order) or dict(list(self._subspace_starts(order).items())[-1:])
+        return self._try(order, direct | self._neighbour_starts(order, slow=not self._is_done(order - 1)))
+
     def at_order(self, order: int) -> Trial:
         self._order = order
         self._try(order, self._covariance_starts(order))
-        if not self.is_complete(self._best(order)):
+        if not self._is_done(order):
             self._explore(order)
-            if not self.is_complete(self._best(order)):
+            if not self._is_done(order):
                 # A detour through a neighbouring order often leaves a local minimum.
                 for neighbour in filter(self._is_possible, (order - 1, order + 1)):
                     self._explore(neighbour)
@@ -183,13 +181,10 @@ class Search:
         return self._winner([order])
 
     def _winner(self, orders: list[int]) -> Trial:
-        """The lowest order that no other clearly beats."""
         trials = [trial for trial in map(self._best, sorted(orders)) if trial]
         if not trials:
             raise IdentificationError(f"no start of order {orders[0]} can be had from these data: try a lower order")
-        leader = min(trials, key=lambda trial: trial.score)
-        close = [trial for trial in trials if not leader.beats(trial)]
-        return next((trial for trial in close if trial.stable), close[0])
+        return lowest_unbeaten(trials)
 
     def over_orders(self) -> Trial:
         """From the order that the singular values suggest, up and down while that gains."""
@@ -198,22 +193,29 @@ class Search:
         else:
             first = best_subspace_model(Source(self._measured), self._families, None)[1].system.nx
         first = next(order for order in range(first, 0, -1) if self._is_possible(order))
-        self._try(first, self._covariance_starts(first))
-        quick = self.is_complete(self._best(first))
         visited: list[int] = []
         order: int | None = first
         while order:
-            if quick:
-                self._try(order, self._covariance_starts(order) | self._neighbour_starts(order))
-            else:
-                self._explore(order)
+            self._visit(order)
             visited.append(order)
             best = self._winner(visited)
-            reach = 1 if self.is_complete(best) else _PATIENCE
+            if not best.complete and best.order < max(visited):
+                self._explore(best.order)
+                best = self._winner(visited)
+            reach = 1 if best.complete else _PATIENCE
             wanted = [best.order - 1, *range(best.order + 1, best.order + reach + 1), best.order - reach]
             order = next((n for n in wanted if n not in visited and n <= _HIGHEST_ORDER and self._is_possible(n)), None)
         self._try(best.order, self._neighbour_starts(best.order))
         return self._winner(visited)
+
+    def final_start(self, best: Trial) -> System:
+        """The winner, unless it fails on the held-out samples: then its order's starts race again, on all samples."""
+        if not best.gap:
+            return best.point.system
+        starts = self._subspace_starts(best.order) | {"winner": best.point.system}
+        finalists = self._race(self._records, best.order, starts)[:_FINALISTS]
+        points = (descent.run(_FULL_STEPS, self._tick).point for _, descent in finalists)
+        return min(points, key=lambda point: point.misfit).system
 
     def candidates(self, chosen: Trial) -> tuple[Candidate, ...]:
         ny = self._blank.ny

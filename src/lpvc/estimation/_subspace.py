@@ -14,7 +14,7 @@ import numpy as np
 from lpvc._checks import MAX_WORD_LENGTH, Array, as_count, as_order
 from lpvc._data import Data
 from lpvc._errors import DataError
-from lpvc._model import Records as Experiments
+from lpvc._model import Experiments
 from lpvc._records import Records
 from lpvc._system import System
 from lpvc._threads import thread_count

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import linalg
 
 from lpvc._checks import Array
 from lpvc._system import System
-from lpvc._words import Word, words_up_to
+from lpvc._words import Word, WordList, count_words, pack, words_up_to
 from lpvc.realization._selection import Selection
 
 WORD_BUDGET = 16_000
@@ -18,6 +19,7 @@ WORD_BUDGET = 16_000
 _NOISE_EDGE = 1.5
 # An extension is worth its cost if it adds this share to what is known of some state.
 _LEAST_GAIN = 0.03
+_LEAST_SHARE = 0.2
 
 
 def default_length(letters: int) -> int:
@@ -34,17 +36,30 @@ class Grid:
 
     def __init__(self, letters: int, rows: list[Word], columns: list[Word]) -> None:
         self.letters, self.rows, self.columns = letters, rows, columns
-        place: dict[Word, int] = {(): 0}
         tails = [middle + row for middle in words_up_to(letters, 1) for row in rows]
-        index = [place.setdefault(column + tail, len(place)) for tail in tails for column in columns]
+        pairs = {column + tail: len(column) for column in columns for tail in tails}
+        self.words = sorted([(), *pairs], key=lambda word: (len(word), word))
+        self._cuts = None
+        if len(self.words) < count_words(letters, len(self.words[-1])):
+            # The kernel is quickest on a full set or a full rectangle, even one that repeats words.
+            distinct = list(dict.fromkeys(tails))
+            self.words = [(), *(column + tail for column in columns for tail in distinct)]
+            self._cuts = np.array([0, *(len(column) for column in columns for _ in distinct)], np.int32)
+        place = {word: k for k, word in enumerate(self.words)}
+        index = [place[column + tail] for tail in tails for column in columns]
         self._index = np.array(index).reshape(letters + 1, len(rows), len(columns))
-        self.words = list(place)
+        self.distinct_words = len(place)
 
     @classmethod
+    @functools.lru_cache(maxsize=4)
     def full(cls, letters: int, length: int) -> Grid:
         """The largest that reads no word above this length."""
         columns = (length - 1) // 2
         return cls(letters, words_up_to(letters, length - 1 - columns), words_up_to(letters, columns)[1:])
+
+    @functools.cached_property
+    def packed(self) -> WordList:
+        return pack(self.words)._replace(cuts=self._cuts)
 
     def extended(self, rows: list[Word], columns: list[Word]) -> Grid:
         return Grid(self.letters, list(dict.fromkeys(self.rows + rows)), list(dict.fromkeys(self.columns + columns)))
@@ -135,9 +150,10 @@ class Factors:
 
         rows = best(rows, self._gains(as_rows, self._right[:known]), grid.rows)
         columns = best(columns, self._gains(as_columns, self._left[:, :known].T), grid.columns)
-        while rows or columns:
-            larger = grid.extended(rows, columns)
-            if len(larger.words) <= WORD_BUDGET:
-                return larger
-            rows, columns = rows[: len(rows) * 3 // 4], columns[: len(columns) * 3 // 4]
-        return None
+        while (len(grid.rows) + len(rows)) * (len(grid.columns) + len(columns)) * (grid.letters + 1) > WORD_BUDGET:
+            if len(rows) + len(columns) < 2:
+                return None
+            rows, columns = rows[: len(rows) * 9 // 10], columns[: len(columns) * 9 // 10]
+        # A few more lines are not worth another pass, unless the order needs them.
+        few = len(rows) + len(columns) < (_LEAST_SHARE * (len(grid.rows) + len(grid.columns)) if least > 0 else 1)
+        return None if few else grid.extended(rows, columns)

@@ -30,14 +30,14 @@ class Check:
     message: str
 
 
-def _chance_level(entries: int, samples: float) -> float:
+def chance_level(entries: int, samples: float) -> float:
     """What the largest of so many correlations stays below if none is real."""
     return math.sqrt(2 * math.log(2 * max(entries, 1) / _FALSE_ALARMS) / samples)
 
 
 def _correlation_check(name: str, subject: str, parts: list[Array], samples: float, least: float) -> Check:
     largest = max(float(np.abs(part).max(initial=0)) for part in parts)
-    threshold = max(_chance_level(sum(part.size for part in parts), samples), least)
+    threshold = max(chance_level(sum(part.size for part in parts), samples), least)
     relation = "within" if largest <= threshold else "above"
     message = f"the correlation of {subject} reaches {largest:.2f}, {relation} the bound of {threshold:.2f}"
     return Check(name, largest <= threshold, largest, threshold, message)

@@ -31,9 +31,11 @@ _MEANINGS = {
 }
 
 
-def _regressors(e: Array, u: Array, p: Array, times: Array, lags: int) -> Iterator[tuple[str, list[Array]]]:
+def _regressors(e: Array, u: Array, p: Array, times: Array, lags: int, external: int) -> Iterator[tuple[str, list[Array]]]:
     """Each test's regressors, in groups (channels, samples), with the shortest lags first."""
     e_lags, u_lags, p_lags = ([signal[:, times - lag] for lag in range(lags + 1)] for signal in (e, u, p))
+    # A function of y(t) holds e(t) itself.
+    p_lags[0] = p_lags[0][:external]
     yield "whiteness", e_lags[1:]
     yield "input", u_lags
     yield "scheduling", p_lags[: _PRODUCT_LAGS + 1]
@@ -54,21 +56,26 @@ def _score(errors: Array, regressors: Array) -> tuple[float, int]:
     return float(np.sum((terms.sum(axis=1) @ directions[:, kept]) ** 2 / strengths[kept])), int(kept.sum())
 
 
-def _standardised(signal: Array) -> Array:
+def standardised(signal: Array) -> Array:
     rows = np.ascontiguousarray((signal - signal.mean(axis=0)).T)
     return rows / np.maximum(rows.std(axis=1, keepdims=True), 1e-300)
 
 
-def check_residuals(residuals: Records, least_share: float = LEAST_SHARE, lags: int = LAGS) -> tuple[Check, ...]:
-    """Test records whose y holds prediction errors. The statistic is the share of their variance that is explained."""
+def check_residuals(
+    residuals: Records, external: int, least_share: float = LEAST_SHARE, lags: int = LAGS
+) -> tuple[Check, ...]:
+    """Test records whose y holds prediction errors. The statistic is the share of their variance that is explained.
+
+    Beyond the `external` signals, p holds functions of the measured output.
+    """
     from scipy.special import chdtri
 
     sample = residuals.thinned(_SAMPLES).compacted()
     lags = min(lags, int(sample.lengths.max()) // 5)
     times = sample.times(lags)
-    e, u, p = map(_standardised, sample[:3])
+    e, u, p = map(standardised, sample[:3])
     checks = []
-    for name, groups in _regressors(e, u, p, times, lags):
+    for name, groups in _regressors(e, u, p, times, lags, external):
         regressors = np.concatenate([e[:0, times], *groups])[: min(_MOST_REGRESSORS, len(times) // 5)]
         if not len(regressors):
             continue

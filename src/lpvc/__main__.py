@@ -1,0 +1,5 @@
+import sys
+
+from lpvc.cli import main
+
+sys.exit(main())

@@ -1,0 +1,115 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+import lpvc
+from lpvc.io._columns import Table, find
+
+FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    "abs": np.abs,
+    "cos": np.cos,
+    "sin": np.sin,
+    "sinc": lambda y: np.sinc(y / np.pi),
+    "sqrt": lambda y: np.sqrt(np.abs(y)),
+    "tanh": np.tanh,
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"lpvc: error: {message} (see {self.prog} --help)\n")
+
+
+def _names(text: str) -> list[str]:
+    """Split at commas, but for those within quotes."""
+    return [name.strip() for name in next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), []) if name.strip()]
+
+
+def output_function(text: str, outputs: Sequence[str]) -> lpvc.OutputFunction:
+    """From OUTPUT^POWER or FUNCTION(OUTPUT). With one output, y stands for it."""
+    power, call = re.fullmatch(r"(.+)\^([1-9])", text), re.fullmatch(rf"({'|'.join(FUNCTIONS)})\((.+)\)", text)
+    name = power[1] if power else call[2] if call else text
+    try:
+        output = 0 if name == "y" and len(outputs) == 1 else find(Table(outputs, lambda *_: iter(())), name)[0][0]
+    except lpvc.DataError:
+        raise lpvc.DataError(
+            f"--self-scheduling takes OUTPUT^POWER or FUNCTION(OUTPUT), not {text!r}. "
+            f"The outputs are {', '.join(outputs)}, and the functions {', '.join(FUNCTIONS)}"
+        ) from None
+    exponent = int(power[2]) if power else 1
+    return lpvc.OutputFunction(FUNCTIONS[call[1]] if call and not power else lambda y: y**exponent, output, name=text)
+
+
+def _add_columns(command: argparse.ArgumentParser, signals: str, required: bool) -> None:
+    meanings = {"y": "outputs", "u": "inputs", "p": "scheduling signals"}
+    for signal in signals:
+        command.add_argument(
+            f"-{signal}", type=_names, action="extend", metavar="COL[,COL]", required=required and signal == "y",
+            help=f"the {meanings[signal]}, by name or by position from 0" + "; by default the model's" * (not required),
+        )  # fmt: skip
+    interval = command.add_mutually_exclusive_group()
+    interval.add_argument("--dt", type=float, help="the sampling interval")
+    interval.add_argument("--time", metavar="COL", help="a column of numbers or timestamps that gives it")
+    command.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark, if the file is ambiguous")
+    command.add_argument("--sheet", help="the sheet of an XLSX file, if several have the columns")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="lpvc", description="Identify linear parameter-varying state-space models.", allow_abbrev=False)
+    top.add_argument("--version", action="version", version=f"lpvc {lpvc.__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str, model: bool = False) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if model:
+            command.add_argument("model", help="a model file")
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        return command
+
+    demo = add("demo", "run the example of Mejari and Petreczky (2019)")
+    demo.add_argument("--seed", type=int, default=0, help="of the random record (default: 0)")
+
+    identify = add("identify", "fit a model to one or more records")
+    identify.add_argument("files", nargs="+", metavar="FILE")
+    _add_columns(identify, "yup", required=True)
+    identify.add_argument("--order", type=int, metavar="N", help="the number of states; chosen from the data if left out")
+    identify.add_argument("--focus", choices=("prediction", "simulation"), default="prediction", help="the error to minimise")
+    identify.add_argument("--scheduled-output", action="store_true", help="let C and D depend on p")
+    identify.add_argument(
+        "--self-scheduling", type=_names, action="extend", default=[], metavar="F[,F]",
+        help=f"functions of the model's own output, such as y^2 or sinc(y): {', '.join(FUNCTIONS)}",
+    )  # fmt: skip
+    identify.add_argument("--stream", action="store_true", help="one pass of the covariance method, in little memory")
+    identify.add_argument("--workers", type=int, metavar="N", help="the number of threads")
+    identify.add_argument("-o", "--output", metavar="PATH", help="the model file to write")
+
+    validate = add("validate", "score a model on records, and test its errors", model=True)
+    validate.add_argument("files", nargs="+", metavar="FILE")
+    _add_columns(validate, "yup", required=False)
+    validate.add_argument("--initial", type=int, metavar="N", help="samples that set the state and are not scored")
+    validate.add_argument("--plot", metavar="PATH", help="an image to write, such as out.png")
+    for command in (identify, validate):
+        command.add_argument("--split-gaps", action="store_true", help="use the stretches between missing samples")
+
+    simulate = add("simulate", "compute a model's output for the inputs in a file", model=True)
+    simulate.add_argument("file", metavar="FILE")
+    _add_columns(simulate, "yup", required=False)
+    simulate.add_argument("--initial", type=int, default=0, metavar="N", help="measured samples that set the state")
+    simulate.add_argument("-o", "--output", metavar="PATH", required=True, help="the CSV file to write")
+
+    export = add("export", "write a model as C source or as a MAT file", model=True)
+    export.add_argument("--to", choices=("c", "mat"), required=True)
+    export.add_argument("-o", "--output", metavar="PATH", required=True)
+
+    config = add("config", "print the version and the kernel variant, or the flags for a C host")
+    config.add_argument("--cflags", action="store_true", help="the compiler's flags")
+    config.add_argument("--libs", action="store_true", help="the linker's flags")
+    return top

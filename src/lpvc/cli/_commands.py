@@ -1,0 +1,118 @@
+"""One function for each command. It returns the text to print, and the same as fields for --json."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import sys
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+import lpvc
+from lpvc._checks import as_count
+from lpvc._data import require_same_meaning
+from lpvc._kernels._moments import variant
+from lpvc._progress import progress_bar
+from lpvc.cli._arguments import output_function
+from lpvc.estimation._statistics import Labels
+from lpvc.io._columns import Request
+from lpvc.io._export import export as export_model
+from lpvc.io._files import as_path, require_writable
+from lpvc.io._read import as_request, read_chunks, read_signals
+from lpvc.io._stream import accumulate
+from lpvc.io._write import write_csv, write_figure
+
+Result = tuple[str, dict[str, Any]]
+
+
+def _request(options: Namespace, model: lpvc.Model | None = None) -> Request:
+    columns = [getattr(options, s) or (getattr(model, f"{s}_names") if model else None) for s in "yup"]
+    return as_request(*columns, options.dt, options.time, options.decimal, options.sheet)
+
+
+def _records(options: Namespace, request: Request, missing_outputs: bool) -> list[lpvc.Data]:
+    records = []
+    for path in options.files:
+        whole, dt = read_signals(path, request, options.dt)
+        if options.split_gaps:
+            records += whole.data(dt).split_at_gaps()
+        else:
+            records.append(whole.data(dt))
+            records[-1]._require_finite(f" in {path}", missing_outputs=missing_outputs)
+    if not records:
+        raise lpvc.DataError("every sample has a missing value: check the columns")
+    return records
+
+
+def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
+    if options.focus != "prediction" or options.scheduled_output or options.self_scheduling:
+        raise lpvc.DataError("--stream makes one pass, so it cannot take --focus, --scheduled-output or --self-scheduling")
+    sums = lpvc.Covariances(workers=options.workers)
+    with progress_bar(sys.stderr.isatty(), " samples") as advance:
+        for path in options.files:
+            accumulate(sums, read_chunks(path, request, options.dt), path, options.split_gaps, advance)
+    return lpvc.identify_covariance(sums, options.order)
+
+
+def identify(options: Namespace) -> Result:
+    request = _request(options)
+    require_writable(options.output, options.files)
+    if options.stream:
+        fit = _streamed(options, request)
+    else:
+        records = _records(options, request, missing_outputs=False)
+        fit = lpvc.identify(
+            records, options.order, focus=options.focus, scheduled_output=options.scheduled_output,
+            self_scheduling=[output_function(text, records[0].y_names) for text in options.self_scheduling],
+            workers=options.workers, progress=sys.stderr.isatty(),
+        )  # fmt: skip
+    if options.output:
+        fit.model.save(options.output)
+    names = "order route reason samples stable growth singular_values simulation_bfr prediction_bfr iterations converged"
+    fields = {name: getattr(fit, name) for name in names.split()}
+    fields |= {name: [asdict(entry) for entry in getattr(fit, name)] for name in ("assumptions", "candidates")}
+    saved = f"model            {options.output or 'not saved: add -o model.json'}"
+    return f"{fit}\n{saved}", fields | {"warnings": list(map(str, fit.warnings)), "output": options.output}
+
+
+def validate(options: Namespace) -> Result:
+    require_writable(options.plot, [options.model, *options.files])
+    model = lpvc.load(options.model)
+    result = lpvc.validate(model, _records(options, _request(options, model), True), initial=options.initial)
+    if options.plot:
+        write_figure(options.plot, result.plot)
+    fields = {"outputs": model.y_names, "samples": len(result.measured), "initial": result.initial, "passed": result.passed}
+    fields |= {"simulation": asdict(result.simulation), "prediction": asdict(result.prediction)}
+    return str(result), fields | {"tests": [asdict(test) for test in result.tests]}
+
+
+def simulate(options: Namespace) -> Result:
+    require_writable(options.output, [options.model, options.file])
+    model, initial = lpvc.load(options.model), as_count(options.initial, "--initial", 0)
+    request = _request(options, model)
+    if not initial and (model.u_names or model.p_names):
+        request = request._replace(signals=([], *request.signals[1:]))
+    whole, dt = read_signals(options.file, request, options.dt)
+    require_same_meaning(model, Labels(dt, *map(tuple, whole.names)), "the model and the data")
+    x0 = model.initial_state(whole.data(dt)[:initial]) if initial else None
+    y = model.simulate(*whole.signals[1:], x0=x0)
+    if not np.isfinite(y).all():
+        raise lpvc.DataError("the simulation overflowed, so nothing was written")
+    write_csv(options.output, model.y_names, y)
+    return f"wrote {len(y):,} samples to {options.output}", {"samples": len(y), "output": options.output}
+
+
+def export(options: Namespace) -> Result:
+    require_writable(options.output, [options.model])
+    paths = [os.fspath(path) for path in export_model(lpvc.load(options.model), as_path(options.output), options.to)]
+    return f"wrote {' and '.join(paths)}", {"files": paths}
+
+
+def config(options: Namespace) -> Result:
+    flags = {"cflags": [f"-I{lpvc.get_include()}"], "libs": [f"-L{lpvc.get_library_dir()}", "-llpvc", "-lm"]}
+    wanted = [flag for name, listed in flags.items() if getattr(options, name) for flag in listed]
+    text = " ".join(wanted) if os.name == "nt" else shlex.join(wanted)
+    return text or f"lpvc {lpvc.__version__}, {variant()} kernels", {"version": lpvc.__version__, "kernel": variant()} | flags

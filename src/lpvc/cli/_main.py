@@ -1,0 +1,64 @@
+"""Running a command: results to stdout, and warnings and errors as single lines to stderr."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import lpvc
+from lpvc.cli import _commands
+from lpvc.cli._arguments import parser
+from lpvc.cli._demo import demo
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"lpvc: {kind}: {_printable(' '.join(str(message).splitlines()))}", file=sys.stderr)
+
+
+def _printable(text: str) -> str:
+    """Names come from files, and must neither steer the terminal nor fail to encode."""
+    text = "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _as_json(value: Any) -> Any:
+    """With null for what is not finite, which JSON cannot hold."""
+    if isinstance(value, (np.ndarray, np.generic)):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _as_json(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line. Returns the exit status: 0, 1 for an error, 2 for wrong arguments."""
+    try:
+        options = parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", lpvc.Warning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            text, fields = (demo if options.command == "demo" else getattr(_commands, options.command))(options)
+        print(json.dumps(_as_json(fields)) if options.json else _printable(text), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (lpvc.Error, OSError, MemoryError) as error:
+        _say("error", str(error) or "out of memory: try --stream, or a shorter record")
+        return 1
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted")
+        return 130
+    return 0

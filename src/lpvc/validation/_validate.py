@@ -1,0 +1,141 @@
+"""Judging a model on a record."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lpvc._checks import Array, as_count
+from lpvc._data import Data
+from lpvc._errors import DataError
+from lpvc._model import Experiments, Model, require_model
+from lpvc._records import Records
+from lpvc.validation._assumptions import Check
+from lpvc.validation._residuals import check_residuals
+from lpvc.validation._scores import bfr, vaf
+
+_SAMPLES_PER_STATE = 4
+_MOST_INITIAL = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """One entry for each output. BFR and VAF are in per cent, and the RMSE is in the output's units."""
+
+    bfr: Array
+    vaf: Array
+    rmse: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Validation:
+    """The result of `validate`. The arrays hold the scored samples of all records, end to end."""
+
+    model: Model
+    simulation: Scores
+    prediction: Scores
+    tests: tuple[Check, ...]
+    initial: int
+    measured: Array
+    simulated: Array
+    predicted: Array
+    _residuals: Records
+
+    @property
+    def passed(self) -> bool:
+        """Whether every residual test passed."""
+        return all(test.passed for test in self.tests)
+
+    def __repr__(self) -> str:
+        return f"Validation(simulation BFR {self.simulation.bfr.round(2).tolist()}, passed={self.passed})"
+
+    def __str__(self) -> str:
+        width = max(map(len, (*self.model.y_names, "output")))
+        lines = [
+            f"{len(self.measured):,} samples scored; the first {self.initial} of each record set the state",
+            f"{'output':{width}}  {'':10}  {'BFR %':>7}  {'VAF %':>7}  {'RMSE':>10}",
+        ]
+        for k, name in enumerate(self.model.y_names):
+            for kind, s in (("simulation", self.simulation), ("prediction", self.prediction)):
+                lines.append(f"{name:{width}}  {kind}  {s.bfr[k]:7.2f}  {s.vaf[k]:7.2f}  {s.rmse[k]:10.4g}")
+        lines.append("tests of the prediction errors:" if self.tests else "the prediction errors could not be tested")
+        for test in self.tests:
+            lead = f"  {test.name:11}{'passed' if test.passed else 'FAILED'}  "
+            lines.append(textwrap.fill(test.message, 110, initial_indent=lead, subsequent_indent=" " * len(lead)))
+        return "\n".join(lines)
+
+    def plot_output(self, ax: Any = None) -> Any:
+        """Draw the measured and the simulated output, on one axes for each output. Returns them."""
+        from lpvc.validation._plots import plot_output
+
+        return plot_output(self, ax)
+
+    def plot_residuals(self, ax: Any = None) -> Any:
+        """Draw the prediction errors' correlations with 99% bands, on (ny, 2) axes. Returns them."""
+        from lpvc.validation._plots import plot_residuals
+
+        return plot_residuals(self, ax)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw both, on (ny, 3) axes. Returns them."""
+        from lpvc.validation._plots import plot_validation
+
+        return plot_validation(self, ax)
+
+
+def _scores(y: Array, y_hat: Array, names: tuple[str, ...]) -> Scores:
+    rows = []
+    for measured, computed, name in zip(y.T, y_hat.T, names, strict=True):
+        seen = ~np.isnan(measured)
+        measured, computed = measured[seen], computed[seen]
+        if not len(measured) or np.ptp(measured) == 0:
+            raise DataError(f"output {name!r} is constant or missing in the scored samples: use a record where it varies")
+        with np.errstate(all="ignore"):
+            rmse = np.sqrt(np.mean((measured - computed) ** 2))
+        rows.append((bfr(measured, computed)[0], vaf(measured, computed)[0], np.inf if np.isnan(rmse) else rmse))
+    return Scores(*np.array(rows).T)
+
+
+def validate(model: Model, data: Data | Experiments, *, initial: int | None = None) -> Validation:
+    """Score a model's simulation and prediction, and test its prediction errors. Use data that it has not seen.
+
+    The first `initial` samples of each record set the state and are not scored: by default four
+    for each state, at most 50, and at most half of a record. Missing outputs are skipped.
+
+    >>> model, u = Model([[0.5]], [[1.0]], [[1.0]], [[0.0]]), np.sin(np.arange(200) ** 2)
+    >>> validate(model, Data(model.simulate(u, x0=[3.0]), u)).simulation.bfr.round(6).tolist()
+    [100.0]
+    """
+    records = require_model(model)._records(data)
+    by_default = initial is None
+    initial = min(_SAMPLES_PER_STATE * model.order, _MOST_INITIAL) if initial is None else as_count(initial, "initial", 0)
+    scored, simulated, predicted = [], [], []
+    for record in records:
+        record._require_finite(missing_outputs=True)
+        skip = min(initial, len(record) // 2) if by_default else initial
+        if len(record) > skip:
+            x0 = model.initial_state(record[:skip])
+            scored.append(record[skip:])
+            simulated.append(model.simulate(record.u, record.p, x0=x0)[skip:])
+            predicted.append(model.predict(record, x0=x0)[skip:])
+    if not scored:
+        raise DataError(f"no samples are left to score after the first {initial}: pass a longer record or a lower initial")
+    joined, y_simulated, y_predicted = Records.of(scored), np.concatenate(simulated), np.concatenate(predicted)
+    with np.errstate(all="ignore"):
+        errors = np.where(np.isnan(joined.y), 0, joined.y - y_predicted)
+    scheduling = model._system.measured_scheduling(np.where(np.isnan(joined.y), y_predicted, joined.y), joined.p)
+    residuals = joined._replace(y=errors, p=scheduling)
+    simulation, prediction = (_scores(joined.y, run, model.y_names) for run in (y_simulated, y_predicted))
+    if not np.abs(errors).max() < 1e100:
+        tests: tuple[Check, ...] = (Check("whiteness", False, 1.0, 0.0, "the predictor diverged on these signals"),)
+    else:
+        # What is left of an exact fit is rounding, which need not be white.
+        residuals = residuals._replace(y=errors * (prediction.bfr < 100 - 1e-7))
+        tests = check_residuals(residuals, external=model._system.external)
+    return Validation(
+        model=model, simulation=simulation, prediction=prediction, tests=tests, initial=initial,
+        measured=joined.y, simulated=y_simulated, predicted=y_predicted, _residuals=residuals,
+    )  # fmt: skip
