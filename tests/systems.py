@@ -29,10 +29,47 @@ AS_PUBLISHED = {
 }
 
 
+def _delay_line(delay):
+    """A scheduled first-order lag behind a shift register."""
+    A = np.array([np.eye(delay + 1, k=-1), np.zeros((delay + 1, delay + 1))])
+    A[:, -1, -1] = 0.6, 0.25
+    return lpvc.Model(A, np.eye(delay + 1, 1), np.eye(1, delay + 1, delay), [[0]], Q=[[0.01]])
+
+
+AWKWARD = {
+    "a pole at 0.99": lpvc.Model(
+        [[[0.99, 0], [0, 0.5]], [[0.005, 0], [0, 0.3]]], [[[0.15], [1]], [[0.05], [0.3]]], [[1, 1]], [[0]], Q=[[0.04]]
+    ),
+    "a delay of 10 samples": _delay_line(10),
+    "noise with two states of its own": lpvc.Model(
+        [[[0.7, 0, 0], [0, 0.6, 0.6], [0, -0.6, 0.6]], np.diag([0.2, 0.1, 0.1])],
+        [[1], [0], [0]], [[1, 1, 0]], [[0]], [[0], [0.9], [0.2]], [[0.09]],
+    ),
+    "no input": lpvc.Model([[[0.6, 0.4], [-0.4, 0.6]], np.diag([0.3, -0.2])], None, [[1, 0]], None, [[0.8], [0.3]], [[1]]),
+}  # fmt: skip
+
+
 def measured_folder():
     """Where the measured records lie, or None."""
     folder = os.environ.get("LPVC_DATA")
     return Path(folder) if folder else None
+
+
+def battery(folder, part):
+    scheduling = ["soc", "inv_soc", "log_soc", "sqrt_abs_current"]
+    return lpvc.read(folder / "battery" / f"{part}.csv", y="overpotential", u="current", p=scheduling)
+
+
+def silverbox(folder):
+    """The training record, and the test records by name."""
+    whole = lpvc.read(folder / "silverbox" / "SNLS80mV.csv", y="V2", u="V1")
+    tests = {"multisine": whole[105712:127400], "arrow": whole[100:40575], "short arrow": whole[100:32100]}
+    return whole[40650:105712], tests
+
+
+def tanks(folder, part, scheduled_on_input=False):
+    path = folder / "tanks" / "dataBenchmark.csv"
+    return lpvc.read(path, y=f"y{part}", u=f"u{part}", p=[f"u{part}"] * scheduled_on_input)
 
 
 def respond(model, u, p, rng):
@@ -49,6 +86,14 @@ def paper_signals(n, rng):
 def paper_data(n, seed):
     rng = np.random.default_rng(seed)
     return respond(PAPER, *paper_signals(n, rng), rng)
+
+
+def paper_in_engineering_units(n, seed, noise=1):
+    """Driven by u + 2, with the signals rescaled and p and y off-centre."""
+    rng = np.random.default_rng(seed)
+    u, p = paper_signals(n, rng)
+    y = PAPER.simulate(u + 2, p, e=noise * rng.standard_normal(n))
+    return lpvc.Data(1e-3 * y + 100, 1e4 * (u + 2), 10 * p + 300)
 
 
 def paper_closed_loop(n, seed):
@@ -183,3 +228,10 @@ def markov_table(model, length=3):
 def noise_as_input(model):
     """The model from e to y, whose sub-Markov parameters are C A_w K."""
     return lpvc.Model(model.A, model.K, model.C, np.eye(model.C.shape[1]))
+
+
+def errors_in_B_K_Q(model, truth):
+    """The largest error in the sub-Markov parameters from u, in those from e, and in Q[0]."""
+    pairs = (model, truth), (noise_as_input(model), noise_as_input(truth))
+    tables = [markov_table(ours) - markov_table(theirs) for ours, theirs in pairs]
+    return [np.abs(error).max() for error in (*tables, model.Q[0] - truth.Q[0])]

@@ -45,11 +45,13 @@ def _outcome(estimator: Callable[[lpvc.Data], lpvc.Fit], training: lpvc.Data, fr
         model = estimator(training).model
     except lpvc.IdentificationError as error:
         return {"error": str(error)}
-    seconds, clean, predicted = time.perf_counter() - start, _truth().simulate(fresh.u, fresh.p), model.predict(fresh)
+    seconds = time.perf_counter() - start
+    # The true predictor gives y - e, which is the noise-free output one step ahead.
+    clean, predicted = _truth().predict(fresh), model.predict(fresh)
     return {name: model.markov(word).item() for name, word in _WORDS.items()} | {
         "bfr": lpvc.bfr(clean, predicted).item(),
         "vaf": lpvc.vaf(clean, predicted).item(),
-        "simulation_bfr": lpvc.bfr(clean, model.simulate(fresh.u, fresh.p)).item(),
+        "simulation_bfr": lpvc.bfr(_truth().simulate(fresh.u, fresh.p), model.simulate(fresh.u, fresh.p)).item(),
         "order": model.order,
         "seconds": seconds,
     }

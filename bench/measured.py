@@ -1,0 +1,78 @@
+"""Measured records from the folder LPVC_DATA, and a simulated pendulum. All choices are made on training data."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import systems
+from harness import Row, duration, timed
+
+import lpvc
+
+
+def _folder() -> Path:
+    folder = systems.measured_folder()
+    if folder is None:
+        raise SystemExit("set LPVC_DATA to the folder of measured records")
+    return folder
+
+
+def rmse(model: lpvc.Model, test: lpvc.Data, initial: int) -> float:
+    """Of the free run, after the first samples have set the state."""
+    return lpvc.validate(model, test, initial=initial).simulation.rmse.item()
+
+
+def battery_records() -> list[lpvc.Data]:
+    return [systems.battery(_folder(), part) for part in ("train", "test")]
+
+
+def tank_records(scheduled_on_input: bool = False) -> list[lpvc.Data]:
+    return [systems.tanks(_folder(), part, scheduled_on_input) for part in ("Est", "Val")]
+
+
+def _describe(fit: lpvc.Fit, seconds: float) -> str:
+    return f"order {fit.order}, {'stable' if fit.stable else 'UNSTABLE'}, {duration(seconds)}"
+
+
+def battery() -> Iterator[Row]:
+    training, test = battery_records()
+    for order, most in ((1, 27.5), (None, 33.1)):
+        fit, seconds = timed(partial(lpvc.identify, training, order, focus="simulation", scheduled_output=True))
+        job = f"battery, order {order or 'left out'}"
+        yield Row(job, 1000 * rmse(fit.model, test, 4), " mV", most=most, detail=_describe(fit, seconds))
+
+
+def silverbox() -> Iterator[Row]:
+    training, tests = systems.silverbox(_folder())
+    square = [lpvc.OutputFunction(np.square)]
+    for order, targets in ((2, (0.28, 0.40, 0.28)), (4, (0.23, 0.6, 0.23))):
+        fit, seconds = timed(partial(lpvc.identify, training, order, focus="simulation", self_scheduling=square))
+        for (name, test), most in zip(tests.items(), targets, strict=True):
+            job = f"Silverbox on y², order {order}, {name}"
+            yield Row(job, 1000 * rmse(fit.model, test, 50), " mV", most=most, detail=_describe(fit, seconds))
+
+
+def tanks() -> Iterator[Row]:
+    for name, scheduled in (("linear", False), ("p = u", True)):
+        training, test = tank_records(scheduled)
+        fit, seconds = timed(partial(lpvc.identify, training, focus="simulation"))
+        yield Row(f"tanks, {name}", rmse(fit.model, test, 50), " V", detail=_describe(fit, seconds))
+
+
+def self_scheduled_tanks() -> Iterator[Row]:
+    raise NotImplementedError
+
+
+def pendulum() -> Iterator[Row]:
+    scores, sinc = [], [lpvc.OutputFunction(lambda y: np.sinc(y / np.pi))]
+    for seed in range(10):
+        (training, _), (test, angle) = systems.pendulum(5000, 1.9, seed), systems.pendulum(5000, 2.2, 100 + seed)
+        model = lpvc.identify(training, 2, focus="simulation", self_scheduling=sinc).model
+        scores.append(lpvc.bfr(angle, model.simulate(test.u, x0=model.initial_state(test[:50]))).item())
+    job = "pendulum on sin(y)/y, trained to 1.9 rad and run to 2.2: worst BFR of 10"
+    yield Row(job, min(scores), least=90, detail=f"median {np.median(scores):.2f}")
+
+
+CASES = [battery, silverbox, tanks, self_scheduled_tanks, pendulum]

@@ -1,0 +1,56 @@
+"""Run benchmarks, print a table and write JSON. Use an installed wheel, with nothing else running.
+
+    python bench/run.py                      # speed and scaling
+    python bench/run.py accuracy measured    # other suites
+    python bench/run.py speed.gain           # one case
+"""
+
+import argparse
+import importlib
+import json
+import os
+import sys
+import warnings
+from pathlib import Path
+
+SUITES = ("speed", "scaling", "paper", "accuracy", "measured", "streaming", "peer")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", default=["speed", "scaling"], help=", ".join(SUITES))
+    parser.add_argument("--json", type=Path, default=Path("bench.json"), help="where the results go")
+    parser.add_argument("--chart", type=Path, help="an image of the speed ratios to write")
+    parser.add_argument("--peer", metavar="PYTHON", help="an interpreter that has jax-sysid")
+    options = parser.parse_args()
+
+    # Before NumPy loads: both sides of each comparison get one thread.
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+    os.environ["LPVC_PEER"] = options.peer or os.environ.get("LPVC_PEER", "")
+    sys.path.insert(1, str(Path(__file__).parents[1] / "tests"))
+    import harness
+
+    import lpvc
+
+    warnings.simplefilter("ignore", lpvc.Warning)
+    cases = []
+    for name in options.names:
+        suite, _, only = name.partition(".")
+        listed = importlib.import_module(suite).CASES if suite in SUITES else []
+        if not (found := [case for case in listed if only in ("", case.__name__)]):
+            parser.error(f"no benchmark {name!r}: choose from {', '.join(c.__name__ for c in listed) or SUITES}")
+        cases += found
+
+    machine, rows = harness.machine(), []
+    print(", ".join(f"{key} {value}" for key, value in machine.items()), harness.HEADER, sep="\n\n")
+    for case in cases:
+        for row in case():
+            rows.append(row)
+            print(row, flush=True)
+    options.json.write_text(json.dumps({"machine": machine, "rows": [row.fields() for row in rows]}, indent=1))
+    if options.chart:
+        harness.draw_ratios(rows, machine, options.chart)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,138 @@
+"""Whole public calls against the baselines."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import baselines
+import numpy as np
+import peer
+import reference
+import systems
+from harness import Row, best_times, duration, ratio
+
+import lpvc
+
+FULL_SETS = [(2, 5, 10**6), (2, 7, 10**6), (3, 6, 10**6), (5, 5, 10**5)]
+
+
+def _signals(n: int, channels: int, letters: int) -> list[baselines.Array]:
+    rng = np.random.default_rng(0)
+    return [rng.uniform(-1, 1, (n, width)) for width in (channels, channels, letters - 1)]
+
+
+def _size(letters: int, length: int) -> int:
+    return sum(letters**k for k in range(length + 1))
+
+
+def moments() -> Iterator[Row]:
+    ratios = []
+    for letters, length, n in FULL_SETS:
+        signals = _signals(n, 1, letters)
+        tries = [partial(baselines.blocked_moments, *signals, length, 2**k - 8) for k in range(8, 15)]
+        best = tries[int(np.argmin(best_times(*tries, seconds=0)))]
+        row = ratio(
+            f"`word_moments`, {letters} letters to length {length}, N = {n:,}; blocked NumPy",
+            partial(lpvc.word_moments, *signals, length, workers=1), best, 1.5,
+            f"moments, {_size(letters, length):,} words (blocked NumPy)",
+        )  # fmt: skip
+        ratios.append(row.value)
+        yield row
+    yield Row("geometric mean of those", np.exp(np.mean(np.log(ratios))), "×", 2.5)
+
+
+def share_of_dgemm() -> Iterator[Row]:
+    matrix, out = np.random.default_rng(0).standard_normal((2, 2000, 2000))
+    other = matrix.copy()
+    for letters, length, n, channels in [(3, 6, 10**6, 1), (5, 5, 10**5, 1), (3, 6, 10**5, 3), (5, 5, 10**5, 3)]:
+        ours = partial(lpvc.word_moments, *_signals(n, channels, letters), length, workers=1)
+        seconds, dgemm = best_times(ours, partial(np.matmul, matrix, other, out=out))
+        rate, limit = 2e-9 * _size(letters, length) * channels**2 * n / seconds, 2e-9 * len(matrix) ** 3 / dgemm
+        job = f"`word_moments`, {_size(letters, length):,} words, {channels} × {channels} channels; the rate of `dgemm`"
+        yield Row(job, round(100 * rate / limit), "%", 80, detail=f"{rate:.1f} against {limit:.1f} GFLOP/s")
+
+
+def selected_words() -> Iterator[Row]:
+    words = sorted({*systems.PAPER_SELECTION.words(2), *systems.PAPER_NOISE_SELECTION.words(2)})
+    for n in (10**5, 10**6):
+        signals = _signals(n, 1, 2)
+        yield ratio(
+            f"`word_moments`, the published selections' {len(words)} words, N = {n:,}; a NumPy pass for each",
+            partial(lpvc.word_moments, *signals, words, workers=1),
+            partial(baselines.moments_word_by_word, *signals, words), 10,
+            "moments, published words (NumPy)" * (n == 10**5),
+        )  # fmt: skip
+
+
+def recursion() -> Iterator[Row]:
+    for order in (3, 12, 30):
+        rng = np.random.default_rng(order)
+        model = systems.random_system(order, 1, 1, 1, rng)
+        data = systems.respond(model, *systems.white_signals(100_000, 1, 1, rng), rng)
+        arrays = [array.copy() for array in (model.A, model.B, model.C[0], model.D[0], model.K, data.u, data.p)]
+        for name, ours, measured in (
+            ("simulate", partial(model.simulate, data.u, data.p), data.y[:0].copy()),
+            ("predict", partial(model.predict, data), data.y.copy()),
+        ):
+            theirs, label = partial(baselines.recursion, *arrays, measured), f"{name}, order {order} (Numba)"
+            yield ratio(f"`{name}`, order {order}, N = 100,000; Numba", ours, theirs, 5 if order == 3 else 3, label)
+
+
+def gain() -> Iterator[Row]:
+    for order in (3, 8, 16, 32, 64):
+        model, m = systems.random_system(order, 1, 1, 1, np.random.default_rng(order)), np.array([1, 1 / 3])
+        A, C, K, Q, S = model.A, model.C[0], model.K, model.Q[0], np.zeros((order, order))
+        for _ in range(2000):
+            S = np.tensordot(m, A @ S @ A.transpose(0, 2, 1) + K @ Q @ K.transpose(0, 2, 1), 1)
+        problem = A, np.sqrt(m)[:, None, None] * (A @ S @ C.T + K @ Q), C, np.array([C @ S @ C.T + Q] * 2), m
+        # The baseline is told the number of iterations, and so saves the test for convergence.
+        steps = lpvc.innovation_gain(*problem).iterations
+        yield ratio(
+            f"`innovation_gain`, order {order}, {steps} iterations; NumPy",
+            lambda problem=problem: lpvc.innovation_gain(*problem).K,
+            lambda problem=problem, steps=steps: reference.gain(*problem, steps)[0],
+            20 if order == 3 else 1, f"gain, order {order} (NumPy)" * (order in (3, 64)),
+        )  # fmt: skip
+
+
+def algorithm_4() -> Iterator[Row]:
+    data, selections = systems.paper_data(100_000, 0), (systems.PAPER_SELECTION, systems.PAPER_NOISE_SELECTION)
+    arguments = data.y.copy(), data.u.copy(), data.p.copy(), *selections, systems.PAPER_MOMENTS, np.array([[0.75]])
+
+    def ours() -> baselines.Array:
+        model = lpvc.identify_covariance(data, **systems.AS_PUBLISHED, workers=1).model
+        return model.K[:, 3:]
+
+    def theirs() -> baselines.Array:
+        return reference.algorithm_4(*arguments, "residual", 50, baselines.simulate)[1][1]
+
+    yield ratio("Algorithm 4, the paper's example; NumPy and Numba", ours, theirs, 3, "Algorithm 4 (NumPy, Numba)")
+
+
+def identify() -> Iterator[Row]:
+    data, fresh = systems.paper_data(100_000, 0), systems.paper_signals(20_000, np.random.default_rng(1))
+    [seconds] = best_times(partial(lpvc.identify, data, 3, workers=1))
+    fit = systems.fresh_bfr(lpvc.identify(data, 3).model, systems.PAPER, *fresh)
+    clean = lpvc.Data(systems.PAPER.simulate(*fresh), *fresh)
+    if not peer.available():
+        yield Row("`identify(data, 3)` on the same", seconds, " s", detail=f"BFR {fit:.2f}; add --peer to compare")
+        return
+    [(simulated, slow)] = peer.fit_and_simulate([(data, 3, clean, 0)])
+    theirs = lpvc.bfr(clean.y[100:], simulated[100:]).item()
+    detail = f"{duration(seconds)} for BFR {fit:.2f}, against {duration(slow)} for {theirs:.2f}"
+    yield Row("`identify(data, 3)` on the same; jax-sysid", slow / seconds, "×", 500, None, detail, "identify (jax-sysid)")
+
+
+def threads() -> Iterator[Row]:
+    data = systems.paper_data(10**7, 0)
+    start = lpvc.identify_covariance(data[:100_000], 3).model
+    for job, call in (
+        ("`word_moments`, 255 words", lambda workers: lpvc.word_moments(data.y, data.u, data.p, 7, workers=workers)),
+        ("`refine`", lambda workers: lpvc.refine(start, data, workers=workers).model.A),
+    ):
+        np.testing.assert_array_equal(call(1), call(2))
+        one, two = best_times(partial(call, 1), partial(call, 2))
+        detail = f"{duration(two)} against {duration(one)}, with the same bits"
+        yield Row(f"{job}, N = 10,000,000, two threads; one", one / two, "×", 1.7, detail=detail)
+
+
+CASES = [moments, share_of_dgemm, selected_words, recursion, gain, algorithm_4, identify, threads]

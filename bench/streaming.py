@@ -1,0 +1,66 @@
+"""The accumulator on 1e9 samples of the paper's example, and on Dask workers."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import systems
+from harness import Row, best_times, duration, exponent, in_fresh_process, memory, timed
+
+import lpvc
+
+CHUNK = 10**6
+
+
+def _error(model: lpvc.Model) -> float:
+    return float(np.sqrt(np.mean((systems.markov_table(model) - systems.markov_table(systems.PAPER)) ** 2)))
+
+
+def measure_stream() -> dict[str, Any]:
+    rng, sums, x, seconds, errors = np.random.default_rng(0), lpvc.Covariances(workers=1), None, 0.0, {}
+    while sums.samples < 10**9:
+        u, p = systems.paper_signals(CHUNK, rng)
+        y, x = systems.PAPER.simulate(u, p, e=rng.standard_normal(CHUNK), x0=x, return_state=True)
+        seconds += timed(partial(sums.update, lpvc.Data(y, u, p)))[1]
+        if sums.samples in (10**6, 10**7, 10**8, 10**9):
+            errors[sums.samples] = _error(lpvc.identify_covariance(sums, 3).model)
+    return {"rate": sums.samples / seconds, "peak": memory("VmHWM"), "errors": list(errors.items())}
+
+
+def stream() -> Iterator[Row]:
+    result, data = in_fresh_process("streaming", "measure_stream"), systems.paper_data(2 * 10**7, 0)
+    one_pass = partial(lpvc.identify_covariance, data, 3, noise="subtraction", workers=1)
+    whole, direct = (len(data) / t for t in best_times(lambda: lpvc.Covariances(workers=1).update(data), one_pass))
+    yield Row("1e9 samples streamed: peak memory of the process", round(result["peak"] / 1e6), " MB", most=300)
+    for name, rate in (("the accumulator on one piece in memory", whole), ("`identify_covariance` in memory", direct)):
+        detail = f"{result['rate'] / 1e6:.1f} against {rate / 1e6:.1f} million samples a second"
+        yield Row(f"its rate; {name}", round(100 * result["rate"] / rate), "%", 80, detail=detail)
+    sizes, errors = np.transpose(result["errors"])
+    detail = ", ".join(f"{size:.0e}: {error:.2g}" for size, error in result["errors"])
+    yield Row("its error falls as N to the power", round(exponent(sizes, errors), 2), most=-0.4, detail=detail)
+
+
+def _block(seed: int) -> np.ndarray:
+    data = systems.paper_data(2 * CHUNK, seed)
+    return np.hstack([data.y, data.u, data.p])
+
+
+def dask_workers() -> Iterator[Row]:
+    import dask
+    import dask.array
+    from distributed import Client, LocalCluster, wait
+
+    times = []
+    for count in (1, 2):
+        options = {"n_workers": count, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+        with LocalCluster(**options) as cluster, Client(cluster):
+            blocks = [dask.array.from_delayed(dask.delayed(_block)(k), (2 * CHUNK, 3), float) for k in range(40)]
+            whole = dask.array.concatenate(blocks).persist()
+            wait(whole)
+            times += best_times(partial(lpvc.Covariances.from_dask, *whole.T))
+    detail = f"{duration(times[1])} against {duration(times[0])}"
+    yield Row("`from_dask`, 80,000,000 samples, two workers; one", times[0] / times[1], "×", detail=detail)
+
+
+CASES = [stream, dask_workers]
