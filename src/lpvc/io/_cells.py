@@ -87,9 +87,10 @@ def _header(above: list[Row], data: list[Row], least_width: int, wanted: set[str
     best = max(rows, key=lambda row: (hits(row), fits(row), row.line), default=None)
     if best and hits(best):
         if not fits(best):
+            odd = next(row for row in data if row.width != best.width)
             raise DataError(
-                f"the header on line {best.line} names {best.width} columns, but line {data[0].line} has {data[0].width}, "
-                "so they cannot be matched. Look for decimal commas between commas, or names with spaces"
+                f"line {odd.line} has {odd.width} columns, but the header on line {best.line} names {best.width} "
+                "columns, so they cannot be matched. Look for decimal commas between commas, or names with spaces"
             )
         return best
     full = [row for row in rows if fits(row) and all(row.cells[1:least_width])]

@@ -1,0 +1,129 @@
+"""The commands, their output streams and their exit status."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import systems
+from numpy.testing import assert_allclose, assert_array_equal
+
+import lpvc
+from lpvc.cli import main
+
+DATA = systems.paper_data(40_000, 0)
+COLUMNS = "-y out -u in -p temp"
+
+
+def write(name, data):
+    frame = pd.DataFrame({"t": 0.5 * np.arange(len(data)), "out": data.y[:, 0], "in": data.u[:, 0], "temp": data.p[:, 0]})
+    frame.to_parquet(name) if name.endswith("parquet") else frame.to_csv(name, index=False)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write("short.csv", DATA[:3000])
+    names = {"y_names": "out", "u_names": "in", "p_names": "temp"}
+    lpvc.Model(*(getattr(systems.PAPER, name) for name in "ABCDKQ"), **names).save("true.json")
+
+    def run_command(line, status=0):
+        returned, (out, err) = main(line.split()), capsys.readouterr()
+        assert returned == status, err
+        if status:
+            assert not out and err.startswith("lpvc: error: ") and err.count("\n") == 1
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return run_command
+
+
+def test_the_demo_runs_as_a_program():
+    done = subprocess.run([sys.executable, "-m", "lpvc", "demo", "--json"], capture_output=True, check=True)
+    results = json.loads(done.stdout)
+    assert not done.stderr and results["true"]["C A1^3 B1"] == pytest.approx(0.128)
+    assert results["identify"]["order"] == 3 and results["identify"]["bfr"] > 98.5
+    assert results["algorithm_4"]["C A1 B1"] == pytest.approx(0.8, abs=0.05)
+
+
+def test_identify_then_validate_mirror_the_library(run, tmp_path):
+    assert "order            3" in run(f"identify short.csv {COLUMNS} --time t --order 3 -o m.json")
+    model = lpvc.load("m.json")
+    assert_array_equal(model.A, lpvc.identify(DATA[:3000], 3).model.A)
+    assert (model.dt, model.y_names) == (0.5, ("out",))
+    result = run("validate m.json short.csv --json --plot v.png")
+    assert result["simulation"]["rmse"] == lpvc.validate(model, DATA[:3000]).simulation.rmse.tolist()
+    assert (tmp_path / "v.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulate_needs_no_output_column(run):
+    pd.read_csv("short.csv", dtype=str).drop(columns="out").to_csv("inputs.csv")
+    run("simulate true.json inputs.csv -o out.csv")
+    assert_array_equal(lpvc.read("out.csv", y="out").y, systems.PAPER.simulate(DATA.u, DATA.p)[:3000])
+
+
+@pytest.mark.parametrize("name", ["=1+1", "-x", "@a", 'a,"b";c'])
+def test_a_name_stays_text_in_a_csv_header(run, name):
+    lpvc.Model([[0.5]], [[1]], [[1]], [[0]], y_names=name, u_names="in").save("m.json")
+    run("simulate m.json short.csv -o out.csv")
+    assert list(pd.read_csv("out.csv")) == [name if name[0] == "a" else f"'{name}"]
+    assert len(lpvc.read("out.csv", y=name)) == 3000
+
+
+@pytest.mark.parametrize("name", ["long.csv", "long.parquet"])
+@pytest.mark.parametrize("gaps", [[], [0, 9000, 9001, 39_999]])
+def test_a_streamed_file_gives_the_model_of_one_piece(run, name, gaps):
+    y = DATA.y.copy()
+    y[gaps] = np.nan
+    data = lpvc.Data(y, DATA.u, DATA.p)
+    write(name, data)
+    command = f"identify {name} {COLUMNS} --time t --stream --order 3 -o m.json"
+    if gaps:
+        assert "sample 0" in run(command, 1)
+    run(f"{command} --split-gaps")
+    expected = lpvc.identify_covariance(data.split_at_gaps(), 3, noise="subtraction").model
+    assert_allclose(systems.markov_table(lpvc.load("m.json")), systems.markov_table(expected), atol=1e-8)
+    assert lpvc.load("m.json").dt == 0.5
+
+
+def test_gaps_are_refused_or_split(run):
+    write("gap.csv", lpvc.Data(DATA.y, np.where(np.arange(40_000) == 70, np.nan, DATA.u[:, 0]), DATA.p)[:2000])
+    assert "u in gap.csv is NaN" in run(f"identify gap.csv {COLUMNS}", 1)
+    assert run(f"identify gap.csv short.csv {COLUMNS} --order 3 --split-gaps --json")["samples"] == 4999
+
+
+def test_progress_shows_on_a_terminal(run, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(f"identify short.csv {COLUMNS} --order 1 --json".split()) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["order"] == 1 and "steps" in err
+
+
+@pytest.mark.parametrize(
+    "line, status, message",
+    [
+        ("identify absent.csv -y out", 1, "absent.csv: cannot be read"),
+        ("identify short.csv -y output", 1, "Did you mean 'out'"),
+        ("identify short.csv -y out --order 0", 1, "order must be"),
+        ("identify short.csv -y out -o short.csv", 1, "also an input"),
+        ("identify short.csv -y out -o nowhere/m.json", 1, "folder does not exist"),
+        ("identify short.csv -y out -u in --self-scheduling exp(y)", 1, "FUNCTION(OUTPUT)"),
+        ("identify short.csv -y out --stream --focus simulation", 1, "one pass"),
+        ("identify short.csv -y out --focus sim", 2, "invalid choice"),
+        ("identify short.csv", 2, "required"),
+        ("validate short.csv short.csv", 1, "no lpvc model file"),
+        ("validate true.json short.csv --plot out.xyz", 1, "no image format"),
+        ("simulate true.json short.csv -u in,t -o out.csv", 1, "u has 2 channels"),
+    ],
+)
+def test_a_users_error_is_one_line_and_writes_nothing(run, tmp_path, line, status, message):
+    assert message in run(line, status)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["short.csv", "true.json"]
+
+
+def test_the_battery(run, measured):
+    columns = "-y overpotential -u current -p soc,inv_soc,log_soc,sqrt_abs_current"
+    run(f"identify {measured}/battery/train.csv {columns} --order 1 --focus simulation --scheduled-output -o m.json")
+    result = run(f"validate m.json {measured}/battery/test.csv --json")
+    assert result["initial"] == 4 and result["simulation"]["rmse"][0] < 0.0275

@@ -1,0 +1,108 @@
+"""Model and accumulator files: exact, whole, and readable in every later release."""
+
+import json
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import systems
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from numpy.testing import assert_allclose
+
+import lpvc
+
+SAMPLES = Path(__file__).with_name("samples")
+MATRICES = ("A", "B", "C", "D", "K", "Q", "state_offset", "output_offset")
+
+
+def contents(model):
+    arrays = [(getattr(model, name).shape, getattr(model, name).tobytes()) for name in MATRICES]
+    functions = [(f.name, f.output, f.fitted_range, f(np.linspace(-9, 9, 99)).tobytes()) for f in model.self_scheduling]
+    return arrays, functions, model.dt, model.y_names, model.u_names, model.p_names
+
+
+@st.composite
+def models(draw):
+    nx, nu, ny, letters = (draw(st.integers(least, 3)) for least in (0, 0, 1, 1))
+    numbers = st.floats(allow_nan=False, allow_infinity=False)
+    stacks = (draw(arrays(float, (letters, *shape), elements=numbers)) for shape in ((nx, nx), (nx, nu), (ny, nx), (ny, nu), (nx, ny)))
+    names = draw(st.lists(st.text(), min_size=ny, max_size=ny))
+    return lpvc.Model(*stacks, y_names=names, dt=draw(st.none() | st.floats(1e-9, 1e9)))
+
+
+@given(models())
+def test_any_model_comes_back_to_the_bit(tmp_path_factory, model):
+    path = tmp_path_factory.getbasetemp() / "model.json"
+    model.save(path)
+    assert contents(lpvc.load(path)) == contents(pickle.loads(pickle.dumps(model))) == contents(model)
+
+
+def test_a_self_scheduled_model_comes_back_to_the_bit(tmp_path):
+    function = lpvc.OutputFunction(lambda y: np.tanh(y), 1, fitted_range=(-2, 3))
+    model = systems.any_model(2, 1, 2, 1, np.random.default_rng(0), True, [function])
+    model.save(tmp_path / "model.json")
+    assert contents(lpvc.load(tmp_path / "model.json")) == contents(pickle.loads(pickle.dumps(model))) == contents(model)
+
+
+def test_a_model_file_of_version_1_opens_whole():
+    model = lpvc.load(SAMPLES / "model_v1.json")
+    assert (model.dt, model.y_names, model.u_names, model.p_names) == (0.1, ("angle",), ("torque",), ("load",))
+    assert (model.Q.ravel().tolist(), model.state_covariance.tolist()) == ([0.01, 0.02, 0.03], [[2]])
+    assert (model.self_scheduling[0].name, model.self_scheduling[0].fitted_range) == ("square", (-1, 1))
+    # y = 1.5 x + 0.125 u + 0.25 + e and x' = (0.75 - 0.125 y^2) x + 1.5 u + 0.0625 + 0.375 e, at p = 1
+    y, x = model.simulate([2.0], [1.0], e=[-1.0], x0=[1.0], return_state=True)
+    assert (y.item(), x.item()) == (1.0, 3.3125)
+
+
+def test_an_accumulator_file_of_version_1_opens_and_goes_on():
+    t = np.arange(3000)
+    u, p = np.sin(t**2), np.cos(t**3 % 1009)
+    data = lpvc.Data(lpvc.Model([[[0.5]], [[0.2]]], [[1]], [[1]], [[0]]).simulate(u, p, e=np.sin(t**3 % 997)), u, p, dt=0.1)
+    sums = lpvc.Covariances.load(SAMPLES / "covariances_v1.json")
+    assert (sums.samples, sums.forgetting) == (2000, 0.9999)
+    whole = lpvc.Covariances(length=3, forgetting=0.9999).update(data)
+    ours, expected = (lpvc.identify_covariance(s, 1).model for s in (sums.update(data[2000:]), whole))
+    assert_allclose(systems.markov_table(ours), systems.markov_table(expected), atol=1e-9)
+    assert ours.dt == 0.1
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"version": 2}, "version 2, newer.*upgrade"),
+        ({"format": "lpvc-covariances"}, "Covariances.load"),
+        ({"A": [[[1, 2]]]}, "A has shape"),
+        ({"B": [[["1"]]] * 3}, "B must be a rectangular array of numbers"),
+        ({"C": [[[float("nan")]]] * 3}, "C has a NaN"),
+        ({"order": 10**9}, "limit"),
+        ({"y_names": "angle"}, "y_names must be a list"),
+        ({"dt": 0}, "dt must be"),
+    ],
+)
+def test_a_malformed_model_file_is_refused(tmp_path, change, message):
+    (tmp_path / "m.json").write_text(json.dumps(json.loads((SAMPLES / "model_v1.json").read_text()) | change))
+    with pytest.raises(lpvc.DataError, match=f"m.json: .*{message}"):
+        lpvc.load(tmp_path / "m.json")
+
+
+def test_every_truncation_is_refused(tmp_path):
+    whole = (SAMPLES / "model_v1.json").read_bytes().strip()
+    for size in range(len(whole)):
+        (tmp_path / "m.json").write_bytes(whole[:size])
+        with pytest.raises(lpvc.DataError, match="truncated"):
+            lpvc.load(tmp_path / "m.json")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def disk_full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "m.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(lpvc.FileError, match="m.json: cannot be written: No space"):
+        systems.PAPER.save(tmp_path / "m.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
