@@ -1,7 +1,7 @@
 """Measured records from the folder LPVC_DATA, and a simulated pendulum. All choices are made on training data."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -61,8 +61,33 @@ def tanks() -> Iterator[Row]:
         yield Row(f"tanks, {name}", rmse(fit.model, test, 50), " V", detail=_describe(fit, seconds))
 
 
+def _cross_validated(training: lpvc.Data, estimator: Callable[[list[lpvc.Data]], lpvc.Fit]) -> float:
+    """Each quarter in turn is left out of the fit, and scored within a free run over the whole record."""
+    errors, size = [], len(training) // 4
+    for first in range(0, 4 * size, size):
+        model = estimator([part for part in (training[:first], training[first + size :]) if len(part)]).model
+        run = model.simulate(training.u, training.p, x0=model.initial_state(training[:50]))
+        errors.append((run - training.y)[max(first, 50) : first + size])
+    return float(np.nan_to_num(np.sqrt(np.mean(np.concatenate(errors) ** 2)), nan=np.inf))
+
+
 def self_scheduled_tanks() -> Iterator[Row]:
-    raise NotImplementedError
+    """The functions, the order and whether u schedules too are chosen by cross-validation on the training record."""
+    top = tank_records()[0].y.max()
+    shapes = {"y": np.positive, "√y": lambda y: np.sqrt(np.abs(y)), "overflow": lambda y: np.logaddexp(0, 4 * (y - top) + 2)}
+    sets = [names for size in (1, 2) for names in itertools.combinations(shapes, size)]
+    ranked = []
+    for names, order, with_input in itertools.product(sets, (2, 3, 4), (False, True)):
+        functions = [lpvc.OutputFunction(shapes[name]) for name in names]
+        estimator = partial(lpvc.identify, order=order, focus="simulation", self_scheduling=functions)
+        label = f"order {order} on {', '.join(names + ('u',) * with_input)}"
+        ranked.append((_cross_validated(tank_records(with_input)[0], estimator), label, with_input, estimator))
+        print(ranked[-1][:2], flush=True)
+    score, label, with_input, estimator = min(ranked, key=lambda entry: entry[0])
+    training, test = tank_records(with_input)
+    fit, seconds = timed(partial(estimator, training))
+    detail = f"the best of {len(ranked)}, with {score:.3f} V in cross-validation; {_describe(fit, seconds)}"
+    yield Row(f"tanks, {label}", rmse(fit.model, test, 50), " V", most=0.588, detail=detail)
 
 
 def pendulum() -> Iterator[Row]:

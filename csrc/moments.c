@@ -9,18 +9,23 @@
  * rounding error from growing with the record. */
 #define TILES_PER_FLUSH 256
 
+static void clear_partial_sums(lpvc_moments *m)
+{
+    memset(m->partial, 0, (m->panel_entries + (m->entries - m->panel_entries) * m->kernels->lanes) * sizeof(double));
+    m->unflushed = 0;
+}
+
 static void flush(lpvc_moments *m)
 {
-    const size_t lanes = m->kernels->lanes;
+    const double *partial = m->partial;
     for (size_t i = 0; i < m->entries; i++) {
         double term = 0;
-        for (size_t k = 0; k < lanes; k++) term += m->partial[i * lanes + k];
+        for (size_t k = i < m->panel_entries ? 1 : m->kernels->lanes; k > 0; k--) term += *partial++;
         const double sum = m->sum[i] + term, absorbed = sum - m->sum[i];
         m->error[i] += (m->sum[i] - (sum - absorbed)) + (term - absorbed);
         m->sum[i] = sum;
     }
-    memset(m->partial, 0, m->entries * lanes * sizeof(double));
-    m->unflushed = 0;
+    clear_partial_sums(m);
 }
 
 static void gather(double *restrict row, const double *restrict source, size_t stride, size_t count)
@@ -68,6 +73,10 @@ lpvc_status lpvc_moments_update(lpvc_moments *m, size_t n, const double *y, cons
         load_rows(m, m->signals, y, NULL, m->ny, n, start, length + depth);
         load_rows(m, r_rows, r, m->history, m->nr, n, start, length + depth);
         load_rows(m, p_rows, p, p_history, m->np, n, start, length + depth);
+        const size_t next = smaller(start + length, n), ahead = smaller(m->tile, n - next);
+        m->upcoming[0] = (upcoming_samples){y + next * m->ny, ahead * m->ny};
+        m->upcoming[1] = (upcoming_samples){r + next * m->nr, ahead * m->nr};
+        m->upcoming[2] = (upcoming_samples){m->np ? p + next * m->np : r, ahead * m->np};
         m->kernels->moment_tile(m, length);
         if (++m->unflushed == TILES_PER_FLUSH) flush(m);
     }
@@ -86,10 +95,9 @@ lpvc_status lpvc_moments_end_record(lpvc_moments *m)
 lpvc_status lpvc_moments_reset(lpvc_moments *m)
 {
     if (!m) return LPVC_BAD_ARGUMENT;
-    memset(m->partial, 0, m->entries * m->kernels->lanes * sizeof(double));
+    clear_partial_sums(m);
     memset(m->sum, 0, m->entries * sizeof(double));
     memset(m->error, 0, m->entries * sizeof(double));
-    m->unflushed = 0;
     return lpvc_moments_end_record(m);
 }
 
@@ -99,6 +107,7 @@ lpvc_status lpvc_moments_sums(lpvc_moments *m, double *sums)
     lpvc_status status = LPVC_OK;
     if (m->unflushed) flush(m);
     for (size_t i = 0; i < m->entries; i++) {
+        if (m->destination[i] == NONE) continue;
         const double total = m->sum[i] + m->error[i];
         sums[m->destination[i]] = total;
         if (!isfinite(total)) status = LPVC_NOT_FINITE;

@@ -5,42 +5,54 @@
  * product over s. Each feature is a shorter one times one shifted scheduling
  * signal, and letter 0 costs nothing. Pasts that need the same futures form a
  * rectangle, which is cut into blocks that fit the registers. A full word set is
- * two rectangles, and a sparse one is many thin ones over the same features. */
+ * two rectangles, and a sparse one is many thin ones over the same features.
+ *
+ * Features have time along the vector lanes, and so do the sums of a small rectangle.
+ * A large one would then wait for the second-level cache. Its futures are transposed
+ * into panels instead, with words along the lanes, as in a matrix product. */
 #ifndef LPVC_MOMENTS_H
 #define LPVC_MOMENTS_H
 
 #include "dispatch.h"
 
 #define MAX_BLOCK_SIDE 5
+#define PANEL_LENGTH 64 /* samples, so that a panel stays in the first-level cache */
+#define TILE_STEP 64    /* tiles are multiples of this, so that features are built with no remainder */
 #define NONE (-1)
 
-/* One half-word, with a feature row for each channel of its signal. */
+/* One feature row: another one, or nothing, times a factor that starts somewhere in the signal tile. */
 typedef struct {
-    int32_t parent;         /* its first row, or NONE for a shifted copy of the signal */
-    int32_t signal, shift;  /* the factor: a row of the signal tile, and where to start in it */
-    int32_t row, width;     /* its own rows */
-    int32_t child, sibling; /* the tree, for finding a half-word again */
-    int32_t first, last;    /* for a past: the list of its words */
-} moment_node;
+    int32_t row, parent, factor;
+} moment_step;
 
 typedef struct {
     int32_t pasts, futures;
     int32_t past[MAX_BLOCK_SIDE], future[MAX_BLOCK_SIDE]; /* feature rows */
+    int32_t panel; /* in a panel each future is a vector of rows, listed from here in panel_rows */
 } moment_block;
+
+/* What the next tile will read, fetched bit by bit while this one is multiplied. */
+typedef struct {
+    const double *values;
+    size_t count;
+} upcoming_samples;
 
 struct lpvc_moments {
     const kernel_table *kernels;
-    size_t ny, nr, np, entries;
+    size_t ny, nr, np;
+    size_t entries, panel_entries;   /* sums, with padding; the panels' come first */
     size_t past_depth, future_depth; /* the longest halves */
     size_t tile, signal_stride, feature_stride;
-    size_t node_count, row_count, block_count;
+    size_t root_count, row_count, block_count, panel_blocks;
     size_t unflushed; /* tiles in the partial sums */
-    moment_node *nodes;
+    upcoming_samples upcoming[3]; /* of y, r and p */
+    moment_step *steps; /* the roots, which have no parent, then the rest by their factors */
     moment_block *blocks;
-    int32_t *destination; /* of each partial sum, in the result */
+    int32_t *panel_rows;
+    int32_t *destination; /* of each sum in the result, or NONE for padding */
     double *signals;      /* the tile of y, r and p, a row for each channel */
-    double *features;
-    double *partial;     /* one vector for each entry, in block order */
+    double *features, *panel;
+    double *partial;     /* in block order: a number for an entry of a panel, a vector for any other */
     double *sum, *error; /* compensated totals, in block order */
     double *history;     /* the last samples of r and p, a row for each channel */
 };

@@ -1,29 +1,65 @@
-/* One tile of the word moments, with time along the vector lanes. */
+/* One tile of the word moments. */
 #include "moments.h"
 
+#define FACTOR_VECTORS 8
+
+/* It may run on past `length`, up to the end of the tile. */
 static void build_features(const lpvc_moments *m, size_t length)
 {
     const size_t stride = m->feature_stride;
-    for (const moment_node *node = m->nodes; node < m->nodes + m->node_count; node++) {
-        const double *factor = m->signals + (size_t)node->signal * m->signal_stride + node->shift;
-        for (int32_t c = 0; c < node->width; c++) {
-            double *row = m->features + (size_t)(node->row + c) * stride;
-            if (node->parent == NONE) {
-                const double *signal = factor + (size_t)c * m->signal_stride;
-                UNROLL_TWICE for (size_t t = 0; t < length; t += LANES) AT(row + t) = LOAD(signal + t);
-            } else {
-                const double *parent = m->features + (size_t)(node->parent + c) * stride;
-                UNROLL_TWICE for (size_t t = 0; t < length; t += LANES)
-                    AT(row + t) = LOAD(parent + t) * LOAD(factor + t);
+    const moment_step *const derived = m->steps + m->root_count, *const end = m->steps + m->row_count;
+    for (size_t t = 0; t < length; t += FACTOR_VECTORS * LANES) {
+        const double *const signals = m->signals + t;
+        double *const features = m->features + t;
+        const moment_step *step = m->steps;
+        for (; step < derived; step++) {
+            const double *signal = signals + step->factor;
+            double *row = features + (size_t)step->row * stride;
+            UNROLL for (int v = 0; v < FACTOR_VECTORS; v++) AT(row + v * LANES) = LOAD(signal + v * LANES);
+        }
+        while (step < end) {
+            const int32_t start = step->factor;
+            vec factor[FACTOR_VECTORS];
+            UNROLL for (int v = 0; v < FACTOR_VECTORS; v++) factor[v] = LOAD(signals + start + v * LANES);
+            for (; step < end && step->factor == start; step++) {
+                const double *parent = features + (size_t)step->parent * stride;
+                double *row = features + (size_t)step->row * stride;
+                UNROLL for (int v = 0; v < FACTOR_VECTORS; v++) AT(row + v * LANES) = LOAD(parent + v * LANES) * factor[v];
             }
         }
     }
 }
 
-INLINE void multiply_block(const int pasts, const int futures, const lpvc_moments *m,
+/* Transpose a panel's feature rows, a square of lanes at a time, by swapping ever larger corners. */
+static void fill_panel(const lpvc_moments *m, const moment_block *block, size_t length)
+{
+#if LANES >= 4
+    const size_t step = (size_t)block->futures * LANES;
+    for (size_t column = 0; column < step; column += LANES) {
+        const double *rows[LANES];
+        UNROLL for (size_t k = 0; k < LANES; k++)
+            rows[k] = m->features + (size_t)m->panel_rows[(size_t)block->panel + column + k] * m->feature_stride;
+        double *panel = m->panel + column;
+        for (size_t t = 0; t < length; t += LANES) {
+            vec square[LANES];
+            UNROLL for (int k = 0; k < LANES; k++) square[k] = LOAD(rows[k] + t);
+            SWAP_CORNERS(square, 1);
+            SWAP_CORNERS(square, 2);
+#if LANES == 8
+            SWAP_CORNERS(square, 4);
+#endif
+            UNROLL for (int k = 0; k < LANES; k++, panel += step) AT(panel) = square[k];
+        }
+    }
+#else
+    (void)m, (void)block, (void)length;
+#endif
+}
+
+INLINE void multiply_block(const int in_panel, const int pasts, const int futures, const lpvc_moments *m,
                            const moment_block *block, size_t length, double *partial)
 {
-    const double *past[MAX_BLOCK_SIDE], *future[MAX_BLOCK_SIDE];
+    const double *past[MAX_BLOCK_SIDE], *future[MAX_BLOCK_SIDE], *panel = m->panel;
     vec sum[MAX_BLOCK_SIDE][MAX_BLOCK_SIDE];
     UNROLL for (int i = 0; i < pasts; i++) past[i] = m->features + (size_t)block->past[i] * m->feature_stride;
     UNROLL for (int j = 0; j < futures; j++) {
@@ -34,39 +70,61 @@ INLINE void multiply_block(const int pasts, const int futures, const lpvc_moment
     do {
         vec a[MAX_BLOCK_SIDE];
         UNROLL for (int i = 0; i < pasts; i++) {
-            a[i] = LOAD(past[i] + t);
+            if (in_panel) a[i] = past[i][t] - ZERO;
+            else a[i] = LOAD(past[i] + t);
             IN_REGISTER(a[i]);
         }
         UNROLL for (int j = 0; j < futures; j++) {
-            vec b = LOAD(future[j] + t);
+            vec b = LOAD(in_panel ? panel + j * LANES : future[j] + t);
             IN_REGISTER(b);
             UNROLL for (int i = 0; i < pasts; i++) sum[j][i] += a[i] * b;
         }
-        t += LANES;
+        t += in_panel ? 1 : LANES;
+        if (in_panel) panel += futures * LANES;
     } while (t < length);
     UNROLL for (int j = 0; j < futures; j++)
         UNROLL for (int i = 0; i < pasts; i++) AT(partial + (j * pasts + i) * LANES) = sum[j][i];
 }
 
-#define SHAPE(pasts, futures)                                          \
-    case (pasts) * 8 + (futures):                                      \
-        if ((pasts) <= MOMENT_PASTS && (futures) <= MOMENT_FUTURES)    \
-            multiply_block(pasts, futures, m, block, length, partial); \
+#define SHAPE(in_panel, pasts, futures)                                          \
+    case (pasts) * 8 + (futures):                                                \
+        if ((pasts) <= MOMENT_PASTS && (futures) <= MOMENT_FUTURES)              \
+            multiply_block(in_panel, pasts, futures, m, block, length, partial); \
         break;
-#define SHAPES(pasts) SHAPE(pasts, 1) SHAPE(pasts, 2) SHAPE(pasts, 3) SHAPE(pasts, 4) SHAPE(pasts, 5)
+#define ROW(k, pasts) SHAPE(k, pasts, 1) SHAPE(k, pasts, 2) SHAPE(k, pasts, 3) SHAPE(k, pasts, 4) SHAPE(k, pasts, 5)
+#define DEFINE_BLOCKS(name, k)                                                                          \
+    NOINLINE void name(const lpvc_moments *m, const moment_block *block, size_t length, double *partial) \
+    {                                                                                                   \
+        switch (block->pasts * 8 + block->futures) { ROW(k, 1) ROW(k, 2) ROW(k, 3) ROW(k, 4) ROW(k, 5) } \
+    }
+DEFINE_BLOCKS(multiply_in_strip, 0)
+DEFINE_BLOCKS(multiply_in_panel, 1)
 
-NOINLINE void multiply_any_block(const lpvc_moments *m, const moment_block *block, size_t length,
-                                 double *partial)
+/* A burst of more requests than the processor can hold would stall it. */
+INLINE void fetch_ahead(upcoming_samples *upcoming)
 {
-    switch (block->pasts * 8 + block->futures) { SHAPES(1) SHAPES(2) SHAPES(3) SHAPES(4) SHAPES(5) }
+    enum { LINE = 8, LINES = 4 };
+    for (int signal = 0; signal < 3; signal++, upcoming++)
+        for (int line = 0; line < LINES && upcoming->count >= LINE; line++) {
+            PREFETCH(upcoming->values);
+            upcoming->values += LINE;
+            upcoming->count -= LINE;
+        }
 }
 
 void KERNEL(moment_tile)(lpvc_moments *m, size_t length)
 {
     double *partial = m->partial;
     build_features(m, length);
-    for (const moment_block *block = m->blocks; block < m->blocks + m->block_count; block++) {
-        multiply_any_block(m, block, length, partial);
+    for (size_t k = 0; k < m->block_count; k++) {
+        const moment_block *block = m->blocks + k;
+        fetch_ahead(m->upcoming);
+        if (LANES >= 4 && k < m->panel_blocks) {
+            if (!k || block->panel != block[-1].panel) fill_panel(m, block, length);
+            multiply_in_panel(m, block, length, partial);
+        } else {
+            multiply_in_strip(m, block, length, partial);
+        }
         partial += block->pasts * block->futures * LANES;
     }
 }

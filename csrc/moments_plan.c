@@ -6,21 +6,36 @@
 
 /* Tiles are as long as keeps the features in the first-level cache. Where that
  * would be too short to pay for updating the partial sums, they go to the second. */
-#define FIRST_CACHE_DOUBLES 3072
+#define FIRST_CACHE_DOUBLES 3584
 #define SECOND_CACHE_DOUBLES 65536
-#define SHORTEST_TILE 32
-#define SHORTEST_FIRST_CACHE_TILE 96
+#define SHORTEST_FIRST_CACHE_TILE 64
 #define LONGEST_TILE 256
+#define FEWEST_PANEL_ROWS 24 /* to pay for transposing */
+#define MOST_PADDING 8       /* a panel may pad one column for this many */
 #define ROW_GAP 8 /* keeps rows out of each other's cache sets */
+
+/* One half-word, with a feature row for each channel of its signal. */
+typedef struct {
+    int32_t parent;         /* its first row, or NONE for a shifted copy of the signal */
+    int32_t signal, shift;  /* the factor: a row of the signal tile, and where to start in it */
+    int32_t row, width;     /* its own rows */
+    int32_t child, sibling; /* the tree, for finding a half-word again */
+    int32_t first, last;    /* for a past: the list of its words */
+} moment_node;
 
 typedef struct {
     lpvc_moments *moments;
+    moment_node *nodes;
+    size_t node_count;
+    int32_t *by_factor;         /* the first node for each shift and scheduling signal */
     const int32_t *cuts;
     size_t max_nodes, max_rows;
     int32_t *roots[2];          /* by side and length */
     int32_t *future, *next;     /* for each word: its future node, and its past's next word */
     int32_t *past_nodes;        /* the pasts of one rectangle */
-    int32_t *cursor;            /* the current word of each of them */
+    int32_t *words;             /* its words, past by past */
+    size_t rows, columns;       /* its size, in features */
+    size_t panel_rows;          /* listed so far */
 } planner;
 
 enum { PAST, FUTURE };
@@ -68,35 +83,40 @@ static int measure(lpvc_moments *m, planner *plan, const lpvc_words *words)
 
 static lpvc_moments *carve(arena *a, lpvc_moments *m, planner *plan, size_t words)
 {
-    const size_t depth = m->past_depth + m->future_depth;
+    const size_t depth = m->past_depth + m->future_depth, padded = m->entries + m->entries / MOST_PADDING;
     lpvc_moments *home = arena_take(a, 1, sizeof *m);
     m->signal_stride = round_up(LONGEST_TILE + depth, ROW_GAP);
     m->signals = arena_doubles(a, m->ny + m->nr + m->np, m->signal_stride);
     m->history = arena_doubles(a, m->nr + m->np, depth);
     m->partial = arena_doubles(a, m->entries, m->kernels->lanes);
-    m->sum = arena_doubles(a, m->entries, 1);
-    m->error = arena_doubles(a, m->entries, 1);
-    m->destination = arena_take(a, m->entries, sizeof(int32_t));
+    m->sum = arena_doubles(a, padded, 1);
+    m->error = arena_doubles(a, padded, 1);
+    m->destination = arena_take(a, padded, sizeof(int32_t));
+    m->panel_rows = arena_take(a, padded / FEWEST_PANEL_ROWS, sizeof(int32_t));
+    m->panel = arena_doubles(a, PANEL_LENGTH, MAX_BLOCK_SIDE * m->kernels->lanes);
     m->blocks = arena_take(a, m->entries, sizeof(moment_block));
-    m->nodes = arena_take(a, plan->max_nodes, sizeof(moment_node));
+    m->steps = arena_take(a, plan->max_rows, sizeof(moment_step));
+    plan->nodes = arena_take(a, plan->max_nodes, sizeof(moment_node));
+    plan->by_factor = arena_take(a, depth * m->np, sizeof(int32_t));
     for (int side = PAST; side <= FUTURE; side++)
         plan->roots[side] = arena_take(a, longer_half(m) + 1, sizeof(int32_t));
     plan->future = arena_take(a, words, sizeof(int32_t));
     plan->next = arena_take(a, words, sizeof(int32_t));
     plan->past_nodes = arena_take(a, plan->max_nodes, sizeof(int32_t));
-    plan->cursor = arena_take(a, words, sizeof(int32_t));
+    plan->words = arena_take(a, words, sizeof(int32_t));
     const size_t roomy = smaller(times(plan->max_rows, LONGEST_TILE + ROW_GAP), SECOND_CACHE_DOUBLES);
-    m->features = arena_doubles(a, larger(times(plan->max_rows, SHORTEST_TILE + ROW_GAP), roomy), 1);
+    m->features = arena_doubles(a, larger(times(plan->max_rows, TILE_STEP + ROW_GAP), roomy), 1);
     return home;
 }
 
-static int32_t add_node(lpvc_moments *m, int32_t parent_row, size_t signal, size_t shift, size_t width)
+static int32_t add_node(planner *plan, int32_t parent_row, size_t signal, size_t shift, size_t width)
 {
-    m->nodes[m->node_count] = (moment_node){
+    lpvc_moments *m = plan->moments;
+    plan->nodes[plan->node_count] = (moment_node){
         parent_row, (int32_t)signal, (int32_t)shift, (int32_t)m->row_count, (int32_t)width,
         NONE,       NONE,            NONE,           NONE};
     m->row_count += width;
-    return (int32_t)m->node_count++;
+    return (int32_t)plan->node_count++;
 }
 
 /* The node of a half-word, added with its ancestors if it is new. */
@@ -108,20 +128,20 @@ static int32_t find_half(planner *plan, int side, const int32_t *letters, size_t
     const size_t width = side == PAST ? m->nr : m->ny;
     int32_t *root = &plan->roots[side][length];
     if (*root == NONE)
-        *root = side == PAST ? add_node(m, NONE, m->ny, start, width)
-                             : add_node(m, NONE, 0, start + length, width);
+        *root = side == PAST ? add_node(plan, NONE, m->ny, start, width)
+                             : add_node(plan, NONE, 0, start + length, width);
     int32_t node = *root;
     for (size_t k = 0; k < length; k++) {
         if (!letters[k]) continue;
         const size_t signal = m->ny + m->nr + (size_t)letters[k] - 1, shift = start + k;
-        int32_t child = m->nodes[node].child;
+        int32_t child = plan->nodes[node].child;
         while (child != NONE &&
-               ((size_t)m->nodes[child].signal != signal || (size_t)m->nodes[child].shift != shift))
-            child = m->nodes[child].sibling;
+               ((size_t)plan->nodes[child].signal != signal || (size_t)plan->nodes[child].shift != shift))
+            child = plan->nodes[child].sibling;
         if (child == NONE) {
-            child = add_node(m, m->nodes[node].row, signal, shift, width);
-            m->nodes[child].sibling = m->nodes[node].child;
-            m->nodes[node].child = child;
+            child = add_node(plan, plan->nodes[node].row, signal, shift, width);
+            plan->nodes[child].sibling = plan->nodes[node].child;
+            plan->nodes[node].child = child;
         }
         node = child;
     }
@@ -138,7 +158,7 @@ static void cut_words(planner *plan, const lpvc_words *words)
         /* A short word is all future: the long words need that feature anyway. */
         const size_t length = (size_t)words->lengths[w];
         const size_t cut = plan->cuts ? (size_t)plan->cuts[w] : length < m->past_depth ? 0 : m->past_depth;
-        moment_node *past = &m->nodes[find_half(plan, PAST, letters, cut)];
+        moment_node *past = &plan->nodes[find_half(plan, PAST, letters, cut)];
         plan->future[w] = find_half(plan, FUTURE, letters + cut, length - cut);
         plan->next[w] = NONE;
         if (past->first == NONE) past->first = (int32_t)w;
@@ -146,6 +166,37 @@ static void cut_words(planner *plan, const lpvc_words *words)
         past->last = (int32_t)w;
         letters += length;
     }
+}
+
+static moment_step *add_steps(const lpvc_moments *m, const moment_node *node, moment_step *step)
+{
+    const int32_t stride = (int32_t)m->signal_stride, is_root = node->parent == NONE;
+    for (int32_t c = 0; c < node->width; c++)
+        *step++ = (moment_step){node->row + c, node->parent + c, (node->signal + c * is_root) * stride + node->shift};
+    return step;
+}
+
+/* Rows that share a factor follow each other, so that it stays in registers. A parent's factor has a smaller shift. */
+static void order_steps(planner *plan)
+{
+    lpvc_moments *m = plan->moments;
+    const size_t factors = (m->past_depth + m->future_depth) * m->np;
+    moment_step *step = m->steps;
+    for (size_t k = 0; k < factors; k++) plan->by_factor[k] = NONE;
+    for (moment_node *node = plan->nodes; node < plan->nodes + plan->node_count; node++) {
+        if (node->parent == NONE) {
+            step = add_steps(m, node, step);
+            continue;
+        }
+        /* The tree has served its purpose, so its links are free. */
+        int32_t *first = &plan->by_factor[(size_t)node->shift * m->np + (size_t)node->signal - m->ny - m->nr];
+        node->sibling = *first;
+        *first = (int32_t)(node - plan->nodes);
+    }
+    m->root_count = (size_t)(step - m->steps);
+    for (size_t k = 0; k < factors; k++)
+        for (int32_t node = plan->by_factor[k]; node != NONE; node = plan->nodes[node].sibling)
+            step = add_steps(m, &plan->nodes[node], step);
 }
 
 static int same_futures(const planner *plan, int32_t a, int32_t b)
@@ -164,69 +215,99 @@ static size_t next_piece(size_t left, size_t most)
     return (left + pieces - 1) / pieces;
 }
 
-/* Add the blocks of `height` past rows, from row `top` of the rectangle on. */
-static int32_t *add_strip(planner *plan, size_t top, size_t height, size_t columns, int32_t *destination)
+static int32_t future_row(const planner *plan, size_t column)
+{
+    const lpvc_moments *m = plan->moments;
+    return plan->nodes[plan->future[plan->words[column / m->ny]]].row + (int32_t)(column % m->ny);
+}
+
+/* A block of the rectangle. Each of its futures covers `span` columns: one, or a vector's in a panel. */
+static void add_block(planner *plan, size_t top, size_t height, size_t left, size_t width, size_t span)
 {
     lpvc_moments *m = plan->moments;
-    for (size_t i = 0; i < height; i++) plan->cursor[(top + i) / m->nr] = NONE;
-    for (size_t left = 0, width; left < columns; left += width) {
-        moment_block *block = &m->blocks[m->block_count++];
-        width = next_piece(columns - left, m->kernels->moment_futures);
-        block->pasts = (int32_t)height;
-        block->futures = (int32_t)width;
-        for (size_t j = 0; j < width; j++) {
-            const size_t output = (left + j) % m->ny;
-            for (size_t i = 0; i < height; i++) {
-                const size_t index = (top + i) / m->nr, channel = (top + i) % m->nr;
-                const moment_node *past = &m->nodes[plan->past_nodes[index]];
-                int32_t *word = &plan->cursor[index];
-                if (output == 0 && (i == 0 || channel == 0))
-                    *word = *word == NONE ? past->first : plan->next[*word];
-                block->past[i] = past->row + (int32_t)channel;
-                block->future[j] = m->nodes[plan->future[*word]].row + (int32_t)output;
-                *destination++ = (int32_t)(((size_t)*word * m->ny + output) * m->nr + channel);
+    moment_block *block = &m->blocks[m->block_count++];
+    *block = (moment_block){(int32_t)height, (int32_t)width, {0}, {0}, (int32_t)(plan->panel_rows + left * span)};
+    for (size_t i = 0; i < height; i++) {
+        const size_t past = (top + i) / m->nr, channel = (top + i) % m->nr;
+        const int32_t *words = plan->words + past * (plan->columns / m->ny);
+        block->past[i] = plan->nodes[plan->past_nodes[past]].row + (int32_t)channel;
+        size_t column = left * span, word = column / m->ny, output = column % m->ny;
+        for (size_t j = 0; j < width; j++)
+            for (size_t lane = 0; lane < span; lane++, column++) {
+                m->destination[m->entries + (j * height + i) * span + lane] =
+                    column < plan->columns ? (int32_t)(((size_t)words[word] * m->ny + output) * m->nr + channel) : NONE;
+                if (++output == m->ny) output = 0, word++;
             }
+    }
+    for (size_t j = 0; j < width && span == 1; j++) block->future[j] = future_row(plan, left + j);
+    m->entries += height * width * span;
+}
+
+/* The pasts of a strip stay in the cache while the futures go by. */
+static void add_strips(planner *plan)
+{
+    const kernel_table *kernels = plan->moments->kernels;
+    for (size_t top = 0, height; top < plan->rows; top += height) {
+        height = next_piece(plan->rows - top, kernels->moment_pasts);
+        for (size_t left = 0, width; left < plan->columns; left += width) {
+            width = next_piece(plan->columns - left, kernels->moment_futures);
+            add_block(plan, top, height, left, width, 1);
         }
     }
-    return destination;
 }
 
-static int32_t *add_rectangle(planner *plan, size_t pasts, int32_t *destination)
+/* The futures of a panel stay in the cache while the pasts go by. */
+static void add_panels(planner *plan)
 {
-    const lpvc_moments *m = plan->moments;
-    const size_t rows = pasts * m->nr;
-    size_t columns = 0;
-    for (int32_t w = m->nodes[plan->past_nodes[0]].first; w != NONE; w = plan->next[w]) columns += m->ny;
-    for (size_t top = 0, height; top < rows; top += height) {
-        height = next_piece(rows - top, m->kernels->moment_pasts);
-        destination = add_strip(plan, top, height, columns, destination);
+    lpvc_moments *m = plan->moments;
+    const size_t lanes = m->kernels->lanes, vectors = round_up(plan->columns, lanes) / lanes;
+    for (size_t left = 0, width; left < vectors; left += width) {
+        width = next_piece(vectors - left, m->kernels->moment_futures);
+        for (size_t top = 0, height; top < plan->rows; top += height) {
+            height = next_piece(plan->rows - top, m->kernels->moment_pasts);
+            add_block(plan, top, height, left, width, lanes);
+        }
     }
-    return destination;
+    for (size_t column = 0; column < vectors * lanes; column++)
+        m->panel_rows[plan->panel_rows++] = future_row(plan, smaller(column, plan->columns - 1));
 }
 
-static void add_blocks(planner *plan)
+/* Add it if it is of the kind whose turn it is. */
+static void add_rectangle(planner *plan, size_t pasts, int panels)
 {
     const lpvc_moments *m = plan->moments;
-    int32_t *destination = m->destination;
+    const size_t lanes = m->kernels->lanes;
+    size_t count = 0;
+    for (size_t past = 0; past < pasts; past++)
+        for (int32_t w = plan->nodes[plan->past_nodes[past]].first; w != NONE; w = plan->next[w]) plan->words[count++] = w;
+    plan->rows = pasts * m->nr;
+    plan->columns = count / pasts * m->ny;
+    const int is_large = lanes >= 4 && plan->rows >= FEWEST_PANEL_ROWS && plan->columns > 2 * lanes &&
+                         round_up(plan->columns, lanes) - plan->columns <= plan->columns / MOST_PADDING;
+    if (is_large == panels) (panels ? add_panels : add_strips)(plan);
+}
+
+static void add_rectangles(planner *plan, int panels)
+{
     size_t pasts = 0;
-    for (size_t node = 0; node < m->node_count; node++) {
-        const int32_t first = m->nodes[node].first;
+    for (size_t node = 0; node < plan->node_count; node++) {
+        const int32_t first = plan->nodes[node].first;
         if (first == NONE) continue;
-        if (pasts && !same_futures(plan, first, m->nodes[plan->past_nodes[0]].first)) {
-            destination = add_rectangle(plan, pasts, destination);
+        if (pasts && !same_futures(plan, first, plan->nodes[plan->past_nodes[0]].first)) {
+            add_rectangle(plan, pasts, panels);
             pasts = 0;
         }
         plan->past_nodes[pasts++] = (int32_t)node;
     }
-    add_rectangle(plan, pasts, destination);
+    add_rectangle(plan, pasts, panels);
 }
 
 static size_t tile_length(size_t rows)
 {
     size_t length = FIRST_CACHE_DOUBLES / rows;
     if (length < SHORTEST_FIRST_CACHE_TILE)
-        length = larger(SECOND_CACHE_DOUBLES / rows, SHORTEST_TILE + ROW_GAP) - ROW_GAP;
-    return smaller(length, LONGEST_TILE) / 16 * 16;
+        length = larger(SECOND_CACHE_DOUBLES / rows, TILE_STEP + ROW_GAP) - ROW_GAP;
+    return smaller(length, LONGEST_TILE) / TILE_STEP * TILE_STEP;
 }
 
 size_t lpvc_cut_moments_size(size_t ny, size_t nr, size_t np, const lpvc_words *words, const int32_t *cuts)
@@ -252,10 +333,17 @@ lpvc_status lpvc_cut_moments_init(void *workspace, size_t bytes, size_t ny, size
     measure(&m, &plan, words);
     *moments = carve(&a, &m, &plan, words->count);
     cut_words(&plan, words);
-    add_blocks(&plan);
+    order_steps(&plan);
+    m.entries = 0;
+    add_rectangles(&plan, 1);
+    m.panel_blocks = m.block_count;
+    m.panel_entries = m.entries;
+    add_rectangles(&plan, 0);
     m.tile = tile_length(m.row_count);
+    if (m.panel_blocks) m.tile = smaller(m.tile, PANEL_LENGTH);
     m.feature_stride = m.tile + ROW_GAP;
     **moments = m;
+    memset(m.signals, 0, (ny + nr + np) * m.signal_stride * sizeof(double));
     return lpvc_moments_reset(*moments);
 }
 

@@ -43,8 +43,8 @@ static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
     w->states = arena_doubles(a, w->tile, nx);
     w->z = arena_doubles(a, w->tile, w->z_size);
     w->mu = arena_doubles(a, w->tile, w->letters + r->nf);
-    w->matrices = arena_doubles(a, w->tile, w->matrix_size);
-    w->direct = arena_doubles(a, w->tile, w->direct_size);
+    w->matrices = arena_doubles(a, NORMAL_BATCH, w->matrix_size);
+    w->direct = arena_doubles(a, NORMAL_BATCH, w->direct_size);
     w->scratch = arena_doubles(a, nx + ny, lanes);
     return home;
 }

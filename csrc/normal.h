@@ -20,6 +20,7 @@
 #include "runner.h"
 
 #define NORMAL_PADDING 8 /* a whole number of vectors and of register tiles in every variant */
+#define NORMAL_BATCH 8   /* samples whose matrices are ready at once: more would push J out of the cache */
 
 typedef enum {
     NORMAL_ERRORS,   /* advance the state, and add to the errors' products */
@@ -46,7 +47,8 @@ typedef struct lpvc_normal {
     double *jacobian;        /* [stride / lanes][tile * ny][lanes] */
     double *letter_matrices; /* for each letter: A and F by columns, then C by rows */
     int32_t *direct_offset;  /* where each row's direct terms lie: [stride / lanes][height + ny] */
-    double *states, *y_hat, *z, *mu, *matrices, *direct; /* for each sample of a tile */
+    double *states, *y_hat, *z, *mu; /* for each sample of a tile */
+    double *matrices, *direct;       /* for each sample of a batch */
     double *scratch;
 } lpvc_normal;
 

@@ -35,8 +35,11 @@ static void gather_signals(lpvc_normal *w, const run *job)
 /* mu (x) z, for the first `width` entries of z. Later stores cover what earlier ones overran. */
 INLINE void write_products(double *list, const double *mu, size_t letters, const double *z, size_t width)
 {
-    for (size_t s = 0; s < letters; s++)
-        for (size_t j = 0; j < width; j += LANES) AT(list + s * width + j) = LOAD(z + j) * mu[s];
+    if (width <= LANES)
+        for (size_t s = 0; s < letters; s++) AT(list + s * width) = LOAD(z) * mu[s];
+    else
+        for (size_t s = 0; s < letters; s++)
+            for (size_t j = 0; j < width; j += LANES) AT(list + s * width + j) = LOAD(z + j) * mu[s];
     AT(list + letters * width) = ZERO;
 }
 
@@ -55,13 +58,13 @@ static void add_scheduling_feedback(const lpvc_normal *w, const double *z, const
     }
 }
 
-static void prepare_samples(lpvc_normal *w, size_t n)
+static void prepare_samples(lpvc_normal *w, size_t first, size_t n)
 {
     const lpvc_normal c = *w; /* a copy, which the stores below cannot alias */
     const size_t nx = c.runner->nx, nf = c.runner->nf, inputs = nx + c.runner->nu + 1;
     const size_t state_inputs = c.state_width / c.letters;
     for (size_t t = 0; t < n; t++) {
-        const double *z = c.z + t * c.z_size, *mu = c.mu + t * (c.letters + nf);
+        const double *z = c.z + (first + t) * c.z_size, *mu = c.mu + (first + t) * (c.letters + nf);
         double *matrices = c.matrices + t * c.matrix_size, *list = c.direct + t * c.direct_size + c.z_size;
         for (size_t i = 0; i < c.matrix_size; i += LANES) {
             vec sum = LOAD(c.letter_matrices + i);
@@ -75,7 +78,7 @@ static void prepare_samples(lpvc_normal *w, size_t n)
 }
 
 /* A small order has its rows in one block and in registers; others go four rows at a time. */
-INLINE void advance(const int small, const size_t nx, const size_t ny, const lpvc_normal *w, size_t n)
+INLINE void advance(const int small, const size_t nx, const size_t ny, const lpvc_normal *w, size_t first, size_t n)
 {
     const lpvc_normal c = *w;
     const size_t height = small ? nx : c.height, block = small ? nx : 4, gap = jacobian_gap(w);
@@ -84,7 +87,7 @@ INLINE void advance(const int small, const size_t nx, const size_t ny, const lpv
         const double *A = c.matrices + t * c.matrix_size, *F = A + nx * height, *C = F + ny * height;
         const double *direct = c.direct + t * c.direct_size;
         const int32_t *offset = c.direct_offset;
-        double *S = c.sensitivity, *dy = c.jacobian + t * ny * LANES;
+        double *S = c.sensitivity, *dy = c.jacobian + (first + t) * ny * LANES;
         for (size_t column = 0; column < c.stride; column += LANES) {
             UNROLL for (size_t j = 0; j < nx; j++) old[j] = LOAD(S + j * LANES);
             for (size_t k = 0; k < ny; k++) {
@@ -110,20 +113,29 @@ INLINE void advance(const int small, const size_t nx, const size_t ny, const lpv
     }
 }
 
-#define ORDER(nx)                                \
-    case nx:                                     \
-        if (ny == 1) advance(1, nx, 1, w, n);    \
-        else advance(1, nx, ny, w, n);           \
+#define ORDER(nx)                                    \
+    case nx:                                         \
+        if (ny == 1) advance(1, nx, 1, w, first, n); \
+        else advance(1, nx, ny, w, first, n);        \
         break;
+
+NOINLINE void advance_any(const lpvc_normal *w, size_t first, size_t n)
+{
+    const size_t ny = w->runner->ny;
+    switch (w->runner->nx) {
+        ORDER(1) ORDER(2) ORDER(3) ORDER(4) ORDER(5) ORDER(6) ORDER(7) ORDER(8)
+    default: advance(0, w->runner->nx, ny, w, first, n);
+    }
+}
 
 void KERNEL(sensitivities)(lpvc_normal *w, const run *job)
 {
     const size_t ny = w->runner->ny, n = job->n, last = w->columns - 1;
     gather_signals(w, job);
-    prepare_samples(w, n);
-    switch (w->runner->nx) {
-        ORDER(1) ORDER(2) ORDER(3) ORDER(4) ORDER(5) ORDER(6) ORDER(7) ORDER(8)
-    default: advance(0, w->runner->nx, ny, w, n);
+    for (size_t first = 0; first < n; first += NORMAL_BATCH) {
+        const size_t count = n - first < NORMAL_BATCH ? n - first : NORMAL_BATCH;
+        prepare_samples(w, first, count);
+        advance_any(w, first, count);
     }
     double *error = w->jacobian + last / LANES * jacobian_gap(w) + last % LANES;
     for (size_t row = 0; row < n * ny; row++) error[row * LANES] = job->w[row] - job->y[row];

@@ -1,5 +1,7 @@
 """Algorithm 4 against NumPy, and the joint realization against known systems."""
 
+import re
+
 import numpy as np
 import pytest
 import reference
@@ -12,24 +14,42 @@ import lpvc
 FRESH = systems.paper_signals(20_000, np.random.default_rng(99))
 
 
+def quick_simulation(A, B, C, D, u, p):
+    """In place of the reference's Python loop, against which test_recursion checks it."""
+    return lpvc.Model(A, B, C, D).simulate(u, p)
+
+
+def stationary(A):
+    return np.abs(np.linalg.eigvals(np.kron(A[0], A[0]) + 0.75 * np.kron(A[1], A[1]))).max() < 1
+
+
 @pytest.mark.parametrize("noise", ["residual", "subtraction"])
-@pytest.mark.parametrize("seed", range(4))
-def test_algorithm_4_agrees_with_numpy_on_the_model_or_on_its_failure(noise, seed):
-    data, m = systems.paper_data(100_000, seed), systems.PAPER_MOMENTS
-    selections = systems.PAPER_SELECTION, systems.PAPER_NOISE_SELECTION
-    with np.errstate(all="ignore"):
-        plant, (A, K, C, Q) = reference.algorithm_4(data.y, data.u, data.p, *selections, m, np.array([[0.75]]), noise, 3000)
-    radii = [np.abs(np.linalg.eigvals(np.kron(a[0], a[0]) + 0.75 * np.kron(a[1], a[1]))).max() for a in (plant[0], A)]
-    try:
-        model = lpvc.identify_covariance(data, **systems.AS_PUBLISHED, noise=noise).model
-    except lpvc.IdentificationError as error:
-        assert ("unstable" if max(radii) >= 1 else "indefinite") in str(error)
-        return
-    assert model.order == 6 and max(radii) < 1
-    assert_allclose(systems.markov_table(model), systems.markov_table(lpvc.Model(*plant)), atol=1e-9)
-    expected = systems.markov_table(lpvc.Model(A, K, C, [[1]]))
-    assert_allclose(systems.markov_table(systems.noise_as_input(model)), expected, atol=1e-8)
-    assert_allclose(model.Q, Q, rtol=1e-8)
+def test_algorithm_4_agrees_with_numpy_on_the_model_or_on_its_failure(noise):
+    selections, outcomes = (systems.PAPER_SELECTION, systems.PAPER_NOISE_SELECTION), set()
+    for seed in range(20):
+        data = systems.paper_data(100_000, seed)
+        arguments = data.y, data.u, data.p, *selections, systems.PAPER_MOMENTS, np.array([[0.75]]), noise
+
+        def in_numpy(iterations, arguments=arguments, simulate=quick_simulation):
+            return reference.algorithm_4(*arguments, iterations, simulate)
+
+        try:
+            model = lpvc.identify_covariance(data, **systems.AS_PUBLISHED, noise=noise).model
+        except lpvc.IdentificationError as error:
+            outcomes.add("failure")
+            if steps := re.search(r"Q is indefinite.*iteration (\d+)", str(error)):
+                assert in_numpy(int(steps[1]))[1][3].min() <= 0
+            elif "deterministic part is unstable" in str(error):
+                assert not stationary(in_numpy(1, simulate=lambda *_: 0)[0][0])
+            else:
+                assert "stochastic part is unstable" in str(error) and not stationary(in_numpy(1)[1][0])
+            continue
+        outcomes.add("model")
+        plant, (A, K, C, Q) = in_numpy(2000)
+        assert model.order == 6 and stationary(plant[0]) and stationary(A)
+        assert max(systems.errors_in_B_K_Q(model, lpvc.combine(lpvc.Model(*plant), lpvc.Model(A, None, C, None, K, Q)))) < 1e-8
+        assert_allclose(model.Q, Q, rtol=1e-8)
+    assert outcomes == {"model", "failure"}
 
 
 @pytest.mark.parametrize("noise", ["residual", "subtraction"])
@@ -39,11 +59,7 @@ def test_algorithm_4_with_several_channels_agrees_with_numpy_and_the_truth(noise
     selections = {"selection": found.selection, "noise_selection": found.noise_selection}
     model = lpvc.identify_covariance(data, **selections, noise=noise, standardize=False).model
     m, covariance = np.append(1, np.mean(data.p**2, axis=0)), data.u.T @ data.u / len(data)
-
-    def simulate(*arguments):
-        return lpvc.Model(*arguments[:4]).simulate(*arguments[4:])
-
-    plant, (A, K, C, Q) = reference.algorithm_4(data.y, data.u, data.p, *selections.values(), m, covariance, noise, 500, simulate)
+    plant, (A, K, C, Q) = reference.algorithm_4(data.y, data.u, data.p, *selections.values(), m, covariance, noise, 500, quick_simulation)
     expected = lpvc.combine(lpvc.Model(*plant), lpvc.Model(A, None, C, None, K, Q))
     assert max(systems.errors_in_B_K_Q(model, expected)) < 1e-8
     assert max(systems.errors_in_B_K_Q(model, UNBALANCED)) < 0.1
@@ -73,6 +89,7 @@ def test_correlated_scheduling():
     assert lpvc.bfr(UNBALANCED.simulate(u, p), model.simulate(u, p @ mixing + 5)).min() > 97
 
 
+@pytest.mark.filterwarnings("ignore:the estimated covariances give an indefinite Q")
 @pytest.mark.parametrize("noise", ["residual", "subtraction"])
 def test_the_errors_in_B_K_and_Q_fall_as_the_root_of_N(noise):
     def errors(n):
@@ -81,6 +98,14 @@ def test_the_errors_in_B_K_and_Q_fall_as_the_root_of_N(noise):
 
     # 25 times the samples should gain a factor of 5.
     assert (errors(20_000) / errors(500_000) > 2.5).all()
+
+
+def test_an_indefinite_q_by_subtraction_gets_a_warning_and_spares_the_plant():
+    rng = np.random.default_rng(0)
+    u, p = systems.paper_signals(50_000, rng)
+    with pytest.warns(lpvc.AssumptionWarning, match="indefinite Q"):
+        model = lpvc.identify_covariance(lpvc.Data(PAPER.simulate(u, p), u, p), 3, noise="subtraction").model
+    assert model.Q.min() >= 0 and systems.fresh_bfr(model, PAPER, *FRESH) > 95
 
 
 def test_output_only():

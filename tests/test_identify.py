@@ -54,11 +54,22 @@ def test_a_coloured_input_with_slow_scheduling(nx, nu, ny, scheduling, order):
     assert shortfall(fit, truth, data, fresh) < 0.5
 
 
+def test_scheduling_that_drifts_beyond_the_training_part():
+    rng = np.random.default_rng(0)
+    truth = lpvc.Model([[[0.5, 0.3], [-0.3, 0.5]], 0.3 * np.eye(2)], [[1], [0]], [[1, 1]], [[0]], Q=[[1e-4]])
+    p = np.append(0.002 * rng.standard_normal(1500), np.linspace(0, 1, 500))
+    fit = lpvc.identify(systems.respond(truth, rng.standard_normal(2000), p, rng))
+    assert fit.order == 2 and systems.fresh_bfr(fit.model, truth, rng.standard_normal(2000), p) > 99.5
+
+
 def test_the_systems_of_the_subspace_literature():
     rng = np.random.default_rng(0)
     signals, fresh = (systems.verdult_signals(1000, rng) for _ in range(2))
     model = lpvc.identify(systems.respond(systems.VERDULT, *signals, rng), systems.VERDULT.order).model
     assert lpvc.vaf(systems.VERDULT.simulate(*fresh)[50:], model.simulate(*fresh)[50:]).mean() >= 99.99
+    # This noise model has no stable inverse, and the nearest predictor must not burst on fresh data.
+    noisy = systems.respond(systems.VERDULT, *fresh, rng)
+    assert lpvc.vaf(noisy.y[50:], model.predict(noisy)[50:]).mean() >= 99.9
     data, fresh = systems.respond(systems.FLAPPING, *systems.flapping_signals(1000, rng), rng), systems.flapping_signals(5000, rng)
     assert shortfall(lpvc.identify(data, 2), systems.FLAPPING, data, fresh) < 0.5
 

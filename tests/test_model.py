@@ -85,7 +85,7 @@ def test_the_true_model_passes_the_residual_tests():
 @pytest.mark.parametrize(
     "test, changes, advice",
     [
-        ("whiteness", {"K": 0 * PAPER.K}, "noise model"),
+        ("whiteness", {"K": [[0.5], [0], [0]]}, "noise model"),
         ("input", {"D": [[0.5]]}, "response to u"),
         ("scheduling", {"output_offset": [[0], [0.5]]}, "scheduled output"),
         ("products", {"B": PAPER.B[0]}, "dynamics change with p"),

@@ -17,7 +17,8 @@ def signals(n, ny, nr, scheduling, seed=0):
 
 @pytest.mark.parametrize("n", [1, 2, 7, 255, 257, 3001])
 @pytest.mark.parametrize(
-    "ny, nr, scheduling, length", [(1, 1, 1, 5), (1, 1, 1, 7), (1, 1, 2, 5), (3, 2, 2, 3), (7, 6, 0, 9), (1, 2, 4, 0)]
+    "ny, nr, scheduling, length",
+    [(1, 1, 1, 5), (1, 1, 1, 7), (1, 1, 2, 6), (3, 2, 2, 3), (7, 6, 0, 9), (1, 2, 4, 0), (3, 2, 2, 5), (2, 1, 4, 4)],
 )
 def test_all_words_match_numpy(n, ny, nr, scheduling, length):
     y, r, p = signals(n, ny, nr, scheduling)

@@ -78,7 +78,7 @@ def test_a_refused_chunk_leaves_it_as_it_was(chunk, message):
 
 def test_forgetting_follows_a_change_whatever_the_chunks():
     rng = np.random.default_rng(0)
-    plants = [lpvc.Model([[[pole]], [[0.2]]], [[1]], [[1]], [[0]], Q=[[0.01]]) for pole in (0.6, -0.3)]
+    plants = [lpvc.Model([[[pole]], [[0.2]]], [[1]], [[1]], [[0]], Q=[[1]]) for pole in (0.6, -0.3)]
     halves = [systems.respond(plant, *systems.white_signals(60_000, 1, 1, rng), rng) for plant in plants]
     models = []
     for size in (60_000, 777):
@@ -91,7 +91,7 @@ def test_forgetting_follows_a_change_whatever_the_chunks():
 
 
 def test_the_papers_algorithm_from_an_accumulator():
-    options = {"selection": systems.PAPER_SELECTION, "noise": None, "standardize": False}
+    options = {"selection": lpvc.identify_covariance(PLAIN, 3).selection, "noise": None, "standardize": False}
     streamed, whole = (lpvc.identify_covariance(d, **options) for d in (lpvc.Covariances().update(PLAIN), PLAIN))
     assert_allclose(systems.markov_table(streamed.model), systems.markov_table(whole.model), atol=1e-8)
 

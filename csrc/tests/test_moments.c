@@ -102,7 +102,8 @@ int main(void)
     static const struct {
         size_t ny, nr, np;
         int32_t longest;
-    } shapes[] = {{1, 1, 1, 7}, {1, 1, 2, 4}, {3, 2, 2, 3}, {7, 5, 0, 9}, {2, 1, 4, 0}};
+    } shapes[] = {{1, 1, 1, 7}, {1, 1, 2, 4}, {3, 2, 2, 3},
+                  {7, 5, 0, 9}, {2, 1, 4, 0}, {3, 3, 2, 5}, {2, 2, 1, 7}};
     static word_list list;
     for (size_t s = 0; s < COUNT(shapes); s++)
         for (size_t n = 0; n < 2 * COUNT(lengths); n++) {

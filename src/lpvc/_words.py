@@ -85,6 +85,8 @@ def require_few_words(count: int, entries_each: int) -> None:
 
 def group_spans(spans: Spans, samples: int) -> list[slice]:
     """Neighbouring spans (past, start, stop), in groups of about this many samples."""
+    if len(spans) == 1:
+        return [slice(1)]
     sizes = spans[:, 2] - spans[:, 1]
     group = (np.cumsum(sizes) - sizes) // samples
     edges = [0, *(np.flatnonzero(group[1:] != group[:-1]) + 1).tolist(), len(spans)]

@@ -31,6 +31,9 @@ from lpvc.realization._grid import Grid, default_length
 from lpvc.realization._selection import Selection, check_selection
 from lpvc.validation._assumptions import chance_level, check_assumptions, failures
 
+# Running the model over a whole long record would take longer than finding it.
+_SCORED_SAMPLES = 8192
+
 
 class Estimate(NamedTuple):
     system: System
@@ -205,7 +208,8 @@ def _concluded(estimate: Estimate, signals: Signals, scaling: Scaling, notes: No
     system = estimate.system
     fields |= notes.stability(math.log(max(estimate.radius, 1e-300)) / 2)
     if signals.records is not None:
-        source, x0 = Source(signals.records, signals.threads), np.zeros((len(signals.records.bounds), system.nx))
+        source = Source(signals.records.thinned(_SCORED_SAMPLES))
+        x0 = np.zeros((len(source.lengths), system.nx))
         runs = [evaluate(source, system, x0, predict) for predict in (False, True)]
         fields |= training_scores(scaling, *runs)
         if not notes and not max(np.mean(np.diag(run.covariance) / scaling.variances) for run in runs) < 1.5:

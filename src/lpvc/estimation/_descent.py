@@ -29,6 +29,7 @@ _INITIAL_SAMPLES = 2048
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-13, 1e8
 # In units of log likelihood, where 1/2 is what chance gives one parameter.
 _TOLERANCE = 0.1
+_ROUGH_TOLERANCE = 3.0
 _STEPS_PER_ROUND = 10
 _EVIDENCE_STEPS = 4
 # With more output values than this for each parameter, shrinking gains nothing.
@@ -40,6 +41,7 @@ class Goal(NamedTuple):
     predict: bool
     output_letters: int
     gain_only: bool = False
+    rough: bool = False  # for a start that many more samples will refine
 
 
 class Point(NamedTuple):
@@ -56,6 +58,10 @@ class Point(NamedTuple):
         if not np.abs(self.covariance).max() < 1e100:
             return math.inf
         return float(np.log(np.diag(_root(self.covariance))).sum())
+
+
+def _middle(values: Array) -> float:
+    return float(np.sort(values)[len(values) // 2])
 
 
 def _root(covariance: Array) -> Array:
@@ -103,6 +109,7 @@ class Descent:
         self._free = np.flatnonzero(self._layout.is_gain | (not goal.gain_only))
         self._groups = self._layout.groups[self._free]
         self._damping, self._memory, self._rounds, self._round_steps = _FIRST_DAMPING, 1.0, 0, 0
+        self._tolerance, self._last_gain = _ROUGH_TOLERANCE if goal.rough else _TOLERANCE, 0.0
         self._normalise()
         self._fit_initial_states()
         # Weak until learnt, except on the scheduled A: a spare state would fit noise with bursts of instability.
@@ -181,7 +188,7 @@ class Descent:
         if self._goal.gain_only:
             return np.zeros((len(self._free),) * 2)
         flat = self._layout.flat_directions(self.point.system)
-        return (np.median(np.diag(sums.gram)) + 10 * self._precisions.max()) * flat.T @ flat
+        return (_middle(np.diag(sums.gram)) + 10 * self._precisions.max()) * flat.T @ flat
 
     def _bounded_trial(self, system: System, x0: Array) -> Point | None:
         """A step past the limit of growth is pulled back onto it, so that the descent can slide along."""
@@ -197,7 +204,7 @@ class Descent:
         point, stiffness, criterion = self.point, self._stiffness(sums), self._criterion(self.point)
         vector, whole = self._vector(point), self._layout.vector(point.system)
         # With a white state the parameters share one scale, so they share one damping.
-        metric = np.median(np.diag(sums.gram)[self._free] + self._precisions)
+        metric = _middle(np.diag(sums.gram)[self._free] + self._precisions)
         factor = 2.0
         while self._damping < _MOST_DAMPING:
             information, gradient, follow = self._reduced(sums, self._damping)
@@ -214,8 +221,12 @@ class Descent:
                 undamped = self._damping * metric * step @ step < 0.5 * expected
                 self._damping = max(self._damping * max(0.1, 1 - (2 * ratio - 1) ** 3), _LEAST_DAMPING)
                 self.point = trial
-                return gain > _TOLERANCE or (gain > _TOLERANCE / 10 and ratio > 0.75 and not undamped)
-            if expected < _TOLERANCE / 10:
+                last, self._last_gain = self._last_gain, gain
+                if undamped and abs(gain / max(expected, 1e-300) - 1) < 0.2 and gain < min(last, len(step)):
+                    # The gains now fall by a steady factor, so the next one need not be waited for.
+                    return gain * gain / last > self._tolerance
+                return gain > self._tolerance or (gain > self._tolerance / 10 and ratio > 0.75 and not undamped)
+            if expected < self._tolerance / 10:
                 break
             self._damping *= 2 * factor
             factor *= 2
@@ -240,6 +251,7 @@ class Descent:
     def run(self, iterations: int, tick: Callable[[], None]) -> Descent:
         """Go on until converged, or until this many iterations have been made in all."""
         shrinks = self._samples * self.point.system.ny < _PLENTY * len(self._free) or not self._goal.predict
+        shrinks &= not self._goal.rough
         settled = not len(self._free)
         self.converged |= settled
         while self.iterations < iterations and not self.converged:

@@ -20,6 +20,7 @@ from lpvc.estimation._statistics import parameter_count
 from lpvc.validation._assumptions import check_assumptions, failures
 
 # Starts are compared on part of a long record. Choosing an order takes more, as a weak state shows only then.
+_WHITE_START_SAMPLES = 8192
 _START_SAMPLES = 16_384
 _ORDER_SAMPLES = 65_536
 _SAMPLES_PER_PARAMETER = 50
@@ -70,9 +71,11 @@ def identify(
         reason = f"the covariance method does not apply, as {cause}"
 
     parameters = parameter_count(order or 1, (ny, nu, external + len(functions)))
-    part = records.thinned(max(_START_SAMPLES if order else _ORDER_SAMPLES, _SAMPLES_PER_PARAMETER * parameters))
+    wanted = _ORDER_SAMPLES if not order else _WHITE_START_SAMPLES if white else _START_SAMPLES
+    part = records.thinned(max(wanted, _SAMPLES_PER_PARAMETER * parameters))
+    rough = bool(order) and goal.predict and 2 * part.samples < records.samples
     with progress_bar(progress, " steps") as advance:
-        search = Search(part.compacted(), scaling.blank(), goal, white, threads, advance)
+        search = Search(part.compacted(), scaling.blank(), goal._replace(rough=rough), white, threads, advance)
         best = search.at_order(order) if order else search.over_orders()
         return polish(
             Source(records, threads), scaling, search.final_start(best), goal, MAX_ITER, lambda: advance(1, "refining"), notes,

@@ -27,6 +27,7 @@ _SURVEY_SAMPLES = 32_768
 _GROWTH_SAMPLES = 16_384
 _LEAST_GROWTH_SAMPLES = 2048
 _GROWTH_STRETCH = 16
+_STRETCHES_PER_WINDOW = 4
 
 Merged = TypeVar("Merged")
 
@@ -197,6 +198,13 @@ def _generic_direction(size: int) -> Array:
     return direction / np.linalg.norm(direction)
 
 
+def _mean_square_log(logs: Array) -> float:
+    """Per stretch, over windows of a few. A predictor that only decays on average can be tuned
+    to one record's noise, and then bursts on any other."""
+    windows = 2 * np.convolve(logs, np.ones(_STRETCHES_PER_WINDOW), "valid")
+    return float(windows.max() + np.log(np.exp(windows - windows.max()).mean())) / (2 * _STRETCHES_PER_WINDOW)
+
+
 def growth(source: Source, x0: Array, system: System, predict: bool) -> Growth:
     sample = source.records.thinned(_GROWTH_SAMPLES)
     if not system.nx:
@@ -214,5 +222,6 @@ def growth(source: Source, x0: Array, system: System, predict: bool) -> Growth:
     p = np.tile(p, (laps, 1)) if laps > 1 else p
     laps_of_p = np.concatenate([p[-_LEAST_GROWTH_SAMPLES:], p])
     logs = system.unforced().runner().log_growth(predict, laps_of_p, _generic_direction(system.nx), _GROWTH_STRETCH)
-    rate = np.clip(logs[_LEAST_GROWTH_SAMPLES // _GROWTH_STRETCH :], -700, 700).mean() / _GROWTH_STRETCH
+    logs = np.clip(logs[_LEAST_GROWTH_SAMPLES // _GROWTH_STRETCH :], -700, 700)
+    rate = (_mean_square_log(logs) if predict else logs.mean()) / _GROWTH_STRETCH
     return Growth(float(rate) * sample.samples, sample.samples)

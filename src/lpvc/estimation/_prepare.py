@@ -8,7 +8,7 @@ from lpvc._data import Data, as_records
 from lpvc._functions import OutputFunction, tables_of
 from lpvc._records import Records
 from lpvc.estimation._scaling import Scaling
-from lpvc.estimation._statistics import Labels, Statistics, measure, require_enough, require_informative
+from lpvc.estimation._statistics import Labels, Statistics, fitted_on, measure, output_extremes, require_enough, require_informative
 
 
 def examine(
@@ -28,7 +28,7 @@ def prepare(
 ) -> tuple[Scaling, Records]:
     records, labels, statistics = examine(data, order, threads, len(functions), output_letters)
     if functions:
-        functions = tuple(f._fitted_on(statistics.low[f.output], statistics.high[f.output]) for f in functions)
+        functions = fitted_on(functions, output_extremes(records))
         statistics = measure(records, tables_of(functions), threads)
         require_informative(statistics, labels, [function.name for function in functions])
     scaling = Scaling.of(statistics, labels, functions)

@@ -20,7 +20,7 @@ from lpvc.estimation._fit import Fit, Notes
 from lpvc.estimation._passes import Source
 from lpvc.estimation._remote import RemoteRecords, is_remote
 from lpvc.estimation._scaling import Scaling
-from lpvc.estimation._statistics import Labels, measure, require_enough, require_informative
+from lpvc.estimation._statistics import Labels, fitted_on, measure, output_extremes, require_enough, require_informative
 from lpvc.validation._scores import bfr_of_ratio
 
 MAX_ITER = 200
@@ -127,7 +127,9 @@ def refine(
     labels = (remote.labels if remote else Labels.of(records)).filled_from(model)
     statistics = remote.statistics if remote else measure(records, system.functions, threads)
     require_informative(statistics, labels, [function.name for function in model.self_scheduling])
-    functions = tuple(f._fitted_on(statistics.low[f.output], statistics.high[f.output]) for f in model.self_scheduling)
+    functions = model.self_scheduling
+    if functions:
+        functions = fitted_on(functions, remote.extremes if remote else output_extremes(records))
     scaling = Scaling.of(statistics, labels, functions)
     source = remote.source(scaling) if remote else Source(scaling.records(records, threads), threads)
     with progress_bar(progress, " steps") as advance:

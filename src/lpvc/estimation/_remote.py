@@ -16,7 +16,7 @@ from lpvc._records import Records
 from lpvc.estimation._accumulator import last_rows, overflow_error, word_length
 from lpvc.estimation._passes import Merged, Source
 from lpvc.estimation._scaling import Scaling
-from lpvc.estimation._statistics import Labels, Statistics, measure
+from lpvc.estimation._statistics import Labels, Statistics, measure, output_extremes
 from lpvc.estimation._sums import Sums
 
 _FAN_IN = 8
@@ -116,12 +116,13 @@ class Description(NamedTuple):
     lengths: list[int]
     labels: Labels
     statistics: Statistics
+    extremes: Array
 
 
 def _describe(model: Model, part: Any) -> Description | None:
     if not (records := _local(model, part)):
         return None
-    return Description(list(map(len, records)), Labels.of(records), measure(records, model._system.functions, 1))
+    return Description(list(map(len, records)), Labels.of(records), measure(records, model._system.functions, 1), output_extremes(records))
 
 
 def _standardise(model: Model, scaling: Scaling, part: Any) -> Records:
@@ -161,6 +162,7 @@ class RemoteRecords:
         for known in self._described:
             require_same_meaning(self.labels, known.labels, "two records")
         self.statistics: Statistics = _merge(*(known.statistics for known in self._described))
+        self.extremes = np.concatenate([known.extremes for known in self._described])
 
     def source(self, scaling: Scaling) -> RemoteSource:
         standard = _dask().persist(*(_task(_standardise, self._model, scaling)(part) for part in self._parts))

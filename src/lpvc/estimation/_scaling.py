@@ -17,6 +17,11 @@ from lpvc._threads import Poll, map_in_order
 from lpvc.estimation._statistics import Labels, Statistics, block_threads, blocks_of
 
 
+def _is_diagonal(matrix: Array) -> bool:
+    """For one with no zero on its diagonal."""
+    return np.count_nonzero(matrix) == len(matrix)
+
+
 class Affine(NamedTuple):
     """The map v -> gain @ (v - origin), with a lower triangular gain."""
 
@@ -26,7 +31,9 @@ class Affine(NamedTuple):
     @classmethod
     def whitening(cls, mean: Array, covariance: Array) -> Affine:
         # Through the correlations, as the channels' units may differ by many powers of ten.
-        deviations = np.sqrt(np.diag(covariance))
+        deviations = np.sqrt(covariance.diagonal())
+        if _is_diagonal(covariance):
+            return cls(mean, np.diag(1 / deviations))
         root = np.linalg.cholesky(covariance / np.outer(deviations, deviations))
         return cls(mean, np.tril(np.linalg.inv(root)) / deviations)
 
@@ -35,7 +42,9 @@ class Affine(NamedTuple):
         return cls(np.zeros(size), np.eye(size))
 
     def inverse(self) -> Affine:
-        diagonal = np.diag(self.gain)
+        diagonal = self.gain.diagonal()
+        if _is_diagonal(self.gain):
+            return Affine(-diagonal * self.origin, np.diag(1 / diagonal))
         return Affine(-self.gain @ self.origin, np.tril(np.linalg.inv(self.gain / diagonal)) / diagonal[:, None])
 
     def matrix(self) -> Array:
@@ -54,7 +63,9 @@ class Affine(NamedTuple):
 def _substituted(system: System, y: Affine, u: Affine, p: Affine) -> System:
     """The system for new signals, where these maps take the new ones to those that it has now."""
     letters, back = p.matrix(), y.inverse()
-    A, B, C, D, K, state_offset, output_offset = (np.tensordot(letters, stack, (0, 0)) for stack in system[:7])
+    blocks = ((letters.T @ block.reshape(len(block), -1)).reshape(block.shape) for block in (system.dynamics(), system.readout()))
+    dynamics, readout = blocks
+    A, B, C, D, K, state_offset, output_offset, _ = System.from_blocks(dynamics, readout)
     B, D = B @ u.gain, D @ u.gain
     output_offset = output_offset - D @ u.origin
     output_offset[0] -= back.origin

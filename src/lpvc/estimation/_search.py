@@ -96,27 +96,39 @@ class Search:
         harder = Source(self._records._replace(u=_OVERDRIVE * self._records.u))
         return bool(np.trace(evaluate(harder, point.system, point.x0, False).covariance) < 100 * self._blank.ny)
 
-    def _is_complete(self, point: Point) -> bool:
+    def _is_complete(self, records: Records, point: Point) -> bool:
         """Whether the prediction errors hold nothing more to model."""
         if point.misfit < self._blank.ny * math.log(EXACT):
             return True
         if not self._goal.predict or not math.isfinite(point.misfit):
             return False
-        errors = trajectory(self._training, point.x0, point.system, True)
-        residuals = self._measured.compacted()._replace(y=errors)
+        errors = trajectory(records, point.x0, point.system, True)
+        residuals = records._replace(p=self._measured.p).compacted()._replace(y=errors)
         return all(check.passed for check in check_residuals(residuals, self._blank.external, 0, _RESIDUAL_LAGS))
+
+    def _held_out_score(self, point: Point) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            return held_out_score(trajectory(self._records, point.x0, point.system, self._goal.predict)[self._held_out])
 
     def _scored(self, start: str, point: Point, finished: bool) -> Trial:
         nx, held_out = point.system.nx, self._records.y[self._held_out]
-        with np.errstate(all="ignore"):
-            errors = trajectory(self._records, point.x0, point.system, self._goal.predict)[self._held_out]
-        score, losses = held_out_score(errors)
-        pooled = math.inf
-        if finished and self._is_complete(point):
-            freedom = self._parameters(nx) - nx * (nx + 1 - len(point.x0))
-            pooled = self._training.samples * max(point.misfit, point.system.ny * math.log(EXACT)) + freedom
-            pooled += len(errors) * score
-        return Trial(start, point, score, losses, held_out_score(held_out)[0], pooled, self._is_stable(point), finished)
+        baseline = held_out_score(held_out)[0]
+        trial = Trial(start, point, *self._held_out_score(point), baseline, math.inf, self._is_stable(point), finished)
+        if not finished or not self._is_complete(self._training, point):
+            return trial
+        freedom, floor = self._parameters(nx) - nx * (nx + 1 - len(point.x0)), point.system.ny * math.log(EXACT)
+        if not trial.gap:
+            pooled = self._training.samples * max(point.misfit, floor) + freedom + len(held_out) * trial.score
+            return trial._replace(pooled=pooled)
+        # It explains its training samples fully, so the held-out ones go where those never went. If it
+        # can learn to explain them too, it is scored again, and pays for all its parameters on them.
+        source = Source(self._records, self._threads)
+        point = Descent(source, stabilised(source, point.system, True), self._goal).run(_FULL_STEPS, self._tick).point
+        if not self._is_complete(self._records, point):
+            return trial
+        score, losses = self._held_out_score(point)
+        pooled = self._records.samples * max(point.misfit, floor) + freedom
+        return Trial(start, point, score + freedom / len(held_out), losses, baseline, pooled, self._is_stable(point), True)
 
     def _race(self, records: Records, order: int, starts: Starts) -> list[tuple[str, Descent]]:
         """Give each start a short trial. The best comes first."""

@@ -11,14 +11,14 @@ import numpy as np
 from lpvc._checks import MAX_PARAMETERS, Array, as_names, require_within
 from lpvc._data import Data
 from lpvc._errors import DataError
-from lpvc._functions import Table
+from lpvc._functions import OutputFunction, Table
 from lpvc._model import Model
 from lpvc._threads import Poll, map_in_order
 
 BLOCK = 32_768
 # Threads gain nothing on less.
 _BLOCKS_PER_THREAD = 8
-_DEPENDENT = 1e-13
+_DEPENDENT = 1e-12
 
 
 class Labels(NamedTuple):
@@ -53,15 +53,12 @@ class Statistics(NamedTuple):
     samples: float
     mean: Array
     covariance: Array
-    low: Array
-    high: Array
 
     def merged(self, other: Statistics) -> Statistics:
         total = self.samples + other.samples
         share, step = other.samples / total, other.mean - self.mean
         covariance = (1 - share) * (self.covariance + share * np.outer(step, step)) + share * other.covariance
-        extremes = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
-        return Statistics(total, self.mean + share * step, covariance, *extremes)
+        return Statistics(total, self.mean + share * step, covariance)
 
 
 def blocks_of(records: Sequence[Data]) -> list[tuple[int, slice]]:
@@ -79,14 +76,17 @@ def measure(records: Sequence[Data], tables: tuple[Table, ...], threads: int) ->
 
     def of_block(block: tuple[int, slice], poll: Poll) -> Statistics:
         record, part = records[block[0]], block[1]
-        y = record._y[part]
-        rows = np.empty((sum(record._sizes()) + len(tables), len(y)))
+        columns = [column for signal in (record._y, record._u, record._p) for column in signal[part].T]
         with np.errstate(all="ignore"):
-            functions = (table.evaluate(y[None, :, table.output]) for table in tables)
-            np.concatenate([y.T, record._u[part].T, record._p[part].T, *functions], out=rows)
-            mean, low, high = rows.mean(axis=1), rows.min(axis=1), rows.max(axis=1)
-            rows -= mean[:, None]
-            return Statistics(len(y), mean, row_products(rows) / len(y), low, high)
+            columns += [table.evaluate(columns[table.output]) for table in tables]
+            # Around an ordinary sample, the sums of a constant are exactly zero, and others lose few digits.
+            origin = np.array([sorted(column[[0, len(column) // 2, -1]])[1] for column in columns])
+            rows = np.empty((len(columns), len(columns[0])))
+            for row, column, centre in zip(rows, columns, origin, strict=True):
+                np.subtract(column, centre, out=row)
+            shift = np.einsum("it->i", rows) / rows.shape[1]
+            covariance = _row_products(rows) / rows.shape[1] - shift * shift[:, None]
+            return Statistics(rows.shape[1], origin + shift, covariance)
 
     with np.errstate(all="ignore"):
         blocks = map_in_order(of_block, blocks_of(records), block_threads(records, threads))
@@ -98,15 +98,31 @@ def measure(records: Sequence[Data], tables: tuple[Table, ...], threads: int) ->
     return statistics
 
 
-def row_products(rows: Array) -> Array:
+def _row_products(rows: Array) -> Array:
     """rows @ rows.T. For a few rows, BLAS is slower and would wake its own threads."""
-    return np.einsum("it,jt->ij", rows, rows) if len(rows) <= 4 else rows @ rows.T
+    if len(rows) > 4:
+        return rows @ rows.T
+    products = np.empty((len(rows), len(rows)))
+    for k, row in enumerate(rows):
+        products[k, k:] = products[k:, k] = np.einsum("it,t->i", rows[k:], row)
+    return products
+
+
+def output_extremes(records: Sequence[Data]) -> Array:
+    """Two rows for each record: the least and the greatest value of each output."""
+    return np.array([[end(column) for column in record._y.T] for record in records for end in (np.min, np.max)])
+
+
+def fitted_on(functions: Sequence[OutputFunction], extremes: Array) -> tuple[OutputFunction, ...]:
+    return tuple(f._fitted_on(extremes[:, f.output].min(), extremes[:, f.output].max()) for f in functions)
 
 
 def _require_independent(signal: str, names: Sequence[str], covariance: Array) -> None:
+    if len(names) < 2:
+        return
     deviations = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(deviations, deviations)
-    if len(names) < 2 or np.linalg.eigvalsh(correlation)[0] > _DEPENDENT:
+    if np.linalg.eigvalsh(correlation)[0] > _DEPENDENT:
         return
     count = next(k for k in range(2, len(names) + 1) if np.linalg.eigvalsh(correlation[:k, :k])[0] <= _DEPENDENT)
     weights = np.abs(np.linalg.eigh(correlation[:count, :count])[1][:-1, 0])
@@ -120,7 +136,7 @@ def _require_independent(signal: str, names: Sequence[str], covariance: Array) -
 def require_informative(statistics: Statistics, labels: Labels, function_names: Sequence[str] = ()) -> None:
     """Refuse a channel that is constant, or a combination of others of its kind."""
     deviations, first = np.sqrt(np.maximum(np.diag(statistics.covariance), 0)), 0
-    flat = (statistics.low == statistics.high) | (deviations <= 1e-14 * np.abs(statistics.mean))
+    flat = deviations <= 1e-14 * np.abs(statistics.mean)
     for signal, names in zip("yup", (labels.y_names, labels.u_names, (*labels.p_names, *function_names)), strict=True):
         part = slice(first, first + len(names))
         for name, is_flat, mean in zip(names, flat[part], statistics.mean[part], strict=True):

@@ -86,9 +86,9 @@ class Sums(NamedTuple):
 
     def statistics(self) -> Statistics:
         weight = self.lags[0, 0, 0]
-        mean, unknown = self.lags[0, 0, 1:] / weight, np.full(len(self.origin), np.inf)
+        mean = self.lags[0, 0, 1:] / weight
         covariance = self.lags[0, 1:, 1:] / weight - np.outer(mean, mean)
-        return Statistics(float(weight), self.origin + mean, covariance, -unknown, unknown)
+        return Statistics(float(weight), self.origin + mean, covariance)
 
     def faded(self, factor: float) -> Sums:
         squares = factor**2 * self.squared_weights

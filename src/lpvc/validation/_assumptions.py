@@ -68,11 +68,17 @@ def correlation_checks(correlations: Array, sizes: tuple[int, int, int], samples
     return checks
 
 
-def _unit_rows(rows: Array) -> Array:
-    rows -= rows.mean(axis=1, keepdims=True)
+def _centre(rows: Array) -> Array:
+    """In place. Returns the factors that would give the rows a norm of 1."""
+    means = np.einsum("it->i", rows) / rows.shape[1]
+    rows -= means[:, None]
     norms = np.sqrt(np.einsum("it,it->i", rows, rows))
     # The size of a binary signal is constant, and rounding must not make it look like more.
-    rows *= np.where(norms > 1e-9 * math.sqrt(rows.shape[1]), 1 / np.maximum(norms, 1e-300), 0)[:, None]
+    return (norms > 1e-12 * math.sqrt(rows.shape[1]) * np.abs(means)) / np.maximum(norms, 1e-300)
+
+
+def _unit_rows(rows: Array) -> Array:
+    rows *= _centre(rows)[:, None]
     return rows
 
 
@@ -107,20 +113,19 @@ def check_assumptions(records: Records) -> tuple[Check, ...]:
     channels = ny + nu + scheduling
     rows = np.empty((2 * channels, sample.samples))
     np.concatenate([sample.y.T, sample.u.T, sample.p.T], out=rows[:channels])
-    rows[:channels] -= rows[:channels, :1].copy()
-    rows[:channels] /= np.maximum(np.abs(rows[:channels]).max(axis=1, keepdims=True), 1e-300)
-    np.abs(_unit_rows(rows[:channels]), out=rows[channels:])
-    rows[channels:] *= math.sqrt(sample.samples)
-    _unit_rows(rows[channels:])
+    factors = _centre(rows[:channels])
+    factors = np.concatenate([factors, _centre(np.abs(rows[:channels], out=rows[channels:]))])
     # Zeros between the records keep a lag from reaching across two.
     gap = np.zeros((len(rows), lags))
     spaced = np.concatenate([piece for part in sample.slices() for piece in (gap, rows[:, part])], axis=1)
-    correlations = np.array([spaced[:, lag:] @ spaced[:, : spaced.shape[1] - lag].T for lag in range(lags + 1)])
+    products = [spaced[ny:, lag:] @ spaced[:, : spaced.shape[1] - lag].T for lag in range(lags + 1)]
+    correlations = np.zeros((lags + 1, len(rows), len(rows)))
+    correlations[:, ny:] = products * factors[ny:, None] * factors
     checks = correlation_checks(correlations, records.sizes, sample.samples)
     if all(check.passed for check in checks[:-1]):
         return (*checks, Check("excitation", True, 1.0, _LEAST_EXCITATION, "u is white")) if nu else tuple(checks)
     lags = max(min(lags, 256 // channels, sample.samples // (4 * channels)), 2)
-    signals = rows[:channels] * math.sqrt(sample.samples)
+    signals = rows[:channels] * factors[:channels, None]
     return (*checks[:-1], *_checks_when_coloured(signals, sample.times(lags), lags, ny, nu))
 
 
