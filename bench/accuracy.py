@@ -67,7 +67,9 @@ def _random_systems(order_given: bool) -> Iterator[Row]:
     detail = f"missed: {missed}; median {duration(np.median(times))}, at most {duration(max(times))}"
     job = f"48 random systems, order {'given' if order_given else 'left out'}: within 0.5 of the limit"
     share = round(100 * np.mean(np.array(shortfalls) <= 0.5))
-    yield Row(job, share, "%", 95 if order_given else 85, detail=detail + f"; true order in {right}" * (not order_given))
+    yield Row(
+        job, share, "%", 95 if order_given else 85, detail=detail + f"; true order in {right}" * (not order_given)
+    )
 
 
 def order_given() -> Iterator[Row]:
@@ -92,7 +94,9 @@ def known_systems() -> Iterator[Row]:
                 vaf = np.mean([lpvc.vaf(d.clean().y[100:], model.simulate(*d.fresh)[100:]) for d, model in pairs])
                 yield Row(f"{job}: mean VAF of 20", vaf, least=99.99, detail=f"BFR {np.median(scores):.2f}, {detail}")
             else:
-                yield Row(f"{job}: median of 20", np.median(scores), least=target or round(limit - 0.5, 2), detail=detail)
+                yield Row(
+                    f"{job}: median of 20", np.median(scores), least=target or round(limit - 0.5, 2), detail=detail
+                )
 
 
 def awkward_systems() -> Iterator[Row]:

@@ -37,7 +37,8 @@ class Row:
     def __str__(self) -> str:
         target = " ".join(f"{s} {bound:g}" for s, bound in (("≥", self.least), ("≤", self.most)) if bound is not None)
         digits = 3 if self.unit == "×" and self.value < 1000 else 5 if self.value > 99.9 else 4
-        return f"| {self.job} | {self.value:.{digits}g}{self.unit} | {target}{'' if self.met else ' MISSED'} | {self.detail} |"
+        cells = self.job, f"{self.value:.{digits}g}{self.unit}", target + " MISSED" * (not self.met), self.detail
+        return f"| {' | '.join(cells)} |"
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -59,7 +60,9 @@ def best_times(*calls: Callable[[], Any], seconds: float = 1.5) -> list[float]:
 
 
 def duration(seconds: float) -> str:
-    unit, size = next(pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9)) if seconds >= pair[1] or pair[1] == 1e-9)
+    unit, size = next(
+        pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9)) if seconds >= pair[1] or pair[1] == 1e-9
+    )
     return f"{float(f'{seconds / size:.3g}'):g} {unit}"
 
 
@@ -77,7 +80,9 @@ def exponent(sizes: Any, costs: Any) -> float:
 
 def in_fresh_process(module: str, function: str) -> Any:
     """The JSON result of a function, in a process whose memory holds nothing else."""
-    code = f"import json, sys; sys.path[:0] = {sys.path[:2]!r}; import {module}; print(json.dumps({module}.{function}()))"
+    code = (
+        f"import json, sys; sys.path[:0] = {sys.path[:2]!r}; import {module}; print(json.dumps({module}.{function}()))"
+    )
     return json.loads(subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout)
 
 
@@ -93,7 +98,12 @@ def machine() -> dict[str, Any]:
     config = json.loads(subprocess.check_output([sys.executable, "-m", "lpvc", "config", "--json"]))
     versions = {name: metadata.version(name) for name in ("numpy", "scipy", "numba")}
     versions["lpvc"] = config["version"]
-    return {"cpu": cpu, "cores": os.cpu_count(), "kernel": config["kernel"], "python": platform.python_version()} | versions
+    return {
+        "cpu": cpu,
+        "cores": os.cpu_count(),
+        "kernel": config["kernel"],
+        "python": platform.python_version(),
+    } | versions
 
 
 def draw_ratios(rows: list[Row], machine: dict[str, Any], path: Path) -> None:

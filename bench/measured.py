@@ -74,7 +74,11 @@ def _cross_validated(training: lpvc.Data, estimator: Callable[[list[lpvc.Data]],
 def self_scheduled_tanks() -> Iterator[Row]:
     """The functions, the order and whether u schedules too are chosen by cross-validation on the training record."""
     top = tank_records()[0].y.max()
-    shapes = {"y": np.positive, "√y": lambda y: np.sqrt(np.abs(y)), "overflow": lambda y: np.logaddexp(0, 4 * (y - top) + 2)}
+    shapes = {
+        "y": np.positive,
+        "√y": lambda y: np.sqrt(np.abs(y)),
+        "overflow": lambda y: np.logaddexp(0, 4 * (y - top) + 2),
+    }
     sets = [names for size in (1, 2) for names in itertools.combinations(shapes, size)]
     ranked = []
     for names, order, with_input in itertools.product(sets, (2, 3, 4), (False, True)):

@@ -35,7 +35,9 @@ def tables() -> Iterator[Row]:
     yield Row(f"Algorithm 4 as published: failures in {draws} draws", 100 * (1 - len(models) / draws), "%")
     clean = systems.PAPER.predict(fresh)
     bfr, vaf = ([score(clean, model.predict(fresh)).item() for model in models] for score in (lpvc.bfr, lpvc.vaf))
-    yield _spread("Table 1: BFR", bfr, f"published 93.56, reached in {sum(np.array(bfr) >= 93.56) / draws:.0%} of draws")
+    yield _spread(
+        "Table 1: BFR", bfr, f"published 93.56, reached in {sum(np.array(bfr) >= 93.56) / draws:.0%} of draws"
+    )
     yield _spread("Table 1: VAF", vaf, "published 99.58")
     for name, (word, published) in TABLE_2.items():
         note = f"published {published}, true {systems.PAPER.markov(word).item():.3g}"
@@ -60,7 +62,12 @@ def estimators() -> Iterator[Row]:
             test = systems.paper_in_engineering_units(N, 1000, noise=0)
             models = (estimator(systems.paper_in_engineering_units(N, seed)).model for seed in range(20))
             scores = [lpvc.bfr(test.y[100:], model.simulate(test.u, test.p)[100:]).item() for model in models]
-            yield Row("the same in engineering units", np.median(scores), least=rescaled_least, detail=f"worst {min(scores):.2f}")
+            yield Row(
+                "the same in engineering units",
+                np.median(scores),
+                least=rescaled_least,
+                detail=f"worst {min(scores):.2f}",
+            )
 
 
 def convergence() -> Iterator[Row]:

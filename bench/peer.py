@@ -46,7 +46,9 @@ def _compare(name: str, draws: list[accuracy.Draw]) -> Row:
     our_fit = np.array([draw.score(fit.model) for draw, (fit, _) in zip(draws, ours, strict=True)])
     their_fit = [lpvc.bfr(d.clean().y[100:], y[100:]).mean() for d, (y, _) in zip(draws, theirs, strict=True)]
     times = [duration(np.median([seconds for _, seconds in side])) for side in (ours, theirs)]
-    detail = f"in {times[0]}; jax-sysid {np.median(their_fit):.2f} in {times[1]}; lpvc ahead in {sum(our_fit > their_fit)}"
+    detail = (
+        f"in {times[0]}; jax-sysid {np.median(their_fit):.2f} in {times[1]}; lpvc ahead in {sum(our_fit > their_fit)}"
+    )
     return Row(f"{name}, median BFR of {len(draws)}", np.median(our_fit), detail=detail)
 
 

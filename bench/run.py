@@ -1,8 +1,8 @@
 """Run benchmarks, print a table and write JSON. Use an installed wheel, with nothing else running.
 
-    python bench/run.py                      # speed and scaling
-    python bench/run.py accuracy measured    # other suites
-    python bench/run.py speed.gain           # one case
+python bench/run.py                      # speed and scaling
+python bench/run.py accuracy measured    # other suites
+python bench/run.py speed.gain           # one case
 """
 
 import argparse

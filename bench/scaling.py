@@ -83,7 +83,10 @@ def csv_file() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path, values = f"{folder}/record.csv", np.random.default_rng(0).standard_normal((10**6, 3))
         np.savetxt(path, values, "%.9g", ",", header="y,u,p", comments="")
-        ours, theirs = partial(lpvc.read, path, y="y", u="u", p="p"), partial(np.loadtxt, path, delimiter=",", skiprows=1)
+        ours, theirs = (
+            partial(lpvc.read, path, y="y", u="u", p="p"),
+            partial(np.loadtxt, path, delimiter=",", skiprows=1),
+        )
         np.testing.assert_array_equal(ours().p, theirs()[:, 2:])
         mine, numpy = best_times(ours, theirs)
     detail = f"{duration(mine)} against {duration(numpy)}"

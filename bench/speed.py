@@ -119,7 +119,9 @@ def identify() -> Iterator[Row]:
     [(simulated, slow)] = peer.fit_and_simulate([(data, 3, clean, 0)])
     theirs = lpvc.bfr(clean.y[100:], simulated[100:]).item()
     detail = f"{duration(seconds)} for BFR {fit:.2f}, against {duration(slow)} for {theirs:.2f}"
-    yield Row("`identify(data, 3)` on the same; jax-sysid", slow / seconds, "×", 500, None, detail, "identify (jax-sysid)")
+    yield Row(
+        "`identify(data, 3)` on the same; jax-sysid", slow / seconds, "×", 500, None, detail, "identify (jax-sysid)"
+    )
 
 
 def threads() -> Iterator[Row]:

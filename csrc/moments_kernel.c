@@ -24,7 +24,8 @@ static void build_features(const lpvc_moments *m, size_t length)
             for (; step < end && step->factor == start; step++) {
                 const double *parent = features + (size_t)step->parent * stride;
                 double *row = features + (size_t)step->row * stride;
-                UNROLL for (int v = 0; v < FACTOR_VECTORS; v++) AT(row + v * LANES) = LOAD(parent + v * LANES) * factor[v];
+                UNROLL for (int v = 0; v < FACTOR_VECTORS; v++)
+                    AT(row + v * LANES) = LOAD(parent + v * LANES) * factor[v];
             }
         }
     }

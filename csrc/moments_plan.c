@@ -279,7 +279,8 @@ static void add_rectangle(planner *plan, size_t pasts, int panels)
     const size_t lanes = m->kernels->lanes;
     size_t count = 0;
     for (size_t past = 0; past < pasts; past++)
-        for (int32_t w = plan->nodes[plan->past_nodes[past]].first; w != NONE; w = plan->next[w]) plan->words[count++] = w;
+        for (int32_t w = plan->nodes[plan->past_nodes[past]].first; w != NONE; w = plan->next[w])
+            plan->words[count++] = w;
     plan->rows = pasts * m->nr;
     plan->columns = count / pasts * m->ny;
     const int is_large = lanes >= 4 && plan->rows >= FEWEST_PANEL_ROWS && plan->columns > 2 * lanes &&

@@ -18,7 +18,9 @@ COLUMNS = "-y out -u in -p temp"
 
 
 def write(name, data):
-    frame = pd.DataFrame({"t": 0.5 * np.arange(len(data)), "out": data.y[:, 0], "in": data.u[:, 0], "temp": data.p[:, 0]})
+    frame = pd.DataFrame(
+        {"t": 0.5 * np.arange(len(data)), "out": data.y[:, 0], "in": data.u[:, 0], "temp": data.p[:, 0]}
+    )
     frame.to_parquet(name) if name.endswith("parquet") else frame.to_csv(name, index=False)
 
 

@@ -47,19 +47,24 @@ def test_algorithm_4_agrees_with_numpy_on_the_model_or_on_its_failure(noise):
         outcomes.add("model")
         plant, (A, K, C, Q) = in_numpy(2000)
         assert model.order == 6 and stationary(plant[0]) and stationary(A)
-        assert max(systems.errors_in_B_K_Q(model, lpvc.combine(lpvc.Model(*plant), lpvc.Model(A, None, C, None, K, Q)))) < 1e-8
+        assert (
+            max(systems.errors_in_B_K_Q(model, lpvc.combine(lpvc.Model(*plant), lpvc.Model(A, None, C, None, K, Q))))
+            < 1e-8
+        )
         assert_allclose(model.Q, Q, rtol=1e-8)
     assert outcomes == {"model", "failure"}
 
 
 @pytest.mark.parametrize("noise", ["residual", "subtraction"])
 def test_algorithm_4_with_several_channels_agrees_with_numpy_and_the_truth(noise):
-    data = systems.unbalanced_data(400_000, 0)
+    data = systems.unbalanced_data(2_000_000, 0)
     found = lpvc.identify_covariance(data, 3)
     selections = {"selection": found.selection, "noise_selection": found.noise_selection}
     model = lpvc.identify_covariance(data, **selections, noise=noise, standardize=False).model
     m, covariance = np.append(1, np.mean(data.p**2, axis=0)), data.u.T @ data.u / len(data)
-    plant, (A, K, C, Q) = reference.algorithm_4(data.y, data.u, data.p, *selections.values(), m, covariance, noise, 500, quick_simulation)
+    plant, (A, K, C, Q) = reference.algorithm_4(
+        data.y, data.u, data.p, *selections.values(), m, covariance, noise, 500, quick_simulation
+    )
     expected = lpvc.combine(lpvc.Model(*plant), lpvc.Model(A, None, C, None, K, Q))
     assert max(systems.errors_in_B_K_Q(model, expected)) < 1e-8
     assert max(systems.errors_in_B_K_Q(model, UNBALANCED)) < 0.1

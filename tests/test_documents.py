@@ -47,7 +47,11 @@ def test_the_battery(measured, monkeypatch, tmp_path):
 
 
 def test_docstrings(monkeypatch):
-    modules = [importlib.import_module(m.name) for m in pkgutil.walk_packages(lpvc.__path__, "lpvc.") if "__main__" not in m.name]
+    modules = [
+        importlib.import_module(m.name)
+        for m in pkgutil.walk_packages(lpvc.__path__, "lpvc.")
+        if "__main__" not in m.name
+    ]
     runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
     for name in lpvc.__all__:
         public = getattr(lpvc, name)

@@ -80,7 +80,10 @@ DRIVER = """
 @pytest.mark.parametrize("compiler", ["cc -std=c99", "clang -std=c99"])
 def test_generated_models_link_into_one_program_and_match_python(tmp_path, compiler):
     rng = np.random.default_rng(0)
-    functions = [lpvc.OutputFunction(np.sin, 1, fitted_range=(-1, 2)), lpvc.OutputFunction(np.tanh, fitted_range=(-4, 4))]
+    functions = [
+        lpvc.OutputFunction(np.sin, 1, fitted_range=(-1, 2)),
+        lpvc.OutputFunction(np.tanh, fitted_range=(-4, 4)),
+    ]
     names = {"y_names": "*/ int x; /*", "u_names": "a\\\n#error ??/", "p_names": "\u00b5/*\0"}
     models = {
         ("plant", "plant"): systems.any_model(4, 2, 3, 2, rng, scheduled_output=True),

@@ -12,7 +12,23 @@ from test_saved_files import SAMPLES
 import lpvc
 
 TRIES = int(os.environ.get("LPVC_FUZZ", 150))
-PIECES = [b",", b";", b'"', b"\n", b"\r", b"\0", b"#", b"-", b"[", b"]", b"{}", b"null", b"1e999", b"9" * 30, b"\xff" * 4]
+PIECES = [
+    b",",
+    b";",
+    b'"',
+    b"\n",
+    b"\r",
+    b"\0",
+    b"#",
+    b"-",
+    b"[",
+    b"]",
+    b"{}",
+    b"null",
+    b"1e999",
+    b"9" * 30,
+    b"\xff" * 4,
+]
 
 pytestmark = pytest.mark.filterwarnings("ignore::lpvc.Warning")
 
@@ -68,4 +84,6 @@ def test_accumulator_file(tmp_path):
     def load_and_identify(path):
         lpvc.identify_covariance(lpvc.Covariances.load(path), 1)
 
-    assert count_refusals(tmp_path / "s.json", [(SAMPLES / "covariances_v1.json").read_bytes()], load_and_identify, 5 * TRIES)
+    assert count_refusals(
+        tmp_path / "s.json", [(SAMPLES / "covariances_v1.json").read_bytes()], load_and_identify, 5 * TRIES
+    )

@@ -18,7 +18,9 @@ FRESH = systems.paper_signals(10_000, np.random.default_rng(99))
 
 def shortfall(fit, truth, data, fresh):
     """Below the refinement started at the true system."""
-    return systems.fresh_bfr(lpvc.refine(truth, data).model, truth, *fresh) - systems.fresh_bfr(fit.model, truth, *fresh)
+    return systems.fresh_bfr(lpvc.refine(truth, data).model, truth, *fresh) - systems.fresh_bfr(
+        fit.model, truth, *fresh
+    )
 
 
 def test_white_signals_take_the_covariance_route_and_reach_the_limit():
@@ -70,14 +72,19 @@ def test_the_systems_of_the_subspace_literature():
     # This noise model has no stable inverse, and the nearest predictor must not burst on fresh data.
     noisy = systems.respond(systems.VERDULT, *fresh, rng)
     assert lpvc.vaf(noisy.y[50:], model.predict(noisy)[50:]).mean() >= 99.9
-    data, fresh = systems.respond(systems.FLAPPING, *systems.flapping_signals(1000, rng), rng), systems.flapping_signals(5000, rng)
+    data, fresh = (
+        systems.respond(systems.FLAPPING, *systems.flapping_signals(1000, rng), rng),
+        systems.flapping_signals(5000, rng),
+    )
     assert shortfall(lpvc.identify(data, 2), systems.FLAPPING, data, fresh) < 0.5
 
 
 @pytest.mark.parametrize("name", systems.AWKWARD)
 def test_awkward_systems_with_the_defaults(name):
     truth, rng = systems.AWKWARD[name], np.random.default_rng(0)
-    data, fresh = (systems.respond(truth, *systems.white_signals(5000, truth.B.shape[2], 1, rng), rng) for _ in range(2))
+    data, fresh = (
+        systems.respond(truth, *systems.white_signals(5000, truth.B.shape[2], 1, rng), rng) for _ in range(2)
+    )
     model = lpvc.identify(data).model
     assert model.order == truth.order
     errors = [np.std((fresh.y - candidate.predict(fresh))[100:]) for candidate in (model, truth)]
@@ -102,7 +109,9 @@ def test_exact_data_with_scheduled_output_and_offsets(focus):
     assert systems.fresh_bfr(fit.model, truth, *fresh) > 99.999
 
 
-@pytest.mark.parametrize("estimator, least", [(lpvc.identify, 96), (lpvc.identify_subspace, 85), (lpvc.identify_covariance, 85)])
+@pytest.mark.parametrize(
+    "estimator, least", [(lpvc.identify, 96), (lpvc.identify_subspace, 85), (lpvc.identify_covariance, 85)]
+)
 def test_hundreds_of_short_bursts_that_do_not_start_at_rest(estimator, least):
     whole, rng = systems.paper_data(30_000, 0), np.random.default_rng(0)
     bursts = [whole[start : start + rng.integers(15, 60)] for start in rng.permutation(500) * 60]

@@ -42,8 +42,12 @@ def interface():
         public = getattr(lpvc, name)
         yield from class_lines(name, public) if isinstance(public, type) else [f"{name}{signature(public)}"]
     for name, command in parser()._subparsers._group_actions[0].choices.items():
-        yield from (f"lpvc {name} {' '.join(action.option_strings) or action.dest.upper()}" for action in command._actions)
-    header = re.sub(r"/\*.*?\*/|^#.*?$|^extern.*?$|^}$", "", Path(lpvc.get_include(), "lpvc.h").read_text(), flags=re.S | re.M)
+        yield from (
+            f"lpvc {name} {' '.join(action.option_strings) or action.dest.upper()}" for action in command._actions
+        )
+    header = re.sub(
+        r"/\*.*?\*/|^#.*?$|^extern.*?$|^}$", "", Path(lpvc.get_include(), "lpvc.h").read_text(), flags=re.S | re.M
+    )
     yield from (f"C: {' '.join(text.split())}" for text in re.findall(r"(?:[^;{]|\{[^}]*\})+;", header))
 
 

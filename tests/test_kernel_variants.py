@@ -16,7 +16,12 @@ KERNEL_TESTS = ["test_moments.py", "test_normal_equations.py", "test_realization
 def test_a_lower_variant_passes_too(name):
     if name == "avx2" and variant() != "avx512":
         pytest.skip("AVX2 is not below the variant in use")
-    options = {"env": os.environ | {"LPVC_KERNEL": name}, "cwd": Path(__file__).parent, "capture_output": True, "text": True}
+    options = {
+        "env": os.environ | {"LPVC_KERNEL": name},
+        "cwd": Path(__file__).parent,
+        "capture_output": True,
+        "text": True,
+    }
     assert f"{name} kernels" in subprocess.run([sys.executable, "-m", "lpvc", "config"], **options).stdout
     done = subprocess.run([sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *KERNEL_TESTS], **options)
     assert done.returncode == 0, done.stdout

@@ -49,7 +49,9 @@ def test_any_form_of_array_gives_the_same_bits(form):
     assert_array_equal(model.A, lpvc.identify_covariance(lpvc.Data(Y, U, P), 3).model.A)
     assert_array_equal(model.simulate(u, p), model.simulate(U, P))
     two = np.hstack([Y, U])
-    assert_array_equal(lpvc.word_moments(form(two) if form is not np.ravel else two, u, p, 3), lpvc.word_moments(two, U, P, 3))
+    assert_array_equal(
+        lpvc.word_moments(form(two) if form is not np.ravel else two, u, p, 3), lpvc.word_moments(two, U, P, 3)
+    )
     assert_array_equal(lpvc.bfr(y, form(Y + 9)), lpvc.bfr(Y, Y + 9))
 
 
@@ -100,7 +102,12 @@ def test_malformed_signals(arguments, message):
         (0 * Y, U, P, r"'y1' of y is constant \(zero\)"),
         (Y, 0 * U + 2.1, P, r"'u1' of u is constant \(2.1\)"),
         (Y, U, 0 * P + 300, "'p1' of p is constant"),
-        (Y, np.where(np.arange(6000) == 17, np.nan, 1) * U.ravel(), P, "u is NaN.*sample 17.*split_at_gaps.*--split-gaps"),
+        (
+            Y,
+            np.where(np.arange(6000) == 17, np.nan, 1) * U.ravel(),
+            P,
+            "u is NaN.*sample 17.*split_at_gaps.*--split-gaps",
+        ),
         (Y, U, np.where(np.arange(6000) == 5, np.inf, P.ravel()), "p is infinite at sample 5"),
         (np.ma.array(Y, mask=np.arange(6000) == 40), U, P, "y is NaN.*masked.*sample 40"),
         (1e200 * Y, U, P, "overflow"),

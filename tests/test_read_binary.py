@@ -99,7 +99,9 @@ def test_a_huge_declared_size_is_refused_before_any_allocation(tmp_path):
             lpvc.read(tmp_path / name, y="out")
 
 
-@pytest.mark.parametrize("name, module", [("record.xlsx", "openpyxl"), ("record.parquet", "pyarrow.parquet"), ("version73.mat", "h5py")])
+@pytest.mark.parametrize(
+    "name, module", [("record.xlsx", "openpyxl"), ("record.parquet", "pyarrow.parquet"), ("version73.mat", "h5py")]
+)
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module):
     WRITERS[name](tmp_path / name)
     monkeypatch.setitem(sys.modules, module, None)

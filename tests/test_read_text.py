@@ -44,7 +44,9 @@ FORMS = {
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "tabs and decimal commas": CLEAN.replace(",", "\t").replace(".", ","),
     "quoted header": table('"out","in","temp"'),
-    "all quoted, decimal commas": "".join(f'"{line}"\n'.replace(",", '";"').replace(".", ",").replace(";", ",") for line in CLEAN.split()),
+    "all quoted, decimal commas": "".join(
+        f'"{line}"\n'.replace(",", '";"').replace(".", ",").replace(";", ",") for line in CLEAN.split()
+    ),
     "header after #": table("# out,in,temp"),
     "header after # and blanks": table("# made on Monday\n# out in temp").replace(",", " "),
     "title": table("Rig 4, run 12\n\nout,in,temp"),
@@ -154,9 +156,15 @@ def test_uneven_and_backward_times(read):
 )  # fmt: skip
 def test_any_mix_of_forms_round_trips(read, rows, marks, ending, encoding, title, comment, units, trailing):
     delimiter, decimal = marks
-    cells = [["out", "in", "temp"], *[["m", "V", "°C"]] * units, *([repr(v).replace(".", decimal) for v in row] for row in rows)]
+    cells = [
+        ["out", "in", "temp"],
+        *[["m", "V", "°C"]] * units,
+        *([repr(v).replace(".", decimal) for v in row] for row in rows),
+    ]
     text = title + comment + "".join(delimiter.join(row) + delimiter * trailing + "\n" for row in cells)
-    assert_array_equal(values(read(text.replace("\n", ending).encode(encoding), p=["temp", "in"], u=None))[:, 0], np.array(rows)[:, 0])
+    assert_array_equal(
+        values(read(text.replace("\n", ending).encode(encoding), p=["temp", "in"], u=None))[:, 0], np.array(rows)[:, 0]
+    )
 
 
 def test_the_original_benchmark_files_load(measured):

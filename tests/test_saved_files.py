@@ -29,7 +29,10 @@ def contents(model):
 def models(draw):
     nx, nu, ny, letters = (draw(st.integers(least, 3)) for least in (0, 0, 1, 1))
     numbers = st.floats(allow_nan=False, allow_infinity=False)
-    stacks = (draw(arrays(float, (letters, *shape), elements=numbers)) for shape in ((nx, nx), (nx, nu), (ny, nx), (ny, nu), (nx, ny)))
+    stacks = (
+        draw(arrays(float, (letters, *shape), elements=numbers))
+        for shape in ((nx, nx), (nx, nu), (ny, nx), (ny, nu), (nx, ny))
+    )
     names = draw(st.lists(st.text(), min_size=ny, max_size=ny))
     return lpvc.Model(*stacks, y_names=names, dt=draw(st.none() | st.floats(1e-9, 1e9)))
 
@@ -45,7 +48,9 @@ def test_a_self_scheduled_model_comes_back_to_the_bit(tmp_path):
     function = lpvc.OutputFunction(lambda y: np.tanh(y), 1, fitted_range=(-2, 3))
     model = systems.any_model(2, 1, 2, 1, np.random.default_rng(0), True, [function])
     model.save(tmp_path / "model.json")
-    assert contents(lpvc.load(tmp_path / "model.json")) == contents(pickle.loads(pickle.dumps(model))) == contents(model)
+    assert (
+        contents(lpvc.load(tmp_path / "model.json")) == contents(pickle.loads(pickle.dumps(model))) == contents(model)
+    )
 
 
 def test_a_model_file_of_version_1_opens_whole():
@@ -61,7 +66,9 @@ def test_a_model_file_of_version_1_opens_whole():
 def test_an_accumulator_file_of_version_1_opens_and_goes_on():
     t = np.arange(3000)
     u, p = np.sin(t**2), np.cos(t**3 % 1009)
-    data = lpvc.Data(lpvc.Model([[[0.5]], [[0.2]]], [[1]], [[1]], [[0]]).simulate(u, p, e=np.sin(t**3 % 997)), u, p, dt=0.1)
+    data = lpvc.Data(
+        lpvc.Model([[[0.5]], [[0.2]]], [[1]], [[1]], [[0]]).simulate(u, p, e=np.sin(t**3 % 997)), u, p, dt=0.1
+    )
     sums = lpvc.Covariances.load(SAMPLES / "covariances_v1.json")
     assert (sums.samples, sums.forgetting) == (2000, 0.9999)
     whole = lpvc.Covariances(length=3, forgetting=0.9999).update(data)

@@ -24,7 +24,8 @@ def test_a_cubic_is_stored_exactly_and_held_beyond_the_margin(coefficients):
 
 
 @pytest.mark.parametrize(
-    "function, exact, span", [(lambda y: np.sin(y) / y, lambda y: np.sinc(y / np.pi), (-2, 2)), (np.sqrt, np.sqrt, (1, 9))]
+    "function, exact, span",
+    [(lambda y: np.sin(y) / y, lambda y: np.sinc(y / np.pi), (-2, 2)), (np.sqrt, np.sqrt, (1, 9))],
 )
 def test_a_removable_gap_and_a_limited_domain(function, exact, span):
     y = np.linspace(*span, 101)
@@ -57,7 +58,9 @@ def test_an_algebraic_loop_is_refused():
 def test_external_and_own_scheduling_together(focus):
     rng = np.random.default_rng(0)
     data, fresh = (systems.respond(DUFFING, *systems.white_signals(3000, 1, 1, rng), rng) for _ in range(2))
-    model = lpvc.identify(data, 2, focus=focus, scheduled_output=True, self_scheduling=[lpvc.OutputFunction(np.square)]).model
+    model = lpvc.identify(
+        data, 2, focus=focus, scheduled_output=True, self_scheduling=[lpvc.OutputFunction(np.square)]
+    ).model
     assert systems.fresh_bfr(model, DUFFING, fresh.u, fresh.p) > 99.5
     assert model.self_scheduling[0].fitted_range == (data.y.min(), data.y.max())
     result = lpvc.validate(model, fresh[1000:], initial=20)
@@ -72,7 +75,18 @@ def test_the_initial_state_of_a_nonlinear_model():
 def test_a_pendulum_extrapolates_and_says_so(tmp_path):
     (training, _), (test, angle) = systems.pendulum(3000, 1.9, 0), systems.pendulum(3000, 2.2, 1)
     np.savez(tmp_path / "r.npz", angle=training.y, torque=training.u)
-    options = "-y angle -u torque --order 2 --focus simulation --self-scheduling sinc(angle)".split()
+    options = [
+        "-y",
+        "angle",
+        "-u",
+        "torque",
+        "--order",
+        "2",
+        "--focus",
+        "simulation",
+        "--self-scheduling",
+        "sinc(angle)",
+    ]
     assert main(["identify", str(tmp_path / "r.npz"), *options, "-o", str(tmp_path / "m.json")]) == 0
     model = lpvc.load(tmp_path / "m.json")
     with pytest.warns(lpvc.AssumptionWarning, match="leaves the range"):
@@ -91,3 +105,11 @@ def test_the_silverbox(measured):
     model = lpvc.identify(training, 2, focus="simulation", self_scheduling=[lpvc.OutputFunction(np.square)]).model
     errors = [lpvc.validate(model, test, initial=50).simulation.rmse.item() for test in tests.values()]
     assert (1000 * np.array(errors) <= [0.28, 0.40, 0.28]).all()
+
+
+@pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning", "ignore::lpvc.ConvergenceWarning")
+def test_a_flexible_model_of_the_short_tanks_record_stays_bounded(measured):
+    training, test = (systems.tanks(measured, part) for part in ("Est", "Val"))
+    fit = lpvc.identify(training, 3, focus="simulation", self_scheduling=[lpvc.OutputFunction(np.positive)])
+    assert fit.stable
+    assert max(np.abs(fit.model.simulate(record.u)).max() for record in (training, test)) < 1.5 * training.y.max()

@@ -33,7 +33,8 @@ static void solves_its_equations(size_t nx, size_t ny, size_t letters)
                 CHECK(fabs(KQ - sqrt(m[s]) * G[row * ny + j] + m[s] * form(A, row, S, C, j, nx)) < 1e-12);
             }
             for (size_t j = 0; j < nx; j++)
-                next[row % nx * nx + j] += m[s] * form(A, row, S, A, s * nx + j, nx) + form(K, row, Qs, K, s * nx + j, ny);
+                next[row % nx * nx + j] +=
+                    m[s] * form(A, row, S, A, s * nx + j, nx) + form(K, row, Qs, K, s * nx + j, ny);
         }
     }
     CHECK(are_close(S, next, nx * nx, 1e-12));

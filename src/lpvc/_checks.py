@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from lpvc._errors import DataError
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.signedinteger[Any]]
 
 # docs/reference.md lists these.
 MAX_CHANNELS = 256

@@ -126,7 +126,8 @@ class Data:
         min_length = as_count(min_length, "min_length")
         return [self[start:stop] for start, stop in self._clean_stretches() if stop - start >= min_length]
 
-    def _clean_stretches(self) -> list[tuple[int, int]]:
+    def _clean_stretches(self) -> list[list[int]]:
+        """Each as [start, stop]."""
         clean = np.logical_and.reduce([np.isfinite(s).all(axis=1) for s in (self._y, self._u, self._p)])
         return np.flatnonzero(np.diff(clean, prepend=False, append=False)).reshape(-1, 2).tolist()
 

@@ -89,12 +89,17 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the public constructor, so that a pickle outlives changes to what is private.
-        keywords = self._extras() | {"state_offset": self.state_offset, "output_offset": self.output_offset}
+        keywords: dict[str, Any] = self._extras() | {
+            "state_offset": self.state_offset,
+            "output_offset": self.output_offset,
+        }
         return functools.partial(Model, **keywords), (self.A, self.B, self.C, self.D, self.K, self.Q)
 
     def __repr__(self) -> str:
         functions = "".join(f", {f.name} of {self.y_names[f.output]!r}" for f in self._functions)
-        return f"Model(order {self.order}, y={self.y_names}, u={self.u_names}, p={self.p_names}{functions}, dt={self.dt})"
+        return (
+            f"Model(order {self.order}, y={self.y_names}, u={self.u_names}, p={self.p_names}{functions}, dt={self.dt})"
+        )
 
     @property
     def order(self) -> int:

@@ -30,7 +30,9 @@ class _Parser(argparse.ArgumentParser):
 
 def _names(text: str) -> list[str]:
     """Split at commas, but for those within quotes."""
-    return [name.strip() for name in next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), []) if name.strip()]
+    return [
+        name.strip() for name in next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), []) if name.strip()
+    ]
 
 
 def output_function(text: str, outputs: Sequence[str]) -> lpvc.OutputFunction:
@@ -80,8 +82,12 @@ def parser() -> argparse.ArgumentParser:
     identify = add("identify", "fit a model to one or more records")
     identify.add_argument("files", nargs="+", metavar="FILE")
     _add_columns(identify, "yup", required=True)
-    identify.add_argument("--order", type=int, metavar="N", help="the number of states; chosen from the data if left out")
-    identify.add_argument("--focus", choices=("prediction", "simulation"), default="prediction", help="the error to minimise")
+    identify.add_argument(
+        "--order", type=int, metavar="N", help="the number of states; chosen from the data if left out"
+    )
+    identify.add_argument(
+        "--focus", choices=("prediction", "simulation"), default="prediction", help="the error to minimise"
+    )
     identify.add_argument("--scheduled-output", action="store_true", help="let C and D depend on p")
     identify.add_argument(
         "--self-scheduling", type=_names, action="extend", default=[], metavar="F[,F]",

@@ -29,8 +29,8 @@ Result = tuple[str, dict[str, Any]]
 
 
 def _request(options: Namespace, model: lpvc.Model | None = None) -> Request:
-    columns = [getattr(options, s) or (getattr(model, f"{s}_names") if model else None) for s in "yup"]
-    return as_request(*columns, options.dt, options.time, options.decimal, options.sheet)
+    y, u, p = (getattr(options, s) or (getattr(model, f"{s}_names") if model else None) for s in "yup")
+    return as_request(y, u, p, options.dt, options.time, options.decimal, options.sheet)
 
 
 def _records(options: Namespace, request: Request, missing_outputs: bool) -> list[lpvc.Data]:
@@ -49,7 +49,9 @@ def _records(options: Namespace, request: Request, missing_outputs: bool) -> lis
 
 def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
     if options.focus != "prediction" or options.scheduled_output or options.self_scheduling:
-        raise lpvc.DataError("--stream makes one pass, so it cannot take --focus, --scheduled-output or --self-scheduling")
+        raise lpvc.DataError(
+            "--stream makes one pass, so it cannot take --focus, --scheduled-output or --self-scheduling"
+        )
     sums = lpvc.Covariances(workers=options.workers)
     with progress_bar(sys.stderr.isatty(), " samples") as advance:
         for path in options.files:
@@ -71,7 +73,9 @@ def identify(options: Namespace) -> Result:
         )  # fmt: skip
     if options.output:
         fit.model.save(options.output)
-    names = "order route reason samples stable growth singular_values simulation_bfr prediction_bfr iterations converged"
+    names = (
+        "order route reason samples stable growth singular_values simulation_bfr prediction_bfr iterations converged"
+    )
     fields = {name: getattr(fit, name) for name in names.split()}
     fields |= {name: [asdict(entry) for entry in getattr(fit, name)] for name in ("assumptions", "candidates")}
     saved = f"model            {options.output or 'not saved: add -o model.json'}"
@@ -84,7 +88,12 @@ def validate(options: Namespace) -> Result:
     result = lpvc.validate(model, _records(options, _request(options, model), True), initial=options.initial)
     if options.plot:
         write_figure(options.plot, result.plot)
-    fields = {"outputs": model.y_names, "samples": len(result.measured), "initial": result.initial, "passed": result.passed}
+    fields = {
+        "outputs": model.y_names,
+        "samples": len(result.measured),
+        "initial": result.initial,
+        "passed": result.passed,
+    }
     fields |= {"simulation": asdict(result.simulation), "prediction": asdict(result.prediction)}
     return str(result), fields | {"tests": [asdict(test) for test in result.tests]}
 
@@ -115,4 +124,7 @@ def config(options: Namespace) -> Result:
     flags = {"cflags": [f"-I{lpvc.get_include()}"], "libs": [f"-L{lpvc.get_library_dir()}", "-llpvc", "-lm"]}
     wanted = [flag for name, listed in flags.items() if getattr(options, name) for flag in listed]
     text = " ".join(wanted) if os.name == "nt" else shlex.join(wanted)
-    return text or f"lpvc {lpvc.__version__}, {variant()} kernels", {"version": lpvc.__version__, "kernel": variant()} | flags
+    return text or f"lpvc {lpvc.__version__}, {variant()} kernels", {
+        "version": lpvc.__version__,
+        "kernel": variant(),
+    } | flags

@@ -63,13 +63,15 @@ class Covariances:
         if isinstance(forgetting, bool) or not isinstance(forgetting, numbers.Real) or not 0 < forgetting <= 1:
             raise DataError(f"forgetting must be above 0 and at most 1, such as 0.9999, not {forgetting!r}")
         thread_count(workers)
-        self._forgetting, self._workers = float(forgetting), workers
+        self._forgetting: float = float(forgetting)
+        self._workers: int | None = workers
         # Each of these is replaced and never changed, so a shallow copy is a snapshot.
         self._labels: Labels | None = None
         self._sums: Sums | None = None
         self._past: Array = np.empty((0, 0))
         self._waiting: tuple[Data, ...] = ()
-        self._samples = self._summed = 0
+        self._samples: int = 0
+        self._summed: int = 0
 
     @classmethod
     def from_dask(
@@ -220,11 +222,18 @@ class Covariances:
         self._samples = self._summed = as_count(state["samples"], "samples", 0)
         if not self._samples:
             return
-        names = [as_names(state[f"{s}_names"], as_count(len(state[f"{s}_names"]), s, s == "y", MAX_CHANNELS), s) for s in "yup"]
+        names = [
+            as_names(state[f"{s}_names"], as_count(len(state[f"{s}_names"]), s, s == "y", MAX_CHANNELS), s)
+            for s in "yup"
+        ]
         self._labels = Labels(as_interval(state["dt"]), *names)
         ny, nu, scheduling = sizes = self._labels.sizes
         length, channels = word_length(self._length, sizes), sum(sizes)
-        self._past = as_finite(state["past"], "past", (min(len(state["past"]), length), channels)) if len(state["past"]) else self._past
+        self._past = (
+            as_finite(state["past"], "past", (min(len(state["past"]), length), channels))
+            if len(state["past"])
+            else self._past
+        )
         self._sums = Sums(
             sizes,
             length,

@@ -19,9 +19,9 @@ from lpvc._threads import thread_count
 from lpvc._words import count_words, require_few_words, word_sums
 from lpvc.estimation import _joint
 from lpvc.estimation._accumulator import Covariances
-from lpvc.estimation._descent import evaluate
 from lpvc.estimation._fit import Fit, Notes
 from lpvc.estimation._passes import Source
+from lpvc.estimation._points import evaluate
 from lpvc.estimation._prepare import examine
 from lpvc.estimation._published import Signals, algorithm_4
 from lpvc.estimation._refine import training_scores
@@ -33,6 +33,7 @@ from lpvc.validation._assumptions import chance_level, check_assumptions, failur
 
 # Running the model over a whole long record would take longer than finding it.
 _SCORED_SAMPLES = 8192
+_NOISE_ROUTES = {"residual": ", noise from residuals", "subtraction": ", noise by subtraction", None: ""}
 
 
 class Estimate(NamedTuple):
@@ -44,7 +45,13 @@ class Estimate(NamedTuple):
 
 
 def _joint_estimate(
-    signals: Signals, samples: float, length: int, order: int | None, noise: str | None, seeds: list[Selection], notes: Notes
+    signals: Signals,
+    samples: float,
+    length: int,
+    order: int | None,
+    noise: str | None,
+    seeds: list[Selection],
+    notes: Notes,
 ) -> Estimate:
     records, nu = signals.records, len(signals.input_covariance)
     grid = Grid.full(len(signals.moments), length)
@@ -56,15 +63,19 @@ def _joint_estimate(
         if records is None:
             table = signals.tabulated(grid.words)
         else:
-            sums = word_sums(records.y, _joint.regressors(records), records.p, grid.packed, records.bounds, signals.threads)
+            sums = word_sums(
+                records.y, _joint.regressors(records), records.p, grid.packed, records.bounds, signals.threads
+            )
             table = sums / samples
-        hankel = _joint.by_subtraction(grid, _joint.without_plain_constant(table, grid.words, nu, signals.offsets), samples, order)
+        hankel = _joint.by_subtraction(
+            grid, _joint.without_plain_constant(table, grid.words, nu, signals.offsets), samples, order
+        )
     system, G, factors = _joint.joint_model(hankel, order, noise is not None)
     system, Q, share = _joint.innovation_form(system, G, hankel.T)
     if share < 1:
         notes.add(
             AssumptionWarning(
-                f"the estimated covariances give an indefinite Q, so the noise model was shrunk to {share:.0%} of them. "
+                f"the estimated covariances give an indefinite Q, so the noise model takes only {share:.0%} of them. "
                 'The response to u is not affected: for a better noise model try noise="residual" or lpvc.identify'
             )
         )
@@ -86,7 +97,9 @@ def _root(covariance: Array) -> Array:
     return axes * np.sqrt(np.abs(strengths))
 
 
-def _warn_if_off_centre(statistics: Statistics, first: int, names: tuple[str, ...], scheduling: int, notes: Notes) -> None:
+def _warn_if_off_centre(
+    statistics: Statistics, first: int, names: tuple[str, ...], scheduling: int, notes: Notes
+) -> None:
     """For the channels from `first` on, which are taken as they are. The last `scheduling` must be uncorrelated too."""
     deviations = np.sqrt(np.diag(statistics.covariance))
     bound = max(chance_level(len(names) ** 2, statistics.samples), 0.05)
@@ -175,7 +188,10 @@ def identify_covariance(
     if untouched:
         m, root = scaling.moments, scaling.u.inverse().gain
         y, u, p = map(Affine.identity, labels.sizes)
-        scaling, covariance = scaling._replace(y=y, u=u, p=p, variances=np.diag(statistics.covariance)[:ny]), root @ root.T
+        scaling, covariance = (
+            scaling._replace(y=y, u=u, p=p, variances=np.diag(statistics.covariance)[:ny]),
+            root @ root.T,
+        )
     if given is None:
         signals, checks = Signals(None, sums.table(scaling), m, covariance, standardize, threads), sums.checks()
     else:
@@ -199,9 +215,9 @@ def identify_covariance(
     else:
         require_few_words(count_words(letters, length), ny * (nu + 1 + ny))
         estimate = _joint_estimate(signals, samples, length, order or max(sizes, default=None), noise, seeds, notes)
-    return _concluded(estimate, signals, scaling, notes, assumptions=checks, samples=round(statistics.samples),
-                      route="covariance method, " + ("Algorithm 4" if published else "joint realization")
-                      + {"residual": ", noise from residuals", "subtraction": ", noise by subtraction", None: ""}[noise])
+    route = f"covariance method, {'Algorithm 4' if published else 'joint realization'}{_NOISE_ROUTES[noise]}"
+    samples = round(statistics.samples)
+    return _concluded(estimate, signals, scaling, notes, route=route, assumptions=checks, samples=samples)
 
 
 def _concluded(estimate: Estimate, signals: Signals, scaling: Scaling, notes: Notes, **fields: Any) -> Fit:

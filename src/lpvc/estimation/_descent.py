@@ -19,12 +19,12 @@ import numpy as np
 from lpvc._checks import Array
 from lpvc._system import System
 from lpvc.estimation import _passes
+from lpvc.estimation._bounds import NARROW_MARGIN, WIDE_MARGIN, damped, growth_rate, is_robust
 from lpvc.estimation._evidence import group_precisions, solve_scaled
 from lpvc.estimation._parameters import Layout
 from lpvc.estimation._passes import Source, Sums
+from lpvc.estimation._points import Point, evaluate, noise_root
 
-# Keeps the determinant finite on noise-free data; the outputs have variance 1.
-_NOISE_FLOOR = 1e-22
 _INITIAL_SAMPLES = 2048
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-13, 1e8
 # In units of log likelihood, where 1/2 is what chance gives one parameter.
@@ -42,60 +42,17 @@ class Goal(NamedTuple):
     output_letters: int
     gain_only: bool = False
     rough: bool = False  # for a start that many more samples will refine
-
-
-class Point(NamedTuple):
-    """A standard system, each record's initial state, and the errors' covariance that they give."""
-
-    system: System
-    x0: Array
-    covariance: Array
-    lead: int = _passes.FIRST_LEAD
-
-    @property
-    def misfit(self) -> float:
-        """Half the log determinant; infinite for a run that diverged."""
-        if not np.abs(self.covariance).max() < 1e100:
-            return math.inf
-        return float(np.log(np.diag(_root(self.covariance))).sum())
+    bounded: bool = False  # a start that `is_robust` by the wide margin stays so
 
 
 def _middle(values: Array) -> float:
     return float(np.sort(values)[len(values) // 2])
 
 
-def _root(covariance: Array) -> Array:
-    return np.linalg.cholesky(covariance + np.diag(_NOISE_FLOOR + 1e-13 * np.diag(covariance)))
-
-
-def evaluate(source: Source, system: System, x0: Array, predict: bool, lead: int = _passes.FIRST_LEAD) -> Point:
-    sums = source.run(_passes.sums, x0, system, predict, 1, None, lead)
-    return Point(system, x0, sums.errors / source.lengths.sum(), sums.lead if sums.finite else lead)
-
-
-def growth_rate(source: Source, system: System, predict: bool) -> float:
-    """The log of an unforced state's growth per sample, along the recorded scheduling."""
-    return source.run(_passes.growth, np.zeros((len(source.lengths), system.nx)), system, predict).rate
-
-
-def _damped(system: System, factor: float) -> System:
-    """With the growth of both the plant and the predictor multiplied by this."""
-    return system._replace(A=factor * system.A, K=factor * system.K)
-
-
-def stabilised(source: Source, system: System, predict: bool) -> Point:
-    """The system from x = 0, with A and K scaled down as far as it takes for it not to diverge."""
-    x0 = np.zeros((len(source.lengths), system.nx))
-    rate = growth_rate(source, system, predict)
-    factor = 1.0 if rate <= 1 / source.lengths.max() else 0.98 * math.exp(-rate)
-    while True:
-        point = evaluate(source, _damped(system, factor), x0, predict)
-        if np.trace(point.covariance) < 1e4 or factor == 0:
-            return point
-        # Errors that are this large even without dynamics come from the gains or the offsets.
-        if np.trace(point.covariance) < 1e4 * np.trace(evaluate(source, _damped(system, 0), x0, predict).covariance):
-            return point
-        factor = 0.8 * factor if factor > 0.05 else 0
+def _solve_each(information: Array, precision: float, damping: float, right: Array) -> Array:
+    """For each record's initial state. A little damping is always there, as the prior can drown in rounding."""
+    diagonal = precision + (damping + 1e-13) * np.diagonal(information, axis1=1, axis2=2)
+    return np.asarray(np.linalg.solve(information + diagonal[:, None] * np.eye(information.shape[1]), right), float)
 
 
 class Descent:
@@ -117,6 +74,8 @@ class Descent:
         self._precisions = 1 / np.where(self._layout.is_scheduled_A[self._free], 0.003 + squares, 1 + 10 * squares)
         # An integrator is allowed, and growth by a factor of e over a record.
         self._growth_limit = max(self._growth(self.point.system), 1 / source.lengths.max())
+        margins = (WIDE_MARGIN, NARROW_MARGIN) if goal.bounded else (NARROW_MARGIN,) * (not goal.predict)
+        self._margin = next((margin for margin in margins if is_robust(source, self.point.system, margin)), None)
 
     def _vector(self, point: Point) -> Array:
         return self._layout.vector(point.system)[self._free]
@@ -155,7 +114,7 @@ class Descent:
         self.point = point._replace(system=system, x0=(point.x0 - survey.mean) @ to_new.T)
 
     def _equations(self, *head: int) -> Sums:
-        point, weight = self.point, np.tril(np.linalg.inv(_root(self.point.covariance)))
+        point, weight = self.point, np.tril(np.linalg.inv(noise_root(self.point.covariance)))
         # The kernel skips a weight of 1.
         size = weight[0, 0]
         arguments = point.system, self._goal.predict, self._goal.output_letters, weight / size, point.lead
@@ -166,7 +125,7 @@ class Descent:
         point, nx = self.point, self.point.system.nx
         sums = self._equations(_INITIAL_SAMPLES)
         if nx and sums.finite:
-            step = np.linalg.solve(sums.initial[..., :nx] + np.eye(nx), sums.initial[..., -1:] - point.x0[..., None])
+            step = _solve_each(sums.initial[..., :nx], 1.0, 0.0, sums.initial[..., -1:] - point.x0[..., None])
             moved = evaluate(self.source, point.system, point.x0 + step[..., 0], self._goal.predict, point.lead)
             self.point = min(point, moved, key=lambda candidate: candidate.misfit)
 
@@ -175,8 +134,7 @@ class Descent:
         nx, columns = self.point.system.nx, np.append(self._free, len(sums.gram) - 1)
         own, cross = sums.initial[..., :nx], sums.initial[..., nx + columns]
         cross[..., -1] -= self.point.x0 / self._memory
-        diagonal = 1 / self._memory + (damping + 1e-13) * np.diagonal(own, axis1=1, axis2=2)
-        follow = np.linalg.solve(own + diagonal[:, None] * np.eye(nx), cross)
+        follow = _solve_each(own, 1 / self._memory, damping, cross)
         gram = sums.gram if len(columns) == len(sums.gram) else sums.gram[np.ix_(columns, columns)]
         gram = gram - cross.reshape(-1, len(columns)).T @ follow.reshape(-1, len(columns))
         information = gram[:-1, :-1]
@@ -196,7 +154,7 @@ class Descent:
         if excess > 0:
             if self._goal.gain_only or excess > 0.1:
                 return None
-            system = _damped(system, math.exp(-excess))
+            system = damped(system, math.exp(-excess))
         return evaluate(self.source, system, x0, self._goal.predict, self.point.lead)
 
     def _step(self, sums: Sums) -> bool:
@@ -210,12 +168,12 @@ class Descent:
             information, gradient, follow = self._reduced(sums, self._damping)
             gradient = gradient - self._precisions * vector
             step = solve_scaled(information + stiffness + np.diag(self._precisions + self._damping * metric), gradient)
-            expected = step @ (gradient + self._damping * metric * step) / 2
+            expected = float(step @ (gradient + self._damping * metric * step)) / 2
             whole[self._free] = vector + step
             x0 = point.x0 + follow[..., -1] - follow[..., :-1] @ step
             trial = self._bounded_trial(self._layout.system(whole, point.system), x0)
             gain = -math.inf if trial is None else criterion - self._criterion(trial)
-            if trial is not None and gain > 0:
+            if trial and gain > 0 and (not self._margin or is_robust(self.source, trial.system, self._margin)):
                 # Nielsen's rule, but quicker to trust a step that went as expected.
                 ratio = min(gain / max(expected, 1e-300), 1.0)
                 undamped = self._damping * metric * step @ step < 0.5 * expected
@@ -242,7 +200,9 @@ class Descent:
             inverse = solve_scaled(fixed + np.diag(self._precisions), np.eye(len(vector)))
             steps.append(inverse @ (gradient - self._precisions * vector))
             determined = np.einsum("ij,ij->i", inverse, information)
-            self._precisions = group_precisions(self._groups, determined, (vector + steps[-1]) ** 2, np.diag(information))
+            self._precisions = group_precisions(
+                self._groups, determined, (vector + steps[-1]) ** 2, np.diag(information)
+            )
         # The linearisation does not reach far, so a group that is large now shrinks over several rounds.
         self._precisions = np.minimum(self._precisions, 30 / (self._mean_squares() + 1e-200))
         moved = steps[-1] - steps[0]

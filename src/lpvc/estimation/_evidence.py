@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lpvc._checks import Array
+from lpvc._checks import Array, Indices
 
 
 def solve_scaled(matrix: Array, right: Array) -> Array:
@@ -15,7 +15,7 @@ def solve_scaled(matrix: Array, right: Array) -> Array:
     return (np.linalg.solve(balanced, (right.T * scale).T).T * scale).T
 
 
-def group_precisions(groups: Array, determined: Array, squares: Array, information: Array) -> Array:
+def group_precisions(groups: Indices, determined: Array, squares: Array, information: Array) -> Array:
     """For each parameter, its group's number of well-determined parameters over its sum of squares.
 
     `information` is the diagonal of J'J. A group that holds nothing but noise gets a precision

@@ -66,7 +66,9 @@ class Fit:
         shown = self.singular_values[: self.order + 3]
         lines.append(("singular values", "  ".join(f"{value:.3g}" for value in shown)))
         if self.simulation_bfr is not None and self.prediction_bfr is not None:
-            for name, simulated, predicted in zip(self.model.y_names, self.simulation_bfr, self.prediction_bfr, strict=True):
+            for name, simulated, predicted in zip(
+                self.model.y_names, self.simulation_bfr, self.prediction_bfr, strict=True
+            ):
                 lines.append(("training BFR", f"{name}: {simulated:.2f} simulated, {predicted:.2f} one step ahead"))
         verdict = "stable" if self.stable else "UNSTABLE"
         lines.append(("stability", f"{verdict}; an unforced state changes by a factor of {self.growth:.4g} a sample"))

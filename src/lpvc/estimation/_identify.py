@@ -62,7 +62,9 @@ def identify(
     notes, checks = Notes(), check_assumptions(records)
     for check in checks:
         if check.name == "excitation" and not check.passed:
-            notes.add(AssumptionWarning(f"{failures((check,))}. The model may not hold for other inputs: use a richer one"))
+            notes.add(
+                AssumptionWarning(f"{failures((check,))}. The model may not hold for other inputs: use a richer one")
+            )
     failed = [repr(check.name) for check in checks if not check.passed]
     white = not failed and not functions
     reason = "the signals pass the tests of the covariance method"
@@ -77,8 +79,9 @@ def identify(
     with progress_bar(progress, " steps") as advance:
         search = Search(part.compacted(), scaling.blank(), goal._replace(rough=rough), white, threads, advance)
         best = search.at_order(order) if order else search.over_orders()
+        start, goal = search.final_start(best), goal._replace(bounded=best.stable)
         return polish(
-            Source(records, threads), scaling, search.final_start(best), goal, MAX_ITER, lambda: advance(1, "refining"), notes,
+            Source(records, threads), scaling, start, goal, MAX_ITER, lambda: advance(1, "refining"), notes,
             route=f"{'covariance' if white else 'subspace'} method, then refinement of the {focus} error "
             f"from the start {best.start!r}",
             reason=reason,

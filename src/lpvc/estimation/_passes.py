@@ -86,7 +86,9 @@ def sums(
             poll()
             source.poll()
 
-        result = accumulate(system.runner(), predict, output_letters, weight, *records[:3], spans[job], starts[job], either)
+        result = accumulate(
+            system.runner(), predict, output_letters, weight, *records[:3], spans[job], starts[job], either
+        )
         if result is None:
             return diverged
         errors, edges[job], gram, initial = result
@@ -198,11 +200,13 @@ def _generic_direction(size: int) -> Array:
     return direction / np.linalg.norm(direction)
 
 
-def _mean_square_log(logs: Array) -> float:
-    """Per stretch, over windows of a few. A predictor that only decays on average can be tuned
-    to one record's noise, and then bursts on any other."""
-    windows = 2 * np.convolve(logs, np.ones(_STRETCHES_PER_WINDOW), "valid")
-    return float(windows.max() + np.log(np.exp(windows - windows.max()).mean())) / (2 * _STRETCHES_PER_WINDOW)
+def _bursting_log(logs: Array) -> float:
+    """The growth per stretch of the state's fourth moment, over windows of a few stretches.
+
+    A predictor that only decays on average can be tuned to one record's noise, and then bursts on any other.
+    """
+    windows = 4 * np.convolve(logs, np.ones(_STRETCHES_PER_WINDOW), "valid")
+    return float(windows.max() + np.log(np.exp(windows - windows.max()).mean())) / (4 * _STRETCHES_PER_WINDOW)
 
 
 def growth(source: Source, x0: Array, system: System, predict: bool) -> Growth:
@@ -223,5 +227,5 @@ def growth(source: Source, x0: Array, system: System, predict: bool) -> Growth:
     laps_of_p = np.concatenate([p[-_LEAST_GROWTH_SAMPLES:], p])
     logs = system.unforced().runner().log_growth(predict, laps_of_p, _generic_direction(system.nx), _GROWTH_STRETCH)
     logs = np.clip(logs[_LEAST_GROWTH_SAMPLES // _GROWTH_STRETCH :], -700, 700)
-    rate = (_mean_square_log(logs) if predict else logs.mean()) / _GROWTH_STRETCH
+    rate = (_bursting_log(logs) if predict else logs.mean()) / _GROWTH_STRETCH
     return Growth(float(rate) * sample.samples, sample.samples)

@@ -8,7 +8,15 @@ from lpvc._data import Data, as_records
 from lpvc._functions import OutputFunction, tables_of
 from lpvc._records import Records
 from lpvc.estimation._scaling import Scaling
-from lpvc.estimation._statistics import Labels, Statistics, fitted_on, measure, output_extremes, require_enough, require_informative
+from lpvc.estimation._statistics import (
+    Labels,
+    Statistics,
+    fitted_on,
+    measure,
+    output_extremes,
+    require_enough,
+    require_informative,
+)
 
 
 def examine(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from lpvc import _mean_square
 from lpvc._checks import Array
@@ -72,7 +73,7 @@ def algorithm_4(
     letters = len(m)
     inputs = np.eye(nu + 1)
     inputs[:nu, :nu] = signals.input_covariance
-    words = selection.words(letters) if selection else [()]
+    words: list[Word] = selection.words(letters) if selection else [()]
     table = without_plain_constant(signals.against_inputs(words), words, nu, signals.offsets) @ np.linalg.inv(inputs)
     markov = {word: value / root_moment(m, word) ** 2 for word, value in zip(words, table, strict=True)}
     plant, hankels = System.static(letters, markov[()]), []
@@ -81,7 +82,7 @@ def algorithm_4(
         plant = solve(hankels[0], markov[()], "selection")
     radius = require_stationary(_mean_square.weighted(plant.A, m), "deterministic")
 
-    noise_words = noise_selection.words(letters) if noise_selection else [()]
+    noise_words: list[Word] = noise_selection.words(letters) if noise_selection else [()]
     s = None if records is None else records.y
     if by_residuals and records is not None:
         s = trajectory(records, np.zeros((len(records.bounds), plant.nx)), with_offsets(plant), False)
@@ -96,4 +97,4 @@ def algorithm_4(
         hankels.append(assemble(covariances.__getitem__, noise_selection, letters))
         stochastic, Q, noise_radius = stochastic_part(hankels[-1], T, m)
         system, T, radius = union(system, stochastic), Q / m[:, None, None], max(radius, noise_radius)
-    return Published(system, T, radius, np.linalg.svd(hankels[0].main, compute_uv=False), len({*words, *noise_words}))
+    return Published(system, T, radius, linalg.svdvals(hankels[0].main), len({*words, *noise_words}))

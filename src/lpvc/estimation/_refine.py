@@ -10,14 +10,16 @@ import numpy as np
 from lpvc._checks import as_count, as_flag, require_choice
 from lpvc._data import Data
 from lpvc._errors import ConvergenceWarning, IdentificationError
-from lpvc._model import Model, Experiments, require_model
+from lpvc._model import Experiments, Model, require_model
 from lpvc._progress import progress_bar
 from lpvc._system import System
 from lpvc._threads import thread_count
 from lpvc.estimation import _passes
-from lpvc.estimation._descent import Descent, Goal, Point, evaluate, growth_rate, stabilised
+from lpvc.estimation._bounds import growth_rate, stabilised
+from lpvc.estimation._descent import Descent, Goal
 from lpvc.estimation._fit import Fit, Notes
 from lpvc.estimation._passes import Source
+from lpvc.estimation._points import Point, evaluate
 from lpvc.estimation._remote import RemoteRecords, is_remote
 from lpvc.estimation._scaling import Scaling
 from lpvc.estimation._statistics import Labels, fitted_on, measure, output_extremes, require_enough, require_informative
@@ -54,11 +56,13 @@ def conclude(source: Source, scaling: Scaling, point: Point, predict: bool, note
     spread = (axes * (np.maximum(strengths, 0) + 1e-14 * strengths.max(initial=0))) @ axes.T
     noise = min(predicted, simulated, key=lambda run: run.misfit)
     rate = growth_rate(source, point.system, False)
+    # A nonlinear run can hang on its fitted initial state, which a user's will not have.
+    unaided = evaluate(source, point.system, 0 * point.x0, False) if point.system.functions else simulated
     return Fit(
         model=scaling.model(point.system.shifted(survey.mean), noise.covariance, spread),
         samples=int(source.lengths.sum()),
         **training_scores(scaling, simulated, predicted),
-        **notes.stability(rate, not np.trace(simulated.covariance) < 1e4 * point.system.ny),
+        **notes.stability(rate, not np.trace(simulated.covariance + unaided.covariance) < 1e4 * point.system.ny),
         warnings=tuple(notes),
         **fields,
     )

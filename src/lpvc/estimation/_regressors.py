@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpvc._checks import Array
+from lpvc._checks import Array, Indices
 from lpvc._records import Records
 from lpvc._words import Word
 
@@ -34,7 +34,7 @@ def budgeted_words(letters: int, past: int, budget: int) -> list[Word]:
     for length, factors in sorted(kinds, key=lambda kind: kind[0] + _LAGS_PER_FACTOR * kind[1]):
         count = math.comb(length, factors) * (letters - 1) ** factors
         has_parts = (length - 1, factors - 1) in taken and (factors == length or (length - 1, factors) in taken)
-        if has_parts and 0 < count and (count <= budget or length == 1):
+        if has_parts and count > 0 and (count <= budget or length == 1):
             taken.add((length, factors))
             budget -= count
     return [word for kind in sorted(taken)[1:] for word in _words_with(letters, *kind)]
@@ -57,7 +57,7 @@ class Regressors:
         self._past = len(words[-1])
         self.times = records.times(self._past)
 
-    def blocks(self) -> Iterator[tuple[Array, Array]]:
+    def blocks(self) -> Iterator[tuple[Indices, Array]]:
         """(times, rows), in pieces whose size does not depend on the number of samples."""
         y, u, p, _ = self._records
         size = max(_BLOCK_VALUES // self.count, 256)

@@ -73,9 +73,13 @@ def _as_columns(signal: Any, name: str) -> Any:
     return array
 
 
-def sums_of_arrays(signals: Sequence[Any], length: int | None, dt: Any, names: Sequence[Any]) -> tuple[Sums, Array, Labels]:
+def sums_of_arrays(
+    signals: Sequence[Any], length: int | None, dt: Any, names: Sequence[Any]
+) -> tuple[Sums, Array, Labels]:
     """The sums of one record [y, u, p], its last samples, and its labels."""
-    arrays = {name: _as_columns(signal, name) for name, signal in zip("yup", signals, strict=True) if signal is not None}
+    arrays = {
+        name: _as_columns(signal, name) for name, signal in zip("yup", signals, strict=True) if signal is not None
+    }
     if "y" not in arrays or not arrays["y"].size:
         raise DataError("y must have at least one sample and one channel")
     if len({len(array) for array in arrays.values()}) > 1:
@@ -122,7 +126,12 @@ class Description(NamedTuple):
 def _describe(model: Model, part: Any) -> Description | None:
     if not (records := _local(model, part)):
         return None
-    return Description(list(map(len, records)), Labels.of(records), measure(records, model._system.functions, 1), output_extremes(records))
+    return Description(
+        list(map(len, records)),
+        Labels.of(records),
+        measure(records, model._system.functions, 1),
+        output_extremes(records),
+    )
 
 
 def _standardise(model: Model, scaling: Scaling, part: Any) -> Records:
@@ -150,7 +159,9 @@ class RemoteRecords:
     def __init__(self, data: Any, model: Model) -> None:
         items = data if isinstance(data, (list, tuple)) else [data]
         kinds = [type(item).__module__.startswith("dask.bag") for item in items]
-        parts = [part for item, bag in zip(items, kinds, strict=True) for part in (item.to_delayed() if bag else [item])]
+        parts = [
+            part for item, bag in zip(items, kinds, strict=True) for part in (item.to_delayed() if bag else [item])
+        ]
         parts = _dask().persist(*(_task(_local, model)(part) for part in parts))
         described = _dask().compute(*(_task(_describe, model)(part) for part in parts))
         self._model, self._parts = model, [part for part, known in zip(parts, described, strict=True) if known]

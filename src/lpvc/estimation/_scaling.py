@@ -63,13 +63,18 @@ class Affine(NamedTuple):
 def _substituted(system: System, y: Affine, u: Affine, p: Affine) -> System:
     """The system for new signals, where these maps take the new ones to those that it has now."""
     letters, back = p.matrix(), y.inverse()
-    blocks = ((letters.T @ block.reshape(len(block), -1)).reshape(block.shape) for block in (system.dynamics(), system.readout()))
+    blocks = (
+        (letters.T @ block.reshape(len(block), -1)).reshape(block.shape)
+        for block in (system.dynamics(), system.readout())
+    )
     dynamics, readout = blocks
     A, B, C, D, K, state_offset, output_offset, _ = System.from_blocks(dynamics, readout)
     B, D = B @ u.gain, D @ u.gain
     output_offset = output_offset - D @ u.origin
     output_offset[0] -= back.origin
-    return System(A, B, back.gain @ C, back.gain @ D, K @ y.gain, state_offset - B @ u.origin, output_offset @ back.gain.T)
+    return System(
+        A, B, back.gain @ C, back.gain @ D, K @ y.gain, state_offset - B @ u.origin, output_offset @ back.gain.T
+    )
 
 
 class Scaling(NamedTuple):

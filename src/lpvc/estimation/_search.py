@@ -18,14 +18,16 @@ from lpvc._records import Records
 from lpvc._system import System
 from lpvc._threads import Poll, map_in_order
 from lpvc.estimation import _joint
-from lpvc.estimation._descent import Descent, Goal, Point, evaluate, growth_rate, stabilised
+from lpvc.estimation._bounds import growth_rate, is_robust, stabilised, with_nonlinear_share
+from lpvc.estimation._descent import Descent, Goal
 from lpvc.estimation._fit import Candidate
 from lpvc.estimation._passes import Source, trajectory
+from lpvc.estimation._points import Point
 from lpvc.estimation._refine import without_gain
 from lpvc.estimation._starts import grown, reduced
 from lpvc.estimation._statistics import parameter_count, samples_needed
-from lpvc.estimation._trials import EXACT, Trial, best_start, held_out_score, lowest_unbeaten
 from lpvc.estimation._subspace import Subspace, best_subspace_model, subspaces
+from lpvc.estimation._trials import EXACT, Trial, best_start, held_out_score, lowest_unbeaten
 from lpvc.realization._grid import Factors, Grid, default_length
 from lpvc.validation._residuals import check_residuals
 
@@ -34,7 +36,6 @@ _FULL_STEPS = 40
 _FINALISTS = 2
 _HIGHEST_ORDER = 40
 _PATIENCE = 2
-_OVERDRIVE = 1.25
 _RESIDUAL_LAGS = 12
 _THREAD_WORK = 1e8
 
@@ -44,7 +45,9 @@ Starts = dict[str, System]
 class Search:
     """`blank` is a system with no states, for the sizes and the functions. `white` allows covariance starts."""
 
-    def __init__(self, records: Records, blank: System, goal: Goal, white: bool, threads: int, advance: Advance) -> None:
+    def __init__(
+        self, records: Records, blank: System, goal: Goal, white: bool, threads: int, advance: Advance
+    ) -> None:
         self._records, self._blank, self._goal, self._white = records, blank, goal, white
         self._threads, self._advance = threads, advance
         self._training = records.heads(records.lengths - records.lengths // 4)
@@ -61,7 +64,9 @@ class Search:
     @functools.cached_property
     def _covariances(self) -> tuple[_joint.Hankel, Factors]:
         letters, records = self._blank.letters, self._measured.compacted()
-        hankel = _joint.from_residuals(Grid.full(letters, default_length(letters)), records, self._order, True, self._threads)
+        hankel = _joint.from_residuals(
+            Grid.full(letters, default_length(letters)), records, self._order, True, self._threads
+        )
         return hankel, hankel.factors(True, self._goal.predict)
 
     def singular_values(self) -> Array:
@@ -88,13 +93,8 @@ class Search:
         return starts
 
     def _is_stable(self, point: Point) -> bool:
-        if growth_rate(Source(self._records), point.system, False) >= 0:
-            return False
-        if not self._blank.functions:
-            return True
-        # A nonlinear model can fit its record and still run away on a slightly larger input.
-        harder = Source(self._records._replace(u=_OVERDRIVE * self._records.u))
-        return bool(np.trace(evaluate(harder, point.system, point.x0, False).covariance) < 100 * self._blank.ny)
+        source = Source(self._records)
+        return growth_rate(source, point.system, False) < 0 and is_robust(source, point.system)
 
     def _is_complete(self, records: Records, point: Point) -> bool:
         """Whether the prediction errors hold nothing more to model."""
@@ -128,15 +128,19 @@ class Search:
             return trial
         score, losses = self._held_out_score(point)
         pooled = self._records.samples * max(point.misfit, floor) + freedom
-        return Trial(start, point, score + freedom / len(held_out), losses, baseline, pooled, self._is_stable(point), True)
+        return Trial(
+            start, point, score + freedom / len(held_out), losses, baseline, pooled, self._is_stable(point), True
+        )
 
-    def _race(self, records: Records, order: int, starts: Starts) -> list[tuple[str, Descent]]:
+    def _race(self, records: Records, order: int, starts: Starts, bounded: bool = False) -> list[tuple[str, Descent]]:
         """Give each start a short trial. The best comes first."""
 
         def begin(name: str, poll: Poll) -> Descent:
             source, system = Source(records, 1, poll), starts[name]._replace(functions=self._blank.functions)
+            if bounded and not is_robust(source, system):
+                system = with_nonlinear_share(system, 0)
             point = stabilised(source, system if self._goal.predict else without_gain(system), self._goal.predict)
-            descent = Descent(source, point, self._goal).run(_TRIAL_STEPS, self._tick)
+            descent = Descent(source, point, self._goal._replace(bounded=bounded)).run(_TRIAL_STEPS, self._tick)
             descent.source = Source(records, self._threads)
             return descent
 
@@ -150,9 +154,15 @@ class Search:
     def _try(self, order: int, starts: Starts) -> None:
         tried = {trial.start for trial in self.trials if trial.order == order}
         fresh = {name: system for name, system in starts.items() if name not in tried}
+        again = {}
         for place, (name, descent) in enumerate(self._race(self._training, order, fresh)):
             goes_on = place == 0 or (place < _FINALISTS and not self._is_done(order))
             self.trials.append(self._scored(name, descent.run(_FULL_STEPS * goes_on, self._tick).point, goes_on))
+            if goes_on and self._blank.functions and not self.trials[-1].stable:
+                again[f"{name}, kept bounded"] = fresh[name]
+        # The plant itself may run away on a larger input, so both kinds are scored.
+        for name, descent in self._race(self._training, order, again, bounded=True):
+            self.trials.append(self._scored(name, descent.run(_FULL_STEPS, self._tick).point, True))
 
     def _best(self, order: int) -> Trial | None:
         return best_start([trial for trial in self.trials if trial.order == order and trial.finished])
@@ -225,7 +235,7 @@ class Search:
         if not best.gap:
             return best.point.system
         starts = self._subspace_starts(best.order) | {"winner": best.point.system}
-        finalists = self._race(self._records, best.order, starts)[:_FINALISTS]
+        finalists = self._race(self._records, best.order, starts, best.stable)[:_FINALISTS]
         points = (descent.run(_FULL_STEPS, self._tick).point for _, descent in finalists)
         return min(points, key=lambda point: point.misfit).system
 

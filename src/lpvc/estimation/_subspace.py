@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from lpvc._checks import MAX_WORD_LENGTH, Array, as_count, as_order
+from lpvc._checks import MAX_WORD_LENGTH, Array, Indices, as_count, as_order
 from lpvc._data import Data
 from lpvc._errors import DataError
 from lpvc._model import Experiments
@@ -19,10 +19,11 @@ from lpvc._records import Records
 from lpvc._system import System
 from lpvc._threads import thread_count
 from lpvc._words import Word
-from lpvc.estimation._descent import Point, evaluate, stabilised
+from lpvc.estimation._bounds import stabilised
 from lpvc.estimation._evidence import group_precisions, solve_scaled
 from lpvc.estimation._fit import Fit, Notes
 from lpvc.estimation._passes import Source
+from lpvc.estimation._points import Point
 from lpvc.estimation._prepare import prepare
 from lpvc.estimation._refine import conclude
 from lpvc.estimation._regressors import Regressors, budgeted_words
@@ -120,18 +121,23 @@ class Subspace:
             rows = np.concatenate([before, *scheduled, now[: self.largest, steps + 1]])
             self._gram += rows @ rows.T
 
-    def _regress(self, targets: Array, on: Array, ridge: float | Array) -> Array:
+    def _regress(self, targets: Indices, on: Indices, ridge: float | Array) -> Array:
         gram = self._gram[np.ix_(on, on)]
         return solve_scaled(gram + np.diag(ridge + 1e-11 * np.diag(gram)), self._gram[np.ix_(on, targets)]).T
 
     def system(self, order: int) -> System:
         x, y = np.arange(order), self.largest + np.arange(self._ny)
         drives = np.concatenate([x, np.arange(y[-1] + 1, self._width)])
-        readout, dynamics = np.zeros((self._letters, self._ny, len(drives))), np.zeros((self._letters, order, len(drives) + len(y)))
+        readout, dynamics = (
+            np.zeros((self._letters, self._ny, len(drives))),
+            np.zeros((self._letters, order, len(drives) + len(y))),
+        )
         readout[0] = self._regress(y, drives, 1e-9)
         on = (self._width * np.arange(self._used_letters)[:, None] + np.concatenate([drives, y])).ravel()
         # Scaled by the noise, the ridge settles what exact data leave open, and costs them nothing.
-        noise = np.diag(self._gram[np.ix_(y, y)] - readout[0] @ self._gram[np.ix_(drives, y)]) / self._gram[drives[-1], drives[-1]].clip(1)
+        noise = np.diag(self._gram[np.ix_(y, y)] - readout[0] @ self._gram[np.ix_(drives, y)]) / self._gram[
+            drives[-1], drives[-1]
+        ].clip(1)
         predictor = self._regress(self._used_letters * self._width + x, on, 1e-9 + max(noise.min(), 0))
         dynamics[: self._used_letters] = predictor.reshape(order, self._used_letters, -1).swapaxes(0, 1)
         dynamics[..., : len(drives)] += dynamics[..., len(drives) :] @ readout[0]

@@ -98,7 +98,10 @@ class Sums(NamedTuple):
         """The sums of an affine map of z that keeps y, u and p apart. Each word is multilinear in its letters."""
         (ny, nu, scheduling), matrix = self.sizes, z._replace(origin=z.origin - self.origin).matrix()
         outputs, inputs, kept = 1 + ny, 1 + ny + nu, [0, *range(1 + ny + nu, len(matrix))]
-        words, letters = matrix[:outputs, :outputs] @ self.words @ matrix[:inputs, :inputs].T, matrix[np.ix_(kept, kept)]
+        words, letters = (
+            matrix[:outputs, :outputs] @ self.words @ matrix[:inputs, :inputs].T,
+            matrix[np.ix_(kept, kept)],
+        )
         for length in range(1, self.length + 1) if scheduling else ():
             level = words[count_words(len(kept), length - 1) : count_words(len(kept), length)]
             for place in range(length):
@@ -140,7 +143,9 @@ class Sums(NamedTuple):
     def checks(self) -> tuple[Check, ...]:
         statistics = self.statistics()
         standard = self._mapped(Affine(statistics.mean, np.diag(np.diag(statistics.covariance) ** -0.5)))
-        return tuple(correlation_checks(standard.lags[:, 1:, 1:] / statistics.samples, self.sizes, self.effective_samples))
+        return tuple(
+            correlation_checks(standard.lags[:, 1:, 1:] / statistics.samples, self.sizes, self.effective_samples)
+        )
 
 
 def _interleaved(rows: Array) -> Array:

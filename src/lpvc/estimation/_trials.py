@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvc._checks import Array
-from lpvc.estimation._descent import Point
+from lpvc.estimation._points import Point
 
 # Below this error, relative to the output, models differ by rounding alone.
 EXACT = 1e-8

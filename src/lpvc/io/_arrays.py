@@ -85,11 +85,12 @@ def hdf5_table(path: Path, request: Request) -> Table:
             return file[name][()].T
 
     def visit(name: str, item: Any) -> None:
-        is_array = isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "biuf"
+        if not (isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "biuf"):
+            return
+        holds_numbers = item.attrs.get("MATLAB_class") not in (b"char", "char") and "MATLAB_empty" not in item.attrs
         # Nothing is read from other files that this one points to.
-        if is_array and not (name.startswith("#") or item.external or item.is_virtual):
-            if item.attrs.get("MATLAB_class") not in (b"char", "char") and "MATLAB_empty" not in item.attrs:
-                variables.append(Variable(name.replace("/", "."), item.shape, functools.partial(load, name)))
+        if holds_numbers and not (name.startswith("#") or item.external or item.is_virtual):
+            variables.append(Variable(name.replace("/", "."), item.shape, functools.partial(load, name)))
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)
@@ -99,7 +100,9 @@ def hdf5_table(path: Path, request: Request) -> Table:
 def _npy_variables(name: str, opened: Callable[[], IO[bytes]], size: int) -> Iterator[Variable]:
     with opened() as stream:
         major, _ = np.lib.format.read_magic(stream)
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(stream)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(
+            stream
+        )
 
     def load(field: str | None) -> Any:
         if dtype.hasobject:

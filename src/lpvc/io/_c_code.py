@@ -114,7 +114,9 @@ def _commented(text: str) -> str:
 
 def _numbers(values: Array) -> str:
     """The shortest digits that give each double back. C has no empty arrays."""
-    return textwrap.fill(", ".join(map(repr, values.ravel().tolist() or [0.0])), 110, initial_indent="    ", subsequent_indent="    ")
+    return textwrap.fill(
+        ", ".join(map(repr, values.ravel().tolist() or [0.0])), 110, initial_indent="    ", subsequent_indent="    "
+    )
 
 
 def c_code(model: Model, name: str) -> tuple[str, str]:
@@ -129,7 +131,9 @@ def c_code(model: Model, name: str) -> tuple[str, str]:
     macros = [f"#define {name.upper()}_{size.upper()} {value}" for size, value in sizes.items()]
     if model.dt:
         macros.append(f"#define {name.upper()}_DT {model.dt!r}")
-    header = _HEADER.substitute(NAME=name.upper(), signals="\n".join(signals), sizes="\n".join(macros), prototypes=prototypes)
+    header = _HEADER.substitute(
+        NAME=name.upper(), signals="\n".join(signals), sizes="\n".join(macros), prototypes=prototypes
+    )
 
     tables = [
         f"/* [letter][row][{columns}] */\nstatic const double {name}_{table}[] = {{\n{_numbers(values)}\n}};\n"

@@ -63,7 +63,9 @@ def _first_data_row(rows: list[Row], numeric: list[int], least_width: int) -> in
     def is_damaged(row: Row) -> bool:
         """Taken for a title, it would be lost in silence."""
         filled = [cell for cell in cells(row) if cell]
-        numbers = sum(is_number(cell) or bool(_LOOKS_NUMERIC.match(cell)) or cell.casefold() == "nan" for cell in filled)
+        numbers = sum(
+            is_number(cell) or bool(_LOOKS_NUMERIC.match(cell)) or cell.casefold() == "nan" for cell in filled
+        )
         return 2 * numbers >= len(filled) > 0
 
     first = next((k for k, row in enumerate(rows) if is_sound(row)), len(rows))
@@ -76,7 +78,11 @@ def _header(above: list[Row], data: list[Row], least_width: int, wanted: set[str
     """Among titles, names and units: the row with most of the wanted names, or else the upper of the last two."""
     widest, longest = max(row.width for row in data), max(len(row.cells) for row in data)
     rows = [row.uncommented() for row in above]
-    rows += [Row(row.line, row.cells[1:]) for row in rows if not row.cells[0] and row.line in {r.line for r in above if r.cells[0]}]
+    rows += [
+        Row(row.line, row.cells[1:])
+        for row in rows
+        if not row.cells[0] and row.line in {r.line for r in above if r.cells[0]}
+    ]
 
     def fits(row: Row) -> bool:
         return min(least_width, widest) <= row.width <= longest
@@ -112,13 +118,18 @@ def find_shape(head: Sequence[Row], wanted: set[str]) -> Shape:
         return 2 * sum(column < len(row.cells) and bool(test(row.cells[column])) for row in body) >= len(body)
 
     columns = range(max(row.width for row in body))
-    numeric = [k for k in columns if mostly(k, is_number)] or [k for k in columns if not mostly(k, bool)] or list(columns)
+    numeric = (
+        [k for k in columns if mostly(k, is_number)] or [k for k in columns if not mostly(k, bool)] or list(columns)
+    )
     least_width, starts_with_text = numeric[-1] + 1, 0 not in numeric and mostly(0, bool)
     if starts_with_text:
         rows_as_data = [Row(row.line, ["", *row.cells[1:]]) if len(row.cells) >= least_width else row for row in rows]
     first = _first_data_row(rows_as_data if starts_with_text else rows, numeric, least_width)
     # Columns named 0, 1, 2, as pandas writes them.
-    if rows[first:] and rows[first].cells in ([*map(str, range(len(columns)))], ["", *map(str, range(len(columns) - 1))]):
+    if rows[first:] and rows[first].cells in (
+        [*map(str, range(len(columns)))],
+        ["", *map(str, range(len(columns) - 1))],
+    ):
         first += len(columns) > 1 and any("." in cell for row in body for cell in row.cells)
     data = [row for row in rows[first:] if starts_with_text or not row.commented]
     if not data:
@@ -175,8 +186,8 @@ class Numbers:
                 continue
             if row.width > len(self.shape.names) or len(row.cells) < self.shape.least_width:
                 raise DataError(
-                    f"line {row.line} has {row.width} columns, but the table has {len(self.shape.names)}, so its values "
-                    "cannot be placed: look for a cut-off line, a stray delimiter or a decimal comma"
+                    f"line {row.line} has {row.width} columns, but the table has {len(self.shape.names)}, so its "
+                    "values cannot be placed: look for a cut-off line, a stray delimiter or a decimal comma"
                 )
             values += [self._number(row, column) for column in columns]
             times.append(row.cells[time] if time is not None and time < len(row.cells) else "")
@@ -185,4 +196,7 @@ class Numbers:
                 f"{self._doubt} is ambiguous, as its comma may mark decimals or thousands: "
                 'pass decimal="," (--decimal ,), or save the file without thousands separators'
             )
-        return [*np.array(values).reshape(len(times), len(columns)).T, None if time is None else np.array(times, object)]
+        return [
+            *np.array(values).reshape(len(times), len(columns)).T,
+            None if time is None else np.array(times, object),
+        ]

@@ -62,14 +62,18 @@ def find(table: Table, key: Key) -> list[tuple[int, str]]:
             matches = sorted({tuple(columns) for name, columns in entries if name and same(name) == same(key)})
             if len(matches) > 1:
                 listed = " and ".join(f"{table.names[match[0]]!r} at position {match[0]}" for match in matches)
-                raise DataError(f"the name {key!r} is ambiguous, as it fits {listed}: give the exact name or the position")
+                raise DataError(
+                    f"the name {key!r} is ambiguous, as it fits {listed}: give the exact name or the position"
+                )
             if matches:
                 return [(k, key.strip() if len(matches[0]) == 1 else table.names[k]) for k in matches[0]]
-    if isinstance(key, int) or (key.isascii() and key.strip().isdigit() and len(key) < 10):
-        if -count <= int(key) < count:
-            position = int(key) % count
-            return [(position, table.names[position] or str(position))]
+    is_position = isinstance(key, int) or (key.isascii() and key.strip().isdigit() and len(key) < 10)
+    if is_position and -count <= int(key) < count:
+        position = int(key) % count
+        return [(position, table.names[position] or str(position))]
     if not any(table.names):
-        raise DataError(f"has no column {key!r}: its {count} columns have no names, so give positions from 0 to {count - 1}")
+        raise DataError(
+            f"has no column {key!r}: its {count} columns have no names, so give positions from 0 to {count - 1}"
+        )
     listed = ", ".join(repr(name) for name in table.names[:_MOST_LISTED]) + ", ..." * (count > _MOST_LISTED)
     raise DataError(f"has no column {key!r}; its {count} columns are {listed}{suggestion(str(key), table.names)}")

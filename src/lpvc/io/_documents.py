@@ -45,7 +45,9 @@ def numbers(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Arra
 def write_document(path: Any, kind: str, fields: dict[str, Any]) -> None:
     """One field a line. Python writes the shortest digits that give each float back exactly."""
     fields = {"format": f"lpvc-{kind}", "version": VERSION} | fields
-    lines = (f' "{key}": {json.dumps(value, allow_nan=False, default=np.ndarray.tolist)}' for key, value in fields.items())
+    lines = (
+        f' "{key}": {json.dumps(value, allow_nan=False, default=np.ndarray.tolist)}' for key, value in fields.items()
+    )
     with writing(as_path(path)) as stream:
         stream.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
@@ -61,7 +63,9 @@ def read_document(path: Any, kind: str, build: Callable[[dict[str, Any]], Built]
         try:
             fields = json.loads(text, object_pairs_hook=_Fields)
         except json.JSONDecodeError as error:
-            raise DataError(f"is truncated or malformed at line {error.lineno}, column {error.colno}: {error.msg}") from None
+            raise DataError(
+                f"is truncated or malformed at line {error.lineno}, column {error.colno}: {error.msg}"
+            ) from None
         found = fields.get("format") if isinstance(fields, dict) else None
         if found != f"lpvc-{kind}":
             other = f": open it with {_READERS[found]}" if isinstance(found, str) and found in _READERS else ""

@@ -37,7 +37,9 @@ def _export_mat(model: Model, path: Path) -> list[Path]:
     from scipy.io import savemat
 
     content: dict[str, Any] = {name: np.moveaxis(getattr(model, name), 0, -1) for name in MATRICES}
-    content |= {name: _cell([text.encode(errors="replace").decode() for text in getattr(model, name)]) for name in NAMES}
+    content |= {
+        name: _cell([text.encode(errors="replace").decode() for text in getattr(model, name)]) for name in NAMES
+    }
     functions = [fields | {"output": fields["output"] + 1.0} for fields in function_fields(model)]
     with writing(path) as stream:
         savemat(stream, content | {"dt": model.dt or -1.0, "self_scheduling": _cell(functions)})

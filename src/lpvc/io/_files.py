@@ -25,7 +25,9 @@ def require_writable(path: str | None, sources: list[str]) -> None:
         return
     target = as_path(path)
     if target.is_dir() or not target.absolute().parent.is_dir():
-        raise FileError(f"{path}: cannot be written: {'it is a folder' if target.is_dir() else 'its folder does not exist'}")
+        raise FileError(
+            f"{path}: cannot be written: {'it is a folder' if target.is_dir() else 'its folder does not exist'}"
+        )
     if target.is_file() and any(os.path.exists(source) and target.samefile(source) for source in sources):
         raise DataError(f"{path} is also an input, and would be lost: choose another name for the output")
 

@@ -41,7 +41,10 @@ def frame_table(frame: Any) -> Table:
         raise DataError(f"must be a pandas or Polars DataFrame, not {type(frame).__name__}")
 
     def chunks(columns: list[int], time: int | None) -> Iterator[list[Any]]:
-        yield [*(_numbers(series[k].to_numpy(), names[k]) for k in columns), None if time is None else series[time].to_numpy()]
+        yield [
+            *(_numbers(series[k].to_numpy(), names[k]) for k in columns),
+            None if time is None else series[time].to_numpy(),
+        ]
 
     return Table(names, chunks)
 
@@ -105,7 +108,11 @@ def xlsx_table(path: Path, request: Request) -> Table:
                 except DataError as error:
                     errors.append(f"sheet {sheet.title!r} {error}")
     if len(tables) > 1:
-        raise DataError(f"the sheets {', '.join(map(repr, tables))} all have these columns: name one with sheet= (--sheet)")
+        raise DataError(
+            f"the sheets {', '.join(map(repr, tables))} all have these columns: name one with sheet= (--sheet)"
+        )
     if not tables:
-        raise DataError("; ".join(errors) or f"has no sheet {request.sheet!r}, only {[sheet.title for sheet in sheets]}")
+        raise DataError(
+            "; ".join(errors) or f"has no sheet {request.sheet!r}, only {[sheet.title for sheet in sheets]}"
+        )
     return next(iter(tables.values()))

@@ -53,7 +53,9 @@ def _model(fields: dict[str, Any]) -> Model:
     functions = [_function(entry) for entry in _listed(fields, "self_scheduling")]
     shapes = (nx, nx), (nx, nu), (ny, nx), (ny, nu), (nx, ny), (ny, ny), (nx,), (ny,)
     letters = 1 + external + len(functions)
-    given = {name: numbers(fields[name], name, (letters, *shape)) for name, shape in zip(MATRICES, shapes, strict=True)}
+    given: dict[str, Any] = {
+        name: numbers(fields[name], name, (letters, *shape)) for name, shape in zip(MATRICES, shapes, strict=True)
+    }
     if fields["state_covariance"] is not None:
         given["state_covariance"] = numbers(fields["state_covariance"], "state_covariance", (nx, nx))
     return Model(**given, **{name: fields[name] for name in ("dt", *NAMES)}, self_scheduling=functions)

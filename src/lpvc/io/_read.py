@@ -83,7 +83,11 @@ def _whole(chunks: Iterator[Chunk], dt: float | None) -> tuple[Chunk, float | No
         raise DataError("holds no samples")
     signals = [np.concatenate([part.signals[k] for part in parts]) for k in range(3)]
     whole = Chunk(signals, parts[0].names, None)
-    return (whole, dt, None) if parts[0].times is None else (whole, *sampling(np.concatenate([part.times for part in parts])))
+    return (
+        (whole, dt, None)
+        if parts[0].times is None
+        else (whole, *sampling(np.concatenate([part.times for part in parts])))
+    )
 
 
 def read_signals(path: Any, request: Request, dt: float | None) -> tuple[Chunk, float | None]:
@@ -137,7 +141,8 @@ def read_frame(frame: Any, *, y: Any, u: Any, p: Any, dt: float | None, time: An
 
 def read_chunks(path: Any, request: Request, dt: float | None) -> Iterator[Data]:
     """A text or Parquet file piece by piece, in memory that does not depend on its size."""
-    path, first, before, warned = as_path(path), 0, [], False
+    path, first, warned = as_path(path), 0, False
+    before: list[Any] = []
     with reading(path, "table"):
         chunks = _chunks(_reader(path)(path, request._replace(whole=False)), request)
     while True:
@@ -148,7 +153,9 @@ def read_chunks(path: Any, request: Request, dt: float | None) -> Iterator[Data]
             if chunk.times is not None:
                 step, uneven = sampling(np.concatenate([*before, chunk.times]), max(first - 1, 0))
                 if dt and step and abs(step - dt) > 0.05 * dt:
-                    uneven = f"the sampling is uneven: the interval changes from {dt:g} to {step:g} after sample {first}"
+                    uneven = (
+                        f"the sampling is uneven: the interval changes from {dt:g} to {step:g} after sample {first}"
+                    )
                 dt, before = dt or step, [chunk.times[-1:]]
         if uneven and not warned:
             warned = True

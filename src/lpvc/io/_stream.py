@@ -16,7 +16,7 @@ def accumulate(sums: Covariances, chunks: Iterable[Data], name: str, split_gaps:
         if not split_gaps:
             chunk._require_finite(f" in {name}", first=first)
         stop = 0
-        for start, stop in chunk._clean_stretches() if split_gaps else [(0, len(chunk))]:
+        for start, stop in chunk._clean_stretches() if split_gaps else [[0, len(chunk)]]:
             (sums.end_record() if start else sums).update(chunk[start:stop])
         if stop < len(chunk):
             sums.end_record()

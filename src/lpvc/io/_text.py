@@ -25,14 +25,20 @@ _BLANKS = " "
 def _encoding(path: Path) -> str:
     with path.open("rb") as stream:
         head = stream.read(1 << 16)
-    for mark, name in ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")):
+    for mark, name in (
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+    ):
         if head.startswith(mark):
             return name
     for zeros, others, name in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and not others.count(0):
             return name
     if 0 in head.rstrip(b"\0"):
-        raise DataError("is not a text table, nor a MAT, NPZ, XLSX or Parquet file: unpack it, or save it as one of those")
+        raise DataError(
+            "is not a text table, nor a MAT, NPZ, XLSX or Parquet file: unpack it, or save it as one of those"
+        )
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
@@ -56,7 +62,9 @@ def _rows(lines: list[str], first_line: int, delimiter: str, strict: bool) -> It
     try:
         for cells in reader:
             swallowed = lines[number + 1 : reader.line_num]
-            if swallowed and (reader.line_num == len(lines) or any(line.count(delimiter) >= len(cells) - 1 for line in swallowed[:-1])):
+            if swallowed and (
+                reader.line_num == len(lines) or any(line.count(delimiter) >= len(cells) - 1 for line in swallowed[:-1])
+            ):
                 if strict:
                     raise csv.Error("a quote is not closed")
                 cells = next(csv.reader(lines[number : number + 1], delimiter=delimiter))
@@ -79,7 +87,11 @@ def _delimiter(lines: list[str]) -> str:
         """Infinite if it does not split most lines, with a number among the pieces."""
         rows = [next(_rows([line], 1, delimiter, False), Row(0, [])).cells for line in body]
         split = [cells for cells in rows if len(cells) > 1 and any(map(is_number, cells))]
-        return sum(bool(cell) and not is_number(cell) for cells in split for cell in cells) if 2 * len(split) >= len(body) else np.inf
+        return (
+            sum(bool(cell) and not is_number(cell) for cells in split for cell in cells)
+            if 2 * len(split) >= len(body)
+            else np.inf
+        )
 
     counts = {delimiter: text_cells(delimiter) for delimiter in ("\t", ";", "|", ",", _BLANKS)}
     best = next((delimiter for delimiter, count in counts.items() if count < np.inf), ";")
@@ -87,7 +99,12 @@ def _delimiter(lines: list[str]) -> str:
         return _BLANKS
     # One column with decimal commas, under a header that has no comma.
     above = [line for line in filled if not is_number(line.strip())]
-    if best == "," and above and not any("," in line for line in above) and all(is_number(line.strip()) for line in body):
+    if (
+        best == ","
+        and above
+        and not any("," in line for line in above)
+        and all(is_number(line.strip()) for line in body)
+    ):
         return ";"
     return best
 

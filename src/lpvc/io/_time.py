@@ -36,11 +36,14 @@ def _days(dates: list[tuple[str, str, str]]) -> Array:
 
 
 def _parsed(texts: list[str]) -> Array:
-    dates, seconds = [], []
+    dates: list[tuple[str, str, str]] = []
+    seconds = []
     for sample, text in enumerate(texts):
         match = _STAMP.fullmatch(text)
         if not match or not (match[1] or match[4]) or (sample and bool(match[1]) != bool(dates)):
-            raise DataError(f"the time column has {text[:40]!r} at sample {sample}: give numbers, or timestamps of one form")
+            raise DataError(
+                f"the time column has {text[:40]!r} at sample {sample}: give numbers, or timestamps of one form"
+            )
         hour, minute, second, half, sign, zone_hours, zone_minutes = match.groups("0")[3:]
         hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half.upper() == "PM")
         zone = (60 * int(zone_hours) + int(zone_minutes)) * (-1 if sign == "-" else 1)
@@ -86,5 +89,6 @@ def sampling(column: Any, first: int = 0) -> tuple[float | None, str | None]:
         return dt, None
     return dt, (
         f"the sampling is uneven: {len(uneven)} of {len(steps)} steps differ from dt = {dt:g}, first one of "
-        f"{steps[uneven[0]]:g} before sample {first + uneven[0] + 1}. A model takes even steps: resample, or cut at the gaps"
+        f"{steps[uneven[0]]:g} before sample {first + uneven[0] + 1}. "
+        "A model takes even steps: resample, or cut at the gaps"
     )

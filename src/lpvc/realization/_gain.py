@@ -61,7 +61,9 @@ def innovation_gain(
     letters, nx, ny = G.shape if G.ndim == 3 else (0, 0, 0)
     if not letters * ny or (A.shape, C.shape, T.shape) != ((letters, nx, nx), (ny, nx), (letters, ny, ny)):
         shapes = ", ".join(f"{name} {array.shape}" for name, array in given.items())
-        raise DataError(f"A, G, C, T must be (letters, nx, nx), (letters, nx, ny), (ny, nx), (letters, ny, ny): {shapes}")
+        raise DataError(
+            f"A, G, C, T must be (letters, nx, nx), (letters, nx, ny), (ny, nx), (letters, ny, ny): {shapes}"
+        )
     require_within(nx, MAX_ORDER, "states")
     require_within(max(ny, letters - 1), MAX_CHANNELS, "channels")
     if not isinstance(tol, (int, float, np.floating)) or not 0 <= tol < math.inf:

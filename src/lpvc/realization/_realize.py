@@ -51,7 +51,10 @@ def combine(deterministic: Model, stochastic: Model) -> Model:
 
     Its order is the sum of theirs; `Model.minimal` removes the states that they share.
     """
-    first, second = require_model(deterministic, "deterministic")._system, require_model(stochastic, "stochastic")._system
+    first, second = (
+        require_model(deterministic, "deterministic")._system,
+        require_model(stochastic, "stochastic")._system,
+    )
     if (first.letters, first.ny) != (second.letters, second.ny) or first.functions or second.functions:
         raise DataError("the two parts must have the same outputs and the same, external, scheduling signals")
     return Model._of(union(first, second), stochastic.Q, **(deterministic._extras() | {"state_covariance": None}))

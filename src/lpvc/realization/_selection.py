@@ -51,9 +51,7 @@ class Selection:
     rows: tuple[Entry, ...]
     columns: tuple[Entry, ...]
 
-    def __init__(
-        self, rows: Iterable[tuple[Sequence[int], int]], columns: Iterable[tuple[Sequence[int], int]]
-    ) -> None:
+    def __init__(self, rows: Iterable[tuple[Sequence[int], int]], columns: Iterable[tuple[Sequence[int], int]]) -> None:
         object.__setattr__(self, "rows", _as_entries(rows, "rows"))
         object.__setattr__(self, "columns", _as_entries(columns, "columns"))
         if len(self.rows) != len(self.columns):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpvc._checks import Array
+from lpvc._checks import Array, Indices
 from lpvc._records import Records
 
 _SAMPLES = 16_384
@@ -54,7 +54,7 @@ def correlation_checks(correlations: Array, sizes: tuple[int, int, int], samples
     copies = np.arange(0, correlations.shape[1], channels)[:, None]
     any_y, any_u, any_p = ((copies + signal).ravel() for signal in (y, u, p))
 
-    def between(now: Array, before: Array, first_lag: int) -> Array:
+    def between(now: Indices, before: Indices, first_lag: int) -> Array:
         return correlations[first_lag:, now[:, None], before]
 
     tests = [
@@ -62,7 +62,11 @@ def correlation_checks(correlations: Array, sizes: tuple[int, int, int], samples
         ("white scheduling", "p with its own past", [between(any_p, any_p, 1)], scheduling),
         ("independence", "u with p", [between(any_u, any_p, 0), between(any_p, any_u, 0)], nu * scheduling),
     ]
-    checks = [_correlation_check(*test, samples, _LEAST_CORRELATION) for *test, applies in tests if applies]
+    checks = [
+        _correlation_check(name, subject, parts, samples, _LEAST_CORRELATION)
+        for name, subject, parts, applies in tests
+        if applies
+    ]
     if nu + scheduling:
         checks.append(_feedback_check([between(u, y, 1), between(p, any_y, 1)], samples, _LEAST_CORRELATION))
     return checks
@@ -82,11 +86,11 @@ def _unit_rows(rows: Array) -> Array:
     return rows
 
 
-def _lagged(rows: Array, times: Array, lags: range) -> Array:
+def _lagged(rows: Array, times: Indices, lags: range) -> Array:
     return _unit_rows(np.concatenate([rows[:, times - lag] for lag in lags]))
 
 
-def _checks_when_coloured(signals: Array, times: Array, lags: int, ny: int, nu: int) -> list[Check]:
+def _checks_when_coloured(signals: Array, times: Indices, lags: int, ny: int, nu: int) -> list[Check]:
     """Coloured signals correlate with past outputs anyway, so Granger's test first takes their own past out."""
     own_past = _lagged(signals[ny:], times, range(1, lags + 1))
     both = np.concatenate([_lagged(signals[ny:], times, range(1)), _lagged(signals[:ny], times, range(1, 3))])

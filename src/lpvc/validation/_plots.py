@@ -26,7 +26,9 @@ def _draw(ax: Any, values: Array, dt: float, **style: Any) -> None:
         ax.plot(dt * np.arange(len(values)), values, linewidth=0.9, **style)
         return
     starts = np.linspace(0, len(values), _BINS, endpoint=False).astype(int)
-    ax.fill_between(dt * starts, np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts), linewidth=0.6, **style)
+    ax.fill_between(
+        dt * starts, np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts), linewidth=0.6, **style
+    )
 
 
 def _legend_above(ax: Any, columns: int) -> None:
@@ -57,9 +59,15 @@ def _correlations(first: Array, second: Array, lags: int) -> Array:
 def _draw_correlations(ax: Any, errors: Array, signals: dict[str, Array], lags: int, first_lag: int) -> None:
     own, band = _correlations(errors, errors, lags), 0.0
     for label, signal in signals.items():
-        ax.plot(range(first_lag, lags + 1), _correlations(errors, signal, lags)[first_lag:], ".-", linewidth=0.8, label=label)
+        ax.plot(
+            range(first_lag, lags + 1),
+            _correlations(errors, signal, lags)[first_lag:],
+            ".-",
+            linewidth=0.8,
+            label=label,
+        )
         # Bartlett's formula: two coloured signals correlate more by chance.
-        band = max(band, 1 if first_lag else 2 * own @ _correlations(signal, signal, lags) - 1, 1)
+        band = max(band, 1 if first_lag else 2 * float(own @ _correlations(signal, signal, lags)) - 1, 1)
     band = _NORMAL_99 * np.sqrt(band / len(errors))
     ax.axhspan(-band, band, color="0.88", zorder=0)
     ax.axhline(0, color="0.5", linewidth=0.6)
@@ -113,7 +121,9 @@ def plot_orders(candidates: Sequence[Any], ax: Any) -> Any:
         best = np.array([errors[errors[:, 0] == order, 1].min() for order in orders])
         ax.plot(orders, np.where(best < 1e3, best, np.nan), color=colour, label=label)
         ax.plot(*errors[errors[:, 1] < 3 * best[best < 1e3].max(initial=0)].T, ".", color=colour)
-    ax.plot(chosen.order, min(chosen.held_out_error, 1e3), "o", color="C3", fillstyle="none", markersize=11, label="chosen")
+    ax.plot(
+        chosen.order, min(chosen.held_out_error, 1e3), "o", color="C3", fillstyle="none", markersize=11, label="chosen"
+    )
     ax.set(xlabel="order", ylabel="error / deviation of y", xticks=orders)
     if ax.get_ylim()[1] > 10 * min(candidate.training_error for candidate in candidates):
         ax.set_yscale("log")

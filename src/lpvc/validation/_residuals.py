@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpvc._checks import Array
+from lpvc._checks import Array, Indices
 from lpvc._records import Records
 from lpvc.validation._assumptions import Check
 
@@ -31,7 +31,9 @@ _MEANINGS = {
 }
 
 
-def _regressors(e: Array, u: Array, p: Array, times: Array, lags: int, external: int) -> Iterator[tuple[str, list[Array]]]:
+def _regressors(
+    e: Array, u: Array, p: Array, times: Indices, lags: int, external: int
+) -> Iterator[tuple[str, list[Array]]]:
     """Each test's regressors, in groups (channels, samples), with the shortest lags first."""
     e_lags, u_lags, p_lags = ([signal[:, times - lag] for lag in range(lags + 1)] for signal in (e, u, p))
     # A function of y(t) holds e(t) itself.
@@ -56,15 +58,23 @@ def _score(errors: Array, regressors: Array) -> tuple[float, int]:
     return float(np.sum((terms.sum(axis=1) @ directions[:, kept]) ** 2 / strengths[kept])), int(kept.sum())
 
 
+def _explained(errors: Array, regressors: Array) -> float:
+    """By least squares. The score statistic gives less where a few errors are large."""
+    products = regressors @ errors
+    return float(products @ np.linalg.lstsq(regressors @ regressors.T, products, rcond=1e-9)[0] / (errors @ errors))
+
+
 def standardised(signal: Array) -> Array:
     rows = np.ascontiguousarray((signal - signal.mean(axis=0)).T)
-    return rows / np.maximum(rows.std(axis=1, keepdims=True), 1e-300)
+    deviations = rows.std(axis=1, keepdims=True)
+    # What rounding leaves of a constant is no signal.
+    return rows / np.where(deviations > 1e-14 * np.abs(rows).max(axis=1, keepdims=True), deviations, np.inf)
 
 
 def check_residuals(
     residuals: Records, external: int, least_share: float = LEAST_SHARE, lags: int = LAGS
 ) -> tuple[Check, ...]:
-    """Test records whose y holds prediction errors. The statistic is the share of their variance that is explained.
+    """Test records whose y holds prediction errors. The statistic estimates the share that is explained.
 
     Beyond the `external` signals, p holds functions of the measured output.
     """
@@ -84,10 +94,12 @@ def check_residuals(
             score, freedom = _score(errors, regressors)
             by_chance = float(chdtri(freedom, _FALSE_ALARMS / len(e))) - freedom if freedom else 1.0
             outcomes.append((max(score - freedom, 0) / len(times), max(by_chance / len(times), least_share)))
-        share, threshold = max(outcomes, key=lambda outcome: outcome[0] / outcome[1])
+        worst = int(np.argmax([share / threshold for share, threshold in outcomes]))
+        share, threshold = outcomes[worst]
         subject, advice = _MEANINGS[name]
         message = f"the errors are unrelated to {subject}"
         if share > threshold:
-            message = f"{share:.1%} of the errors' variance follows from {subject}, so {advice}"
+            explained = _explained(e[worst, times], regressors)
+            message = f"{explained:.1%} of the errors' variance follows from {subject}, so {advice}"
         checks.append(Check(name, share <= threshold, share, threshold, message))
     return tuple(checks)

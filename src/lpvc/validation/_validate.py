@@ -92,7 +92,9 @@ def _scores(y: Array, y_hat: Array, names: tuple[str, ...]) -> Scores:
         seen = ~np.isnan(measured)
         measured, computed = measured[seen], computed[seen]
         if not len(measured) or np.ptp(measured) == 0:
-            raise DataError(f"output {name!r} is constant or missing in the scored samples: use a record where it varies")
+            raise DataError(
+                f"output {name!r} is constant or missing in the scored samples: use a record where it varies"
+            )
         with np.errstate(all="ignore"):
             rmse = np.sqrt(np.mean((measured - computed) ** 2))
         rows.append((bfr(measured, computed)[0], vaf(measured, computed)[0], np.inf if np.isnan(rmse) else rmse))
@@ -111,7 +113,9 @@ def validate(model: Model, data: Data | Experiments, *, initial: int | None = No
     """
     records = require_model(model)._records(data)
     by_default = initial is None
-    initial = min(_SAMPLES_PER_STATE * model.order, _MOST_INITIAL) if initial is None else as_count(initial, "initial", 0)
+    initial = (
+        min(_SAMPLES_PER_STATE * model.order, _MOST_INITIAL) if initial is None else as_count(initial, "initial", 0)
+    )
     scored, simulated, predicted = [], [], []
     for record in records:
         record._require_finite(missing_outputs=True)
@@ -122,7 +126,9 @@ def validate(model: Model, data: Data | Experiments, *, initial: int | None = No
             simulated.append(model.simulate(record.u, record.p, x0=x0)[skip:])
             predicted.append(model.predict(record, x0=x0)[skip:])
     if not scored:
-        raise DataError(f"no samples are left to score after the first {initial}: pass a longer record or a lower initial")
+        raise DataError(
+            f"no samples are left to score after the first {initial}: pass a longer record or a lower initial"
+        )
     joined, y_simulated, y_predicted = Records.of(scored), np.concatenate(simulated), np.concatenate(predicted)
     with np.errstate(all="ignore"):
         errors = np.where(np.isnan(joined.y), 0, joined.y - y_predicted)

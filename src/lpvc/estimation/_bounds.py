@@ -1,0 +1,71 @@
+"""Keeping a system from diverging on the data."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from lpvc._checks import Array
+from lpvc._system import System
+from lpvc.estimation import _passes
+from lpvc.estimation._passes import Source
+from lpvc.estimation._points import Point, evaluate
+
+# Factors on the input, within which a self-scheduled free run should stay bounded.
+WIDE_MARGIN, NARROW_MARGIN = 1.25, 1.03
+_ROBUST_ERROR = 4.0
+
+
+def growth_rate(source: Source, system: System, predict: bool) -> float:
+    """The log of an unforced state's growth per sample, along the recorded scheduling."""
+    return source.run(_passes.growth, np.zeros((len(source.lengths), system.nx)), system, predict).rate
+
+
+def is_robust(source: Source, system: System, margin: float = WIDE_MARGIN) -> bool:
+    """A nonlinear model can fit its record, and still run away from another state or on a slightly different input."""
+    x0 = np.zeros((len(source.lengths), system.nx))
+    runs = (
+        evaluate(source, system._replace(B=k * system.B), x0, False) for k in (margin, 1 / margin) if system.functions
+    )
+    return all(np.trace(run.covariance) < _ROBUST_ERROR * system.ny for run in runs)
+
+
+def damped(system: System, factor: float) -> System:
+    """With the growth of both the plant and the predictor multiplied by this."""
+    return system._replace(A=factor * system.A, K=factor * system.K)
+
+
+def with_nonlinear_share(system: System, share: float) -> System:
+    dynamics = system.dynamics()
+    dynamics[1 + system.external :] *= share
+    return System.from_blocks(dynamics, system.readout(), system.functions)
+
+
+def _tamed(source: Source, system: System, x0: Array) -> Point:
+    """A free run that is worse than none is tried with ever less of its nonlinear part, which spares the linear one."""
+    points = []
+    for share in (1, 0.8, 0.5, 0.2, 0):
+        points.append(evaluate(source, with_nonlinear_share(system, share), x0, False))
+        if np.trace(points[-1].covariance) < system.ny:
+            return points[-1]
+    linear = points[-1].system
+    points += [evaluate(source, damped(linear, factor), x0, False) for factor in (0.95, 0.8, 0.5, 0)]
+    return min(points, key=lambda point: point.misfit)
+
+
+def stabilised(source: Source, system: System, predict: bool) -> Point:
+    """The system from x = 0, with A and K scaled down as far as it takes for it not to diverge."""
+    x0 = np.zeros((len(source.lengths), system.nx))
+    if system.functions and not predict:
+        return _tamed(source, system, x0)
+    rate = growth_rate(source, system, predict)
+    factor = 1.0 if rate <= 1 / source.lengths.max() else 0.98 * math.exp(-rate)
+    while True:
+        point = evaluate(source, damped(system, factor), x0, predict)
+        if np.trace(point.covariance) < 1e4 or factor == 0:
+            return point
+        # Errors that are this large even without dynamics come from the gains or the offsets.
+        if np.trace(point.covariance) < 1e4 * np.trace(evaluate(source, damped(system, 0), x0, predict).covariance):
+            return point
+        factor = 0.8 * factor if factor > 0.05 else 0
