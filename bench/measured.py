@@ -1,7 +1,7 @@
 """Measured records from the folder LPVC_DATA, and a simulated pendulum. All choices are made on training data."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -61,37 +61,21 @@ def tanks() -> Iterator[Row]:
         yield Row(f"tanks, {name}", rmse(fit.model, test, 50), " V", detail=_describe(fit, seconds))
 
 
-def _cross_validated(training: lpvc.Data, estimator: Callable[[list[lpvc.Data]], lpvc.Fit]) -> float:
-    """Each quarter in turn is left out of the fit, and scored within a free run over the whole record."""
-    errors, size = [], len(training) // 4
-    for first in range(0, 4 * size, size):
-        model = estimator([part for part in (training[:first], training[first + size :]) if len(part)]).model
-        run = model.simulate(training.u, training.p, x0=model.initial_state(training[:50]))
-        errors.append((run - training.y)[max(first, 50) : first + size])
-    return float(np.nan_to_num(np.sqrt(np.mean(np.concatenate(errors) ** 2)), nan=np.inf))
-
-
 def self_scheduled_tanks() -> Iterator[Row]:
-    """The functions, the order and whether u schedules too are chosen by cross-validation on the training record."""
+    """The functions, the order and whether u schedules too are chosen by the held-out error that `identify` reports."""
     top = tank_records()[0].y.max()
-    shapes = {
-        "y": np.positive,
-        "√y": lambda y: np.sqrt(np.abs(y)),
-        "overflow": lambda y: np.logaddexp(0, 4 * (y - top) + 2),
-    }
+    shapes = {"y": np.positive, "√y": lambda y: np.sqrt(np.abs(y)), "overflow": lambda y: np.logaddexp(0, 4 * (y - top) + 2)}
     sets = [names for size in (1, 2) for names in itertools.combinations(shapes, size)]
     ranked = []
-    for names, order, with_input in itertools.product(sets, (2, 3, 4), (False, True)):
-        functions = [lpvc.OutputFunction(shapes[name]) for name in names]
-        estimator = partial(lpvc.identify, order=order, focus="simulation", self_scheduling=functions)
-        label = f"order {order} on {', '.join(names + ('u',) * with_input)}"
-        ranked.append((_cross_validated(tank_records(with_input)[0], estimator), label, with_input, estimator))
-        print(ranked[-1][:2], flush=True)
-    score, label, with_input, estimator = min(ranked, key=lambda entry: entry[0])
-    training, test = tank_records(with_input)
-    fit, seconds = timed(partial(estimator, training))
-    detail = f"the best of {len(ranked)}, with {score:.3f} V in cross-validation; {_describe(fit, seconds)}"
-    yield Row(f"tanks, {label}", rmse(fit.model, test, 50), " V", most=0.588, detail=detail)
+    for names, order, with_input in itertools.product(sets, (2, 3), (False, True)):
+        functions, (training, test) = [lpvc.OutputFunction(shapes[name]) for name in names], tank_records(with_input)
+        fit, seconds = timed(partial(lpvc.identify, training, order, focus="simulation", self_scheduling=functions))
+        chosen = next(candidate for candidate in fit.candidates if candidate.chosen)
+        rank = not (fit.stable and chosen.stable), chosen.held_out_error * training.y.std()
+        ranked.append((rank, ", ".join(names + ("u",) * with_input), fit, seconds, test))
+    (_, held_out), names, fit, seconds, test = min(ranked, key=lambda entry: entry[0])
+    detail = f"the best of {len(ranked)}, with {held_out:.3f} V held out; {_describe(fit, seconds)}"
+    yield Row(f"tanks on {names}", rmse(fit.model, test, 50), " V", most=0.588, detail=detail)
 
 
 def pendulum() -> Iterator[Row]:
