@@ -64,7 +64,11 @@ def tanks() -> Iterator[Row]:
 def self_scheduled_tanks() -> Iterator[Row]:
     """The functions, the order and whether u schedules too are chosen by the held-out error that `identify` reports."""
     top = tank_records()[0].y.max()
-    shapes = {"y": np.positive, "√y": lambda y: np.sqrt(np.abs(y)), "overflow": lambda y: np.logaddexp(0, 4 * (y - top) + 2)}
+    shapes = {
+        "y": np.positive,
+        "√y": lambda y: np.sqrt(np.abs(y)),
+        "overflow": lambda y: np.logaddexp(0, 4 * (y - top) + 2),
+    }
     sets = [names for size in (1, 2) for names in itertools.combinations(shapes, size)]
     ranked = []
     for names, order, with_input in itertools.product(sets, (2, 3), (False, True)):
