@@ -57,13 +57,16 @@ def test_algorithm_4_agrees_with_numpy_on_the_model_or_on_its_failure(noise):
 
 @pytest.mark.parametrize("noise", ["residual", "subtraction"])
 def test_algorithm_4_with_several_channels_agrees_with_numpy_and_the_truth(noise):
-    data = systems.unbalanced_data(2_000_000, 0)
+    """The input is weak, as subtraction leaves errors in proportion to the response that it takes away."""
+    rng = np.random.default_rng(0)
+    u, p = systems.unbalanced_signals(2_000_000, rng)
+    data = systems.respond(UNBALANCED, u / 4, p, rng)
     found = lpvc.identify_covariance(data, 3)
     selections = {"selection": found.selection, "noise_selection": found.noise_selection}
     model = lpvc.identify_covariance(data, **selections, noise=noise, standardize=False).model
     m, covariance = np.append(1, np.mean(data.p**2, axis=0)), data.u.T @ data.u / len(data)
     plant, (A, K, C, Q) = reference.algorithm_4(
-        data.y, data.u, data.p, *selections.values(), m, covariance, noise, 500, quick_simulation
+        data.y, data.u, data.p, *selections.values(), m, covariance, noise, 2000, quick_simulation
     )
     expected = lpvc.combine(lpvc.Model(*plant), lpvc.Model(A, None, C, None, K, Q))
     assert max(systems.errors_in_B_K_Q(model, expected)) < 1e-8

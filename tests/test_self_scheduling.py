@@ -99,6 +99,17 @@ def test_a_run_that_diverges_gets_a_warning():
         model.simulate(np.full(20, 3.0), np.empty((20, 0)))
 
 
+def test_a_free_run_that_is_stable_only_through_its_own_output_gets_a_working_predictor():
+    """x' = 1.2 x - 0.7 y + u is a stable lag, but with the measured y and K = 0 it diverges."""
+    own = lpvc.OutputFunction(np.positive, fitted_range=(-5, 5))
+    truth = lpvc.Model([[1.2]], [[1]], [[1]], None, Q=[[1e-4]], state_offset=[[0], [-0.7]], self_scheduling=[own])
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, 2000)
+    data = lpvc.Data(truth.simulate(u) + 0.01 * rng.standard_normal((2000, 1)), u)
+    model = lpvc.refine(truth, data, focus="simulation").model
+    assert np.std((data.y - model.predict(data))[50:]) == pytest.approx(0.01, rel=0.1)
+
+
 @pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
 def test_the_silverbox(measured):
     training, tests = systems.silverbox(measured)
@@ -111,5 +122,5 @@ def test_the_silverbox(measured):
 def test_a_flexible_model_of_the_short_tanks_record_stays_bounded(measured):
     training, test = (systems.tanks(measured, part) for part in ("Est", "Val"))
     fit = lpvc.identify(training, 3, focus="simulation", self_scheduling=[lpvc.OutputFunction(np.positive)])
-    assert fit.stable
+    assert fit.stable and fit.prediction_bfr > 95
     assert max(np.abs(fit.model.simulate(record.u)).max() for record in (training, test)) < 1.5 * training.y.max()

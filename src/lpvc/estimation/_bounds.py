@@ -14,7 +14,8 @@ from lpvc.estimation._points import Point, evaluate
 
 # Factors on the input, within which a self-scheduled free run should stay bounded.
 WIDE_MARGIN, NARROW_MARGIN = 1.25, 1.03
-_ROBUST_ERROR = 4.0
+# A run has burst if it goes this many times as far from the mean as the measured output did.
+_BURST = 2.0
 
 
 def growth_rate(source: Source, system: System, predict: bool) -> float:
@@ -22,13 +23,19 @@ def growth_rate(source: Source, system: System, predict: bool) -> float:
     return source.run(_passes.growth, np.zeros((len(source.lengths), system.nx)), system, predict).rate
 
 
+def bursts(source: Source, system: System, backward: bool = False) -> bool:
+    """Whether the free run from x = 0 goes far beyond the measured output, even if it comes back."""
+    found = source.run(_passes.peaks, np.zeros((len(source.lengths), system.nx)), system, backward)
+    return bool((found.simulated > _BURST * found.measured).any())
+
+
 def is_robust(source: Source, system: System, margin: float = WIDE_MARGIN) -> bool:
     """A nonlinear model can fit its record, and still run away from another state or on a slightly different input."""
-    x0 = np.zeros((len(source.lengths), system.nx))
-    runs = (
-        evaluate(source, system._replace(B=k * system.B), x0, False) for k in (margin, 1 / margin) if system.functions
-    )
-    return all(np.trace(run.covariance) < _ROBUST_ERROR * system.ny for run in runs)
+    if not system.functions:
+        return True
+    if any(bursts(source, system._replace(B=k * system.B)) for k in (margin, 1, 1 / margin)):
+        return False
+    return margin < WIDE_MARGIN or not bursts(source, system, backward=True)
 
 
 def damped(system: System, factor: float) -> System:

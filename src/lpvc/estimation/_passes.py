@@ -165,6 +165,27 @@ def survey(source: Source, x0: Array, system: System, predict: bool, with_memory
         return Survey(rows @ rows.T, len(states) * (_correlation_time(errors) if with_memory else 1.0))
 
 
+class Peaks(NamedTuple):
+    """The largest size of each standard output, in a free run and as measured."""
+
+    simulated: Array
+    measured: Array
+
+    def merged(self, other: Peaks) -> Peaks:
+        return Peaks(*np.maximum(self, other))
+
+
+def peaks(source: Source, x0: Array, system: System, backward: bool) -> Peaks:
+    """Played backward, the recorded u and p are another experiment with the same spectrum and levels."""
+    records, runner, largest = source.records, system.runner(), np.zeros(system.ny)
+    for part, x in zip(records.slices(), x0.copy(), strict=True):
+        u, p = (np.ascontiguousarray(signal[part][:: -1 if backward else 1]) for signal in (records.u, records.p))
+        y = np.empty((len(u), system.ny))
+        finite = runner.run(False, x, u, p, None, y)
+        largest = np.maximum(largest, np.abs(y).max(axis=0, initial=0) if finite else np.inf)
+    return Peaks(largest, np.abs(records.joined(records.y)).max(axis=0, initial=0))
+
+
 class Growth(NamedTuple):
     """The log of the growth of an unforced state along the recorded scheduling, and the samples it took."""
 

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
+from scipy import linalg
 
 from lpvc._checks import as_count, as_flag, require_choice
 from lpvc._data import Data
 from lpvc._errors import ConvergenceWarning, IdentificationError
 from lpvc._model import Experiments, Model, require_model
 from lpvc._progress import progress_bar
-from lpvc._system import System
+from lpvc._system import System, constant
 from lpvc._threads import thread_count
 from lpvc.estimation import _passes
-from lpvc.estimation._bounds import growth_rate, stabilised
+from lpvc.estimation._bounds import bursts, growth_rate, stabilised
 from lpvc.estimation._descent import Descent, Goal
 from lpvc.estimation._fit import Fit, Notes
 from lpvc.estimation._passes import Source
@@ -40,6 +42,20 @@ def without_gain(system: System) -> System:
     return system._replace(K=np.zeros_like(system.K))
 
 
+def _first_predictor(source: Source, point: Point) -> Point:
+    """K = 0 repeats the free run, unless the model is self-scheduled: on the measured output it may then diverge."""
+    plain = without_gain(point.system)
+    if not plain.functions:
+        return point._replace(system=plain)
+    A, C, gains = plain.A[0], plain.C[0], [plain.K]
+    for drive in (1e-4, 1e-2, 1, 100):
+        with contextlib.suppress(linalg.LinAlgError, ValueError):
+            P = linalg.solve_discrete_are(A.T, C.T, drive * np.eye(plain.nx), np.eye(plain.ny))
+            gains.append(constant(A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(plain.ny)), plain.letters))
+    starts = (evaluate(source, plain._replace(K=K), point.x0, True, point.lead) for K in gains)
+    return min(starts, key=lambda start: start.misfit)
+
+
 def training_scores(scaling: Scaling, simulated: Point, predicted: Point) -> dict[str, Any]:
     points = {"simulation_bfr": simulated, "prediction_bfr": predicted}
     return {name: bfr_of_ratio(np.diag(point.covariance) / scaling.variances) for name, point in points.items()}
@@ -57,12 +73,15 @@ def conclude(source: Source, scaling: Scaling, point: Point, predict: bool, note
     noise = min(predicted, simulated, key=lambda run: run.misfit)
     rate = growth_rate(source, point.system, False)
     # A nonlinear run can hang on its fitted initial state, which a user's will not have.
-    unaided = evaluate(source, point.system, 0 * point.x0, False) if point.system.functions else simulated
+    system = point.system.shifted(survey.mean)
+    diverged = not np.trace(simulated.covariance) < 1e4 * system.ny or (
+        bool(system.functions) and bursts(source, system)
+    )
     return Fit(
-        model=scaling.model(point.system.shifted(survey.mean), noise.covariance, spread),
+        model=scaling.model(system, noise.covariance, spread),
         samples=int(source.lengths.sum()),
         **training_scores(scaling, simulated, predicted),
-        **notes.stability(rate, not np.trace(simulated.covariance + unaided.covariance) < 1e4 * point.system.ny),
+        **notes.stability(rate, diverged),
         warnings=tuple(notes),
         **fields,
     )
@@ -80,9 +99,8 @@ def polish(
     # The priors may cost a little fit, but never more than the start had to spare.
     point = min(point, start, given, key=lambda candidate: candidate.misfit)
     if not goal.predict:
-        plain = point._replace(system=without_gain(point.system))
-        gain = Descent(source, plain, Goal(True, 1, gain_only=True)).run(_GAIN_ITERATIONS, tick).point.system.K
-        point = point._replace(system=point.system._replace(K=gain))
+        gain = Descent(source, _first_predictor(source, point), Goal(True, 1, gain_only=True))
+        point = point._replace(system=point.system._replace(K=gain.run(_GAIN_ITERATIONS, tick).point.system.K))
     if not descent.converged:
         notes.add(
             ConvergenceWarning(
