@@ -9,7 +9,9 @@
  *
  * Features have time along the vector lanes, and so do the sums of a small rectangle.
  * A large one would then wait for the second-level cache. Its futures are transposed
- * into panels instead, with words along the lanes, as in a matrix product. */
+ * into panels instead, with words along the lanes, as in a matrix product.
+ * A tiny one would wait for its own few sums, so its entries join those of others, as
+ * unrelated pairs of rows. */
 #ifndef LPVC_MOMENTS_H
 #define LPVC_MOMENTS_H
 
@@ -43,7 +45,8 @@ struct lpvc_moments {
     size_t entries, panel_entries;   /* sums, with padding; the panels' come first */
     size_t past_depth, future_depth; /* the longest halves */
     size_t tile, signal_stride, feature_stride;
-    size_t root_count, row_count, block_count, panel_blocks;
+    size_t root_count, row_count, block_count;
+    size_t panel_blocks, first_pair_block; /* the blocks come by kind: panels, strips, pairs */
     size_t unflushed; /* tiles in the partial sums */
     upcoming_samples upcoming[3]; /* of y, r and p */
     moment_step *steps; /* the roots, which have no parent, then the rest by their factors */

@@ -101,6 +101,23 @@ INLINE void multiply_block(const int in_panel, const int pasts, const int future
 DEFINE_BLOCKS(multiply_in_strip, 0)
 DEFINE_BLOCKS(multiply_in_panel, 1)
 
+INLINE void multiply_pairs(const int pairs, const lpvc_moments *m, const moment_block *block, size_t length,
+                           double *partial)
+{
+    const double *past[MAX_BLOCK_SIDE], *future[MAX_BLOCK_SIDE];
+    vec sum[MAX_BLOCK_SIDE];
+    UNROLL for (int i = 0; i < pairs; i++) {
+        past[i] = m->features + (size_t)block->past[i] * m->feature_stride;
+        future[i] = m->features + (size_t)block->future[i] * m->feature_stride;
+        sum[i] = LOAD(partial + i * LANES);
+    }
+    for (size_t t = 0; t < length; t += LANES)
+        UNROLL for (int i = 0; i < pairs; i++) sum[i] += LOAD(past[i] + t) * LOAD(future[i] + t);
+    UNROLL for (int i = 0; i < pairs; i++) AT(partial + i * LANES) = sum[i];
+}
+
+#define PAIRS(pairs) case pairs: multiply_pairs(pairs, m, block, length, partial); break;
+
 /* A burst of more requests than the processor can hold would stall it. */
 INLINE void fetch_ahead(upcoming_samples *upcoming)
 {
@@ -123,8 +140,10 @@ void KERNEL(moment_tile)(lpvc_moments *m, size_t length)
         if (LANES >= 4 && k < m->panel_blocks) {
             if (!k || block->panel != block[-1].panel) fill_panel(m, block, length);
             multiply_in_panel(m, block, length, partial);
-        } else {
+        } else if (k < m->first_pair_block) {
             multiply_in_strip(m, block, length, partial);
+        } else {
+            switch (block->pasts) { PAIRS(1) PAIRS(2) PAIRS(3) PAIRS(4) PAIRS(5) }
         }
         partial += block->pasts * block->futures * LANES;
     }

@@ -11,6 +11,7 @@
 #define SHORTEST_FIRST_CACHE_TILE 64
 #define LONGEST_TILE 256
 #define FEWEST_PANEL_ROWS 24 /* to pay for transposing */
+#define FEWEST_STRIP_ENTRIES 4 /* to hide the latency of a multiply-add */
 #define MOST_PADDING 8       /* a panel may pad one column for this many */
 #define ROW_GAP 8 /* keeps rows out of each other's cache sets */
 
@@ -39,6 +40,7 @@ typedef struct {
 } planner;
 
 enum { PAST, FUTURE };
+enum { PANELS, STRIPS, PAIRS };
 
 /* The number of half-words up to a length, or the cap if that is smaller. */
 static size_t count_halves(size_t letters, size_t depth, size_t cap)
@@ -272,8 +274,23 @@ static void add_panels(planner *plan)
         m->panel_rows[plan->panel_rows++] = future_row(plan, smaller(column, plan->columns - 1));
 }
 
+/* Each entry starts as a block of its own, and moves to the one before while that has room. */
+static void add_pairs(planner *plan)
+{
+    lpvc_moments *m = plan->moments;
+    for (size_t entry = 0; entry < plan->rows * plan->columns; entry++) {
+        add_block(plan, entry / plan->columns, 1, entry % plan->columns, 1, 1);
+        if (m->block_count < m->first_pair_block + 2) continue;
+        moment_block *open = &m->blocks[m->block_count - 2];
+        if (open->pasts == MAX_BLOCK_SIDE) continue;
+        open->past[open->pasts] = open[1].past[0];
+        open->future[open->pasts++] = open[1].future[0];
+        m->block_count--;
+    }
+}
+
 /* Add it if it is of the kind whose turn it is. */
-static void add_rectangle(planner *plan, size_t pasts, int panels)
+static void add_rectangle(planner *plan, size_t pasts, int turn)
 {
     const lpvc_moments *m = plan->moments;
     const size_t lanes = m->kernels->lanes;
@@ -285,22 +302,23 @@ static void add_rectangle(planner *plan, size_t pasts, int panels)
     plan->columns = count / pasts * m->ny;
     const int is_large = lanes >= 4 && plan->rows >= FEWEST_PANEL_ROWS && plan->columns > 2 * lanes &&
                          round_up(plan->columns, lanes) - plan->columns <= plan->columns / MOST_PADDING;
-    if (is_large == panels) (panels ? add_panels : add_strips)(plan);
+    const int kind = is_large ? PANELS : plan->rows * plan->columns >= FEWEST_STRIP_ENTRIES ? STRIPS : PAIRS;
+    if (kind == turn) (kind == PANELS ? add_panels : kind == STRIPS ? add_strips : add_pairs)(plan);
 }
 
-static void add_rectangles(planner *plan, int panels)
+static void add_rectangles(planner *plan, int turn)
 {
     size_t pasts = 0;
     for (size_t node = 0; node < plan->node_count; node++) {
         const int32_t first = plan->nodes[node].first;
         if (first == NONE) continue;
         if (pasts && !same_futures(plan, first, plan->nodes[plan->past_nodes[0]].first)) {
-            add_rectangle(plan, pasts, panels);
+            add_rectangle(plan, pasts, turn);
             pasts = 0;
         }
         plan->past_nodes[pasts++] = (int32_t)node;
     }
-    add_rectangle(plan, pasts, panels);
+    add_rectangle(plan, pasts, turn);
 }
 
 static size_t tile_length(size_t rows)
@@ -336,10 +354,12 @@ lpvc_status lpvc_cut_moments_init(void *workspace, size_t bytes, size_t ny, size
     cut_words(&plan, words);
     order_steps(&plan);
     m.entries = 0;
-    add_rectangles(&plan, 1);
+    add_rectangles(&plan, PANELS);
     m.panel_blocks = m.block_count;
     m.panel_entries = m.entries;
-    add_rectangles(&plan, 0);
+    add_rectangles(&plan, STRIPS);
+    m.first_pair_block = m.block_count;
+    add_rectangles(&plan, PAIRS);
     m.tile = tile_length(m.row_count);
     if (m.panel_blocks) m.tile = smaller(m.tile, PANEL_LENGTH);
     m.feature_stride = m.tile + ROW_GAP;

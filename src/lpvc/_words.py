@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import array
+import contextlib
 import functools
 import itertools
 import operator
@@ -130,6 +132,13 @@ def _pack_given(words: Any, letters: int, entries_each: int) -> WordList:
         raise DataError(f"words must be a list of tuples, or the greatest length as a whole number, not {words!r}")
     listed = list(itertools.islice(words, MAX_WORDS + 1))
     require_few_words(len(listed), entries_each)
+    # All at once is quicker. Word by word takes any iterable, and names the one at fault.
+    with contextlib.suppress(TypeError, OverflowError):
+        lengths = list(map(len, listed))
+        if 0 < max(lengths, default=0) <= MAX_WORD_LENGTH:
+            flat = array.array("i", list(itertools.chain.from_iterable(listed)))
+            if min(flat) >= 0 and max(flat) < letters:
+                return WordList(np.array(lengths, np.int32), np.frombuffer(flat, np.int32))
     return pack([as_word(word, "the word", letters) for word in listed])
 
 
