@@ -157,6 +157,13 @@ def test_a_diverging_start_is_recovered(focus):
     assert fit.stable and systems.fresh_bfr(fit.model, PAPER, *FRESH) > 96
 
 
+def test_shrinking_an_absent_noise_model_does_not_creep_along_the_basis():
+    for rng in map(np.random.default_rng, (3, 4)):
+        truth = systems.many_signals_system(5, 1, rng)
+        data = systems.respond(truth, *systems.white_signals(80_000, 1, 1, rng), rng)
+        assert lpvc.identify(data, 5).iterations < 20
+
+
 def test_too_few_iterations_get_a_warning():
     start = lpvc.Model(0.5 * PAPER.A, PAPER.B, PAPER.C, PAPER.D)
     with pytest.warns(lpvc.ConvergenceWarning):

@@ -179,8 +179,11 @@ class Descent:
                 undamped = self._damping * metric * step @ step < 0.5 * expected
                 self._damping = max(self._damping * max(0.1, 1 - (2 * ratio - 1) ** 3), _LEAST_DAMPING)
                 self.point = trial
+                as_expected = abs(gain / max(expected, 1e-300) - 1) < 0.2
+                # What the priors gain by turning the basis is no progress, as the next round turns it back.
+                gain = max(gain - float(step @ stiffness @ step), 0.0)
                 last, self._last_gain = self._last_gain, gain
-                if undamped and abs(gain / max(expected, 1e-300) - 1) < 0.2 and gain < min(last, len(step)):
+                if undamped and as_expected and gain < min(last, len(step)):
                     # The gains now fall by a steady factor, so the next one need not be waited for.
                     return gain * gain / last > self._tolerance
                 return gain > self._tolerance or (gain > self._tolerance / 10 and ratio > 0.75 and not undamped)
