@@ -18,8 +18,8 @@ from lpvc.estimation._statistics import Statistics
 from lpvc.validation._assumptions import Check, correlation_checks
 
 LAGS = 3
-_BLOCK = 32_768
-_BLOCKS_PER_THREAD = 2
+_BLOCK = 16_384
+_BLOCKS_PER_THREAD = 4
 # The origin follows the mean once they are this many deviations apart.
 _DRIFT = 2
 
@@ -49,23 +49,25 @@ class Sums(NamedTuple):
         word_plan = per_thread(lambda: WordSums(*pack_all(scheduling + 1, length), 1 + ny, first_p, scheduling))
         lag_plan = per_thread(lambda: WordSums(*pack_all(1, LAGS), channels, channels, 0))
         columns = [signal[:, k] for signal in signals for k in range(signal.shape[1])]
+        # The channels of [1, z] that the kernel takes. The blocks share arrays, as fresh ones cost page faults.
+        parts = range(channels), range(1 + ny), range(first_p), range(first_p, channels)
+        buffers = per_thread(lambda: [np.ones((min(n, _BLOCK) + max(length, len(past)), len(part))) for part in parts])
 
         def of_block(start: int, poll: Poll) -> tuple[Array, Array, float]:
             stop, first = min(start + _BLOCK, n), max(start - length, 0)
             before = past if start == 0 else past[:0]
-            z = np.empty((channels, len(before) + stop - first))
-            z[0], z[1:, : len(before)] = 1, (before - origin).T
-            for row, column, centre in zip(z[1:], columns, origin, strict=True):
-                np.subtract(column[first:stop], centre, out=row[len(before) :])
+            z, outputs, inputs, p = arrays = [buffer[: len(before) + stop - first] for buffer in buffers()]
+            for array, part in zip(arrays, parts, strict=True):
+                for place, k in enumerate(part):
+                    if k:
+                        array[: len(before), place] = before[:, k - 1] - origin[k - 1]
+                        np.subtract(columns[k - 1][first:stop], origin[k - 1], out=array[len(before) :, place])
             weighted, squares = z, float(stop - start)
             if forgetting < 1:
-                weights = forgetting ** (n - stop + np.arange(z.shape[1])[::-1])
-                weighted, squares = z * weights, float(np.sum(weights[start - stop :] ** 2))
-            span = np.array([[0, z.shape[1] - (stop - start), z.shape[1]]], np.int64)
-            rows, whole = _interleaved(weighted[: 1 + ny]), _interleaved(z)
-            words = word_plan().sums(rows, _interleaved(z[:first_p]), _interleaved(z[first_p:]), span)
-            lags = lag_plan().sums(whole if weighted is z else _interleaved(weighted), whole, whole[:, :0], span)
-            return words, lags, squares
+                weights = forgetting ** (n - stop + np.arange(len(z))[::-1, None])
+                weighted, outputs, squares = z * weights, outputs * weights, float(np.sum(weights[start - stop :] ** 2))
+            span = np.array([[0, len(z) - (stop - start), len(z)]], np.int64)
+            return word_plan().sums(outputs, inputs, p, span), lag_plan().sums(weighted, z, z[:, :0], span), squares
 
         def quietly(start: int, poll: Poll) -> tuple[Array, Array, float]:
             with np.errstate(all="ignore"):
@@ -146,11 +148,3 @@ class Sums(NamedTuple):
         return tuple(
             correlation_checks(standard.lags[:, 1:, 1:] / statistics.samples, self.sizes, self.effective_samples)
         )
-
-
-def _interleaved(rows: Array) -> Array:
-    """Row by row, which is quicker than NumPy's own transposing copy of a few long rows."""
-    result = np.empty(rows.shape[::-1])
-    for k, row in enumerate(rows):
-        result[:, k] = row
-    return result
