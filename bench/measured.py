@@ -80,6 +80,8 @@ def self_scheduled_tanks() -> Iterator[Row]:
     (_, held_out), names, fit, seconds, test = min(ranked, key=lambda entry: entry[0])
     detail = f"the best of {len(ranked)}, with {held_out:.3f} V held out; {_describe(fit, seconds)}"
     yield Row(f"tanks on {names}", rmse(fit.model, test, 50), " V", most=0.588, detail=detail)
+    low, median, high = np.percentile([rmse(entry[2].model, entry[4], 50) for entry in ranked], [25, 50, 75])
+    yield Row(f"tanks, the median of all {len(ranked)}", median, " V", detail=f"quartiles {low:.3f} and {high:.3f} V")
 
 
 def pendulum() -> Iterator[Row]:

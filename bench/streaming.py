@@ -1,41 +1,60 @@
 """The accumulator on 1e9 samples of the paper's example, and on Dask workers."""
 
+import multiprocessing
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
 import systems
-from harness import Row, best_times, duration, exponent, in_fresh_process, memory, timed
+from harness import Row, best_times, duration, exponent, memory, timed
 
 import lpvc
 
 CHUNK = 10**6
+LEGS = 10
 
 
 def _error(model: lpvc.Model) -> float:
     return float(np.sqrt(np.mean((systems.markov_table(model) - systems.markov_table(systems.PAPER)) ** 2)))
 
 
-def measure_stream() -> dict[str, Any]:
+def _legs() -> Iterator[dict[str, Any]]:
     rng, sums, x, seconds, errors = np.random.default_rng(0), lpvc.Covariances(workers=1), None, 0.0, {}
-    while sums.samples < 10**9:
+    while True:
         u, p = systems.paper_signals(CHUNK, rng)
         y, x = systems.PAPER.simulate(u, p, e=rng.standard_normal(CHUNK), x0=x, return_state=True)
         seconds += timed(partial(sums.update, lpvc.Data(y, u, p)))[1]
         if sums.samples in (10**6, 10**7, 10**8, 10**9):
             errors[sums.samples] = _error(lpvc.identify_covariance(sums, 3).model)
-    return {"rate": sums.samples / seconds, "peak": memory("VmHWM"), "errors": list(errors.items())}
+        if sums.samples % (10**9 // LEGS) == 0:
+            yield {"rate": sums.samples / seconds, "peak": memory("VmHWM"), "errors": list(errors.items())}
+
+
+_STREAM = _legs()
+
+
+def _next_leg() -> dict[str, Any]:
+    return next(_STREAM)
 
 
 def stream() -> Iterator[Row]:
-    result, data = in_fresh_process("streaming", "measure_stream"), systems.paper_data(2 * 10**7, 0)
-    one_pass = partial(lpvc.identify_covariance, data, 3, noise="subtraction", workers=1)
-    whole, direct = (len(data) / t for t in best_times(lambda: lpvc.Covariances(workers=1).update(data), one_pass))
+    """The stream has a process of its own, for its memory. It takes turns with the others, as the machine drifts."""
+    data = systems.paper_data(2 * 10**7, 0)
+    in_memory = {
+        "the accumulator on one piece in memory": lambda: lpvc.Covariances(workers=1).update(data),
+        "`identify_covariance` in memory": partial(lpvc.identify_covariance, data, 3, noise="subtraction", workers=1),
+    }
+    times = []
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        for _ in range(LEGS):
+            result = process.submit(_next_leg).result()
+            times.append([timed(call)[1] for call in in_memory.values()])
     yield Row("1e9 samples streamed: peak memory of the process", round(result["peak"] / 1e6), " MB", most=300)
-    for name, rate in (("the accumulator on one piece in memory", whole), ("`identify_covariance` in memory", direct)):
+    for name, rate in zip(in_memory, len(data) / np.mean(times, axis=0), strict=True):
         detail = f"{result['rate'] / 1e6:.1f} against {rate / 1e6:.1f} million samples a second"
-        yield Row(f"its rate; {name}", round(100 * result["rate"] / rate), "%", 80, detail=detail)
+        yield Row(f"its mean rate; {name}", round(100 * result["rate"] / rate), "%", 80, detail=detail)
     sizes, errors = np.transpose(result["errors"])
     detail = ", ".join(f"{size:.0e}: {error:.2g}" for size, error in result["errors"])
     yield Row("its error falls as N to the power", round(exponent(sizes, errors), 2), most=-0.4, detail=detail)
