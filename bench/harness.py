@@ -46,7 +46,7 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - start
 
 
-def best_times(*calls: Callable[[], Any], seconds: float = 1.5) -> list[float]:
+def best_times(*calls: Callable[[], Any], seconds: float = 5) -> list[float]:
     """The least time of each. They take turns, so that a slow spell of the machine hits all alike."""
     best, rounds, end = [np.inf] * len(calls), 0, time.perf_counter() + seconds
     while rounds < 3 or time.perf_counter() < end:

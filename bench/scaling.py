@@ -110,7 +110,9 @@ def stepper() -> Iterator[Row]:
 
     mine, numpy = np.array(best_times(ours, in_numpy)) / len(steps)
     np.testing.assert_allclose(plant.step(one, one), in_numpy())
-    yield Row("`Stepper.step`, order 3", round(1e6 * mine, 2), " µs", most=2, detail=f"NumPy takes {duration(numpy)}")
+    yield Row(
+        "`Stepper.step`, order 3; NumPy", numpy / mine, "×", 5, detail=f"{duration(mine)} against {duration(numpy)}"
+    )
 
 
 CASES = [samples, order_and_signals, extra_memory, digits, subnormals, import_time, csv_file, stepper]

@@ -8,7 +8,7 @@ import numpy as np
 import peer
 import reference
 import systems
-from harness import Row, best_times, duration, ratio
+from harness import Row, best_times, duration, ratio, timed
 
 import lpvc
 
@@ -132,7 +132,9 @@ def threads() -> Iterator[Row]:
         ("`refine`", lambda workers: lpvc.refine(start, data, workers=workers).model.A),
     ):
         np.testing.assert_array_equal(call(1), call(2))
-        one, two = best_times(partial(call, 1), partial(call, 2))
+        # Best times would favour one thread, which needs only one core to have a fast spell.
+        rounds = [[timed(partial(call, workers))[1] for workers in (1, 2)] for _ in range(7)]
+        one, two = np.median(rounds, axis=0)
         detail = f"{duration(two)} against {duration(one)}, with the same bits"
         yield Row(f"{job}, N = 10,000,000, two threads; one", one / two, "×", 1.7, detail=detail)
 
