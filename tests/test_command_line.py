@@ -21,7 +21,8 @@ def write(name, data):
     frame = pd.DataFrame(
         {"t": 0.5 * np.arange(len(data)), "out": data.y[:, 0], "in": data.u[:, 0], "temp": data.p[:, 0]}
     )
-    frame.to_parquet(name) if name.endswith("parquet") else frame.to_csv(name, index=False)
+    with np.errstate(invalid="ignore"):  # NumPy 1.24.0 warns when pandas turns NaN into text
+        frame.to_parquet(name) if name.endswith("parquet") else frame.to_csv(name, index=False)
 
 
 @pytest.fixture
