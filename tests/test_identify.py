@@ -199,7 +199,8 @@ def test_nothing_is_printed_unless_a_progress_bar_is_asked_for(capsys):
 @pytest.mark.parametrize("workers", [1, 2])
 def test_ctrl_c_stops_a_refinement_that_would_take_hours(workers):
     code = f"""
-import lpvc, numpy as np, systems
+import lpvc, numpy as np, signal, systems
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 start = systems.any_model(40, 1, 1, 1, np.random.default_rng(0))
 data = systems.paper_data(3_000_000, 0)
 lpvc.refine(start, data, workers={workers}, progress=True)
