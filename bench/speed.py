@@ -1,6 +1,8 @@
 """Whole public calls against the baselines."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import baselines
@@ -124,6 +126,13 @@ def identify() -> Iterator[Row]:
     )
 
 
+def _twice_at_once(call: Callable[[], object]) -> None:
+    """With no work shared, this shows what the machine's second core is worth."""
+    with ThreadPoolExecutor(2) as pool:
+        for future in [pool.submit(call), pool.submit(call)]:
+            future.result()
+
+
 def threads() -> Iterator[Row]:
     data = systems.paper_data(10**7, 0)
     start = lpvc.identify_covariance(data[:100_000], 3).model
@@ -133,9 +142,12 @@ def threads() -> Iterator[Row]:
     ):
         np.testing.assert_array_equal(call(1), call(2))
         # Best times would favour one thread, which needs only one core to have a fast spell.
-        rounds = [[timed(partial(call, workers))[1] for workers in (1, 2)] for _ in range(7)]
-        one, two = np.median(rounds, axis=0)
-        detail = f"{duration(two)} against {duration(one)}, with the same bits"
+        runs = partial(call, 1), partial(call, 2), partial(_twice_at_once, partial(call, 1))
+        rounds, end = [], time.perf_counter() + 30
+        while len(rounds) < 7 or time.perf_counter() < end:
+            rounds.append([timed(run)[1] for run in runs])
+        one, two, both = np.median(rounds, axis=0)
+        detail = f"{duration(two)} against {duration(one)}, same bits; two separate calls gain {2 * one / both:.2f}×"
         yield Row(f"{job}, N = 10,000,000, two threads; one", one / two, "×", 1.7, detail=detail)
 
 
