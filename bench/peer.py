@@ -53,7 +53,9 @@ def _compare(name: str, draws: list[accuracy.Draw]) -> Row:
 
 
 def random_systems() -> Iterator[Row]:
-    yield _compare("random systems", [accuracy.random_draw(k) for k in range(48)])
+    # jax-sysid 1.1.0 raises an error on a model with more outputs than states.
+    draws = [draw for draw in map(accuracy.random_draw, range(48)) if draw.truth.order >= draw.data.y.shape[1]]
+    yield _compare("random systems", draws)
 
 
 def known_systems() -> Iterator[Row]:
