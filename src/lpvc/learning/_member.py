@@ -11,8 +11,8 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._threads import Poll
-from lpvc.learning._contraction import Certificate, FreeRun, bound, contracting
 from lpvc.model._system import System
+from lpvc.refinement._contraction import Certificate, FreeRun, bound, contracting
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._growth import peaks
 from lpvc.refinement._iterate import Iterate, evaluate, misfit
