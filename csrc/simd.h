@@ -40,6 +40,14 @@ typedef double vec;
 #define SCALAR_LOOP
 #endif
 
+/* For the sanitizers, which check the same accesses in one copy of a loop and are slow to instrument hundreds. */
+#ifdef LPVC_COMPACT
+#undef INLINE
+#undef UNROLL
+#define INLINE static inline
+#define UNROLL
+#endif
+
 /* Stops the compiler from loading a value again for each product that uses it. */
 #if LANES >= 4
 #define IN_REGISTER(v) __asm__("" : "+v"(v))
