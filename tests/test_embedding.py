@@ -50,7 +50,8 @@ def test_compiled_hosts(tmp_path, compiler, source):
     assert_allclose(np.loadtxt(io.StringIO(run(tmp_path / "host"))), expected, rtol=0, atol=1e-12)
 
 
-def test_the_cython_host(tmp_path):
+def test_the_cython_host(tmp_path, monkeypatch):
+    monkeypatch.setenv("CFLAGS", "-O0 -g0")  # optimising Cython's own helpers would take most of the test's time
     shutil.copytree(HOSTS, tmp_path, dirs_exist_ok=True)
     run(sys.executable, "setup.py", "build_ext", "--inplace", cwd=tmp_path)
     PAPER.save(tmp_path / "m.json")

@@ -1,7 +1,5 @@
 """The sensitivity kernel, against a Jacobian from finite differences of the NumPy recursion."""
 
-from types import SimpleNamespace
-
 import mapped
 import numpy as np
 import pytest
@@ -11,36 +9,42 @@ from numpy.testing import assert_allclose
 
 import lpvc
 from lpvc._kernels._normal import accumulate
-from lpvc.model._system import System
 
 SINE = lpvc.OutputFunction(np.sin, fitted_range=(-30, 30))
 
 
+def outputs_of_many(x, dynamics, readout, first, second, functions, y, u, p):
+    """`reference.run` for a stack of models, each given by the blocks that its parameters lie in."""
+    ones, outputs = np.ones((len(x), 1)), []
+    for t in range(len(u)):
+        z, mu = np.hstack([x, ones * u[t], ones]), np.hstack([ones, ones * p[t]])
+        if first.size:
+            hidden = np.tanh(np.einsum("mjh,mj->mh", first, np.hstack([z[:, :-1], mu[:, 1:], ones])))
+            signals = np.tanh(np.einsum("msh,mh->ms", second, np.hstack([hidden, ones])))
+            mu = np.hstack([mu[:, : dynamics.shape[2] - signals.shape[1]], signals])
+        clean = np.einsum("misj,ms,mj->mi", readout[:, :, : mu.shape[1]], mu, z)
+        noise = 0 * clean if y is None else np.nan_to_num(y[t] - clean)
+        mu = np.column_stack([mu, *(f((clean + noise)[:, f.output]) for f in functions)])
+        x = np.einsum("misj,ms,mj->mi", dynamics, mu, np.hstack([z, noise]))
+        outputs.append(clean)
+    return np.array(outputs)
+
+
 def finite_difference_jacobian(model, predict, output_letters, y, u, p, x0):
-    system = model._system
-    blocks = [x0.copy(), system.dynamics().transpose(1, 0, 2).copy(), system.readout().transpose(1, 0, 2).copy()]
-    free = [blocks[0], blocks[1] if predict else blocks[1][..., : -system.ny], blocks[2][:, :output_letters]]
-    learned = None
-    if g := model.scheduling_map:
-        first, second = np.column_stack([g.W1, g.b1]), np.column_stack([g.W2, g.b2])
-        free += [*(column for column in first.T if column.any()), second]
-        learned = SimpleNamespace(W1=first[:, :-1], b1=first[:, -1], W2=second[:, :-1], b2=second[:, -1])
-
-    def outputs():
-        moved = System.from_blocks(blocks[1].transpose(1, 0, 2), blocks[2].transpose(1, 0, 2))
-        moved = SimpleNamespace(**moved._asdict(), self_scheduling=model.self_scheduling, scheduling_map=learned)
-        return reference.run(moved, u, p, y=y if predict else None, x0=blocks[0])[0]
-
-    columns = []
-    for block in free:
-        for index in np.ndindex(block.shape):
-            value, sides = block[index], []
-            for step in (1e-6, -1e-6):
-                block[index] = value + step
-                sides.append(outputs())
-            block[index] = value
-            columns.append((sides[0] - sides[1]) / 2e-6)
-    return np.where(np.isnan(y)[..., None], 0, np.stack([*columns, y - outputs()], axis=2))
+    system, g, step = model._system, model.scheduling_map, 1e-6
+    weights = [np.vstack([g.W1.T, g.b1]), np.column_stack([g.W2, g.b2])] if g else [np.empty((0, 0))] * 2
+    blocks = [x0, system.dynamics().transpose(1, 0, 2), system.readout().transpose(1, 0, 2), *weights]
+    free = [np.ones(block.shape, bool) for block in blocks]
+    free[1][..., -system.ny :], free[2][:, output_letters:] = predict, False
+    free[3][~weights[0].any(axis=1)] = False
+    moves = step * np.eye(sum(block.size for block in blocks))[np.concatenate(free, axis=None)]
+    moves = np.split(np.vstack([moves, -moves]), np.cumsum([block.size for block in blocks[:-1]]), axis=1)
+    moved = [block + move.reshape(len(move), *block.shape) for block, move in zip(blocks, moves, strict=True)]
+    above, below = np.split(outputs_of_many(*moved, model.self_scheduling, y if predict else None, u, p), 2, axis=1)
+    outputs = reference.run(model, u, p, y=y if predict else None, x0=x0)[0]
+    assert_allclose((above + below)[:, 0] / 2, outputs, atol=1e-9)
+    jacobian = np.dstack([(above - below).transpose(0, 2, 1) / (2 * step), y - outputs])
+    return np.where(np.isnan(y)[..., None], 0, jacobian)
 
 
 @pytest.mark.parametrize("predict", [True, False])
