@@ -6,6 +6,7 @@
 #define SMALL_ROWS 8
 #define SMALL_VECTORS (SMALL_ROWS / LANES)
 #define BLOCK_VECTORS 4
+#define FUSED_LETTERS 3 /* whose sums over a block fit in 16 registers */
 
 INLINE void copy(double *to, const double *from, size_t count)
 {
@@ -25,64 +26,98 @@ typedef struct {
     const double *matrices; /* the first letter's, at the first column used */
     const double *p;        /* the weights of the letters after it */
     const double *z;
-    size_t np, width;
+    size_t np, width, rows, letter_size;
     double weight; /* of the first letter */
 } matrix_sum;
 
-INLINE void apply_block(const int vectors, const int add, const lpvc_runner *r, matrix_sum term,
-                        size_t row, double *out)
+typedef vec letter_sums[FUSED_LETTERS][BLOCK_VECTORS];
+
+INLINE void add_column(const int vectors, const int letters, const double *const *columns, size_t offset, double z,
+                       letter_sums sum)
 {
-    const size_t rows = r->rows;
-    vec total[BLOCK_VECTORS];
-    UNROLL for (int v = 0; v < vectors; v++) {
-        total[v] = ZERO;
-        if (add) total[v] = LOAD(out + row + v * LANES);
+    UNROLL for (int s = 0; s < letters; s++)
+        UNROLL for (int v = 0; v < vectors; v++) sum[s][v] += LOAD(columns[s] + offset + v * LANES) * z;
+}
+
+/* Each letter's matrix times z. The state comes first in z and is the last to be known, so it goes backward. */
+INLINE void multiply(const int vectors, const int letters, matrix_sum term, const double *first, letter_sums sum)
+{
+    const int two_chains = vectors * letters <= 4; /* so few sums alone would wait for each other */
+    const double *columns[FUSED_LETTERS], *z = term.z + term.width;
+    letter_sums other;
+    UNROLL for (int s = 0; s < letters; s++) {
+        columns[s] = first + (size_t)s * term.letter_size + term.width / 2 * 2 * term.rows;
+        UNROLL for (int v = 0; v < vectors; v++) sum[s][v] = other[s][v] = ZERO;
     }
-    for (size_t s = 0; s <= term.np; s++) {
-        const double *column = term.matrices + s * r->columns * rows + row;
-        vec even[BLOCK_VECTORS], odd[BLOCK_VECTORS]; /* two chains halve the latency */
-        size_t j = 0;
-        UNROLL for (int v = 0; v < vectors; v++) even[v] = odd[v] = ZERO;
-        for (; j + 1 < term.width; j += 2, column += 2 * rows)
-            UNROLL for (int v = 0; v < vectors; v++) {
-                even[v] += LOAD(column + v * LANES) * term.z[j];
-                odd[v] += LOAD(column + rows + v * LANES) * term.z[j + 1];
-            }
-        if (j < term.width)
-            UNROLL for (int v = 0; v < vectors; v++) even[v] += LOAD(column + v * LANES) * term.z[j];
-        const double weight = s ? term.p[s - 1] : term.weight;
-        UNROLL for (int v = 0; v < vectors; v++) total[v] += (even[v] + odd[v]) * weight;
+    if (term.width % 2) add_column(vectors, letters, columns, 0, *--z, sum);
+    for (; z > term.z; z -= 2) {
+        UNROLL for (int s = 0; s < letters; s++) {
+            columns[s] -= 2 * term.rows;
+            OWN_POINTER(columns[s]);
+        }
+        add_column(vectors, letters, columns, term.rows, z[-1], two_chains ? other : sum);
+        add_column(vectors, letters, columns, 0, z[-2], sum);
+    }
+    UNROLL for (int s = 0; s < letters * two_chains; s++)
+        UNROLL for (int v = 0; v < vectors; v++) sum[s][v] += other[s][v];
+}
+
+/* The first `fused` letters go together, and any others one by one. */
+INLINE void apply_block(const int vectors, const int fused, const int add, matrix_sum term, size_t row, double *out)
+{
+    letter_sums sum;
+    vec total[BLOCK_VECTORS];
+    multiply(vectors, fused, term, term.matrices + row, sum);
+    UNROLL for (int v = 0; v < vectors; v++) {
+        total[v] = sum[0][v] * term.weight;
+        if (add) total[v] += LOAD(out + row + v * LANES);
+        UNROLL for (int s = 1; s < fused; s++) total[v] += sum[s][v] * term.p[s - 1];
+    }
+    for (size_t s = (size_t)fused; s <= term.np; s++) {
+        multiply(vectors, 1, term, term.matrices + s * term.letter_size + row, sum);
+        UNROLL for (int v = 0; v < vectors; v++) total[v] += sum[0][v] * term.p[s - 1];
     }
     UNROLL for (int v = 0; v < vectors; v++) AT(out + row + v * LANES) = total[v];
 }
 
-/* out = (or +=) the scheduled sum of the matrices, times z */
-INLINE void apply(const int add, const lpvc_runner *r, matrix_sum term, double *out)
+NOINLINE void apply_any(int add, const matrix_sum *given, double *out)
 {
-    for (size_t row = 0; row < r->rows; row += BLOCK_VECTORS * LANES)
-        switch ((r->rows - row) / LANES) {
-        case 1: apply_block(1, add, r, term, row, out); break;
-        case 2: apply_block(2, add, r, term, row, out); break;
-        case 3: apply_block(3, add, r, term, row, out); break;
-        default: apply_block(BLOCK_VECTORS, add, r, term, row, out);
+    const matrix_sum term = *given;
+    for (size_t row = 0; row < term.rows; row += BLOCK_VECTORS * LANES)
+        switch ((term.rows - row) / LANES) {
+        case 1: apply_block(1, 1, add, term, row, out); break;
+        case 2: apply_block(2, 1, add, term, row, out); break;
+        case 3: apply_block(3, 1, add, term, row, out); break;
+        default: apply_block(BLOCK_VECTORS, 1, add, term, row, out);
         }
 }
 
-NOINLINE void run_general(lpvc_runner *r, const run *job)
+/* out = (or +=) the scheduled sum of the matrices, times z. With no `vectors` they may have any height. */
+INLINE void apply(const int vectors, const int fused, const int add, matrix_sum term, double *out)
 {
-    const size_t nx = r->nx, nu = r->nu, ny = r->ny, np = r->np, noise = nx + nu + 1;
+    if (vectors) apply_block(vectors, fused, add, term, 0, out);
+    else apply_any(add, &term, out);
+}
+
+INLINE void run_general(const int vectors, const int fused, const size_t np, const lpvc_runner *r, const run *given)
+{
+    const run job = *given; /* copies, which the stores below cannot alias */
+    const size_t nx = r->nx, nu = r->nu, ny = r->ny, nf = r->nf, noise = nx + nu + 1;
+    const size_t rows = vectors ? (size_t)vectors * LANES : r->rows, size = (noise + ny) * rows;
+    const double *const plant = r->plant, *const predictor = r->predictor;
     double *z = r->z, *next = r->next;
-    copy(z, job->x, nx);
-    for (size_t t = 0; t < job->n; t++) {
-        const double *p = job->p + t * np, *w = job->w ? job->w + t * ny : NULL;
-        double *y = job->y + t * ny;
-        const int two_stages = job->predict && (!r->predictor || has_nan(w, ny));
-        const double *matrices = job->predict && !two_stages ? r->predictor : r->plant;
-        if (job->states) copy(job->states + t * nx, z, nx);
-        copy(z + nx, job->u + t * nu, nu);
+    copy(z, job.x, nx);
+    for (size_t t = 0; t < job.n; t++) {
+        const double *p = job.p + t * np, *w = job.w ? job.w + t * ny : NULL;
+        double *y = job.y + t * ny;
+        const int two_stages = job.predict && (!predictor || has_nan(w, ny));
+        const double *matrices = job.predict && !two_stages ? predictor : plant;
+        if (job.states) copy(job.states + t * nx, z, nx);
+        copy(z + nx, job.u + t * nu, nu);
         z[nx + nu] = 1;
         if (w) copy(z + noise, w, ny);
-        apply(0, r, (matrix_sum){matrices, p, z, np, w && !two_stages ? r->columns : noise, 1}, next);
+        const size_t width = w ? noise + ny : noise;
+        apply(vectors, fused, 0, (matrix_sum){matrices, p, z, np, two_stages ? noise : width, rows, size, 1}, next);
         if (two_stages) {
             /* y may be the caller's w, so the measurement is read from its copy in z. */
             SCALAR_LOOP for (size_t k = 0; k < ny; k++) {
@@ -91,22 +126,41 @@ NOINLINE void run_general(lpvc_runner *r, const run *job)
                 z[noise + k] = error_of(measured, y[k]);
             }
             /* This also turns the prediction in `next` into the measurement. */
-            apply(1, r, (matrix_sum){matrices + noise * r->rows, p, z + noise, np, ny, 1}, next);
+            apply(vectors, fused, 1, (matrix_sum){matrices + noise * rows, p, z + noise, np, ny, rows, size, 1}, next);
         } else {
             copy(y, next + nx, ny);
         }
-        for (size_t k = 0; k < r->nf; k++) {
+        for (size_t k = 0; k < nf; k++) {
             const lpvc_function *f = &r->functions[k];
-            const double *letter = r->plant + (1 + np + k) * r->columns * r->rows;
             double slope;
             const double mu = function_value(f, next[nx + f->output], &slope);
-            apply(1, r, (matrix_sum){letter, NULL, z, 0, w ? r->columns : noise, mu}, next);
+            apply(vectors, 1, 1, (matrix_sum){plant + (1 + np + k) * size, NULL, z, 0, width, rows, size, mu}, next);
         }
         double *const done = z;
         z = next;
         next = done;
     }
-    copy(job->x, z, nx);
+    copy(job.x, z, nx);
+}
+
+#define DEFINE_HEIGHT(vectors)                                               \
+    NOINLINE void run_height_##vectors(const lpvc_runner *r, const run *job) \
+    {                                                                        \
+        if (r->np == 0) run_general(vectors, 1, 0, r, job);                  \
+        else if (r->np == 1) run_general(vectors, 2, 1, r, job);             \
+        else run_general(vectors, FUSED_LETTERS, r->np, r, job);             \
+    }
+DEFINE_HEIGHT(1) DEFINE_HEIGHT(2) DEFINE_HEIGHT(3) DEFINE_HEIGHT(4)
+
+NOINLINE void run_any_height(const lpvc_runner *r, const run *job)
+{
+    switch (r->rows / LANES) {
+    case 1: run_height_1(r, job); break;
+    case 2: run_height_2(r, job); break;
+    case 3: run_height_3(r, job); break;
+    case 4: run_height_4(r, job); break;
+    default: run_general(0, 1, r->np, r, job);
+    }
 }
 
 /* ---- Models whose state and outputs fit in a few registers ---- */
@@ -197,7 +251,7 @@ void KERNEL(recursion)(lpvc_runner *r, const run *job)
     static const small_run through_gaps[SMALL_ROWS] = EACH_ORDER(through_gaps);
     const int small = r->nx && r->nx < SMALL_ROWS && r->rows == (r->nx / LANES + 1) * LANES;
     if (!small || r->nf || (job->predict && !r->predictor)) {
-        run_general(r, job);
+        run_any_height(r, job);
         return;
     }
     const size_t gap = until_gap[r->nx](r, job, 0);

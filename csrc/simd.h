@@ -55,6 +55,13 @@ typedef double vec;
 #define IN_REGISTER(v) ((void)0)
 #endif
 
+/* Stops it from reaching several arrays by one index, which costs x86 an operation more for each product. */
+#if LANES >= 4
+#define OWN_POINTER(p) __asm__("" : "+r"(p))
+#else
+#define OWN_POINTER(p) ((void)0)
+#endif
+
 /* One stage of transposing a square of vectors: in each block of side 2 d, swap the corners off its diagonal. */
 #define UPPER_LANE(k, d) ((k) & (d) ? LANES + (k) - (d) : (k))
 #define LOWER_LANE(k, d) ((k) & (d) ? LANES + (k) : (k) + (d))
