@@ -11,8 +11,10 @@ import peer
 import reference
 import systems
 from harness import Row, best_times, duration, ratio, timed
+from scipy.linalg import blas
 
 import lpvc
+from lpvc._kernels._normal import accumulate
 
 FULL_SETS = [(2, 5, 10**6), (2, 7, 10**6), (3, 6, 10**6), (5, 5, 10**5)]
 
@@ -45,12 +47,32 @@ def moments() -> Iterator[Row]:
 def share_of_dgemm() -> Iterator[Row]:
     matrix, out = np.random.default_rng(0).standard_normal((2, 2000, 2000))
     other = matrix.copy()
-    for letters, length, n, channels in [(3, 6, 10**6, 1), (5, 5, 10**5, 1), (3, 6, 10**5, 3), (5, 5, 10**5, 3)]:
+    jobs = [(*job, 1, least) for job, least in zip(FULL_SETS, (45, 60, 80, 80), strict=True)]
+    for letters, length, n, channels, least in [*jobs, (3, 6, 10**5, 3, 80), (5, 5, 10**5, 3, 80)]:
         ours = partial(lpvc.word_moments, *_signals(n, channels, letters), length, workers=1)
         seconds, dgemm = best_times(ours, partial(np.matmul, matrix, other, out=out))
         rate, limit = 2e-9 * _size(letters, length) * channels**2 * n / seconds, 2e-9 * len(matrix) ** 3 / dgemm
         job = f"`word_moments`, {_size(letters, length):,} words, {channels} × {channels} channels; the rate of `dgemm`"
-        yield Row(job, round(100 * rate / limit), "%", 80, detail=f"{rate:.1f} against {limit:.1f} GFLOP/s")
+        yield Row(job, round(100 * rate / limit), "%", least, detail=f"{rate:.1f} against {limit:.1f} GFLOP/s")
+
+
+def normal_equations() -> Iterator[Row]:
+    """The sensitivities count as in their plain recursion, of which the kernel skips much from order 7 on."""
+    matrix, out = np.random.default_rng(0).standard_normal((2, 2000, 2000))
+    dsyrk = partial(blas.dsyrk, 1.0, matrix.T, c=out.T, overwrite_c=True)
+    for nx, nu, ny, scheduling in [(4, 2, 2, 2), (6, 2, 3, 2), (8, 2, 2, 2), (12, 2, 3, 2), (28, 3, 3, 0)]:
+        rng, size = np.random.default_rng(nx), nx * (1 + scheduling) * (nx + nu + 1 + ny) + ny * (nx + nu + 1) + nx
+        n, runner = 2 * 10**9 // (ny * size**2) + 2000, systems.any_model(nx, nu, ny, scheduling, rng)._system.runner()
+        signals, weight = (rng.uniform(-1, 1, (n, width)) for width in (ny, nu, scheduling)), np.tri(ny)
+        start = np.array([[0, 0, n]], np.int64), np.zeros((1, nx))
+        seconds, theirs = best_times(
+            partial(accumulate, runner, True, 1, weight, *signals, *start, lambda: None), dsyrk
+        )
+        gram, sensitivities = (1e-9 * n * size * count / seconds for count in (ny * size, 2 * nx * (nx + 2 * ny)))
+        rate, limit = gram + sensitivities, 1e-9 * len(matrix) ** 3 / theirs
+        job = f"the normal equations, order {nx}, {ny} outputs, {size:,} parameters; the rate of `dsyrk`"
+        detail = f"{rate:.1f} against {limit:.1f} GFLOP/s, {gram:.1f} of them for JᵀJ; {duration(seconds / n)} a sample"
+        yield Row(job, round(100 * rate / limit), "%", 70, detail=detail)
 
 
 def selected_words() -> Iterator[Row]:
@@ -66,7 +88,7 @@ def selected_words() -> Iterator[Row]:
 
 
 def recursion() -> Iterator[Row]:
-    for order in (3, 12, 30):
+    for order, least in ((3, 5), (12, 4), (30, 3)):
         rng = np.random.default_rng(order)
         model = systems.random_system(order, 1, 1, 1, rng)
         data = systems.respond(model, *systems.white_signals(100_000, 1, 1, rng), rng)
@@ -76,7 +98,7 @@ def recursion() -> Iterator[Row]:
             ("predict", partial(model.predict, data), data.y.copy()),
         ):
             theirs, label = partial(baselines.recursion, *arrays, measured), f"{name}, order {order} (Numba)"
-            yield ratio(f"`{name}`, order {order}, N = 100,000; Numba", ours, theirs, 5 if order == 3 else 3, label)
+            yield ratio(f"`{name}`, order {order}, N = 100,000; Numba", ours, theirs, least, label)
 
 
 def gain() -> Iterator[Row]:
@@ -151,4 +173,4 @@ def threads() -> Iterator[Row]:
         yield Row(f"{job}, N = 10,000,000, two threads; one", one / two, "×", 1.7, detail=detail)
 
 
-CASES = [moments, share_of_dgemm, selected_words, recursion, gain, algorithm_4, identify, threads]
+CASES = [moments, share_of_dgemm, normal_equations, selected_words, recursion, gain, algorithm_4, identify, threads]

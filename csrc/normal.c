@@ -6,10 +6,15 @@
 #include "normal.h"
 #include "subnormal.h"
 
-#define JACOBIAN_ROWS 96 /* enough to pay for one pass over J'J */
-#define SMALL_JACOBIAN_ROWS 40 /* keeps a narrow J in the first-level cache */
-#define SMALL_COLUMNS 64
 #define ERROR_TILE 256
+
+/* Each tile of J costs a pass over J'J, so it is deeper the further away J'J lies. */
+static size_t jacobian_rows(size_t columns)
+{
+    if (columns <= 64) return 40;  /* J itself stays in the first-level cache */
+    if (columns <= 384) return 96; /* J and J'J share a second-level cache of 1 MB */
+    return 256;                    /* one vector of J fills half of the first level */
+}
 
 static size_t count_weights(lpvc_normal *w)
 {
@@ -23,7 +28,7 @@ static void carve_map(arena *a, lpvc_normal *w)
     const lpvc_runner *r = w->runner;
     const map_layout *map = &r->map;
     const size_t lanes = r->kernels->lanes;
-    w->signal_size = r->rows + round_up(w->stride - w->map_column, lanes) + 2 * lanes;
+    w->signal_size = r->rows + round_up(w->stride - w->map_column, lanes) + 2 * w->margin;
     w->units = arena_doubles(a, w->tile, map->hidden_rows + map->signal_rows);
     w->signal_terms = arena_doubles(a, NORMAL_BATCH * map->signals, w->signal_size);
     w->map_rows = arena_doubles(a, map->signals * map->hidden_rows + map->hidden * r->rows, 1);
@@ -42,31 +47,44 @@ static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
     w->map_column = nx + nx * w->state_width + ny * w->output_width;
     w->columns = w->map_column + count_weights(w) + 1;
     w->stride = round_up(w->columns, NORMAL_PADDING);
-    if (equations)
-        w->tile = round_up(w->stride > SMALL_COLUMNS ? JACOBIAN_ROWS : SMALL_JACOBIAN_ROWS, ny) / ny;
+    const int leaps = !nx || nx > STEPPED_ORDER;
+    if (equations) {
+        w->tile = round_up(jacobian_rows(w->stride), ny) / ny;
+        if (leaps) w->tile = round_up(w->tile, NORMAL_BATCH);
+    }
     w->x = arena_doubles(a, nx, 1);
     w->errors = arena_doubles(a, ny, ny);
     w->y_hat = arena_doubles(a, w->tile, ny);
     w->gap_errors = arena_doubles(a, w->tile, ny);
     if (!equations) return home;
 
-    w->height = nx <= 8 ? nx : round_up(nx, 4);
-    w->matrix_size = round_up((nx + ny) * w->height + ny * nx, lanes);
+    w->height = leaps ? round_up(nx, 4) : nx;
+    /* A leap reads `height` columns of A and of C. */
+    w->matrix_size = round_up(larger((nx + ny) * w->height + ny * nx + w->height - nx, w->height * w->height), lanes);
     w->z_size = round_up(inputs + ny, lanes);
     /* Zeros lie before, between and after the two lists of direct terms. */
-    w->direct_size = round_up(w->state_width + w->output_width + 3 * w->z_size, lanes);
+    w->margin = (leaps ? PRODUCT_VECTORS : 1) * lanes;
+    w->direct_size = round_up(w->state_width + w->output_width + 3 * w->margin, lanes);
     w->gram = arena_doubles(a, w->stride, w->stride);
     w->weight = arena_doubles(a, ny, ny);
     w->sensitivity = arena_doubles(a, w->stride, w->height);
-    w->jacobian = arena_doubles(a, w->stride, w->tile * ny + 1);
+    /* The vectors of J lie one spare row apart, which keeps them out of each other's cache sets. */
+    w->jacobian_gap = (w->tile * ny + 1) * lanes;
+    w->jacobian = arena_doubles(a, w->stride / lanes, w->jacobian_gap);
     w->letter_matrices = arena_doubles(a, w->letters, w->matrix_size);
-    w->direct_offset = arena_take(a, times(w->stride / lanes, w->height + ny), sizeof(int32_t));
     w->states = arena_doubles(a, w->tile, nx);
     w->z = arena_doubles(a, w->tile, w->z_size);
     w->mu = arena_doubles(a, w->tile, w->letters + r->nf);
     w->matrices = arena_doubles(a, NORMAL_BATCH, w->matrix_size);
     w->direct = arena_doubles(a, NORMAL_BATCH, w->direct_size);
-    w->scratch = arena_doubles(a, nx + ny, lanes);
+    if (leaps) {
+        w->channels = w->height + ny + r->map.signals;
+        w->reach_size = round_up(w->height + NORMAL_BATCH * ny, lanes);
+        w->reach = arena_doubles(a, (1 + NORMAL_BATCH) * w->channels, w->reach_size);
+        w->scratch = arena_doubles(a, w->height, PRODUCT_VECTORS * lanes);
+    } else {
+        w->direct_offset = arena_take(a, times(w->stride / lanes, nx + ny), sizeof(int32_t));
+    }
     w->gaps = arena_take(a, w->tile * ny, sizeof(size_t));
     if (r->map.signals) carve_map(a, w);
     return home;
@@ -109,13 +127,12 @@ static void locate_direct_terms(lpvc_normal *w)
     const size_t nx = w->runner->nx, ny = w->runner->ny, lanes = w->runner->kernels->lanes;
     int32_t *offset = w->direct_offset;
     for (size_t column = 0; column < w->stride; column += lanes)
-        for (size_t row = 0; row < w->height + ny; row++) {
-            const int is_output = row >= w->height;
+        for (size_t row = 0; row < nx + ny; row++) {
+            const int is_output = row >= nx;
             const size_t width = is_output ? w->output_width : w->state_width;
-            const size_t list = is_output ? 2 * w->z_size + w->state_width : w->z_size;
-            const size_t first = is_output ? nx + nx * w->state_width + (row - w->height) * width
-                                           : nx + row * width;
-            const int meets = (is_output || row < nx) && column + lanes > first && column < first + width;
+            const size_t list = is_output ? 2 * w->margin + w->state_width : w->margin;
+            const size_t first = is_output ? nx + nx * w->state_width + (row - nx) * width : nx + row * width;
+            const int meets = column + lanes > first && column < first + width;
             *offset++ = meets ? (int32_t)(list + column - first) : 0;
         }
 }
@@ -144,7 +161,7 @@ lpvc_status lpvc_normal_init(void *workspace, size_t bytes, lpvc_runner *runner,
         memcpy(w.weight, weight, runner->ny * runner->ny * sizeof(double));
         copy_letter_matrices(&w);
         copy_map_rows(&w);
-        locate_direct_terms(&w);
+        if (w.direct_offset) locate_direct_terms(&w);
     }
     **normal = w;
     return LPVC_OK;
@@ -212,6 +229,7 @@ lpvc_status lpvc_normal_update(lpvc_normal *w, normal_task task, size_t n, const
     lpvc_runner *r = w->runner;
     if (task == NORMAL_EQUATIONS && !w->gram) return LPVC_BAD_ARGUMENT;
     lpvc_status status = LPVC_OK;
+    w->warming_up = task == NORMAL_WARM_UP;
     const unsigned mode = flush_subnormals();
     for (size_t t = 0; t < n; t += w->tile) {
         const double *measured = y + t * r->ny;
@@ -227,6 +245,17 @@ lpvc_status lpvc_normal_update(lpvc_normal *w, normal_task task, size_t n, const
     }
     restore_subnormals(mode);
     return status;
+}
+
+void lpvc_normal_copy_gram(const lpvc_normal *w, double *square)
+{
+    enum { BAND = CACHE_LINE / sizeof(double) }; /* rows at once, whose mirror images then fill whole lines */
+    const size_t nx = w->runner->nx, side = w->columns - nx;
+    const double *gram = w->gram + nx * w->stride + nx;
+    for (size_t top = 0; top < side; top += BAND)
+        for (size_t j = top; j < side; j++)
+            for (size_t i = top; i < smaller(top + BAND, j + 1); i++)
+                square[i * side + j] = square[j * side + i] = gram[i * w->stride + j];
 }
 
 void lpvc_normal_take_initial(lpvc_normal *w, double *rows)

@@ -9,6 +9,11 @@
  * scheduling functions. The rows dy of one tile of samples form a block of the
  * Jacobian J, which is added to J'J and dropped.
  *
+ * Small orders take that step for each sample. Others leap over a batch of samples. A backward
+ * pass finds the *reach* of each channel (a state, an output or a map's signal) at each sample:
+ * its effect on the batch's outputs and on the state after it. The batch's rows of J and the next S
+ * are then one product with S and the direct terms, which spends nx^2 a column once for the batch.
+ *
  * A scheduling map s adds V ds to both, where column k of V is what signal k multiplies.
  * The part of ds that comes through the state is folded into A(t) and C(t).
  *
@@ -28,6 +33,7 @@
 #include "runner.h"
 
 #define NORMAL_PADDING 8 /* a whole number of vectors and of register tiles in every variant */
+#define STEPPED_ORDER 6  /* the largest at which a step for each sample is as fast as a leap */
 #define NORMAL_BATCH 8   /* samples whose matrices are ready at once: more would push J out of the cache */
 
 typedef enum {
@@ -43,10 +49,14 @@ typedef struct lpvc_normal {
     size_t state_width, output_width; /* the parameters of one state, and of one output */
     size_t columns, stride;           /* of J, and the same padded */
     size_t tile;                      /* samples */
+    size_t jacobian_gap;              /* from one vector of J to the next */
     size_t height;                    /* nx, padded */
     size_t matrix_size, z_size, direct_size;
+    size_t margin;                     /* the zeros on each side of a list of direct terms */
+    size_t channels, reach_size;       /* each with room for a whole register tile */
     size_t map_column, free_arguments; /* where the map's weights begin in J, and the columns of W1 among them */
     size_t signal_size;                /* of one signal's entry in `signal_terms` */
+    int warming_up;                    /* whether the tile's rows of J will go unused */
     int had_gaps;                      /* whether any output has been missing */
 
     double *x;
@@ -61,6 +71,7 @@ typedef struct lpvc_normal {
     int32_t *direct_offset;  /* where each row's direct terms lie: [stride / lanes][height + ny] */
     double *states, *y_hat, *z, *mu; /* for each sample of a tile */
     double *matrices, *direct;       /* for each sample of a batch */
+    double *reach; /* [1 + batch][channels][reach_size], each the next state and then the batch's outputs */
     double *scratch;
     size_t *gaps, gap_count; /* the rows of a tile whose output is missing */
 
@@ -82,6 +93,9 @@ void lpvc_normal_start(lpvc_normal *normal, const double *x0);
 
 lpvc_status lpvc_normal_update(lpvc_normal *normal, normal_task task, size_t n, const double *y,
                                const double *u, const double *p);
+
+/* Write all of J'J but the initial state's rows and columns, with both triangles. */
+void lpvc_normal_copy_gram(const lpvc_normal *normal, double *square);
 
 /* Move the rows of J'J that belong to this record's initial state to rows[nx][columns]. */
 void lpvc_normal_take_initial(lpvc_normal *normal, double *rows);

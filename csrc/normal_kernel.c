@@ -1,12 +1,6 @@
-/* One tile of the normal equations: the sensitivities, then the update of J'J. */
+/* One tile of the Jacobian, from the sensitivities. */
 #include "missing.h"
 #include "normal.h"
-#include "product.h"
-
-#define SMALL_ORDER 8
-
-/* The vectors of J lie one spare row apart, which keeps them out of each other's cache sets. */
-static size_t jacobian_gap(const lpvc_normal *w) { return (w->tile * w->runner->ny + 1) * LANES; }
 
 /* z = [x; u; 1; e] and mu for each sample, with the slopes of the functions after mu. */
 NOINLINE void gather_signals(lpvc_normal *w, const run *job)
@@ -95,7 +89,7 @@ INLINE void prepare_samples(const int gaps, lpvc_normal *w, const run *job, size
     const size_t state_inputs = c.state_width / c.letters;
     for (size_t t = 0; t < n; t++) {
         const double *z = c.z + (first + t) * c.z_size, *mu = c.mu + (first + t) * (c.letters + nf);
-        double *matrices = c.matrices + t * c.matrix_size, *list = c.direct + t * c.direct_size + c.z_size;
+        double *matrices = c.matrices + t * c.matrix_size, *list = c.direct + t * c.direct_size + c.margin;
         for (size_t i = 0; i < c.matrix_size; i += LANES) {
             vec sum = LOAD(c.letter_matrices + i);
             for (size_t s = 1; s < c.letters; s++) sum += LOAD(c.letter_matrices + s * c.matrix_size + i) * mu[s];
@@ -104,7 +98,7 @@ INLINE void prepare_samples(const int gaps, lpvc_normal *w, const run *job, size
         if (gaps) drop_gains(w, job->w + (first + t) * c.runner->ny, matrices + nx * c.height);
         if (nf && (gaps || !c.predict)) add_scheduling_feedback(w, z, mu + c.letters, matrices + nx * c.height);
         write_products(list, mu, c.letters, z, state_inputs);
-        write_products(list + c.state_width + c.z_size, mu, c.output_letters, z, inputs);
+        write_products(list + c.state_width + c.margin, mu, c.output_letters, z, inputs);
     }
 }
 
@@ -130,7 +124,7 @@ INLINE void prepare_map(const size_t nx, const size_t ny, const size_t height, c
 
         for (size_t k = 0; k < m.signals; k++) {
             const double *letter = r.plant + (1 + r.np + k) * r.columns * rows, slope = 1 - s[k] * s[k];
-            double *V = c.signal_terms + (t * m.signals + k) * c.signal_size, *list = V + rows + LANES;
+            double *V = c.signal_terms + (t * m.signals + k) * c.signal_size, *list = V + rows + c.margin;
             double *own_row = list + (c.free_arguments + 1) * m.hidden + k * (m.hidden + 1);
             for (size_t i = 0; i < rows; i += LANES) {
                 vec sum = ZERO;
@@ -158,78 +152,71 @@ INLINE void prepare_map(const size_t nx, const size_t ny, const size_t height, c
     }
 }
 
-/* A small order has its rows in one block and in registers; others go four rows at a time. */
-INLINE void advance(const int mapped, const int small, const size_t nx, const size_t ny, const lpvc_normal *w,
-                    const run *job, size_t first, size_t n)
+/* One step for each sample, with a vector of each row of S in registers. */
+INLINE void step(const int mapped, const size_t nx, const size_t ny, const lpvc_normal *w, const run *job,
+                 size_t first, size_t n)
 {
     const lpvc_normal c = *w;
-    const size_t height = small ? nx : c.height, block = small ? nx : 4, gap = jacobian_gap(w);
-    vec registers[SMALL_ORDER], *old = small ? registers : (vec *)c.scratch;
-    const size_t signals = c.runner->map.signals, rows = c.runner->rows;
-    if (mapped) prepare_map(nx, ny, height, w, job, first, n);
+    const size_t gap = w->jacobian_gap, signals = c.runner->map.signals, rows = c.runner->rows;
+    if (mapped) prepare_map(nx, ny, nx, w, job, first, n);
     for (size_t t = 0; t < n; t++) {
-        const double *A = c.matrices + t * c.matrix_size, *F = A + nx * height, *C = F + ny * height;
+        const double *A = c.matrices + t * c.matrix_size, *F = A + nx * nx, *C = F + ny * nx;
         const double *direct = c.direct + t * c.direct_size;
         const int32_t *offset = c.direct_offset;
         double *S = c.sensitivity, *dy = c.jacobian + (first + t) * ny * LANES;
         for (size_t column = 0; column < c.stride; column += LANES) {
+            vec old[STEPPED_ORDER], next[STEPPED_ORDER];
             UNROLL for (size_t j = 0; j < nx; j++) old[j] = LOAD(S + j * LANES);
             const size_t acting = mapped && column + LANES > c.map_column ? signals : 0;
             const double *V = acting ? c.signal_terms + t * signals * c.signal_size : NULL;
             const size_t window = rows + LANES + column - c.map_column;
             for (size_t k = 0; k < ny; k++) {
-                vec sum = LOAD(direct + offset[height + k]);
+                vec sum = LOAD(direct + offset[nx + k]);
                 UNROLL for (size_t j = 0; j < nx; j++) sum += old[j] * C[k * nx + j];
                 for (size_t s = 0; s < acting; s++)
                     sum += LOAD(V + s * c.signal_size + window) * V[s * c.signal_size + nx + k];
                 AT(dy + k * LANES) = sum;
             }
-            for (size_t top = 0; top < height; top += block) {
-                vec sum[SMALL_ORDER];
-                UNROLL for (size_t i = 0; i < block; i++) sum[i] = LOAD(direct + offset[top + i]);
-                UNROLL for (size_t j = 0; j < nx; j++)
-                    UNROLL for (size_t i = 0; i < block; i++) sum[i] += old[j] * A[j * height + top + i];
-                /* Rows past nx take stray values here, and nothing reads them. */
-                for (size_t s = 0; s < acting; s++) {
-                    const vec slopes = LOAD(V + s * c.signal_size + window);
-                    UNROLL for (size_t i = 0; i < block; i++) sum[i] += slopes * V[s * c.signal_size + top + i];
-                }
-                for (size_t k = 0; k < ny; k++) {
-                    const vec row = LOAD(dy + k * LANES);
-                    UNROLL for (size_t i = 0; i < block; i++) sum[i] += row * F[k * height + top + i];
-                }
-                UNROLL for (size_t i = 0; i < block; i++) AT(S + (top + i) * LANES) = sum[i];
+            UNROLL for (size_t i = 0; i < nx; i++) next[i] = LOAD(direct + offset[i]);
+            UNROLL for (size_t j = 0; j < nx; j++)
+                UNROLL for (size_t i = 0; i < nx; i++) next[i] += old[j] * A[j * nx + i];
+            for (size_t s = 0; s < acting; s++) {
+                const vec slopes = LOAD(V + s * c.signal_size + window);
+                UNROLL for (size_t i = 0; i < nx; i++) next[i] += slopes * V[s * c.signal_size + i];
             }
-            S += height * LANES;
+            for (size_t k = 0; k < ny; k++) {
+                const vec row = LOAD(dy + k * LANES);
+                UNROLL for (size_t i = 0; i < nx; i++) next[i] += row * F[k * nx + i];
+            }
+            UNROLL for (size_t i = 0; i < nx; i++) AT(S + i * LANES) = next[i];
+            S += nx * LANES;
             dy += gap;
-            offset += height + ny;
+            offset += nx + ny;
         }
     }
 }
 
-#define ORDER(nx)                                                 \
-    case nx:                                                      \
-        if (ny == 1) advance(mapped, 1, nx, 1, w, job, first, n); \
-        else advance(mapped, 1, nx, ny, w, job, first, n);        \
+#define ORDER(nx)                                           \
+    case nx:                                                \
+        if (ny == 1) step(mapped, nx, 1, w, job, first, n); \
+        else step(mapped, nx, ny, w, job, first, n);        \
         break;
 
-INLINE void advance_any(const int mapped, const lpvc_normal *w, const run *job, size_t first, size_t n)
+INLINE void step_any(const int mapped, const lpvc_normal *w, const run *job, size_t first, size_t n)
 {
+    _Static_assert(STEPPED_ORDER == 6, "each stepped order needs its case");
     const size_t ny = w->runner->ny;
-    switch (w->runner->nx) {
-        ORDER(1) ORDER(2) ORDER(3) ORDER(4) ORDER(5) ORDER(6) ORDER(7) ORDER(8)
-    default: advance(mapped, 0, w->runner->nx, ny, w, job, first, n);
-    }
+    switch (w->runner->nx) { ORDER(1) ORDER(2) ORDER(3) ORDER(4) ORDER(5) ORDER(6) }
 }
 
-NOINLINE void advance_plain(const lpvc_normal *w, const run *job, size_t first, size_t n)
+NOINLINE void step_plain(const lpvc_normal *w, const run *job, size_t first, size_t n)
 {
-    advance_any(0, w, job, first, n);
+    step_any(0, w, job, first, n);
 }
 
-NOINLINE void advance_mapped(const lpvc_normal *w, const run *job, size_t first, size_t n)
+NOINLINE void step_mapped(const lpvc_normal *w, const run *job, size_t first, size_t n)
 {
-    advance_any(1, w, job, first, n);
+    step_any(1, w, job, first, n);
 }
 
 void KERNEL(sensitivities)(lpvc_normal *w, const run *job)
@@ -241,47 +228,18 @@ void KERNEL(sensitivities)(lpvc_normal *w, const run *job)
         const size_t count = n - first < NORMAL_BATCH ? n - first : NORMAL_BATCH;
         if (w->predict && w->gap_count) prepare_samples(1, w, job, first, count);
         else prepare_samples(0, w, job, first, count);
-        (w->runner->map.signals ? advance_mapped : advance_plain)(w, job, first, count);
+        if (w->reach) {
+            if (w->runner->map.signals) prepare_map(w->runner->nx, ny, w->height, w, job, first, count);
+            KERNEL(leap)(w, first, count);
+        } else {
+            (w->runner->map.signals ? step_mapped : step_plain)(w, job, first, count);
+        }
     }
-    double *error = w->jacobian + last / LANES * jacobian_gap(w) + last % LANES;
+    double *error = w->jacobian + last / LANES * w->jacobian_gap + last % LANES;
     for (size_t row = 0; row < n * ny; row++) error[row * LANES] = job->w[row] - job->y[row];
-    const size_t gap = jacobian_gap(w), vectors = w->stride / LANES, count = w->gap_count;
+    const size_t gap = w->jacobian_gap, vectors = w->stride / LANES, count = w->gap_count;
     for (size_t k = 0; k < count; k++) {
         double *row = w->jacobian + w->gaps[k] * LANES;
         for (size_t v = 0; v < vectors; v++) AT(row + v * gap) = ZERO;
-    }
-}
-
-static void apply_weight(lpvc_normal *w, size_t samples)
-{
-    const size_t ny = w->runner->ny, gap = jacobian_gap(w), vectors = w->stride / LANES;
-    const double *weight = w->weight;
-    if (ny == 1 && weight[0] == 1) return;
-    for (size_t v = 0; v < vectors; v++) {
-        double *rows = w->jacobian + v * gap;
-        for (size_t t = 0; t < samples; t++, rows += ny * LANES)
-            for (size_t i = ny; i-- > 0;) {
-                vec sum = ZERO;
-                for (size_t j = 0; j <= i; j++) sum += LOAD(rows + j * LANES) * weight[i * ny + j];
-                AT(rows + i * LANES) = sum;
-            }
-    }
-}
-
-void KERNEL(rank_update)(lpvc_normal *w, size_t samples)
-{
-    enum { ROWS = LANES < PRODUCT_ROWS ? LANES : PRODUCT_ROWS }; /* one vector of J */
-    const size_t gap = jacobian_gap(w), vectors = (w->columns + LANES - 1) / LANES;
-    const product_layout layout = {samples * w->runner->ny, LANES, LANES, gap, w->stride};
-    apply_weight(w, samples);
-    /* A panel of columns stays in the first-level cache while the rows above it go by. */
-    for (size_t end = vectors; end > 0;) {
-        const size_t start = end > PRODUCT_VECTORS ? end - PRODUCT_VECTORS : 0;
-        for (size_t row = 0; row < end; row++) {
-            const size_t first = row > start ? row : start;
-            product_strip(ROWS, end - first, 1, layout, w->jacobian + row * gap, w->jacobian + first * gap,
-                          w->gram + row * LANES * w->stride + first * LANES);
-        }
-        end = start;
     }
 }

@@ -2,10 +2,43 @@
 #ifndef LPVC_PRODUCT_H
 #define LPVC_PRODUCT_H
 
-#include "simd.h"
+#include "dispatch.h"
 
 #define PRODUCT_ROWS (LANES == 8 ? 8 : 4)
-#define PRODUCT_VECTORS 3
+
+typedef vec tile_sums[PRODUCT_ROWS][PRODUCT_VECTORS];
+
+/* Entry (k, i) is at k * step + i * gap. On the right of a product, an entry is a vector. */
+typedef struct {
+    const double *values;
+    size_t step, gap;
+} factor;
+
+INLINE void clear_tile(const int rows, const int vectors, tile_sums sum)
+{
+    UNROLL for (int i = 0; i < rows; i++)
+        UNROLL for (int v = 0; v < vectors; v++) sum[i][v] = ZERO;
+}
+
+INLINE void add_product(const int rows, const int vectors, size_t depth, factor left, factor right, tile_sums sum)
+{
+    for (size_t k = 0; k < depth; k++) {
+        vec b[PRODUCT_VECTORS];
+        UNROLL for (int v = 0; v < vectors; v++) {
+            b[v] = LOAD(right.values + k * right.step + (size_t)v * right.gap);
+            IN_REGISTER(b[v]);
+        }
+        UNROLL for (int i = 0; i < rows; i++)
+            UNROLL for (int v = 0; v < vectors; v++)
+                sum[i][v] += left.values[k * left.step + (size_t)i * left.gap] * b[v];
+    }
+}
+
+INLINE void store_tile(const int rows, const int vectors, tile_sums sum, double *out, size_t step, size_t gap)
+{
+    UNROLL for (int i = 0; i < rows; i++)
+        UNROLL for (int v = 0; v < vectors; v++) AT(out + (size_t)i * step + (size_t)v * gap) = sum[i][v];
+}
 
 /* Entry (k, i) of `left` is at k * left_step + i, and vector v of row k of `right`
  * at k * right_step + v * right_gap. */
@@ -17,18 +50,10 @@ typedef struct {
 INLINE void product_tile(const int rows, const int vectors, const int add, product_layout layout,
                          const double *left, const double *right, double *out)
 {
-    vec sum[PRODUCT_ROWS][PRODUCT_VECTORS];
-    UNROLL for (int i = 0; i < rows; i++)
-        UNROLL for (int v = 0; v < vectors; v++) sum[i][v] = ZERO;
-    for (size_t k = 0; k < layout.depth; k++, left += layout.left_step, right += layout.right_step) {
-        vec b[PRODUCT_VECTORS];
-        UNROLL for (int v = 0; v < vectors; v++) {
-            b[v] = LOAD(right + (size_t)v * layout.right_gap);
-            IN_REGISTER(b[v]);
-        }
-        UNROLL for (int i = 0; i < rows; i++)
-            UNROLL for (int v = 0; v < vectors; v++) sum[i][v] += left[i] * b[v];
-    }
+    tile_sums sum;
+    clear_tile(rows, vectors, sum);
+    add_product(rows, vectors, layout.depth, (factor){left, layout.left_step, 1},
+                (factor){right, layout.right_step, layout.right_gap}, sum);
     UNROLL for (int i = 0; i < rows; i++)
         UNROLL for (int v = 0; v < vectors; v++) {
             double *entry = out + (size_t)i * layout.out_stride + v * LANES;

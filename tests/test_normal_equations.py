@@ -51,7 +51,8 @@ def finite_difference_jacobian(model, predict, output_letters, y, u, p, x0):
 @pytest.mark.parametrize(
     "nx, nu, ny, scheduling, scheduled_output, functions, n",
     [(1, 1, 1, 2, True, 0, 101), (3, 1, 1, 1, False, 0, 101), (2, 2, 3, 1, True, 0, 40), (9, 0, 1, 0, False, 0, 20),
-     (2, 1, 1, 0, False, 1, 101), (3, 1, 2, 1, True, 2, 15), (5, 1, 2, 0, False, 0, 25)],
+     (2, 1, 1, 0, False, 1, 101), (3, 1, 2, 1, True, 2, 15), (5, 1, 2, 0, False, 0, 25),
+     (12, 2, 3, 2, False, 0, 77), (13, 1, 1, 1, True, 0, 301), (10, 0, 9, 0, False, 0, 27), (7, 1, 2, 1, True, 1, 9)],
 )  # fmt: skip
 def test_gram_matrix_and_gradient(predict, nx, nu, ny, scheduling, scheduled_output, functions, n):
     rng = np.random.default_rng(3)
@@ -63,7 +64,7 @@ def test_gram_matrix_and_gradient(predict, nx, nu, ny, scheduling, scheduled_out
 @pytest.mark.parametrize(
     "nx, nu, ny, scheduling, scheduled_output, functions, n",
     [(2, 1, 1, 1, False, 0, 50), (2, 1, 3, 1, False, 0, 20), (1, 2, 2, 1, True, 0, 25), (9, 0, 2, 0, False, 0, 8),
-     (2, 1, 2, 0, False, 2, 15)],
+     (2, 1, 2, 0, False, 2, 15), (11, 1, 3, 1, True, 0, 45), (8, 1, 2, 0, False, 1, 11)],
 )  # fmt: skip
 def test_missing_outputs_add_nothing(predict, nx, nu, ny, scheduling, scheduled_output, functions, n):
     rng = np.random.default_rng(4)
@@ -77,7 +78,8 @@ def test_missing_outputs_add_nothing(predict, nx, nu, ny, scheduling, scheduled_
     [((1, 1, 1, 0), {"hidden": 4, "signals": 1}, 2, 45, 0), ((2, 1, 1, 1), {"hidden": 6}, 3, 11, 0.3),
      ((3, 2, 2, 2), {"affine": 1, "signals": 3}, 5, 9, 0.3), ((2, 1, 1, 2), {"unused": [0, 1, 3]}, 1, 10, 0),
      ((9, 1, 1, 1), {"hidden": 9, "signals": 1, "unused": [9]}, 2, 5, 0), ((0, 1, 1, 1), {"signals": 9}, 10, 5, 0),
-     ((6, 1, 1, 0), {"hidden": 8, "signals": 1}, 2, 8, 0)],
+     ((6, 1, 1, 0), {"hidden": 8, "signals": 1}, 2, 8, 0),
+     ((10, 1, 2, 1), {"affine": 1, "hidden": 5, "signals": 2}, 4, 59, 0.2)],
 )  # fmt: skip
 def test_sensitivities_through_a_map(predict, sizes, options, letters, n, missing):
     rng = np.random.default_rng(5)
@@ -104,14 +106,15 @@ def compare(model, predict, letters, n, rng, missing=0):
     assert_allclose(alone, errors, rtol=1e-12)
 
 
-def test_a_warm_up_passes_through_gaps():
+@pytest.mark.parametrize("nx", [2, 11])
+def test_a_warm_up_passes_through_gaps(nx):
     rng = np.random.default_rng(6)
-    runner, (u, p) = mapped.any_model(2, 1, 1, 1, rng)._system.runner(), systems.white_signals(60, 1, 1, rng)
+    runner, (u, p) = mapped.any_model(nx, 1, 1, 1, rng)._system.runner(), systems.white_signals(60, 1, 1, rng)
     y = rng.standard_normal((60, 1))
     y[[2, 28]] = np.nan
 
     def gram(*span):
         spans = np.array([span], np.int64)
-        return accumulate(runner, True, 3, np.eye(1), y, u, p, spans, np.zeros((1, 2)), lambda: None)[2]
+        return accumulate(runner, True, 3, np.eye(1), y, u, p, spans, np.zeros((1, nx)), lambda: None)[2]
 
     assert_allclose(gram(0, 0, 30) + gram(0, 30, 60), gram(0, 0, 60), atol=1e-9, equal_nan=False)

@@ -47,6 +47,10 @@ static void compare(size_t nx, size_t nu, size_t ny, size_t np, int predict, siz
 
     const double total = 2 * half_squared_errors(&q);
     CHECK(are_close(&normal->gram[(normal->columns - 1) * (normal->stride + 1)], &total, 1, 1e-12));
+    const size_t side = normal->columns - nx;
+    double *square = zero_doubles(side * side);
+    lpvc_normal_copy_gram(normal, square);
+    CHECK(square[(side - 1) * side] == normal->gram[nx * normal->stride + normal->columns - 1]);
     check_column(&q, normal, nx - 1, q.x0 + nx - 1);
     check_column(&q, normal, nx, q.model.A);
     check_column(&q, normal, nx + (nx - 1) * normal->state_width + nx + nu, q.model.state_offset + nx - 1);

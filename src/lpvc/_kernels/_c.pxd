@@ -29,10 +29,9 @@ cdef extern from "normal.h" nogil:
         NORMAL_ERRORS, NORMAL_WARM_UP, NORMAL_EQUATIONS
 
     ctypedef struct lpvc_normal:
-        size_t columns, stride
+        size_t columns
         double *x
         double *errors
-        double *gram
 
     lpvc_status lpvc_run(lpvc_runner *, const run *)
     void lpvc_free_arguments(lpvc_runner *, const unsigned char *)
@@ -40,6 +39,7 @@ cdef extern from "normal.h" nogil:
     lpvc_status lpvc_normal_init(void *, size_t, lpvc_runner *, int, size_t, int, const double *, lpvc_normal **)
     void lpvc_normal_start(lpvc_normal *, const double *)
     lpvc_status lpvc_normal_update(lpvc_normal *, normal_task, size_t, const double *, const double *, const double *)
+    void lpvc_normal_copy_gram(const lpvc_normal *, double *)
     void lpvc_normal_take_initial(lpvc_normal *, double *)
 
 

@@ -70,7 +70,7 @@ def accumulate(Runner runner not None, bint predict, size_t output_letters, cons
     for i in range(ny):
         for j in range(ny):
             errors[i, j] = normal.errors[i * ny + j]
-    for i in range(free):
-        for j in range(i, free):
-            gram[i, j] = gram[j, i] = normal.gram[(nx + i) * normal.stride + nx + j]
+    if equations:
+        with nogil:
+            _c.lpvc_normal_copy_gram(normal, &gram[0, 0])
     return error_products, edge_states, gram_matrix, initial_rows
