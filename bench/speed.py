@@ -10,7 +10,7 @@ import numpy as np
 import peer
 import reference
 import systems
-from harness import Row, best_times, duration, ratio, timed
+from harness import Row, best_times, duration, in_fresh_process, memory, ratio, timed
 from scipy.linalg import blas
 
 import lpvc
@@ -132,6 +132,30 @@ def algorithm_4() -> Iterator[Row]:
     yield ratio("Algorithm 4, the paper's example; NumPy and Numba", ours, theirs, 3, "Algorithm 4 (NumPy, Numba)")
 
 
+def _large_model_costs(job: str) -> tuple[float, int]:
+    """Seconds and the process's peak bytes. No pole is fast, so no state dies out early."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    rng = np.random.default_rng(0)
+    A = np.array([0.99, 0.005])[:, None, None] * np.linalg.qr(rng.standard_normal((2, 300, 300)))[0]
+    model = lpvc.Model(A, rng.standard_normal((2, 300, 1)), rng.standard_normal((30, 300)), np.zeros((30, 1)))
+    u, p = systems.white_signals(5000, 1, 1, rng)
+    data = lpvc.Data(model.simulate(u, p, e=rng.standard_normal((5000, 30)), x0=rng.standard_normal(300)), u, p)
+    getattr(systems.PAPER, job)(systems.paper_data(100, 0))  # so that imports are not timed
+    return min(timed(partial(getattr(model, job), data))[1] for _ in range(2)), memory("VmHWM")
+
+
+initial_state_costs, plot_bode_costs = (partial(_large_model_costs, job) for job in ("initial_state", "plot_bode"))
+
+
+def large_model() -> Iterator[Row]:
+    for job, remark in (("initial_state", "N = 5,000"), ("plot_bode", "9 frozen models on 60 axes")):
+        seconds, peak = in_fresh_process("speed", f"{job}_costs")
+        yield Row(f"`{job}`, order 300, 30 outputs", seconds, " s", most=2, detail=remark)
+        yield Row("and the process's peak memory", round(peak / 1e6), " MB", most=300)
+
+
 def identify() -> Iterator[Row]:
     data, fresh = systems.paper_data(100_000, 0), systems.paper_signals(20_000, np.random.default_rng(1))
     [seconds] = best_times(partial(lpvc.identify, data, 3, workers=1))
@@ -173,4 +197,15 @@ def threads() -> Iterator[Row]:
         yield Row(f"{job}, N = 10,000,000, two threads; one", one / two, "×", 1.7, detail=detail)
 
 
-CASES = [moments, share_of_dgemm, normal_equations, selected_words, recursion, gain, algorithm_4, identify, threads]
+CASES = [
+    moments,
+    share_of_dgemm,
+    normal_equations,
+    selected_words,
+    recursion,
+    gain,
+    algorithm_4,
+    large_model,
+    identify,
+    threads,
+]
