@@ -8,6 +8,7 @@ import numpy as np
 
 from lpvc.base._checks import Array, as_finite
 from lpvc.base._errors import DataError
+from lpvc.model._frequency_response import FrequencyResponse
 from lpvc.model._model import Model
 from lpvc.plots._axes import as_label, axes_grid, pyplot
 from lpvc.signals._data import Data
@@ -77,18 +78,22 @@ def plot_bode(model: Model, p: Any, ax: Any) -> Any:
     if not nu:
         raise DataError("the model has no input, so it has no Bode curves: plot its poles instead")
     points = _points(model, p)
-    frozen = [_frozen(model, point) for point in points]
+    frozen = [FrequencyResponse(_frozen(model, point)) for point in points]
     axes = axes_grid(ax, 2 * ny, nu, (3.5 + 2.5 / nu, 1.7), sharex=True)
     # Low enough to show the slowest pole's corner.
-    slowest = min(np.abs(1 - np.linalg.eigvals(system.A)).min(initial=1) for system in frozen)
+    slowest = min(np.abs(1 - system.poles).min(initial=1) for system in frozen)
     angles = np.geomspace(np.clip(slowest / 20, 1e-6, 1e-2), 0.999 * np.pi, 500)
-    hertz, shift = angles / (2 * np.pi * (model.dt or 1)), np.exp(1j * angles)[:, None, None] * np.eye(model.order)
+    hertz = angles / (2 * np.pi * (model.dt or 1))
+    for one in axes.flat:
+        # Setting a scale resets all the axes that share it, which is slow.
+        if one.get_xscale() != "log":
+            one.set_xscale("log")
     for system, colour in zip(frozen, _colours(model, points, axes), strict=True):
-        response = system.C @ np.linalg.solve(shift - system.A, system.B[None]) + system.D
+        response = system.at(angles)
         for i, j in np.ndindex(ny, nu):
             curve = response[:, i, j]
-            axes[2 * i, j].semilogx(hertz, 20 * np.log10(np.abs(curve) + 1e-300), color=colour, linewidth=1)
-            axes[2 * i + 1, j].semilogx(hertz, np.degrees(np.unwrap(np.angle(curve))), color=colour, linewidth=1)
+            axes[2 * i, j].plot(hertz, 20 * np.log10(np.abs(curve) + 1e-300), color=colour, linewidth=1)
+            axes[2 * i + 1, j].plot(hertz, np.degrees(np.unwrap(np.angle(curve))), color=colour, linewidth=1)
     for i, name in enumerate(model.y_names):
         axes[2 * i, 0].set_ylabel(f"{as_label(name)}\ngain, dB")
         axes[2 * i + 1, 0].set_ylabel("phase, degrees")
