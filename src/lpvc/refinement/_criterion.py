@@ -17,19 +17,24 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.fitting._evidence import group_precisions, solve_scaled
+from lpvc.fitting._evidence import group_precisions, invert_scaled, solve_scaled
 from lpvc.model._initial_state import PRIOR_FREEDOM, prior_precision
 from lpvc.model._system import System
 from lpvc.refinement._at_rest import AtRest
+from lpvc.refinement._gradient import Slopes, slopes
 from lpvc.refinement._iterate import Iterate, evaluate, misfit, noise_root
+from lpvc.refinement._modal import modal_equations
 from lpvc.refinement._normal_equations import NormalEquations, head_equations, normal_equations
 from lpvc.refinement._parameters import Layout
+from lpvc.refinement._sketch import Sketch, sketched_equations
 from lpvc.refinement._source import Source
 
 # The first guess at an initial state needs only the samples that it still affects. The steps see to the rest.
 _INITIAL_SAMPLES = 2048
 # MacKay's iteration comes within a few per cent of its fixed point in so many steps.
 _EVIDENCE_STEPS = 4
+# A precision times its group's mean square. The linearisation does not reach far, so a large group shrinks in rounds.
+_STRONGEST = 30
 # The fewest independent output values for each parameter that correlated errors may be taken for.
 _LEAST_VALUES = 10
 
@@ -43,6 +48,7 @@ class Goal(NamedTuple):
     bounded: bool = False  # a start that `is_robust` by the wide margin stays so
     floor: float = 0.0  # errors well below this, in standard outputs, count as none
     at_rest: bool = False
+    priors: tuple[float, ...] = ()  # each group's precision, as a like fit has learnt it, or 0
 
 
 def _middle(values: Array) -> float:
@@ -64,6 +70,7 @@ class Criterion:
         self.free = np.flatnonzero((goal.moves == "all") | (self.layout.is_gain == (goal.moves == "gain")))
         self.groups = self.layout.groups[self.free]
         self.precisions, self.memory = np.zeros(len(self.free)), 1.0
+        self.sketch: Sketch | None = None  # without one, J'J is exact
         self._floor = goal.floor**2 * np.eye(like.ny)
         self._rest = AtRest(source, like, goal.predict) if goal.at_rest else None
 
@@ -94,6 +101,13 @@ class Criterion:
         """Weak, except on the scheduled A: a spare state would fit noise with bursts of instability."""
         squares = self.mean_squares(point)
         self.precisions = 1 / np.where(self.layout.is_scheduled_A[self.free], 0.003 + squares, 1 + 10 * squares)
+        if self.goal.priors:
+            known = np.append(self.goal.priors, 0)[np.minimum(self.groups, len(self.goal.priors))]
+            self.precisions = np.where(known > 0, np.minimum(known, _STRONGEST / (squares + 1e-200)), self.precisions)
+
+    def priors(self) -> tuple[float, ...]:
+        """As a Goal takes them."""
+        return tuple(np.bincount(self.groups, self.precisions) / np.maximum(np.bincount(self.groups), 1))
 
     def set_memory(self, correlation_time: float, outputs: int) -> None:
         """Correlated errors count as fewer samples, but not so few that the priors take over."""
@@ -101,12 +115,33 @@ class Criterion:
             min(correlation_time, self.source.measured.mean() * outputs / (_LEAST_VALUES * len(self.free))), 1.0
         )
 
+    def _weight(self, point: Iterate) -> Array:
+        return np.tril(np.linalg.inv(noise_root(point.covariance + self._floor)))
+
+    def has_cheap_slopes(self, system: System) -> bool:
+        return bool(self.sketch and not self._rest and self.sketch.has_cheap_slopes(system))
+
+    def slopes(self, point: Iterate, source: Source | None = None) -> Slopes:
+        """The last column of the equations, or the share that other records would have in it."""
+        arguments = point.system, self.goal.predict, self.goal.output_letters, self._weight(point) / self.memory**0.5
+        return (source or self.source).run(slopes, point.x0, *arguments)
+
     def equations(self, point: Iterate, *head: int) -> NormalEquations:
-        weight = np.tril(np.linalg.inv(noise_root(point.covariance + self._floor)))
+        weight = self._weight(point)
         # The kernel skips a weight of 1.
         size = weight[0, 0]
         arguments = point.system, self.goal.predict, self.goal.output_letters, weight / size, point.lead
-        sums = self.source.run(head_equations if head else normal_equations, point.x0, *head, *arguments)
+        plan = self.sketch.plan(point.system) if self.sketch else None
+        modes = self.sketch.modes(point.system) if self.sketch else None
+        if modes:
+            sums = self.source.run(modal_equations, point.x0, modes, *arguments)
+        elif head:
+            samples = min(*head, 2 * plan.length) if plan else head[0]
+            sums = self.source.run(head_equations, point.x0, samples, *arguments)
+        elif plan:
+            sums = self.source.run(sketched_equations, point.x0, plan, *arguments)
+        else:
+            sums = self.source.run(normal_equations, point.x0, *arguments)
         sums = sums._replace(gram=sums.gram * (size**2 / self.memory), initial=sums.initial * (size**2 / self.memory))
         if self._rest and sums.finite:
             return self._rest.added_to(sums, point, float(np.mean(weight**2)) / self.memory)
@@ -170,21 +205,28 @@ class Quadratic:
         x0 = point.x0 + follow[..., -1] - follow[..., :-1] @ step
         return step, gradient, criterion.layout.system(whole, point.system), x0
 
+    def without(self, part: Array, share: float, point: Iterate) -> System:
+        """Where the minimum would lie without this share of the samples, which adds `part` to J'e."""
+        criterion = self._criterion
+        precision = (1 - share) * self._reduced(0)[0] + self.stiffness + np.diag(criterion.precisions)
+        whole = criterion.layout.vector(point.system)
+        whole[criterion.free] -= solve_scaled(precision, part[criterion.free])
+        return criterion.layout.system(whole, point.system)
+
     def covariance(self) -> Array:
         """Of the free parameters, by Laplace's approximation, and but for changes of basis."""
         precision = self._reduced(0)[0] + self.stiffness + np.diag(self._criterion.precisions)
-        return solve_scaled(precision, np.eye(len(precision)))
+        return invert_scaled(precision)
 
     def learn_priors(self) -> bool:
         """Give the criterion the precisions of greatest evidence. True if that moves the optimum."""
         criterion, vector, (information, gradient, _) = self._criterion, self._vector, self._reduced(0)
         fixed, precisions, steps = information + self.stiffness, criterion.precisions, []
         for _ in range(_EVIDENCE_STEPS):
-            inverse = solve_scaled(fixed + np.diag(precisions), np.eye(len(vector)))
+            inverse = invert_scaled(fixed + np.diag(precisions))
             steps.append(inverse @ (gradient - precisions * vector))
             determined = np.einsum("ij,ij->i", inverse, information)
             precisions = group_precisions(criterion.groups, determined, (vector + steps[-1]) ** 2, np.diag(information))
-        # The linearisation does not reach far, so a group that is large now shrinks over several rounds.
-        criterion.precisions = np.minimum(precisions, 30 / (criterion.mean_squares(self._point) + 1e-200))
+        criterion.precisions = np.minimum(precisions, _STRONGEST / (criterion.mean_squares(self._point) + 1e-200))
         self.stiffness, moved = self._stiffness(), steps[-1] - steps[0]
         return bool(moved @ information @ moved > 1)

@@ -35,22 +35,30 @@ class LevenbergMarquardt:
 
     def __init__(self, tolerance: float) -> None:
         self.tolerance, self._damping, self._last_gain = tolerance, _FIRST_DAMPING, 0.0
+        self.ratio = 1.0  # of the gain to what was expected, at the last step's first try
 
-    def step(self, propose: Callable[[float], Proposal[Place]], curvature: float) -> tuple[Place | None, bool]:
+    def step(
+        self, propose: Callable[[float], Proposal[Place]], curvature: float, retries: bool = True
+    ) -> tuple[Place | None, bool]:
         """A place with a lower criterion if there is one, and whether more is to be gained.
 
         propose(damping) must add damping * curvature to the diagonal of its normal equations.
+        Without `retries`, a step that fails is blamed on those equations, and leaves the damping alone.
         """
         factor = 2.0
         while self._damping < _MOST_DAMPING:
             proposal = propose(self._damping)
             resistance = self._damping * curvature * proposal.step
             expected = float(proposal.step @ (proposal.gradient + resistance)) / 2
+            if factor == 2:
+                self.ratio = proposal.gain / max(expected, 1e-300) if proposal.place is not None else 0.0
             if proposal.place is not None and proposal.gain > 0:
                 undamped = float(resistance @ proposal.step) < 0.5 * expected
                 return proposal.place, self._accept(proposal, expected, undamped)
             if expected < self.tolerance / 10:
                 break
+            if not retries:
+                return None, expected > self.tolerance
             self._damping *= 2 * factor
             factor *= 2
         self._damping = _FIRST_DAMPING

@@ -11,23 +11,37 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._constraints import constraints_for
 from lpvc.refinement._criterion import Criterion, Goal, Quadratic
 from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._levenberg_marquardt import LevenbergMarquardt, Proposal
+from lpvc.refinement._secant import Secant
+from lpvc.refinement._sketch import Sketch
 from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import StateMoments, state_moments
 
 # In units of log likelihood, where 1/2 is what chance gives one parameter.
 _TOLERANCE = 0.1
 _TRIAL_TOLERANCE, _ROUGH_TOLERANCE = 0.3, 3.0
+# From so many on it grows with their number, which keeps what is left a like share of their variance.
+_MANY_PARAMETERS = 80
+# The priors need the state's variance no closer than this, and a new basis would cost a new J'J.
+_NEARLY_WHITE = 0.4
+# A step that gains less than this share of what was expected calls for a new J'J.
+_LEAST_RATIO = 0.25
 # The state drifts from white as the system moves, and the priors' scale with it.
 _STEPS_PER_ROUND = 10
 # Priors that are learnt for ever could trade places with the parameters and never settle.
 _LEARNING_ROUNDS = 4
 # With more output values than this for each parameter, shrinking gains nothing.
 _PLENTY = 1000
+
+
+def _is_white(moments: StateMoments) -> bool:
+    squares = moments.products / moments.products[0, 0]
+    return bool(np.abs(np.linalg.eigvalsh(squares) - 1).max() < _NEARLY_WHITE)
 
 
 def _whitened(point: Iterate, moments: StateMoments) -> Iterate:
@@ -48,14 +62,18 @@ class Minimisation:
         self.source, self.point, self._goal = source, start, goal
         self.iterations, self.converged = 0, False
         self._criterion = Criterion(source, start.system, goal)
-        self._optimiser = LevenbergMarquardt(
-            _ROUGH_TOLERANCE if goal.rough else _TRIAL_TOLERANCE if goal.trial else _TOLERANCE
-        )
+        self._sketch = self._criterion.sketch = Sketch(source, goal.predict, len(self._criterion.layout.groups))
+        self._secant, self._optimiser = Secant(), LevenbergMarquardt(self._tolerance(1))
         self._rounds, self._round_steps = 0, 0
+        self._quadratic: Quadratic | None = None
         self._normalise()
         self.point = self._criterion.with_initial_states(self.point)
         self._criterion.set_first_priors(self.point)
         self._constraints = constraints_for(source, self.point.system, goal)
+
+    def _tolerance(self, overstated: float) -> float:
+        goal, size = self._goal, max(len(self._criterion.free) / _MANY_PARAMETERS, 1)
+        return max(_ROUGH_TOLERANCE * goal.rough, size * (_TRIAL_TOLERANCE * overstated if goal.trial else _TOLERANCE))
 
     def _normalise(self, with_memory: bool = False) -> None:
         system = self.point.system
@@ -73,8 +91,11 @@ class Minimisation:
         if self._goal.trial and self.iterations:
             # Correlated errors overstate each gain, whether or not the criterion allows for that.
             overstated = max(moments.correlation_time / self._criterion.memory, 1)
-            self._optimiser.tolerance = _ROUGH_TOLERANCE if self._goal.rough else _TRIAL_TOLERANCE * overstated
-        self.point = _whitened(self.point, moments)
+            self._optimiser.tolerance = self._tolerance(1 if self._goal.rough else overstated)
+        if with_memory or not (self.iterations and self._criterion.has_cheap_slopes(system) and _is_white(moments)):
+            self.point, self._quadratic = _whitened(self.point, moments), None
+            self._secant.forget()
+            self._sketch.forget_time_constant()
 
     def _projected(self, system: System | None) -> System | None:
         for constraint in self._constraints:
@@ -94,23 +115,38 @@ class Minimisation:
 
     def _step(self, quadratic: Quadratic) -> bool:
         """False if there is no more to gain."""
-        lower, goes_on = self._optimiser.step(functools.partial(self._propose, quadratic), quadratic.curvature)
+        propose, self._quadratic = functools.partial(self._propose, quadratic), quadratic
+        lower, goes_on = self._optimiser.step(propose, quadratic.curvature, self._secant.is_fresh)
         self.point = lower or self.point
+        if self._optimiser.ratio < _LEAST_RATIO and not self._secant.is_fresh:
+            self._secant.forget()
         return goes_on
 
-    def run(self, iterations: int, tick: Callable[[], None]) -> Minimisation:
-        """Go on until converged, or until this many iterations have been made in all."""
+    def priors(self) -> tuple[float, ...]:
+        return self._criterion.priors()
+
+    def without(self, part: Source, states: Array) -> System | None:
+        """To first order, the minimum without this part of the records, whose stretches begin at these states."""
+        system = self.point.system
+        if self._quadratic is None or system.functions or system.network:
+            return None
+        slopes = self._criterion.slopes(self.point._replace(x0=states), part).parameters
+        return self._quadratic.without(slopes, part.lengths.sum() / self.source.lengths.sum(), self.point)
+
+    def run(self, iterations: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool) -> Minimisation:
+        """Go on until it converges or gives up, or until this many iterations have been made in all."""
         criterion, goal = self._criterion, self._goal
         scarce = self.source.measured.sum() < _PLENTY * len(criterion.free)
-        shrinks, settled = (scarce or not goal.predict) and not goal.rough, not len(criterion.free)
+        shrinks = (scarce or not goal.predict) and not (goal.rough or (goal.trial and goal.priors))
+        settled = not len(criterion.free)
         self.converged |= settled
-        while self.iterations < iterations and not self.converged:
+        while self.iterations < iterations and not (self.converged or gives_up()):
             new_round = settled or self._round_steps >= _STEPS_PER_ROUND
             learns = new_round and shrinks and self._rounds < _LEARNING_ROUNDS
             if new_round:
                 self._normalise(learns and not goal.predict)
                 self._rounds, self._round_steps = self._rounds + 1, 0
-            equations = criterion.equations(self.point)
+            equations = self._secant.equations(criterion, self.point)
             if not equations.finite:
                 break
             quadratic = Quadratic(criterion, self.point, equations)

@@ -33,6 +33,10 @@ class NormalEquations(NamedTuple):
     initial: Array
     lead: int
 
+    @classmethod
+    def diverged(cls, outputs: int, lead: int) -> NormalEquations:
+        return cls(np.full((outputs, outputs), np.inf), np.empty(0), np.empty(0), lead)
+
     @property
     def finite(self) -> bool:
         return bool(np.abs(self.errors).max() < 1e150 and np.isfinite(self.gram).all())
@@ -58,7 +62,6 @@ def normal_equations(
     starts = np.zeros((len(spans), system.nx))
     starts[is_first] = x0
     edges = np.empty((len(spans), 2, system.nx))
-    diverged = NormalEquations(np.full((system.ny, system.ny), np.inf), np.empty(0), np.empty(0), lead)
 
     def add_up(job: slice, poll: Poll) -> NormalEquations:
         def either() -> None:
@@ -69,7 +72,7 @@ def normal_equations(
             system.runner(), predict, output_letters, weight, *records[:3], spans[job], starts[job], either
         )
         if result is None:
-            return diverged
+            return NormalEquations.diverged(system.ny, lead)
         errors, edges[job], gram, initial = result
         return NormalEquations(errors, gram, initial[is_first[job]], lead)
 

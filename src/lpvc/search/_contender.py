@@ -14,6 +14,7 @@ from lpvc.fitting._dead_time import Delays
 from lpvc.fitting._fit import Candidate
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Criterion, Goal
+from lpvc.refinement._gradient import pieces_of, states_at
 from lpvc.refinement._iterate import Iterate, evaluate, misfit
 from lpvc.refinement._minimisation import Minimisation
 from lpvc.refinement._source import Source
@@ -22,7 +23,7 @@ from lpvc.refinement._trajectory import state_moments, trajectory
 from lpvc.signals._records import Records
 from lpvc.validation._bad_samples import least_spikes, standing_out
 from lpvc.validation._free_run import follows_inputs, share_of_later_inputs
-from lpvc.validation._residuals import check_residuals
+from lpvc.validation._residuals import residual_checks
 
 # Errors of a ten-thousandth of the output are none, for any practical purpose.
 NEGLIGIBLE = 1e-4
@@ -56,6 +57,7 @@ class Contender:
     records: Records
     delays: Delays
     resolution: Array  # the error that rounding by the sensor gives each output
+    minimisation: Minimisation | None = None  # that ended at this point
 
     @property
     def system(self) -> System:
@@ -126,11 +128,16 @@ class Contender:
         """Whether the errors are pure noise: unrelated to their own past, to u however far back, and to p."""
         if self.exact or not math.isfinite(self.misfit):
             return self.exact
-        measured = float(self.records.measured().mean())
-        if self.independent_samples < measured / 2 or self.misses_inputs:
+        if not self.is_white:
             return False
-        share = _GAP_SHARE * (1 - measured / self.records.samples)
-        return all(c.passed for c in check_residuals(self.residuals(), self.system.external, share, _RESIDUAL_LAGS))
+        share = _GAP_SHARE * (1 - float(self.records.measured().mean()) / self.records.samples)
+        checks = residual_checks(self.residuals(), self.system.external, share, _RESIDUAL_LAGS)
+        return all(check.passed for check in checks) and not self.misses_inputs
+
+    @property
+    def priors(self) -> tuple[float, ...]:
+        """Those that other fits can start from, which takes a model of the right form."""
+        return self.minimisation.priors() if self.minimisation and self.complete and not self.exact else ()
 
     @cached_property
     def stable(self) -> bool:
@@ -162,16 +169,35 @@ class Contender:
         return float(np.log(self.free_run_errors + _CLOSE**2).sum()) / 2
 
     @cached_property
-    def held_out_misfit(self) -> float:
-        """That on the last quarter of each record, after a refit without it."""
-        records, predict = self.records, self.goal.predict
-        first = Source(records.heads(records.lengths - records.lengths // 4))
-        start = evaluate(first, self.system, self.point.x0, predict, self.point.lead)
-        refit = Minimisation(first, start, self.goal._replace(rough=True))
+    def is_white(self) -> bool:
+        return bool(self.independent_samples >= self.records.measured().mean() / 2)
+
+    def _refitted(self, first: Records) -> tuple[System, Array]:
+        """To these first parts of the records. Under white errors the minimum moves so little that one step does."""
+        records, predict, point = self.records, self.goal.predict, self.point
+        if self.minimisation and self.is_white:
+            last = np.column_stack([first.bounds[:, 1], records.bounds[:, 1]])
+            last = last[last[:, 1] > last[:, 0]]
+            times = np.union1d(pieces_of(Source(records))[:, 0], last[:, 0])
+            states = states_at(Source(records), point.x0, self.system, predict, times)[np.isin(times, last[:, 0])]
+            if len(last) and (system := self.minimisation.without(Source(records._replace(bounds=last)), states)):
+                return system, point.x0
+        source = Source(first)
+        refit = Minimisation(source, evaluate(source, self.system, point.x0, predict, point.lead), self.goal)
         with contextlib.suppress(np.linalg.LinAlgError):
             refit.run(_REFIT_STEPS, lambda: None)
-        held_out = ~np.isin(records.times(0), first.records.times(0), kind="table")
-        errors = trajectory(records, refit.point.x0, refit.point.system, predict)[held_out]
+        return refit.point.system, refit.point.x0
+
+    @cached_property
+    def held_out_misfit(self) -> float:
+        """That on the last quarter of each record, after a refit without it."""
+        records = self.records
+        first = records.heads(records.lengths - records.lengths // 4)
+        system, x0 = self._refitted(first)
+        held_out = np.repeat(
+            np.tile([False, True], len(x0)), np.column_stack([first.lengths, records.lengths // 4]).ravel()
+        )
+        errors = trajectory(records, x0, system, self.goal.predict)[held_out]
         seen = ~np.isnan(records.joined(records.y)[held_out])
         errors = np.where(seen, errors, 0) / np.sqrt(np.maximum(seen.sum(axis=0), 1))
         return _floored(errors.T @ errors)

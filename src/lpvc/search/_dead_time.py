@@ -98,6 +98,15 @@ def guess_delays(records: Records, scaling: Scaling) -> Delays:
     return tuple(np.where(guesses > 1, guesses, min(2 * usual, longest // 2) * (usual >= SLOW)).tolist())
 
 
+def answers_at_once(records: Records, scaling: Scaling) -> bool:
+    """Whether the plant shows an effect of every input within two samples. Feedback can feign that."""
+    records = records.thinned(_SCAN_SAMPLES).compacted().filled()
+    if records.lengths.max() < 3 * _FEWEST_LAGS:
+        return False
+    silent = _scan(records, scaling, np.zeros(records.sizes[1], int), 1)[0]
+    return bool(((silent >= 0) & (silent <= 2)).all())
+
+
 def longest_delay(records: Records) -> int:
     """A record must keep most of its samples."""
     return min(int(records.lengths.max()) // 4, MOST_DELAY_STATES)
@@ -126,7 +135,7 @@ def _moved(contender: Contender, field: Field, delays: Delays) -> Contender:
     points = (evaluate(source, system, point.x0, goal.predict, point.lead) for system in starts)
     run = Minimisation(source, min(points, key=lambda start: start.misfit), goal._replace(rough=True))
     point = Entrant(contender.start, run, field.tick).advanced(_PROBE_STEPS).point
-    return dataclasses.replace(contender, point=point, records=source.records, delays=delays)
+    return dataclasses.replace(contender, point=point, records=source.records, delays=delays, minimisation=None)
 
 
 def tune_delays(best: Contender, field: Field, guess: Delays) -> Contender:

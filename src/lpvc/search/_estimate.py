@@ -24,7 +24,7 @@ from lpvc.refinement._criterion import Goal
 from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._source import Source
 from lpvc.search._contender import NEGLIGIBLE, Contender
-from lpvc.search._dead_time import guess_delays, room_for
+from lpvc.search._dead_time import answers_at_once, guess_delays, room_for
 from lpvc.search._drift import without_drift
 from lpvc.search._field import Field, Setting
 from lpvc.search._orders import Search
@@ -79,16 +79,18 @@ def _part_to_search(records: Records, order: int | None, white: bool, letters: i
     while wanted < records.samples and _PACES * pace(records.thinned(wanted).filled()) > wanted:
         wanted *= 2
     # A stretch from the middle of a record does not start at rest.
-    return records if at_rest else records.thinned(wanted).compacted()
+    return records if at_rest or 2 * wanted > records.samples else records.thinned(wanted).compacted()
 
 
 def _search(setting: Setting, order: int | None, delay: Any, notes: Notes) -> tuple[Choice, Field]:
     """With an order given and `delay` left out, a dead time has to fit within that order."""
     records, none = setting.records, (0,) * setting.blank.nu
 
+    is_prompt = answers_at_once(records, setting.scaling)
+
     def at(delays: Delays, order: int | None) -> tuple[Choice, Field]:
         field = Field(setting, order, delays, max(delays, default=0))
-        return Search(field, None).run(), field
+        return Search(field, None, is_prompt and not any(delays)).run(), field
 
     def around(guess: Delays, order: int | None, setting: Setting = setting) -> tuple[Choice, Field]:
         field = Field(setting, order, none, room_for(guess, records))
@@ -96,8 +98,9 @@ def _search(setting: Setting, order: int | None, delay: Any, notes: Notes) -> tu
 
     if isinstance(delay, tuple):
         return at(delay, order)
-    # Where no dead time could get its states, one matters only if the fit is poor.
-    plain = at(none, order) if order and order <= SHORTEST_LINE and delay is None else None
+    # Where no dead time shows or could get its states, one matters only if the fit is poor.
+    short = bool(order and order <= SHORTEST_LINE)
+    plain = at(none, order) if delay is None and (short or is_prompt) else None
     if plain and not plain[0].winner.misses_inputs:
         return plain
     guess = guess_delays(setting.with_past(records), setting.scaling)
@@ -170,13 +173,15 @@ def estimate(given: list[Data], request: Request, notes: Notes, stops_at_spikes:
         del notes[earlier:]
         skip = 0 if goal.at_rest else max(best.delays, default=0)
         source = Source(delayed(records, scaling, best.delays, skip), threads)
-        own = goal._replace(predict=best.goal.predict, bounded=best.stable)
+        own = goal._replace(predict=best.goal.predict, bounded=best.stable, priors=best.priors)
         return source, own, *polish(source, best.system, own, MAX_ITER, lambda: advance(1, "refining"), notes)
 
     best = choice.winner
     source, last_goal, point, fields = finished(best)
     plants = field.of(False, field.order) if focus == "auto" else []
-    if plants and has_lost_its_free_run(best, dataclasses.replace(best, point=point, records=source.records)):
+    if plants and has_lost_its_free_run(
+        best, dataclasses.replace(best, point=point, records=source.records, minimisation=None)
+    ):
         choice = choose(plants, focus, feedback)
         best = choice.winner
         source, last_goal, point, fields = finished(best)
@@ -196,6 +201,6 @@ def estimate(given: list[Data], request: Request, notes: Notes, stops_at_spikes:
         reason=f"{reason}; the focus is on {fields['focus']}, as {choice.reason}",
         singular_values=field.starts.singular_values(),
         assumptions=checks,
-        candidates=_candidates(field.contenders, best),
+        candidates=_candidates(field.contenders + field.also_rans(), best),
         **fields,
     )  # fmt: skip

@@ -14,7 +14,7 @@ from lpvc.model._system import System
 from lpvc.refinement._criterion import Goal
 from lpvc.search._contender import Contender
 from lpvc.search._race import FULL_STEPS, SECOND_STEPS, Entrant, race
-from lpvc.search._rule import smallest_unbeaten
+from lpvc.search._rule import bar_for, smallest_unbeaten
 from lpvc.search._starts import Named, Starts
 from lpvc.signals._records import Records
 
@@ -57,6 +57,7 @@ class Field:
     def __init__(self, setting: Setting, order: int | None, delays: Delays, longest_delay: int) -> None:
         self.setting, self.order, self.delays, self.longest_delay = setting, order, delays, longest_delay
         self.contenders: list[Contender] = []
+        self._given_up: dict[tuple[int, bool, Delays], Contender] = {}
         self._starts: dict[Delays, Starts] = {}
         self._tried: set[tuple[int, bool, Delays, str]] = set()
 
@@ -83,18 +84,40 @@ class Field:
         rivals = self.of(predict, order)
         return smallest_unbeaten(rivals, confirmed=order is None) if rivals else None
 
-    def race(self, starts: Named, goal: Goal) -> list[Entrant]:
+    def also_rans(self) -> list[Contender]:
+        """For the report: the best fit that was given up, at each order that has no contender."""
+        taken = {(c.order, c.goal.predict, c.delays) for c in self.contenders}
+        return [contender for key, contender in self._given_up.items() if key not in taken]
+
+    def solution(self, predict: bool) -> Contender | None:
+        """The best fit with the present dead time whose errors are pure noise. It sets the bar for any other."""
+        found = [c for c in self.of(predict, self.order) if c.delays == self.delays and c.complete and c.stable]
+        return smallest_unbeaten(found, False) if found else None
+
+    def race(self, starts: Named, goal: Goal, bar: float = math.inf) -> list[Entrant]:
         """Of those that have not been tried."""
         keys = {name: (start.nx, goal.predict, self.delays, f"{name} {goal.moves}") for name, start in starts.items()}
         fresh, setting = {name: starts[name] for name, key in keys.items() if key not in self._tried}, self.setting
         self._tried.update(keys.values())
-        return race(self.records(self.delays), fresh, setting.blank, goal, setting.threads, self.tick) if fresh else []
+        return (
+            race(self.records(self.delays), fresh, setting.blank, goal, setting.threads, self.tick, bar)
+            if fresh
+            else []
+        )
 
     def tick(self) -> None:
         self.setting.advance(1, "trying starts")
 
     def _contender(self, entrant: Entrant, goal: Goal) -> Contender:
-        return Contender(entrant.name, entrant.point, goal, entrant.records, self.delays, self.setting.resolution)
+        return Contender(
+            entrant.name,
+            entrant.point,
+            goal,
+            entrant.records,
+            self.delays,
+            self.setting.resolution,
+            entrant.minimisation,
+        )
 
     def _watch(self, contender: Contender) -> None:
         point = contender.point
@@ -108,9 +131,21 @@ class Field:
 
     def enter(self, starts: Named, predict: bool) -> None:
         """The leader of their race becomes a contender, and so does a runner-up that overtakes it."""
-        goal = self.setting.goal._replace(predict=predict)
-        if not (entrants := self.race(starts, goal)):
+        goal, bar, order = (
+            self.setting.goal._replace(predict=predict),
+            math.inf,
+            max((s.nx for s in starts.values()), default=0),
+        )
+        # Errors that are negligible already are no measure of what a state gains.
+        if (solution := self.solution(predict)) and not solution.negligible:
+            goal, bar = goal._replace(priors=solution.priors), bar_for(order, solution)
+        if not (entrants := self.race(starts, goal, bar)):
             return
+        if bar < math.inf and not (hopeful := [e for e in entrants if not e.advanced(FULL_STEPS).is_hopeless]):
+            best = min(entrants, key=lambda entrant: entrant.point.misfit)
+            self._given_up.setdefault((order, predict, self.delays), self._contender(best, goal))
+            return
+        entrants = entrants if bar == math.inf else hopeful
         if not self.contenders:
             self._watch(self._contender(entrants[0], goal))
         leader = self._finished(entrants[0], goal)

@@ -23,8 +23,9 @@ _UNCONFIRMED_STATES = 4
 class Search:
     """Over the orders, unless the field has one, and over the dead times from `guess` on, if there is one."""
 
-    def __init__(self, field: Field, guess: Delays | None) -> None:
+    def __init__(self, field: Field, guess: Delays | None, is_prompt: bool = False) -> None:
         self._field, self._guess, self._setting = field, guess, field.setting
+        self._is_prompt = is_prompt  # whether each input shows within a sample or two, however slow the plant is
         self._tuned: list[Contender] = []
         self._is_open = False  # whether the dead time moves with the order
 
@@ -32,7 +33,7 @@ class Search:
         field = self._field
         below, above = field.best(predict, order - 1), field.best(predict, order + 1)
         starts = field.starts.from_above(above.system, predict) if above else {}
-        if below:
+        if below and not (quick and field.solution(predict) and not below.complete):
             return starts | field.starts.from_below(below.system, only_fast=quick and below.complete)
         return starts | field.starts.from_below(self._setting.blank) if order == 1 and not quick else starts
 
@@ -48,7 +49,12 @@ class Search:
     def _try_prediction(self, order: int) -> None:
         """Ever costlier kinds of start, until one leaves pure noise."""
         field, starts, plant = self._field, self._field.starts, self._field.best(False, self._field.order)
-        if plant and plant.order <= order:
+        if (solution := field.solution(True)) and solution.order != order:
+            # Its neighbours start closer than any other start does.
+            field.enter(self._neighbours(order, True, quick=True) or starts.likeliest(order), True)
+        elif solution:
+            field.enter(self._neighbours(order, True, quick=True), True)
+        elif plant and plant.order <= order:
             field.enter(with_noise_states(plant, order), True)
         else:
             field.enter(starts.likeliest(order) | self._neighbours(order, True, quick=True), True)
@@ -154,7 +160,7 @@ class Search:
                 (n for n in wanted if n not in visited and lowest <= n <= _HIGHEST_ORDER and self._is_possible(n)), None
             )
         if best and not best.exact and not self._field.starts.is_slow:
-            self._field.enter(self._neighbours(best.order, predict), predict)
+            self._field.enter(self._neighbours(best.order, predict, quick=best.complete), predict)
 
     def _cover(self, first: int, predict: bool, lowest: int = 1) -> None:
         if self._field.order:
@@ -201,12 +207,26 @@ class Search:
         self._tune(field.best(predict, best.order))
 
     def _first_look(self) -> int | None:
-        """The order at which the prediction error alone leaves pure noise, if the likeliest orders do."""
-        field = self._field
-        first = field.order or self._possible_up_to(field.starts.likely_order(True))
+        """The order at which the prediction error alone leaves pure noise, if the likeliest starts get there."""
+        field, starts = self._field, self._field.starts
+        first = field.order or self._possible_up_to(starts.likely_order(True))
         # With little noise the guess is far too high, as states go to truncation errors. Lower orders cost little.
-        orders = [*(first // k for k in (4, 2) if first // k > 2), first, first + 1]
-        for order in [first] if field.order else filter(self._is_possible, orders):
+        orders = [first] if field.order else [*(first // k for k in (4, 2) if first // k > 2), first]
+        for order in orders:
+            field.enter(starts.likeliest(order), True)
+            if self._is_solved(True):
+                return order
+            # It is too low where the last states are weak, and they then leave the errors nearly white.
+            leader = (
+                None
+                if field.order or order < first
+                else smallest_unbeaten(field.of(True), False)
+                if field.of(True)
+                else None
+            )
+            if leader and leader.is_white and order < leader.order + _PATIENCE and self._is_possible(order + 1):
+                orders.append(order + 1)
+        for order in [] if starts.is_slow else [first] if field.order else [leader.order] if leader else [first]:
             self._visit(order, True)
             if self._is_solved(True):
                 return order
@@ -218,7 +238,7 @@ class Search:
             self._cover_dead_times(False)
         elif not setting.blank.nu:
             self._cover(field.order or field.starts.likely_order(True), True)
-        elif not (field.starts.is_slow or self._guess) and (solved := self._first_look()):
+        elif (self._is_prompt or not (field.starts.is_slow or self._guess)) and (solved := self._first_look()):
             self._cover(solved, True)
         else:
             # The free run has fewer poor minima, and its winner then only needs a noise model.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -22,19 +23,33 @@ from lpvc.signals._records import Records
 FIRST_STEPS, SECOND_STEPS, FULL_STEPS = 5, 15, 40
 # Multiply-adds in a step, from which the kernels outlast the Python around them, so that threads gain.
 _THREAD_WORK = 1e8
+# The gains of a start that is on its way to a minimum fall from step to step. So it will not gain several times what
+# its last few steps did.
+_LAST_STEPS, _MOST_TO_COME = 3, 3.0
 # In the log of the error.
 _SAME_MINIMUM = 1e-4
 
 
 class Entrant:
-    """One start on its way. A start that breaks down stays where it got to."""
+    """One start on its way. It stays where it got to if it breaks down, or will not get its misfit below the `bar`."""
 
-    def __init__(self, name: str, minimisation: Minimisation, tick: Callable[[], None]) -> None:
-        self.name, self._minimisation, self._tick = name, minimisation, tick
+    def __init__(self, name: str, minimisation: Minimisation, tick: Callable[[], None], bar: float = math.inf) -> None:
+        self.name, self.minimisation, self._tick, self._bar = name, minimisation, tick, bar
+        self._misfits = [self.point.misfit]
+
+    def _note_step(self) -> None:
+        self._misfits.append(self.point.misfit)
+        self._tick()
+
+    @property
+    def is_hopeless(self) -> bool:
+        misfits = self._misfits[-1 - _LAST_STEPS :]
+        to_come = 0 if self.minimisation.converged else _MOST_TO_COME * max(misfits[0] - misfits[-1], 0)
+        return (len(misfits) > _LAST_STEPS or self.minimisation.converged) and misfits[-1] - to_come > self._bar
 
     def advanced(self, steps: int) -> Entrant:
         with contextlib.suppress(np.linalg.LinAlgError):
-            self._minimisation.run(steps, self._tick)
+            self.minimisation.run(steps, self._note_step, lambda: self.is_hopeless)
         return self
 
     def overtakes(self, misfit: float, steps: int) -> bool:
@@ -43,15 +58,15 @@ class Entrant:
 
     @property
     def records(self) -> Records:
-        return self._minimisation.source.records
+        return self.minimisation.source.records
 
     @property
     def point(self) -> Iterate:
-        return self._minimisation.point
+        return self.minimisation.point
 
 
 def race(
-    records: Records, starts: Named, like: System, goal: Goal, threads: int, tick: Callable[[], None]
+    records: Records, starts: Named, like: System, goal: Goal, threads: int, tick: Callable[[], None], bar: float
 ) -> list[Entrant]:
     """Each start after its first steps, the best first. `like` has the scheduling functions."""
 
@@ -65,7 +80,7 @@ def race(
                 system = with_nonlinear_share(system, 0)
             point = stabilised(source, system if goal.predict else without_gain(system), goal.predict)
             if np.isfinite(point.misfit):
-                entrant = Entrant(name, Minimisation(source, point, goal), tick).advanced(FIRST_STEPS)
+                entrant = Entrant(name, Minimisation(source, point, goal), tick, bar).advanced(FIRST_STEPS)
                 source.threads, source.poll = threads, lambda: None
                 return entrant
         return None

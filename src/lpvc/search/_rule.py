@@ -53,10 +53,16 @@ def _parameters(contender: Contender, order: int) -> int:
     return dynamics + goal.output_letters * system.ny * width - order * (order + 1)
 
 
-def _price(contender: Contender) -> float:
-    size = _size(contender)
+def _price(contender: Contender, more_states: int = 0) -> float:
+    size = _size(contender) + more_states
     each = _STATE_SURCHARGE * math.log(contender.records.samples) + _INITIAL_STATE_PRICE * len(contender.point.x0)
     return _parameters(contender, size) + size * each
+
+
+def bar_for(order: int, complete: Contender) -> float:
+    """The misfit that a stable fit of this order has to get below, to win against one whose errors are pure noise."""
+    price = _price(complete, order - complete.order) - _price(complete)
+    return complete.point.misfit - price / complete.independent_samples
 
 
 def _is_confirmed(larger: Contender, smaller: Contender) -> bool:

@@ -18,7 +18,7 @@ from lpvc.refinement._stability import without_gain
 from lpvc.search._contender import NEGLIGIBLE, Contender
 from lpvc.search._rates import SLOW, at_full_rate, blocks_for, pace
 from lpvc.signals._records import Records
-from lpvc.subspace._pbsid import Subspace, best_subspace_model, choose_past, subspaces
+from lpvc.subspace._pbsid import Subspace, best_subspace_model, choose_past, family_names
 
 # Terms of the observability Gramian, in steps of the plant's pace. Enough to rank the states.
 _HORIZON = 200
@@ -46,10 +46,18 @@ class Starts:
         self._records = records._replace(p=blank.measured_scheduling(records.y, records.p))
         self._blank, self._white, self._order, self._threads = blank, white, order, threads
         self.pace = pace(records)
+        self._families: dict[str, Subspace] = {}
+        self._richest = list(family_names(self._records))[-1]
 
     @cached_property
-    def _families(self) -> dict[str, Subspace]:
-        return subspaces(self._records, None, self._order)
+    def _past(self) -> int:
+        return choose_past(self._records, self._order)
+
+    def _family(self, name: str) -> Subspace:
+        if name not in self._families:
+            scheduled = family_names(self._records)[name]
+            self._families[name] = Subspace(self._records, self._past, self._order, scheduled, self._threads)
+        return self._families[name]
 
     @cached_property
     def _slow_families(self) -> dict[int, Subspace]:
@@ -75,7 +83,7 @@ class Starts:
     def singular_values(self) -> Array:
         if self.is_slow:
             return self._slow_families[self.pace // 4].singular_values
-        return (self._covariances[1] if self._white else list(self._families.values())[-1]).singular_values
+        return (self._covariances[1] if self._white else self._family(self._richest)).singular_values
 
     @cached_property
     def outlook(self) -> tuple[float, int]:
@@ -94,10 +102,11 @@ class Starts:
             return self.outlook[1]
         if self._white:
             return max(self._covariances[1].significant, 1)
-        return best_subspace_model(Source(self._records), self._families, None)[1].system.nx
+        sample = Source(self._records.thinned(_QUICK_SAMPLES))
+        return best_subspace_model(sample, {self._richest: self._family(self._richest)}, None)[1].system.nx
 
     def likeliest(self, order: int) -> Named:
-        return self.from_covariances(order) or dict(list(self.from_subspaces(order).items())[-1:])
+        return self.from_covariances(order) or self.from_subspaces(order, self._richest)
 
     def from_covariances(self, order: int) -> Named:
         if not self._white or order > self._covariances[1].rank:
@@ -106,8 +115,9 @@ class Starts:
         system, G = hankel.realization(factors, order)
         return {"covariance": _joint.innovation_form(_joint.with_offsets(system), G, hankel.T)[0]}
 
-    def from_subspaces(self, order: int) -> Named:
-        return {name: family.system(order) for name, family in self._families.items() if order <= family.largest}
+    def from_subspaces(self, order: int, *names: str) -> Named:
+        families = {name: self._family(name) for name in names or family_names(self._records)}
+        return {name: family.system(order) for name, family in families.items() if order <= family.largest}
 
     def from_lower_rates(self, order: int) -> Named:
         starts = {}

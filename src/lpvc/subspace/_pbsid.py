@@ -18,7 +18,7 @@ import numpy as np
 from lpvc.base._checks import MAX_WORD_LENGTH, Array, Indices, as_count, as_order
 from lpvc.base._errors import DataError
 from lpvc.base._threads import thread_count
-from lpvc.fitting._evidence import group_precisions, solve_scaled
+from lpvc.fitting._evidence import group_precisions, invert_scaled, solve_scaled
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
 from lpvc.fitting._prepare import prepare
@@ -73,7 +73,7 @@ def _predictor(regressors: Regressors, gram: Array, ny: int) -> tuple[Array, Arr
     groups, information, right, samples = groups[ny:], gram[ny:, ny:], gram[ny:, :ny], len(regressors.times)
     ridge = (1e-9 + 1e-5 * len(information) ** 2 / samples**1.5) * np.diag(information) + 1e-9
     for _ in range(_EVIDENCE_STEPS):
-        inverse = solve_scaled(information + np.diag(ridge), np.eye(len(ridge)))
+        inverse = invert_scaled(information + np.diag(ridge))
         coefficients, determined = inverse @ right, np.clip(1 - ridge * np.diag(inverse), 0, 1)
         errors = gram[:ny, :ny] - coefficients.T @ (right + ridge[:, None] * coefficients)
         variances = np.maximum(np.diag(errors) / max(samples - determined.sum(), 1), 1e-12)
@@ -86,14 +86,14 @@ def _predictor(regressors: Regressors, gram: Array, ny: int) -> tuple[Array, Arr
 class Subspace:
     """The models of every order up to `largest` from one regression. Without `scheduled` they are linear."""
 
-    def __init__(self, records: Records, past: int, order: int | None, scheduled: bool) -> None:
+    def __init__(self, records: Records, past: int, order: int | None, scheduled: bool, threads: int = 1) -> None:
         self._ny, self._nu, external = records.sizes
         self._letters = 1 + external
         if not scheduled:
             records = records._replace(p=records.p[:, :0])
         budget = min(_MOST_REGRESSORS, records.samples // 2) // (self._ny + self._nu + 1)
         regressors = Regressors(records, budgeted_words(1 + records.sizes[2], past, budget))
-        gram = regressors.gram()
+        gram = regressors.gram(threads)
         coefficients, variances = _predictor(regressors, gram, self._ny)
         hankel = self._hankel(regressors, coefficients / np.sqrt(variances))
         mean = gram[regressors.present - 1] / len(regressors.times)
@@ -102,7 +102,7 @@ class Subspace:
         usual = max(_USUAL_ORDERS, min(past + 2, 200 // self._letters))
         self.largest = min(len(strengths), order + 2 if order else usual)
         scale = np.maximum(self.singular_values, 1e-7 * self.singular_values[0] + 1e-100)[: self.largest]
-        self._add_up_states(records, regressors, (axes[:, ::-1][:, : self.largest] / scale).T @ hankel)
+        self._add_up_states(regressors, (axes[:, ::-1][:, : self.largest] / scale).T @ hankel, threads)
 
     def _hankel(self, regressors: Regressors, coefficients: Array) -> Array:
         """From the past's rows to each future word's share of y. A word beyond the budget counts as zero."""
@@ -114,17 +114,19 @@ class Subspace:
                 futures[word[cut:]][:, regressors.rows[word[:cut]]] = coefficients[rows].T
         return np.concatenate(list(futures.values()))
 
-    def _add_up_states(self, records: Records, regressors: Regressors, to_state: Array) -> None:
+    def _add_up_states(self, regressors: Regressors, to_state: Array, threads: int) -> None:
         """The products of mu (x) [x, y, u, 1] and of the next x, from which each order takes its part."""
+        records = regressors.records
         self._width, self._used_letters = self.largest + regressors.present, 1 + records.sizes[2]
-        self._gram = np.zeros((self._used_letters * self._width + self.largest,) * 2)
-        for times, block in regressors.blocks():
+
+        def rows_of(times: Indices, block: Array) -> Array:
             now = np.concatenate([to_state @ block, block[: regressors.present]])
             steps = np.flatnonzero(np.diff(times) == 1)
             before = now[:, steps]
             scheduled = (before * signal for signal in records.p[times[steps]].T)
-            rows = np.concatenate([before, *scheduled, now[: self.largest, steps + 1]])
-            self._gram += rows @ rows.T
+            return np.concatenate([before, *scheduled, now[: self.largest, steps + 1]])
+
+        self._gram = regressors.products(rows_of, threads)
 
     def _regress(self, targets: Indices, on: Indices, ridge: float | Array) -> Array:
         gram = self._gram[np.ix_(on, on)]
@@ -149,11 +151,9 @@ class Subspace:
         return System.from_blocks(dynamics, readout)
 
 
-def subspaces(records: Records, past: int | None, order: int | None) -> dict[str, Subspace]:
-    """By name: the linear family, and the scheduled one if there is scheduling."""
-    past = past or choose_past(records, order)
-    kinds = {"linear subspace": False} | ({"LPV subspace": True} if records.sizes[2] else {})
-    return {name: Subspace(records, past, order, scheduled) for name, scheduled in kinds.items()}
+def family_names(records: Records) -> dict[str, bool]:
+    """Whether each is scheduled: the linear family, and the other if there is scheduling."""
+    return {"linear subspace": False} | ({"LPV subspace": True} if records.sizes[2] else {})
 
 
 def best_subspace_model(source: Source, families: dict[str, Subspace], order: int | None) -> tuple[str, Iterate]:
@@ -196,7 +196,8 @@ def identify_subspace(
         as_count(past, "past", 1, _MOST_LINEAR_REGRESSORS // (ny + nu))
         if np.maximum(records.lengths - past, 0).sum() < past * (ny + nu) + 2:
             raise DataError(f"past = {past} needs at least {past * (ny + nu + 1) + 2} samples in a row: lower it")
-    source, families = Source(records, threads), subspaces(records, past, order)
+    source, past = Source(records, threads), past or choose_past(records, order)
+    families = {name: Subspace(records, past, order, kind, threads) for name, kind in family_names(records).items()}
     name, point = best_subspace_model(source, families, order)
     route = f"{name} method"
     return conclude(source, scaling, point, True, Notes(), route=route, singular_values=families[name].singular_values)

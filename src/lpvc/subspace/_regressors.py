@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from lpvc.base._checks import Array, Indices
+from lpvc.base._threads import Poll, map_in_order
 from lpvc.signals._records import Records
 from lpvc.signals._words import Word
 
 # In choosing words, one more scheduling factor counts as this many more lags.
 _LAGS_PER_FACTOR = 1.5
-_BLOCK_VALUES = 1 << 19
+_BLOCK_VALUES = 1 << 18
 
 
 def _words_with(letters: int, length: int, factors: int) -> Iterator[Word]:
@@ -47,7 +50,7 @@ class Regressors:
     """
 
     def __init__(self, records: Records, words: list[Word]) -> None:
-        self._records, self.words = records, words
+        self.records, self.words = records.compacted(), words
         self.present = records.sizes[0] + records.sizes[1] + 1
         self.rows: dict[Word, slice] = {}
         self.count = self.present
@@ -55,29 +58,34 @@ class Regressors:
             self.rows[word] = slice(self.count, self.count + self.present - (word[0] == 0))
             self.count = self.rows[word].stop
         self._past = len(words[-1])
-        self.times = records.times(self._past)
+        self.times = self.records.times(self._past)
 
-    def blocks(self) -> Iterator[tuple[Indices, Array]]:
-        """(times, rows), in pieces whose size does not depend on the number of samples."""
-        y, u, p, _ = self._records
-        size = max(_BLOCK_VALUES // self.count, 256)
-        for first in range(0, len(self.times), size):
+    def _block(self, times: Indices) -> Array:
+        y, u, p, _ = self.records
+        window = slice(times[0] - self._past, times[-1] + 1)
+        width = window.stop - times[0]
+        signals, scheduling = np.ones((self.present, width + self._past)), np.ascontiguousarray(p[window].T)
+        signals[: y.shape[1]], signals[y.shape[1] : -1] = y[window].T, u[window].T
+        block = np.empty((self.count, width))
+        block[: self.present] = signals[:, self._past :]
+        products: dict[Word, Array] = {(): signals[-1, :width]}
+        for word, rows in self.rows.items():
+            product, lagged = products[word[1:]], slice(self._past - len(word), -len(word))
+            products[word] = product = product * scheduling[word[0] - 1, lagged] if word[0] else product
+            np.multiply(signals[: rows.stop - rows.start, lagged], product, out=block[rows])
+        return block if width == len(times) else block[:, times - times[0]]
+
+    def products(self, rows_of: Callable[[Indices, Array], Array], threads: int = 1) -> Array:
+        """The sums of products of rows_of(times, rows), over pieces whose size does not depend on the samples."""
+        size = max(_BLOCK_VALUES // self.count, 512)
+
+        def add_up(first: int, poll: Poll) -> Array:
             times = self.times[first : first + size]
-            lags = times - np.arange(self._past + 1)[:, None]
-            signals = np.concatenate([y[lags], u[lags], np.ones((*lags.shape, 1))], axis=2).transpose(0, 2, 1).copy()
-            scheduling = p[lags].transpose(0, 2, 1).copy()
-            block = np.empty((self.count, len(times)))
-            block[: self.present] = signals[0]
-            products: dict[Word, Array] = {(): signals[0, -1]}
-            for word, rows in self.rows.items():
-                product = products[word[1:]]
-                products[word] = product = product * scheduling[len(word), word[0] - 1] if word[0] else product
-                np.multiply(signals[len(word), : rows.stop - rows.start], product, out=block[rows])
-            yield times, block
+            rows = rows_of(times, self._block(times))
+            return rows @ rows.T
 
-    def gram(self) -> Array:
+        return functools.reduce(operator.iadd, map_in_order(add_up, range(0, len(self.times), size), threads))
+
+    def gram(self, threads: int = 1) -> Array:
         """The sums of products of the rows."""
-        total = np.zeros((self.count, self.count))
-        for _, block in self.blocks():
-            total += block @ block.T
-        return total
+        return self.products(lambda _, rows: rows, threads) if len(self.times) else np.zeros((self.count,) * 2)

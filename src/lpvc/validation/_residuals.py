@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpvc.base._checks import Array, Indices
+from lpvc.base._checks import Array
 from lpvc.signals._records import Records
 from lpvc.validation._assumptions import Check
 
@@ -17,7 +17,7 @@ _SAMPLES = 65_536
 _FALSE_ALARMS = 1e-3
 # An estimated model is never exact, and a long record would show it. So a test
 # fails only if this share of the errors' variance could be explained.
-LEAST_SHARE = 0.005
+_LEAST_SHARE = 0.005
 
 _MEANINGS = {
     "whiteness": ("their own past", "the noise model misses something: try a higher order, with focus on prediction"),
@@ -31,11 +31,10 @@ _MEANINGS = {
 }
 
 
-def _regressors(
-    e: Array, u: Array, p: Array, times: Indices, lags: int, external: int
-) -> Iterator[tuple[str, list[Array]]]:
-    """Each test's regressors, in groups (channels, samples), with the shortest lags first."""
-    e_lags, u_lags, p_lags = ([signal[:, times - lag] for lag in range(lags + 1)] for signal in (e, u, p))
+def _regressors(e: Array, u: Array, p: Array, lags: int, external: int) -> Iterator[tuple[str, list[Array]]]:
+    """Each test's regressors from sample `lags` on, in groups (channels, samples), with the shortest lags first."""
+    end = e.shape[1]
+    e_lags, u_lags, p_lags = ([signal[:, lags - lag : end - lag] for lag in range(lags + 1)] for signal in (e, u, p))
     # A function of y(t) holds e(t) itself.
     p_lags[0] = p_lags[0][:external]
     yield "whiteness", e_lags[1:]
@@ -71,26 +70,33 @@ def standardised(signal: Array) -> Array:
     return rows / np.where(deviations > 1e-14 * np.abs(rows).max(axis=1, keepdims=True), deviations, np.inf)
 
 
-def check_residuals(
-    residuals: Records, external: int, least_share: float = LEAST_SHARE, lags: int = LAGS
-) -> tuple[Check, ...]:
+def check_residuals(residuals: Records, external: int) -> tuple[Check, ...]:
     """Test records whose y holds prediction errors. The statistic estimates the share that is explained.
 
     Beyond the `external` signals, p holds functions of the measured output.
     """
+    return tuple(residual_checks(residuals, external, _LEAST_SHARE, LAGS, True))
+
+
+def residual_checks(
+    residuals: Records, external: int, least_share: float, lags: int, explains: bool = False
+) -> Iterator[Check]:
+    """One by one, for a caller who stops at the first that fails. Unless it `explains`, no message says by how much."""
     from scipy.special import chdtri
 
     sample = residuals.thinned(_SAMPLES).compacted()
     lags = min(lags, int(sample.lengths.max()) // 5)
     times = sample.times(lags)
     e, u, p = map(standardised, sample[:3])
-    checks = []
-    for name, groups in _regressors(e, u, p, times, lags, external):
-        regressors = np.concatenate([e[:0, times], *groups])[: min(_MOST_REGRESSORS, len(times) // 5)]
+    # Errors of zero leave out the samples whose lags reach into another record.
+    counted = np.zeros_like(e[:, lags:])
+    counted[:, times - lags] = e[:, times]
+    for name, groups in _regressors(e, u, p, lags, external):
+        regressors = np.concatenate([counted[:0], *groups])[: min(_MOST_REGRESSORS, len(times) // 5)]
         if not len(regressors):
             continue
         outcomes = []
-        for errors in e[:, times]:
+        for errors in counted:
             score, freedom = score_statistic(errors, regressors)
             by_chance = float(chdtri(freedom, _FALSE_ALARMS / len(e))) - freedom if freedom else 1.0
             outcomes.append((max(score - freedom, 0) / len(times), max(by_chance / len(times), least_share)))
@@ -98,8 +104,7 @@ def check_residuals(
         share, threshold = outcomes[worst]
         subject, advice = _MEANINGS[name]
         message = f"the errors are unrelated to {subject}"
-        if share > threshold:
-            explained = _explained(e[worst, times], regressors)
+        if share > threshold and explains:
+            explained = _explained(e[worst, times], regressors[:, times - lags])
             message = f"{explained:.1%} of the errors' variance follows from {subject}, so {advice}"
-        checks.append(Check(name, share <= threshold, share, threshold, message))
-    return tuple(checks)
+        yield Check(name, share <= threshold, share, threshold, message)

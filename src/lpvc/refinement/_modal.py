@@ -1,0 +1,139 @@
+"""The exact J'J of a linear system with many states, for N x order^3 operations in place of N x order^4.
+
+Let z = [x, u, 1, e]. An entry in row i and column j of the matrices moves the outputs as the signal z_j would, fed to
+input i of one fixed system (F, G, C, H), with F = A - K C, G = [I, -K] and H = [0, I]. If those responses ring out
+past a record's end, their products are a sum over lags of that system's autocorrelation times that of z:
+
+    (H'H + G'W G)[i, k] Z(0)[j, l]  +  sum over lags of (F^(lag-1) G)' L [i, k] Z(lag)[j, l]  +  the same transposed,
+
+with the observability Gramian W and L = C'H + F'W G. In the modes of F the sum over lags is one first-order filter
+of z for each. What rings out past the end is a free response, and is taken off again.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpvc.base._checks import Array
+from lpvc.base._threads import Poll, map_in_order
+from lpvc.model._system import System
+from lpvc.refinement._gradient import slopes
+from lpvc.refinement._normal_equations import NormalEquations
+from lpvc.refinement._source import Source
+
+Complex = NDArray[Any]
+
+# Rounding in J'J grows as the square of the modes' condition, and should stay below a millionth.
+_WORST_CONDITION = 1e4
+# With fewer time constants in a record, what is taken off again would drown the rest.
+_LEAST_TIME_CONSTANTS = 0.1
+# Filtering one value costs as much as so many multiply-adds of the kernel.
+_FILTER_WORK = 80
+_PIECE = 1024
+
+
+class Modes(NamedTuple):
+    """Of F, with one of each complex pair, whose vector counts twice: F^t = Re(right * poles^t @ left)."""
+
+    poles: Complex
+    right: Complex
+    left: Complex
+
+
+def work_per_sample(system: System) -> float:
+    """In multiply-adds of the kernel."""
+    width = system.nx + system.nu + 1 + system.ny
+    return system.nx * width * (width + _FILTER_WORK)
+
+
+def modes_of(source: Source, system: System, predict: bool) -> Modes | None:
+    """None if the method does not apply."""
+    if system.letters > 1 or source.has_gaps:
+        return None
+    poles, right = np.linalg.eig(system.A[0] - predict * system.K[0] @ system.C[0])
+    if (
+        np.abs(poles).max() > 1 - _LEAST_TIME_CONSTANTS / source.lengths.max()
+        or np.linalg.cond(right) > _WORST_CONDITION
+    ):
+        return None
+    kept = poles.imag >= 0
+    return Modes(poles[kept] + 0j, (right * (1 + (poles.imag > 0)))[:, kept], np.linalg.inv(right)[kept])
+
+
+class _Sums(NamedTuple):
+    plain: Array  # Z(0)
+    lagged: Complex  # for each mode: the sum over lags of pole^(lag-1) Z(lag)
+    starts: Complex  # for each record and mode: the sum of pole^t z(t)
+    ends: Complex  # for each record and mode: the filter's last state
+
+    def __add__(self, other: Any) -> _Sums:  # type: ignore[override]
+        joined = (np.concatenate(pair) for pair in zip(self[2:], other[2:], strict=True))
+        return _Sums(self.plain + other.plain, self.lagged + other.lagged, *joined)
+
+
+def _sums(source: Source, x0: Array, system: System, predict: bool, poles: Complex) -> _Sums:
+    from scipy.signal import lfilter
+
+    nx, ny, width = system.nx, system.ny, system.nx + system.nu + 1 + system.ny
+    powers = poles[:, None] ** np.arange(_PIECE)
+
+    def of_record(number: int, poll: Poll) -> _Sums:
+        (start, stop), x, runner = source.records.bounds[number], x0[number].copy(), system.runner()
+        plain, lagged = np.zeros((width, width)), np.zeros((len(poles), width, width), complex)
+        starts, ends = np.zeros((2, len(poles), width), complex)
+        for first in range(start, stop, _PIECE):
+            poll()
+            source.poll()
+            y, u, p = (signal[first : min(first + _PIECE, stop)] for signal in source.records[:3])
+            outputs, states, z = np.empty_like(y), np.empty((len(y), nx)), np.ones((width, len(y)))
+            runner.run(predict, x, u, p, y if predict else None, outputs, states)
+            z[:nx], z[nx : -ny - 1], z[-ny:] = states.T, u.T, (y - outputs).T
+            plain += z @ z.T
+            starts += poles[:, None] ** (first - start) * (powers[:, : len(y)] @ z.T)
+            for pole, total, end in zip(poles, lagged, ends, strict=True):
+                filtered, last = lfilter([0, 1], [1, -pole], z, zi=end[:, None])
+                total += (z @ np.ascontiguousarray(filtered.T).view(float)).view(complex).T
+                end[:] = last[:, 0]
+        return _Sums(plain, lagged, starts[None], ends[None])
+
+    return functools.reduce(operator.add, map_in_order(of_record, range(len(x0)), source.threads))
+
+
+def modal_equations(
+    source: Source, x0: Array, modes: Modes, system: System, predict: bool, _: int, weight: Array, lead: int
+) -> NormalEquations:
+    """Like `normal_equations`, but with no sum of the errors' products."""
+    from scipy.linalg import solve_discrete_lyapunov
+
+    (poles, right, left), nx, ny = modes, system.nx, system.ny
+    K, C, H = predict * system.K[0], weight @ system.C[0], weight @ np.eye(ny, nx + ny, nx)
+    F, G = system.A[0] - K @ system.C[0], np.hstack([np.eye(nx), -K])
+    W = solve_discrete_lyapunov(F.T, C.T @ C)
+    driven, seen = left @ G, right.T @ (C.T @ H + F.T @ W @ G)
+    sums = _sums(source, x0, system, predict, poles)
+    # The places (i, j) that are parameters, in their order.
+    is_free = np.ones((nx + ny, len(sums.plain)), bool)
+    is_free[nx * predict :, -ny:] = False
+    kept, size = np.flatnonzero(is_free), is_free.size
+
+    by_rows, by_signals = driven[:, :, None] * seen[:, None, :], sums.lagged
+    by_rows = np.concatenate([by_rows.real, -by_rows.imag, [(H.T @ H + G.T @ W @ G) / 2]])
+    by_signals = np.concatenate([by_signals.real, by_signals.imag, [sums.plain]])
+    half = np.tensordot(by_rows, by_signals, (0, 0)).swapaxes(1, 2).reshape(size, size)[np.ix_(kept, kept)]
+    gram, initial = np.zeros((len(kept) + 1,) * 2), np.zeros((len(x0), nx, nx + len(kept) + 1))
+    for rows, length, start, end in zip(initial, source.lengths.tolist(), sums.starts, sums.ends, strict=True):
+        last = (right @ (driven[:, :, None] * end[:, None]).reshape(len(poles), size)[:, kept]).real
+        cross = (left.T @ (seen[:, :, None] * start[:, None]).reshape(len(poles), size)[:, kept]).real
+        decay, tail = np.linalg.matrix_power(F, length), W @ last
+        half -= last.T @ tail / 2
+        rows[:, :nx], rows[:, nx:-1] = W - decay.T @ W @ decay, cross - decay.T @ tail
+    gram[:-1, :-1] = half + half.T
+    gradient = slopes(source, x0, system, predict, 1, weight)
+    gram[-1, :-1] = gram[:-1, -1] = gradient.parameters
+    initial[..., -1] = gradient.initial
+    return NormalEquations(np.zeros((ny, ny)), gram, initial, lead)

@@ -1,0 +1,146 @@
+"""Normal equations whose J'e is exact, and whose J'J comes from short stretches spread over the records.
+
+J'J costs N x parameters^2 and J'e only N x parameters. The minimum depends on J'e alone, and a J'J from some dozens of
+rows for each parameter still takes a step most of the way there. See Pilanci and Wainwright, "Iterative Hessian
+sketch", Journal of Machine Learning Research 17 (2016).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpvc._kernels._normal import accumulate
+from lpvc.base._checks import Array
+from lpvc.base._threads import Poll, map_in_order
+from lpvc.model._system import System
+from lpvc.refinement._gradient import backward_pass, pieces_of, states_at
+from lpvc.refinement._modal import Modes, modes_of, work_per_sample
+from lpvc.refinement._normal_equations import NormalEquations
+from lpvc.refinement._source import Source
+from lpvc.refinement._stability import growth_rate
+from lpvc.signals._records import Records
+from lpvc.signals._words import Spans
+
+# Under coloured signals and slow scheduling, the curvature is then right within a factor of 2 in every direction.
+_ROWS_PER_PARAMETER = 40
+# After two time constants the sensitivities have three quarters of their variance, and over a stretch nine tenths.
+_TIME_CONSTANTS = 2
+_SHORTEST_WARM_UP = 8
+# What the forward and backward passes cost for a sample, in multiply-adds of the kernel.
+_GRADIENT_WORK = 3000
+# Steps on an old or sketched J'J can be twice as many, and each has other costs too.
+_CHEAP = 3
+# Each turn moves the stretches by this share of their spacing, so that no two turns are alike.
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Plan(NamedTuple):
+    """Each record's first `length` samples count for themselves. Of the others a `share` stands for all."""
+
+    share: float
+    warm_up: int
+    length: int
+    turn: int
+
+
+class Sketch:
+    """Plans the stretches for one minimisation."""
+
+    def __init__(self, source: Source, predict: bool, parameters: int) -> None:
+        self._source, self._predict, self._parameters = source, predict, parameters
+        self._rows, self._turn = float(_ROWS_PER_PARAMETER * parameters), 0
+        self._warm_up: int | None = None
+
+    def forget_time_constant(self) -> None:
+        self._warm_up = None
+
+    def _work(self, system: System) -> tuple[float, float]:
+        """The multiply-adds for a sample's sensitivities, and for its products."""
+        nx, ny = system.nx, system.ny
+        return self._parameters * nx * (nx + 2 * ny), ny * self._parameters**2 / 2
+
+    def has_cheap_slopes(self, system: System) -> bool:
+        """Whether J'e alone is far cheaper than J'J. The backward pass does not follow a system's own scheduling."""
+        return not (system.functions or system.network) and sum(self._work(system)) > _CHEAP * _GRADIENT_WORK
+
+    def modes(self, system: System) -> Modes | None:
+        """If they give the exact J'J for less than the kernel or the stretches do."""
+        kernel, samples = sum(self._work(system)), self._source.lengths.sum()
+        share = min(2 * self._rows / self._source.measured.sum(), 1)
+        # Each record's end is taken off at the cost of as many samples as there are states.
+        work = work_per_sample(system) + _GRADIENT_WORK + system.nx * kernel * len(self._source.lengths) / samples
+        pays = 1.5 * work < kernel and (work < share * kernel + _GRADIENT_WORK or not self.plan(system))
+        return modes_of(self._source, system, self._predict) if pays else None
+
+    def _pays(self, system: System, warm_up: int) -> bool:
+        """Whether it saves a third of the work."""
+        lengths, (sensitivities, products) = self._source.lengths, self._work(system)
+        counted = self._rows * lengths.sum() / self._source.measured.sum() + 2 * warm_up * len(lengths)
+        work = counted * (1.5 * sensitivities + products) + _GRADIENT_WORK * lengths.sum()
+        return bool(1.5 * work < lengths.sum() * (sensitivities + products))
+
+    def plan(self, system: System) -> Plan | None:
+        """None if all samples are about as cheap, or the system schedules itself."""
+        if not self.has_cheap_slopes(system) or not self._pays(system, self._warm_up or _SHORTEST_WARM_UP):
+            return None
+        if self._warm_up is None:
+            decay = max(-growth_rate(self._source, system, self._predict), 1 / self._source.lengths.sum())
+            self._warm_up = max(math.ceil(_TIME_CONSTANTS / decay), _SHORTEST_WARM_UP)
+            return self.plan(system)
+        self._turn += 1
+        return Plan(self._rows / self._source.measured.sum(), self._warm_up, 2 * self._warm_up, self._turn)
+
+
+def _stretches(rest: Spans, plan: Plan) -> Spans:
+    """(past, start, stop), evenly spread over these parts of the records."""
+    edges = np.append(0, np.cumsum(rest[:, 1] - rest[:, 0]))
+    count = math.ceil(plan.share * edges[-1] / plan.length)
+    # Each has an offset of its own, as an even spacing could meet one phase of a periodic signal.
+    offsets = (_GOLDEN * (plan.turn + np.arange(count) ** 2)) % 1
+    places = ((np.arange(count) + offsets) * edges[-1] / max(count, 1)).astype(np.int64)
+    record = np.searchsorted(edges, places, "right") - 1
+    starts = rest[record, 0] + places - edges[record]
+    return np.column_stack([starts - plan.warm_up, starts, np.minimum(starts + plan.length, rest[record, 1])])
+
+
+def _values(records: Records, spans: Spans) -> int:
+    """How many outputs are measured in these."""
+    return int(records._replace(bounds=spans[:, -2:]).measured().sum()) if len(spans) else 0
+
+
+def sketched_equations(
+    source: Source, x0: Array, plan: Plan, system: System, predict: bool, output_letters: int, weight: Array, lead: int
+) -> NormalEquations:
+    """Like `normal_equations`, but with no sum of the errors' products."""
+    records = source.records
+    heads = records.heads(plan.length).bounds
+    rest = np.column_stack([heads[:, 1], records.bounds[:, 1]])
+    stretches, pieces = _stretches(rest, plan), pieces_of(source)
+    times = np.union1d(pieces[:, 0], stretches[:, 0])
+    states = states_at(source, x0, system, predict, times)
+
+    def work(spans: Spans, poll: Poll) -> Any:
+        def either() -> None:
+            poll()
+            source.poll()
+
+        starts = states[np.searchsorted(times, spans[:, 0])]
+        if spans is pieces:
+            return backward_pass(source, starts, system, predict, output_letters, weight, either)
+        spans = np.ascontiguousarray(spans)
+        return accumulate(system.runner(), predict, output_letters, weight, *records[:3], spans, starts, either)
+
+    jobs = [stretches[::2], stretches[1::2], heads[:, [0, 0, 1]], pieces]
+    with np.errstate(all="ignore"):
+        *halves, head, slopes = map_in_order(work, jobs, source.threads)
+    if head is None or any(half is None for half in halves):
+        return NormalEquations.diverged(system.ny, lead)
+    gram, initial = halves[0][2] + halves[1][2], head[3]
+    gram *= _values(records, rest) / max(_values(records, stretches), 1)
+    gram += head[2]
+    gram[-1, :-1] = gram[:-1, -1] = slopes.parameters
+    initial[..., -1] = slopes.initial
+    return NormalEquations(np.zeros((system.ny, system.ny)), gram, initial, lead)
