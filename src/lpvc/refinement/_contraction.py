@@ -130,8 +130,8 @@ class _Barred(Criterion):
 
     def __init__(self, source: Source, like: System, goal: Goal, certificate: Certificate) -> None:
         super().__init__(source, like, goal)
-        self._barrier, self._weight = Barrier(certificate.rate), _MOST_WEIGHT_PER_SAMPLE * self.samples
-        self._weight *= _NEAR_SHARE if certificate.near else 1
+        self._barrier, self._push = Barrier(certificate.rate), _MOST_WEIGHT_PER_SAMPLE * self.samples
+        self._push *= _NEAR_SHARE if certificate.near else 1
         self._overshot = False
         # T follows A well enough to need a step of its own only now and then.
         self._centres = itertools.cycle([True, False, False])
@@ -152,22 +152,20 @@ class _Barred(Criterion):
         if value > self._value + _MOST_RISE * len(A):
             self._overshot = True
             return math.inf
-        return super().__call__(point) + self._weight * value
+        return super().__call__(point) + self._push * value
 
     def equations(self, point: Iterate, *head: int) -> NormalEquations:
         sums, A = super().equations(point, *head), point.system.A
         if not sums.finite:
             return sums
         self.anchor(A, self._barrier.centred(A, self.basis(A)) if next(self._centres) else self.basis(A))
-        weight = min(self._weight * (_RISING if self._overshot else _FADING), _MOST_WEIGHT_PER_SAMPLE * self.samples)
-        self._weight, self._overshot = max(weight, _LEAST_WEIGHT), False
+        weight = min(self._push * (_RISING if self._overshot else _FADING), _MOST_WEIGHT_PER_SAMPLE * self.samples)
+        self._push, self._overshot = max(weight, _LEAST_WEIGHT), False
         gradient, hessian = self._barrier.derivatives(A, self._basis)
         ours, theirs, columns = slice(A.size), slice(A.size, None), self._columns
         self._follow = -_solve(hessian[theirs, theirs], hessian[theirs, ours])
-        sums.gram[np.ix_(columns, columns)] += self._weight * (
-            hessian[ours, ours] + hessian[ours, theirs] @ self._follow
-        )
-        sums.gram[columns, -1] -= self._weight * (gradient[ours] + gradient[theirs] @ self._follow)
+        sums.gram[np.ix_(columns, columns)] += self._push * (hessian[ours, ours] + hessian[ours, theirs] @ self._follow)
+        sums.gram[columns, -1] -= self._push * (gradient[ours] + gradient[theirs] @ self._follow)
         sums.gram[-1, columns] = sums.gram[columns, -1]
         return sums
 
