@@ -35,16 +35,22 @@ static void gather(double *restrict row, const double *restrict source, size_t s
     else for (size_t t = 0; t < count; t++) row[t] = source[t * stride];
 }
 
-/* Fill tile rows with `span` samples of a block of n. Times count from the oldest
+/* Give each channel a row with `span` samples of a block of n. Times count from the oldest
  * sample of the history, so the block starts at `depth`; what is unknown is zero. */
-static void load_rows(const lpvc_moments *m, double *rows, const double *block, const double *history,
+static void load_rows(const lpvc_moments *m, size_t first_channel, const double *block, const double *history,
                       size_t channels, size_t n, size_t start, size_t span)
 {
     const size_t depth = m->past_depth + m->future_depth;
     const size_t before = start < depth ? depth - start : 0, first = start + before - depth;
     const size_t inside = first < n ? smaller(n - first, span - before) : 0;
+    /* A lone channel is a row as it lies, if it lasts for all that the kernel may read. */
+    if (channels == 1 && !before && first + m->tile + depth <= n) {
+        m->channels[first_channel] = block + first;
+        return;
+    }
     for (size_t c = 0; c < channels; c++) {
-        double *row = rows + c * m->signal_stride;
+        double *row = m->signals + (first_channel + c) * m->signal_stride;
+        m->channels[first_channel + c] = row;
         for (size_t t = 0; t < before; t++) row[t] = history ? history[c * depth + start + t] : 0;
         if (inside) gather(row + before, block + first * channels + c, channels, inside);
         for (size_t t = before + inside; t < span; t++) row[t] = 0;
@@ -67,14 +73,13 @@ lpvc_status lpvc_moments_update(lpvc_moments *m, size_t n, const double *y, cons
     if (!m || (n && (!r || (m->np && !p)))) return LPVC_BAD_ARGUMENT;
     if (!n) return LPVC_OK;
     const size_t depth = m->past_depth + m->future_depth, cuts = y ? n + m->future_depth : 0;
-    double *r_rows = m->signals + m->ny * m->signal_stride, *p_rows = r_rows + m->nr * m->signal_stride;
     double *p_history = m->history + m->nr * depth;
     const unsigned mode = flush_subnormals();
     for (size_t start = 0; start < cuts; start += m->tile) {
         const size_t length = round_up(smaller(m->tile, cuts - start), m->kernels->lanes);
-        load_rows(m, m->signals, y, NULL, m->ny, n, start, length + depth);
-        load_rows(m, r_rows, r, m->history, m->nr, n, start, length + depth);
-        load_rows(m, p_rows, p, p_history, m->np, n, start, length + depth);
+        load_rows(m, 0, y, NULL, m->ny, n, start, length + depth);
+        load_rows(m, m->ny, r, m->history, m->nr, n, start, length + depth);
+        load_rows(m, m->ny + m->nr, p, p_history, m->np, n, start, length + depth);
         const size_t next = smaller(start + length, n), ahead = smaller(m->tile, n - next);
         m->upcoming[0] = (upcoming_samples){y + next * m->ny, ahead * m->ny};
         m->upcoming[1] = (upcoming_samples){r + next * m->nr, ahead * m->nr};

@@ -22,9 +22,9 @@
 #define TILE_STEP 64    /* tiles are multiples of this, so that features are built with no remainder */
 #define NONE (-1)
 
-/* One feature row: another one, or nothing, times a factor that starts somewhere in the signal tile. */
+/* One feature row: another one, or nothing, times a factor, which is a channel from its sample `shift` on. */
 typedef struct {
-    int32_t row, parent, factor;
+    int32_t row, parent, channel, shift;
 } moment_step;
 
 typedef struct {
@@ -53,8 +53,10 @@ struct lpvc_moments {
     moment_block *blocks;
     int32_t *panel_rows;
     int32_t *destination; /* of each sum in the result, or NONE for padding */
-    double *signals;      /* the tile of y, r and p, a row for each channel */
+    double *signals;      /* room for a tile of y, r and p, a row for each channel */
     double *features, *panel;
+    const double **channels; /* where each one's tile is: in `signals`, or in the caller's array */
+    const double **rows;     /* where each feature is: a root in its channel, and any other in `features` */
     double *partial;     /* in block order: a number for an entry of a panel, a vector for any other */
     double *sum, *error; /* compensated totals, in block order */
     double *history;     /* the last samples of r and p, a row for each channel */

@@ -8,21 +8,18 @@ static void build_features(const lpvc_moments *m, size_t length)
 {
     const size_t stride = m->feature_stride;
     const moment_step *const derived = m->steps + m->root_count, *const end = m->steps + m->row_count;
+    const double **const rows = m->rows, **const channels = m->channels;
+    for (const moment_step *root = m->steps; root < derived; root++)
+        rows[root->row] = channels[root->channel] + root->shift;
     for (size_t t = 0; t < length; t += FACTOR_VECTORS * LANES) {
-        const double *const signals = m->signals + t;
         double *const features = m->features + t;
-        const moment_step *step = m->steps;
-        for (; step < derived; step++) {
-            const double *signal = signals + step->factor;
-            double *row = features + (size_t)step->row * stride;
-            UNROLL for (int v = 0; v < FACTOR_VECTORS; v++) AT(row + v * LANES) = LOAD(signal + v * LANES);
-        }
-        while (step < end) {
-            const int32_t start = step->factor;
+        for (const moment_step *step = derived; step < end;) {
+            const int32_t channel = step->channel, shift = step->shift;
             vec factor[FACTOR_VECTORS];
-            UNROLL for (int v = 0; v < FACTOR_VECTORS; v++) factor[v] = LOAD(signals + start + v * LANES);
-            for (; step < end && step->factor == start; step++) {
-                const double *parent = features + (size_t)step->parent * stride;
+            const double *signal = channels[channel] + shift + t;
+            UNROLL for (int v = 0; v < FACTOR_VECTORS; v++) factor[v] = LOAD(signal + v * LANES);
+            for (; step < end && step->channel == channel && step->shift == shift; step++) {
+                const double *parent = rows[step->parent] + t;
                 double *row = features + (size_t)step->row * stride;
                 UNROLL for (int v = 0; v < FACTOR_VECTORS; v++)
                     AT(row + v * LANES) = LOAD(parent + v * LANES) * factor[v];
@@ -38,8 +35,7 @@ static void fill_panel(const lpvc_moments *m, const moment_block *block, size_t 
     const size_t step = (size_t)block->futures * LANES;
     for (size_t column = 0; column < step; column += LANES) {
         const double *rows[LANES];
-        UNROLL for (size_t k = 0; k < LANES; k++)
-            rows[k] = m->features + (size_t)m->panel_rows[(size_t)block->panel + column + k] * m->feature_stride;
+        UNROLL for (size_t k = 0; k < LANES; k++) rows[k] = m->rows[m->panel_rows[(size_t)block->panel + column + k]];
         double *panel = m->panel + column;
         for (size_t t = 0; t < length; t += LANES) {
             vec square[LANES];
@@ -62,9 +58,9 @@ INLINE void multiply_block(const int in_panel, const int pasts, const int future
 {
     const double *past[MAX_BLOCK_SIDE], *future[MAX_BLOCK_SIDE], *panel = m->panel;
     vec sum[MAX_BLOCK_SIDE][MAX_BLOCK_SIDE];
-    UNROLL for (int i = 0; i < pasts; i++) past[i] = m->features + (size_t)block->past[i] * m->feature_stride;
+    UNROLL for (int i = 0; i < pasts; i++) past[i] = m->rows[block->past[i]];
     UNROLL for (int j = 0; j < futures; j++) {
-        future[j] = m->features + (size_t)block->future[j] * m->feature_stride;
+        future[j] = m->rows[block->future[j]];
         UNROLL for (int i = 0; i < pasts; i++) sum[j][i] = LOAD(partial + (j * pasts + i) * LANES);
     }
     size_t t = 0;
@@ -107,8 +103,8 @@ INLINE void multiply_pairs(const int pairs, const lpvc_moments *m, const moment_
     const double *past[MAX_BLOCK_SIDE], *future[MAX_BLOCK_SIDE];
     vec sum[MAX_BLOCK_SIDE];
     UNROLL for (int i = 0; i < pairs; i++) {
-        past[i] = m->features + (size_t)block->past[i] * m->feature_stride;
-        future[i] = m->features + (size_t)block->future[i] * m->feature_stride;
+        past[i] = m->rows[block->past[i]];
+        future[i] = m->rows[block->future[i]];
         sum[i] = LOAD(partial + i * LANES);
     }
     for (size_t t = 0; t < length; t += LANES)

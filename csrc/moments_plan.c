@@ -6,7 +6,7 @@
 
 /* Tiles are as long as keeps the features in the first-level cache. Where that
  * would be too short to pay for updating the partial sums, they go to the second. */
-#define FIRST_CACHE_DOUBLES 3584
+#define FIRST_CACHE_DOUBLES 4096 /* all of 32 kB, as the roots are counted but take no room of their own */
 #define SECOND_CACHE_DOUBLES 65536
 #define SHORTEST_FIRST_CACHE_TILE 64
 #define LONGEST_TILE 256
@@ -89,6 +89,8 @@ static lpvc_moments *carve(arena *a, lpvc_moments *m, planner *plan, size_t word
     lpvc_moments *home = arena_take(a, 1, sizeof *m);
     m->signal_stride = round_up(LONGEST_TILE + depth, ROW_GAP);
     m->signals = arena_doubles(a, m->ny + m->nr + m->np, m->signal_stride);
+    m->channels = arena_take(a, m->ny + m->nr + m->np, sizeof(double *));
+    m->rows = arena_take(a, plan->max_rows, sizeof(double *));
     m->history = arena_doubles(a, m->nr + m->np, depth);
     m->partial = arena_doubles(a, m->entries, m->kernels->lanes);
     m->sum = arena_doubles(a, padded, 1);
@@ -170,11 +172,11 @@ static void cut_words(planner *plan, const lpvc_words *words)
     }
 }
 
-static moment_step *add_steps(const lpvc_moments *m, const moment_node *node, moment_step *step)
+static moment_step *add_steps(const moment_node *node, moment_step *step)
 {
-    const int32_t stride = (int32_t)m->signal_stride, is_root = node->parent == NONE;
+    const int32_t is_root = node->parent == NONE;
     for (int32_t c = 0; c < node->width; c++)
-        *step++ = (moment_step){node->row + c, node->parent + c, (node->signal + c * is_root) * stride + node->shift};
+        *step++ = (moment_step){node->row + c, node->parent + c, node->signal + c * is_root, node->shift};
     return step;
 }
 
@@ -187,7 +189,7 @@ static void order_steps(planner *plan)
     for (size_t k = 0; k < factors; k++) plan->by_factor[k] = NONE;
     for (moment_node *node = plan->nodes; node < plan->nodes + plan->node_count; node++) {
         if (node->parent == NONE) {
-            step = add_steps(m, node, step);
+            step = add_steps(node, step);
             continue;
         }
         /* The tree has served its purpose, so its links are free. */
@@ -198,7 +200,7 @@ static void order_steps(planner *plan)
     m->root_count = (size_t)(step - m->steps);
     for (size_t k = 0; k < factors; k++)
         for (int32_t node = plan->by_factor[k]; node != NONE; node = plan->nodes[node].sibling)
-            step = add_steps(m, &plan->nodes[node], step);
+            step = add_steps(&plan->nodes[node], step);
 }
 
 static int same_futures(const planner *plan, int32_t a, int32_t b)
@@ -363,6 +365,7 @@ lpvc_status lpvc_cut_moments_init(void *workspace, size_t bytes, size_t ny, size
     m.tile = tile_length(m.row_count);
     if (m.panel_blocks) m.tile = smaller(m.tile, PANEL_LENGTH);
     m.feature_stride = m.tile + ROW_GAP;
+    for (size_t row = 0; row < m.row_count; row++) m.rows[row] = m.features + row * m.feature_stride;
     **moments = m;
     memset(m.signals, 0, (ny + nr + np) * m.signal_stride * sizeof(double));
     return lpvc_moments_reset(*moments);

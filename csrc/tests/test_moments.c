@@ -98,7 +98,7 @@ static void bad_arguments(void)
 
 int main(void)
 {
-    static const size_t lengths[] = {0, 1, 2, 7, 31, 255, 257, 601};
+    static const size_t lengths[] = {0, 1, 2, 7, 31, 255, 257, 512, 601};
     static const struct {
         size_t ny, nr, np;
         int32_t longest;
