@@ -49,7 +49,7 @@ class Signals(NamedTuple):
             table = self.tabulated(words)[..., len(self.input_covariance) + 1 :]
             return table, np.repeat(table[:1], len(self.moments), axis=0)
         weighted = [s, *(s * signal[:, None] for signal in self.records.p.T)]
-        T = np.array([np.einsum("ti,tj->ij", z, z) for z in weighted]) / (len(s) * self.moments[:, None, None])
+        T = np.array([z.T @ z for z in weighted]) / (len(s) * self.moments[:, None, None])
         return self._of(s, s, words), T
 
     def tabulated(self, words: list[Word]) -> Array:
