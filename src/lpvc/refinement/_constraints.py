@@ -7,7 +7,7 @@ import math
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._source import Source
-from lpvc.refinement._stability import NARROW_MARGIN, WIDE_MARGIN, damped, growth_rate, is_robust
+from lpvc.refinement._stability import NARROW_MARGIN, WIDE_MARGIN, damped_where_needed, growth_rate, is_robust
 
 # A step that overshoots the limit of growth by more than 10% a sample is too wild to be worth pulling back.
 _LONGEST_PULL = 0.1
@@ -32,10 +32,12 @@ class GrowthLimit(Constraint):
 
     def project(self, system: System) -> System | None:
         """A step past the limit is pulled back onto it, so that the minimisation can slide along."""
-        excess = growth_rate(self._source, system, self._goal.predict, True) - self._limit
-        if not excess > 0:
+        rate = growth_rate(self._source, system, self._goal.predict, True)
+        if not (excess := rate - self._limit) > 0:
             return system
-        return None if self._goal.moves == "gain" or excess > _LONGEST_PULL else damped(system, math.exp(-excess))
+        if self._goal.moves == "gain" or excess > _LONGEST_PULL:
+            return None
+        return damped_where_needed(system, self._goal.predict, rate, math.exp(-excess))
 
 
 class NoBursts(Constraint):

@@ -118,7 +118,7 @@ class Minimisation:
         propose, self._quadratic = functools.partial(self._propose, quadratic), quadratic
         lower, goes_on = self._optimiser.step(propose, quadratic.curvature, self._secant.is_fresh)
         self.point = lower or self.point
-        if self._optimiser.ratio < _LEAST_RATIO and not self._secant.is_fresh:
+        if self._optimiser.ratio < _LEAST_RATIO:
             self._secant.forget()
         return goes_on
 

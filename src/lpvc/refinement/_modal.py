@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import solve_discrete_lyapunov
 
 from lpvc.base._checks import Array
 from lpvc.base._threads import Poll, map_in_order
@@ -30,11 +31,13 @@ Complex = NDArray[Any]
 
 # Rounding in J'J grows as the square of the modes' condition, and should stay below a millionth.
 _WORST_CONDITION = 1e4
-# With fewer time constants in a record, what is taken off again would drown the rest.
-_LEAST_TIME_CONSTANTS = 0.1
-# Filtering one value costs as much as so many multiply-adds of the kernel.
-_FILTER_WORK = 80
-_PIECE = 1024
+# A mode may grow or fade by a factor of e so many times in a record. Outside that, what is taken off again would
+# drown the rest.
+_LEAST_TIME_CONSTANTS, _MOST_GROWTH = 0.01, 2.0
+# Lags within a block of samples are summed once for all modes. The filters then run at the rate of the blocks.
+_BLOCK, _PIECE = 8, 4096
+# In multiply-adds of the kernel, for each state and each signal in z: the filter, and what Python adds.
+_FILTER_WORK = 30
 
 
 class Modes(NamedTuple):
@@ -48,7 +51,7 @@ class Modes(NamedTuple):
 def work_per_sample(system: System) -> float:
     """In multiply-adds of the kernel."""
     width = system.nx + system.nu + 1 + system.ny
-    return system.nx * width * (width + _FILTER_WORK)
+    return (_BLOCK / 2 + 2 * system.nx / _BLOCK) * width**2 + _FILTER_WORK * system.nx * width
 
 
 def modes_of(source: Source, system: System, predict: bool) -> Modes | None:
@@ -56,10 +59,10 @@ def modes_of(source: Source, system: System, predict: bool) -> Modes | None:
     if system.letters > 1 or source.has_gaps:
         return None
     poles, right = np.linalg.eig(system.A[0] - predict * system.K[0] @ system.C[0])
-    if (
-        np.abs(poles).max() > 1 - _LEAST_TIME_CONSTANTS / source.lengths.max()
-        or np.linalg.cond(right) > _WORST_CONDITION
-    ):
+    growth = (np.abs(poles) - 1) * source.lengths.max()
+    if np.abs(growth).min() < _LEAST_TIME_CONSTANTS or growth.max() > _MOST_GROWTH:
+        return None
+    if np.linalg.cond(right) > _WORST_CONDITION:
         return None
     kept = poles.imag >= 0
     return Modes(poles[kept] + 0j, (right * (1 + (poles.imag > 0)))[:, kept], np.linalg.inv(right)[kept])
@@ -77,28 +80,38 @@ class _Sums(NamedTuple):
 
 
 def _sums(source: Source, x0: Array, system: System, predict: bool, poles: Complex) -> _Sums:
-    from scipy.signal import lfilter
-
-    nx, ny, width = system.nx, system.ny, system.nx + system.nu + 1 + system.ny
+    nx, width = system.nx, system.nx + system.nu + 1 + system.ny
     powers = poles[:, None] ** np.arange(_PIECE)
+
+    # From a block's samples to what they leave in the filter, and to what they take from it.
+    in_and_out = np.concatenate([powers[:, _BLOCK - 1 :: -1], powers[:, :_BLOCK]])
+    in_and_out = np.stack([in_and_out.real, in_and_out.imag], axis=2)
 
     def of_record(number: int, poll: Poll) -> _Sums:
         (start, stop), x, runner = source.records.bounds[number], x0[number].copy(), system.runner()
-        plain, lagged = np.zeros((width, width)), np.zeros((len(poles), width, width), complex)
+        near, lagged = np.zeros((_BLOCK, width, width)), np.zeros((len(poles), width, width), complex)
         starts, ends = np.zeros((2, len(poles), width), complex)
-        for first in range(start, stop, _PIECE):
+        # Zeros before the record fill its first block.
+        for edge in range(start - (start - stop) % _BLOCK, stop, _PIECE):
             poll()
             source.poll()
-            y, u, p = (signal[first : min(first + _PIECE, stop)] for signal in source.records[:3])
-            outputs, states, z = np.empty_like(y), np.empty((len(y), nx)), np.ones((width, len(y)))
+            first, last = max(edge, start), min(edge + _PIECE, stop)
+            y, u, p = (signal[first:last] for signal in source.records[:3])
+            outputs, states = np.empty_like(y), np.empty((len(y), nx))
             runner.run(predict, x, u, p, y if predict else None, outputs, states)
-            z[:nx], z[nx : -ny - 1], z[-ny:] = states.T, u.T, (y - outputs).T
-            plain += z @ z.T
-            starts += poles[:, None] ** (first - start) * (powers[:, : len(y)] @ z.T)
-            for pole, total, end in zip(poles, lagged, ends, strict=True):
-                filtered, last = lfilter([0, 1], [1, -pole], z, zi=end[:, None])
-                total += (z @ np.ascontiguousarray(filtered.T).view(float)).view(complex).T
-                end[:] = last[:, 0]
+            z = np.hstack([states, u, np.ones((len(y), 1)), y - outputs])
+            fading = powers[:, : len(y)]
+            starts += poles[:, None] ** (first - start) * (fading.real.copy() @ z + 1j * (fading.imag.copy() @ z))
+            blocks = np.vstack([np.zeros((first - edge, width)), z]).reshape(-1, _BLOCK, width).swapaxes(0, 1).copy()
+            for lag, total in enumerate(near):
+                total += blocks[: _BLOCK - lag].reshape(-1, width).T @ blocks[lag:].reshape(-1, width)
+            both = (blocks.reshape(_BLOCK, -1).T @ in_and_out).view(complex).reshape(2, len(poles), -1, width)
+            left_in, held = both[0].swapaxes(0, 1).copy(), np.empty_like(both[0])
+            for k, added in enumerate(left_in):
+                held[:, k] = ends
+                ends = powers[:, _BLOCK, None] * ends + added
+            lagged += held.swapaxes(1, 2) @ both[1]
+        plain, lagged = near[0], lagged + np.tensordot(powers[:, : _BLOCK - 1], near[1:], 1)
         return _Sums(plain, lagged, starts[None], ends[None])
 
     return functools.reduce(operator.add, map_in_order(of_record, range(len(x0)), source.threads))
@@ -108,8 +121,6 @@ def modal_equations(
     source: Source, x0: Array, modes: Modes, system: System, predict: bool, _: int, weight: Array, lead: int
 ) -> NormalEquations:
     """Like `normal_equations`, but with no sum of the errors' products."""
-    from scipy.linalg import solve_discrete_lyapunov
-
     (poles, right, left), nx, ny = modes, system.nx, system.ny
     K, C, H = predict * system.K[0], weight @ system.C[0], weight @ np.eye(ny, nx + ny, nx)
     F, G = system.A[0] - K @ system.C[0], np.hstack([np.eye(nx), -K])

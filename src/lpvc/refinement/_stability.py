@@ -17,6 +17,10 @@ from lpvc.refinement._source import Source
 WIDE_MARGIN, NARROW_MARGIN = 1.25, 1.03
 # A run has burst if it goes this many times as far from the mean as the measured output did.
 _BURST = 2.0
+# Poles within so many times the move of a damped one move with it, as their large responses cancel each other.
+_NEIGHBOURHOOD = 4
+# Modes that are nearer to parallel cannot be told apart in double precision.
+_WORST_CONDITION = 1e8
 
 
 def growth_rate(source: Source, system: System, predict: bool, in_spells: bool = False) -> float:
@@ -63,6 +67,22 @@ def damped(system: System, factor: float) -> System:
     return system._replace(A=factor * system.A, K=factor * system.K)
 
 
+def damped_where_needed(system: System, predict: bool, rate: float, factor: float) -> System:
+    """In a linear system that grows at this rate, only the modes that need the factor get it, and those beside them.
+
+    One spare pole that strays would otherwise cost every sharp resonance its height.
+    """
+    if system.letters > 1:
+        return damped(system, factor)
+    poles, modes = np.linalg.eig(system.A[0] - predict * system.K[0] @ system.C[0])
+    outside = poles[np.abs(poles) >= math.exp(rate) * factor]
+    moves = np.abs(poles[:, None] - outside).min(axis=1, initial=np.inf) <= _NEIGHBOURHOOD * (1 - factor)
+    if moves.all() or not moves.any() or np.linalg.cond(modes) > _WORST_CONDITION:
+        return damped(system, factor)
+    share = np.eye(system.nx) - (1 - factor) * (modes[:, moves] @ np.linalg.inv(modes)[moves]).real
+    return system._replace(A=share @ system.A, K=share @ system.K)
+
+
 def with_nonlinear_share(system: System, share: float) -> System:
     dynamics = system.dynamics()
     dynamics[1 + system.external :] *= share
@@ -90,6 +110,8 @@ def stabilised(source: Source, system: System, predict: bool) -> Iterate:
     # As far inside the unit circle as it was outside, and at most 2%: more would wipe out a slow plant's dynamics.
     # A system that is a hair past the limit, as a fitted integrator is, moves by only a few hairs.
     factor = math.exp(-max(min(rate + min(rate, 0.02), 10 * (rate - marginal_rate(source))), 0.0))
+    if factor < 1:
+        system, factor = damped_where_needed(system, predict, rate, factor), 1.0
     while True:
         point = evaluate(source, damped(system, factor), x0, predict)
         if np.trace(point.covariance) < 1e4 or factor == 0:

@@ -9,16 +9,21 @@ from lpvc.base._checks import Array
 from lpvc.base._progress import Advance
 from lpvc.fitting._dead_time import Delays, delayed
 from lpvc.fitting._scaling import Scaling
+from lpvc.fitting._statistics import parameter_count
 from lpvc.model._model import Model
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Goal
+from lpvc.refinement._source import Source
 from lpvc.search._contender import Contender
-from lpvc.search._race import FULL_STEPS, SECOND_STEPS, Entrant, race
+from lpvc.search._race import FULL_STEPS, SECOND_STEPS, Entrant, first_point, race
 from lpvc.search._rule import bar_for, smallest_unbeaten
 from lpvc.search._starts import Named, Starts
 from lpvc.signals._records import Records
 
 _RUNNERS_UP = 2
+# From so many parameters a step takes a good part of a second. Such a model has few poor minima, as it has states to
+# spare, so the search tries only the start that begins best, and for fewer steps.
+_LARGE = 500
 
 
 class SpikesSeen(Exception):
@@ -84,6 +89,12 @@ class Field:
         rivals = self.of(predict, order)
         return smallest_unbeaten(rivals, confirmed=order is None) if rivals else None
 
+    def is_large(self, order: int) -> bool:
+        blank = self.setting.blank
+        return (
+            parameter_count(order, (blank.ny, blank.nu, blank.letters - 1), self.setting.goal.output_letters) > _LARGE
+        )
+
     def also_rans(self) -> list[Contender]:
         """For the report: the best fit that was given up, at each order that has no contender."""
         taken = {(c.order, c.goal.predict, c.delays) for c in self.contenders}
@@ -94,11 +105,18 @@ class Field:
         found = [c for c in self.of(predict, self.order) if c.delays == self.delays and c.complete and c.stable]
         return smallest_unbeaten(found, False) if found else None
 
+    def _key(self, name: str, start: System, goal: Goal) -> tuple[int, bool, Delays, str]:
+        return start.nx, goal.predict, self.delays, f"{name} {goal.moves}"
+
     def race(self, starts: Named, goal: Goal, bar: float = math.inf) -> list[Entrant]:
         """Of those that have not been tried."""
-        keys = {name: (start.nx, goal.predict, self.delays, f"{name} {goal.moves}") for name, start in starts.items()}
+        keys = {name: self._key(name, start, goal) for name, start in starts.items()}
         fresh, setting = {name: starts[name] for name, key in keys.items() if key not in self._tried}, self.setting
         self._tried.update(keys.values())
+        if len(fresh) > 1 and self.is_large(next(iter(fresh.values())).nx):
+            source = Source(self.records(self.delays))
+            name = min(fresh, key=lambda name: first_point(source, fresh[name], setting.blank, goal).misfit)
+            fresh = {name: fresh[name]}
         return (
             race(self.records(self.delays), fresh, setting.blank, goal, setting.threads, self.tick, bar)
             if fresh
@@ -125,27 +143,38 @@ class Field:
             raise SpikesSeen(self.setting.scaling.model(point.system, point.covariance, None), self.delays)
 
     def _finished(self, entrant: Entrant, goal: Goal) -> Contender:
-        self.contenders.append(self._contender(entrant.advanced(FULL_STEPS), goal))
-        self._watch(self.contenders[-1])
-        return self.contenders[-1]
+        contender = self._contender(entrant.advanced(SECOND_STEPS), goal)
+        # A large model goes on only if its errors may yet become pure noise.
+        if not entrant.minimisation.converged and (not self.is_large(contender.order) or contender.is_white):
+            contender = self._contender(entrant.advanced(FULL_STEPS), goal)
+        self.contenders.append(contender)
+        self._watch(contender)
+        return contender
+
+    def _hopeful(self, starts: Named, goal: Goal, solution: Contender) -> list[Entrant]:
+        """Those that get below the bar which a solution sets."""
+        order = next(iter(starts.values())).nx
+        entrants = self.race(starts, goal._replace(priors=solution.priors), bar_for(order, solution))
+        hopeful = [entrant for entrant in entrants if not entrant.advanced(FULL_STEPS).is_hopeless]
+        if entrants and not hopeful:
+            self._given_up.setdefault((order, goal.predict, self.delays), self._contender(entrants[0], goal))
+        return hopeful
+
+    def look(self, starts: Named) -> None:
+        """Enter them for the prediction error, unless their first steps leave errors that are far from white."""
+        goal = self.setting.goal._replace(predict=True)
+        if (entrants := self.race(starts, goal)) and self._contender(entrants[0], goal).is_white:
+            self._finished(entrants[0], goal)
+        else:
+            self._tried -= {self._key(name, start, goal) for name, start in starts.items()}
 
     def enter(self, starts: Named, predict: bool) -> None:
         """The leader of their race becomes a contender, and so does a runner-up that overtakes it."""
-        goal, bar, order = (
-            self.setting.goal._replace(predict=predict),
-            math.inf,
-            max((s.nx for s in starts.values()), default=0),
-        )
+        goal, solution = self.setting.goal._replace(predict=predict), self.solution(predict)
         # Errors that are negligible already are no measure of what a state gains.
-        if (solution := self.solution(predict)) and not solution.negligible:
-            goal, bar = goal._replace(priors=solution.priors), bar_for(order, solution)
-        if not (entrants := self.race(starts, goal, bar)):
+        barred = starts and solution and not solution.negligible
+        if not (entrants := self._hopeful(starts, goal, solution) if solution and barred else self.race(starts, goal)):
             return
-        if bar < math.inf and not (hopeful := [e for e in entrants if not e.advanced(FULL_STEPS).is_hopeless]):
-            best = min(entrants, key=lambda entrant: entrant.point.misfit)
-            self._given_up.setdefault((order, predict, self.delays), self._contender(best, goal))
-            return
-        entrants = entrants if bar == math.inf else hopeful
         if not self.contenders:
             self._watch(self._contender(entrants[0], goal))
         leader = self._finished(entrants[0], goal)

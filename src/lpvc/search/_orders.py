@@ -58,6 +58,8 @@ class Search:
             field.enter(with_noise_states(plant, order), True)
         else:
             field.enter(starts.likeliest(order) | self._neighbours(order, True, quick=True), True)
+        if plant and field.is_large(order) and not (self._setting.feedback or plant.is_poor):
+            return
         if not (self._is_solved(True) or starts.is_slow):
             field.enter(starts.from_subspaces(order) | self._neighbours(order, True), True)
         doubted = plant and (self._setting.feedback or plant.misses_inputs or plant.is_poor)
@@ -124,7 +126,9 @@ class Search:
     def _at_order(self, order: int, predict: bool) -> None:
         self._visit(order, predict)
         leader = self._field.best(predict, order)
-        if leader and (leader.misses_inputs or not self._field.starts.is_slow) and not self._is_solved(predict):
+        if not leader or self._is_solved(predict) or (self._field.is_large(order) and not leader.is_poor):
+            return
+        if leader.misses_inputs or not self._field.starts.is_slow:
             # A detour through the neighbouring orders often leaves a local minimum.
             for neighbour in filter(self._is_possible, (order - 1, order + 1)):
                 self._try(neighbour, predict)
@@ -135,6 +139,7 @@ class Search:
         """From this order, up and down while that gains."""
         visited: set[int] = set()
         order: int | None = self._possible_up_to(first)
+        may_leap = not (predict or self._field.starts.is_slow or self._setting.blank.functions)
         while order:
             self._visit(order, predict)
             visited.add(order)
@@ -142,6 +147,11 @@ class Search:
                 return
             # What else a free run leaves is for the noise model.
             explained = best.complete or best.at_resolution or not (predict or best.misses_inputs)
+            if may_leap and not explained:
+                may_leap = False
+                if (further := self._field.starts.order_that_beats(best)) and self._is_possible(further):
+                    order, visited = min(further, _HIGHEST_ORDER), set()
+                    continue
             if not explained and best.order == order - 1 and best.goal.predict == predict:
                 self._field.enter(self._neighbours(best.order, predict), predict)
             reach = 1 if best.complete or best.at_resolution else _PATIENCE
@@ -213,24 +223,16 @@ class Search:
         # With little noise the guess is far too high, as states go to truncation errors. Lower orders cost little.
         orders = [first] if field.order else [*(first // k for k in (4, 2) if first // k > 2), first]
         for order in orders:
-            field.enter(starts.likeliest(order), True)
+            field.look(starts.likeliest(order))
             if self._is_solved(True):
                 return order
             # It is too low where the last states are weak, and they then leave the errors nearly white.
-            leader = (
-                None
-                if field.order or order < first
-                else smallest_unbeaten(field.of(True), False)
-                if field.of(True)
-                else None
-            )
-            if leader and leader.is_white and order < leader.order + _PATIENCE and self._is_possible(order + 1):
-                orders.append(order + 1)
-        for order in [] if starts.is_slow else [first] if field.order else [leader.order] if leader else [first]:
-            self._visit(order, True)
-            if self._is_solved(True):
-                return order
-        return None
+            leader = self._leader(True)
+            climbs = leader and not field.order and first <= order < leader.order + _PATIENCE
+            orders += [order + 1] * bool(climbs and self._is_possible(order + 1))
+        if (leader := self._leader(True)) and not starts.is_slow:
+            self._visit(leader.order, True)
+        return leader.order if leader and self._is_solved(True) else None
 
     def run(self) -> Choice:
         field, setting = self._field, self._setting

@@ -65,20 +65,24 @@ class Entrant:
         return self.minimisation.point
 
 
+def first_point(source: Source, start: System, like: System, goal: Goal) -> Iterate:
+    """The start, made to run on these records. `like` has the scheduling functions."""
+    system = start._replace(functions=like.functions)
+    with np.errstate(all="ignore"):
+        if goal.bounded and not is_robust(source, system):
+            system = with_nonlinear_share(system, 0)
+        return stabilised(source, system if goal.predict else without_gain(system), goal.predict)
+
+
 def race(
     records: Records, starts: Named, like: System, goal: Goal, threads: int, tick: Callable[[], None], bar: float
 ) -> list[Entrant]:
-    """Each start after its first steps, the best first. `like` has the scheduling functions."""
+    """Each start after its first steps, the best first."""
 
     def begin(name: str, poll: Poll) -> Entrant | None:
-        source, system = (
-            Source(records, threads if len(starts) == 1 else 1, poll),
-            starts[name]._replace(functions=like.functions),
-        )
+        source = Source(records, threads if len(starts) == 1 else 1, poll)
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            if goal.bounded and not is_robust(source, system):
-                system = with_nonlinear_share(system, 0)
-            point = stabilised(source, system if goal.predict else without_gain(system), goal.predict)
+            point = first_point(source, starts[name], like, goal)
             if np.isfinite(point.misfit):
                 entrant = Entrant(name, Minimisation(source, point, goal), tick, bar).advanced(FIRST_STEPS)
                 source.threads, source.poll = threads, lambda: None

@@ -14,7 +14,7 @@ from lpvc.model._system import System
 from lpvc.realization._grid import Factors, Grid, default_length
 from lpvc.refinement._iterate import evaluate
 from lpvc.refinement._source import Source
-from lpvc.refinement._stability import without_gain
+from lpvc.refinement._stability import stabilised, without_gain
 from lpvc.search._contender import NEGLIGIBLE, Contender
 from lpvc.search._rates import SLOW, at_full_rate, blocks_for, pace
 from lpvc.signals._records import Records
@@ -27,6 +27,8 @@ _NEW_POLES = {"fast": 0.2, "slow": 0.9}
 
 # Among unrefined starts, 15% for a state is no sign of a better order, and nor is anything below an error of 2%.
 _GAIN_PER_STATE, _CLOSE = 0.15, 0.02
+# Against a refined fit, where the start has all its own gains to come, twice the rule's least gain is.
+_CLEAR_GAIN_PER_STATE = 0.02
 _USUAL_ORDERS = 8
 # Enough for a start that is refined afterwards.
 _QUICK_SAMPLES = 16_384
@@ -104,6 +106,15 @@ class Starts:
             return max(self._covariances[1].significant, 1)
         sample = Source(self._records.thinned(_QUICK_SAMPLES))
         return best_subspace_model(sample, {self._richest: self._family(self._richest)}, None)[1].system.nx
+
+    def order_that_beats(self, plant: Contender) -> int | None:
+        """The best order above a fitted free run's whose start does clearly better unrefined, if there is one."""
+        source, price = Source(self._records.thinned(_QUICK_SAMPLES)), _CLEAR_GAIN_PER_STATE * self._blank.ny
+        family, scores = self._family(self._richest), [(plant.misfit, plant.order)]
+        for order in range(plant.order + 2, family.largest + 1):
+            start = stabilised(source, without_gain(family.system(order)), False)
+            scores.append((max(start.misfit, self._blank.ny * np.log(_CLOSE)) + price * (order - plant.order), order))
+        return order if (order := min(scores)[1]) > plant.order else None
 
     def likeliest(self, order: int) -> Named:
         return self.from_covariances(order) or self.from_subspaces(order, self._richest)
