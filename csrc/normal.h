@@ -68,11 +68,11 @@ typedef struct lpvc_normal {
     double *sensitivity;     /* [stride / lanes][height][lanes] */
     double *jacobian;        /* [stride / lanes][tile * ny][lanes] */
     double *letter_matrices; /* for each letter: A and F by columns, then C by rows */
-    int32_t *direct_offset;  /* where each row's direct terms lie: [stride / lanes][height + ny] */
+    int32_t *direct_offset;  /* for steps, where each row's direct terms lie: [stride / lanes][nx + ny] */
     double *states, *y_hat, *z, *mu; /* for each sample of a tile */
     double *matrices, *direct;       /* for each sample of a batch */
-    double *reach; /* [1 + batch][channels][reach_size], each the next state and then the batch's outputs */
-    double *scratch;
+    double *reach;   /* for leaps: [1 + batch][channels][reach_size], the next state and then the batch's outputs */
+    double *scratch; /* for leaps: a strip of the old S */
     size_t *gaps, gap_count; /* the rows of a tile whose output is missing */
 
     double *units;        /* the map's, for each sample of a tile */
