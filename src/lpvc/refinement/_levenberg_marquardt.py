@@ -16,6 +16,9 @@ from lpvc.base._checks import Array
 # Below the least damping rounding takes over, and above the most a step moves nothing.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-13, 1e8
 
+# An old J'J goes wrong first in the weak directions. This much damping keeps a step to the strong ones.
+_SHORTER, _SHORT_DAMPING = 30, 0.03
+
 Place = TypeVar("Place")
 
 
@@ -38,12 +41,12 @@ class LevenbergMarquardt:
         self.ratio = 1.0  # of the gain to what was expected, at the last step's first try
 
     def step(
-        self, propose: Callable[[float], Proposal[Place]], curvature: float, retries: bool = True
+        self, propose: Callable[[float], Proposal[Place]], curvature: float, is_exact: bool = True
     ) -> tuple[Place | None, bool]:
         """A place with a lower criterion if there is one, and whether more is to be gained.
 
         propose(damping) must add damping * curvature to the diagonal of its normal equations.
-        Without `retries`, a step that fails is blamed on those equations, and leaves the damping alone.
+        Unless they are exact, a failure is blamed on them: one far shorter step is tried, and the damping stays.
         """
         factor = 2.0
         while self._damping < _MOST_DAMPING:
@@ -57,8 +60,9 @@ class LevenbergMarquardt:
                 return proposal.place, self._accept(proposal, expected, undamped)
             if expected < self.tolerance / 10:
                 break
-            if not retries:
-                return None, expected > self.tolerance
+            if not is_exact:
+                proposal = propose(max(_SHORTER * self._damping, _SHORT_DAMPING))
+                return proposal.place if proposal.gain > 0 else None, expected > self.tolerance
             self._damping *= 2 * factor
             factor *= 2
         self._damping = _FIRST_DAMPING

@@ -26,7 +26,7 @@ from lpvc.refinement._trajectory import StateMoments, state_moments
 _TOLERANCE = 0.1
 _TRIAL_TOLERANCE, _ROUGH_TOLERANCE = 0.3, 3.0
 # From so many on it grows with their number, which keeps what is left a like share of their variance.
-_MANY_PARAMETERS = 80
+_MANY_PARAMETERS = 50
 # The priors need the state's variance no closer than this, and a new basis would cost a new J'J.
 _NEARLY_WHITE = 0.4
 # A step that gains less than this share of what was expected calls for a new J'J.
@@ -64,7 +64,7 @@ class Minimisation:
         self._criterion = Criterion(source, start.system, goal)
         self._sketch = self._criterion.sketch = Sketch(source, goal.predict, len(self._criterion.layout.groups))
         self._secant, self._optimiser = Secant(), LevenbergMarquardt(self._tolerance(1))
-        self._rounds, self._round_steps = 0, 0
+        self._rounds, self._round_steps = (_LEARNING_ROUNDS - 1) * bool(goal.priors), 0
         self._quadratic: Quadratic | None = None
         self._normalise()
         self.point = self._criterion.with_initial_states(self.point)
@@ -73,7 +73,9 @@ class Minimisation:
 
     def _tolerance(self, overstated: float) -> float:
         goal, size = self._goal, max(len(self._criterion.free) / _MANY_PARAMETERS, 1)
-        return max(_ROUGH_TOLERANCE * goal.rough, size * (_TRIAL_TOLERANCE * overstated if goal.trial else _TOLERANCE))
+        return max(
+            _ROUGH_TOLERANCE * goal.rough, _TRIAL_TOLERANCE * max(size, overstated) if goal.trial else _TOLERANCE * size
+        )
 
     def _normalise(self, with_memory: bool = False) -> None:
         system = self.point.system

@@ -74,7 +74,7 @@ class _Sums(NamedTuple):
     starts: Complex  # for each record and mode: the sum of pole^t z(t)
     ends: Complex  # for each record and mode: the filter's last state
 
-    def __add__(self, other: Any) -> _Sums:  # type: ignore[override]
+    def __add__(self, other: Any) -> _Sums:
         joined = (np.concatenate(pair) for pair in zip(self[2:], other[2:], strict=True))
         return _Sums(self.plain + other.plain, self.lagged + other.lagged, *joined)
 

@@ -1,6 +1,6 @@
 """Normal equations whose J'e is exact, and whose J'J comes from short stretches spread over the records.
 
-J'J costs N x parameters^2 and J'e only N x parameters. The minimum depends on J'e alone, and a J'J from some dozens of
+J'J costs N x parameters^2 and J'e only N x parameters. The minimum depends on J'e alone, and a J'J from a dozen
 rows for each parameter still takes a step most of the way there. See Pilanci and Wainwright, "Iterative Hessian
 sketch", Journal of Machine Learning Research 17 (2016).
 """
@@ -24,8 +24,9 @@ from lpvc.refinement._stability import growth_rate
 from lpvc.signals._records import Records
 from lpvc.signals._words import Spans
 
-# Under coloured signals and slow scheduling, the curvature is then right within a factor of 2 in every direction.
-_ROWS_PER_PARAMETER = 40
+# Coloured signals and slow scheduling make a stretch worth only a few rows, so small models need many too. The
+# curvature is then right within a factor of 2 to 3 in every direction.
+_ROWS_PER_PARAMETER, _LEAST_ROWS = 14, 8000
 # After two time constants the sensitivities have three quarters of their variance, and over a stretch nine tenths.
 _TIME_CONSTANTS = 2
 _SHORTEST_WARM_UP = 8
@@ -51,7 +52,7 @@ class Sketch:
 
     def __init__(self, source: Source, predict: bool, parameters: int) -> None:
         self._source, self._predict, self._parameters = source, predict, parameters
-        self._rows, self._turn = float(_ROWS_PER_PARAMETER * parameters), 0
+        self._rows, self._turn = float(max(_ROWS_PER_PARAMETER * parameters, _LEAST_ROWS)), 0
         self._warm_up: int | None = None
 
     def forget_time_constant(self) -> None:

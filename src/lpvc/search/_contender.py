@@ -30,6 +30,8 @@ NEGLIGIBLE = 1e-4
 # What such errors may add up to in a free run.
 _CLOSE = 30 * NEGLIGIBLE
 _RESIDUAL_LAGS = 12
+# Errors of which their own past explains less than this share, as seen on so many samples.
+_NEARLY_WHITE, _WHITENESS_SAMPLES = 0.1, 8192
 # After a gap the best gain is another, so even the true plant's errors are related: by up to this share of their
 # variance, times the share of samples that are missing.
 _GAP_SHARE = 0.05
@@ -88,7 +90,7 @@ class Contender:
     @cached_property
     def foresight(self) -> float:
         """The share of a free run's errors that later inputs explain, as under feedback or after smoothing."""
-        return 0.0 if self.goal.predict else share_of_later_inputs(self.residuals(), self.independent_samples)
+        return 0.0 if self.goal.predict else share_of_later_inputs(self.residuals, self.independent_samples)
 
     @cached_property
     def independent_samples(self) -> float:
@@ -96,6 +98,7 @@ class Contender:
         moments = state_moments(Source(self.records), self.point.x0, self.system, self.goal.predict, True)
         return float(self.records.measured().mean()) / moments.correlation_time
 
+    @cached_property
     def residuals(self) -> Records:
         """With the errors as y, but for those of exact outputs beside noisy ones, and with every letter in p."""
         records, errors = self.records, trajectory(self.records, self.point.x0, self.system, self.goal.predict)
@@ -110,9 +113,7 @@ class Contender:
     @cached_property
     def misses_inputs(self) -> bool:
         """Whether the errors follow from earlier inputs."""
-        return not self.exact and (
-            not math.isfinite(self.misfit) or follows_inputs(self.residuals(), self.goal.predict)
-        )
+        return not self.exact and (not math.isfinite(self.misfit) or follows_inputs(self.residuals, self.goal.predict))
 
     @property
     def has_spikes(self) -> bool:
@@ -131,7 +132,7 @@ class Contender:
         if not self.is_white:
             return False
         share = _GAP_SHARE * (1 - float(self.records.measured().mean()) / self.records.samples)
-        checks = residual_checks(self.residuals(), self.system.external, share, _RESIDUAL_LAGS)
+        checks = residual_checks(self.residuals, self.system.external, share, _RESIDUAL_LAGS)
         return all(check.passed for check in checks) and not self.misses_inputs
 
     @property
@@ -170,7 +171,15 @@ class Contender:
 
     @cached_property
     def is_white(self) -> bool:
-        return bool(self.independent_samples >= self.records.measured().mean() / 2)
+        """Roughly so: the errors count as half as many samples or more, and do not ring."""
+        if self.independent_samples < self.records.measured().mean() / 2:
+            return False
+        e = self.residuals.y[:_WHITENESS_SAMPLES]
+        products = np.array(
+            [np.einsum("ti,ti->i", e[lag:], e[: len(e) - lag]) for lag in range(min(_RESIDUAL_LAGS + 1, len(e)))]
+        )
+        shares = np.sum((products[1:] / np.maximum(products[0], 1e-300)) ** 2, axis=0)
+        return bool(shares.max() < _NEARLY_WHITE + 3 * _RESIDUAL_LAGS / len(e))
 
     def _refitted(self, first: Records) -> tuple[System, Array]:
         """To these first parts of the records. Under white errors the minimum moves so little that one step does."""

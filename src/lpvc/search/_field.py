@@ -154,7 +154,10 @@ class Field:
     def _hopeful(self, starts: Named, goal: Goal, solution: Contender) -> list[Entrant]:
         """Those that get below the bar which a solution sets."""
         order = next(iter(starts.values())).nx
-        entrants = self.race(starts, goal._replace(priors=solution.priors), bar_for(order, solution))
+        # Learnt priors would stifle a new state before it has found its use.
+        entrants = self.race(
+            starts, goal._replace(priors=solution.priors * (order <= solution.order)), bar_for(order, solution)
+        )
         hopeful = [entrant for entrant in entrants if not entrant.advanced(FULL_STEPS).is_hopeless]
         if entrants and not hopeful:
             self._given_up.setdefault((order, goal.predict, self.delays), self._contender(entrants[0], goal))

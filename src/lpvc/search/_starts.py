@@ -152,7 +152,7 @@ def with_noise_states(plant: Contender, order: int) -> Named:
     system, extra, name = without_gain(plant.system), order - plant.order, f"{plant.start}, running freely"
     if not extra:
         return {name: system}
-    errors = plant.residuals().thinned(_QUICK_SAMPLES)
+    errors = plant.residuals.thinned(_QUICK_SAMPLES)
     scale = np.maximum(errors.y.std(axis=0), NEGLIGIBLE)
     errors = errors._replace(y=errors.y / scale, u=errors.u[:, :0], p=errors.p[:, :0])
     noise = Subspace(errors, choose_past(errors, extra), extra, False).system(extra)
