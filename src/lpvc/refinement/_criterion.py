@@ -136,7 +136,7 @@ class Criterion:
         if modes:
             sums = self.source.run(modal_equations, point.x0, modes, *arguments)
         elif head:
-            samples = min(*head, 2 * plan.length) if plan else head[0]
+            samples = min(*head, 4 * plan.warm_up) if plan else head[0]
             sums = self.source.run(head_equations, point.x0, samples, *arguments)
         elif plan:
             sums = self.source.run(sketched_equations, point.x0, plan, *arguments)

@@ -1,8 +1,8 @@
 """Normal equations whose J'e is exact, and whose J'J comes from short stretches spread over the records.
 
-J'J costs N x parameters^2 and J'e only N x parameters. The minimum depends on J'e alone, and a J'J from a dozen
-rows for each parameter still takes a step most of the way there. See Pilanci and Wainwright, "Iterative Hessian
-sketch", Journal of Machine Learning Research 17 (2016).
+J'J costs N x parameters^2 and J'e only N x parameters. The minimum depends on J'e alone, and a J'J from some dozens of
+rows for each parameter still takes a step most of the way there. See Pilanci and Wainwright, "Iterative
+Hessian sketch", Journal of Machine Learning Research 17 (2016).
 """
 
 from __future__ import annotations
@@ -26,10 +26,14 @@ from lpvc.signals._words import Spans
 
 # Coloured signals and slow scheduling make a stretch worth only a few rows, so small models need many too. The
 # curvature is then right within a factor of 2 to 3 in every direction.
-_ROWS_PER_PARAMETER, _LEAST_ROWS = 14, 8000
-# After two time constants the sensitivities have three quarters of their variance, and over a stretch nine tenths.
+_ROWS_PER_PARAMETER, _LEAST_ROWS = 30, 8000
+# After two time constants the sensitivities have three quarters of their variance, and more within the stretch.
 _TIME_CONSTANTS = 2
 _SHORTEST_WARM_UP = 8
+# Many short stretches meet more values of p than a few long ones do. None is shorter than half its warm-up.
+_SHORTEST_STRETCH = 16
+# From this order on the kernel warms up several samples at a time.
+_LEAPING_ORDER, _LEAP = 7, 8
 # What the forward and backward passes cost for a sample, in multiply-adds of the kernel.
 _GRADIENT_WORK = 3000
 # Steps on an old or sketched J'J can be twice as many, and each has other costs too.
@@ -39,7 +43,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Plan(NamedTuple):
-    """Each record's first `length` samples count for themselves. Of the others a `share` stands for all."""
+    """A record's first 2 `warm_up` samples count for themselves. Of the others a `share` stands for all."""
 
     share: float
     warm_up: int
@@ -61,7 +65,9 @@ class Sketch:
     def _work(self, system: System) -> tuple[float, float]:
         """The multiply-adds for a sample's sensitivities, and for its products."""
         nx, ny = system.nx, system.ny
-        return self._parameters * nx * (nx + 2 * ny), ny * self._parameters**2 / 2
+        return self._parameters * nx * (
+            nx / (_LEAP if nx >= _LEAPING_ORDER else 1) + 2 * ny
+        ), ny * self._parameters**2 / 2
 
     def has_cheap_slopes(self, system: System) -> bool:
         """Whether J'e alone is far cheaper than J'J. The backward pass does not follow a system's own scheduling."""
@@ -80,7 +86,7 @@ class Sketch:
         """Whether it saves a third of the work."""
         lengths, (sensitivities, products) = self._source.lengths, self._work(system)
         counted = self._rows * lengths.sum() / self._source.measured.sum() + 2 * warm_up * len(lengths)
-        work = counted * (1.5 * sensitivities + products) + _GRADIENT_WORK * lengths.sum()
+        work = counted * (3 * sensitivities + products) + _GRADIENT_WORK * lengths.sum()
         return bool(1.5 * work < lengths.sum() * (sensitivities + products))
 
     def plan(self, system: System) -> Plan | None:
@@ -92,7 +98,8 @@ class Sketch:
             self._warm_up = max(math.ceil(_TIME_CONSTANTS / decay), _SHORTEST_WARM_UP)
             return self.plan(system)
         self._turn += 1
-        return Plan(self._rows / self._source.measured.sum(), self._warm_up, 2 * self._warm_up, self._turn)
+        length = max(self._warm_up // 2, _SHORTEST_STRETCH)
+        return Plan(self._rows / self._source.measured.sum(), self._warm_up, length, self._turn)
 
 
 def _stretches(rest: Spans, plan: Plan) -> Spans:
@@ -117,7 +124,7 @@ def sketched_equations(
 ) -> NormalEquations:
     """Like `normal_equations`, but with no sum of the errors' products."""
     records = source.records
-    heads = records.heads(plan.length).bounds
+    heads = records.heads(2 * plan.warm_up).bounds
     rest = np.column_stack([heads[:, 1], records.bounds[:, 1]])
     stretches, pieces = _stretches(rest, plan), pieces_of(source)
     times = np.union1d(pieces[:, 0], stretches[:, 0])

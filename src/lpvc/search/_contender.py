@@ -18,7 +18,7 @@ from lpvc.refinement._gradient import pieces_of, states_at
 from lpvc.refinement._iterate import Iterate, evaluate, misfit
 from lpvc.refinement._minimisation import Minimisation
 from lpvc.refinement._source import Source
-from lpvc.refinement._stability import growth_rate, is_robust, kalman_gain, marginal_rate
+from lpvc.refinement._stability import bursts, growth_rate, is_robust, kalman_gain, marginal_rate
 from lpvc.refinement._trajectory import state_moments, trajectory
 from lpvc.signals._records import Records
 from lpvc.validation._bad_samples import least_spikes, standing_out
@@ -144,6 +144,11 @@ class Contender:
     def stable(self) -> bool:
         source = Source(self.records)
         return growth_rate(source, self.system, False) <= marginal_rate(source) and is_robust(source, self.system)
+
+    @cached_property
+    def is_fragile(self) -> bool:
+        """Whether a scheduled model that is stable along the record bursts along the same record played backward."""
+        return bool(self.system.external and self.stable and bursts(Source(self.records), self.system, backward=True))
 
     @cached_property
     def free_run_errors(self) -> Array:

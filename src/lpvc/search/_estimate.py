@@ -101,7 +101,7 @@ def _search(setting: Setting, order: int | None, delay: Any, notes: Notes) -> tu
     # Where no dead time shows or could get its states, one matters only if the fit is poor.
     short = bool(order and order <= SHORTEST_LINE)
     plain = at(none, order) if delay is None and (short or is_prompt) else None
-    if plain and not plain[0].winner.misses_inputs:
+    if plain and ((is_prompt and not setting.feedback) or not plain[0].winner.misses_inputs):
         return plain
     guess = guess_delays(setting.with_past(records), setting.scaling)
     if delay == "auto" or (any(guess) and not order):

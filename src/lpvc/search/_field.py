@@ -158,7 +158,10 @@ class Field:
         entrants = self.race(
             starts, goal._replace(priors=solution.priors * (order <= solution.order)), bar_for(order, solution)
         )
-        hopeful = [entrant for entrant in entrants if not entrant.advanced(FULL_STEPS).is_hopeless]
+        hopeful: list[Entrant] = []
+        for entrant in entrants:
+            entrant.bar = hopeful[0].point.misfit if hopeful else entrant.bar
+            hopeful = hopeful if entrant.advanced(FULL_STEPS).is_hopeless else [entrant]
         if entrants and not hopeful:
             self._given_up.setdefault((order, goal.predict, self.delays), self._contender(entrants[0], goal))
         return hopeful

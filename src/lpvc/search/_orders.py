@@ -50,8 +50,9 @@ class Search:
         """Ever costlier kinds of start, until one leaves pure noise."""
         field, starts, plant = self._field, self._field.starts, self._field.best(False, self._field.order)
         if (solution := field.solution(True)) and solution.order != order:
-            # Its neighbours start closer than any other start does.
-            field.enter(self._neighbours(order, True, quick=True) or starts.likeliest(order), True)
+            # A reduced model starts closer than any other. A weak state may take many steps to grow from nothing.
+            near = self._neighbours(order, True, quick=True)
+            field.enter(near if near and order < solution.order else near | starts.likeliest(order), True)
         elif solution:
             field.enter(self._neighbours(order, True, quick=True), True)
         elif plant and plant.order <= order:

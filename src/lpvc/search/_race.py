@@ -34,7 +34,7 @@ class Entrant:
     """One start on its way. It stays where it got to if it breaks down, or will not get its misfit below the `bar`."""
 
     def __init__(self, name: str, minimisation: Minimisation, tick: Callable[[], None], bar: float = math.inf) -> None:
-        self.name, self.minimisation, self._tick, self._bar = name, minimisation, tick, bar
+        self.name, self.minimisation, self._tick, self.bar = name, minimisation, tick, bar
         self._misfits = [self.point.misfit]
 
     def _note_step(self) -> None:
@@ -45,7 +45,7 @@ class Entrant:
     def is_hopeless(self) -> bool:
         misfits = self._misfits[-1 - _LAST_STEPS :]
         to_come = 0 if self.minimisation.converged else _MOST_TO_COME * max(misfits[0] - misfits[-1], 0)
-        return (len(misfits) > _LAST_STEPS or self.minimisation.converged) and misfits[-1] - to_come > self._bar
+        return (len(misfits) > _LAST_STEPS or self.minimisation.converged) and misfits[-1] - to_come > self.bar
 
     def advanced(self, steps: int) -> Entrant:
         with contextlib.suppress(np.linalg.LinAlgError):

@@ -74,7 +74,10 @@ def _is_confirmed(larger: Contender, smaller: Contender) -> bool:
 def _is_worth_more(larger: Contender, smaller: Contender, confirmed: bool) -> bool:
     gain = smaller.misfit - larger.misfit
     price = _price(larger) - _price(smaller)
-    if not gain > 0 or gain * larger.independent_samples <= price:
+    if not gain > 0:
+        return False
+    # The price guards against chance. It is no chance that errors which followed from the inputs no longer do.
+    if gain * larger.independent_samples <= price and not (smaller.misses_inputs and not larger.misses_inputs):
         return False
     if smaller.at_resolution:
         return gain > _CLEAR_GAIN
@@ -82,6 +85,8 @@ def _is_worth_more(larger: Contender, smaller: Contender, confirmed: bool) -> bo
         if gain * larger.independent_samples > _SAFE_PRICES * price:
             return True
         return (larger.held_out_misfit - smaller.held_out_misfit) * larger.independent_samples / 4 < _HELD_OUT_SLACK
+    if larger.is_fragile and not smaller.is_fragile:
+        return False
     # What makes later inputs explain a free run's errors lets earlier ones explain as much, or twice that.
     bias = larger.system.ny * math.log1p(2 * min(larger.foresight, _MOST_FORESIGHT)) / 2
     if gain <= bias + _LEAST_GAIN_PER_STATE * (_size(larger) - _size(smaller)):
