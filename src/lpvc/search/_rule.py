@@ -14,6 +14,8 @@ _STATE_SURCHARGE = 0.6
 # A scheduled predictor can be tuned to a record's noise, and then gains up to twice its price. Below three times
 # the price, the held-out samples must not object by more than chance would, in units of log likelihood.
 _SAFE_PRICES, _HELD_OUT_SLACK = 3.0, 2.0
+# Akaike's price holds for many independent values to a parameter. With so few it is a quarter too low.
+_SAMPLES_PER_PARAMETER = 5
 # A record's initial state gains 1/2 by chance, and is not part of the model that has to generalise.
 _INITIAL_STATE_PRICE = 0.75
 # A short dead time and a fast lag look alike. Priced as two states, the dead time loses where a lag will do.
@@ -76,8 +78,9 @@ def _is_worth_more(larger: Contender, smaller: Contender, confirmed: bool) -> bo
     price = _price(larger) - _price(smaller)
     if not gain > 0:
         return False
-    # The price guards against chance. It is no chance that errors which followed from the inputs no longer do.
-    if gain * larger.independent_samples <= price and not (smaller.misses_inputs and not larger.misses_inputs):
+    # The price guards against chance. Errors that followed from the inputs, and no longer do, are half of the proof.
+    evidence = gain * larger.independent_samples
+    if evidence <= price and not (2 * evidence > price and smaller.misses_inputs and not larger.misses_inputs):
         return False
     if smaller.at_resolution:
         return gain > _CLEAR_GAIN
@@ -91,8 +94,9 @@ def _is_worth_more(larger: Contender, smaller: Contender, confirmed: bool) -> bo
     bias = larger.system.ny * math.log1p(2 * min(larger.foresight, _MOST_FORESIGHT)) / 2
     if gain <= bias + _LEAST_GAIN_PER_STATE * (_size(larger) - _size(smaller)):
         return False
-    # Where the plant is not of the model's form, further states also gain on what only this record has.
-    return not (confirmed and gain < _CLEAR_GAIN and larger.misses_inputs) or _is_confirmed(larger, smaller)
+    # Where the plant is not of the model's form or the data are few, states also gain on what only this record has.
+    scarce = larger.independent_samples * larger.system.ny < _SAMPLES_PER_PARAMETER * _parameters(larger, larger.order)
+    return not (confirmed and gain < _CLEAR_GAIN and (scarce or larger.misses_inputs)) or _is_confirmed(larger, smaller)
 
 
 def smallest_unbeaten(contenders: Sequence[Contender], confirmed: bool = True) -> Contender:
