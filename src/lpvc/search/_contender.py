@@ -29,6 +29,8 @@ from lpvc.validation._residuals import residual_checks
 NEGLIGIBLE = 1e-4
 # What such errors may add up to in a free run.
 _CLOSE = 30 * NEGLIGIBLE
+# Bad samples with less than this share of the squared errors move the minima a little, and not the choice among them.
+MISLEADING = 0.1
 _RESIDUAL_LAGS = 12
 # Errors of which their own past explains less than this share, as seen on so many samples.
 _NEARLY_WHITE, _WHITENESS_SAMPLES = 0.1, 8192
@@ -117,8 +119,10 @@ class Contender:
 
     @property
     def has_spikes(self) -> bool:
+        """Enough to mislead a search."""
         errors = trajectory(self.records, self.point.x0, self.system, self.goal.predict)
-        return bool(standing_out(errors, least_spikes(self.records.y)).any())
+        squares = np.where(standing_out(errors, least_spikes(self.records.y)), errors, 0) ** 2
+        return bool((squares.sum(axis=0) > MISLEADING * np.nansum(errors**2, axis=0)).any())
 
     @property
     def is_poor(self) -> bool:

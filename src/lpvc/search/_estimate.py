@@ -11,7 +11,7 @@ import numpy as np
 from lpvc.base._checks import MAX_ORDER, require_within
 from lpvc.base._errors import AssumptionWarning
 from lpvc.base._progress import Advance
-from lpvc.fitting._dead_time import Delays, delayed
+from lpvc.fitting._dead_time import Delays, core_of, delayed
 from lpvc.fitting._fit import Candidate, Fit, Notes
 from lpvc.fitting._prepare import prepare
 from lpvc.fitting._statistics import parameter_count, require_enough
@@ -30,7 +30,7 @@ from lpvc.search._field import Field, Setting
 from lpvc.search._orders import Search
 from lpvc.search._rates import pace
 from lpvc.search._rule import Choice, choose, has_lost_its_free_run, smallest_unbeaten
-from lpvc.search._verdict import warn_if_open, warn_of_dead_time, warn_of_drift, warn_of_poor_free_run
+from lpvc.search._verdict import DEAD_TIME, warn_if_open, warn_of_dead_time, warn_of_drift, warn_of_poor_free_run
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 from lpvc.validation._assumptions import Check, check_assumptions, failures, rounding_errors
@@ -55,6 +55,7 @@ class Request(NamedTuple):
     threads: int
     advance: Advance
     learning: _request.Request | None
+    earlier: Fit | None = None  # to nearly the same samples, which spares the search
 
 
 def _signals(
@@ -85,8 +86,7 @@ def _part_to_search(records: Records, order: int | None, white: bool, letters: i
 def _search(setting: Setting, order: int | None, delay: Any, notes: Notes) -> tuple[Choice, Field]:
     """With an order given and `delay` left out, a dead time has to fit within that order."""
     records, none = setting.records, (0,) * setting.blank.nu
-
-    is_prompt = answers_at_once(records, setting.scaling)
+    is_prompt = not setting.feedback and answers_at_once(records, setting.scaling)
 
     def at(delays: Delays, order: int | None) -> tuple[Choice, Field]:
         field = Field(setting, order, delays, max(delays, default=0))
@@ -101,7 +101,7 @@ def _search(setting: Setting, order: int | None, delay: Any, notes: Notes) -> tu
     # Where no dead time shows or could get its states, one matters only if the fit is poor.
     short = bool(order and order <= SHORTEST_LINE)
     plain = at(none, order) if delay is None and (short or is_prompt) else None
-    if plain and ((is_prompt and not setting.feedback) or not plain[0].winner.misses_inputs):
+    if plain and (is_prompt or not plain[0].winner.misses_inputs):
         return plain
     guess = guess_delays(setting.with_past(records), setting.scaling)
     if delay == "auto" or (any(guess) and not order):
@@ -117,6 +117,16 @@ def _search(setting: Setting, order: int | None, delay: Any, notes: Notes) -> tu
     return plain
 
 
+def _resumed(setting: Setting, earlier: Fit, notes: Notes) -> tuple[Choice, Field]:
+    """With the earlier fit as the only start."""
+    core, delays = core_of(earlier.model)
+    field = Field(setting, core.order, earlier.delay, max(delays, default=0))
+    start = next(candidate.start for candidate in earlier.candidates if candidate.chosen)
+    field.enter({start: setting.scaling.system(core)}, earlier.focus == "prediction")
+    notes += [warning for warning in earlier.warnings if str(warning).startswith(DEAD_TIME)]
+    return Choice(field.contenders[0], earlier.reason.rpartition(", as ")[2]), field
+
+
 def _candidates(contenders: list[Contender], winner: Contender) -> tuple[Candidate, ...]:
     """The best contender of each order, dead time and focus."""
     kinds: dict[tuple[int, Delays, bool], list[Contender]] = {}
@@ -129,7 +139,12 @@ def _candidates(contenders: list[Contender], winner: Contender) -> tuple[Candida
 
 def _plain(request: Request, records: list[Data], order: int | None, **changes: Any) -> Fit:
     """A fit that only serves the search for a map, so it keeps its warnings to itself."""
-    changes = {"focus": request.focus if records[0].u_names else "auto", "order": order, "learning": None} | changes
+    changes = {
+        "focus": request.focus if records[0].u_names else "auto",
+        "order": order,
+        "learning": None,
+        "earlier": None,
+    } | changes
     goal = request.goal._replace(predict=changes["focus"] != "simulation", output_letters=1)
     with Notes.held_back() as unheard:
         fit = estimate(records, request._replace(goal=goal, **changes), unheard)
@@ -138,7 +153,7 @@ def _plain(request: Request, records: list[Data], order: int | None, **changes: 
 
 
 def estimate(given: list[Data], request: Request, notes: Notes, stops_at_spikes: bool = False) -> Fit:
-    order, focus, goal, functions, delay, threads, advance, learning = request
+    order, focus, goal, functions, delay, threads, advance, learning, earlier = request
     scaling, records = prepare(given, order, threads, functions, goal.output_letters, missing_outputs=True)
     if isinstance(delay, tuple) and any(delay):
         require_within(sum(delay) + (order or 1), MAX_ORDER, "states, with those of the delay,")
@@ -166,11 +181,11 @@ def estimate(given: list[Data], request: Request, notes: Notes, stops_at_spikes:
         advance,
         stops_at_spikes,
     )
-    choice, field = _search(setting, order, delay, notes)
-    earlier, names = len(notes), scaling.labels.y_names
+    choice, field = _resumed(setting, earlier, notes) if earlier else _search(setting, order, delay, notes)
+    kept, names = len(notes), scaling.labels.y_names
 
     def finished(best: Contender) -> tuple[Source, Goal, Iterate, dict[str, Any]]:
-        del notes[earlier:]
+        del notes[kept:]
         skip = 0 if goal.at_rest else max(best.delays, default=0)
         source = Source(delayed(records, scaling, best.delays, skip), threads)
         own = goal._replace(predict=best.goal.predict, bounded=best.stable, priors=best.priors)
@@ -199,8 +214,8 @@ def estimate(given: list[Data], request: Request, notes: Notes, stops_at_spikes:
         route=f"{'covariance' if white else 'subspace'} method, then refinement of the {fields['focus']} error "
         f"from the start {best.start!r}",
         reason=f"{reason}; the focus is on {fields['focus']}, as {choice.reason}",
-        singular_values=field.starts.singular_values(),
+        singular_values=earlier.singular_values if earlier else field.starts.singular_values(),
         assumptions=checks,
-        candidates=_candidates(field.contenders + field.also_rans(), best),
+        candidates=earlier.candidates if earlier else _candidates(field.contenders + field.also_rans(), best),
         **fields,
     )  # fmt: skip

@@ -101,9 +101,11 @@ class Field:
         return [contender for key, contender in self._given_up.items() if key not in taken]
 
     def solution(self, predict: bool) -> Contender | None:
-        """The best fit with the present dead time whose errors are pure noise. It sets the bar for any other."""
-        found = [c for c in self.of(predict, self.order) if c.delays == self.delays and c.complete and c.stable]
-        return smallest_unbeaten(found, False) if found else None
+        """The best fit with the present dead time, if its errors are pure noise. It sets the bar for any other."""
+        rivals = [c for c in self.of(predict, self.order) if c.delays == self.delays]
+        # A slow plant's fits linger on plateaus, and a poor one can pass for complete.
+        best = smallest_unbeaten(rivals, False) if rivals and not self.starts.is_slow else None
+        return best if best and best.complete and best.stable else None
 
     def _key(self, name: str, start: System, goal: Goal) -> tuple[int, bool, Delays, str]:
         return start.nx, goal.predict, self.delays, f"{name} {goal.moves}"

@@ -21,6 +21,7 @@ from lpvc.learning._request import as_request
 from lpvc.model._model import Experiments
 from lpvc.model._output_function import OutputFunction, as_functions
 from lpvc.refinement._refine import as_goal
+from lpvc.search._contender import MISLEADING
 from lpvc.search._estimate import Request, estimate
 from lpvc.search._field import SpikesSeen
 from lpvc.search._screening import Screening
@@ -50,6 +51,8 @@ def _screened(screening: Screening, request: Request, notes: Notes) -> Fit:
             fit = estimate(screening.records(), request, notes, watchful)
             if not screening.revise(*core_of(fit.model)):
                 return fit
+            left = (1 - getattr(fit, f"{fit.focus}_bfr") / 100) ** 2
+            request = request._replace(earlier=fit if (screening.weight_of_change < MISLEADING * left).all() else None)
         except SpikesSeen as seen:
             watchful = screening.revise(seen.core, seen.delays)
         notes.clear()

@@ -235,13 +235,18 @@ class Search:
             self._visit(leader.order, True)
         return leader.order if leader and self._is_solved(True) else None
 
+    def _shows_at_full_rate(self) -> bool:
+        """At the pace where plants begin to count as slow, the last samples still do if they show the inputs."""
+        starts = self._field.starts
+        return not self._guess and (not starts.is_slow or (self._is_prompt and starts.pace == SLOW))
+
     def run(self) -> Choice:
         field, setting = self._field, self._setting
         if setting.focus == "simulation":
             self._cover_dead_times(False)
         elif not setting.blank.nu:
             self._cover(field.order or field.starts.likely_order(True), True)
-        elif (self._is_prompt or not (field.starts.is_slow or self._guess)) and (solved := self._first_look()):
+        elif self._shows_at_full_rate() and (solved := self._first_look()):
             self._cover(solved, True)
         else:
             # The free run has fewer poor minima, and its winner then only needs a noise model.

@@ -57,6 +57,9 @@ class Screening:
             for found in frozen_stretches(column)
         ]
         self._wild, self._spikes = wild, np.zeros_like(wild)
+        self.weight_of_change = np.zeros(
+            y.shape[1]
+        )  # its errors' share of each output's variance, in the last revision
         self._drives = self._unanswered(np.hstack([self._apart(s, _ABSURD) for s in (self._all.u, self._all.p)]))
 
     @staticmethod
@@ -133,7 +136,7 @@ class Screening:
         spikes &= ~np.logical_and.accumulate(spikes)
         for time in np.flatnonzero(self._drives[part].any(axis=1)):
             spikes[time : time + late + 2 * core.order + 1] = False
-        return spikes, errors_without(hidden | spikes) if hidden.any() else np.broadcast_to(np.nan, y.shape)
+        return spikes, errors_without(hidden | spikes) if (hidden | spikes).any() else np.broadcast_to(np.nan, y.shape)
 
     def revise(self, core: Model, delays: Delays) -> bool:
         """Judge the samples by this model, whose inputs come so late. True if that changes which ones are left out."""
@@ -156,7 +159,9 @@ class Screening:
         # Only a pulse of input can give an absurd output by right.
         certain = self._wild & self._absurd_y & ~self._apart(drives, _WILD).any()
         self._wild, self._spikes = certain | without_misfit(self._wild, drives), without_misfit(self._spikes, drives)
-        return bool((self._left_out() != before).any())
+        changed = self._left_out() != before
+        self.weight_of_change = np.nanmean(np.where(changed, errors, 0) ** 2, axis=0) / np.nanvar(self._all.y, axis=0)
+        return bool(changed.any())
 
     def _faults(self) -> list[BadSamples]:
         first = self._given[0]

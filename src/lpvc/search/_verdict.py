@@ -31,13 +31,16 @@ _LEAST_DOUBT, _DOUBT_RATIO = 0.03, 5.0
 _GRAVE_DOUBT = 0.1
 
 
+DEAD_TIME = "the plant seems to have a dead time"
+
+
 def warn_of_dead_time(plain: Contender, late: Contender, names: Sequence[str], notes: Notes) -> None:
     without, within = (float(np.minimum(c.free_run_errors, 1).mean()) for c in (plain, late))
     if any(late.delays) and without - within > max(_LEAST_EXPLAINED**2, within / 10):
         found = " and ".join(f"{name!r} about {d} samples" for name, d in zip(names, late.delays, strict=True) if d)
         notes.add(
             AssumptionWarning(
-                f"the plant seems to have a dead time, which this order has no states for: it answers {found} late. "
+                f"{DEAD_TIME}, which this order has no states for: it answers {found} late. "
                 'Pass delay="auto", or leave the order out'
             )
         )
