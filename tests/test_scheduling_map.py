@@ -202,3 +202,23 @@ def test_dask_and_threads_refine_alike(rng):
     local, remote = (lpvc.refine(start, data, max_iter=3).model for data in (parts, list(map(dask.delayed, parts))))
     assert_allclose(remote.scheduling_map.W1, local.scheduling_map.W1, atol=1e-6)
     assert_allclose(remote.scheduling_map.fitted_range, local.scheduling_map.fitted_range, atol=1e-6)
+
+
+def test_validation_tells_a_map_that_lacks_a_bend():
+    def valve(steepness):
+        bend = lpvc.SchedulingMap(W1=[[0, steepness]], b1=[0], W2=[[1]], b2=[0])
+        return lpvc.Model([[[0.7]], [[0]]], [[0]], [[1]], [[0]], state_offset=[[0], [1]], scheduling_map=bend)
+
+    rng = np.random.default_rng(31)
+    u = rng.uniform(-2, 2, (2000, 1))
+    y = valve(6).simulate(u) + 0.2 * rng.standard_normal((2000, 1))
+    wrong = mapped.rebuilt(valve(0.01), B=np.array([[[0.555]], [[0]]]))
+    good, bad = ({t.name: t for t in lpvc.validate(m, lpvc.Data(y, u)).tests}["free run"] for m in (valve(6), wrong))
+    assert good.passed and not bad.passed and "the map lacks a bend" in bad.message
+
+
+def test_a_slow_model_with_a_map_gets_more_samples_for_its_state():
+    idle, u = lpvc.SchedulingMap(W1=[[1, 1]], b1=[0], W2=[[1]], b2=[0]), np.sin(np.arange(3000) ** 2)
+    model = lpvc.Model([[[0.998]], [[0]]], [[0.1]], [[1]], [[0]], scheduling_map=idle)
+    plain, data = lpvc.Model([[0.998]], [[0.1]], [[1]], [[0]]), lpvc.Data(model.simulate(u), u)
+    assert lpvc.validate(model, data).initial == lpvc.validate(plain, data).initial > 4

@@ -40,6 +40,12 @@ _CAUSES = {
     "a higher order, or learn_scheduling=True",
     "nonlinear": "powers of u and y explain it, so the plant is nonlinear: try learn_scheduling=True",
 }
+_CAUSES_WITH_A_MAP = _CAUSES | {
+    "scheduling": "products with p explain it, so p acts in a way that the map lacks: let it read p, learn more "
+    "signals, or train on a record that covers this one's range",
+    "nonlinear": "powers of u and y explain it, so the map lacks a bend: learn more signals, or train on a record "
+    "that covers this one's range",
+}
 
 
 class _Finding(NamedTuple):
@@ -108,19 +114,30 @@ def _miss(system: System, finding: _Finding, deviations: Array, most: Array) -> 
     return float(np.max(np.fmin(np.sqrt(squares / (len(e) * finding.block)), most) / deviations))
 
 
+def mapped_letters(system: System, records: Records) -> Array:
+    """The letters after the constant, along the free runs from x = 0 of a system with a network."""
+    runner, letters = system.runner(), []
+    for part in records.slices():
+        u, p = records.u[part], records.p[part]
+        states = np.zeros((len(u), system.nx))
+        runner.run(False, np.zeros(system.nx), u, p, None, np.empty((len(u), system.ny)), states)
+        letters.append(np.nan_to_num(system.mapped_scheduling(states, u, p)))
+    return np.concatenate(letters)
+
+
 def _products(first: Array, second: Array) -> Array:
     return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
 
 
 def check_free_run(system: System, errors: Records, measured: Array, simulated: Array) -> tuple[Check, ...]:
-    """`errors` has the prediction errors as y and every letter in p, end to end like the other two.
+    """`errors` has the prediction errors as y, and p with the functions of y after it, end to end like the other two.
 
     There is no test without inputs, or if the free run diverges, as that of an unstable plant rightly does.
     """
     deviations, power = np.nanstd(measured, axis=0), np.nanmean((measured - simulated) ** 2, axis=0)
     # A sensor's rounding follows from the inputs too, but is not the model's fault.
     most = np.sqrt(np.maximum(power - rounding_errors(measured) ** 2, 0))
-    if not system.nu or system.network or not (simulated.std(axis=0) < 100 * deviations).all():
+    if not system.nu or not (simulated.std(axis=0) < 100 * deviations).all():
         return ()
     message = "the free run misses little that the signals could explain"
     if (most <= _LEAST_MISS * deviations).all():
@@ -128,6 +145,8 @@ def check_free_run(system: System, errors: Records, measured: Array, simulated: 
     # More channels than these would leave each too few regressors.
     u, p, y = (standardised(signal).T[:, :4] for signal in (errors.u, errors.p[:, : system.external], simulated))
     both = np.hstack([y, u])
+    if system.network:
+        errors = errors._replace(p=mapped_letters(system, errors))
     suspects = {
         "input": (errors.u, _INPUT_LAGS),
         "scheduling": (np.hstack([p, _products(p, both)]), _PRODUCT_LAGS),
@@ -144,5 +163,6 @@ def check_free_run(system: System, errors: Records, measured: Array, simulated: 
     cause = next((cause for cause, miss in misses.items() if miss > max(_LEAST_MISS, max(misses.values()) / 2)), None)
     largest = max(misses.values())
     if cause:
-        message = f"the free run misses about {min(largest, 1):.0%} of the output's swing, and {_CAUSES[cause]}"
+        advice = (_CAUSES_WITH_A_MAP if system.network else _CAUSES)[cause]
+        message = f"the free run misses about {min(largest, 1):.0%} of the output's swing, and {advice}"
     return (Check("free run", cause is None, largest, _LEAST_MISS, message),)

@@ -16,7 +16,7 @@ from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 from lpvc.validation._assumptions import Check
 from lpvc.validation._bad_samples import Mask, find_spikes, least_spikes, prediction_errors, without_misfit
-from lpvc.validation._free_run import check_free_run
+from lpvc.validation._free_run import check_free_run, mapped_letters
 from lpvc.validation._residuals import check_residuals
 from lpvc.validation._scores import bfr, vaf
 
@@ -107,12 +107,12 @@ def _scores(y: Array, y_hat: Array, names: tuple[str, ...]) -> Scores:
 
 def _default_initial(model: Model, record: Data) -> int:
     least = min(_SAMPLES_PER_STATE * model.order, _MOST_AT_LEAST, len(record) // 2)
-    if model.scheduling_map:
-        return least
-    y, noise = np.nan_to_num(record.y), np.sqrt(np.diag(model.Q[0]))
-    scheduling = model._system.measured_scheduling(y, record.p)
+    system, noise = model._system, np.sqrt(np.diag(model.Q[0]))
+    scheduling = system.measured_scheduling(np.nan_to_num(record.y), record.p)
     with np.errstate(all="ignore"):
-        return samples_for_state(model._system, scheduling, noise if noise.all() else np.ones_like(noise), least)
+        if system.network:
+            system, scheduling = system.opened(), mapped_letters(system, Records.of([record]))
+        return samples_for_state(system, scheduling, noise if noise.all() else np.ones_like(noise), least)
 
 
 def _spikes(model: Model, record: Data, x0: Array) -> Mask:
