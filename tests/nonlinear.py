@@ -8,6 +8,7 @@ import numpy as np
 from scipy import signal
 
 import lpvc
+from lpvc.learning import _search
 
 _SETTLING = 200
 
@@ -20,12 +21,15 @@ class Plant(NamedTuple):
     hold: int  # the samples over which the input changes
     noise: float  # over the output's deviation
     scheduled: bool = False
+    controller: Callable = lambda x, demand: demand  # gives u; the plant is then logged in closed loop
 
-    def response(self, u, p):
-        x, y = (0.0,) * self.order, np.empty(len(u))
-        for t, (now, load) in enumerate(zip(u.tolist(), p.tolist(), strict=True)):
+    def response(self, demands, p):
+        """y and u."""
+        x, (y, u) = (0.0,) * self.order, np.empty((2, len(p)))
+        for t, (demand, load) in enumerate(zip(demands.tolist(), p.tolist(), strict=True)):
+            u[t] = now = self.controller(x, demand)
             x, y[t] = self.step(x, now, load)
-        return y
+        return y, u
 
     def record(self, samples, seed, size=1.0, noisy=True):
         """It starts in motion. `size` scales the input."""
@@ -33,7 +37,7 @@ class Plant(NamedTuple):
         levels = np.repeat(rng.uniform(-1, 1, n), rng.integers(1, 2 * self.hold, n))[:n]
         u = size * signal.lfilter([0.6], [1, -0.4], levels)
         p = np.sin(np.cumsum(np.repeat(rng.uniform(0.005, 0.05, n), 50)[:n]))
-        y, u, p = (values[_SETTLING:] for values in (self.response(u, p), u, p))
+        y, u, p = (values[_SETTLING:] for values in (*self.response(u, p), p))
         y = y + noisy * self.noise * y.std() * rng.standard_normal(samples)
         return lpvc.Data(y, u, p if self.scheduled else None)
 
@@ -127,6 +131,22 @@ def tanks(outflow, rim, noise):
     return Plant(step, 2, 20, noise)
 
 
+def stage(dry, lag, noise):
+    """A mass with dry friction and no spring, so it integrates. A controller with a limited force moves it about."""
+
+    def step(x, u, p):
+        position, speed = x
+        for _ in range(4):
+            speed += (u + 0.05 - speed - dry * math.tanh(speed / 0.05)) / (4 * lag)
+            position += speed / (4 * lag)
+        return (position, speed), x[0]
+
+    def controller(x, demand):
+        return _clipped(6 * (_clipped(2 * demand - 2 * x[0], 0.2 + 0.6 * abs(demand)) - x[1]), 2.0)
+
+    return Plant(step, 2, 2 * lag, noise, controller=controller)
+
+
 _VARIANTS = {
     saturated_actuator: [(0.5, 0.4, 0.02), (0.3, 0.8, 0.05), (0.7, 0.2, 0.01)],
     saturated_sensor: [(0.6, 0.5, 0.02), (0.3, 0.3, 0.05), (1.0, 0.9, 0.01)],
@@ -136,6 +156,7 @@ _VARIANTS = {
     reactor: [(6.0, 2.0, 0.02), (8.0, 3.0, 0.01), (4.0, 1.0, 0.05)],
     arrhenius: [(8.0, 0.6, 0.02), (12.0, 0.3, 0.05), (5.0, 0.8, 0.01)],
     tanks: [(0.1, 1.0, 0.02), (0.2, 1.3, 0.01), (0.06, 0.85, 0.05)],
+    stage: [(0.4, 20, 0.001), (0.8, 40, 0.0001), (0.2, 10, 0.01)],
 }
 PLANTS = {
     f"{kind.__name__.replace('_', ' ')} {number}": kind(*constants)
@@ -147,3 +168,10 @@ PLANTS = {
 def free_run_error(model, test, initial=50):
     """Over the output's deviation, after the first samples have set the state."""
     return (lpvc.validate(model, test, initial=initial).simulation.rmse / test.y.std(axis=0)).max()
+
+
+def shrink_the_search(monkeypatch):
+    """To a few starts and short heats, which is enough for easy plants and keeps a test quick."""
+    sizes = {"_ENTRANTS": 2, "_HEATS": (10, 20), "_REPEATS": 1, "_REPEAT_HEATS": (10,), "_NEIGHBOUR_HEATS": (10,)}
+    for name, value in sizes.items():
+        monkeypatch.setattr(_search, name, value)

@@ -17,8 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*the scheduling map was fitted 
 
 @pytest.fixture(autouse=True)
 def small_field(monkeypatch):
-    for name, value in {"_ENTRANTS": 2, "_HEATS": (10, 20), "_REPEATS": 1, "_REPEAT_HEATS": (10,)}.items():
-        monkeypatch.setattr(_search, name, value)
+    nonlinear.shrink_the_search(monkeypatch)
 
 
 def bent(samples, seed, delay=0):
@@ -34,6 +33,17 @@ def test_it_finds_a_hidden_state_and_holds_on_a_larger_input():
     fit = lpvc.identify(plant.record(700, 11), learn_scheduling=True)
     assert fit.order > 1 and fit.stable and fit.model.K.any() and fit.model.scheduling_map.fitted_range is not None
     assert nonlinear.free_run_error(fit.model, plant.record(700, 12, 1.2, noisy=False)) < 0.06
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_integrator_with_friction_is_learned_from_a_closed_loop(monkeypatch):
+    # About one start in three finds the friction.
+    monkeypatch.setattr(_search, "_ENTRANTS", 9)
+    monkeypatch.setattr(_search, "_HEATS", (10, 10, 10))
+    plant = nonlinear.stage(0.5, 10, 0.002)
+    fit = lpvc.identify(plant.record(600, 21), 2, learn_scheduling=1, learn_from=["x", "u"])
+    assert "as the plant integrates" in fit.reason
+    assert nonlinear.free_run_error(fit.model, plant.record(600, 22, 1.2, noisy=False)) < 0.1
 
 
 def test_a_map_of_p_is_linear_in_u_and_drops_a_useless_column():

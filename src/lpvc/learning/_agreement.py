@@ -14,15 +14,14 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.learning._member import Member
-from lpvc.learning._rule import blurred, ranked
+from lpvc.learning._rule import ALIKE, FAR_WORSE, blurred, ranked
 from lpvc.refinement._trajectory import trajectory
 from lpvc.signals._records import Records, bounds_of
 
-# Fits are alike if their errors are within this factor of the leader's. Fewer than three have no useful median.
-_ALIKE, _LEAST_PEERS, _MOST_PEERS = 1.5, 3, 9
+# Fewer than three fits have no useful median, and those after the ninth hardly move it.
+_LEAST_PEERS, _MOST_PEERS = 3, 9
 # Errors on the record say nothing once they are below this share of what fits differ by on a new input.
-# Those that are so many times the least are misfit all the same.
-_BLUR_SHARE, _MOST_BLUR = 0.25, 4.0
+_BLUR_SHARE = 0.25
 # Where fits differ by more than their errors, those without a certificate differ most. A certificate is then
 # worth this factor on the error, with so many times the blur.
 _LITTLE, _PROOF_BLUR = 1.2, 2.0
@@ -102,8 +101,8 @@ class Jury:
     def blur(self, members: list[Member]) -> float:
         """The size of error below which the record cannot rank fits. It hides no gain over the linear model."""
         closest = min(members, key=lambda member: member.misfit)
-        panel = Panel.of(ranked(members), self._new, closest.misfit + self._ny * np.log(_MOST_BLUR))
-        return min(_BLUR_SHARE * min(panel.spread, self._linear.error), _MOST_BLUR * closest.error)
+        panel = Panel.of(ranked(members), self._new, closest.misfit + self._ny * np.log(FAR_WORSE))
+        return min(_BLUR_SHARE * min(panel.spread, self._linear.error), FAR_WORSE * closest.error)
 
     def trusted(self, members: list[Member]) -> list[Member]:
         """Only those with a certificate, if that costs little beside what the fits differ by. Otherwise all."""
@@ -115,7 +114,7 @@ class Jury:
     def agreed(self, members: list[Member], tick: Callable[[], None]) -> Agreement:
         """The leader itself, unless it is further from the median of its peers than from the record."""
         leader, blur, records, new = ranked(members)[0], self.blur(members), self._records, self._new
-        alike = self._ny * np.log(_ALIKE)
+        alike = self._ny * np.log(ALIKE)
         panel = Panel.of(ranked(members, blur), new, blurred(leader, blur) + alike, blur)
         alone = Agreement(leader, len(panel.members), panel.spread)
         if alone.peers < _LEAST_PEERS or _distance(_run(leader, new), panel.median) < leader.error / 2:

@@ -20,8 +20,8 @@ from lpvc.refinement._source import Source
 from lpvc.refinement._stability import growth_rate, marginal_rate
 from lpvc.signals._records import Records
 
-# Errors of a ten-thousandth of the output are none, for any practical purpose.
-_NEGLIGIBLE = 1e-4
+# Errors of this share of the output are none, for any practical purpose, even over a short piece of a record.
+_NEGLIGIBLE = 1e-5
 # A model without a certificate is tried on inputs that are this much larger, and has run away if its output
 # then goes so many times as far as the measured one. An integrator stays within that, and a burst does not.
 _LARGER, _RUN_AWAY = 1.3, 10.0
@@ -56,7 +56,7 @@ class Member:
         goal = Goal(False, system.output_letters, floor=_NEGLIGIBLE)
         certificate = Certificate(self.rate, basis, start.near) if self.rate and basis is not None else None
         self.fit = FreeRun(source, point, goal, certificate)
-        self.rests = False
+        self.rests, self.pace = False, 0.0  # what the misfit fell by in each of the last steps
         self._risks: tuple[bool, float] | None = None
 
     def advanced(self, steps: int, tick: Callable[[], None], poll: Poll = lambda: None) -> Member:
@@ -68,11 +68,17 @@ class Member:
             with contextlib.suppress(np.linalg.LinAlgError):
                 fit.run(fit.iterations + _ROUND, tick)
             self.rests = not abs(before - self.misfit) > _LEAST_GAIN * self.system.ny
+            self.pace = 0.0 if self.rests else max(before - self.misfit, 0) / _ROUND
         fit.source.poll = lambda: None
         return self
 
     def as_start(self) -> Start:
         return Start(self.family, self.system, self.rate, self.point.x0, self.fit.basis, True)
+
+    def known_states(self, records: Records) -> Array:
+        """For each of these records, the fitted state at its start if there is one, and zero otherwise."""
+        known = dict(zip(self.records.bounds[:, 0].tolist(), self.point.x0, strict=True))
+        return np.array([known.get(first, np.zeros(self.system.nx)) for first in records.bounds[:, 0].tolist()])
 
     @property
     def point(self) -> Iterate:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -14,8 +15,12 @@ from lpvc.fitting._statistics import Labels
 from lpvc.learning._agreement import Agreement
 from lpvc.learning._linear import delay_lines_of
 from lpvc.learning._member import Member
-from lpvc.learning._rule import unpredictable
+from lpvc.learning._rule import ALIKE, unpredictable
+from lpvc.model._mapped_state import estimate_state
 from lpvc.model._model import Model
+from lpvc.model._system import System
+from lpvc.refinement._iterate import evaluate
+from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
 
 # Shares of an output's deviation. Errors beyond the first are poor unless they are noise, and beyond the second always.
@@ -48,7 +53,7 @@ def dropped(names: list[str]) -> str:
     return f"; dropped from p, as the fit is as good without: {_listed([repr(n) for n in names])}" if names else ""
 
 
-def describe(member: Member, linear: Member, agreement: Agreement, labels: Labels) -> str:
+def describe(member: Member, linear: Member, agreement: Agreement, labels: Labels, integrating: bool) -> str:
     system, network = member.system, member.system.network
     assert network is not None
     _, inputs, external = np.split(network.used, [system.nx, system.nx + system.nu])
@@ -62,11 +67,32 @@ def describe(member: Member, linear: Member, agreement: Agreement, labels: Label
         text += f"; it was formed from the median of {agreement.peers} fits that explain the record alike"
     if member.rate:
         return f"{text}; it provably contracts, with a time constant of at most {_time_constant(member)} samples"
-    return f"{text}; it has no certificate of contraction, as the fits with one were clearly worse"
+    why = "the plant integrates" if integrating else "the fits with one were clearly worse"
+    return f"{text}; it has no certificate of contraction, as {why}"
 
 
 def _time_constant(member: Member) -> int:
     return int(np.ceil(-1 / np.log(max(member.proven_rate, 1e-9))))
+
+
+def _error_from_first_samples(member: Member, predictor: System) -> float:
+    """Of the free run on the longest record, from the state that a user would estimate. The fit chose its own."""
+    records = member.records._replace(bounds=member.records.bounds[[member.records.lengths.argmax()]])
+    y, u, p = (records.joined(signal) for signal in records[:3])
+    x0 = estimate_state(predictor, y, u, p, np.eye(predictor.nx), np.diag(member.point.covariance))
+    return math.exp(evaluate(Source(records), member.system, x0[None], False).misfit / predictor.ny)
+
+
+def warn_of_its_start(member: Member, predictor: System, notes: Notes) -> None:
+    """A model that forgets slowly can owe its fit to an initial state that no user could find."""
+    if not (error := _error_from_first_samples(member, predictor)) < max(_UNDECIDED, ALIKE**2 * member.error):
+        notes.add(
+            AssumptionWarning(
+                f"the fit hangs on its initial state: from the one that initial_state finds, the free run misses the "
+                f"training record by {min(error, 1):.0%} of the output's deviation, not {member.error:.0%}. Try "
+                "another seed, or use the model to predict"
+            )
+        )
 
 
 def warn_of_doubts(member: Member, agreement: Agreement, labels: Labels, notes: Notes) -> None:

@@ -11,10 +11,13 @@ from lpvc.base._checks import Array
 from lpvc.learning._member import Member, floored
 from lpvc.model._system import System
 from lpvc.refinement._iterate import misfit
-from lpvc.refinement._parameters import Layout
 from lpvc.refinement._trajectory import state_moments, trajectory
-from lpvc.signals._records import Records
+from lpvc.signals._records import Records, bounds_of
 
+# Two fits explain a record alike if their errors are within this factor.
+ALIKE = 1.5
+# One with this many times the error of another is a misfit, however plain or safe it is.
+FAR_WORSE = 4.0
 # A state, a signal, the input and a channel of p count as one part each. These count as more, as they are what
 # lets a model fit its record and fail on another: feedback through the map, a slow state, and no certificate.
 _READS_STATE, _SLOW, _UNPROVEN = 2, 2, 4
@@ -42,7 +45,18 @@ def is_fast(linear: System, records: Records) -> bool:
 
 def parameters(system: System) -> int:
     """Without those that only choose the state's basis and origin."""
-    return len(Layout(system, False, system.output_letters).groups) - system.nx * (system.nx + 1)
+    entries = system.letters * (system.nx + system.ny) * (system.nx + system.nu + 1)
+    return entries + (len(system.network.vector()) if system.network else 0) - system.nx * (system.nx + 1)
+
+
+def unexplained_by_past(records: Records) -> Array:
+    """The covariance of what is left of y after a regression on earlier y, and on u, within each record."""
+    ny, nu, _ = records.sizes
+    lags = min(_LAGS, records.samples // (_LAGS * (ny + nu)) + 1, int(records.lengths.max()) // 2)
+    times = records.times(lags)
+    past = np.hstack([records.u[times], *(s[times - lag] for lag in range(1, lags + 1) for s in records[:2])])
+    left = records.y[times] - past @ np.linalg.lstsq(past, records.y[times], rcond=None)[0]
+    return left.T @ left / len(left)
 
 
 def unpredictable(member: Member, block: int = 1) -> Array:
@@ -50,11 +64,8 @@ def unpredictable(member: Member, block: int = 1) -> Array:
     errors = np.nan_to_num(trajectory(member.records, member.point.x0, member.system, False))
     # Zeros in the gaps would make the errors look smaller.
     errors *= np.sqrt(len(errors) / np.maximum(member.fit.source.measured, 1))
-    errors = errors[: len(errors) // block * block].reshape(-1, block, errors.shape[1]).mean(axis=1)
-    lags = min(_LAGS, len(errors) // (_LAGS * errors.shape[1]) + 1)
-    past = np.hstack([errors[lags - lag : -lag] for lag in range(1, lags + 1)])
-    left = errors[lags:] - past @ np.linalg.lstsq(past, errors[lags:], rcond=None)[0]
-    return left.T @ left / len(left)
+    records = Records(errors, errors[:, :0], errors[:, :0], bounds_of(member.records.lengths.tolist()))
+    return unexplained_by_past(records.block_means(block))
 
 
 def _structured(member: Member) -> float:
@@ -97,6 +108,8 @@ class Rule:
         parts += _UNPROVEN * member.drifts
         # A unit's bend can pick the samples of a useless p that suit the noise, so its weights pay Schwarz's price.
         price = parameters(system) + external.sum() * system.network.hidden * max(math.log(self._samples) / 2 - 1, 0)
+        # A further state brings a fitted value for each record, which counts where those are many and short.
+        price += member.point.x0.size
         return float(blurred(member, blur) + price / self._samples + parts * self._part)
 
 
@@ -106,16 +119,21 @@ def ranked(members: list[Member], blur: float = 0.0) -> list[Member]:
     return sorted(members, key=lambda member: (member.runs_away, rule.cost(member, blur)))
 
 
-def beats_linear(member: Member, linear: Member) -> bool:
-    """Whether it gains more than chance in the errors that their own past does not predict, at some rate.
+def _price_over(member: Member, linear: Member) -> float:
+    return max(parameters(member.system) - parameters(linear.system), 0) + _SURCHARGE
 
-    Free-run errors themselves would not do: a map can follow a slow disturbance of a linear plant.
-    """
-    price = max(parameters(member.system) - parameters(linear.system), 0) + _SURCHARGE
-    samples, block = float(member.fit.source.measured.mean()), 1
-    if member.runs_away or not (linear.misfit - member.misfit) * samples > price:
-        return False
-    while block == 1 or samples * member.system.ny / block > _LEAST_BLOCKS_PER_PARAMETER * price:
+
+def beats_linear(member: Member, linear: Member) -> bool:
+    """Free-run errors alone would not do: a map can follow a slow disturbance of a linear plant."""
+    gain = (linear.misfit - member.misfit) * member.fit.source.measured.mean()
+    return not member.runs_away and gain > _price_over(member, linear) and foretells_more(member, linear)
+
+
+def foretells_more(member: Member, linear: Member) -> bool:
+    """Whether it gains more than chance in the errors that their own past does not predict, at some rate."""
+    price, samples, block = _price_over(member, linear), float(member.fit.source.measured.mean()), 1
+    values, longest = samples * member.system.ny, member.records.lengths.max()
+    while block == 1 or block < min(values / (_LEAST_BLOCKS_PER_PARAMETER * price), longest / _LAGS):
         if (misfit(unpredictable(linear, block)) - misfit(unpredictable(member, block))) * samples / block > price:
             return True
         block *= 2

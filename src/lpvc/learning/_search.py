@@ -11,7 +11,7 @@ import numpy as np
 from lpvc.base._threads import Poll, map_in_order
 from lpvc.learning._agreement import Jury
 from lpvc.learning._member import Member, Start
-from lpvc.learning._rule import is_complete, parameters, ranked
+from lpvc.learning._rule import FAR_WORSE, is_complete, parameters, ranked
 from lpvc.learning._starts import Starts
 from lpvc.signals._records import Records
 
@@ -27,10 +27,12 @@ _SHARE = 0.6
 _THREAD_WORK = 2e7
 
 
-def _survivors(field: list[Member]) -> list[Member]:
-    """A barrier slows the first steps, so those with one race among themselves."""
+def _survivors(field: list[Member], least_misfit: float, steps: int) -> list[Member]:
+    """The better ones, as far as they could come near the closest fit in the steps that are left."""
+    # A barrier slows the first steps, so those with one race among themselves.
     classes = ([member for member in field if bool(member.rate) == proven] for proven in (True, False))
-    return [member for some in classes if some for member in ranked(some)[: math.ceil(_SHARE * len(some))]]
+    better = (member for some in classes if some for member in ranked(some)[: math.ceil(_SHARE * len(some))])
+    return [m for m in better if m.misfit - steps * m.pace < least_misfit + m.system.ny * math.log(FAR_WORSE)]
 
 
 class Search:
@@ -46,7 +48,7 @@ class Search:
             with np.errstate(all="ignore"):
                 member.advanced(steps, self._tick, poll)
 
-        work = self.records.samples * max(m.system.ny * parameters(m.system) ** 2 for m in members)
+        work = self.records.samples * max((m.system.ny * parameters(m.system) ** 2 for m in members), default=0)
         list(map_in_order(advance, members, self._threads if work > _THREAD_WORK else 1))
 
     def _race(self, starts: Iterable[Start], heats: tuple[int, ...]) -> Member | None:
@@ -60,7 +62,9 @@ class Search:
         old = self.best_first[:1]
         self.members += field
         for heat, steps in enumerate(heats):
-            field = _survivors(field) if heat else field
+            if heat:
+                closest = min((m.misfit for m in field + old if not m.runs_away), default=math.inf)
+                field = _survivors(field, closest, sum(heats[heat:]))
             self._advance(field + old, steps)
         self.best_first = ranked(self._jury.trusted(self.members))
         return None if self.best_first[0] in old else self.best_first[0]
@@ -76,7 +80,7 @@ class Search:
         for lap in range(2):
             before = leader
             # Even a leader that leaves only noise may yet have a rival with a certificate.
-            if not (self._is_settled(leader) and (leader.rate or not lap)):
+            if not (self._is_settled(leader) and (leader.rate or not (lap and self.starts.may_contract))):
                 leader = self._race(self.starts.like(leader, _REPEATS), _REPEAT_HEATS) or leader
             if lap and leader is before:
                 break

@@ -55,9 +55,12 @@ def _pace(records: Records) -> float:
 class Starts:
     """`linear` has the best linear model first. All chance in the search comes from `rng`, in one thread."""
 
-    def __init__(self, linear: list[Member], records: Records, request: Request, rng: np.random.Generator) -> None:
+    def __init__(
+        self, linear: list[Member], records: Records, request: Request, rng: np.random.Generator, may_contract: bool
+    ) -> None:
         self._linear, self._records, self._request, self._rng = linear, records, request, rng
-        self._pace, self._rates, self._families = _pace(records), rates(records), itertools.count(1)
+        self.may_contract, self._pace, self._families = may_contract, _pace(records), itertools.count(1)
+        self._rates = rates(records) if may_contract else (None, None)
 
     def _frequency(self) -> float:
         return min(self._pace * _SPREAD ** self._rng.uniform(-1, 1), 2.0)
