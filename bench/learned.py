@@ -1,11 +1,15 @@
 """Learned scheduling with the defaults: simulated nonlinear plants, and the measured records in LPVC_DATA.
 
-A measured figure is the median of five seeds. LPVC_SEEDS takes fewer, for a quick look.
+A measured figure is the median of five seeds. For a quick look, LPVC_SEEDS=1 takes fewer,
+and LPVC_RECORDS=tanks,drives only those records.
 """
 
 import os
+import re
+import time
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
 import nonlinear
 import numpy as np
@@ -34,14 +38,17 @@ def plants() -> Iterator[Row]:
     yield Row(job, np.max(ratios), most=1, detail=f"median {np.median(ratios):.3f}")
 
 
-def _rows(job, training, order, tests, initial, unit="V") -> Iterator[Row]:
-    """`tests` has a record and a target for each name."""
-    runs = [timed(partial(lpvc.identify, training, order, learn_scheduling=True, seed=seed)) for seed in range(SEEDS)]
-    orders, seconds = sorted({fit.order for fit, _ in runs}), np.median([seconds for _, seconds in runs])
-    for name, (test, most) in tests.items():
-        errors = [(1000 if unit.startswith("m") else 1) * rmse(fit.model, test, initial) for fit, _ in runs]
-        detail = f"worst of {SEEDS} seeds {np.max(errors):.4g}; orders {orders}, {duration(seconds)}"
-        yield Row(f"{job} {name}".strip(), np.median(errors), f" {unit}".rstrip(), most=most, detail=detail)
+class Benchmark(NamedTuple):
+    training: list[lpvc.Data]
+    tests: dict[str, tuple[lpvc.Data, float]]  # each record, and the RMSE that it must reach
+    initial: int  # the samples of a test that set its state
+    unit: str
+    seconds: float  # the rough time on two cores
+    order: int | None = None
+
+    @property
+    def scale(self) -> float:
+        return 1000 if self.unit.startswith("m") else 1
 
 
 def _record(name: str) -> lpvc.Data:
@@ -49,38 +56,97 @@ def _record(name: str) -> lpvc.Data:
         return lpvc.Data(arrays["y"], arrays["u"])
 
 
-def tanks() -> Iterator[Row]:
+def _tanks() -> Benchmark:
     training, test = tank_records()
-    yield from _rows("tanks", training, None, {"": (test, 0.306)}, 50)
+    return Benchmark([training], {"": (test, 0.306)}, 50, "V", 10)
 
 
-def drives() -> Iterator[Row]:
+def _drives() -> Benchmark:
     targets = {"low": 0.102, "high": 0.074}
     tests = {name: (_record(f"drives/test_{name}"), most) for name, most in targets.items()}
-    yield from _rows("drives,", [_record(f"drives/train_{name}") for name in targets], None, tests, 10, "")
+    return Benchmark([_record(f"drives/train_{name}") for name in targets], tests, 10, "", 10)
 
 
-def silverbox() -> Iterator[Row]:
+def _silverbox() -> Benchmark:
     training, records = systems.silverbox(_folder())
     tests = {name: (test, most) for (name, test), most in zip(records.items(), (0.24, 0.45, 0.24), strict=True)}
-    yield from _rows("Silverbox,", training, None, tests, 50, "mV")
+    return Benchmark([training], tests, 50, "mV", 30)
 
 
-def battery() -> Iterator[Row]:
+def _battery() -> Benchmark:
+    """From the state of charge alone."""
     paths = (_folder() / "battery" / f"{part}.csv" for part in ("train", "test"))
     training, test = (lpvc.read(path, y="overpotential", u="current", p="soc") for path in paths)
-    yield from _rows("battery from soc alone", training, None, {"": (test, 24.9)}, 4, "mV")
+    return Benchmark([training], {"": (test, 24.9)}, 4, "mV", 60)
 
 
-def stage() -> Iterator[Row]:
+def _stage() -> Benchmark:
     """The order is that of a mass."""
-    yield from _rows("positioning stage", _record("emps/train"), 2, {"": (_record("emps/test"), 5.5)}, 20, "mm")
+    return Benchmark([_record("emps/train")], {"": (_record("emps/test"), 5.5)}, 20, "mm", 60, order=2)
 
 
-def wiener_hammerstein() -> Iterator[Row]:
+def _wiener_hammerstein() -> Benchmark:
     """The order is that of its two filters."""
     training, test = (_record(f"wiener_hammerstein/{part}") for part in ("train", "test"))
-    yield from _rows("Wiener-Hammerstein", training, 6, {"": (test, 0.45)}, 50, "mV")
+    return Benchmark([training], {"": (test, 0.45)}, 50, "mV", 180, order=6)
 
 
-CASES = [plants, tanks, drives, silverbox, battery, stage, wiener_hammerstein]
+_BENCHMARKS = {
+    "tanks": _tanks,
+    "drives": _drives,
+    "Silverbox": _silverbox,
+    "battery": _battery,
+    "stage": _stage,
+    "Wiener-Hammerstein": _wiener_hammerstein,
+}
+RECORDS = os.environ.get("LPVC_RECORDS", ",".join(_BENCHMARKS)).split(",")
+
+
+@cache
+def benchmark(name: str) -> Benchmark:
+    if name not in _BENCHMARKS:
+        raise SystemExit(f"no record {name!r}: choose from {', '.join(_BENCHMARKS)}")
+    return _BENCHMARKS[name]()
+
+
+class Run(NamedTuple):
+    fit: lpvc.Fit
+    errors: dict[str, float]
+    seconds: float
+    processor_seconds: float
+
+    @property
+    def starts(self) -> int:
+        """Random ones, without the fits that only change another."""
+        found = re.search(r"from (\d+) random starts", self.fit.route)
+        return int(found[1]) if found else 0
+
+
+@cache
+def runs(name: str) -> list[Run]:
+    """One for each seed. The comparison with jax-sysid uses the same ones."""
+    job, made = benchmark(name), []
+    for seed in range(SEEDS):
+        before = time.process_time()
+        fit, seconds = timed(partial(lpvc.identify, job.training, job.order, learn_scheduling=True, seed=seed))
+        processor = time.process_time() - before
+        errors = {part: job.scale * rmse(fit.model, test, job.initial) for part, (test, _) in job.tests.items()}
+        made.append(Run(fit, errors, seconds, processor))
+    return made
+
+
+def table() -> Iterator[Row]:
+    for name in RECORDS:
+        job, made = benchmark(name), runs(name)
+        for part, (_, most) in job.tests.items():
+            errors = [run.errors[part] for run in made]
+            detail = f"worst {np.max(errors):.4g}; by seed {', '.join(f'{error:.3g}' for error in errors)}"
+            yield Row(f"{name} {part}".strip(), np.median(errors), f" {job.unit}".rstrip(), most=most, detail=detail)
+        detail = (
+            f"{duration(np.median([run.processor_seconds for run in made]))} of processor time; orders "
+            f"{sorted({run.fit.order for run in made})}; {sum(bool(run.fit.warnings) for run in made)} seeds warn"
+        )
+        yield Row(f"{name}, time", np.median([run.seconds for run in made]), " s", most=job.seconds, detail=detail)
+
+
+CASES = [table, plants]

@@ -2,13 +2,16 @@
 
 import itertools
 import os
+import pickle
 import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import accuracy
+import learned
 import measured
 import numpy as np
 import systems
@@ -18,26 +21,50 @@ import lpvc
 
 DRAWS = 5
 Job = tuple[lpvc.Data, int, lpvc.Data, int]  # training record, order, test record, samples that set its state
+# lpvc's map of two signals: hidden units, and signals.
+MAP = 7, 2
+# jax-sysid's order, starts, and steps of Adam and of L-BFGS, the slowest record first. The steps are those of its qLPV
+# example. On the longest record that would take a quarter of an hour for a start, so it has those of its manual.
+LEARNING = {
+    "Wiener-Hammerstein": (6, 1, 0, 1000),
+    "Silverbox": (2, 1, 1000, 5000),
+    "battery": (2, 1, 1000, 5000),
+    "stage": (2, 1, 1000, 5000),
+    "drives": (4, 5, 1000, 5000),
+    "tanks": (2, 5, 1000, 5000),
+}
 
 
 def available() -> bool:
     return bool(os.environ.get("LPVC_PEER"))
 
 
-def fit_and_simulate(jobs: Sequence[Job]) -> list[tuple[np.ndarray, float]]:
-    """The simulated test output and the time of the fit, on one core, with JAX's compilation but not its import."""
+def _job(training: list[lpvc.Data], order: int, tests: list[lpvc.Data], initial: int, **more: Any) -> dict[str, Any]:
+    """In lists, as the worker may have another NumPy."""
+    records = {"training": training, "tests": tests}
+    signals = {key: [(r.y.tolist(), np.hstack([r.u, r.p]).tolist()) for r in some] for key, some in records.items()}
+    return signals | {"nu": training[0].u.shape[1], "order": order, "initial": initial} | more
+
+
+def _done(jobs: Sequence[dict[str, Any]], cores: int = 1) -> list[tuple[list[np.ndarray], float]]:
+    """The simulated test outputs and the time of the fit, on one core, with JAX's compilation but not its import."""
     if not available():
         raise SystemExit("this needs --peer, with an interpreter that has jax-sysid")
     with tempfile.TemporaryDirectory() as folder:
-        for k, (data, order, test, initial) in enumerate(jobs):
-            np.savez(
-                f"{folder}/job{k}.npz", y=data.y, inputs=np.hstack([data.u, data.p]), nu=data.u.shape[1], order=order,
-                test_y=test.y, test_inputs=np.hstack([test.u, test.p]), initial=initial,
-            )  # fmt: skip
-        worker = Path(__file__).with_name("peer_worker.py")
-        subprocess.run([os.environ["LPVC_PEER"], worker, folder], check=True, stdout=subprocess.DEVNULL)
-        results = [dict(np.load(f"{folder}/result{k}.npz")) for k in range(len(jobs))]
-    return [(result["simulated"], float(result["seconds"])) for result in results]
+        paths = [Path(folder, f"{k:04}.job") for k in range(len(jobs))]
+        for path, job in zip(paths, jobs, strict=True):
+            path.write_bytes(pickle.dumps(job))
+        command = [os.environ["LPVC_PEER"], Path(__file__).with_name("peer_worker.py"), folder]
+        workers = [subprocess.Popen([*command, str(core)], stdout=subprocess.DEVNULL) for core in range(cores)]
+        if sum(worker.wait() != 0 for worker in workers):
+            raise SystemExit("jax-sysid failed")
+        results = [dict(np.load(path.with_suffix(".npz"))) for path in paths]
+    return [([r[f"arr_{k}"] for k in range(len(r) - 1)], float(r["seconds"])) for r in results]
+
+
+def fit_and_simulate(jobs: Sequence[Job]) -> list[tuple[np.ndarray, float]]:
+    results = _done([_job([data], order, [test], initial) for data, order, test, initial in jobs])
+    return [(simulated, seconds) for [simulated], seconds in results]
 
 
 def _compare(name: str, draws: list[accuracy.Draw]) -> Row:
@@ -77,4 +104,33 @@ def records() -> Iterator[Row]:
         yield Row(name, measured.rmse(fit.model, test, initial), " V", detail=detail)
 
 
-CASES = [random_systems, known_systems, records]
+def _error(simulated: np.ndarray, test: lpvc.Data, initial: int) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(np.sqrt(np.mean((simulated - test.y)[initial:] ** 2)), nan=np.inf, posinf=np.inf))
+
+
+def learned_scheduling() -> Iterator[Row]:
+    """Both learn the map. After `learned.table` in the same run, lpvc's fits are not made again."""
+    jobs = []
+    for name, (order, starts, adam, lbfgs) in LEARNING.items():
+        if name in learned.RECORDS:
+            job = learned.benchmark(name)
+            tests = [test for test, _ in job.tests.values()]
+            settings = _job(job.training, order, tests, job.initial, map=MAP, adam=adam, lbfgs=lbfgs)
+            jobs += [(name, settings | {"seed": seed}) for seed in range(min(starts, learned.SEEDS))]
+    results = _done([job for _, job in jobs], min(os.cpu_count() or 1, 2, len(jobs)))
+    for name in learned.RECORDS:
+        job, ours = learned.benchmark(name), learned.runs(name)
+        theirs = [result for (of, _), result in zip(jobs, results, strict=True) if of == name]
+        for k, (part, (test, _)) in enumerate(job.tests.items()):
+            errors = [job.scale * _error(simulated[k], test, job.initial) for simulated, _ in theirs]
+            detail = f"jax-sysid's starts: {len(errors)}, best {min(errors):.4g}, worst {max(errors):.4g}"
+            median = np.median([run.errors[part] for run in ours])
+            yield Row(f"{name} {part}".strip(), median, f" {job.unit}".rstrip(), most=np.median(errors), detail=detail)
+        each, starts = np.median([seconds for _, seconds in theirs]), np.median([run.starts for run in ours])
+        seconds = np.median([run.processor_seconds for run in ours])
+        detail = f"{starts:.0f} starts in {duration(seconds)} of one core; jax-sysid {duration(each)} for each"
+        yield Row(f"{name}, speed for as many starts", starts * each / seconds, "×", least=10, detail=detail)
+
+
+CASES = [random_systems, known_systems, records, learned_scheduling]
