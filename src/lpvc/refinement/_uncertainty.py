@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Criterion, Goal, Quadratic
 from lpvc.refinement._iterate import Iterate
-from lpvc.refinement._normal_equations import normal_equations
 from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import state_moments
+
+
+def far_off(point: Iterate, source: Source) -> Iterate:
+    """With initial states at which their prior is as weak as it can be, for a `Quadratic` that gives a covariance.
+
+    A white state may have all of its variance in its first samples. The usual prior would then decide how much of a
+    transient is the start's and how much an early step's, which only the data should.
+    """
+    return point._replace(x0=np.hypot(point.x0, np.sqrt(source.lengths.sum())))
 
 
 def _laplace(source: Source, point: Iterate, goal: Goal) -> tuple[Criterion, Quadratic]:
@@ -33,17 +39,3 @@ def drawn_systems(source: Source, point: Iterate, goal: Goal, count: int, share:
     variances, axes = np.linalg.eigh(quadratic.covariance())
     steps = np.random.default_rng(0).standard_normal((count, len(axes))) * np.sqrt(np.abs(variances)) @ axes.T
     return [criterion.layout.system(criterion.vector(point) + share * step, point.system) for step in steps]
-
-
-def response_deviations(source: Source, point: Iterate, goal: Goal) -> tuple[float, float]:
-    """The standard error of a free run in standard outputs: on the local records, and on them with p run backward."""
-    system, records = point.system, source.records.compacted().filled()
-    criterion, quadratic = _laplace(source, point, goal)
-    plant = ~criterion.layout.is_gain
-    covariance, deviations = quadratic.covariance()[np.ix_(plant, plant)], []
-    for p in (records.p, np.ascontiguousarray(records.p[::-1])):
-        probe = Source(records._replace(p=p), source.threads)
-        sums = normal_equations(probe, 0 * point.x0, system, False, goal.output_letters, np.eye(system.ny), point.lead)
-        variance = np.sum(covariance * sums.gram[:-1, :-1]) if sums.finite else math.inf
-        deviations.append(math.sqrt(max(variance, 0) / (records.samples * system.ny)))
-    return deviations[0], deviations[1]

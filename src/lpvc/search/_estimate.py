@@ -205,9 +205,7 @@ def estimate(given: list[Data], request: Request, notes: Notes, stops_at_spikes:
         point, goal = drift[0], goal._replace(predict=True)
         warn_of_drift(drift[1], names, notes)
     elif best.stable:
-        # White signals meet in every combination, and the uncertainty is that of a model which is right in form.
-        if blank.external and blank.nu and not (white or best.misses_inputs):
-            warn_if_open(sample, best.point, best.goal, notes)
+        warn_if_open(source, point, goal, scaling, notes)
         warn_of_poor_free_run(source.records, point, part.samples, names, notes)
     return conclude(
         source, scaling, point, goal.predict, notes, best.delays,
