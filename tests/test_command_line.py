@@ -174,3 +174,13 @@ def test_the_battery(run, measured):
     run(f"identify {measured}/battery/train.csv {columns} --order 1 --focus simulation --scheduled-output -o m.json")
     result = run(f"validate m.json {measured}/battery/test.csv --initial 4 --json")
     assert result["initial"] == 4 and result["simulation"]["rmse"][0] < 0.0275
+
+
+def test_a_stable_model_and_its_report(run, tmp_path):
+    write("tiny.csv", DATA[:600])
+    fields = run(f"identify tiny.csv {COLUMNS} --order 1 --stable --report fit.html -o model.json --json")
+    assert fields["certificate"]["rate"] < 1 and lpvc.load("model.json").certify(fields["certificate"]["box"])
+    assert "proved stable" in (tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert "also an input" in run(f"identify tiny.csv {COLUMNS} --report tiny.csv", 1)
+    assert "same file" in run(f"identify tiny.csv {COLUMNS} --report out -o out", 1)
+    assert "--stable" in run(f"identify tiny.csv {COLUMNS} --stable --stream", 1)

@@ -117,10 +117,14 @@ def parser() -> argparse.ArgumentParser:
     identify.add_argument(
         "--learn-from", type=_names, metavar="A[,A]", help="what they depend on, out of x, u and p; chosen if left out"
     )
+    identify.add_argument(
+        "--stable", action="store_true", help="only a model that is proved stable over the range of p"
+    )
     identify.add_argument("--seed", type=int, default=0, help="of the random starts for learning (default: 0)")
     identify.add_argument("--stream", action="store_true", help="one pass of the covariance method, in little memory")
     identify.add_argument("--workers", type=int, metavar="N", help="the number of threads")
     identify.add_argument("-o", "--output", metavar="PATH", help="the model file to write")
+    identify.add_argument("--report", metavar="PATH", help="an HTML file to write, with the verdict and plots")
 
     validate = add("validate", "score a model on records, and test its errors", model=True)
     validate.add_argument("files", nargs="+", metavar="FILE")

@@ -21,7 +21,7 @@ from lpvc.covariance._stream import accumulate
 from lpvc.export._csv import write_csv
 from lpvc.export._export import export as export_model
 from lpvc.fitting._statistics import Labels
-from lpvc.plots._axes import write_figure
+from lpvc.plots._axes import pyplot, write_figure
 from lpvc.reading._columns import Request
 from lpvc.reading._read import as_request, read_chunks, read_signals, with_all_modes
 from lpvc.signals._data import require_same_meaning
@@ -52,7 +52,7 @@ def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
     asked = {
         name: getattr(options, name) for name in ("scheduled_output", "self_scheduling", "resample", "delay", "at_rest")
     }
-    asked |= {name: getattr(options, name) for name in ("learn_scheduling", "signals", "learn_from")}
+    asked |= {name: getattr(options, name) for name in ("learn_scheduling", "signals", "learn_from", "stable")}
     for name, given in (asked | {"focus": options.focus == "simulation"}).items():
         if given:
             raise lpvc.DataError(f"--stream makes one pass, so it cannot take --{name.replace('_', '-')}")
@@ -66,6 +66,11 @@ def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
 def identify(options: Namespace) -> Result:
     request = _request(options)
     require_writable(options.output, options.files)
+    if options.report is not None:
+        require_writable(options.report, options.files)
+        if options.output and os.path.realpath(options.output) == os.path.realpath(options.report):
+            raise lpvc.DataError("-o and --report name the same file: choose another name for one of them")
+        pyplot()  # for its error, before the work is done
     if options.stream or len(options.files) > 1:
         request = with_all_modes(options.files, request)
     if options.stream:
@@ -76,12 +81,14 @@ def identify(options: Namespace) -> Result:
             records, options.order, focus=options.focus, scheduled_output=options.scheduled_output,
             self_scheduling=[output_function(text, records[0].y_names) for text in options.self_scheduling],
             learn_scheduling=options.learn_scheduling if options.signals is None else options.signals,
-            learn_from=options.learn_from, seed=options.seed,
+            learn_from=options.learn_from, stable=options.stable, seed=options.seed,
             delay=options.delay, at_rest=options.at_rest, outliers=options.outliers,
             workers=options.workers, progress=sys.stderr.isatty(),
         )  # fmt: skip
     if options.output:
         fit.model.save(options.output)
+    if options.report:
+        fit.report(options.report)
     names = (
         "order route reason samples stable growth singular_values simulation_bfr prediction_bfr iterations converged"
     )
@@ -89,7 +96,13 @@ def identify(options: Namespace) -> Result:
     fields |= {
         name: [asdict(entry) for entry in getattr(fit, name)] for name in ("assumptions", "candidates", "rejected")
     }
+    if fit.certificate:
+        fields["certificate"] = {name: getattr(fit.certificate, name) for name in ("P", "rate", "box")}
+        free = fit.unconstrained or fit
+        fields["unconstrained"] = {name: getattr(free, name) for name in ("simulation_bfr", "prediction_bfr")}
     saved = f"model            {options.output or 'not saved: add -o model.json'}"
+    if options.report:
+        saved, fields["report"] = f"{saved}\nreport           {options.report}", options.report
     return f"{fit}\n{saved}", fields | {"warnings": list(map(str, fit.warnings)), "output": options.output}
 
 

@@ -55,7 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             text, fields = (demo if options.command == "demo" else getattr(_commands, options.command))(options)
         is_status = options.command in ("simulate", "export") and not options.json
-        stream = sys.stderr if is_status or is_stdout(getattr(options, "output", None)) else sys.stdout
+        is_taken = any(is_stdout(getattr(options, name, None)) for name in ("output", "report"))
+        stream = sys.stderr if is_status or is_taken else sys.stdout
         print(json.dumps(_as_json(fields)) if options.json else _printable(text), file=stream, flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import StabilityWarning, Warning, warn
-from lpvc.model._model import Model
+from lpvc.fitting._training import Training
+from lpvc.model._certificate import Certificate
+from lpvc.model._model import Experiments, Model
 from lpvc.realization._selection import Selection
+from lpvc.signals._data import Data
 from lpvc.validation._assumptions import Check
 
 
@@ -75,7 +80,10 @@ class Fit:
     focus: str | None = None
     delay: tuple[int, ...] = ()
     rejected: tuple[BadSamples, ...] = ()
+    certificate: Certificate | None = None
+    unconstrained: Fit | None = None
     _marginal: str = ""  # what a pole on the unit circle stands for, if there is one
+    _training: Training | None = None
 
     @property
     def order(self) -> int:
@@ -84,7 +92,25 @@ class Fit:
     def __repr__(self) -> str:
         return f"Fit(order {self.order}, route={self.route!r}, samples={self.samples}, stable={self.stable})"
 
+    def _lost_bfr(self) -> tuple[float, float]:
+        """The most points that an output has lost to the certificate: simulated, and one step ahead."""
+        free = self.unconstrained or self
+        pairs: Any = (free.simulation_bfr, self.simulation_bfr), (free.prediction_bfr, self.prediction_bfr)
+        simulated, predicted = (max(float(np.max(before - after)), 0.0) for before, after in pairs)
+        return simulated, predicted
+
+    def _cost_of_stability(self) -> str:
+        if not self.unconstrained:
+            return "nothing, as the best fit has it"
+        return "{:.2f} points of training BFR simulated, and {:.2f} one step ahead".format(*self._lost_bfr())
+
     def __str__(self) -> str:
+        return "\n".join(
+            textwrap.fill(text, 110, initial_indent=f"{label:17}", subsequent_indent=" " * 17)
+            for label, text in self._lines()
+        )
+
+    def _lines(self) -> list[tuple[str, str]]:
         lines = [("route", self.route), ("why", self.reason), ("order", f"{self.order}, from {self.samples:,} samples")]
         late = (f"{name}: {d} samples" for name, d in zip(self.model.u_names, self.delay, strict=False) if d)
         lines.append(("dead time", ", ".join(late)))
@@ -97,6 +123,8 @@ class Fit:
                 lines.append(("training BFR", f"{name}: {simulated:.2f} simulated, {predicted:.2f} one step ahead"))
         verdict = self._marginal or ("stable" if self.stable else "UNSTABLE")
         lines.append(("stability", f"{verdict}; an unforced state changes by a factor of {self.growth:.4g} a sample"))
+        if self.certificate:
+            lines.append(("certificate", f"{self.certificate.message}. It cost {self._cost_of_stability()}"))
         if self.iterations:
             lines.append(("refinement", f"{self.iterations} iterations, {'' if self.converged else 'not '}converged"))
         best: dict[int, Candidate] = {}
@@ -105,11 +133,63 @@ class Fit:
         errors = (f"order {c.order}: {c.held_out_error:.4g}{' (chosen)' * c.chosen}" for c in best.values())
         lines.append(("held-out error", ", ".join(errors)))
         lines += [("warning", str(warning)) for warning in self.warnings]
-        return "\n".join(
-            textwrap.fill(text, 110, initial_indent=f"{label:17}", subsequent_indent=" " * 17)
-            for label, text in lines
-            if text
-        )
+        return [(label, text) for label, text in lines if text]
+
+    def sample(self, count: int, *, seed: int = 0) -> list[Model]:
+        """Models that the data cannot tell from `model`, drawn from the uncertainty of its parameters.
+
+        They have its order, dead time and state basis. Like `band`, this needs a fit from `identify`
+        or `refine` on local records, and raises IdentificationError for any other.
+        """
+        from lpvc.refinement._bands import sample
+
+        return sample(self, count, seed)
+
+    def band(
+        self, u: ArrayLike | None, p: ArrayLike | None = None, *, x0: ArrayLike | None = None, level: float = 0.95
+    ) -> tuple[Array, Array]:
+        """(lower, upper) around `model.simulate(u, p, x0=x0)`, each (N, ny).
+
+        At each sample it holds the plant's noise-free response with the probability `level`, if a
+        model of this form can describe the plant. It takes x0 as known.
+
+        >>> import lpvc
+        >>> truth, (u, e) = Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+        >>> lower, upper = lpvc.refine(truth, lpvc.Data(truth.simulate(u, e=0.2 * e), u)).band(np.ones(50))
+        >>> bool(1.95 < lower[-1, 0] < 2 < upper[-1, 0] < 2.05)
+        True
+        """
+        from lpvc.refinement._bands import band
+
+        return band(self, u, p, x0, level)
+
+    def plot_output(self, data: Data | Experiments, ax: Any = None, *, level: float = 0.95) -> Any:
+        """As `validate(model, data).plot_output`, with the band of the free run. Returns the axes."""
+        from lpvc.plots._bands import plot_output
+
+        return plot_output(self, data, ax, level)
+
+    def plot_poles(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
+        """As `Model.plot_poles`, with dots for the poles of models from `sample`. Returns the axes."""
+        from lpvc.plots._bands import plot_poles
+
+        return plot_poles(self, p, ax)
+
+    def plot_bode(self, p: ArrayLike | Data | None = None, ax: Any = None, *, level: float = 0.95) -> Any:
+        """As `Model.plot_bode`, with a band around each curve. Returns the axes."""
+        from lpvc.plots._bands import plot_bode
+
+        return plot_bode(self, p, ax, level)
+
+    def report(self, path: str | os.PathLike[str], data: Data | Experiments | None = None) -> None:
+        """Write one HTML file that opens offline: the verdict, the fit with its band, and the model's plots.
+
+        The model is judged on `data`, which it should not have seen. Without it, a quarter of the
+        training samples is held out, and the model is refitted on the rest to be judged on them.
+        """
+        from lpvc.plots._report import write_report
+
+        write_report(self, path, data)
 
     def plot_singular_values(self, ax: Any = None) -> Any:
         """Draw the singular values, with those that the model keeps marked. Returns the axes."""
@@ -130,11 +210,17 @@ class Notes(list[Warning]):
     _at_once = True
 
     @classmethod
+    def unheard(cls) -> Notes:
+        """Notes that are only kept."""
+        notes = cls()
+        notes._at_once = False
+        return notes
+
+    @classmethod
     @contextlib.contextmanager
     def held_back(cls) -> Iterator[Notes]:
         """Notes that are given only at the end of the block, so that those of a fit which is redone can be cleared."""
-        notes = cls()
-        notes._at_once = False
+        notes = cls.unheard()
         try:
             yield notes
         finally:

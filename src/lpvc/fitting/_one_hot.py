@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvc.base._checks import Array
 from lpvc.fitting._fit import Fit
 from lpvc.model._model import Model
+from lpvc.model._system import System
 from lpvc.signals._data import Data
 
 
@@ -36,9 +38,8 @@ class OneHot(NamedTuple):
     def _kept(self) -> list[int]:
         return [k for k in range(len(self.names)) if all(k != group[-1] for group in self.groups)]
 
-    def _letters(self, model: Model, left_out: bool) -> list[int]:
-        count = len(model.A) + left_out * len(self.groups)
-        return [s for s in range(count) if all(s != 1 + group[-1] for group in self.groups)]
+    def _letters(self, model: Model) -> list[int]:
+        return [s for s in range(len(model.A)) if all(s != 1 + group[-1] for group in self.groups)]
 
     def reduced_records(self, records: list[Data]) -> list[Data]:
         kept, copies = self._kept(), [record._copy() for record in records]
@@ -51,7 +52,7 @@ class OneHot(NamedTuple):
         """A mode that is left out becomes the constant, and the others their differences from it."""
         if not self.groups:
             return model
-        blocks, letters = (model._system.dynamics(), model._system.readout()), self._letters(model, False)
+        blocks, letters = (model._system.dynamics(), model._system.readout()), self._letters(model)
         for block in blocks:
             for group in self.groups:
                 block[0] += block[1 + group[-1]]
@@ -62,16 +63,33 @@ class OneHot(NamedTuple):
         )
         return Model._of(system, model.Q[letters], None, **model._extras() | {"p_names": names})
 
-    def restored(self, fit: Fit) -> Fit:
-        """For all columns, with zeros for those that were left out."""
+    def restored_records(self, records: list[Data]) -> list[Data]:
+        copies = [record._copy() for record in records]
+        for record in copies if self.groups else ():
+            p = np.zeros((len(record), len(self.names)))
+            p[:, self._kept()] = record._p
+            for group in self.groups:
+                p[:, group[-1]] = 1 - p[:, group].sum(axis=1)
+            record._p, record._p_names = p, self.names
+        return copies
+
+    def _spread(self, stack: Array) -> Array:
+        """With zeros for the letters that were left out."""
+        return np.insert(stack, [1 + group[-1] - k for k, group in enumerate(self.groups)], 0, axis=0)
+
+    def restored_system(self, system: System) -> System:
         if not self.groups:
-            return fit
-        model, letters = fit.model, self._letters(fit.model, True)
-        spread = np.eye(len(letters) + len(self.groups))[:, letters]
-        dynamics, readout, Q = (
-            np.tensordot(spread, b, 1) for b in (model._system.dynamics(), model._system.readout(), model.Q)
-        )
+            return system
+        return system.with_blocks(self._spread(system.dynamics()), self._spread(system.readout()))
+
+    def restored_model(self, model: Model) -> Model:
+        if not self.groups:
+            return model
+        Q = self._spread(model.Q)
         for group in self.groups:
             Q[1 + group[-1]] = Q[0] - Q[1 + group[0] : 1 + group[-1]].sum(axis=0)
-        system = model._system.with_blocks(dynamics, readout)
-        return dataclasses.replace(fit, model=Model._of(system, Q, None, **model._extras() | {"p_names": self.names}))
+        return Model._of(self.restored_system(model._system), Q, None, **model._extras() | {"p_names": self.names})
+
+    def restored(self, fit: Fit) -> Fit:
+        """For all columns."""
+        return dataclasses.replace(fit, model=self.restored_model(fit.model))

@@ -176,6 +176,9 @@ class Scaling(NamedTuple):
         standard = _substituted(model._system, self.y.inverse(), self.u.inverse(), self.p.inverse())
         return standard._replace(functions=self.blank().functions)
 
+    def in_users_units(self, system: System) -> System:
+        return _substituted(system, self.y, self.u, self.p)._replace(functions=tables_of(self.functions))
+
     def model(self, system: System, Q: Array, state_covariance: Array | None, visited: Visited | None = None) -> Model:
         """Q is the standard noise covariance, taken to be independent of p, or that over m for each letter.
 

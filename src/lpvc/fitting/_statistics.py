@@ -137,6 +137,12 @@ def output_extremes(records: Sequence[Data]) -> Array:
     return np.array([end.reduce(record._y, axis=0) for record in records for end in (np.fmin, np.fmax)])
 
 
+def scheduling_range(records: Sequence[Data]) -> Array:
+    """A (least, greatest) for each channel of p."""
+    ends = np.array([end(record._p, axis=0) for record in records if len(record) for end in (np.min, np.max)])
+    return np.column_stack([ends.min(axis=0), ends.max(axis=0)])
+
+
 def fitted_on(functions: Sequence[OutputFunction], extremes: Array) -> tuple[OutputFunction, ...]:
     return tuple(f._fitted_on(np.nanmin(extremes[:, f.output]), np.nanmax(extremes[:, f.output])) for f in functions)
 

@@ -105,6 +105,33 @@ def _refuted(growth: float, length: int, box: Array, computed: bool, constant: b
     return Certificate(False, None, None, grows and not computed, box, message)
 
 
+def _proved(P: Array, rate: float, box: Array, where: str = "in the box") -> Certificate:
+    message = f"stable for any speed of the scheduling {where}, at a rate of {rate:.6g} a sample or faster"
+    return Certificate(True, frozen_copy(P), rate, False, box, message)
+
+
+def checked(system: System, root: Array, corners: Array, where: str) -> Certificate | None:
+    """The proof with P = root' root for the first states, if it is one. Any others must be a dead time's.
+
+    `corners` has the letters as rows, with the constant first.
+    """
+    A, box = np.tensordot(corners, system.A, 1), np.column_stack([corners.min(axis=0), corners.max(axis=0)])[1:]
+    core, feeding = np.arange(len(root)), list(range(len(root), system.nx))
+
+    def rate_for(P: Array, A: Array) -> float:
+        return max(_lyapunov.rate_of(_lyapunov.root_of(P), corner[None]) for corner in A) if len(P) else 0.0
+
+    P = root.T @ root
+    if feeding and (rate := rate_for(P, A[:, core][:, :, core])) < 1:
+        centred = np.concatenate([A[:1], np.ptp(corners[:, 1:], axis=0)[:, None, None] * system.A[1:]])
+        P = _with_feeding_states(
+            centred, core, root, rate, feeding, _feeding_states(centred[:, feeding][..., feeding])[1]
+        )
+    P = (P + P.T) / 2
+    rate = _ROUNDING + rate_for(P, A) if len(P) == system.nx else np.inf
+    return _proved(P, rate, frozen_copy(box), where) if rate < 1 else None
+
+
 def certify(system: System, p_range: Any) -> Certificate:
     with np.errstate(all="ignore"):
         return _certify(system, p_range)
@@ -143,8 +170,7 @@ def _certify(system: System, p_range: Any) -> Certificate:
         P = (P + P.T) / 2
         rate = _ROUNDING + (_lyapunov.rate_of(_lyapunov.root_of(P), A) if system.nx else 0)
         if rate < 1:
-            message = f"stable for any speed of the scheduling in the box, at a rate of {rate:.6g} a sample or faster"
-            return Certificate(True, frozen_copy(P), rate, False, box, message)
+            return _proved(P, rate, box)
     cause = "no common Lyapunov matrix was found"
     if not searched:
         cause = f"{len(loop) - 1} signals at order {len(core)} are too many for the solver, a cruder bound fails"

@@ -16,27 +16,27 @@ from lpvc.signals._data import Data
 _POINTS = 9
 
 
-def _takes_letters(model: Model) -> bool:
+def takes_letters(model: Model) -> bool:
     """Whether p leaves the map's signals open, so that a point is a row of `Model.scheduling`."""
     system = model._system
     return bool(system.network and system.network.used[: system.nx + system.nu].any())
 
 
 def _frozen(model: Model, point: Array) -> Any:
-    return model.frozen(scheduling=point) if _takes_letters(model) else model.frozen(point)
+    return model.frozen(scheduling=point) if takes_letters(model) else model.frozen(point)
 
 
-def _points(model: Model, p: Any) -> Array:
+def points_of(model: Model, p: Any) -> Array:
     """Rows of scheduling. From a record: samples spread over the range of its first signal."""
     system = model._system
-    columns = system.external if system.network and not _takes_letters(model) else system.letters - 1
-    if _takes_letters(model) and not isinstance(p, Data):
+    columns = system.external if system.network and not takes_letters(model) else system.letters - 1
+    if takes_letters(model) and not isinstance(p, Data):
         raise DataError("the scheduling map depends on x or u, so pass a record, along which it is then frozen")
     if not columns:
         return np.empty((1, 0))
     if isinstance(p, Data):
         record = model._records(p)[0]
-        if _takes_letters(model):
+        if takes_letters(model):
             states, inputs, external = np.split(model._arguments(record), [system.nx, system.nx + system.nu], axis=1)
             p = system.mapped_scheduling(states, inputs, external)
         else:
@@ -55,14 +55,14 @@ def _colours(model: Model, points: Array, axes: Any) -> Any:
     if len(points) < 2 or np.ptp(points[:, 0]) == 0:
         return [f"C{k}" for k in range(len(points))]
     scale = pyplot().cm.ScalarMappable(pyplot().Normalize(points[:, 0].min(), points[:, 0].max()), "viridis")
-    external = model.p_names[: model._system.affine] if _takes_letters(model) else model.p_names
+    external = model.p_names[: model._system.affine] if takes_letters(model) else model.p_names
     name = (*external, *(function.name for function in model.self_scheduling), "signal 1")[0]
     axes.flat[0].figure.colorbar(scale, ax=axes, label=as_label(name), aspect=20 * len(axes) ** 0.5)
     return scale.to_rgba(points[:, 0])
 
 
 def plot_poles(model: Model, p: Any, ax: Any) -> Any:
-    points = _points(model, p)
+    points = points_of(model, p)
     poles = [np.linalg.eigvals(_frozen(model, point).A) for point in points]
     axes = axes_grid(ax, 1, 1, (5.2, 3.9))
     ax, circle = axes.item(), np.exp(2j * np.pi * np.linspace(0, 1, 200))
@@ -77,7 +77,7 @@ def plot_bode(model: Model, p: Any, ax: Any) -> Any:
     ny, nu = len(model.y_names), len(model.u_names)
     if not nu:
         raise DataError("the model has no input, so it has no Bode curves: plot its poles instead")
-    points = _points(model, p)
+    points = points_of(model, p)
     frozen = [FrequencyResponse(_frozen(model, point)) for point in points]
     axes = axes_grid(ax, 2 * ny, nu, (3.5 + 2.5 / nu, 1.7), sharex=True)
     # Low enough to show the slowest pole's corner.

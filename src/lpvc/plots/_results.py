@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,19 @@ if TYPE_CHECKING:
 
 _BINS = 2000
 _NORMAL_99 = 2.576
+
+
+class Band(NamedTuple):
+    lower: Array
+    upper: Array
+    level: float
+
+
+def _draw_band(ax: Any, lower: Array, upper: Array, dt: float, level: float) -> None:
+    starts = np.unique(np.linspace(0, len(lower), _BINS, endpoint=False).astype(int))
+    edges = np.fmin.reduceat(lower, starts), np.fmax.reduceat(upper, starts)
+    style = {"color": "C1", "alpha": 0.5, "linewidth": 0, "zorder": 1.5, "label": f"{100 * level:g}% band"}
+    ax.fill_between(dt * starts, *np.clip(edges, -1e100, 1e100), **style)
 
 
 def _draw(ax: Any, values: Array, dt: float, **style: Any) -> None:
@@ -35,7 +48,7 @@ def _legend_above(ax: Any, columns: int) -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small", borderaxespad=0)
 
 
-def plot_output(validation: Validation, ax: Any) -> Any:
+def plot_output(validation: Validation, ax: Any, band: Band | None = None) -> Any:
     model = validation.model
     axes = axes_grid(ax, len(model.y_names), 1, (9, 2.6), sharex=True)[:, 0]
     for k, (one, name) in enumerate(zip(axes, model.y_names, strict=True)):
@@ -45,13 +58,24 @@ def plot_output(validation: Validation, ax: Any) -> Any:
         if validation._spikes is not None and (times := np.flatnonzero(validation._spikes[:, k])).size:
             one.plot((model.dt or 1) * times, measured[times], "x", color="C3", label="spike")
         low, high = np.nanmin(measured), np.nanmax(measured)
-        if not np.abs(simulated - low).max() < 3 * (high - low):
+        if band:
+            _draw_band(one, band.lower[:, k], band.upper[:, k], model.dt or 1, band.level)
+        drawn = np.append(band.lower[:, k], band.upper[:, k]) if band else simulated
+        if not np.abs(drawn - low).max() < 3 * (high - low):
             one.set_ylim(2 * low - high, 2 * high - low)
         one.set_ylabel(as_label(name))
         one.margins(x=0)
-        _legend_above(one, 3)
+        _legend_above(one, 3 + bool(band))
     axes[-1].set_xlabel("time" if model.dt else "sample")
     return axes
+
+
+def plot_signals(signals: Array, names: Sequence[str], dt: float | None, axes: Any) -> None:
+    for one, signal, name in zip(axes.flat, signals.T, names, strict=True):
+        _draw(one, signal, dt or 1, color="C0")
+        one.set_ylabel(as_label(name))
+        one.margins(x=0)
+    axes.flat[-1].set_xlabel("time" if dt else "sample")
 
 
 def _correlations(first: Array, second: Array, lags: int) -> Array:

@@ -30,7 +30,7 @@ def plot_scheduling(model: Model, data: Any, ax: Any) -> Any:
         raise DataError("the map has no fitted_range to draw over: pass a record")
 
     names = (*(f"state {k + 1}" for k in range(system.nx)), *model.u_names, *model.p_names)
-    columns = np.flatnonzero(network.used)
+    columns = np.flatnonzero(network.W1.any(axis=0))
     axes = axes_grid(ax, network.signals, len(columns), (3.0, 2.4), sharex="col", sharey="row")
     for panels, column in zip(axes.T, columns, strict=True):
         sweep = np.tile(centre, (_CURVE_POINTS, 1))

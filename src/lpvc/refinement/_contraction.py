@@ -1,6 +1,7 @@
 """A minimisation that keeps a certificate of contraction.
 
-The signals stay in (-1, 1), so A(s) stays in the polytope of its corners A_v. If ||T A_v T^-1|| < rate < 1 at
+The letters stay in a polytope, so A stays in that of its corners A_v. `corners` has their letters as rows, and
+left out stands for signals in (-1, 1). If ||T A_v T^-1|| < rate < 1 at
 each of them, T x shrinks by that rate but for what bounded inputs and offsets add, and no run can diverge.
 The criterion gets the barrier
 
@@ -48,24 +49,25 @@ def _signs(letters: int) -> Array:
     return np.array([(1.0, *signs) for signs in itertools.product((-1, 1), repeat=letters - 1)])
 
 
-def _corners(A: Array, basis: Array) -> Array:
-    return basis @ (_signs(len(A)) @ A.reshape(len(A), -1)).reshape(-1, *basis.shape) @ np.linalg.inv(basis)
+def _at_corners(A: Array, basis: Array, corners: Array | None) -> Array:
+    corners = _signs(len(A)) if corners is None else corners
+    return basis @ (corners @ A.reshape(len(A), -1)).reshape(-1, *basis.shape) @ np.linalg.inv(basis)
 
 
-def bound(A: Array, basis: Array) -> float:
+def bound(A: Array, basis: Array, corners: Array | None = None) -> float:
     """The rate that this T proves."""
-    return float(np.linalg.svd(_corners(A, basis), compute_uv=False).max())
+    return float(np.linalg.svd(_at_corners(A, basis, corners), compute_uv=False).max())
 
 
 class Barrier:
     """Its value and derivatives with a weight of 1. T moves to (I + E) T."""
 
-    def __init__(self, rate: float) -> None:
-        self.rate = rate
+    def __init__(self, rate: float, corners: Array | None = None) -> None:
+        self.rate, self._corners = rate, corners
 
     def __call__(self, A: Array, basis: Array) -> float:
         try:
-            M = _corners(A, basis) / self.rate
+            M = _at_corners(A, basis, self._corners) / self.rate
             roots = np.linalg.cholesky(np.eye(len(basis)) - M.swapaxes(1, 2) @ M)
         except np.linalg.LinAlgError:
             return math.inf
@@ -74,13 +76,14 @@ class Barrier:
 
     def derivatives(self, A: Array, basis: Array) -> tuple[Array, Array]:
         """The gradient and the Gauss-Newton Hessian in the entries of A, followed by those of a symmetric E."""
-        n, M = len(basis), _corners(A, basis) / self.rate
+        n, M = len(basis), _at_corners(A, basis, self._corners) / self.rate
         eye, corners = np.eye(n), len(M)
         right, left = np.linalg.inv(eye - M.swapaxes(1, 2) @ M), np.linalg.inv(eye - M @ M.swapaxes(1, 2))
         slope = M @ right
         curvature = np.einsum("vik,vjl->vijkl", left, right) + np.einsum("vil,vkj->vijkl", slope, slope)
         by_corner = np.einsum("ik,lj->ijkl", basis, np.linalg.inv(basis)).reshape(n * n, -1) / self.rate
-        by_A = np.einsum("vs,ab->vasb", _signs(len(A)), by_corner).reshape(corners, n * n, -1)
+        letters = _signs(len(A)) if self._corners is None else self._corners
+        by_A = np.einsum("vs,ab->vasb", letters, by_corner).reshape(corners, n * n, -1)
         by_E = np.einsum("ik,vlj->vijkl", eye, M) - np.einsum("vik,jl->vijkl", M, eye)
         by_E = (by_E + by_E.swapaxes(3, 4)).reshape(corners, n * n, -1) / 2
         moves = np.concatenate([by_A, by_E], axis=2)
@@ -101,20 +104,26 @@ def _solve(hessian: Array, right: Array) -> Array:
     return np.asarray(np.linalg.solve(hessian + (1 + 1e-12 * hessian.max()) * np.eye(len(hessian)), right), float)
 
 
-def contracting(system: System, rate: float) -> tuple[System, Array]:
+def toward_rate(A: Array, basis: Array, aim: float, rounds: int, corners: Array | None = None) -> Array:
+    """T after so many rounds of the method of centres, or fewer if it then proves this rate."""
+    for _ in range(rounds):
+        if (reached := bound(A, basis, corners)) <= aim:
+            break
+        basis = Barrier(reached + (reached - aim) / 4, corners).centred(A, basis)
+    return basis
+
+
+def contracting(system: System, rate: float, corners: Array | None = None) -> tuple[System, Array]:
     """The system, with A shrunk if it must be, and a T that proves this rate for it."""
     # A start needs some room: it gets a time constant of at most half that of the limit.
     A, aim = system.A, rate**2
     A = A * min(1, aim**2 / max(np.abs(np.linalg.eigvals(A[0])).max(), 1e-9))
     metric = linalg.solve_discrete_lyapunov(A[0].T / aim, np.eye(system.nx))
     first: Array = np.linalg.cholesky(metric + metric.T).T
-    basis, limit = first, math.sqrt(aim * rate)
-    for _ in range(_CENTRES):
-        if (reached := bound(A, basis)) > aim:
-            basis = Barrier(reached + (reached - aim) / 4).centred(A, basis)
+    basis, limit = toward_rate(A, first, aim, _CENTRES, corners), math.sqrt(aim * rate)
     basis = basis if bound(A[:1], basis) < limit else first
     for share in _SCHEDULED_SHARES:
-        if bound(shrunk := np.concatenate([A[:1], share * A[1:]]), basis) <= limit:
+        if bound(shrunk := np.concatenate([A[:1], share * A[1:]]), basis, corners) <= limit:
             return system._replace(A=shrunk), basis
     raise np.linalg.LinAlgError("rounding leaves no certificate")
 
@@ -123,6 +132,7 @@ class Certificate(NamedTuple):
     rate: float
     basis: Array  # the T that proves it
     near: bool  # whether the system is near a minimum already
+    corners: Array | None = None
 
 
 class _Barred(Criterion):
@@ -130,8 +140,8 @@ class _Barred(Criterion):
 
     def __init__(self, source: Source, like: System, goal: Goal, certificate: Certificate) -> None:
         super().__init__(source, like, goal)
-        self._barrier, self._push = Barrier(certificate.rate), _MOST_WEIGHT_PER_SAMPLE * self.samples
-        self._push *= _NEAR_SHARE if certificate.near else 1
+        self._barrier = Barrier(certificate.rate, certificate.corners)
+        self._push = _MOST_WEIGHT_PER_SAMPLE * self.samples * (_NEAR_SHARE if certificate.near else 1)
         self._overshot = False
         # T follows A well enough to need a step of its own only now and then.
         self._centres = itertools.cycle([True, False, False])
@@ -171,7 +181,7 @@ class _Barred(Criterion):
 
 
 class FreeRun(Minimisation):
-    """Of the simulation error. The rate of a certificate holds throughout."""
+    """Of the simulation error, unless the goal is to predict. The rate of a certificate holds throughout."""
 
     def __init__(self, source: Source, start: Iterate, goal: Goal, certificate: Certificate | None) -> None:
         self._barred = None
@@ -181,7 +191,7 @@ class FreeRun(Minimisation):
         # Following the growth at each trial costs as much as the step. It is judged once, when models are compared.
         # But an integrator would turn into a slowly growing mode, which the fitted initial state cancels.
         radius = np.abs(np.linalg.eigvals(start.system.A[0])).max()
-        if certificate or radius < 1 - _INTEGRATOR / source.lengths.max():
+        if not goal.predict and (certificate or radius < 1 - _INTEGRATOR / source.lengths.max()):
             self._constraints = []
         if self._barred:
             self._criterion = self._barred

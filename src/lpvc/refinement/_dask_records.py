@@ -11,7 +11,7 @@ from lpvc.base._checks import Array
 from lpvc.base._dask import import_dask, merge, merge_as_tree, task
 from lpvc.base._errors import DataError
 from lpvc.fitting._scaling import Scaling
-from lpvc.fitting._statistics import Labels, Statistics, measure, output_extremes
+from lpvc.fitting._statistics import Labels, Statistics, measure, output_extremes, scheduling_range
 from lpvc.model._model import Model
 from lpvc.refinement._source import Merged, Source
 from lpvc.signals._data import Data, require_same_meaning
@@ -33,6 +33,7 @@ class Description(NamedTuple):
     labels: Labels
     statistics: Statistics
     extremes: Array
+    p_range: Array
 
 
 def _describe(model: Model, part: Any) -> Description | None:
@@ -43,6 +44,7 @@ def _describe(model: Model, part: Any) -> Description | None:
         Labels.of(records),
         measure(records, model._system.functions, 1, missing_outputs=True),
         output_extremes(records),
+        scheduling_range(records),
     )
 
 
@@ -90,6 +92,8 @@ class RemoteRecords:
             require_same_meaning(self.labels, known.labels, "two records")
         self.statistics: Statistics = merge(*(known.statistics for known in self._described))
         self.extremes = np.concatenate([known.extremes for known in self._described])
+        ends = np.hstack([known.p_range for known in self._described])
+        self.p_range = np.column_stack([ends.min(axis=1), ends.max(axis=1)])
 
     def source(self, scaling: Scaling, finish: Callable[[Records], Records]) -> RemoteSource:
         """`finish` is applied to each part's standard records, and may drop samples."""

@@ -13,6 +13,7 @@ from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
 from lpvc.fitting._one_hot import OneHot
 from lpvc.fitting._scaling import Scaling
+from lpvc.fitting._shell import Shell
 from lpvc.fitting._statistics import (
     Labels,
     fitted_on,
@@ -21,12 +22,16 @@ from lpvc.fitting._statistics import (
     require_enough,
     require_informative,
     require_measured,
+    scheduling_range,
 )
+from lpvc.fitting._training import Training
 from lpvc.model._model import Experiments, Model, require_model
 from lpvc.refinement._conclusion import MAX_ITER, conclude, polish
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._dask_records import RemoteRecords, is_remote
+from lpvc.refinement._problem import Problem
 from lpvc.refinement._source import Source
+from lpvc.refinement._stable import made_stable, require_few_corners
 from lpvc.signals._data import Data
 
 
@@ -42,6 +47,7 @@ def refine(
     *,
     focus: Literal["prediction", "simulation"] = "prediction",
     scheduled_output: bool = False,
+    stable: bool = False,
     max_iter: int = MAX_ITER,
     workers: int | None = None,
     progress: bool = False,
@@ -54,6 +60,9 @@ def refine(
     The result is never worse than the start on that error. It comes with a StabilityWarning if
     it is unstable, and a ConvergenceWarning if `max_iter` was too few. A dead time that
     `identify` put into the model stays as it is, and costs no time.
+
+    With `stable` it is the nearest minimum among the models that are proved stable over the
+    recorded range of p, as for `identify`, and so may be worse than the start.
 
     NaN in y is a missing output, which the fit goes through. No sample is left out as an outlier.
     `data` may also list Dask delayed objects or futures of Data, which stay on their workers.
@@ -73,6 +82,8 @@ def refine(
     if system.has_scheduled_output():
         goal = goal._replace(output_letters=system.output_letters)
     max_iter, progress = as_count(max_iter, "max_iter"), as_flag(progress, "progress")
+    if as_flag(stable, "stable"):
+        require_few_corners(system.letters - 1, modes)
     remote = RemoteRecords(data, model) if is_remote(data) else None
     lengths = remote.lengths if remote else [len(record) for record in records]
     lengths = [max(length - skip, 0) for length in lengths]
@@ -90,8 +101,13 @@ def refine(
         remote.source(scaling, standard) if remote else Source(standard(scaling.records(records, threads)), threads)
     )
     require_measured(source.measured, labels, system.nx, system.letters - 1, goal.output_letters)
-    notes = Notes()
-    with progress_bar(progress, " steps") as advance:
-        point, fields = polish(source, scaling.system(model), goal, max_iter, lambda: advance(1, "refining"), notes)
-    route = f"refinement of the {focus} error"
-    return modes.restored(conclude(source, scaling, point, goal.predict, notes, delay=delays, route=route, **fields))
+    with progress_bar(progress, " steps") as advance, Notes.held_back() as notes:
+        tick = functools.partial(advance, 1, "refining")
+        point, fields = polish(source, scaling.system(model), goal, max_iter, tick, notes)
+        fields["route"] = f"refinement of the {focus} error"
+        fields["_training"] = None if remote else Training.kept(modes.restored_records(records), False)
+        fit = modes.restored(conclude(source, scaling, point, goal.predict, notes, delay=delays, **fields))
+        if not stable:
+            return fit
+        problem = Problem(source, scaling, Shell(fit.model, delays, modes), goal, point)
+        return made_stable(fit, problem, remote.p_range if remote else scheduling_range(records), max_iter, tick, notes)

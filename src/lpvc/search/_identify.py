@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -16,11 +17,15 @@ from lpvc.fitting._dead_time import Delays, core_of
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
 from lpvc.fitting._one_hot import OneHot
-from lpvc.fitting._statistics import require_usable
+from lpvc.fitting._statistics import require_usable, scheduling_range
+from lpvc.fitting._training import Training
 from lpvc.learning._request import as_request
 from lpvc.model._model import Experiments
 from lpvc.model._output_function import OutputFunction, as_functions
+from lpvc.refinement._conclusion import MAX_ITER
+from lpvc.refinement._problem import Problem
 from lpvc.refinement._refine import as_goal
+from lpvc.refinement._stable import made_stable, require_few_corners
 from lpvc.search._contender import MISLEADING
 from lpvc.search._estimate import Request, estimate
 from lpvc.search._field import SpikesSeen
@@ -72,6 +77,7 @@ def identify(
     outliers: Literal["reject", "keep"] = "reject",
     learn_scheduling: bool | int = False,
     learn_from: str | Sequence[str] | None = None,
+    stable: bool = False,
     seed: int = 0,
     workers: int | None = None,
     progress: bool = False,
@@ -95,6 +101,9 @@ def identify(
     `learn_scheduling`, True or a number of signals, fits a model whose scheduling is a small learned
     map of the state, u and p, or of those that `learn_from` names out of "x", "u" and "p". It stays
     linear unless a map gains more than chance. `seed` is that of its random starts.
+
+    With `stable` the model comes with `fit.certificate`, a proof of stability over the recorded range
+    of p at any speed. If the best fit has none it is refitted, and kept as `fit.unconstrained`.
 
     Unusable data raise DataError. An unstable result comes with a StabilityWarning, and one whose
     free run explains far less than it should with an AssumptionWarning that names the likely cause.
@@ -123,6 +132,8 @@ def identify(
         "the last of some columns of p that mark modes and add up to 1": bool(modes.groups),
     }
     learning = as_request(learn_scheduling, learn_from, seed, order, (ny, nu, external), conflicts)
+    if as_flag(stable, "stable"):
+        require_few_corners((learning.signals or 1) if learning else external + len(functions), modes)
     screening = Screening(records, goal.at_rest) if outliers == "reject" and any(map(len, records)) else None
     with progress_bar(progress, " steps") as advance, Notes.held_back() as notes:
         request = Request(
@@ -130,4 +141,11 @@ def identify(
         )
         fit = _screened(screening, request, notes) if screening else estimate(records, request, notes)
         rejected = screening.report(fit.model, notes) if screening else ()
-    return modes.restored(dataclasses.replace(fit, rejected=rejected, warnings=tuple(notes)))
+        records = screening.records() if screening and rejected else records
+        used = modes.restored_records(records)
+        training = Training.kept(used, goal.at_rest)
+        fit = modes.restored(dataclasses.replace(fit, rejected=rejected, warnings=tuple(notes), _training=training))
+        if not stable:
+            return fit
+        problem, tick = Problem.of(fit, used, goal.at_rest, threads), functools.partial(advance, 1, "refining")
+        return made_stable(fit, problem, scheduling_range(records), MAX_ITER, tick, notes)

@@ -1,0 +1,66 @@
+"""What a fitted model has around the part that was fitted: a dead time's states, and the last of a set of modes."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from lpvc.base._checks import Array
+from lpvc.fitting._dead_time import Delays
+from lpvc.fitting._one_hot import OneHot
+from lpvc.model._delay import DelayLines
+from lpvc.model._model import Model
+from lpvc.model._system import System
+
+
+def fitted_range(model: Model) -> Array | None:
+    return model.scheduling_map.fitted_range if model.scheduling_map else None
+
+
+class Shell:
+    """It takes a model apart, and puts another core in the place of `core`."""
+
+    def __init__(self, model: Model, delays: Delays, modes: OneHot) -> None:
+        self.modes, self.delays, self._whole = modes, delays, modes.reduced_model(model)
+        whole, nx = self._whole._system, model.order - sum(delays)
+        self._lines = DelayLines(delays, np.ones(whole.nu), np.zeros(whole.nu))
+        for j, line in self._lines.places(nx):
+            self._lines.gain[j], self._lines.offset[j] = whole.B[0, line[0], j], whole.state_offset[0, line[0]]
+        self._registers = slice(nx, model.order)
+
+        core = self._lines.core_of(whole)
+        if whole.network and core.network:
+            W1, b1 = core.network.W1.copy(), core.network.b1.copy()
+            for j, line in self._lines.places(nx):
+                W1[:, nx + j] = whole.network.W1[:, line[-1]] * self._lines.gain[j]
+                b1 += whole.network.W1[:, line[-1]] * self._lines.offset[j]
+            core = core._replace(network=core.network._replace(W1=W1, b1=b1))
+        extras, ranges = self._whole._extras(), fitted_range(model)
+        if model.state_covariance is not None:
+            extras["state_covariance"] = model.state_covariance[:nx, :nx]
+        ranges = None if ranges is None else np.delete(ranges, self._registers, axis=0)
+        self.core = Model._of(core, self._whole.Q, ranges, **extras)
+
+    def _with_registers(self, core: System) -> System:
+        """A map reads a late input where the matrices do: at the end of its register."""
+        whole = self._lines.before(core) if any(self.delays) else core
+        if whole is core or not whole.network:
+            return whole
+        W1, b1, used = whole.network.W1.copy(), whole.network.b1.copy(), whole.network.used.copy()
+        for j, line in self._lines.places(core.nx):
+            W1[:, line[-1]], W1[:, whole.nx + j] = W1[:, whole.nx + j] / self._lines.gain[j], 0
+            b1 -= W1[:, line[-1]] * self._lines.offset[j]
+        used[: whole.nx] = W1[:, : whole.nx].any()
+        return whole._replace(network=whole.network._replace(W1=W1, b1=b1, used=used))
+
+    def system(self, core: System) -> System:
+        return self.modes.restored_system(self._with_registers(core))
+
+    def model(self, core: Model) -> Model:
+        extras, whole, late = core._extras(), self._whole, self._registers
+        if core.state_covariance is not None and whole.state_covariance is not None:
+            extras["state_covariance"] = linalg.block_diag(core.state_covariance, whole.state_covariance[late, late])
+        ranges, old = fitted_range(core), fitted_range(whole)
+        if ranges is not None and old is not None:
+            ranges = np.vstack([ranges[: core.order], old[late], ranges[core.order :]])
+        return self.modes.restored_model(Model._of(self._with_registers(core._system), core.Q, ranges, **extras))

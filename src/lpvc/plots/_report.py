@@ -1,0 +1,230 @@
+"""A fit as one HTML file, with no script and nothing to fetch."""
+
+from __future__ import annotations
+
+import html
+import io
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from lpvc.base._errors import DataError, IdentificationError, Warning, import_extra
+from lpvc.base._files import as_path, require_writable, writing
+from lpvc.fitting._fit import Fit
+from lpvc.model._model import Model
+from lpvc.plots import _bands, _results
+from lpvc.refinement._bands import posterior_of
+from lpvc.refinement._held_out import HeldOut, held_out
+from lpvc.signals._data import Data
+from lpvc.signals._records import Records
+from lpvc.validation._assumptions import Check
+from lpvc.validation._validate import Validation, validate
+
+_LEVEL = 0.95
+# More panels than this make a figure that no one can read, and take minutes to draw.
+_MOST_PANELS = 48
+# Points of BFR. A free run that loses more than this on new samples was fitted to something else than the plant.
+_NOTABLE_LOSS = 10.0
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2229; background: #fff; max-width: 60rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #d5dae0 }
+.verdict { padding: .2rem 1rem; border-left: 6px solid #2e7d46; background: #eef7f0 }
+.verdict.doubtful { border-color: #c77700; background: #fdf5e6 }
+table { border-collapse: collapse; margin: .8rem 0 }
+th, td { text-align: left; vertical-align: top; padding: .15rem 1rem .15rem 0 }
+th, td:not(:last-child) { overflow-wrap: normal } th { color: #56606b; font-weight: 600 }
+svg { max-width: 100%; height: auto } .note { color: #56606b }
+"""
+
+
+def _text(value: object) -> str:
+    """Names come from files, and must stay text."""
+    return html.escape("".join(character if character.isprintable() else " " for character in str(value)))
+
+
+def _note(text: str) -> str:
+    return f'<p class="note">{_text(text)}</p>'
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [("th", header)] * bool(header) + [("td", row) for row in rows]
+    cells = ("".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in line) for tag, line in lines)
+    return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in cells) + "</table>"
+
+
+def _figure(rows: int, columns: int, size: tuple[float, float], draw: Callable[[Any], Any], **options: Any) -> str:
+    """Inline SVG, drawn apart from pyplot's windows."""
+    if rows * columns > _MOST_PANELS:
+        return _note(f"A figure of {rows * columns} panels is left out.")
+    figure = import_extra("matplotlib.figure", "plot", "a report").Figure(
+        (size[0], rows * size[1] + 0.5), layout="constrained"
+    )
+    draw(figure.subplots(rows, columns, squeeze=False, **options))
+    stream = io.StringIO()
+    with import_extra("matplotlib", "plot", "a report").rc_context({"svg.fonttype": "none", "svg.hashsalt": "lpvc"}):
+        figure.savefig(stream, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return "<svg" + stream.getvalue().partition("<svg")[2]
+
+
+def _checks(checks: Iterable[Check]) -> str:
+    return _table(("test", "", "finding"), ((c.name, "passed" if c.passed else "FAILED", c.message) for c in checks))
+
+
+def _has_uncertainty(fit: Fit) -> bool:
+    try:
+        return bool(posterior_of(fit))
+    except IdentificationError:
+        return False
+
+
+def _verdict(fit: Fit, validation: Validation | None, raised: list[str]) -> str:
+    doubts, scores = [str(warning) for warning in fit.warnings] + raised, "It has not been judged on new samples."
+    if validation is None:
+        doubts.append("no held-out samples bear the model out")
+    else:
+        names, simulated = fit.model.y_names, validation.simulation.bfr
+        each = (f"{bfr:.1f}% for {name}" for name, bfr in zip(names, simulated, strict=True))
+        scores = f"On held-out samples its free run has a BFR of {', '.join(each)}."
+        if fit._training:
+            # Where the output hardly moves, as at the end of a step test, any model has a low BFR.
+            swing = np.nanstd(np.concatenate([record.y for record in fit._training.records]), axis=0)
+            simulated = np.maximum(simulated, 100 * (1 - validation.simulation.rmse / swing))
+            if (np.nanstd(validation.measured, axis=0) < swing / 2).any():
+                scores += " The output moves much less there than in training, which lowers that score."
+        if fit.simulation_bfr is not None and (loss := (fit.simulation_bfr - simulated).max()) > _NOTABLE_LOSS:
+            doubts.append(f"the free run is {loss:.0f} points of BFR worse on held-out samples than in training")
+        doubts += [f"the {test.name} test failed: {test.message}" for test in validation.tests if not test.passed]
+    doubts = list(dict.fromkeys(doubts))
+    headline = f"{len(doubts)} reason{'s' * (len(doubts) > 1)} for care" if doubts else "No warning, and no test failed"
+    state = "proved stable" if fit.certificate else "stable" if fit.stable else "unstable"
+    return (
+        f'<section class="verdict{" doubtful" * bool(doubts)}"><p><strong>Verdict: {headline}.</strong> '
+        f"The model has order {fit.order}, and is {state}. {_text(scores)}</p>"
+        + f"<ul>{''.join(f'<li>{_text(doubt)}</li>' for doubt in doubts)}</ul>" * bool(doubts)
+        + "</section>"
+    )
+
+
+def _new_samples(judged: HeldOut, validation: Validation) -> str:
+    fit, records, initial, description = judged
+    band = _bands.band_of(fit, validation, records, initial is None, _LEVEL) if _has_uncertainty(fit) else None
+    names, simulated, predicted = fit.model.y_names, validation.simulation, validation.prediction
+    columns = simulated.bfr, simulated.rmse, predicted.bfr, predicted.rmse
+    rows = ((name, *(f"{value:.4g}" for value in values)) for name, *values in zip(names, *columns, strict=True))
+    meaning = "The band is where the noise-free response lies, so the measured samples scatter beyond it."
+    return (
+        _note(f"{description} {meaning if band else 'This fit has no band: lpvc.refine gives one that has.'}")
+        + _figure(len(names), 1, (9.5, 2.4), lambda ax: _results.plot_output(validation, ax, band), sharex=True)
+        + _table(("output", "free run: BFR %", "RMSE", "one step ahead: BFR %", "RMSE"), rows)
+    )
+
+
+def _candidates(fit: Fit) -> str:
+    header = "order", "focus", "dead time", "training error", "held-out error", "start", ""
+    rows = (
+        (c.order, c.focus, ", ".join(map(str, c.delay)), f"{c.training_error:.4g}", f"{c.held_out_error:.4g}", c.start,
+         "chosen" if c.chosen else "" if c.stable else "unstable")
+        for c in fit.candidates
+    )  # fmt: skip
+    several = len({candidate.order for candidate in fit.candidates}) > 1
+    return (_figure(1, 1, (6, 2.6), fit.plot_orders) if several else "") + _table(header, rows)
+
+
+def _frozen_responses(fit: Fit, record: Data | None) -> str:
+    model = fit.model
+    if record is None and len(model.A) > 1:
+        return _note("There is no record to take the range of the scheduling from: pass one to report.")
+    source, (ny, nu, _) = fit if _has_uncertainty(fit) else model, model._system.sizes
+    text = "The linear models that result from holding the scheduling still, across its recorded range. "
+    text = text * (len(model.A) > 1) + "Shades are 95% bands, and dots are poles that fit as well." * (source is fit)
+    bode = _figure(2 * ny, nu, (9.5, 1.8), lambda ax: source.plot_bode(record, ax), sharex=True) if nu else ""
+    return _note(text) + bode + _figure(1, 1, (5.4, 3.8), lambda ax: source.plot_poles(record, ax))
+
+
+def _scheduling(model: Model, record: Data) -> str:
+    system = model._system
+    if system.network and system.network.used.any():
+        shape = system.network.signals, int(system.network.W1.any(axis=0).sum())
+        size = min(3.2 * shape[1], 9.5), 2.2
+        return _figure(*shape, size, lambda ax: model.plot_scheduling(record, ax), sharex="col", sharey="row")
+    names = (*model.p_names, *(function.name for function in model.self_scheduling))
+    signals = system.measured_scheduling(record.y, record.p)
+    return _figure(
+        len(names), 1, (9.5, 1.2), lambda ax: _results.plot_signals(signals, names, model.dt, ax), sharex=True
+    )
+
+
+def _joined(records: Sequence[Data]) -> Data:
+    """End to end, for plots that only ask where the signals went."""
+    whole = records[0]._copy()
+    whole._y, whole._u, whole._p = Records.of(records)[:3]
+    return whole
+
+
+def _judged(fit: Fit, data: Any) -> tuple[HeldOut, Validation] | str:
+    """Or why it cannot be."""
+    if data is not None:
+        judged = HeldOut(fit, fit.model._records(data), None, "The model on the records that were passed to report.")
+        return judged, validate(fit.model, data)
+    if fit._training is None:
+        return "This fit kept no records: pass one that it has not seen to report."
+    try:
+        judged = held_out(fit, fit._training)
+        judged = judged._replace(
+            description=f"The model was refitted without {judged.description}, and runs freely there."
+        )
+        return judged, validate(judged.fit.model, judged.records, initial=judged.initial)
+    except (DataError, IdentificationError) as error:
+        return f"No samples could be held out, as then {error}."
+
+
+def _body(fit: Fit, data: Any) -> str:
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", Warning)
+        outcome = _judged(fit, data)
+    model, sections, validation = fit.model, {}, None
+    with warnings.catch_warnings():
+        # The verdict has those of the model, and the browser has fonts for names that Matplotlib lacks.
+        warnings.simplefilter("ignore", UserWarning)
+        if isinstance(outcome, str):
+            sections["Held-out samples"] = _note(outcome)
+        else:
+            validation = outcome[1]
+            sections["Held-out samples"] = _new_samples(*outcome)
+        sections["How it was found"] = _table(
+            (), (line for line in fit._lines() if line[0] not in ("warning", "held-out error"))
+        )
+        if fit.candidates:
+            sections["Candidates"] = _candidates(fit)
+        if validation is not None:
+            figure = _figure(len(model.y_names), 2, (9.5, 2.4), validation.plot_residuals, sharex="col")
+            sections["Tests of the prediction errors"] = _checks(validation.tests) + figure
+        records = fit._training.records if fit._training else () if data is None else model._records(data)
+        record = _joined(records) if records else None
+        sections["Frozen responses"] = _frozen_responses(fit, record)
+        if record is not None and len(model.A) > 1:
+            sections["Scheduling"] = _scheduling(model, record)
+    ours = [str(entry.message) for entry in raised if isinstance(entry.message, Warning)]
+    return _verdict(fit, validation, ours) + "".join(f"\n<h2>{title}</h2>\n{part}" for title, part in sections.items())
+
+
+def write_report(fit: Fit, path: Any, data: Any) -> None:
+    path, model = as_path(path), fit.model
+    require_writable(str(path), [])
+    import_extra("matplotlib", "plot", "a report")
+    parts = zip(
+        ("A model of ", " from ", ", scheduled by "), (model.y_names, model.u_names, model.p_names), strict=True
+    )
+    title = _text("".join(lead + ", ".join(names) for lead, names in parts if names))
+    page = (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">\n<title>{title}</title>\n'
+        f"<style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n{_body(fit, data)}\n</body></html>\n"
+    )
+    with writing(path) as stream:
+        stream.write(page.encode())

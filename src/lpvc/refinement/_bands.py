@@ -1,0 +1,82 @@
+"""What a Fit says of its own uncertainty. It is worked out at the first request, and is no part of a pickle."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lpvc.base._checks import Array, as_count, as_finite
+from lpvc.base._errors import DataError, IdentificationError
+from lpvc.fitting._fit import Fit
+from lpvc.fitting._guard import guarded
+from lpvc.fitting._shell import fitted_range
+from lpvc.model._model import Model
+from lpvc.model._running import as_drives, as_state
+from lpvc.model._system import System
+from lpvc.refinement._posterior import Posterior
+from lpvc.refinement._problem import Problem
+
+_KNOWN: weakref.WeakKeyDictionary[Fit, Posterior] = weakref.WeakKeyDictionary()
+
+
+@guarded
+def posterior_of(fit: Fit) -> Posterior:
+    if fit._training is None:
+        raise IdentificationError(
+            "this fit has no uncertainty, as it kept no records: it was made in one step, on Dask, or by an earlier "
+            "release. lpvc.refine(fit.model, data) gives one that has, for records in this process"
+        )
+    if fit not in _KNOWN:
+        records, share, at_rest = fit._training[:3]
+        try:
+            _KNOWN[fit] = Posterior(Problem.of(fit, records, at_rest), share)
+        except DataError as error:
+            raise IdentificationError(
+                f"the {share:.1%} of the samples that this fit kept give no uncertainty, as in them {error}. "
+                "Pass the part of the record in which things happen to lpvc.refine"
+            ) from error
+    return _KNOWN[fit]
+
+
+def deviations_for(level: Any) -> float:
+    """How many standard deviations on each side hold this probability."""
+    if not 0 < (probability := float(as_finite(level, "level", ()))) < 1:
+        raise DataError(f"level must be a probability between 0 and 1, such as 0.95, not {level}")
+    return float(special.ndtri((1 + probability) / 2))
+
+
+@guarded
+def deviation(fit: Fit, difference: Callable[[System, System], Array]) -> Array:
+    """The standard error of a quantity, given how it differs between two systems. It is infinite where they diverge."""
+    variance = sum((scale * difference(up, down)) ** 2 for up, down, scale in posterior_of(fit).nudged())
+    return np.sqrt(np.where(np.isnan(variance), np.inf, variance))
+
+
+def band(fit: Fit, u: Any, p: Any, x0: Any, level: Any) -> tuple[Array, Array]:
+    width, middle = deviations_for(level), fit.model.simulate(u, p, x0=x0)
+    (inputs, external, _), start = as_drives(fit.model._system, u, p, None), as_state(x0, fit.order)
+
+    def difference(*systems: System) -> Array:
+        runs = np.empty((2, *middle.shape))
+        for system, run in zip(systems, runs, strict=True):
+            system.runner().run(False, start.copy(), inputs, external, None, run)
+        return runs[0] - runs[1]
+
+    margin = width * deviation(fit, difference)
+    middle = np.where(np.isfinite(margin), middle, 0)
+    return middle - margin, middle + margin
+
+
+@guarded
+def sample(fit: Fit, count: Any, seed: Any) -> list[Model]:
+    count, rng = as_count(count, "count"), np.random.default_rng(as_count(seed, "seed", 0))
+    posterior = posterior_of(fit)
+    core = posterior.shell.core
+    ranges = fitted_range(core)
+    return [
+        posterior.shell.model(Model._of(posterior.drawn(rng), core.Q, ranges, **core._extras())) for _ in range(count)
+    ]

@@ -1,0 +1,55 @@
+"""A fit made again without some of its samples, so that it can be judged on them."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from lpvc.fitting._fit import Fit, Notes
+from lpvc.fitting._guard import guarded
+from lpvc.fitting._statistics import scheduling_range
+from lpvc.fitting._training import Training
+from lpvc.refinement._conclusion import conclude, polish
+from lpvc.refinement._problem import Problem
+from lpvc.refinement._stable import made_stable
+from lpvc.signals._data import Data
+
+# From the minimum on all samples, that on most of them is near.
+_STEPS = 30
+
+
+class HeldOut(NamedTuple):
+    fit: Fit
+    records: list[Data]
+    initial: int | None  # their first samples, which the fit has seen and which set the state
+    description: str
+
+
+@guarded
+def held_out(fit: Fit, training: Training) -> HeldOut:
+    """Every fourth record if there are so many, and otherwise the last quarter of each."""
+    records, initial = list(training.records), None
+    if len(records) >= 4:
+        tested, seen = records[3::4], [record for k, record in enumerate(records) if k % 4 != 3]
+        description = "every fourth record" if training.share == 1 else "every fourth of some stretches of the records"
+    else:
+        # A stub between bad samples would leave the others little to set their states with.
+        long = [4 * len(record) >= max(map(len, records)) for record in records]
+        cuts = [len(record) - is_long * (len(record) // 4) for record, is_long in zip(records, long, strict=True)]
+        initial = int(np.min(cuts, where=long, initial=max(cuts)))
+        seen = [record[:cut] for record, cut in zip(records, cuts, strict=True)]
+        tested = [record[cut - initial :] for record, cut in zip(records, cuts, strict=True) if cut < len(record)]
+        description = f"the last quarter of {'each' if len(records) > 1 else 'the'} record"
+
+    problem, notes = Problem.of(fit, seen, training.at_rest), Notes.unheard()
+    source, scaling, shell, goal, start = problem
+    point, fields = polish(source, start.system, goal, _STEPS, lambda: None, notes)
+    core = conclude(source, scaling, point, goal.predict, notes, route=fit.route, **fields)
+    kept = Training(tuple(seen), 1.0, training.at_rest)
+    again = dataclasses.replace(core, model=shell.model(core.model), delay=fit.delay, _training=kept)
+    if fit.certificate:
+        p_range = scheduling_range(shell.modes.reduced_records(records))
+        again = made_stable(again, Problem.of(again, seen, training.at_rest), p_range, 4 * _STEPS, lambda: None, notes)
+    return HeldOut(again, tested, initial, description)

@@ -1,0 +1,67 @@
+"""From a finished Fit back to the minimisation that it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lpvc.fitting._dead_time import delayed
+from lpvc.fitting._fit import Fit
+from lpvc.fitting._one_hot import OneHot
+from lpvc.fitting._scaling import Scaling
+from lpvc.fitting._shell import Shell
+from lpvc.fitting._statistics import Labels, measure, require_informative
+from lpvc.model._mapped_state import estimate_state
+from lpvc.model._system import System
+from lpvc.refinement._criterion import Criterion, Goal
+from lpvc.refinement._iterate import Iterate, evaluate
+from lpvc.refinement._source import Source
+from lpvc.signals._data import Data
+
+# The first guess at a state takes its own transient for noise, so it is made again with the errors that are left.
+_STATE_ROUNDS = 3
+# Of a standard output. It only weighs a first guess against the prior.
+_FIRST_NOISE = 0.05
+
+
+def started(source: Source, system: System, goal: Goal) -> Iterate:
+    """The system from the initial states that explain the records."""
+    point = evaluate(source, system, np.zeros((len(source.lengths), system.nx)), goal.predict)
+    if system.functions or system.network_reads_state:
+        # From x = 0 a nonlinear run may take another path altogether.
+        signals = ([signal[part] for signal in source.records[:3]] for part in source.records.slices())
+        prior, noise = np.eye(system.nx), np.full(system.ny, _FIRST_NOISE**2)
+        x0 = np.array([estimate_state(system, y, u, p, prior, noise) for y, u, p in signals])
+        point = min(point, evaluate(source, system, x0, goal.predict), key=lambda start: start.misfit)
+    criterion = Criterion(source, system, goal)
+    for _ in range(_STATE_ROUNDS if np.isfinite(point.misfit) else 0):
+        point = criterion.with_initial_states(point)
+    return point
+
+
+class Problem(NamedTuple):
+    """`point` has the core of the fit's model, in standard units and in the same basis."""
+
+    source: Source
+    scaling: Scaling
+    shell: Shell
+    goal: Goal
+    point: Iterate
+
+    @classmethod
+    def of(cls, fit: Fit, records: Sequence[Data], at_rest: bool, threads: int = 1) -> Problem:
+        records = [record for record in records if len(record)]
+        modes = OneHot([], ()) if fit.model.scheduling_map else OneHot.among(records)
+        shell, records = Shell(fit.model, fit.delay, modes), modes.reduced_records(records)
+        core, labels = shell.core._system, Labels.of(records).filled_from(shell.core)
+        statistics = measure(records, core.functions, threads, missing_outputs=True)
+        require_informative(statistics, labels, [function.name for function in shell.core.self_scheduling])
+        scaling = Scaling.of(statistics, labels, shell.core.self_scheduling)
+        scaling = scaling.separated() if core.network else scaling
+        skip = 0 if at_rest else max(fit.delay, default=0)
+        source = Source(delayed(scaling.records(records, threads), scaling, fit.delay, skip), threads)
+        goal = Goal(fit.focus != "simulation", core.output_letters if core.has_scheduled_output() else 1)
+        goal = goal._replace(at_rest=at_rest)
+        return cls(source, scaling, shell, goal, started(source, scaling.system(shell.core), goal))

@@ -1,0 +1,157 @@
+"""A fit's uncertainty is that of known formulas and of repeated experiments, for every kind of model."""
+
+import pickle
+from pathlib import Path
+
+import dask
+import kinds
+import mapped
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import systems
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import linalg, signal
+
+import lpvc
+
+NORMAL_95 = 1.959964
+LAG = lpvc.Model([[0.8]], [[0.5]], [[1]], [[0.2]])
+NEW = np.repeat([1.0, -2, 0.5, 2], 25)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def errors_of(fit, *signals, **options):
+    lower, upper = fit.band(*signals, **options)
+    return (upper - lower) / (2 * NORMAL_95)
+
+
+def lag_jacobian(u):
+    """In the pole, the gain, the feedthrough and the offset."""
+    state = signal.lfilter([0, 1], [1, -0.8], u)
+    return np.column_stack([signal.lfilter([0, 0.5], [1, -0.8], state), state, u, np.ones(len(u))])
+
+
+def lag_record(n, pole, missing=0.0, seed=3):
+    rng = np.random.default_rng(seed)
+    u, e = signal.lfilter([1], [1, -0.7], rng.standard_normal(n)), rng.standard_normal(n)
+    y = LAG.simulate(u)[:, 0] + signal.lfilter([0.2 * np.sqrt(1 - pole**2)], [1, -pole], e)
+    return lpvc.Data(np.where(rng.random(n) < missing, np.nan, y), u)
+
+
+@pytest.mark.parametrize("pole, missing", [(0, 0), (0.9, 0), (-0.7, 0), (0.9, 0.5)])
+def test_the_band_of_a_free_run_is_the_sandwich_with_the_true_noise(pole, missing):
+    data = lag_record(3000, pole, missing)
+    seen = ~np.isnan(data.y[:, 0])
+    J, noise = lag_jacobian(data.u[:, 0]) * seen[:, None], 0.04 * pole ** np.arange(3000.0)
+    bread, new = np.linalg.inv(J.T @ J), lag_jacobian(NEW)
+    covariance = bread @ J.T @ linalg.matmul_toeplitz(noise, J) @ bread
+    expected = np.sqrt(np.einsum("ti,ij,tj->t", new, covariance, new))
+    assert_allclose(errors_of(lpvc.refine(LAG, data, focus="simulation"), NEW)[30:, 0], expected[30:], rtol=0.2)
+
+
+def test_a_long_record_is_kept_in_part_and_counted_in_full():
+    data = lag_record(400_000, 0)
+    fit, J, new = lpvc.refine(LAG, data, focus="simulation"), lag_jacobian(data.u[:, 0]), lag_jacobian(NEW)
+    expected = 0.2 * np.sqrt(np.einsum("ti,ij,tj->t", new, np.linalg.inv(J.T @ J), new))
+    assert_allclose(errors_of(fit, NEW)[30:, 0], expected[30:], rtol=0.15)
+    assert len(pickle.dumps(fit)) < 4.3e6
+
+
+def test_the_band_of_a_predictor_is_the_spread_of_repeated_experiments():
+    rng = np.random.default_rng(5)
+    truth = systems.random_system(1, 1, 2, 1, rng)
+    recorded, new = systems.white_signals(600, 1, 1, rng), systems.white_signals(80, 1, 1, rng)
+    fits = [lpvc.refine(truth, systems.respond(truth, *recorded, rng)) for _ in range(20)]
+    misses = np.array([fit.model.simulate(*new) - truth.simulate(*new) for fit in fits])[:, 30:]
+    assert np.sqrt(np.mean(misses**2) / np.mean(errors_of(fits[0], *new)[30:] ** 2)) == pytest.approx(1, abs=0.2)
+
+
+def one_hot_record(rng):
+    truth = lpvc.Model([[[0]], [[0.9]], [[0.9]], [[-0.3]]], [[1]], [[1]], [[0]], Q=[[0.01]])
+    modes = np.eye(3)[np.repeat(rng.integers(3, size=100), 6)]
+    return truth, systems.respond(truth, rng.standard_normal(600), modes, rng)
+
+
+def fitted(kind):
+    rng = np.random.default_rng(8)
+    if kind == "modes":
+        return lpvc.refine(*(pair := one_hot_record(rng))), pair[1]
+    truth = {
+        "delayed": lambda: kinds.delayed(systems.any_model(1, 2, 1, 1, rng), 6),
+        "self-scheduled": lambda: systems.any_model(
+            1, 1, 1, 0, rng, False, [lpvc.OutputFunction(np.tanh, fitted_range=(-9, 9))]
+        ),
+        "learned": lambda: mapped.any_model(1, 1, 1, 1, rng, hidden=2, signals=1),
+    }[kind]()
+    u, p = kinds.signals(truth, 600)
+    data = lpvc.Data(truth.simulate(u, p, e=0.03 * rng.standard_normal(600)), u, p)
+    return lpvc.refine(truth, data, focus="simulation" if kind == "learned" else "prediction"), data
+
+
+@pytest.mark.filterwarnings("ignore:.*extrapolation")
+@pytest.mark.parametrize("kind", ["modes", "delayed", "self-scheduled", "learned"])
+def test_drawn_models_spread_as_the_band_says(kind):
+    fit, data = fitted(kind)
+    models, middle = fit.sample(20, seed=1), fit.model.simulate(data.u, data.p)
+    assert {(m.A.shape, m.p_names) for m in models} == {(fit.model.A.shape, fit.model.p_names)}
+    spread = np.mean([(model.simulate(data.u, data.p) - middle)[20:] ** 2 for model in models])
+    assert np.sqrt(spread / np.mean(errors_of(fit, data.u, data.p)[20:] ** 2)) == pytest.approx(1, abs=0.3)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return lpvc.refine(LAG, lag_record(1000, 0))
+
+
+def test_a_fit_keeps_its_own_samples_through_a_pickle():
+    y, u = np.array(lag_record(300, 0).y), np.array(lag_record(300, 0).u)
+    fit = lpvc.refine(LAG, lpvc.Data(y, u))
+    before = pickle.dumps(fit)
+    y[:] = 0
+    assert_array_equal(fit.band(NEW), pickle.loads(before).band(NEW))
+    assert pickle.dumps(fit) == before
+
+
+def test_the_seed_the_level_and_the_initial_state(fit):
+    assert fit.sample(1, seed=4)[0].A == fit.sample(2, seed=4)[0].A != fit.sample(1)[0].A
+    assert_allclose(errors_of(fit, NEW, level=0.682689) * NORMAL_95, errors_of(fit, NEW), rtol=1e-5)
+    assert_allclose(np.mean(fit.band(NEW, x0=[3]), axis=0), fit.model.simulate(NEW, x0=[3]))
+    for call in (lambda: fit.band(NEW, level=95), lambda: fit.band(NEW, NEW), lambda: fit.sample(0)):
+        with pytest.raises(lpvc.DataError):
+            call()
+
+
+def test_a_fit_without_records_points_to_refine():
+    data = systems.paper_data(1000, 0)
+    released = pickle.loads((Path(__file__).parent / "samples" / "f42bde1" / "objects.pickle").read_bytes())["fit"]
+    with dask.config.set(scheduler="synchronous"):
+        remote = lpvc.refine(LAG, [dask.delayed(lag_record(200, 0))])
+    for fit in (lpvc.identify_subspace(data, 1), remote, released):
+        with pytest.raises(lpvc.IdentificationError, match=r"lpvc\.refine"):
+            fit.sample(1)
+
+
+def outline(ax):
+    return ax.collections[-1].get_paths()[0].vertices
+
+
+def test_the_plots_show_the_band_and_the_drawn_models(fit):
+    test = lag_record(200, 0, seed=4)
+    skip, drawn = lpvc.validate(fit.model, test).initial, outline(fit.plot_output(test)[0])
+    upper = fit.band(test.u, x0=fit.model.initial_state(test[:skip]))[1]
+    assert drawn[:, 1].max() == upper[skip:].max()
+
+    models = fit.sample(150)
+    assert fit.plot_poles().collections[0].get_offsets()[:, 0].std() == pytest.approx(
+        np.std([m.A for m in models]), 0.3
+    )
+    z = np.exp(2j * np.pi * (cycles := (axes := fit.plot_bode())[0, 0].lines[0].get_xdata()[300]))
+    responses = np.array([(m.C * m.B / (z - m.A) + m.D).item() for m in models])
+    for ax, values in zip(axes[:, 0], (20 * np.log10(abs(responses)), np.angle(responses, deg=True)), strict=True):
+        assert np.ptp(outline(ax)[outline(ax)[:, 0] == cycles, 1]) == pytest.approx(2 * NORMAL_95 * values.std(), 0.2)

@@ -1,0 +1,64 @@
+"""The report is one file that needs nothing else, starts with the verdict, and keeps names as text."""
+
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import systems
+from test_bands import LAG, lag_record
+
+import lpvc
+
+NAME = '<script>alert("&")</script> $x'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts, self.links = [], [], []
+        self.feed(path.read_text(encoding="utf-8"))
+        self.text = " ".join(self.texts)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name.endswith(("href", "src"))]
+
+    def handle_data(self, text):
+        self.texts.append(text)
+
+
+def test_a_scheduled_fit(tmp_path):
+    data = systems.paper_data(1500, 0)
+    fit = lpvc.identify(lpvc.Data(data.y, data.u, data.p, y_names=NAME), 3)
+    fit.report(tmp_path / "fit.html")
+    page = Page(tmp_path / "fit.html")
+    parts = "Verdict: No warning", "last quarter", "95% band", "Candidates", "whiteness", "frozen poles", "Scheduling"
+    assert (places := [page.text.index(part) for part in parts]) == sorted(places)
+    assert "script" not in page.tags and page.texts.count(NAME) >= 2
+    assert all(link.startswith(("#", "data:")) for link in page.links)
+
+
+def test_a_fit_with_no_records_is_judged_on_those_that_are_passed(tmp_path):
+    fit, test = lpvc.identify_subspace(lag_record(500, 0), 1), lag_record(300, 0, seed=9)
+    fit.report(tmp_path / "fit.html", changed := lpvc.Data(test.y + np.roll(test.u, 3), test.u))
+    text = Page(tmp_path / "fit.html").text
+    assert f"BFR of {lpvc.validate(fit.model, changed).simulation.bfr.item():.1f}%" in text
+    assert "reasons for care" in text and "the input test failed" in text and "has no band" in text
+
+
+def test_the_flat_end_of_a_step_test_is_not_held_against_the_model(tmp_path):
+    u = np.repeat([0.0, 5.0], [40, 160])
+    lpvc.refine(LAG, lpvc.Data(LAG.simulate(u, e=np.random.default_rng(0).normal(0, 0.1, 200)), u)).report(
+        tmp_path / "a"
+    )
+    text = Page(tmp_path / "a").text
+    assert "moves much less" in text and "points of BFR worse" not in text
+
+
+def test_a_failure_leaves_no_file(tmp_path):
+    fit = lpvc.refine(LAG, lag_record(200, 0))
+    with pytest.raises(lpvc.DataError):
+        fit.report(tmp_path / "fit.html", systems.paper_data(100, 0))
+    with pytest.raises(lpvc.FileError):
+        fit.report(tmp_path / "missing" / "fit.html")
+    assert not list(tmp_path.iterdir())
