@@ -17,7 +17,7 @@ DRAWS, STEPS, NORMAL_95 = 200, 20, 1.959964
 Draw = tuple[lpvc.Model, Callable[..., Any]]
 
 
-def _plain(k: int, rng: np.random.Generator) -> Draw:
+def plain(k: int, rng: np.random.Generator) -> Draw:
     nu, ny, scheduling = rng.integers(1, 3, 3).tolist()
     signals = partial(systems.slow_signals if k % 2 else systems.white_signals, nu=nu, scheduling=scheduling, rng=rng)
     while True:
@@ -27,12 +27,12 @@ def _plain(k: int, rng: np.random.Generator) -> Draw:
             return truth, signals
 
 
-def _delayed(k: int, rng: np.random.Generator) -> Draw:
-    truth, signals = _plain(k, rng)
+def delayed(k: int, rng: np.random.Generator) -> Draw:
+    truth, signals = plain(k, rng)
     return kinds.delayed(truth, int(rng.integers(4, 30))), signals
 
 
-def _nonlinear(k: int, rng: np.random.Generator, learned: bool) -> Draw:
+def nonlinear(k: int, rng: np.random.Generator, learned: bool) -> Draw:
     """The scheduling bends within the spread of the state or the output, of which the noise is about a third."""
     nx = 2 + k % 4
     opened = systems.random_system(nx, 1, 1, 1, rng)
@@ -65,14 +65,14 @@ def _coverage(job: str, draw: Callable[..., Draw], fitted: bool = False, past: i
 
 def fitted() -> Iterator[Row]:
     """Each model is refined on 2,000 samples of its system, so its parameters are estimates."""
-    yield _coverage("fitted models", _plain, fitted=True)
-    yield _coverage("fitted models, a past of 4 samples with 30% missing", _plain, fitted=True, past=4, missing=0.3)
+    yield _coverage("fitted models", plain, fitted=True)
+    yield _coverage("fitted models, a past of 4 samples with 30% missing", plain, fitted=True, past=4, missing=0.3)
 
 
 def known() -> Iterator[Row]:
-    yield _coverage("true models with a dead time", _delayed, past=80)
-    yield _coverage("true self-scheduled models", partial(_nonlinear, learned=False), past=40)
-    yield _coverage("true models with a map of x and u", partial(_nonlinear, learned=True), past=40)
+    yield _coverage("true models with a dead time", delayed, past=80)
+    yield _coverage("true self-scheduled models", partial(nonlinear, learned=False), past=40)
+    yield _coverage("true models with a map of x and u", partial(nonlinear, learned=True), past=40)
 
 
 CASES = [fitted, known]
