@@ -34,10 +34,10 @@ _SHORTEST_WARM_UP = 8
 _SHORTEST_STRETCH = 16
 # From this order on the kernel warms up several samples at a time.
 _LEAPING_ORDER, _LEAP = 7, 8
-# What the forward and backward passes cost for a sample, in multiply-adds of the kernel.
-_GRADIENT_WORK = 3000
-# Steps on an old or sketched J'J can be twice as many, and each has other costs too.
-_CHEAP = 3
+# In multiply-adds of the kernel: the forward and backward passes for a sample, and the rest of a step.
+_GRADIENT_WORK, _STEP_WORK = 3000, 3e7
+# Steps on an old or sketched J'J can be twice as many.
+_CHEAP = 2.5
 # Each turn moves the stretches by this share of their spacing, so that no two turns are alike.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -71,7 +71,8 @@ class Sketch:
 
     def has_cheap_slopes(self, system: System) -> bool:
         """Whether J'e alone is far cheaper than J'J. The backward pass does not follow a system's own scheduling."""
-        return not (system.functions or system.network) and sum(self._work(system)) > _CHEAP * _GRADIENT_WORK
+        rest = _GRADIENT_WORK + _STEP_WORK / self._source.lengths.sum()
+        return not (system.functions or system.network) and bool(sum(self._work(system)) > _CHEAP * rest)
 
     def modes(self, system: System) -> Modes | None:
         """If they give the exact J'J for less than the kernel or the stretches do."""

@@ -101,7 +101,7 @@ def guess_delays(records: Records, scaling: Scaling) -> Delays:
 def answers_at_once(records: Records, scaling: Scaling) -> bool:
     """Whether the plant shows an effect of every input within two samples. Feedback can feign that."""
     records = records.thinned(_SCAN_SAMPLES).compacted().filled()
-    if records.lengths.max() < 3 * _FEWEST_LAGS:
+    if not records.sizes[1] or records.lengths.max() < 3 * _FEWEST_LAGS:
         return False
     silent = _scan(records, scaling, np.zeros(records.sizes[1], int), 1)[0]
     return bool(((silent >= 0) & (silent <= 2)).all())

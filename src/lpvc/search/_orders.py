@@ -50,9 +50,9 @@ class Search:
         """Ever costlier kinds of start, until one leaves pure noise."""
         field, starts, plant = self._field, self._field.starts, self._field.best(False, self._field.order)
         if (solution := field.solution(True)) and solution.order != order:
-            # A reduced model starts closer than any other. A weak state may take many steps to grow from nothing.
-            near = self._neighbours(order, True, quick=True)
-            field.enter(near if near and order < solution.order else near | starts.likeliest(order), True)
+            # The covariances show a weak state as well as a fit does. A subspace model may miss it.
+            near = {} if starts.from_covariances(order) else self._neighbours(order, True, quick=True)
+            field.enter(starts.likeliest(order) | near, True)
         elif solution:
             field.enter(self._neighbours(order, True, quick=True), True)
         elif plant and plant.order <= order:
