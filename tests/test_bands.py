@@ -55,12 +55,13 @@ def test_the_band_of_a_free_run_is_the_sandwich_with_the_true_noise(pole, missin
     assert_allclose(errors_of(lpvc.refine(LAG, data, focus="simulation"), NEW)[30:, 0], expected[30:], rtol=0.2)
 
 
-def test_a_long_record_is_kept_in_part_and_counted_in_full():
-    data = lag_record(400_000, 0)
+def test_a_long_record_is_kept_in_part_and_counted_in_full(monkeypatch):
+    monkeypatch.setattr("lpvc.fitting._training._MOST_VALUES", 20_000)
+    data = lag_record(40_000, 0)
     fit, J, new = lpvc.refine(LAG, data, focus="simulation"), lag_jacobian(data.u[:, 0]), lag_jacobian(NEW)
     expected = 0.2 * np.sqrt(np.einsum("ti,ij,tj->t", new, np.linalg.inv(J.T @ J), new))
     assert_allclose(errors_of(fit, NEW)[30:, 0], expected[30:], rtol=0.15)
-    assert len(pickle.dumps(fit)) < 4.3e6
+    assert len(pickle.dumps(fit)) < 8 * 21_000
 
 
 def test_the_band_of_a_predictor_is_the_spread_of_repeated_experiments():

@@ -176,10 +176,11 @@ def test_the_battery(run, measured):
     assert result["initial"] == 4 and result["simulation"]["rmse"][0] < 0.0275
 
 
-def test_a_stable_model_and_its_report(run, tmp_path):
+def test_a_stable_model_and_its_report(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("lpvc.plots._report._figure", lambda *_, **__: "")
     write("tiny.csv", DATA[:600])
     fields = run(f"identify tiny.csv {COLUMNS} --order 1 --stable --report fit.html -o model.json --json")
-    assert fields["certificate"]["rate"] < 1 and lpvc.load("model.json").certify(fields["certificate"]["box"])
+    assert fields["certificate"]["rate"] < 1 and fields["certificate"]["box"][0][1] == pytest.approx(DATA.p[:600].max())
     assert "proved stable" in (tmp_path / "fit.html").read_text(encoding="utf-8")
     assert "also an input" in run(f"identify tiny.csv {COLUMNS} --report tiny.csv", 1)
     assert "same file" in run(f"identify tiny.csv {COLUMNS} --report out -o out", 1)

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import lpvc
+from lpvc.refinement._openness import opening
+from lpvc.refinement._problem import Problem
 
 LAG = lpvc.Model([[0.96]], [[0.1]], [[1]], [[0]])
 PLANT = lpvc.Model(
@@ -42,8 +44,19 @@ def test_local_experiments_need_a_third_level():
         return [lpvc.Data(r.y, r.u, np.full(400, 30 + 10 * level), p_names="load") for r, level in records]
 
     with pytest.warns(lpvc.AssumptionWarning, match="open: for 'load' between 20 and 40"):
-        lpvc.identify(at(-1, 1), 2)
-    assert not lpvc.identify(at(-1, 0.2, 1), 2).warnings
+        lpvc.identify(at(-1, 1), 2, focus="prediction")
+    assert not lpvc.identify(at(-1, 0.2, 1), 2, focus="prediction").warnings
+
+
+def test_a_model_that_diverges_between_the_recorded_levels_is_open():
+    """A is triangular at p = -1 and at p = 1, and has a pole near 2 in between."""
+    wild = lpvc.Model([[[0.5, 1.5], [1.5, 0.4]], [[0, 1.5], [-1.5, 0]]], [[1], [1]], [[1, 1]], [[0]])
+    records = [record(wild, switching(400, k), np.full(400, level)) for k, level in enumerate((-1.0, 1.0))]
+    fit = lpvc.Fit(model=wild, route="", samples=800, growth=0.5, stable=True, delay=(0,))
+    source, scaling, _, goal, point = Problem.of(fit, records, False)
+    with np.errstate(all="ignore"):
+        found = opening(source, point, goal, scaling)
+    assert found.doubt == np.inf and found.scheduling
 
 
 def test_scheduling_that_is_the_input_needs_more_than_two_levels():

@@ -27,7 +27,15 @@ class Page(HTMLParser):
         self.texts.append(text)
 
 
-def test_a_scheduled_fit(tmp_path):
+@pytest.fixture
+def no_figures(monkeypatch):
+    """They take most of the time."""
+    monkeypatch.setattr("lpvc.plots._report._figure", lambda *_, **__: "")
+
+
+def test_a_scheduled_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr("lpvc.plots._frozen._POINTS", 2)
+    monkeypatch.setattr("lpvc.plots._bands._POLE_DRAWS", 2)
     data = systems.paper_data(1500, 0)
     fit = lpvc.identify(lpvc.Data(data.y, data.u, data.p, y_names=NAME), 3)
     fit.report(tmp_path / "fit.html")
@@ -38,7 +46,7 @@ def test_a_scheduled_fit(tmp_path):
     assert all(link.startswith(("#", "data:")) for link in page.links)
 
 
-def test_a_fit_with_no_records_is_judged_on_those_that_are_passed(tmp_path):
+def test_a_fit_with_no_records_is_judged_on_those_that_are_passed(tmp_path, no_figures):
     fit, test = lpvc.identify_subspace(lag_record(500, 0), 1), lag_record(300, 0, seed=9)
     fit.report(tmp_path / "fit.html", changed := lpvc.Data(test.y + np.roll(test.u, 3), test.u))
     text = Page(tmp_path / "fit.html").text
@@ -46,7 +54,7 @@ def test_a_fit_with_no_records_is_judged_on_those_that_are_passed(tmp_path):
     assert "reasons for care" in text and "the input test failed" in text and "has no band" in text
 
 
-def test_the_flat_end_of_a_step_test_is_not_held_against_the_model(tmp_path):
+def test_the_flat_end_of_a_step_test_is_not_held_against_the_model(tmp_path, no_figures):
     u = np.repeat([0.0, 5.0], [40, 160])
     lpvc.refine(LAG, lpvc.Data(LAG.simulate(u, e=np.random.default_rng(0).normal(0, 0.1, 200)), u)).report(
         tmp_path / "a"

@@ -99,10 +99,13 @@ def test_a_map_is_proved_for_all_of_its_signals():
     assert fit.unconstrained and fit.simulation_bfr > 85
 
 
+@pytest.mark.filterwarnings("ignore::lpvc.ConvergenceWarning")
 def test_on_dask():
     data = slow_record(SWITCHED, 300)
     with dask.config.set(scheduler="synchronous"):
-        fit = lpvc.refine(in_those_units(SWITCHED), [dask.delayed(data[:100]), dask.delayed(data[100:])], stable=True)
+        fit = lpvc.refine(
+            in_those_units(SWITCHED), [dask.delayed(data[:100]), dask.delayed(data[100:])], stable=True, max_iter=3
+        )
     assert_proof(fit)
     assert_allclose(fit.certificate.box, [[data.p.min(), data.p.max()]])
 

@@ -46,6 +46,8 @@ _TIED, _TIE_SAMPLES = 0.05, 512
 # Errors below this, in standard outputs, would leave the open directions to rounding.
 _FLOOR = 1e-6
 _HALVINGS = 8
+# Of the recorded swing. No gain explains a response of this size to signals within the recorded ranges.
+_DIVERGED = 1e6
 # The group of the constant letter's output offsets in a `Layout`.
 _LEVELS = 6
 
@@ -149,7 +151,7 @@ def _sensitivity(records: Records, x0: Array, point: Iterate, goal: Goal) -> Arr
     """The free run's J'J for each sample, with the outputs over their swing. None if it diverges."""
     system, records = point.system, records._replace(y=np.zeros(records.y.shape))
     run = trajectory(records, x0, system, False)
-    if not np.abs(run).max() < 1e100:
+    if not np.abs(run).max() < _DIVERGED:
         return None
     weight = np.diag(1 / np.maximum(run.std(axis=0), _LEAST_SWING))
     sums = normal_equations(Source(records), x0, system, False, goal.output_letters, weight, point.lead)
@@ -181,9 +183,9 @@ def _covariance(source: Source, point: Iterate, goal: Goal) -> Array | None:
 
 
 def _doubt(covariance: Array | None, sensitivity: Array | None) -> float:
-    """The root mean square of the standard error, or NaN where a run diverges, which other warnings are for."""
+    """The root mean square of the standard error. It is infinite for a run that diverges."""
     if covariance is None or sensitivity is None:
-        return math.nan
+        return math.nan if covariance is None else math.inf
     return math.sqrt(max(np.sum(covariance * sensitivity), 0))
 
 
