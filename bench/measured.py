@@ -84,6 +84,21 @@ def self_scheduled_tanks() -> Iterator[Row]:
     yield Row(f"tanks, the median of all {len(ranked)}", median, " V", detail=f"quartiles {low:.3f} and {high:.3f} V")
 
 
+def mirror_records(part: str) -> list[lpvc.Data]:
+    files = map(np.load, sorted(_folder().glob(f"mirror/{part}_*.npz")))
+    return [lpvc.Data(arrays["y"], arrays["u"]) for arrays in files]
+
+
+def mirror() -> Iterator[Row]:
+    """With the defaults. The score is the mean over the outputs and the test records."""
+    for order, most in ((28, 60), (None, 300)):
+        fit, seconds = timed(partial(lpvc.identify, mirror_records("train"), order))
+        errors = [lpvc.validate(fit.model, test, initial=100).simulation.rmse for test in mirror_records("test")]
+        job, detail = f"mirror, order {order or 'left out'}", f"order {fit.order}, {len(fit.warnings)} warnings"
+        yield Row(job, 1e6 * np.mean(errors), " µm", most=0.114, detail=detail)
+        yield Row(f"{job}, time", seconds, " s", most=most)
+
+
 def pendulum() -> Iterator[Row]:
     scores, sinc = [], [lpvc.OutputFunction(lambda y: np.sinc(y / np.pi))]
     for seed in range(10):
@@ -94,4 +109,4 @@ def pendulum() -> Iterator[Row]:
     yield Row(job, min(scores), least=90, detail=f"median {np.median(scores):.2f}")
 
 
-CASES = [battery, silverbox, tanks, self_scheduled_tanks, pendulum]
+CASES = [battery, silverbox, tanks, self_scheduled_tanks, mirror, pendulum]

@@ -16,6 +16,7 @@ from pathlib import Path
 SUITES = (
     "speed",
     "scaling",
+    "default_call",
     "paper",
     "accuracy",
     "logged",
@@ -38,11 +39,13 @@ def main() -> None:
     parser.add_argument("--json", type=Path, default=Path("bench.json"), help="where the results go")
     parser.add_argument("--chart", type=Path, help="an image of the speed ratios to write")
     parser.add_argument("--peer", metavar="PYTHON", help="an interpreter that has jax-sysid")
+    parser.add_argument("--release", metavar="PYTHON", help="an interpreter that has lpvc f42bde1")
     options = parser.parse_args()
 
     # Before NumPy loads: both sides of each comparison get one thread.
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
     os.environ["LPVC_PEER"] = options.peer or os.environ.get("LPVC_PEER", "")
+    os.environ["LPVC_RELEASE"] = options.release or ""
     sys.path.insert(1, str(Path(__file__).parents[1] / "tests"))
     import harness
 

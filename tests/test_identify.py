@@ -1,5 +1,7 @@
 """The front door, the subspace method and the refinement, against known systems."""
 
+import contextlib
+import re
 import signal
 import subprocess
 import sys
@@ -193,6 +195,16 @@ def test_nothing_is_printed_unless_a_progress_bar_is_asked_for(capsys):
     lpvc.identify(systems.paper_data(1000, 0), 3, progress=True)
     printed = capsys.readouterr()
     assert "steps" in printed.err and not printed.out
+
+
+def test_the_progress_names_what_is_tried_and_the_best_fit_so_far(monkeypatch):
+    labels = []
+    shown = contextlib.nullcontext(lambda amount, label: labels.append(label))
+    monkeypatch.setattr("lpvc.search._identify.progress_bar", lambda *given: shown)
+    fit = lpvc.identify(systems.paper_data(5000, 0), progress=True)
+    assert any(label.startswith("trying order 4; best so far: order 3") for label in labels)
+    score = re.fullmatch(r"refining on all samples: order 3, BFR (.*) one step ahead", labels[-1])[1]
+    assert float(score) == pytest.approx(fit.prediction_bfr.item(), abs=0.1)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

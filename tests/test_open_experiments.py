@@ -6,6 +6,7 @@ import pytest
 import lpvc
 from lpvc.refinement._openness import opening
 from lpvc.refinement._problem import Problem
+from lpvc.signals._data import as_records
 
 LAG = lpvc.Model([[0.96]], [[0.1]], [[1]], [[0]])
 PLANT = lpvc.Model(
@@ -53,7 +54,7 @@ def test_a_model_that_diverges_between_the_recorded_levels_is_open():
     wild = lpvc.Model([[[0.5, 1.5], [1.5, 0.4]], [[0, 1.5], [-1.5, 0]]], [[1], [1]], [[1, 1]], [[0]])
     records = [record(wild, switching(400, k), np.full(400, level)) for k, level in enumerate((-1.0, 1.0))]
     fit = lpvc.Fit(model=wild, route="", samples=800, growth=0.5, stable=True, delay=(0,))
-    source, scaling, _, goal, point = Problem.of(fit, records, False)
+    source, scaling, _, goal, point = Problem.of(fit, as_records(records), False)
     with np.errstate(all="ignore"):
         found = opening(source, point, goal, scaling)
     assert found.doubt == np.inf and found.scheduling

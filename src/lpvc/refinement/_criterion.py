@@ -62,15 +62,18 @@ def _solve_each(information: Array, precision: Array, damping: float, right: Arr
 
 
 class Criterion:
-    """For systems of one shape on one source. `memory` is how many samples are worth one independent one."""
+    """For systems of one shape on one source. `memory` is how many samples are worth one independent one.
 
-    def __init__(self, source: Source, like: System, goal: Goal) -> None:
+    Unless it `is_exact`, J'J may come from some stretches of the records.
+    """
+
+    def __init__(self, source: Source, like: System, goal: Goal, is_exact: bool = True) -> None:
         self.source, self.goal, self.samples = source, goal, int(source.lengths.sum())
         self.layout = Layout(like, goal.predict, goal.output_letters)
         self.free = np.flatnonzero((goal.moves == "all") | (self.layout.is_gain == (goal.moves == "gain")))
         self.groups = self.layout.groups[self.free]
         self.precisions, self.memory = np.zeros(len(self.free)), 1.0
-        self.sketch: Sketch | None = None  # without one, J'J is exact
+        self.sketch = Sketch(source, goal.predict, len(self.layout.groups), is_exact)
         self._floor = goal.floor**2 * np.eye(like.ny)
         self._rest = AtRest(source, like, goal.predict) if goal.at_rest else None
 
@@ -119,7 +122,7 @@ class Criterion:
         return np.tril(np.linalg.inv(noise_root(point.covariance + self._floor)))
 
     def has_cheap_slopes(self, system: System) -> bool:
-        return bool(self.sketch and not self._rest and self.sketch.has_cheap_slopes(system))
+        return not self._rest and self.sketch.has_cheap_slopes(system)
 
     def slopes(self, point: Iterate, source: Source | None = None) -> Slopes:
         """The last column of the equations, or the share that other records would have in it."""
@@ -131,8 +134,7 @@ class Criterion:
         # The kernel skips a weight of 1.
         size = weight[0, 0]
         arguments = point.system, self.goal.predict, self.goal.output_letters, weight / size, point.lead
-        plan = self.sketch.plan(point.system) if self.sketch else None
-        modes = self.sketch.modes(point.system) if self.sketch else None
+        plan, modes = self.sketch.plan(point.system), self.sketch.modes(point.system)
         if modes:
             sums = self.source.run(modal_equations, point.x0, modes, *arguments)
         elif head:
@@ -178,7 +180,7 @@ class Quadratic:
         if criterion.goal.moves == "gain":
             return np.zeros((len(criterion.free),) * 2)
         flat = criterion.layout.flat_directions(self._point.system)[:, criterion.free]
-        return (_middle(np.diag(self._equations.gram)) + 10 * criterion.precisions.max()) * flat.T @ flat
+        return (_middle(np.diag(self._equations.gram)) + 10 * criterion.precisions.max()) * (flat.T @ flat)
 
     def _reduced(self, damping: float) -> tuple[Array, Array, Array]:
         """J'J and J'e of the parameters with the initial states eliminated, and how those then follow."""
@@ -199,7 +201,9 @@ class Quadratic:
         information, gradient, follow = self._reduced(damping)
         gradient = gradient - criterion.precisions * self._vector
         diagonal = criterion.precisions + damping * self.curvature
-        step = solve_scaled(information + self.stiffness + np.diag(diagonal), gradient)
+        damped = information + self.stiffness
+        damped.flat[:: len(diagonal) + 1] += diagonal
+        step = solve_scaled(damped, gradient)
         whole = criterion.layout.vector(point.system)
         whole[criterion.free] = self._vector + step
         x0 = point.x0 + follow[..., -1] - follow[..., :-1] @ step

@@ -18,7 +18,6 @@ from lpvc.refinement._criterion import Criterion, Goal, Quadratic
 from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._levenberg_marquardt import LevenbergMarquardt, Proposal
 from lpvc.refinement._secant import Secant
-from lpvc.refinement._sketch import Sketch
 from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import StateMoments, state_moments
 
@@ -61,8 +60,7 @@ class Minimisation:
     def __init__(self, source: Source, start: Iterate, goal: Goal) -> None:
         self.source, self.point, self._goal = source, start, goal
         self.iterations, self.converged = 0, False
-        self._criterion = Criterion(source, start.system, goal)
-        self._sketch = self._criterion.sketch = Sketch(source, goal.predict, len(self._criterion.layout.groups))
+        self._criterion = Criterion(source, start.system, goal, is_exact=False)
         self._secant, self._optimiser = Secant(), LevenbergMarquardt(self._tolerance(1))
         self._rounds, self._round_steps = (_LEARNING_ROUNDS - 1) * bool(goal.priors), 0
         self._quadratic: Quadratic | None = None
@@ -97,7 +95,7 @@ class Minimisation:
         if with_memory or not (self.iterations and self._criterion.has_cheap_slopes(system) and _is_white(moments)):
             self.point, self._quadratic = _whitened(self.point, moments), None
             self._secant.forget()
-            self._sketch.forget_time_constant()
+            self._criterion.sketch.forget_time_constant()
 
     def _projected(self, system: System | None) -> System | None:
         for constraint in self._constraints:
@@ -123,6 +121,10 @@ class Minimisation:
         if self._optimiser.ratio < _LEAST_RATIO:
             self._secant.forget()
         return goes_on
+
+    @property
+    def parameters(self) -> int:
+        return len(self._criterion.free)
 
     def priors(self) -> tuple[float, ...]:
         return self._criterion.priors()

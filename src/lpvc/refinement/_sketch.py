@@ -52,10 +52,10 @@ class Plan(NamedTuple):
 
 
 class Sketch:
-    """Plans the stretches for one minimisation."""
+    """Chooses how one criterion gets J'J: from all samples, from the modes, or, unless it is exact, from stretches."""
 
-    def __init__(self, source: Source, predict: bool, parameters: int) -> None:
-        self._source, self._predict, self._parameters = source, predict, parameters
+    def __init__(self, source: Source, predict: bool, parameters: int, is_exact: bool = False) -> None:
+        self._source, self._predict, self._parameters, self._is_exact = source, predict, parameters, is_exact
         self._rows, self._turn = float(max(_ROWS_PER_PARAMETER * parameters, _LEAST_ROWS)), 0
         self._warm_up: int | None = None
 
@@ -92,7 +92,9 @@ class Sketch:
 
     def plan(self, system: System) -> Plan | None:
         """None if all samples are about as cheap, or the system schedules itself."""
-        if not self.has_cheap_slopes(system) or not self._pays(system, self._warm_up or _SHORTEST_WARM_UP):
+        if self._is_exact or not self.has_cheap_slopes(system):
+            return None
+        if not self._pays(system, self._warm_up or _SHORTEST_WARM_UP):
             return None
         if self._warm_up is None:
             decay = max(-growth_rate(self._source, system, self._predict), 1 / self._source.lengths.sum())

@@ -45,6 +45,9 @@ _POOR = 0.2
 _LEAST_DRIVE = 1e-12
 # From the minimum on all samples, that on three quarters of them is a step or two away, unless they differ in kind.
 _REFIT_STEPS = 10
+# From so many parameters a step takes a good part of a second. Such a model has few poor minima, as it has states to
+# spare, so the search tries only the start that begins best, and for fewer steps.
+LARGE = 500
 
 
 def _floored(covariance: Array) -> float:
@@ -62,6 +65,10 @@ class Contender:
     delays: Delays
     resolution: Array  # the error that rounding by the sensor gives each output
     minimisation: Minimisation | None = None  # that ended at this point
+
+    def __str__(self) -> str:
+        score = 100 * (1 - np.sqrt(np.diag(self.point.covariance)).mean())
+        return f"order {self.order}, BFR {score:.2f} {'one step ahead' if self.goal.predict else 'simulated'}"
 
     @property
     def system(self) -> System:
@@ -191,9 +198,12 @@ class Contender:
         return bool(shares.max() < _NEARLY_WHITE + 3 * _RESIDUAL_LAGS / len(e))
 
     def _refitted(self, first: Records) -> tuple[System, Array]:
-        """To these first parts of the records. Under white errors the minimum moves so little that one step does."""
+        """To these first parts of the records.
+
+        Under white errors the minimum moves so little that one step does, and a large model can afford no more.
+        """
         records, predict, point = self.records, self.goal.predict, self.point
-        if self.minimisation and self.is_white:
+        if self.minimisation and (self.is_white or self.minimisation.parameters > LARGE):
             last = np.column_stack([first.bounds[:, 1], records.bounds[:, 1]])
             last = last[last[:, 1] > last[:, 0]]
             times = np.union1d(pieces_of(Source(records))[:, 0], last[:, 0])

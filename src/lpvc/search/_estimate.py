@@ -189,7 +189,8 @@ def estimate(given: list[Data], request: Request, notes: Notes, stops_at_spikes:
         skip = 0 if goal.at_rest else max(best.delays, default=0)
         source = Source(delayed(records, scaling, best.delays, skip), threads)
         own = goal._replace(predict=best.goal.predict, bounded=best.stable, priors=best.priors)
-        return source, own, *polish(source, best.system, own, MAX_ITER, lambda: advance(1, "refining"), notes)
+        tick = functools.partial(advance, 1, f"refining on all samples: {best}")
+        return source, own, *polish(source, best.system, own, MAX_ITER, tick, notes)
 
     best = choice.winner
     source, last_goal, point, fields = finished(best)

@@ -14,16 +14,13 @@ from lpvc.model._model import Model
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._source import Source
-from lpvc.search._contender import Contender
+from lpvc.search._contender import LARGE, Contender
 from lpvc.search._race import FULL_STEPS, SECOND_STEPS, Entrant, first_point, race
 from lpvc.search._rule import bar_for, smallest_unbeaten
 from lpvc.search._starts import Named, Starts
 from lpvc.signals._records import Records
 
 _RUNNERS_UP = 2
-# From so many parameters a step takes a good part of a second. Such a model has few poor minima, as it has states to
-# spare, so the search tries only the start that begins best, and for fewer steps.
-_LARGE = 500
 
 
 class SpikesSeen(Exception):
@@ -65,6 +62,7 @@ class Field:
         self._given_up: dict[tuple[int, bool, Delays], Contender] = {}
         self._starts: dict[Delays, Starts] = {}
         self._tried: set[tuple[int, bool, Delays, str]] = set()
+        self._trying = "trying starts"
 
     def records(self, delays: Delays) -> Records:
         setting = self.setting
@@ -91,9 +89,7 @@ class Field:
 
     def is_large(self, order: int) -> bool:
         blank = self.setting.blank
-        return (
-            parameter_count(order, (blank.ny, blank.nu, blank.letters - 1), self.setting.goal.output_letters) > _LARGE
-        )
+        return parameter_count(order, (blank.ny, blank.nu, blank.letters - 1), self.setting.goal.output_letters) > LARGE
 
     def also_rans(self) -> list[Contender]:
         """For the report: the best fit that was given up, at each order that has no contender."""
@@ -115,18 +111,21 @@ class Field:
         keys = {name: self._key(name, start, goal) for name, start in starts.items()}
         fresh, setting = {name: starts[name] for name, key in keys.items() if key not in self._tried}, self.setting
         self._tried.update(keys.values())
-        if len(fresh) > 1 and self.is_large(next(iter(fresh.values())).nx):
+        if not fresh:
+            return []
+        order = next(iter(fresh.values())).nx
+        self._trying = f"trying order {order}{f' and delay {max(self.delays)}' * any(self.delays)}"
+        if len(fresh) > 1 and self.is_large(order):
             source = Source(self.records(self.delays))
             name = min(fresh, key=lambda name: first_point(source, fresh[name], setting.blank, goal).misfit)
             fresh = {name: fresh[name]}
-        return (
-            race(self.records(self.delays), fresh, setting.blank, goal, setting.threads, self.tick, bar)
-            if fresh
-            else []
-        )
+        return race(self.records(self.delays), fresh, setting.blank, goal, setting.threads, self.tick, bar)
 
     def tick(self) -> None:
-        self.setting.advance(1, "trying starts")
+        """Show what is being tried, and the least error so far of the kind that was last fitted."""
+        rivals = self.of(self.contenders[-1].goal.predict) if self.contenders else []
+        best = min(rivals, key=lambda contender: contender.point.misfit, default=None)
+        self.setting.advance(1, f"{self._trying}; best so far: {best}" if best else self._trying)
 
     def _contender(self, entrant: Entrant, goal: Goal) -> Contender:
         return Contender(

@@ -17,7 +17,6 @@ from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import trajectory
 from lpvc.search._contender import Contender
 from lpvc.signals._records import Records
-from lpvc.validation._assumptions import Check
 from lpvc.validation._free_run import check_free_run
 
 # Of the output's deviation: a dead time that explains less is not worth a second call.
@@ -107,8 +106,8 @@ def warn_if_open(source: Source, point: Iterate, goal: Goal, scaling: Scaling, n
         )
 
 
-def _judged(records: Records, point: Iterate, samples: int) -> tuple[tuple[Check, ...], Array, Array]:
-    """Its test, and the mean squares of its errors and of the prediction's, on about so many of the first samples."""
+def warn_of_poor_free_run(records: Records, point: Iterate, samples: int, names: Sequence[str], notes: Notes) -> None:
+    """It is judged on about so many of the first samples."""
     system, count = point.system, int(np.searchsorted(np.cumsum(records.lengths), samples)) + 1
     part = records._replace(bounds=records.bounds[:count]).heads(samples).compacted()
     predicted, simulated = (trajectory(part, point.x0[:count], system, predict) for predict in (True, False))
@@ -117,11 +116,7 @@ def _judged(records: Records, point: Iterate, samples: int) -> tuple[tuple[Check
     )
     run = part._replace(y=part.y - simulated).filled().y
     checks = check_free_run(system, errors, part.y, run)
-    return checks, np.nanmean(simulated**2, axis=0), np.nanmean(predicted**2, axis=0)
-
-
-def warn_of_poor_free_run(records: Records, point: Iterate, samples: int, names: Sequence[str], notes: Notes) -> None:
-    checks, left, unpredictable = _judged(records, point, samples)
+    left, unpredictable = np.nanmean(simulated**2, axis=0), np.nanmean(predicted**2, axis=0)
     failed = (left > _NEARLY_ALL) | ((left > _MUCH) & (left > _PREDICTABLE * unpredictable))
     if checks and not checks[0].passed:
         notes.add(AssumptionWarning(checks[0].message))
