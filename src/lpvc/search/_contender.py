@@ -44,7 +44,7 @@ _POOR = 0.2
 # So little disturbance gives the least gain that makes a predictor stable.
 _LEAST_DRIVE = 1e-12
 # From the minimum on all samples, that on three quarters of them is a step or two away, unless they differ in kind.
-_REFIT_STEPS = 10
+_REFIT_STEPS, _LARGE_REFIT_STEPS = 10, 2
 # From so many parameters a step takes a good part of a second. Such a model has few poor minima, as it has states to
 # spare, so the search tries only the start that begins best, and for fewer steps.
 LARGE = 500
@@ -198,12 +198,9 @@ class Contender:
         return bool(shares.max() < _NEARLY_WHITE + 3 * _RESIDUAL_LAGS / len(e))
 
     def _refitted(self, first: Records) -> tuple[System, Array]:
-        """To these first parts of the records.
-
-        Under white errors the minimum moves so little that one step does, and a large model can afford no more.
-        """
+        """To these first parts of the records. Under white errors the minimum moves so little that one step does."""
         records, predict, point = self.records, self.goal.predict, self.point
-        if self.minimisation and (self.is_white or self.minimisation.parameters > LARGE):
+        if self.minimisation and self.is_white:
             last = np.column_stack([first.bounds[:, 1], records.bounds[:, 1]])
             last = last[last[:, 1] > last[:, 0]]
             times = np.union1d(pieces_of(Source(records))[:, 0], last[:, 0])
@@ -213,7 +210,7 @@ class Contender:
         source = Source(first)
         refit = Minimisation(source, evaluate(source, self.system, point.x0, predict, point.lead), self.goal)
         with contextlib.suppress(np.linalg.LinAlgError):
-            refit.run(_REFIT_STEPS, lambda: None)
+            refit.run(_LARGE_REFIT_STEPS if refit.parameters > LARGE else _REFIT_STEPS, lambda: None)
         return refit.point.system, refit.point.x0
 
     @cached_property

@@ -114,7 +114,7 @@ class Field:
         if not fresh:
             return []
         order = next(iter(fresh.values())).nx
-        self._trying = f"trying order {order}{f' and delay {max(self.delays)}' * any(self.delays)}"
+        self._trying = f"trying order {order}" + (f" and delay {max(self.delays)}" if any(self.delays) else "")
         if len(fresh) > 1 and self.is_large(order):
             source = Source(self.records(self.delays))
             name = min(fresh, key=lambda name: first_point(source, fresh[name], setting.blank, goal).misfit)

@@ -64,7 +64,7 @@ def _findings(errors: Records, lags: int) -> Iterator[_Finding]:
         times = means.times(reach)[:_MOST_BLOCKS]
         count = min(_MOST_REGRESSORS, len(times) // _BLOCKS_PER_REGRESSOR)
         if count:
-            u = standardised(means.u)
+            u = standardised(means.u[: times[-1] + 1])
             regressors = np.concatenate([u[:, times - lag] for lag in range(1, reach + 1)])[:count]
             for output, e in enumerate(means.y[times].T):
                 score, freedom = score_statistic(e - e.mean(), regressors)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ LAGS = 20
 _PRODUCT_LAGS = 3
 _MOST_REGRESSORS = 300
 _SAMPLES = 65_536
+# The regressors of so many samples at a time stay in the cache.
+_PIECE = 2048
 _FALSE_ALARMS = 1e-3
 # An estimated model is never exact, and a long record would show it. So a test
 # fails only if this share of the errors' variance could be explained.
@@ -31,36 +34,42 @@ _MEANINGS = {
 }
 
 
-def _regressors(e: Array, u: Array, p: Array, lags: int, external: int) -> Iterator[tuple[str, list[Array]]]:
-    """Each test's regressors from sample `lags` on, in groups (channels, samples), with the shortest lags first."""
-    end = e.shape[1]
-    e_lags, u_lags, p_lags = ([signal[:, lags - lag : end - lag] for lag in range(lags + 1)] for signal in (e, u, p))
+def _regressors(name: str, signals: tuple[Array, ...], lags: int, external: int) -> list[Array]:
+    """One test's regressors from sample `lags` of e, u and p on, in groups (channels, samples), short lags first."""
+    end = signals[0].shape[1]
+    e_lags, u_lags, p_lags = ([signal[:, lags - lag : end - lag] for lag in range(lags + 1)] for signal in signals)
     # A function of y(t) holds e(t) itself.
     p_lags[0] = p_lags[0][:external]
-    yield "whiteness", e_lags[1:]
-    yield "input", u_lags
-    yield "scheduling", p_lags[: _PRODUCT_LAGS + 1]
+    if name != "products":
+        return {"whiteness": e_lags[1:], "input": u_lags, "scheduling": p_lags[: _PRODUCT_LAGS + 1]}[name]
     products: list[Array] = []
     for lag in range(min(lags, _PRODUCT_LAGS) + 1):
         factors = np.concatenate([u_lags[lag], e_lags[lag]]) if lag else u_lags[0]
         for later in range(lag + 1):
             room = _MOST_REGRESSORS - sum(map(len, products))
             products += [factors * signal for signal in p_lags[later][: max(room, 0) // max(len(factors), 1) + 1]]
-    yield "products", products
+    return products
+
+
+def _moments(rows: Array) -> Array:
+    """The sums of their products, and in a last row their own sums."""
+    return np.vstack([rows @ rows.T, rows.sum(axis=1)])
+
+
+def _score(moments: Array) -> tuple[float, int]:
+    strengths, directions = np.linalg.eigh(moments[:-1])
+    kept = strengths > 1e-9 * strengths[-1]
+    return float(np.sum((moments[-1] @ directions[:, kept]) ** 2 / strengths[kept])), int(kept.sum())
 
 
 def score_statistic(errors: Array, regressors: Array) -> tuple[float, int]:
     """The score statistic, in a form that allows the errors' variance to change, and its degrees of freedom."""
-    terms = regressors * errors
-    strengths, directions = np.linalg.eigh(terms @ terms.T)
-    kept = strengths > 1e-9 * strengths[-1]
-    return float(np.sum((terms.sum(axis=1) @ directions[:, kept]) ** 2 / strengths[kept])), int(kept.sum())
+    return _score(_moments(regressors * errors))
 
 
-def _explained(errors: Array, regressors: Array) -> float:
+def _explained(errors: Array, products: Array, gram: Array) -> float:
     """By least squares. The score statistic gives less where a few errors are large."""
-    products = regressors @ errors
-    return float(products @ np.linalg.lstsq(regressors @ regressors.T, products, rcond=1e-9)[0] / (errors @ errors))
+    return float(products @ np.linalg.lstsq(gram, products, rcond=1e-9)[0] / (errors @ errors))
 
 
 def standardised(signal: Array) -> Array:
@@ -88,23 +97,32 @@ def residual_checks(
     lags = min(lags, int(sample.lengths.max()) // 5)
     times = sample.times(lags)
     e, u, p = map(standardised, sample[:3])
-    # Errors of zero leave out the samples whose lags reach into another record.
-    counted = np.zeros_like(e[:, lags:])
-    counted[:, times - lags] = e[:, times]
-    for name, groups in _regressors(e, u, p, lags, external):
-        regressors = np.concatenate([counted[:0], *groups])[: min(_MOST_REGRESSORS, len(times) // 5)]
-        if not len(regressors):
+    # Weights of zero leave out the samples whose lags reach into another record.
+    counts = np.zeros(e.shape[1] - lags)
+    counts[times - lags] = 1
+    counted, most = e[:, lags:] * counts, min(_MOST_REGRESSORS, len(times) // 5)
+
+    def summed(name: str, weights: Array) -> Array:
+        """For each row of weights, the moments of the regressors times that row."""
+        total: Any = 0
+        for first in range(0, len(counts), _PIECE):
+            window = tuple(signal[:, first : first + _PIECE + lags] for signal in (e, u, p))
+            part = weights[:, first : first + _PIECE]
+            regressors = np.concatenate([part[:0], *_regressors(name, window, lags, external)])[:most]
+            total += np.array([_moments(regressors * row) for row in part])
+        return total
+
+    for name, (subject, advice) in _MEANINGS.items():
+        if not (sums := summed(name, counted)).size:
             continue
         outcomes = []
-        for errors in counted:
-            score, freedom = score_statistic(errors, regressors)
+        for score, freedom in map(_score, sums):
             by_chance = float(chdtri(freedom, _FALSE_ALARMS / len(e))) - freedom if freedom else 1.0
             outcomes.append((max(score - freedom, 0) / len(times), max(by_chance / len(times), least_share)))
         worst = int(np.argmax([share / threshold for share, threshold in outcomes]))
         share, threshold = outcomes[worst]
-        subject, advice = _MEANINGS[name]
         message = f"the errors are unrelated to {subject}"
         if share > threshold and explains:
-            explained = _explained(e[worst, times], regressors[:, times - lags])
+            explained = _explained(counted[worst], sums[worst, -1], summed(name, counts[None])[0, :-1])
             message = f"{explained:.1%} of the errors' variance follows from {subject}, so {advice}"
         yield Check(name, share <= threshold, share, threshold, message)
