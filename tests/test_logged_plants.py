@@ -205,3 +205,17 @@ def test_the_positioning_stage(measured):
         data = lpvc.Data(arrays["y"], arrays["u"])
     fit = lpvc.identify(data, 2, focus="simulation")
     assert fit.stable and fit.simulation_bfr > 90
+
+
+def test_a_noise_model_does_not_stand_in_for_one_of_two_close_modes():
+    """A predictor without that mode leaves errors that pass for pure noise, and misses half of the output."""
+    experiment = plants.experiment(94, 2)
+    fit = lpvc.identify(experiment.data, 6)
+    assert experiment.score(fit.model) > 98 and not fit.warnings
+
+
+def test_states_that_a_sweep_does_not_show_go_to_the_noise():
+    """Two of the five do. A free run would spend the others on this record's noise, and score 79."""
+    experiment = plants.experiment(69, 2)
+    fit = lpvc.identify(experiment.data, 5)
+    assert fit.focus == "prediction" and experiment.score(fit.model) > 95

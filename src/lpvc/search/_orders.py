@@ -10,7 +10,7 @@ from lpvc.search._contender import Contender
 from lpvc.search._dead_time import MOST_DELAY_STATES, tune_delays
 from lpvc.search._field import Field
 from lpvc.search._rates import SLOW
-from lpvc.search._rule import Choice, admissible, choose, smallest_unbeaten
+from lpvc.search._rule import Choice, admissible, choose, leans_little_on_y, smallest_unbeaten
 from lpvc.search._starts import Named, with_noise_states
 
 _HIGHEST_ORDER = 40
@@ -217,6 +217,17 @@ class Search:
                 self._try(best.order, predict)
         self._tune(field.best(predict, best.order))
 
+    def _give_spare_states_to_the_noise(self, order: int, plant: Contender) -> None:
+        """Left to a free run, states that the plant does not need would fit what only this record has."""
+        field = self._field
+        while plant.order > 1 and not field.is_large(plant.order):
+            field.enter(field.starts.from_above(plant.system, False), False)
+            if not (smaller := field.best(False, plant.order - 1)) or smallest_unbeaten([smaller, plant]) is plant:
+                break
+            plant = smaller
+        if plant.order < order:
+            field.enter(with_noise_states(plant, order), True)
+
     def _first_look(self) -> int | None:
         """The order at which the prediction error alone leaves pure noise, if the likeliest starts get there."""
         field, starts = self._field, self._field.starts
@@ -235,6 +246,10 @@ class Search:
             self._visit(leader.order, True)
         return leader.order if leader and self._is_solved(True) else None
 
+    def _runs_freely(self) -> bool:
+        """Whether a predictor that leaves pure noise needs no fit to the free run beside it."""
+        return any(c.exact or (c.complete and leans_little_on_y(c)) for c in self._field.of(True, self._field.order))
+
     def _shows_at_full_rate(self) -> bool:
         """At the pace where plants begin to count as slow, the last samples still do if they show the inputs."""
         starts = self._field.starts
@@ -246,7 +261,7 @@ class Search:
             self._cover_dead_times(False)
         elif not setting.blank.nu:
             self._cover(field.order or field.starts.likely_order(True), True)
-        elif self._shows_at_full_rate() and (solved := self._first_look()):
+        elif self._shows_at_full_rate() and (solved := self._first_look()) and self._runs_freely():
             self._cover(solved, True)
         else:
             # The free run has fewer poor minima, and its winner then only needs a noise model.
@@ -256,6 +271,8 @@ class Search:
             # Feedback biases the free run's dead time too.
             self._is_open = bool(self._guess) and not trusted
             self._cover(plant.order if plant else 1, True, plant.order if plant and trusted else 1)
+            if field.order and plant and plant.delays == field.delays and not self._is_solved(True):
+                self._give_spare_states_to_the_noise(field.order, plant)
         eligible = [contender for contender in field.contenders if field.order in (None, contender.order)]
         if not eligible:
             raise IdentificationError(

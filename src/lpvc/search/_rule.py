@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from lpvc.search._contender import Contender
 
 # On top of Akaike's price of 1 for each parameter, in units of log likelihood. A spare mode is free to go to
@@ -112,13 +114,14 @@ def smallest_unbeaten(contenders: Sequence[Contender], confirmed: bool = True) -
 
 def _defence(predictor: Contender, free_run: Contender, feedback: bool) -> str | None:
     """Why a prediction-error fit may stand beside the best free-run fit, if it may."""
-    if predictor.complete:
-        return "its prediction errors are pure noise"
     excess, ny = predictor.free_run_misfit - free_run.free_run_misfit, free_run.system.ny
-    if not predictor.stable:
-        return "the plant is unstable" if excess < -_CLEAR_GAIN else None
     # By this much the free-run fit would beat even the true plant on its own record.
     chance = _parameters(free_run, free_run.order) / (2 * free_run.independent_samples)
+    # A noise model can stand in for a lightly damped mode, and still leave errors that pass for pure noise.
+    if predictor.complete and (feedback or not predictor.stable or excess <= chance + _CLEAR_GAIN):
+        return "its prediction errors are pure noise"
+    if not predictor.stable:
+        return "the plant is unstable" if excess < -_CLEAR_GAIN else None
     if excess <= chance and predictor.order <= free_run.order + max(ny, _NOISE_STATES):
         return "it runs freely about as well as any"
     if feedback and chance < excess <= chance + _FEEDBACK_ALLOWANCE * ny * float(free_run.free_run_errors.mean()):
@@ -130,6 +133,11 @@ def admissible(predictors: Sequence[Contender], free_run: Contender, feedback: b
     """Of the best at each size, those that may stand beside the best free-run fit, and why."""
     best = {(c.order, _size(c)): c for c in sorted(predictors, key=lambda contender: -contender.misfit)}
     return {predictor: defence for predictor in best.values() if (defence := _defence(predictor, free_run, feedback))}
+
+
+def leans_little_on_y(predictor: Contender) -> bool:
+    """Whether its free run is so close to its predictions that no other could halve the error."""
+    return bool((predictor.free_run_errors < math.exp(2 * _CLEAR_GAIN) * np.diag(predictor.point.covariance)).all())
 
 
 def has_lost_its_free_run(chosen: Contender, refined: Contender) -> bool:
