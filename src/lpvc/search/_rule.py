@@ -118,7 +118,7 @@ def _defence(predictor: Contender, free_run: Contender, feedback: bool) -> str |
     # By this much the free-run fit would beat even the true plant on its own record.
     chance = _parameters(free_run, free_run.order) / (2 * free_run.independent_samples)
     # A noise model can stand in for a lightly damped mode, and still leave errors that pass for pure noise.
-    if predictor.complete and (feedback or not predictor.stable or excess <= chance + _CLEAR_GAIN):
+    if predictor.complete and (feedback or not predictor.stable or excess <= chance + ny * _CLEAR_GAIN):
         return "its prediction errors are pure noise"
     if not predictor.stable:
         return "the plant is unstable" if excess < -_CLEAR_GAIN else None
