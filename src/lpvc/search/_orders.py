@@ -1,4 +1,4 @@
-"""Which starts are tried, and at which orders. The search ends once the errors are pure noise, or stop falling."""
+"""Which orders and dead times are tried. The search ends once the errors are pure noise, or stop falling."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from lpvc.search._contender import Contender
 from lpvc.search._dead_time import MOST_DELAY_STATES, tune_delays
 from lpvc.search._field import Field
 from lpvc.search._rates import SLOW
-from lpvc.search._rule import Choice, admissible, choose, leans_little_on_y, smallest_unbeaten
-from lpvc.search._starts import Named, with_noise_states
+from lpvc.search._rule import Choice, choose, leans_little_on_y
+from lpvc.search._trials import Trials
 
 _HIGHEST_ORDER = 40
 # A mode takes two states, and the first of them alone may gain nothing.
@@ -25,67 +25,10 @@ class Search:
 
     def __init__(self, field: Field, guess: Delays | None, is_prompt: bool = False) -> None:
         self._field, self._guess, self._setting = field, guess, field.setting
+        self._trials = Trials(field)
         self._is_prompt = is_prompt  # whether each input shows within a sample or two, however slow the plant is
         self._tuned: list[Contender] = []
         self._is_open = False  # whether the dead time moves with the order
-
-    def _neighbours(self, order: int, predict: bool, quick: bool = False) -> Named:
-        field = self._field
-        below, above = field.best(predict, order - 1), field.best(predict, order + 1)
-        starts = field.starts.from_above(above.system, predict) if above else {}
-        if below and not (quick and field.solution(predict) and not below.complete):
-            return starts | field.starts.from_below(below.system, only_fast=quick and below.complete)
-        return starts | field.starts.from_below(self._setting.blank) if order == 1 and not quick else starts
-
-    def _try_free_run(self, order: int) -> None:
-        field, starts = self._field, self._field.starts
-        named = starts.from_lower_rates(order) | self._neighbours(order, False)
-        if predictor := field.best(True, order):
-            named[f"{predictor.start}, one step ahead"] = predictor.system
-        if starts.pace <= SLOW or self._setting.blank.functions:
-            named |= starts.from_covariances(order) | starts.from_subspaces(order)
-        field.enter(named, False)
-
-    def _try_prediction(self, order: int) -> None:
-        """Ever costlier kinds of start, until one leaves pure noise."""
-        field, starts, plant = self._field, self._field.starts, self._field.best(False, self._field.order)
-        if (solution := field.solution(True)) and solution.order != order:
-            # The covariances show a weak state as well as a fit does. A subspace model may miss it.
-            near = {} if starts.from_covariances(order) else self._neighbours(order, True, quick=True)
-            field.enter(starts.likeliest(order) | near, True)
-        elif solution:
-            field.enter(self._neighbours(order, True, quick=True), True)
-        elif plant and plant.order <= order:
-            field.enter(with_noise_states(plant, order), True)
-        else:
-            field.enter(starts.likeliest(order) | self._neighbours(order, True, quick=True), True)
-        if plant and field.is_large(order) and not (self._setting.feedback or plant.is_poor):
-            return
-        if not (self._is_solved(True) or starts.is_slow):
-            field.enter(starts.from_subspaces(order) | self._neighbours(order, True), True)
-        doubted = plant and (self._setting.feedback or plant.misses_inputs or plant.is_poor)
-        if (doubted or not self._setting.blank.nu) and not self._is_solved(True):
-            self._try_far_ahead(order)
-
-    def _try_far_ahead(self, order: int) -> None:
-        """A lower rate's gain, held fixed, predicts a block ahead. That suits feedback and unstable plants."""
-        field, goal = self._field, self._setting.goal._replace(predict=True, moves="plant")
-        entrants = field.race(field.starts.from_lower_rates(order), goal)
-        field.enter({entrant.name: entrant.point.system for entrant in entrants} | self._neighbours(order, True), True)
-
-    def _is_solved(self, predict: bool) -> bool:
-        return any(contender.complete for contender in self._field.of(predict, self._field.order))
-
-    def _leader(self, predict: bool) -> Contender | None:
-        field = self._field
-        rivals, plant = field.of(predict, field.order), field.best(False, field.order)
-        if predict and plant and self._setting.focus == "auto":
-            # If none may stand beside the free run, the search stays near that one's order.
-            return smallest_unbeaten(list(admissible(rivals, plant, self._setting.feedback)) or [plant], False)
-        return smallest_unbeaten(rivals, False) if rivals else None
-
-    def _try(self, order: int, predict: bool) -> None:
-        (self._try_prediction if predict else self._try_free_run)(order)
 
     def _tune(self, contender: Contender | None) -> None:
         """Enter it again at its best dead time."""
@@ -100,17 +43,17 @@ class Search:
             field.delays = tuned.delays
             field.enter({f"{tuned.start}, at another dead time": tuned.system}, predict)
             if (field.best(predict, tuned.order) or tuned).misses_inputs:
-                self._try(tuned.order, predict)
+                self._trials.make(tuned.order, predict)
         self._tuned += field.of(predict, tuned.order)
 
     def _visit(self, order: int, predict: bool) -> None:
         """While the dead time is open, an order that leads or lies below the leader gets its own best one."""
         field = self._field
-        self._try(order, predict)
-        leader = self._leader(predict)
+        self._trials.make(order, predict)
+        leader = self._trials.leader(predict)
         if self._is_open and leader and order <= leader.order:
             self._tune(field.best(predict, order))
-            leader = self._leader(predict) or leader
+            leader = self._trials.leader(predict) or leader
             field.delays, self._is_open = leader.delays, any(leader.delays)
 
     def _is_possible(self, order: int) -> bool:
@@ -127,13 +70,13 @@ class Search:
     def _at_order(self, order: int, predict: bool) -> None:
         self._visit(order, predict)
         leader = self._field.best(predict, order)
-        if not leader or self._is_solved(predict) or (self._field.is_large(order) and not leader.is_poor):
+        if not leader or self._trials.is_solved(predict) or (self._field.is_large(order) and not leader.is_poor):
             return
         if leader.misses_inputs or not self._field.starts.is_slow:
             # A detour through the neighbouring orders often leaves a local minimum.
             for neighbour in filter(self._is_possible, (order - 1, order + 1)):
-                self._try(neighbour, predict)
-            self._field.enter(self._neighbours(order, predict), predict)
+                self._trials.make(neighbour, predict)
+            self._field.enter(self._trials.neighbours(order, predict), predict)
             self._visit(order, predict)
 
     def _walk(self, first: int, predict: bool, lowest: int = 1) -> None:
@@ -144,7 +87,7 @@ class Search:
         while order:
             self._visit(order, predict)
             visited.add(order)
-            if not (best := self._leader(predict)) or any(best.delays) != any(self._field.delays):
+            if not (best := self._trials.leader(predict)) or any(best.delays) != any(self._field.delays):
                 return
             # What else a free run leaves is for the noise model.
             explained = best.complete or best.at_resolution or not (predict or best.misses_inputs)
@@ -154,7 +97,7 @@ class Search:
                     order, visited = min(further, _HIGHEST_ORDER), set()
                     continue
             if not explained and best.order == order - 1 and best.goal.predict == predict:
-                self._field.enter(self._neighbours(best.order, predict), predict)
+                self._field.enter(self._trials.neighbours(best.order, predict), predict)
             reach = 1 if best.complete or best.at_resolution else _PATIENCE
             # Once an error is negligible, there is nothing left for further states to gain.
             higher = range(
@@ -171,7 +114,7 @@ class Search:
                 (n for n in wanted if n not in visited and lowest <= n <= _HIGHEST_ORDER and self._is_possible(n)), None
             )
         if best and not best.exact and not self._field.starts.is_slow:
-            self._field.enter(self._neighbours(best.order, predict, quick=best.complete), predict)
+            self._field.enter(self._trials.neighbours(best.order, predict, quick=best.complete), predict)
 
     def _cover(self, first: int, predict: bool, lowest: int = 1) -> None:
         if self._field.order:
@@ -191,7 +134,7 @@ class Search:
             field.delays = min(shares, key=lambda delays: field.starts_at(delays).outlook[0])
         self._is_open = bool(self._guess) and any(field.delays)
         self._cover(field.order or field.starts.likely_order(predict), predict)
-        if self._guess and (best := self._leader(predict)) and not best.exact:
+        if self._guess and (best := self._trials.leader(predict)) and not best.exact:
             self._is_open = not any(best.delays)
             if any(best.delays) and not field.order:
                 # One more state may do what the dead time does.
@@ -200,33 +143,22 @@ class Search:
             elif self._is_open:
                 for order in [best.order] if field.order else range(max(best.order - 3, 1), best.order + 1):
                     self._tune(field.best(predict, order))
-                if any((best := self._leader(predict) or best).delays):
+                if any((best := self._trials.leader(predict) or best).delays):
                     field.delays = best.delays
                     self._cover(best.order, predict)
         self._try_other_dead_times(predict)
-        self._is_open, field.delays = False, (self._leader(predict) or field).delays
+        self._is_open, field.delays = False, (self._trials.leader(predict) or field).delays
 
     def _try_other_dead_times(self, predict: bool) -> None:
         """A fast pole trades against a dead time, and a line search cannot bring back one that it has given up."""
-        field, best = self._field, self._leader(predict)
+        field, best = self._field, self._trials.leader(predict)
         if best is None or best.complete or not (self._guess and any(best.delays)):
             return
         for quarters in (3, 5):
             field.delays = tuple(min(quarters * delay // 4, field.longest_delay) for delay in best.delays)
             if sum(field.delays) <= MOST_DELAY_STATES:
-                self._try(best.order, predict)
+                self._trials.make(best.order, predict)
         self._tune(field.best(predict, best.order))
-
-    def _give_spare_states_to_the_noise(self, order: int, plant: Contender) -> None:
-        """Left to a free run, states that the plant does not need would fit what only this record has."""
-        field = self._field
-        while plant.order > 1 and not field.is_large(plant.order):
-            field.enter(field.starts.from_above(plant.system, False), False)
-            if not (smaller := field.best(False, plant.order - 1)) or smallest_unbeaten([smaller, plant]) is plant:
-                break
-            plant = smaller
-        if plant.order < order:
-            field.enter(with_noise_states(plant, order), True)
 
     def _first_look(self) -> int | None:
         """The order at which the prediction error alone leaves pure noise, if the likeliest starts get there."""
@@ -236,15 +168,15 @@ class Search:
         orders = [first] if field.order else [*(first // k for k in (4, 2) if first // k > 2), first]
         for order in orders:
             field.look(starts.likeliest(order))
-            if self._is_solved(True):
+            if self._trials.is_solved(True):
                 return order
             # It is too low where the last states are weak, and they then leave the errors nearly white.
-            leader = self._leader(True)
+            leader = self._trials.leader(True)
             climbs = leader and not field.order and first <= order < leader.order + _PATIENCE
             orders += [order + 1] * bool(climbs and self._is_possible(order + 1))
-        if (leader := self._leader(True)) and not starts.is_slow:
+        if (leader := self._trials.leader(True)) and not starts.is_slow:
             self._visit(leader.order, True)
-        return leader.order if leader and self._is_solved(True) else None
+        return leader.order if leader and self._trials.is_solved(True) else None
 
     def _runs_freely(self) -> bool:
         """Whether a predictor that leaves pure noise needs no fit to the free run beside it."""
@@ -271,8 +203,8 @@ class Search:
             # Feedback biases the free run's dead time too.
             self._is_open = bool(self._guess) and not trusted
             self._cover(plant.order if plant else 1, True, plant.order if plant and trusted else 1)
-            if field.order and plant and plant.delays == field.delays and not self._is_solved(True):
-                self._give_spare_states_to_the_noise(field.order, plant)
+            if field.order and plant and plant.delays == field.delays and not self._trials.is_solved(True):
+                self._trials.give_spare_states_to_the_noise(field.order, plant)
         eligible = [contender for contender in field.contenders if field.order in (None, contender.order)]
         if not eligible:
             raise IdentificationError(

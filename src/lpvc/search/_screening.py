@@ -57,9 +57,8 @@ class Screening:
             for found in frozen_stretches(column)
         ]
         self._wild, self._spikes = wild, np.zeros_like(wild)
-        self.weight_of_change = np.zeros(
-            y.shape[1]
-        )  # its errors' share of each output's variance, in the last revision
+        # The share of each output's variance that lies in the samples which the last revision changed.
+        self.weight_of_change = np.zeros(y.shape[1])
         self._drives = self._unanswered(np.hstack([self._apart(s, _ABSURD) for s in (self._all.u, self._all.p)]))
 
     @staticmethod
