@@ -226,3 +226,12 @@ lpvc.refine(start, data, workers={workers}, progress=True)
             assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+def test_a_free_run_that_follows_the_noise_is_not_taken():
+    """Here it beats the true plant on its own record, and then scores 98.8. No stable predictor leaves pure noise."""
+    rng = np.random.default_rng([1000, 5])
+    data = systems.respond(systems.VERDULT, *systems.verdult_signals(1000, rng), rng)
+    fit = lpvc.identify(data, systems.VERDULT.order)
+    assert fit.focus == "prediction"
+    assert systems.fresh_bfr(fit.model, systems.VERDULT, *systems.verdult_signals(10_000, rng)) > 99.4

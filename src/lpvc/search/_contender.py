@@ -185,10 +185,15 @@ class Contender:
         """Output by output, as a user judges it. Errors that are `_CLOSE` already cannot fall much further."""
         return float(np.log(self.free_run_errors + _CLOSE**2).sum()) / 2
 
+    @property
+    def has_slow_errors(self) -> bool:
+        """Whether they count as fewer than half as many samples."""
+        return bool(self.independent_samples < self.records.measured().mean() / 2)
+
     @cached_property
     def is_white(self) -> bool:
-        """Roughly so: the errors count as half as many samples or more, and do not ring."""
-        if self.independent_samples < self.records.measured().mean() / 2:
+        """Roughly so: the errors are not slow, and do not ring."""
+        if self.has_slow_errors:
             return False
         e = self.residuals.y[:_WHITENESS_SAMPLES]
         products = np.array(

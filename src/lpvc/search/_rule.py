@@ -84,6 +84,9 @@ def _is_worth_more(larger: Contender, smaller: Contender, confirmed: bool) -> bo
     evidence = gain * larger.independent_samples
     if evidence <= price and not (2 * evidence > price and smaller.misses_inputs and not larger.misses_inputs):
         return False
+    # A scheduled free run can spend states on the noise until its errors are white, and then fails on new samples.
+    if confirmed and gain < _CLEAR_GAIN and larger.held_out_misfit > smaller.held_out_misfit + _CLEAR_GAIN:
+        return False
     if smaller.at_resolution:
         return gain > _CLEAR_GAIN
     if larger.complete:
@@ -122,6 +125,10 @@ def _defence(predictor: Contender, free_run: Contender, feedback: bool) -> str |
         return "its prediction errors are pure noise"
     if not predictor.stable:
         return "the plant is unstable" if excess < -_CLEAR_GAIN else None
+    # A plant's own free run has slow errors where the noise drives it. A fit that leaves none has followed that noise.
+    followed = not free_run.has_slow_errors and predictor.misfit < free_run.misfit
+    if chance < excess <= ny * _CLEAR_GAIN and followed and predictor.is_white and not predictor.misses_inputs:
+        return "a fit to the free run would follow the noise"
     if excess <= chance and predictor.order <= free_run.order + max(ny, _NOISE_STATES):
         return "it runs freely about as well as any"
     if feedback and chance < excess <= chance + _FEEDBACK_ALLOWANCE * ny * float(free_run.free_run_errors.mean()):
