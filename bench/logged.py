@@ -1,6 +1,6 @@
 """Plants as they are really logged: the 100 random continuous-time plants of tests/plants.py.
 
-The defaults were tuned on families 0 and 1. These rows use family 2.
+The defaults were tuned on families 0 to 2. These rows use family 3.
 """
 
 import functools
@@ -15,7 +15,7 @@ from harness import Row, duration, timed
 
 import lpvc
 
-_FAMILY = 2
+_FAMILY = 3
 
 
 class Outcome(NamedTuple):

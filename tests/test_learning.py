@@ -17,6 +17,7 @@ from lpvc.model._network import Network
 from lpvc.model._system import System
 from lpvc.refinement import _contraction
 from lpvc.signals._records import Records
+from lpvc.signals._shuffling import new_experiment
 
 
 def corners(A):
@@ -165,7 +166,7 @@ def test_the_first_starts_are_doubled_for_a_poor_linear_fit_and_most_keep_a_cert
 @pytest.mark.parametrize(("samples", "expected"), [(500, 4000), (2000, 8192), (9000, 9000)])
 def test_the_new_input_is_longer_and_made_of_rescaled_stretches(samples, expected):
     records = Records.of([lpvc.Data(np.zeros(samples), np.ones(samples), np.arange(samples))])
-    new = _agreement._new_experiment(records, np.random.default_rng(0))
+    new = new_experiment(records, np.random.default_rng(0))
     assert expected <= new.samples < expected + samples / 9
     assert 1 / 1.2 <= new.u.min() < 0.9 and 1.1 < new.u.max() <= 1.2
     stretches = 1 + np.sum(abs(np.diff(new.p[:, 0])) != 1)

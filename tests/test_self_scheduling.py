@@ -124,3 +124,12 @@ def test_a_flexible_model_of_the_short_tanks_record_stays_bounded(measured):
     fit = lpvc.identify(training, 3, focus="simulation", self_scheduling=[lpvc.OutputFunction(np.positive)])
     assert fit.stable and fit.prediction_bfr > 95
     assert max(np.abs(fit.model.simulate(record.u)).max() for record in (training, test)) < 1.5 * training.y.max()
+
+
+@pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
+def test_a_model_that_runs_away_on_the_records_own_stretches_in_another_order_loses(measured):
+    """The closest fit of this shape is bounded on the record both ways, and misses the test by hundreds of volts."""
+    training, test = (systems.tanks(measured, part, True) for part in ("Est", "Val"))
+    root = lpvc.OutputFunction(lambda y: np.sqrt(np.abs(y)))
+    model = lpvc.identify(training, 3, focus="simulation", self_scheduling=[root]).model
+    assert lpvc.validate(model, test, initial=50).simulation.rmse < 1

@@ -17,6 +17,7 @@ from lpvc.learning._member import Member
 from lpvc.learning._rule import ALIKE, FAR_WORSE, blurred, ranked
 from lpvc.refinement._trajectory import trajectory
 from lpvc.signals._records import Records, bounds_of
+from lpvc.signals._shuffling import new_experiment
 
 # Fewer than three fits have no useful median, and those after the ninth hardly move it.
 _LEAST_PEERS, _MOST_PEERS = 3, 9
@@ -25,26 +26,9 @@ _BLUR_SHARE = 0.25
 # Where fits differ by more than their errors, those without a certificate differ most. A certificate is then
 # worth this factor on the error, with so many times the blur.
 _LITTLE, _PROOF_BLUR = 1.2, 2.0
-# The new input is so many times as long as the record, as far as that stays within so many samples.
-_LONGER, _MOST_SAMPLES = 8, 8192
-# It is made of stretches of about a tenth of a record, which is long enough to keep the input's spectrum.
-_STRETCHES = 10
-# Each is scaled by up to this factor either way, as the next experiment may be a little larger.
-_SCALE = 1.2
 # From one of the peers, their median is this near.
 _STEPS = 50
 _FAR = 1e6
-
-
-def _new_experiment(records: Records, rng: np.random.Generator) -> Records:
-    """Stretches of the recorded u and p, in a new order and half of them backward, as one record with y = 0."""
-    samples = max(min(_LONGER * records.samples, _MOST_SAMPLES), records.samples)
-    width = int(records.lengths.max()) // _STRETCHES + 1
-    u, p = records.joined(records.u), records.joined(records.p)
-    firsts = rng.integers(len(u) - width + 1, size=-(-samples // width))
-    times = np.concatenate([np.arange(first, first + width)[:: rng.choice((-1, 1))] for first in firsts])
-    scales = np.repeat(_SCALE ** rng.uniform(-1, 1, len(firsts)), width)[:, None]
-    return Records(np.zeros((len(times), records.sizes[0])), scales * u[times], p[times], bounds_of([len(times)]))
 
 
 def _run(member: Member, new: Records) -> Array:
@@ -93,7 +77,7 @@ class Jury:
     def __init__(self, records: Records, linear: Member, rng: np.random.Generator) -> None:
         self._records, self._new, self._linear, self._ny = (
             records,
-            _new_experiment(records, rng),
+            new_experiment(records, rng),
             linear,
             linear.system.ny,
         )

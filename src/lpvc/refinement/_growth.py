@@ -11,6 +11,7 @@ from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
+from lpvc.signals._shuffling import new_experiment
 
 # The rate is a mean over samples, and settles to about 1% of its spread within this many.
 _GROWTH_SAMPLES = 16_384
@@ -38,6 +39,10 @@ class Peaks(NamedTuple):
         return Peaks(*np.maximum(self, other))
 
 
+def _measured_peaks(records: Records) -> Array:
+    return np.fmax.reduce(np.abs(records.joined(records.y)), axis=0, initial=0)
+
+
 def peaks(source: Source, x0: Array, system: System, backward: bool) -> Peaks:
     """Played backward, the recorded u and p are another experiment with the same spectrum and levels."""
     records, runner, largest = source.records, system.runner(), np.zeros(system.ny)
@@ -46,7 +51,14 @@ def peaks(source: Source, x0: Array, system: System, backward: bool) -> Peaks:
         y = np.empty((len(u), system.ny))
         finite = runner.run(False, x, u, p, None, y)
         largest = np.maximum(largest, np.abs(y).max(axis=0, initial=0) if finite else np.inf)
-    return Peaks(largest, np.fmax.reduce(np.abs(records.joined(records.y)), axis=0, initial=0))
+    return Peaks(largest, _measured_peaks(records))
+
+
+def peaks_anew(source: Source, x0: Array, system: System) -> Peaks:
+    """With the free run on a new experiment, which is made of stretches of the recorded one."""
+    records = source.records
+    new = new_experiment(records.thinned(_GROWTH_SAMPLES // 2), np.random.default_rng(0))
+    return peaks(Source(new), x0[:1], system, False)._replace(measured=_measured_peaks(records))
 
 
 class Growth(NamedTuple):

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from lpvc.base._checks import Array
 from lpvc.model._system import System, constant
-from lpvc.refinement._growth import growth, peaks
+from lpvc.refinement._growth import growth, peaks, peaks_anew
 from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._source import Source
 
@@ -59,7 +59,10 @@ def is_robust(source: Source, system: System, margin: float = WIDE_MARGIN) -> bo
         return True
     if any(bursts(source, system._replace(B=k * system.B)) for k in (margin, 1, 1 / margin)):
         return False
-    return margin < WIDE_MARGIN or not bursts(source, system, backward=True)
+    if margin < WIDE_MARGIN:
+        return True
+    found = source.run(peaks_anew, np.zeros((len(source.lengths), system.nx)), system)
+    return bool((found.simulated <= _BURST * found.measured).all())
 
 
 def damped(system: System, factor: float) -> System:
