@@ -158,7 +158,9 @@ class Contender:
 
     @cached_property
     def is_fragile(self) -> bool:
-        """Whether a scheduled model that is stable along the record bursts along the same record played backward."""
+        """Whether it bursts on signals like the recorded ones: for a measured p, on the record played backward."""
+        if self.system.functions and not self.stable:
+            return True
         return bool(self.system.external and self.stable and bursts(Source(self.records), self.system, backward=True))
 
     @cached_property
