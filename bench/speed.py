@@ -157,19 +157,21 @@ def large_model() -> Iterator[Row]:
 
 
 def identify() -> Iterator[Row]:
+    """The median of five calls on one record. jax-sysid has to be given the order."""
     data, fresh = systems.paper_data(100_000, 0), systems.paper_signals(20_000, np.random.default_rng(1))
-    [seconds] = best_times(partial(lpvc.identify, data, 3, workers=1))
-    fit = systems.fresh_bfr(lpvc.identify(data, 3).model, systems.PAPER, *fresh)
     clean = lpvc.Data(systems.PAPER.simulate(*fresh), *fresh)
-    if not peer.available():
-        yield Row("`identify(data, 3)` on the same", seconds, " s", detail=f"BFR {fit:.2f}; add --peer to compare")
-        return
-    [(simulated, slow)] = peer.fit_and_simulate([(data, 3, clean, 0)])
-    theirs = lpvc.bfr(clean.y[100:], simulated[100:]).item()
-    detail = f"{duration(seconds)} for BFR {fit:.2f}, against {duration(slow)} for {theirs:.2f}"
-    yield Row(
-        "`identify(data, 3)` on the same; jax-sysid", slow / seconds, "×", 500, None, detail, "identify (jax-sysid)"
-    )
+    theirs = peer.fit_and_simulate([(data, 3, clean, 0)]) if peer.available() else []
+    for order, call in ((None, "identify(data)"), (3, "identify(data, 3)")):
+        fits, times = zip(*(timed(partial(lpvc.identify, data, order, workers=1)) for _ in range(5)), strict=True)
+        seconds, fit = np.median(times), systems.fresh_bfr(fits[0].model, systems.PAPER, *fresh)
+        if not theirs:
+            yield Row(f"`{call}` on the same", seconds, " s", detail=f"BFR {fit:.2f}; add --peer to compare")
+        for simulated, slow in theirs:
+            score = lpvc.bfr(clean.y[100:], simulated[100:]).item()
+            detail = f"{duration(seconds)} for BFR {fit:.2f}, against {duration(slow)} for {score:.2f}"
+            yield Row(
+                f"`{call}` on the same; jax-sysid", slow / seconds, "×", None, None, detail, f"{call} (jax-sysid)"
+            )
 
 
 def _twice_at_once(call: Callable[[], object]) -> None:
