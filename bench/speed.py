@@ -161,7 +161,7 @@ def identify() -> Iterator[Row]:
     data, fresh = systems.paper_data(100_000, 0), systems.paper_signals(20_000, np.random.default_rng(1))
     clean = lpvc.Data(systems.PAPER.simulate(*fresh), *fresh)
     theirs = peer.fit_and_simulate([(data, 3, clean, 0)]) if peer.available() else []
-    for order, call in ((None, "identify(data)"), (3, "identify(data, 3)")):
+    for order, call, least in ((None, "identify(data)", None), (3, "identify(data, 3)", 500)):
         fits, times = zip(*(timed(partial(lpvc.identify, data, order, workers=1)) for _ in range(5)), strict=True)
         seconds, fit = np.median(times), systems.fresh_bfr(fits[0].model, systems.PAPER, *fresh)
         if not theirs:
@@ -170,7 +170,7 @@ def identify() -> Iterator[Row]:
             score = lpvc.bfr(clean.y[100:], simulated[100:]).item()
             detail = f"{duration(seconds)} for BFR {fit:.2f}, against {duration(slow)} for {score:.2f}"
             yield Row(
-                f"`{call}` on the same; jax-sysid", slow / seconds, "×", None, None, detail, f"{call} (jax-sysid)"
+                f"`{call}` on the same; jax-sysid", slow / seconds, "×", least, None, detail, f"{call} (jax-sysid)"
             )
 
 

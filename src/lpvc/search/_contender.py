@@ -45,8 +45,8 @@ _POOR = 0.2
 _LEAST_DRIVE = 1e-12
 # From the minimum on all samples, that on three quarters of them is a step or two away, unless they differ in kind.
 _REFIT_STEPS, _LARGE_REFIT_STEPS = 10, 2
-# From so many parameters a step takes a good part of a second. Such a model has few poor minima, as it has states to
-# spare, so the search tries only the start that begins best, and for fewer steps.
+# From so many parameters a step takes a good part of a second. So the search tries only the start that begins best,
+# and for fewer steps, at the risk of a slightly worse minimum where states are weak.
 LARGE = 500
 
 
