@@ -4,6 +4,7 @@ Each folder in samples/ was written by the release that it is named after, and i
 """
 
 import ast
+import dataclasses
 import hashlib
 import json
 import pickle
@@ -18,7 +19,10 @@ from test_saved_files import SAMPLES, contents
 import lpvc
 
 RELEASE = SAMPLES / "f42bde1"
-DIGEST = "c91255ceb9b52d0dc8f32f2f40f2b5918a83fa21344f01248d7e126178d20e0f"
+DIGESTS = {
+    "f42bde1": "c91255ceb9b52d0dc8f32f2f40f2b5918a83fa21344f01248d7e126178d20e0f",
+    "a7f603b": "1901917f4e3b579a07db7b00263c09435e2f4d217d5fffae9a3c5a7b10b916ea",
+}
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
 # (function, argument): the released default and today's. The released value must still be accepted.
 NEW_DEFAULTS = {("identify", "focus"): ("'prediction'", "'auto'")}
@@ -52,9 +56,10 @@ def extends(now, released):
     )
 
 
-def test_the_released_interface_is_a_subset_of_the_present_one():
-    text, present = (RELEASE / "interface.txt").read_text(), list(interface())
-    assert hashlib.sha256(text.encode()).hexdigest() == DIGEST
+@pytest.mark.parametrize("release", DIGESTS)
+def test_the_released_interface_is_a_subset_of_the_present_one(release):
+    text, present = (SAMPLES / release / "interface.txt").read_text(), list(interface())
+    assert hashlib.sha256(text.encode()).hexdigest() == DIGESTS[release]
     assert [line for line in text.splitlines() if not any(extends(now, line) for now in present)] == []
 
 
@@ -68,10 +73,14 @@ def test_only_optional_arguments_extend_a_signature(now, kept):
     assert extends(now, "f(a, b=1, *, c=2)") == kept
 
 
+def unpickled(folder):
+    pytest.importorskip("numpy", "1.26.1", "older NumPy cannot unpickle the arrays of NumPy 2")
+    return pickle.loads((folder / "objects.pickle").read_bytes())
+
+
 @pytest.fixture(scope="module")
 def objects():
-    pytest.importorskip("numpy", "1.26.1", "older NumPy cannot unpickle the arrays of NumPy 2")
-    return pickle.loads((RELEASE / "objects.pickle").read_bytes())
+    return unpickled(RELEASE)
 
 
 def test_a_pickled_record(objects):
@@ -101,3 +110,32 @@ def test_pickled_results(objects):
 def test_a_pickled_accumulator(objects):
     fits = lpvc.identify_covariance(objects["covariances"], 1), objects["covariance_fit"]
     assert_allclose([fit.model.A[0].item() for fit in fits], EXPECTED["pole"], rtol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def second():
+    """The objects of release a7f603b, and what it got from them."""
+    return unpickled(SAMPLES / "a7f603b"), json.loads((SAMPLES / "a7f603b" / "expected.json").read_text())
+
+
+def test_a_learned_model_from_a_file_of_version_2_and_from_a_pickle(second):
+    (objects, expected), path = second, SAMPLES / "a7f603b" / "learned.json"
+    data, saved = objects["data"][:8], lpvc.load(path)
+    assert json.loads(path.read_text())["version"] == 2 and contents(saved) == contents(objects["learned"].model)
+    assert_allclose(saved.simulate(data.u, data.p).ravel(), expected["simulated"], rtol=1e-12)
+    assert objects["stepper"].step(0.5, 0.25).item() == pytest.approx(expected["next_step"], rel=1e-12)
+    assert_allclose(objects["linearization"].A, saved.linearize(np.zeros(5), [0.1], [0.2]).A, atol=1e-12)
+
+
+def test_a_pickled_fit_keeps_its_proof_its_candidates_and_its_bands(second, tmp_path):
+    objects, expected = second
+    fit, data = objects["fit"], objects["data"]
+    assert fit.simulation_bfr.item() == expected["simulation_bfr"] and fit.certificate.holds and fit.delay == (4,)
+    assert fit.rejected[0].samples == (150,) and "1 spike" in str(fit)
+    assert [dataclasses.asdict(candidate)["order"] for candidate in fit.candidates if candidate.chosen] == [5]
+    assert_allclose(fit.band(data.u[:8], data.p[:8])[1].ravel(), expected["upper_band"], atol=1e-5)
+    assert_allclose(objects["forecast"].mean, fit.model.forecast(data[:50], data.u[50:55], data.p[50:55]).mean)
+    assert_allclose(objects["vertices"].A, fit.model.vertices([(-1, 1)]).A, atol=1e-12)
+    assert objects["validation"].simulation.bfr.item() == expected["validation_bfr"]
+    fit.report(tmp_path / "report.html")
+    assert "Candidates" in (tmp_path / "report.html").read_text(encoding="utf-8")
