@@ -30,7 +30,7 @@ void KERNEL(gain_products)(struct gain_work *, size_t letter);
 void KERNEL(recursion)(lpvc_runner *, const struct run *);
 void KERNEL(mapped_recursion)(lpvc_runner *, const struct run *);
 void KERNEL(sensitivities)(struct lpvc_normal *, const struct run *);
-void KERNEL(leap)(const struct lpvc_normal *, size_t first, size_t samples);
+void KERNEL(blocked)(const struct lpvc_normal *, size_t first, size_t samples);
 void KERNEL(rank_update)(struct lpvc_normal *, size_t samples);
 #endif
 

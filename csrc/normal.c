@@ -47,10 +47,10 @@ static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
     w->map_column = nx + nx * w->state_width + ny * w->output_width;
     w->columns = w->map_column + count_weights(w) + 1;
     w->stride = round_up(w->columns, NORMAL_PADDING);
-    const int leaps = !nx || nx > STEPPED_ORDER;
+    const int blocked = !nx || nx > STEPPED_ORDER;
     if (equations) {
         w->tile = round_up(jacobian_rows(w->stride), ny) / ny;
-        if (leaps) w->tile = round_up(w->tile, NORMAL_BATCH);
+        if (blocked) w->tile = round_up(w->tile, NORMAL_BATCH);
     }
     w->x = arena_doubles(a, nx, 1);
     w->errors = arena_doubles(a, ny, ny);
@@ -58,12 +58,12 @@ static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
     w->gap_errors = arena_doubles(a, w->tile, ny);
     if (!equations) return home;
 
-    w->height = leaps ? round_up(nx, 4) : nx;
-    /* A leap reads `height` columns of A and of C. */
+    w->height = blocked ? round_up(nx, 4) : nx;
+    /* The blocked recursion reads `height` columns of A and of C. */
     w->matrix_size = round_up(larger((nx + ny) * w->height + ny * nx + w->height - nx, w->height * w->height), lanes);
     w->z_size = round_up(inputs + ny, lanes);
     /* Zeros lie before, between and after the two lists of direct terms. */
-    w->margin = (leaps ? PRODUCT_VECTORS : 1) * lanes;
+    w->margin = (blocked ? PRODUCT_VECTORS : 1) * lanes;
     w->direct_size = round_up(w->state_width + w->output_width + 3 * w->margin, lanes);
     w->gram = arena_doubles(a, w->stride, w->stride);
     w->weight = arena_doubles(a, ny, ny);
@@ -77,7 +77,7 @@ static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
     w->mu = arena_doubles(a, w->tile, w->letters + r->nf);
     w->matrices = arena_doubles(a, NORMAL_BATCH, w->matrix_size);
     w->direct = arena_doubles(a, NORMAL_BATCH, w->direct_size);
-    if (leaps) {
+    if (blocked) {
         w->channels = w->height + ny + r->map.signals;
         w->reach_size = round_up(w->height + NORMAL_BATCH * ny, lanes);
         w->reach = arena_doubles(a, (1 + NORMAL_BATCH) * w->channels, w->reach_size);

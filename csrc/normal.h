@@ -9,7 +9,7 @@
  * scheduling functions. The rows dy of one tile of samples form a block of the
  * Jacobian J, which is added to J'J and dropped.
  *
- * Small orders take that step for each sample. Others leap over a batch of samples. A backward
+ * Small orders take that step for each sample. Others take a batch of samples at once. A backward
  * pass finds the *reach* of each channel (a state, an output or a map's signal) at each sample:
  * its effect on the batch's outputs and on the state after it. The batch's rows of J and the next S
  * are then one product with S and the direct terms, which spends nx^2 a column once for the batch.
@@ -33,7 +33,7 @@
 #include "runner.h"
 
 #define NORMAL_PADDING 8 /* a whole number of vectors and of register tiles in every variant */
-#define STEPPED_ORDER 6  /* the largest at which a step for each sample is as fast as a leap */
+#define STEPPED_ORDER 6  /* the largest at which a step for each sample is as fast as the blocked recursion */
 #define NORMAL_BATCH 8   /* samples whose matrices are ready at once: more would push J out of the cache */
 
 typedef enum {
@@ -71,8 +71,8 @@ typedef struct lpvc_normal {
     int32_t *direct_offset;  /* for steps, where each row's direct terms lie: [stride / lanes][nx + ny] */
     double *states, *y_hat, *z, *mu; /* for each sample of a tile */
     double *matrices, *direct;       /* for each sample of a batch */
-    double *reach;   /* for leaps: [1 + batch][channels][reach_size], the next state and then the batch's outputs */
-    double *scratch; /* for leaps: a strip of the old S */
+    double *reach;   /* for the blocked recursion: [1 + batch][channels][reach_size], the next state and then the batch's outputs */
+    double *scratch; /* for the blocked recursion: a strip of the old S */
     size_t *gaps, gap_count; /* the rows of a tile whose output is missing */
 
     double *units;        /* the map's, for each sample of a tile */

@@ -230,7 +230,7 @@ void KERNEL(sensitivities)(lpvc_normal *w, const run *job)
         else prepare_samples(0, w, job, first, count);
         if (w->reach) {
             if (w->runner->map.signals) prepare_map(w->runner->nx, ny, w->height, w, job, first, count);
-            KERNEL(leap)(w, first, count);
+            KERNEL(blocked)(w, first, count);
         } else {
             (w->runner->map.signals ? step_mapped : step_plain)(w, job, first, count);
         }

@@ -29,7 +29,7 @@ kernel_objects = []
 foreach name, flags : variants
   kernel_objects += static_library(
     'lpvc_' + name,
-    files('../gain_kernel.c', '../gram_kernel.c', '../leap_kernel.c', '../map_kernel.c', '../moments_kernel.c',
+    files('../gain_kernel.c', '../gram_kernel.c', '../blocked_kernel.c', '../map_kernel.c', '../moments_kernel.c',
           '../normal_kernel.c', '../recursion_kernel.c', '../table_kernel.c'),
     c_args: common_args + kernel_args + flags + ['-DVARIANT=' + name],
     override_options: ['b_lto=false'],

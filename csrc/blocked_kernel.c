@@ -75,8 +75,8 @@ INLINE drive drive_of(const lpvc_normal *w, size_t channel, size_t count, size_t
 }
 
 /* The entries from `top` on of each reach, applied to the old S and to the direct terms of `samples` samples. */
-INLINE void leap_tile(const int rows, const int vectors, const lpvc_normal *w, const drive *drives, size_t samples,
-                      size_t top, double *out, size_t gap)
+INLINE void blocked_tile(const int rows, const int vectors, const lpvc_normal *w, const drive *drives, size_t samples,
+                         size_t top, double *out, size_t gap)
 {
     const size_t size = w->reach_size, block = w->channels * size;
     const double *reach = w->reach + top;
@@ -91,21 +91,21 @@ INLINE void leap_tile(const int rows, const int vectors, const lpvc_normal *w, c
     store_tile(rows, vectors, sum, out, LANES, gap);
 }
 
-NOINLINE void leap_rows(size_t rows, size_t vectors, const lpvc_normal *w, const drive *drives, size_t samples,
-                        size_t top, double *out, size_t gap)
+NOINLINE void blocked_rows(size_t rows, size_t vectors, const lpvc_normal *w, const drive *drives, size_t samples,
+                           size_t top, double *out, size_t gap)
 {
     if (PRODUCT_ROWS > FEWEST_ROWS && rows > FEWEST_ROWS) {
-        if (vectors == 3) leap_tile(PRODUCT_ROWS, 3, w, drives, samples, top, out, gap);
-        else if (vectors == 2) leap_tile(PRODUCT_ROWS, 2, w, drives, samples, top, out, gap);
-        else leap_tile(PRODUCT_ROWS, 1, w, drives, samples, top, out, gap);
+        if (vectors == 3) blocked_tile(PRODUCT_ROWS, 3, w, drives, samples, top, out, gap);
+        else if (vectors == 2) blocked_tile(PRODUCT_ROWS, 2, w, drives, samples, top, out, gap);
+        else blocked_tile(PRODUCT_ROWS, 1, w, drives, samples, top, out, gap);
     } else {
-        if (vectors == 3) leap_tile(FEWEST_ROWS, 3, w, drives, samples, top, out, gap);
-        else if (vectors == 2) leap_tile(FEWEST_ROWS, 2, w, drives, samples, top, out, gap);
-        else leap_tile(FEWEST_ROWS, 1, w, drives, samples, top, out, gap);
+        if (vectors == 3) blocked_tile(FEWEST_ROWS, 3, w, drives, samples, top, out, gap);
+        else if (vectors == 2) blocked_tile(FEWEST_ROWS, 2, w, drives, samples, top, out, gap);
+        else blocked_tile(FEWEST_ROWS, 1, w, drives, samples, top, out, gap);
     }
 }
 
-void KERNEL(leap)(const lpvc_normal *w, size_t first, size_t n)
+void KERNEL(blocked)(const lpvc_normal *w, size_t first, size_t n)
 {
     const lpvc_runner *r = w->runner;
     const size_t nx = r->nx, ny = r->ny, height = w->height, signals = r->map.signals;
@@ -126,11 +126,11 @@ void KERNEL(leap)(const lpvc_normal *w, size_t first, size_t n)
         double *dy = w->jacobian + column / LANES * w->jacobian_gap + first * ny * LANES;
         for (size_t i = 0; i < vectors * height * LANES; i += LANES) AT(w->scratch + i) = LOAD(S + i);
         for (size_t top = 0; top < height; top += PRODUCT_ROWS)
-            leap_rows(height - top, vectors, w, drives, n, top, S + top * LANES, height * LANES);
+            blocked_rows(height - top, vectors, w, drives, n, top, S + top * LANES, height * LANES);
         /* No output depends on a later sample. Rows past the last take stray values, and nothing reads them. */
         for (size_t top = 0, samples = 0; top < rows; top += PRODUCT_ROWS) {
             while (samples < n && samples * ny < top + PRODUCT_ROWS) samples++;
-            leap_rows(rows - top, vectors, w, drives, samples, height + top, dy + top * LANES, w->jacobian_gap);
+            blocked_rows(rows - top, vectors, w, drives, samples, height + top, dy + top * LANES, w->jacobian_gap);
         }
     }
 }
