@@ -158,3 +158,21 @@ def experiment(number, family=0):
         f"{plant.fastest:.0f}, {INPUTS[first]}, noise {level:.0%} with pole {pole:.2f}, delay {plant.delay}"
     )
     return Experiment(plant, lpvc.Data(y, u, p), fresh, description + ", feedback" * (extra == 4))
+
+
+def oven(seed, controlled, samples=2000):
+    """A wall and a thermocouple in a row, whose heat loss rises with a draught p. A PI controller may set the power.
+
+    Only the controlled record has noise.
+    """
+    rng = np.random.default_rng(seed)
+    draught, setpoint, u = (np.repeat(rng.uniform(-1, 1, samples), hold)[:samples] for hold in (110, 330, 50))
+    u, y, noise = 0.5 + 0.25 * u, np.zeros(samples), controlled * 0.15 * rng.standard_normal(samples)
+    wall, probe, integral = 150.0, 150.0, 0.5
+    for t in range(samples):
+        y[t] = probe + noise[t]
+        error = 150 + 15 * setpoint[t] - y[t]
+        integral = min(max(integral + 0.003 * error, 0), 1)
+        u[t] = min(max(0.08 * error + integral, 0), 1) if controlled else u[t]
+        wall, probe = wall + 2.6 * u[t] - (0.01 + 0.002 * draught[t]) * (wall - 20), probe + 0.15 * (wall - probe)
+    return lpvc.Data(y, u, draught)
