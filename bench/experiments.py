@@ -1,4 +1,4 @@
-"""How often a well-excited experiment is said to leave the model open, and how often one that does goes unnoticed."""
+"""How often the warning that the data do not determine the model is given in vain, and how often it is missed."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ DRAWS = 100
 
 
 def _is_open(fit: lpvc.Fit) -> bool:
-    return any("leaves the model open" in str(warning) for warning in fit.warnings)
+    return any("the data do not determine the model" in str(warning) for warning in fit.warnings)
 
 
 def random_systems() -> Iterator[Row]:

@@ -5,7 +5,6 @@ and LPVC_RECORDS=tanks,drives only those records.
 """
 
 import os
-import re
 import time
 from collections.abc import Iterator
 from functools import cache, partial
@@ -18,6 +17,7 @@ from harness import Row, duration, timed
 from measured import _folder, rmse, tank_records
 
 import lpvc
+from lpvc.search import _map_moves
 
 SEEDS = int(os.environ.get("LPVC_SEEDS", "5"))
 
@@ -117,9 +117,8 @@ class Run(NamedTuple):
 
     @property
     def starts(self) -> int:
-        """Random ones, without the fits that only change another."""
-        found = re.search(r"from (\d+) random starts", self.fit.route)
-        return int(found[1]) if found else 0
+        """The random maps that a search usually draws, at least."""
+        return _map_moves._FIRST_STARTS + _map_moves._REDRAWS
 
 
 @cache

@@ -19,6 +19,7 @@ SUITES = (
     "default_call",
     "paper",
     "accuracy",
+    "selection",
     "logged",
     "bad_logs",
     "learned",

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import signal
 
 import lpvc
-from lpvc.learning import _search
 
 _SETTLING = 200
 
@@ -171,7 +170,7 @@ def free_run_error(model, test, initial=50):
 
 
 def shrink_the_search(monkeypatch):
-    """To a few starts and short heats, which is enough for easy plants and keeps a test quick."""
-    sizes = {"_ENTRANTS": 2, "_HEATS": (10, 20), "_REPEATS": 1, "_REPEAT_HEATS": (10,), "_NEIGHBOUR_HEATS": (10,)}
-    for name, value in sizes.items():
-        monkeypatch.setattr(_search, name, value)
+    """To a few starts and short rounds, which is enough for easy plants and keeps a test quick."""
+    monkeypatch.setattr("lpvc.search._map_moves._FIRST_STARTS", 3)
+    monkeypatch.setattr("lpvc.search._map_moves._REDRAWS", 1)
+    monkeypatch.setattr("lpvc.search._halving._MAP_ROUNDS", (10, 30))

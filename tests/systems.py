@@ -81,6 +81,11 @@ def respond(model, u, p, rng):
     return lpvc.Data(model.simulate(u, p, e=e), u, p)
 
 
+# The paper's system is stable in the mean square, but not with p held at its extremes, and `identify` rightly says so.
+# This filter is for tests of other things on that system, or on random ones like it.
+FROZEN_POLE_WARNING = "ignore:the model is stable along the recorded scheduling, but has frozen poles"
+
+
 def paper_signals(n, rng):
     return rng.uniform(-1.5, 1.5, (2, n, 1))
 

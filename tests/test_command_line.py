@@ -50,6 +50,7 @@ def test_the_demo_runs_as_a_program():
     assert results["algorithm_4"]["C A1 B1"] == pytest.approx(0.8, abs=0.05)
 
 
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_identify_then_validate_mirror_the_library(run, tmp_path):
     assert "order            3" in run(f"identify short.csv {COLUMNS} --time t --order 3 -o m.json")
     model = lpvc.load("m.json")

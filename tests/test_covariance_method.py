@@ -82,6 +82,7 @@ def test_the_joint_model_finds_the_order_and_fits(noise):
     assert fits[0].singular_values[2] > 2 * fits[0].singular_values[3]
 
 
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_signals_in_engineering_units():
     test = systems.paper_in_engineering_units(10_000, 1, noise=0)
     for estimator, least in ((lpvc.identify_covariance, 95), (lpvc.identify, 99)):

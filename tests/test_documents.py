@@ -29,6 +29,7 @@ def run_example(name):
     return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_the_papers_example(capsys):
     run_example("paper_example.py")
     scores = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
@@ -64,6 +65,7 @@ def test_docstrings(monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_a_pages_code_runs_and_its_links_hold(page):
     """Python blocks and lpvc commands run in order, beside a file that stands for the reader's own."""
     text, names, data = page.read_text(encoding="utf-8"), {}, systems.paper_data(12_000, 0)

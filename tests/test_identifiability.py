@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import lpvc
-from lpvc.refinement._openness import opening
 from lpvc.refinement._problem import Problem
 from lpvc.signals._data import as_records
+from lpvc.uncertainty._identifiability import indeterminacy
 
 LAG = lpvc.Model([[0.96]], [[0.1]], [[1]], [[0]])
 PLANT = lpvc.Model(
@@ -30,7 +30,9 @@ def step(before):
 @pytest.mark.filterwarnings("ignore:the 'excitation'")
 @pytest.mark.parametrize("before", [1, 2])
 def test_a_step_with_no_rest_before_it(before):
-    with pytest.warns(lpvc.AssumptionWarning, match="open: for steps in 'heat' from 0 to 8.*at_rest=True"):
+    with pytest.warns(
+        lpvc.AssumptionWarning, match="determine the model: for steps in 'heat' from 0 to 8.*at_rest=True"
+    ):
         lpvc.identify(step(before), 1)
     assert not lpvc.identify(step(before), 1, at_rest=True).warnings
 
@@ -44,24 +46,24 @@ def test_local_experiments_need_a_third_level():
         records = [(record(PLANT, switching(400, k), np.full(400, level)), level) for k, level in enumerate(levels)]
         return [lpvc.Data(r.y, r.u, np.full(400, 30 + 10 * level), p_names="load") for r, level in records]
 
-    with pytest.warns(lpvc.AssumptionWarning, match="open: for 'load' between 20 and 40"):
+    with pytest.warns(lpvc.AssumptionWarning, match="determine the model: for 'load' between 20 and 40"):
         lpvc.identify(at(-1, 1), 2, focus="prediction")
     assert not lpvc.identify(at(-1, 0.2, 1), 2, focus="prediction").warnings
 
 
-def test_a_model_that_diverges_between_the_recorded_levels_is_open():
+def test_a_model_that_diverges_between_the_recorded_levels_is_not_determined():
     """A is triangular at p = -1 and at p = 1, and has a pole near 2 in between."""
     wild = lpvc.Model([[[0.5, 1.5], [1.5, 0.4]], [[0, 1.5], [-1.5, 0]]], [[1], [1]], [[1, 1]], [[0]])
     records = [record(wild, switching(400, k), np.full(400, level)) for k, level in enumerate((-1.0, 1.0))]
     fit = lpvc.Fit(model=wild, route="", samples=800, growth=0.5, stable=True, delay=(0,))
     source, scaling, _, goal, point = Problem.of(fit, as_records(records), False)
     with np.errstate(all="ignore"):
-        found = opening(source, point, goal, scaling)
+        found = indeterminacy(source, point, goal, scaling)
     assert found.doubt == np.inf and found.scheduling
 
 
 def test_scheduling_that_is_the_input_needs_more_than_two_levels():
-    with pytest.warns(lpvc.AssumptionWarning, match="open: for 'p1' between -1 and 1"):
+    with pytest.warns(lpvc.AssumptionWarning, match="determine the model: for 'p1' between -1 and 1"):
         lpvc.identify(record(PLANT, switching(1000, 0), switching(1000, 0)), 2)
     u = np.random.default_rng(0).uniform(-1, 1, 1000)
     assert not lpvc.identify(record(PLANT, u, u), 2).warnings
@@ -72,10 +74,12 @@ def test_the_input_that_is_one_sine_is_named():
     u = np.column_stack([rng.standard_normal(1500), np.sin(0.4 * np.arange(1500))])
     data = record(plant, u, noise=0.2)[100:]
     measured = data.u + [0, 1e-3] * rng.standard_normal(data.u.shape)
-    with pytest.warns(lpvc.AssumptionWarning, match="open: for steps in 'fan' from -1[.0-9]* to 1[.0-9]*, its"):
+    with pytest.warns(
+        lpvc.AssumptionWarning, match="determine the model: for steps in 'fan' from -1[.0-9]* to 1[.0-9]*, its"
+    ):
         lpvc.identify(lpvc.Data(data.y, measured, u_names=["valve", "fan"]), 2)
 
 
-def test_a_record_that_is_only_short_and_noisy_is_not_open():
+def test_a_record_that_is_only_short_and_noisy_is_determined():
     rng = np.random.default_rng(2)
     assert not lpvc.identify(record(PLANT, rng.standard_normal(120), rng.uniform(-1, 1, 120), noise=0.5), 2).warnings

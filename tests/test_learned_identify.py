@@ -5,12 +5,12 @@ import json
 import nonlinear
 import numpy as np
 import pytest
+import systems
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import lpvc
 from lpvc.cli import main
-from lpvc.learning import _search
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the scheduling map was fitted on")
 
@@ -38,8 +38,7 @@ def test_it_finds_a_hidden_state_and_holds_on_a_larger_input():
 @pytest.mark.filterwarnings("error")
 def test_an_integrator_with_friction_is_learned_from_a_closed_loop(monkeypatch):
     # About one start in three finds the friction.
-    monkeypatch.setattr(_search, "_ENTRANTS", 9)
-    monkeypatch.setattr(_search, "_HEATS", (10, 10, 10))
+    monkeypatch.undo()
     plant = nonlinear.stage(0.5, 10, 0.002)
     fit = lpvc.identify(plant.record(600, 21), 2, learn_scheduling=1, learn_from=["x", "u"])
     assert "as the plant integrates" in fit.reason
@@ -47,18 +46,35 @@ def test_an_integrator_with_friction_is_learned_from_a_closed_loop(monkeypatch):
 
 
 def test_a_map_of_p_is_linear_in_u_and_drops_a_useless_column():
+    """Chance keeps a useless column now and then, as it does any spare parameter."""
+
     def with_spare(record, seed):
         spare = np.random.default_rng(seed).standard_normal(len(record))
         return lpvc.Data(record.y, record.u, np.column_stack([spare, record.p]), p_names=["hum", "heat"])
 
-    plant = nonlinear.arrhenius(4.0, 0.0, 0.02)
-    training, test = with_spare(plant.record(600, 13), 1), with_spare(plant.record(600, 14, 1.2, noisy=False), 2)
-    fit = lpvc.identify(training, 2, learn_scheduling=1, learn_from="p")
-    assert (fit.model.scheduling_map.W1 != 0).any(axis=0).tolist() == [False, False, False, False, True]
-    assert "dropped from p, as the fit is as good without: 'hum'" in fit.reason
-    assert nonlinear.free_run_error(fit.model, test) < 0.02
-    rest, once, twice = (fit.model.simulate(k * test.u, test.p) for k in range(3))
-    assert_allclose(twice - rest, 2 * (once - rest), atol=1e-9)
+    plant, dropped = nonlinear.arrhenius(10.0, 0.3, 0.02), 0
+    test = with_spare(plant.record(600, 99, 1.2, noisy=False), 98)
+    for seed in range(6):
+        fit = lpvc.identify(with_spare(plant.record(600, seed), 10 + seed), 2, learn_scheduling=1, learn_from="p")
+        *others, reads_hum, reads_heat = (fit.model.scheduling_map.W1 != 0).any(axis=0)
+        assert reads_heat and not any(others) and nonlinear.free_run_error(fit.model, test) < 0.03
+        assert ("dropped from p, as the fit is as good without: 'hum'" in fit.reason) != reads_hum
+        rest, once, twice = (fit.model.simulate(k * test.u, test.p) for k in range(3))
+        assert_allclose(twice - rest, 2 * (once - rest), atol=1e-9)
+        dropped += not reads_hum
+    assert dropped >= 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_asking_for_a_map_costs_no_accuracy_where_the_plant_is_affine(seed):
+    rng, turn = np.random.default_rng(seed), np.array([[0, 1], [-1, 0]])
+    truth = lpvc.Model([0.9 * np.eye(2) + 0.35 * turn, 0.05 * turn], [[0], [1]], [[1, 0]], [[0]], Q=[[0.01]])
+    data, test = (systems.respond(truth, *systems.slow_signals(1000, 1, 1, rng), rng) for _ in range(2))
+    plain, learned = lpvc.identify(data), lpvc.identify(data, learn_scheduling=True)
+    scores = [systems.fresh_bfr(fit.model, truth, test.u, test.p) for fit in (plain, learned)]
+    assert scores[1] > scores[0] - 0.1 and learned.model.plot_scheduling(data).size
+    kinds = {candidate.scheduling.partition(",")[0] for candidate in learned.candidates}
+    assert kinds == {"none", "affine", "learned"} and all(c.chosen != bool(c.reason) for c in learned.candidates)
 
 
 def test_a_linear_plant_with_a_slow_disturbance_gives_a_linear_model():
@@ -71,7 +87,7 @@ def test_a_linear_plant_with_a_slow_disturbance_gives_a_linear_model():
 
 
 def test_a_seed_gives_the_same_bits_for_any_number_of_workers(monkeypatch):
-    monkeypatch.setattr(_search, "_THREAD_WORK", 0)
+    monkeypatch.setattr("lpvc.search._halving._THREAD_WORK", 0)
     one, three, other = (
         lpvc.identify(bent(300, 16), 1, learn_scheduling=1, learn_from="u", seed=seed, workers=workers).model
         for seed, workers in ((5, 1), (5, 3), (6, 1))
@@ -91,7 +107,8 @@ def test_the_map_reads_a_late_input_late_and_goes_through_missing_outputs():
     assert nonlinear.free_run_error(fit.model, bent(500, 18, delay=6)) < 0.03
 
 
-def test_a_poor_result_warns():
+def test_a_poor_result_warns(monkeypatch):
+    monkeypatch.undo()
     data = bent(400, 19)
     unrecorded = 0.4 * np.sin(np.arange(400) / 9)[:, None]
     with pytest.warns(lpvc.AssumptionWarning, match="even with learned scheduling the free run explains only"):

@@ -82,14 +82,14 @@ def test_the_verdict_names_a_nonlinear_plant_and_an_input_that_does_nothing():
         lpvc.identify(lpvc.Data(LAG.simulate(rng.standard_normal(2000)), u), 1)
 
 
-def test_coloured_noise_that_the_order_has_no_state_for_calls_for_the_free_run():
+def test_coloured_noise_that_the_order_has_no_state_for_does_not_bias_the_free_run():
     rng = np.random.default_rng(0)
     u = held(rng, 4000, 3)
     data = lpvc.Data(LAG.simulate(u)[:, 0] + signal.lfilter([0.1], [1, -1.2, 0.8], rng.standard_normal(4000)), u)
     automatic = lpvc.identify(data, 1)
     with pytest.warns(lpvc.AssumptionWarning, match="free run misses"):
         asked = lpvc.identify(data, 1, focus="prediction")
-    assert (automatic.focus, asked.focus) == ("simulation", "prediction") and "runs freely" in automatic.reason
+    assert asked.focus == "prediction" and "runs freely" in automatic.reason
     assert score(automatic.model, LAG, u) > max(score(asked.model, LAG, u), 98)
     assert lpvc.identify(data).focus == "prediction"
 

@@ -61,6 +61,7 @@ def test_integer_matrices_do_not_truncate():
 
 @pytest.mark.parametrize("estimator", [ESTIMATORS[name] for name in ESTIMATORS if name != "refine"])
 @pytest.mark.parametrize("scales", [(1e-9, 1e9, 1e9), (1e9, 1e-9, 1e-9)])
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_the_units_do_not_matter(estimator, scales):
     y, u, p = (scale * signal for scale, signal in zip(scales, (DATA.y, DATA.u, DATA.p), strict=True))
     plain = estimator(DATA).model.simulate(DATA.u, DATA.p)
@@ -165,6 +166,7 @@ def test_the_stated_number_of_samples_is_enough():
     assert lpvc.identify(DATA[:24], 1).order == 1
 
 
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_gaps_are_cut_out():
     y, u = DATA.y.copy(), DATA.u.copy()
     y[[0, 1000]], u[3000:3010] = np.nan, np.inf

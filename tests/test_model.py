@@ -41,6 +41,7 @@ def test_a_frozen_model_is_the_model_at_constant_p():
     assert_allclose(signal.dlsim(model.frozen([0.3, -0.5]), u)[1], model.simulate(u, [[0.3, -0.5]] * 50), atol=1e-12)
 
 
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_the_initial_state_is_exact_on_exact_data_and_shrunk_on_few_samples():
     rng = np.random.default_rng(0)
     model, (u, p) = systems.any_model(3, 1, 2, 1, rng, True), systems.white_signals(30, 1, 1, rng)

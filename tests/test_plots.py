@@ -38,6 +38,7 @@ def test_residual_correlations():
     assert drawn[2] == pytest.approx(np.corrcoef(errors[3:], errors[:-3])[0, 1], abs=1e-3)
 
 
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_singular_values_and_orders():
     fit = lpvc.identify(systems.paper_data(5000, 0))
     assert_array_equal(fit.plot_singular_values().lines[0].get_ydata(), fit.singular_values[: fit.order])

@@ -33,6 +33,7 @@ def no_figures(monkeypatch):
     monkeypatch.setattr("lpvc.plots._report._figure", lambda *_, **__: "")
 
 
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_a_scheduled_fit(tmp_path, monkeypatch):
     monkeypatch.setattr("lpvc.plots._frozen._POINTS", 2)
     monkeypatch.setattr("lpvc.plots._bands._POLE_DRAWS", 2)
@@ -40,8 +41,17 @@ def test_a_scheduled_fit(tmp_path, monkeypatch):
     fit = lpvc.identify(lpvc.Data(data.y, data.u, data.p, y_names=NAME), 3)
     fit.report(tmp_path / "fit.html")
     page = Page(tmp_path / "fit.html")
-    parts = "Verdict: No warning", "last quarter", "95% band", "Candidates", "whiteness", "frozen poles", "Scheduling"
-    assert (places := [page.text.index(part) for part in parts]) == sorted(places)
+    parts = (
+        "Verdict: 1 reason for care",
+        "last quarter",
+        "95% band",
+        "Candidates",
+        "whiteness",
+        "frozen poles",
+        "Scheduling",
+    )
+    text = page.text.replace("has frozen poles", "")
+    assert (places := [text.index(part) for part in parts]) == sorted(places)
     assert "script" not in page.tags and page.texts.count(NAME) >= 2
     assert all(link.startswith(("#", "data:")) for link in page.links)
 

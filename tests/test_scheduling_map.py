@@ -14,10 +14,11 @@ import lpvc
 from lpvc.model._network import Network
 from lpvc.refinement._growth import growth, peaks
 from lpvc.refinement._normal_equations import FIRST_LEAD, normal_equations
-from lpvc.refinement._parameters import Layout
 from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import state_moments, trajectory
 from lpvc.signals._records import Records
+from lpvc.structure._entries import Kind
+from lpvc.structure._full_matrices import LearnedMap
 
 
 @pytest.fixture
@@ -134,13 +135,13 @@ def test_a_change_of_basis_changes_no_output_and_is_flat(rng, unused):
     moved = lpvc.Model._of(system.shifted(np.array([1.0, 2])).projected(T, np.linalg.inv(T)))
     assert_allclose(moved.predict(record, x0=T @ [-1, -2]), model.predict(record), atol=1e-10)
 
-    layout, x0 = Layout(system, True, system.output_letters), np.zeros((1, 2))
-    assert_array_equal(layout.system(layout.vector(system), system).network.W1, system.network.W1)
-    assert not (layout.is_weight & (layout.is_gain | layout.is_scheduled_A)).any()
+    structure, x0 = LearnedMap(system, True, system.output_letters), np.zeros((1, 2))
+    assert_array_equal(structure.system(structure.vector(system), system).network.W1, system.network.W1)
+    assert np.sum(structure.entries.kinds == Kind.WEIGHT) == len(system.network.vector())
     sums = normal_equations(source_of(record), x0, system, True, system.output_letters, np.eye(1), FIRST_LEAD)
     own, cross = sums.initial[0, :, :2], sums.initial[0, :, 2:-1]
     information = sums.gram[:-1, :-1] - cross.T @ np.linalg.solve(own, cross)
-    assert np.abs(layout.flat_directions(system) @ information).max() < 1e-9 * information.max()
+    assert np.abs(structure.redundant(system) @ information).max() < 1e-9 * information.max()
 
 
 def test_a_new_network_leaves_a_linear_system_as_it_was(rng):
@@ -166,7 +167,7 @@ def test_the_passes_cope_with_missing_outputs():
     y[::2] = np.nan
     source, x0 = source_of(lpvc.Data(y, np.zeros(4000))), np.zeros((1, 1))
     assert growth(source, x0, system, True).rate == pytest.approx(np.log(0.9 * 0.4) / 2, abs=1e-3)
-    assert peaks(source, x0, system, False).measured == 1
+    assert (peaks(source, x0, system).measured == 1).all()
     assert_array_equal(np.isnan(trajectory(source.records, x0, system, True)[:, 0]), np.isnan(y))
     # The free run's errors are all 1, so the 2,000 that were measured are worth one.
     assert state_moments(source, x0, system, False, True).correlation_time == pytest.approx(2000)
@@ -204,7 +205,7 @@ def test_dask_and_threads_refine_alike(rng):
     assert_allclose(remote.scheduling_map.fitted_range, local.scheduling_map.fitted_range, atol=1e-6)
 
 
-def test_validation_tells_a_map_that_lacks_a_bend():
+def test_validation_tells_a_map_that_lacks_a_nonlinearity():
     def valve(steepness):
         bend = lpvc.SchedulingMap(W1=[[0, steepness]], b1=[0], W2=[[1]], b2=[0])
         return lpvc.Model([[[0.7]], [[0]]], [[0]], [[1]], [[0]], state_offset=[[0], [1]], scheduling_map=bend)
@@ -214,7 +215,7 @@ def test_validation_tells_a_map_that_lacks_a_bend():
     y = valve(6).simulate(u) + 0.2 * rng.standard_normal((2000, 1))
     wrong = mapped.rebuilt(valve(0.01), B=np.array([[[0.555]], [[0]]]))
     good, bad = ({t.name: t for t in lpvc.validate(m, lpvc.Data(y, u)).tests}["free run"] for m in (valve(6), wrong))
-    assert good.passed and not bad.passed and "the map lacks a bend" in bad.message
+    assert good.passed and not bad.passed and "a larger number as learn_scheduling" in bad.message
 
 
 def test_a_slow_model_with_a_map_gets_more_samples_for_its_state():

@@ -20,6 +20,9 @@ from lpvc.base._errors import (
 )
 from lpvc.covariance._accumulator import Covariances
 from lpvc.covariance._identify_covariance import identify_covariance
+from lpvc.diagnostics._assumptions import Check
+from lpvc.diagnostics._scores import bfr, vaf
+from lpvc.diagnostics._validate import Scores, Validation, validate
 from lpvc.export._model_file import load
 from lpvc.fitting._fit import BadSamples, Candidate, Fit
 from lpvc.model._certificate import Certificate
@@ -41,9 +44,6 @@ from lpvc.search._identify import identify
 from lpvc.signals._data import Data
 from lpvc.signals._words import word_moments
 from lpvc.subspace._pbsid import identify_subspace
-from lpvc.validation._assumptions import Check
-from lpvc.validation._scores import bfr, vaf
-from lpvc.validation._validate import Scores, Validation, validate
 
 __version__: str = _version()
 

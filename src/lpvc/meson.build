@@ -22,8 +22,8 @@ foreach name : ['_gain', '_moments', '_normal', '_recursion']
 endforeach
 
 caches = ['__pycache__']
-foreach folder : ['_kernels', 'base', 'signals', 'model', 'realization', 'validation', 'fitting', 'refinement',
-                  'covariance', 'subspace', 'learning', 'search', 'reading', 'export', 'plots', 'cli']
+foreach folder : ['_kernels', 'base', 'signals', 'model', 'realization', 'diagnostics', 'fitting', 'structure',
+                  'refinement', 'uncertainty', 'covariance', 'subspace', 'search', 'reading', 'export', 'plots', 'cli']
   caches += folder / '__pycache__'
 endforeach
 

@@ -52,7 +52,9 @@ def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
     asked = {
         name: getattr(options, name) for name in ("scheduled_output", "self_scheduling", "resample", "delay", "at_rest")
     }
-    asked |= {name: getattr(options, name) for name in ("learn_scheduling", "signals", "learn_from", "stable")}
+    asked |= {
+        name: getattr(options, name) for name in ("learn_scheduling", "signals", "learn_from", "stable", "time_limit")
+    }
     for name, given in (asked | {"focus": options.focus == "simulation"}).items():
         if given:
             raise lpvc.DataError(f"--stream makes one pass, so it cannot take --{name.replace('_', '-')}")
@@ -82,7 +84,7 @@ def identify(options: Namespace) -> Result:
             self_scheduling=[output_function(text, records[0].y_names) for text in options.self_scheduling],
             learn_scheduling=options.learn_scheduling if options.signals is None else options.signals,
             learn_from=options.learn_from, stable=options.stable, seed=options.seed,
-            delay=options.delay, at_rest=options.at_rest, outliers=options.outliers,
+            delay=options.delay, at_rest=options.at_rest, outliers=options.outliers, time_limit=options.time_limit,
             workers=options.workers, progress=sys.stderr.isatty(),
         )  # fmt: skip
     if options.output:
@@ -92,7 +94,7 @@ def identify(options: Namespace) -> Result:
     names = (
         "order route reason samples stable growth singular_values simulation_bfr prediction_bfr iterations converged"
     )
-    fields = {name: getattr(fit, name) for name in (*names.split(), "focus", "delay")}
+    fields = {name: getattr(fit, name) for name in (*names.split(), "focus", "delay", "log_likelihood", "aic")}
     fields |= {
         name: [asdict(entry) for entry in getattr(fit, name)] for name in ("assumptions", "candidates", "rejected")
     }

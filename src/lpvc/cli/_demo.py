@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import textwrap
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -48,10 +50,13 @@ def _as_published(data: lpvc.Data) -> lpvc.Fit:
 def _outcome(estimator: Callable[[lpvc.Data], lpvc.Fit], training: lpvc.Data, fresh: lpvc.Data) -> dict[str, Any]:
     start = time.perf_counter()
     try:
-        model = estimator(training).model
+        with warnings.catch_warnings():
+            # They are printed below the table.
+            warnings.simplefilter("ignore", lpvc.StabilityWarning)
+            fit = estimator(training)
     except lpvc.IdentificationError as error:
         return {"error": str(error)}
-    seconds = time.perf_counter() - start
+    seconds, model = time.perf_counter() - start, fit.model
     # The true predictor gives y - e, which is the noise-free output one step ahead.
     clean, predicted = _truth().predict(fresh), model.predict(fresh)
     return {name: model.markov(word).item() for name, word in _WORDS.items()} | {
@@ -60,6 +65,7 @@ def _outcome(estimator: Callable[[lpvc.Data], lpvc.Fit], training: lpvc.Data, fr
         "simulation_bfr": lpvc.bfr(_truth().simulate(fresh.u, fresh.p), model.simulate(fresh.u, fresh.p)).item(),
         "order": model.order,
         "seconds": seconds,
+        "warnings": list(map(str, fit.warnings)),
     }
 
 
@@ -87,4 +93,9 @@ def demo(options: Namespace) -> tuple[str, dict[str, Any]]:
         lines.append("{:22}{:>10}{:>14}{:>16}".format(label, *cells))
     lines += ["", "Algorithm 4 uses the published selections, which are fragile: try other draws with --seed."]
     lines += [f"On this draw {name} failed: {result['error']}" for name, result in results.items() if "error" in result]
+    found = (f"{name} warns: {text}." for name, result in results.items() for text in result.get("warnings", ()))
+    lines += [textwrap.fill(text, 110) for text in found]
+    lines += [
+        "The true system has unstable frozen poles too, and is stable only because p never stays at its extremes."
+    ]
     return "\n".join(lines), results

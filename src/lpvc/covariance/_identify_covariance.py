@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpvc.base._checks import Array, as_covariance, as_flag, as_moments, as_order, require_choice
-from lpvc.base._errors import AssumptionWarning, DataError
+from lpvc.base._errors import DataError
 from lpvc.base._threads import thread_count
 from lpvc.covariance import _joint
 from lpvc.covariance._accumulator import Covariances
 from lpvc.covariance._algorithm_4 import Signals, algorithm_4
+from lpvc.diagnostics._assumptions import chance_level, check_assumptions, failures
+from lpvc.diagnostics._findings import Call, CovarianceMethodFails, IndefiniteNoise, OffCentre, WorseThanTheMean
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
 from lpvc.fitting._prepare import examine
@@ -30,7 +32,6 @@ from lpvc.refinement._source import Source
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 from lpvc.signals._words import count_words, require_few_words, word_sums
-from lpvc.validation._assumptions import chance_level, check_assumptions, failures
 
 # Running the model over a whole long record would take longer than finding it.
 _SCORED_SAMPLES = 8192
@@ -74,12 +75,7 @@ def _joint_estimate(
     system, G, factors = _joint.joint_model(hankel, order, noise is not None)
     system, Q, share = _joint.innovation_form(system, G, hankel.T)
     if share < 1:
-        notes.add(
-            AssumptionWarning(
-                f"the estimated covariances give an indefinite Q, so the noise model takes only {share:.0%} of them. "
-                'The response to u is not affected: for a better noise model try noise="residual" or lpvc.identify'
-            )
-        )
+        notes.add(IndefiniteNoise(share, noise == "subtraction" or records is None))
     radius, spread = _mean_square.radius(system.A), None
     if radius < 1 - 1e-9:
         drives = np.concatenate([system.dynamics()[..., system.nx : -system.ny], system.K @ _root(Q)], axis=2)
@@ -111,12 +107,7 @@ def _warn_if_off_centre(
     if scheduling:
         off[-scheduling:] |= np.abs(correlations[-scheduling:, -scheduling:]).max(axis=1) > bound
     if off.any():
-        notes.add(
-            AssumptionWarning(
-                f"{names[first + off.argmax()]!r} is off-centre, or correlated with another scheduling signal, but is "
-                "taken as it is: leave out moments and standardize=False, so that it is centred and decorrelated"
-            )
-        )
+        notes.add(OffCentre(names[first + off.argmax()]))
 
 
 @guarded
@@ -200,9 +191,9 @@ def identify_covariance(
         records = Records.of(given) if untouched else scaling.records(given, threads)
         signals, checks = Signals(records, None, m, covariance, standardize, threads), check_assumptions(records)
 
-    notes = Notes()
+    notes = Notes(Call("identify_covariance"))
     if failed := failures(checks):
-        notes.add(AssumptionWarning(f"the covariance method does not hold here, as {failed}. Use lpvc.identify"))
+        notes.add(CovarianceMethodFails(failed))
     elif not standardize or moments is not None:
         names = (*labels.y_names, *labels.u_names, *labels.p_names)
         _warn_if_off_centre(statistics, (ny + nu) * standardize, names, scheduling, notes)
@@ -231,6 +222,6 @@ def _concluded(estimate: Estimate, signals: Signals, scaling: Scaling, notes: No
         runs = [evaluate(source, system, x0, predict) for predict in (False, True)]
         fields |= training_scores(scaling, *runs)
         if not notes and not max(np.mean(np.diag(run.covariance) / scaling.variances) for run in runs) < 1.5:
-            notes.add(AssumptionWarning("the model fits its own data worse than their mean does: use lpvc.identify"))
+            notes.add(WorseThanTheMean())
     model = scaling.model(system, estimate.Q, estimate.state_covariance)
-    return Fit(model=model, warnings=tuple(notes), **estimate.fields, **fields)
+    return Fit(model=model, warnings=notes.warnings(), **estimate.fields, **fields)

@@ -34,6 +34,10 @@ def shifted(u: Array, delays: Delays) -> Array:
     return np.take_along_axis(u, np.maximum(np.arange(len(u))[:, None] - delays, 0), axis=0)
 
 
+def fitted_range(model: Model) -> Array | None:
+    return model.scheduling_map.fitted_range if model.scheduling_map else None
+
+
 def core_of(model: Model) -> tuple[Model, Delays]:
     """The model without the states that only hold a dead time, and that dead time."""
     lines = delay_lines(model._system)
@@ -71,7 +75,10 @@ def input_correlations(records: Records, scaling: Scaling, lags: int) -> Array:
 def with_delay_states(core: Model, scaling: Scaling, delays: Delays, correlations: Array) -> Model:
     """The registers hold centred and scaled inputs, so x = 0 is still the operating point."""
     gain = 1 / np.linalg.norm(scaling.u.inverse().gain, axis=1)
-    system = DelayLines(delays, gain, -gain * scaling.u.origin).before(core._system)
+    lines, ranges = DelayLines(delays, gain, -gain * scaling.u.origin), fitted_range(core)
+    if ranges is not None:
+        registers = gain[:, None] * ranges[core.order :][: len(gain)] + lines.offset[:, None]
+        ranges = np.insert(ranges, core.order, np.repeat(registers, delays, axis=0), axis=0)
     spreads = (linalg.toeplitz(row[:delay]) for row, delay in zip(correlations, delays, strict=True) if delay)
     extras = core._extras() | {"state_covariance": linalg.block_diag(core.state_covariance, *spreads)}
-    return Model._of(system, core.Q, **extras)
+    return Model._of(lines.before(core._system), core.Q, ranges, **extras)

@@ -14,21 +14,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpvc.base._checks import Array
-from lpvc.base._errors import StabilityWarning, Warning, warn
+from lpvc.base._errors import Warning, warn
+from lpvc.diagnostics._assumptions import Check
+from lpvc.diagnostics._findings import Call, Finding, Unstable
 from lpvc.fitting._training import Training
 from lpvc.model._certificate import Certificate
 from lpvc.model._model import Experiments, Model
 from lpvc.realization._selection import Selection
 from lpvc.signals._data import Data
-from lpvc.validation._assumptions import Check
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """One order and start that `identify` tried.
+    """The best fit of one structure that `identify` tried. The lowest `score` wins, unless a veto stops it.
 
-    The errors are root mean squares over the outputs' deviations, so 1 is no better than the
-    mean; for several outputs they come from the determinant of the errors' covariance.
+    The errors are root mean squares over the outputs' standard deviations, so 1 is no better than
+    the mean; for several outputs they are geometric means. `training_error` and `held_out_error` are
+    of the kind that `focus` names, and `simulation_error` is that of the free run for any focus.
+    `reason` says why the candidate lost.
     """
 
     order: int
@@ -39,6 +42,11 @@ class Candidate:
     chosen: bool
     focus: str = "prediction"
     delay: tuple[int, ...] = ()
+    scheduling: str = ""
+    parameters: int | None = None
+    simulation_error: float | None = None
+    score: float | None = None
+    reason: str = ""
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,8 @@ class Fit:
     rejected: tuple[BadSamples, ...] = ()
     certificate: Certificate | None = None
     unconstrained: Fit | None = None
+    log_likelihood: float | None = None
+    aic: float | None = None
     _marginal: str = ""  # what a pole on the unit circle stands for, if there is one
     _training: Training | None = None
 
@@ -127,11 +137,10 @@ class Fit:
             lines.append(("certificate", f"{self.certificate.message}. It cost {self._cost_of_stability()}"))
         if self.iterations:
             lines.append(("refinement", f"{self.iterations} iterations, {'' if self.converged else 'not '}converged"))
-        best: dict[int, Candidate] = {}
-        for candidate in sorted(self.candidates, key=lambda c: (c.order, not c.chosen, c.held_out_error)):
-            best.setdefault(candidate.order, candidate)
-        errors = (f"order {c.order}: {c.held_out_error:.4g}{' (chosen)' * c.chosen}" for c in best.values())
-        lines.append(("held-out error", ", ".join(errors)))
+        if len(self.candidates) > 1:
+            orders = sorted({candidate.order for candidate in self.candidates})
+            span = f"orders {orders[0]} to {orders[-1]}" if len(orders) > 1 else f"order {orders[0]}"
+            lines.append(("candidates", f"{len(self.candidates)} of {span}; fit.candidates says why each one lost"))
         lines += [("warning", str(warning)) for warning in self.warnings]
         return [(label, text) for label, text in lines if text]
 
@@ -141,7 +150,7 @@ class Fit:
         They have its order, dead time and state basis. Like `band`, this needs a fit from `identify`
         or `refine` on local records, and raises IdentificationError for any other.
         """
-        from lpvc.refinement._bands import sample
+        from lpvc.uncertainty._bands import sample
 
         return sample(self, count, seed)
 
@@ -159,7 +168,7 @@ class Fit:
         >>> bool(1.95 < lower[-1, 0] < 2 < upper[-1, 0] < 2.05)
         True
         """
-        from lpvc.refinement._bands import band
+        from lpvc.uncertainty._bands import band
 
         return band(self, u, p, x0, level)
 
@@ -204,44 +213,42 @@ class Fit:
         return plot_orders(self.candidates, ax)
 
 
-class Notes(list[Warning]):
-    """The warnings of one fit. Each is given at once, as an error may follow it."""
+class Notes(list[Finding]):
+    """The findings of one call. Each is given as a warning at once, as an error may follow it."""
 
-    _at_once = True
+    def __init__(self, call: Call, at_once: bool = True) -> None:
+        self.call, self._at_once = call, at_once
 
     @classmethod
     def unheard(cls) -> Notes:
         """Notes that are only kept."""
-        notes = cls()
-        notes._at_once = False
-        return notes
+        return cls(Call(), False)
 
     @classmethod
     @contextlib.contextmanager
-    def held_back(cls) -> Iterator[Notes]:
-        """Notes that are given only at the end of the block, so that those of a fit which is redone can be cleared."""
-        notes = cls.unheard()
+    def held_back(cls, call: Call) -> Iterator[Notes]:
+        """Notes that are given only at the end of the block, so that those of a fit which is redone can be dropped."""
+        notes = cls(call, False)
         try:
             yield notes
         finally:
-            for warning in notes:
+            for warning in notes.warnings():
                 warn(warning)
 
-    def add(self, warning: Warning) -> None:
-        self.append(warning)
+    def warnings(self) -> tuple[Warning, ...]:
+        return tuple(finding.category(finding.message(self.call)) for finding in self)
+
+    def add(self, finding: Finding) -> None:
+        self.append(finding)
         if self._at_once:
-            warn(warning)
+            warn(self.warnings()[-1])
+
+    def drop(self, *kinds: type) -> None:
+        self[:] = [finding for finding in self if not isinstance(finding, kinds)]
 
     def stability(self, rate: float, diverged: bool = False, marginal: str = "") -> dict[str, Any]:
         """A Fit's fields, from the log of the state's growth per sample. `marginal` names a pole on the unit circle."""
         stable, growth = (rate < 0 or bool(marginal)) and not diverged, math.exp(min(rate, 700))
         if not stable:
-            found = f"its state grows by a factor of {growth:.6g} a sample"
-            found = "its free run diverges" if rate < 0 or marginal else found
-            self.add(
-                StabilityWarning(
-                    f"the model is unstable: {found}. Unless the plant is unstable too, "
-                    'try a lower order, a longer record, or lpvc.identify with focus="simulation"'
-                )
-            )
+            self.add(Unstable(None if rate < 0 or marginal else growth))
         return {"stable": stable, "growth": growth, "_marginal": marginal if stable else ""}

@@ -41,6 +41,14 @@ class DelayLines(NamedTuple):
                 on_input[..., j] = 0
             whole.A[0, line[1:], line[:-1]] = 1
             whole.B[0, line[0], j], whole.state_offset[0, line[0]] = self.gain[j], self.offset[j]
+        if whole.network and any(self.delays):
+            # A map reads a late input where the matrices do: at the end of its register.
+            W1, b1, used = whole.network.W1.copy(), whole.network.b1.copy(), whole.network.used.copy()
+            for j, line in self.places(core.nx):
+                W1[:, line[-1]], W1[:, nx + j] = W1[:, nx + j] / self.gain[j], 0
+                b1 -= W1[:, line[-1]] * self.offset[j]
+            used[:nx] = W1[:, :nx].any()
+            whole = whole._replace(network=whole.network._replace(W1=W1, b1=b1, used=used))
         return whole
 
     def core_of(self, whole: System) -> System:
@@ -55,6 +63,12 @@ class DelayLines(NamedTuple):
             ):
                 on_input[..., j] = last * self.gain[j]
                 offset += last * self.offset[j]
+        if whole.network and core.network:
+            W1, b1 = core.network.W1.copy(), core.network.b1.copy()
+            for j, line in self.places(nx):
+                W1[:, nx + j] = whole.network.W1[:, line[-1]] * self.gain[j]
+                b1 += whole.network.W1[:, line[-1]] * self.offset[j]
+            core = core._replace(network=core.network._replace(W1=W1, b1=b1))
         return core
 
 

@@ -12,15 +12,15 @@ import numpy as np
 
 from lpvc.base._errors import DataError, IdentificationError, Warning, import_extra
 from lpvc.base._files import as_path, require_writable, writing
+from lpvc.diagnostics._assumptions import Check
+from lpvc.diagnostics._validate import Validation, validate
 from lpvc.fitting._fit import Fit
 from lpvc.model._model import Model
 from lpvc.plots import _bands, _results
-from lpvc.refinement._bands import posterior_of
 from lpvc.refinement._held_out import HeldOut, held_out
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
-from lpvc.validation._assumptions import Check
-from lpvc.validation._validate import Validation, validate
+from lpvc.uncertainty._bands import posterior_of
 
 _LEVEL = 0.95
 # More panels than this make a figure that no one can read, and take minutes to draw.
@@ -91,9 +91,9 @@ def _verdict(fit: Fit, validation: Validation | None, raised: list[str]) -> str:
         scores = f"On held-out samples its free run has a BFR of {', '.join(each)}."
         if fit._training:
             # Where the output hardly moves, as at the end of a step test, any model has a low BFR.
-            swing = np.nanstd(np.concatenate([record.y for record in fit._training.records]), axis=0)
-            simulated = np.maximum(simulated, 100 * (1 - validation.simulation.rmse / swing))
-            if (np.nanstd(validation.measured, axis=0) < swing / 2).any():
+            deviation = np.nanstd(np.concatenate([record.y for record in fit._training.records]), axis=0)
+            simulated = np.maximum(simulated, 100 * (1 - validation.simulation.rmse / deviation))
+            if (np.nanstd(validation.measured, axis=0) < deviation / 2).any():
                 scores += " The output moves much less there than in training, which lowers that score."
         if fit.simulation_bfr is not None and (loss := (fit.simulation_bfr - simulated).max()) > _NOTABLE_LOSS:
             doubts.append(f"the free run is {loss:.0f} points of BFR worse on held-out samples than in training")
@@ -124,10 +124,11 @@ def _new_samples(judged: HeldOut, validation: Validation) -> str:
 
 
 def _candidates(fit: Fit) -> str:
-    header = "order", "focus", "dead time", "training error", "held-out error", "start", ""
+    header = "order", "dead time", "scheduling", "focus", "simulation error", "score", "start", ""
     rows = (
-        (c.order, c.focus, ", ".join(map(str, c.delay)), f"{c.training_error:.4g}", f"{c.held_out_error:.4g}", c.start,
-         "chosen" if c.chosen else "" if c.stable else "unstable")
+        (c.order, ", ".join(map(str, c.delay)), c.scheduling, c.focus,
+         *("" if value is None else f"{value:.4g}" for value in (c.simulation_error, c.score)),
+         c.start, "chosen" if c.chosen else c.reason)
         for c in fit.candidates
     )  # fmt: skip
     several = len({candidate.order for candidate in fit.candidates}) > 1
@@ -196,7 +197,7 @@ def _body(fit: Fit, data: Any) -> str:
             validation = outcome[1]
             sections["Held-out samples"] = _new_samples(*outcome)
         sections["How it was found"] = _table(
-            (), (line for line in fit._lines() if line[0] not in ("warning", "held-out error"))
+            (), (line for line in fit._lines() if line[0] not in ("warning", "candidates"))
         )
         if fit.candidates:
             sections["Candidates"] = _candidates(fit)

@@ -9,11 +9,11 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
+from lpvc.diagnostics._residuals import LAGS, standardised
 from lpvc.plots._axes import as_label, axes_grid
-from lpvc.validation._residuals import LAGS, standardised
 
 if TYPE_CHECKING:
-    from lpvc.validation._validate import Validation
+    from lpvc.diagnostics._validate import Validation
 
 _BINS = 2000
 _NORMAL_99 = 2.576
@@ -140,8 +140,10 @@ def plot_singular_values(values: Array, order: int, ax: Any) -> Any:
 def plot_orders(candidates: Sequence[Any], ax: Any) -> Any:
     if not candidates:
         raise DataError("this fit has no table of candidates: it comes from lpvc.identify")
-    ax, orders = axes_grid(ax, 1, 1, (5.5, 3.2)).item(), sorted({candidate.order for candidate in candidates})
     chosen = next(candidate for candidate in candidates if candidate.chosen)
+    # Prediction errors and simulation errors cannot be compared.
+    candidates = [candidate for candidate in candidates if candidate.focus == chosen.focus]
+    ax, orders = axes_grid(ax, 1, 1, (5.5, 3.2)).item(), sorted({candidate.order for candidate in candidates})
     for field, label, colour in (("training_error", "training", "0.6"), ("held_out_error", "held out", "C0")):
         errors = np.array([(c.order, getattr(c, field)) for c in candidates])
         best = np.array([errors[errors[:, 0] == order, 1].min() for order in orders])
@@ -150,7 +152,7 @@ def plot_orders(candidates: Sequence[Any], ax: Any) -> Any:
     ax.plot(
         chosen.order, min(chosen.held_out_error, 1e3), "o", color="C3", fillstyle="none", markersize=11, label="chosen"
     )
-    ax.set(xlabel="order", ylabel="error / deviation of y", xticks=orders)
+    ax.set(xlabel="order", ylabel=f"{chosen.focus} error / std of y", xticks=orders)
     if ax.get_ylim()[1] > 10 * min(candidate.training_error for candidate in candidates):
         ax.set_yscale("log")
     ax.legend()

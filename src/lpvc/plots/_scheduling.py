@@ -15,8 +15,20 @@ _MOST_DOTS = 3000
 _CURVE_POINTS = 200
 
 
+def _plot_affine(model: Model, data: Any, ax: Any) -> Any:
+    """Asked to learn a map, `identify` returns an affine model if that is as good. Its signals are p itself."""
+    p = np.vstack([record.p for record in model._records(data)])
+    axes = axes_grid(ax, 1, p.shape[1], (3.0, 2.4))
+    for k, (panel, name) in enumerate(zip(axes[0], model.p_names, strict=True)):
+        panel.plot(*[[p[:, k].min(), p[:, k].max()]] * 2, color="C0")
+        panel.set(xlabel=as_label(name), ylabel=f"signal {k + 1}")
+    return axes
+
+
 def plot_scheduling(model: Model, data: Any, ax: Any) -> Any:
     system, scheduling_map = model._system, model.scheduling_map
+    if scheduling_map is None and model.p_names and not model.self_scheduling and data is not None:
+        return _plot_affine(model, data, ax)
     if scheduling_map is None or system.network is None or not system.network.used.any():
         raise DataError("the model has no scheduling map that depends on anything, so there is no signal to plot")
     network, samples = system.network, None

@@ -13,6 +13,7 @@ from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._normal_equations import NormalEquations
+from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._source import Source
 
 
@@ -31,7 +32,7 @@ def _first_samples(source: Source, x0: Array, system: System) -> FirstSamples:
     return FirstSamples(u, np.column_stack([np.ones(len(u)), system.measured_scheduling(np.nan_to_num(y), p)]))
 
 
-class AtRest:
+class AtRest(Penalty):
     def __init__(self, source: Source, like: System, predict: bool) -> None:
         self._first = source.run(_first_samples, np.empty((len(source.lengths), 0)), like)
         self._longest, self._gain_columns, self._weight = int(source.lengths.max()), predict * like.ny, 0.0
@@ -46,14 +47,14 @@ class AtRest:
     def __call__(self, point: Iterate) -> float:
         return self._weight * float(np.sum(self._moves(point)[1] ** 2)) / 2
 
-    def settled(self, point: Iterate) -> Iterate:
-        """With the states moved to equilibrium, but for modes that are too slow to get there within a record."""
+    def settled(self, point: Iterate) -> Array:
+        """The states moved to equilibrium, but for modes that are too slow to get there within a record."""
         _, moves, slopes = self._moves(point)
         normal = slopes.transpose(0, 2, 1) @ slopes + np.eye(point.system.nx) / self._longest**2
-        return point._replace(x0=point.x0 - np.linalg.solve(normal, (moves[:, None] @ slopes).swapaxes(1, 2))[..., 0])
+        return point.x0 - np.linalg.solve(normal, (moves[:, None] @ slopes).swapaxes(1, 2))[..., 0]
 
-    def added_to(self, equations: NormalEquations, point: Iterate, noise_precision: float) -> NormalEquations:
-        """It sets the weight too: a move that went on for a whole record would stay within the noise."""
+    def add_to(self, equations: NormalEquations, point: Iterate, noise_precision: float) -> None:
+        """With this weight, a move that went on for a whole record would stay within the noise."""
         self._weight = noise_precision * self._longest**2
         (z, moves, slopes), nx = self._moves(point), point.system.nx
         rows = np.zeros(equations.initial.shape)
@@ -62,7 +63,5 @@ class AtRest:
             record[:, nx : nx + direct.shape[1]] = direct
         rows[..., :nx], rows[..., -1] = slopes, -moves
         shared = rows[..., nx:].reshape(-1, len(equations.gram))
-        return equations._replace(
-            gram=equations.gram + self._weight * shared.T @ shared,
-            initial=equations.initial + self._weight * slopes.transpose(0, 2, 1) @ rows,
-        )
+        equations.gram[:] += self._weight * shared.T @ shared
+        equations.initial[:] += self._weight * slopes.transpose(0, 2, 1) @ rows

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.base._errors import ConvergenceWarning, IdentificationError
+from lpvc.base._errors import IdentificationError
+from lpvc.diagnostics._findings import NotConverged
+from lpvc.diagnostics._scores import bfr_of_ratio
 from lpvc.fitting._dead_time import Delays, input_correlations, with_delay_states
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._scaling import Scaling
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Goal
-from lpvc.refinement._iterate import Iterate, evaluate
+from lpvc.refinement._iterate import Iterate, evaluate, noise_root
 from lpvc.refinement._minimisation import Minimisation
 from lpvc.refinement._normal_equations import normal_equations
 from lpvc.refinement._source import Source
-from lpvc.refinement._stability import bursts, growth_rate, kalman_gain, marginal_rate, stabilised, without_gain
+from lpvc.refinement._stability import diverges, growth_rate, kalman_gain, marginal_rate, stabilised, without_gain
 from lpvc.refinement._trajectory import state_moments, visited
-from lpvc.validation._scores import bfr_of_ratio
+from lpvc.structure._full_matrices import parameters_of
 
 MAX_ITER = 200
 # K alone is a small and nearly linear problem.
@@ -48,7 +51,7 @@ def with_best_gain(source: Source, point: Iterate, tick: Callable[[], None]) -> 
 def polish(
     source: Source, system: System, goal: Goal, max_iter: int, tick: Callable[[], None], notes: Notes
 ) -> tuple[Iterate, dict[str, Any]]:
-    """The minimum, and the Fit's fields for it. A fit to the simulation error gets the best K for its plant."""
+    """The nearest minimum, and the Fit's fields for it. A fit to the simulation error gets the best K for its plant."""
     run = Minimisation(source, stabilised(source, system, goal.predict), goal)
     start = run.point
     point = run.run(max_iter, tick).point
@@ -57,16 +60,22 @@ def polish(
         given = evaluate(source, system, np.zeros_like(start.x0), goal.predict)
         point = min(point, start, given, key=lambda candidate: candidate.misfit)
     if not goal.predict:
-        point = with_best_gain(source, point, tick)._replace(x0=point.x0, covariance=point.covariance)
+        point = point._replace(system=with_best_gain(source, point, tick).system)
     if not run.converged:
-        notes.add(
-            ConvergenceWarning(
-                f"the refinement has not converged in {run.iterations} iterations: "
-                "go on from this model with lpvc.refine, or try a lower order"
-            )
-        )
+        notes.add(NotConverged(run.iterations))
     focus = "prediction" if goal.predict else "simulation"
     return point, {"iterations": run.iterations, "converged": run.converged, "focus": focus}
+
+
+def _likelihood(source: Source, scaling: Scaling, predicted: Iterate, delay: Delays) -> dict[str, Any]:
+    """Gaussian, of the prediction errors in the user's units. Their covariance counts among the parameters."""
+    system, ny = predicted.system, predicted.system.ny
+    logs = np.log(np.diag(noise_root(predicted.covariance))) if math.isfinite(predicted.misfit) else np.inf
+    value = -float(source.measured @ (logs - np.log(np.diag(scaling.y.gain)) + math.log(2 * math.pi * math.e) / 2))
+    if not (system.dynamics()[1:].any() or system.has_scheduled_output()):
+        system = system.with_blocks(system.dynamics()[:1], system.readout()[:1]).opened()
+    parameters = parameters_of(system, system.output_letters if system.has_scheduled_output() else 1, delay)
+    return {"log_likelihood": value, "aic": 2 * (parameters + ny * (ny + 1) // 2 - value)}
 
 
 def training_scores(scaling: Scaling, simulated: Iterate, predicted: Iterate) -> dict[str, Any]:
@@ -97,8 +106,8 @@ def _correlations(source: Source, x0: Array, scaling: Scaling, lags: int) -> _Co
 
 
 def _noise_covariance(source: Source, point: Iterate, predict: bool) -> Array:
-    """With gaps a point has only the variances. The samples that two outputs share give their correlation."""
-    if not source.has_gaps:
+    """A point may have only the variances. The samples that two outputs share give their correlation."""
+    if predict and not source.has_gaps:
         return point.covariance
     products = source.run(normal_equations, point.x0, point.system, predict, 1, None, point.lead).errors
     return products / np.sqrt(np.outer(source.measured, source.measured))
@@ -121,7 +130,7 @@ def conclude(
     # A nonlinear run can hang on its fitted initial state, which a user's will not have.
     system = point.system.shifted(moments.mean)
     drifts = not np.trace(simulated.covariance) < 1e4 * system.ny
-    diverged = (drifts and not marginal) or (bool(system.functions) and bursts(source, system))
+    diverged = (drifts and not marginal) or (bool(system.functions) and diverges(source, system))
     model = scaling.model(
         system,
         _noise_covariance(source, noise, noise is predicted),
@@ -136,7 +145,8 @@ def conclude(
         samples=int(source.lengths.sum()),
         delay=delay or (0,) * system.nu,
         **training_scores(scaling, simulated, predicted),
+        **_likelihood(source, scaling, predicted, delay),
         **notes.stability(rate, diverged, marginal),
-        warnings=tuple(notes),
+        warnings=notes.warnings(),
         **fields,
     )

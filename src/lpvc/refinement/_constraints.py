@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Sequence
+
+import numpy as np
 
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Goal
+from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._source import Source
-from lpvc.refinement._stability import NARROW_MARGIN, WIDE_MARGIN, damped_where_needed, growth_rate, is_robust
+from lpvc.refinement._stability import damped_where_needed, diverges, diverges_on_new_signals, growth_rate
 
 # A step that overshoots the limit of growth by more than 10% a sample is too wild to be worth pulling back.
 _LONGEST_PULL = 0.1
+# A record with fewer of a pole's time constants than this cannot tell it from an integrator.
+TIME_CONSTANTS = 5
+# A fit must not hang on its input to the last few per cent.
+_INPUT_MARGIN = 1.03
 
 
 class Constraint:
@@ -40,20 +49,33 @@ class GrowthLimit(Constraint):
         return damped_where_needed(system, self._goal.predict, rate, math.exp(-excess))
 
 
-class NoBursts(Constraint):
-    """A self-scheduled free run stays bounded when the input changes by this factor."""
+class NoDivergence(Constraint):
+    """A self-scheduled free run stays bounded on about the recorded input, or if the goal asks, on new signals."""
 
-    def __init__(self, source: Source, margin: float) -> None:
-        self._source, self._margin = source, margin
+    def __init__(self, source: Source, on_new_signals: bool) -> None:
+        self._source, self._on_new_signals = source, on_new_signals
 
     def allows(self, system: System) -> bool:
-        return is_robust(self._source, system, self._margin)
+        if self._on_new_signals:
+            return not diverges_on_new_signals(self._source, system)
+        scales = _INPUT_MARGIN, 1, 1 / _INPUT_MARGIN
+        return not any(diverges(self._source, system._replace(B=scale * system.B)) for scale in scales)
 
 
-def constraints_for(source: Source, start: System, goal: Goal) -> list[Constraint]:
+def may_integrate(system: System, longest: int) -> bool:
+    """Whether a pole at the mean scheduling is too slow for a record of this length to tell from 1."""
+    return bool(np.abs(np.linalg.eigvals(system.A[0])).max(initial=0) > 1 - TIME_CONSTANTS / longest)
+
+
+def constraints_for(source: Source, start: System, goal: Goal, penalties: Sequence[Penalty]) -> list[Constraint]:
     """Those that the goal asks for and that the start meets."""
-    # A self-scheduled free run is costly to follow, and its errors keep it bounded.
-    constraints: list[Constraint] = [] if start.functions and not goal.predict else [GrowthLimit(source, start, goal)]
-    margins = (WIDE_MARGIN, NARROW_MARGIN) if goal.bounded else (NARROW_MARGIN,) * (not goal.predict)
-    margin = next((margin for margin in margins if is_robust(source, start, margin)), None)
-    return [*constraints, NoBursts(source, margin)] if margin else constraints
+    # To follow the growth of a nonlinear free run costs as much as the step, and its errors keep it bounded. But an
+    # integrator would turn into a slowly growing mode, which the fitted initial state cancels.
+    is_costly = start.functions or (
+        start.network and goal.least_gain and not may_integrate(start, source.lengths.max())
+    )
+    is_spared = not goal.predict and (is_costly or any(penalty.proves_stability for penalty in penalties))
+    constraints: list[Constraint] = [] if is_spared else [GrowthLimit(source, start, goal)]
+    wanted = (True, False) if goal.bounded else (False,) * (not goal.predict)
+    bounds = (NoDivergence(source, on_new_signals) for on_new_signals in wanted if start.functions)
+    return constraints + list(itertools.islice((bound for bound in bounds if bound.allows(start)), 1))

@@ -1,4 +1,4 @@
-"""A minimisation that keeps a certificate of contraction.
+"""The penalty that keeps a certificate of contraction.
 
 The letters stay in a polytope, so A stays in that of its corners A_v. `corners` has their letters as rows, and
 left out stands for signals in (-1, 1). If ||T A_v T^-1|| < rate < 1 at
@@ -15,18 +15,16 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from lpvc.base._checks import Array
 from lpvc.model._system import System
-from lpvc.refinement._criterion import Criterion, Goal
 from lpvc.refinement._iterate import Iterate
-from lpvc.refinement._minimisation import Minimisation
 from lpvc.refinement._normal_equations import NormalEquations
-from lpvc.refinement._source import Source
+from lpvc.refinement._penalty import Penalty
+from lpvc.structure._entries import Entries
 
 # In log likelihood, so small that the data decide how close to the limit a model ends.
 _LEAST_WEIGHT = 0.1
@@ -40,8 +38,6 @@ _SCHEDULED_SHARES = (*0.7 ** np.arange(20), 0.0)
 _NEAR_SHARE = 0.05
 # A step that raises the barrier by this for each letter has used nine tenths of the room, and the next would crawl.
 _MOST_RISE = 2.5
-# A record with fewer of a pole's time constants than this cannot tell it from an integrator.
-_INTEGRATOR = 4
 
 
 @functools.cache
@@ -128,28 +124,25 @@ def contracting(system: System, rate: float, corners: Array | None = None) -> tu
     raise np.linalg.LinAlgError("rounding leaves no certificate")
 
 
-class Certificate(NamedTuple):
-    rate: float
-    basis: Array  # the T that proves it
-    near: bool  # whether the system is near a minimum already
-    corners: Array | None = None
+class Contraction(Penalty):
+    """`basis` is a T that proves the `rate` for the start. `is_near` says that this is near a minimum already.
 
+    T is a function of A: the last centre, and the move that the barrier's quadratic model makes of a change.
+    """
 
-class _Barred(Criterion):
-    """T is a function of A: the last centre, and the move that the barrier's quadratic model makes of a change."""
+    proves_stability = True
 
-    def __init__(self, source: Source, like: System, goal: Goal, certificate: Certificate) -> None:
-        super().__init__(source, like, goal)
-        self._barrier = Barrier(certificate.rate, certificate.corners)
-        self._push = _MOST_WEIGHT_PER_SAMPLE * self.samples * (_NEAR_SHARE if certificate.near else 1)
-        self._overshot = False
+    def __init__(
+        self, start: System, entries: Entries, barrier: Barrier, basis: Array, samples: int, is_near: bool = False
+    ) -> None:
+        self._barrier, self._places, self._overshot = barrier, entries.places_of_A(start), False
+        self._most = _MOST_WEIGHT_PER_SAMPLE * samples
+        self._weight = self._most * (_NEAR_SHARE if is_near else 1)
         # T follows A well enough to need a step of its own only now and then.
         self._centres = itertools.cycle([True, False, False])
-        numbers = self.layout.system(np.arange(len(self.free), dtype=float), like)
-        self._columns = numbers.A.ravel().astype(int)
-        self.anchor(like.A, certificate.basis)
+        self._anchor(start.A, basis)
 
-    def anchor(self, A: Array, basis: Array) -> None:
+    def _anchor(self, A: Array, basis: Array) -> None:
         self._A, self._basis, self._follow = A, basis, np.zeros((basis.size, A.size))
         self._value = self._barrier(A, basis)
 
@@ -162,52 +155,20 @@ class _Barred(Criterion):
         if value > self._value + _MOST_RISE * len(A):
             self._overshot = True
             return math.inf
-        return super().__call__(point) + self._push * value
+        return self._weight * value
 
-    def equations(self, point: Iterate, *head: int) -> NormalEquations:
-        sums, A = super().equations(point, *head), point.system.A
-        if not sums.finite:
-            return sums
-        self.anchor(A, self._barrier.centred(A, self.basis(A)) if next(self._centres) else self.basis(A))
-        weight = min(self._push * (_RISING if self._overshot else _FADING), _MOST_WEIGHT_PER_SAMPLE * self.samples)
-        self._push, self._overshot = max(weight, _LEAST_WEIGHT), False
+    def add_to(self, equations: NormalEquations, point: Iterate, noise_precision: float) -> None:
+        A, gram, places = point.system.A, equations.gram, self._places
+        self._anchor(A, self._barrier.centred(A, self.basis(A)) if next(self._centres) else self.basis(A))
+        weight = min(self._weight * (_RISING if self._overshot else _FADING), self._most)
+        self._weight, self._overshot = max(weight, _LEAST_WEIGHT), False
         gradient, hessian = self._barrier.derivatives(A, self._basis)
-        ours, theirs, columns = slice(A.size), slice(A.size, None), self._columns
+        ours, theirs = slice(A.size), slice(A.size, None)
         self._follow = -_solve(hessian[theirs, theirs], hessian[theirs, ours])
-        sums.gram[np.ix_(columns, columns)] += self._push * (hessian[ours, ours] + hessian[ours, theirs] @ self._follow)
-        sums.gram[columns, -1] -= self._push * (gradient[ours] + gradient[theirs] @ self._follow)
-        sums.gram[-1, columns] = sums.gram[columns, -1]
-        return sums
+        gram[np.ix_(places, places)] += self._weight * (hessian[ours, ours] + hessian[ours, theirs] @ self._follow)
+        gram[places, -1] -= self._weight * (gradient[ours] + gradient[theirs] @ self._follow)
+        gram[-1, places] = gram[places, -1]
 
-
-class FreeRun(Minimisation):
-    """Of the simulation error, unless the goal is to predict. The rate of a certificate holds throughout."""
-
-    def __init__(self, source: Source, start: Iterate, goal: Goal, certificate: Certificate | None) -> None:
-        self._barred = None
-        if certificate:
-            self._barred = _Barred(source, start.system, goal, certificate)
-        super().__init__(source, start, goal)
-        # Following the growth at each trial costs as much as the step. It is judged once, when models are compared.
-        # But an integrator would turn into a slowly growing mode, which the fitted initial state cancels.
-        radius = np.abs(np.linalg.eigvals(start.system.A[0])).max()
-        if not goal.predict and (certificate or radius < 1 - _INTEGRATOR / source.lengths.max()):
-            self._constraints = []
-        if self._barred:
-            self._criterion = self._barred
-            self._barred.set_first_priors(self.point)
-
-    @property
-    def basis(self) -> Array | None:
-        return self._barred.basis(self.point.system.A) if self._barred else None
-
-    def _normalise(self, with_memory: bool = False) -> None:
-        """T has to follow the change of basis, which is read off some states that are carried along with x0."""
-        basis, records, nx = self.basis, len(self.point.x0), self.point.system.nx
-        self.point = self.point._replace(x0=np.vstack([self.point.x0, np.eye(nx + 1, nx)]))
-        super()._normalise(with_memory)
-        x0, carried = np.split(self.point.x0, [records])
-        self.point = self.point._replace(x0=x0)
-        if self._barred:
-            basis = basis @ np.linalg.inv(carried[:-1] - carried[-1]).T
-            self._barred.anchor(self.point.system.A, basis / np.abs(basis).max())
+    def rebase(self, before: System, after: System, to_old: Array) -> None:
+        basis = self.basis(before.A) @ to_old
+        self._anchor(after.A, basis / np.abs(basis).max())

@@ -2,7 +2,7 @@
 
 The criterion is the negative log posterior: with n samples and the errors' covariance S,
 
-    n/2 log det S + 1/2 sum of precision * parameter^2 + sum over records of a penalty on x0.
+    n/2 log det S + 1/2 sum of precision * parameter^2 + sum over records of a prior on x0 + penalties.
 
 The first term is the prediction-error criterion of Ljung, "System identification: theory for
 the user" (1999), chapter 7, and weights each output by its noise. The priors take their scale
@@ -12,6 +12,7 @@ acts as |x0|^2 / 2, and a record that starts far from there pays little more.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -25,9 +26,12 @@ from lpvc.refinement._gradient import Slopes, slopes
 from lpvc.refinement._iterate import Iterate, evaluate, misfit, noise_root
 from lpvc.refinement._modal import modal_equations
 from lpvc.refinement._normal_equations import NormalEquations, head_equations, normal_equations
-from lpvc.refinement._parameters import Layout
+from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._sketch import Sketch, sketched_equations
 from lpvc.refinement._source import Source
+from lpvc.structure._entries import Kind
+from lpvc.structure._full_matrices import black_box
+from lpvc.structure._structure import Restricted, Structure
 
 # The first guess at an initial state needs only the samples that it still affects. The steps see to the rest.
 _INITIAL_SAMPLES = 2048
@@ -45,10 +49,19 @@ class Goal(NamedTuple):
     moves: Literal["all", "gain", "plant"] = "all"  # the plant is everything but the gain K
     trial: bool = False  # one of many in a search, which has to be close to its minimum and no more
     rough: bool = False  # for a start that many more samples will refine
-    bounded: bool = False  # a start that `is_robust` by the wide margin stays so
+    bounded: bool = False  # a self-scheduled start that does not diverge on new signals stays so
     floor: float = 0.0  # errors well below this, in standard outputs, count as none
     at_rest: bool = False
     priors: tuple[float, ...] = ()  # each group's precision, as a like fit has learnt it, or 0
+    least_gain: float = 0.0  # it has converged too once a round of steps gains less than this share of the error
+
+    def structure(self, like: System) -> Structure:
+        """The black box in which that moves."""
+        whole = black_box(like, self.predict, self.output_letters)
+        only_gain = self.moves == "gain"
+        return (
+            whole if self.moves == "all" else Restricted(whole, (whole.entries.kinds == Kind.K) == only_gain, only_gain)
+        )
 
 
 def _middle(values: Array) -> float:
@@ -67,33 +80,39 @@ class Criterion:
     Unless it `is_exact`, J'J may come from some stretches of the records.
     """
 
-    def __init__(self, source: Source, like: System, goal: Goal, is_exact: bool = True) -> None:
+    def __init__(
+        self,
+        source: Source,
+        like: System,
+        goal: Goal,
+        is_exact: bool = True,
+        penalties: Sequence[Penalty] = (),
+        structure: Structure | None = None,
+    ) -> None:
         self.source, self.goal, self.samples = source, goal, int(source.lengths.sum())
-        self.layout = Layout(like, goal.predict, goal.output_letters)
-        self.free = np.flatnonzero((goal.moves == "all") | (self.layout.is_gain == (goal.moves == "gain")))
-        self.groups = self.layout.groups[self.free]
-        self.precisions, self.memory = np.zeros(len(self.free)), 1.0
-        self.sketch = Sketch(source, goal.predict, len(self.layout.groups), is_exact)
+        self.structure = structure or goal.structure(like)
+        self.groups = self.structure.groups
+        self.precisions, self.memory = np.zeros(len(self.groups)), 1.0
+        self.sketch = Sketch(source, goal.predict, len(self.structure.entries), is_exact)
+        self.penalties = [*penalties, AtRest(source, like, goal.predict)] if goal.at_rest else list(penalties)
         self._floor = goal.floor**2 * np.eye(like.ny)
-        self._rest = AtRest(source, like, goal.predict) if goal.at_rest else None
 
     def __call__(self, point: Iterate) -> float:
         starts = (PRIOR_FREEDOM + point.system.nx) * np.log1p(np.sum(point.x0**2, axis=1) / PRIOR_FREEDOM).sum()
         priors = float(self.precisions @ self.vector(point) ** 2 + starts / self.memory) / 2
-        rest = self._rest(point) if self._rest else 0.0
         covariance = point.covariance + self._floor
         errors = self.samples * misfit(covariance)
         if self.source.has_gaps and np.isfinite(errors):
             errors = float(self.source.measured @ np.log(np.diag(noise_root(covariance))))
-        return errors / self.memory + priors + rest
+        return errors / self.memory + priors + sum(penalty(point) for penalty in self.penalties)
 
     def evaluate(self, system: System, x0: Array, like: Iterate) -> Iterate:
-        if self._rest:
-            x0 = self._rest.settled(like._replace(system=system, x0=x0)).x0
+        for penalty in self.penalties:
+            x0 = penalty.settled(like._replace(system=system, x0=x0))
         return evaluate(self.source, system, x0, self.goal.predict, like.lead)
 
     def vector(self, point: Iterate) -> Array:
-        return self.layout.vector(point.system)[self.free]
+        return self.structure.vector(point.system)
 
     def mean_squares(self, point: Iterate) -> Array:
         """Of each parameter's group."""
@@ -101,9 +120,8 @@ class Criterion:
         return (sums / np.maximum(np.bincount(self.groups), 1))[self.groups]
 
     def set_first_priors(self, point: Iterate) -> None:
-        """Weak, except on the scheduled A: a spare state would fit noise with bursts of instability."""
         squares = self.mean_squares(point)
-        self.precisions = 1 / np.where(self.layout.is_scheduled_A[self.free], 0.003 + squares, 1 + 10 * squares)
+        self.precisions = self.structure.first_precisions(squares)
         if self.goal.priors:
             known = np.append(self.goal.priors, 0)[np.minimum(self.groups, len(self.goal.priors))]
             self.precisions = np.where(known > 0, np.minimum(known, _STRONGEST / (squares + 1e-200)), self.precisions)
@@ -115,21 +133,19 @@ class Criterion:
     def set_memory(self, correlation_time: float, outputs: int) -> None:
         """Correlated errors count as fewer samples, but not so few that the priors take over."""
         self.memory = max(
-            min(correlation_time, self.source.measured.mean() * outputs / (_LEAST_VALUES * len(self.free))), 1.0
+            min(correlation_time, self.source.measured.mean() * outputs / (_LEAST_VALUES * len(self.groups))), 1.0
         )
 
     def _weight(self, point: Iterate) -> Array:
         return np.tril(np.linalg.inv(noise_root(point.covariance + self._floor)))
-
-    def has_cheap_slopes(self, system: System) -> bool:
-        return not self._rest and self.sketch.has_cheap_slopes(system)
 
     def slopes(self, point: Iterate, source: Source | None = None) -> Slopes:
         """The last column of the equations, or the share that other records would have in it."""
         arguments = point.system, self.goal.predict, self.goal.output_letters, self._weight(point) / self.memory**0.5
         return (source or self.source).run(slopes, point.x0, *arguments)
 
-    def equations(self, point: Iterate, *head: int) -> NormalEquations:
+    def data_equations(self, point: Iterate, *head: int) -> NormalEquations:
+        """In the entries, and without the penalties. With `head`, from so many samples at the start of each record."""
         weight = self._weight(point)
         # The kernel skips a weight of 1.
         size = weight[0, 0]
@@ -144,10 +160,17 @@ class Criterion:
             sums = self.source.run(sketched_equations, point.x0, plan, *arguments)
         else:
             sums = self.source.run(normal_equations, point.x0, *arguments)
-        sums = sums._replace(gram=sums.gram * (size**2 / self.memory), initial=sums.initial * (size**2 / self.memory))
-        if self._rest and sums.finite:
-            return self._rest.added_to(sums, point, float(np.mean(weight**2)) / self.memory)
+        return sums._replace(gram=sums.gram * (size**2 / self.memory), initial=sums.initial * (size**2 / self.memory))
+
+    def penalised(self, sums: NormalEquations, point: Iterate) -> NormalEquations:
+        if self.penalties and sums.finite:
+            sums = sums._replace(gram=sums.gram.copy(), initial=sums.initial.copy())
+            for penalty in self.penalties:
+                penalty.add_to(sums, point, float(np.mean(self._weight(point) ** 2)) / self.memory)
         return sums
+
+    def equations(self, point: Iterate, *head: int) -> NormalEquations:
+        return self.penalised(self.data_equations(point, *head), point)
 
     def with_initial_states(self, point: Iterate) -> Iterate:
         """The same system, from the states that explain the start of each record."""
@@ -158,42 +181,43 @@ class Criterion:
         gradient = sums.initial[..., -1:] - (precision[:, None] * point.x0)[..., None]
         step = _solve_each(sums.initial[..., :nx], precision, 0.0, gradient)
         moved = self.evaluate(point.system, point.x0 + step[..., 0], point)
-        return moved if self._rest else min(point, moved, key=lambda candidate: candidate.misfit)
+        return moved if self.goal.at_rest else min(point, moved, key=lambda candidate: candidate.misfit)
 
 
 class Quadratic:
     """The criterion's Gauss-Newton model around one point."""
 
     def __init__(self, criterion: Criterion, point: Iterate, equations: NormalEquations) -> None:
-        self._criterion, self._point, self._equations = criterion, point, equations
-        self._vector = criterion.vector(point)
+        self._criterion, self._point, self._vector = criterion, point, criterion.vector(point)
+        gram, initial, nx = equations.gram, equations.initial, point.system.nx
+        self._own, self._own_slope = initial[..., :nx], initial[..., -1]
+        self._gram = self._chained(self._chained(gram[:-1, :-1]).T).T
+        self._slope, self._cross = self._chained(gram[:-1, -1]), self._chained(initial[..., nx:-1])
+        self._typical = _middle(np.diag(gram))
         self.stiffness = self._stiffness()
+
+    def _chained(self, by_entries: Array) -> Array:
+        return self._criterion.structure.chained(by_entries, self._point.system)
 
     @property
     def curvature(self) -> float:
         """With a white state the parameters share one scale, so they share one damping."""
-        return _middle(np.diag(self._equations.gram)[self._criterion.free] + self._criterion.precisions)
+        return _middle(np.diag(self._gram) + self._criterion.precisions)
 
     def _stiffness(self) -> Array:
-        """A penalty on changes of basis, along which the prior alone would otherwise pull."""
-        criterion = self._criterion
-        if criterion.goal.moves == "gain":
-            return np.zeros((len(criterion.free),) * 2)
-        flat = criterion.layout.flat_directions(self._point.system)[:, criterion.free]
-        return (_middle(np.diag(self._equations.gram)) + 10 * criterion.precisions.max()) * (flat.T @ flat)
+        """A penalty on the redundant directions, along which the prior alone would otherwise pull."""
+        flat = self._criterion.structure.redundant(self._point.system)
+        return (self._typical + 10 * self._criterion.precisions.max()) * (flat.T @ flat)
 
     def _reduced(self, damping: float) -> tuple[Array, Array, Array]:
         """J'J and J'e of the parameters with the initial states eliminated, and how those then follow."""
-        sums, precision = self._equations, prior_precision(self._point.x0) / self._criterion.memory
-        nx, columns = self._point.system.nx, np.append(self._criterion.free, len(sums.gram) - 1)
-        own, cross = sums.initial[..., :nx], sums.initial[..., nx + columns]
-        cross[..., -1] -= precision[:, None] * self._point.x0
-        follow = _solve_each(own, precision, damping, cross)
-        gram = sums.gram if len(columns) == len(sums.gram) else sums.gram[np.ix_(columns, columns)]
-        gram = gram - cross.reshape(-1, len(columns)).T @ follow.reshape(-1, len(columns))
-        information = gram[:-1, :-1]
+        precision, size = prior_precision(self._point.x0) / self._criterion.memory, len(self._vector)
+        slope = self._own_slope - precision[:, None] * self._point.x0
+        follow = _solve_each(self._own, precision, damping, np.concatenate([self._cross, slope[..., None]], axis=2))
+        taken = self._cross.reshape(-1, size).T @ follow.reshape(-1, size + 1)
+        information = self._gram - taken[:, :-1]
         np.fill_diagonal(information, np.maximum(np.diag(information), 0))
-        return information, gram[:-1, -1], follow
+        return information, self._slope - taken[:, -1], follow
 
     def minimum(self, damping: float) -> tuple[Array, Array, System, Array]:
         """The damped step, the downhill gradient, and the system and initial states that the step leads to."""
@@ -204,23 +228,24 @@ class Quadratic:
         damped = information + self.stiffness
         damped.flat[:: len(diagonal) + 1] += diagonal
         step = solve_scaled(damped, gradient)
-        whole = criterion.layout.vector(point.system)
-        whole[criterion.free] = self._vector + step
         x0 = point.x0 + follow[..., -1] - follow[..., :-1] @ step
-        return step, gradient, criterion.layout.system(whole, point.system), x0
+        return step, gradient, criterion.structure.system(self._vector + step, point.system), x0
 
     def without(self, part: Array, share: float, point: Iterate) -> System:
         """Where the minimum would lie without this share of the samples, which adds `part` to J'e."""
         criterion = self._criterion
         precision = (1 - share) * self._reduced(0)[0] + self.stiffness + np.diag(criterion.precisions)
-        whole = criterion.layout.vector(point.system)
-        whole[criterion.free] -= solve_scaled(precision, part[criterion.free])
-        return criterion.layout.system(whole, point.system)
+        step = solve_scaled(precision, self._chained(part))
+        return criterion.structure.system(criterion.vector(point) - step, point.system)
 
     def covariance(self) -> Array:
-        """Of the free parameters, by Laplace's approximation, and but for changes of basis."""
+        """Of the free parameters, by Laplace's approximation, and but for the redundant directions."""
         precision = self._reduced(0)[0] + self.stiffness + np.diag(self._criterion.precisions)
         return invert_scaled(precision)
+
+    def determined(self) -> float:
+        """How many parameters the data determine, and not the priors."""
+        return float(np.sum(self.covariance() * self._reduced(0)[0]))
 
     def learn_priors(self) -> bool:
         """Give the criterion the precisions of greatest evidence. True if that moves the optimum."""

@@ -17,9 +17,9 @@ import numpy as np
 from lpvc.base._checks import Array, Indices
 from lpvc.base._threads import Poll
 from lpvc.model._system import System
-from lpvc.refinement._parameters import Layout
 from lpvc.refinement._source import Source
 from lpvc.signals._words import Spans, cut_spans
+from lpvc.structure._entries import Entries
 
 # The backward pass keeps the states of so many samples, which fit the cache.
 _PIECE = 2048
@@ -88,7 +88,7 @@ def backward_pass(
             initial.append(adjoint)
             adjoint = np.zeros(nx)
     entries = System.from_blocks(sums[:, :nx], sums[:, nx:, :-ny])
-    return Slopes(Layout(system, predict, output_letters).vector(entries), np.array(initial[::-1]))
+    return Slopes(Entries(system, predict, output_letters).vector(entries), np.array(initial[::-1]))
 
 
 def slopes(source: Source, x0: Array, system: System, predict: bool, output_letters: int, weight: Array) -> Slopes:

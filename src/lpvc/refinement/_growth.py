@@ -19,7 +19,7 @@ _GROWTH_SAMPLES = 16_384
 _LEAST_GROWTH_SAMPLES = 2048
 # The state is scaled back after each stretch, before it can overflow.
 _GROWTH_STRETCH = 16
-# A burst does its harm within some 64 samples.
+# A spell of growth does its harm within some 64 samples.
 _STRETCHES_PER_WINDOW = 4
 # But the state of a slow plant swells and shrinks as it turns, and shows its decay only over some time constants.
 _TIME_CONSTANTS = 2
@@ -30,7 +30,7 @@ _NUDGE = 1e-7
 
 
 class Peaks(NamedTuple):
-    """The largest size of each standard output, in a free run and as measured."""
+    """The size of each standard output, in a free run and as measured: its largest, and its root mean square."""
 
     simulated: Array
     measured: Array
@@ -38,27 +38,26 @@ class Peaks(NamedTuple):
     def merged(self, other: Peaks) -> Peaks:
         return Peaks(*np.maximum(self, other))
 
+    @property
+    def ratio(self) -> float:
+        return float(np.max(self.simulated / self.measured))
 
-def _measured_peaks(records: Records) -> Array:
-    return np.fmax.reduce(np.abs(records.joined(records.y)), axis=0, initial=0)
 
-
-def peaks(source: Source, x0: Array, system: System, backward: bool) -> Peaks:
-    """Played backward, the recorded u and p are another experiment with the same spectrum and levels."""
-    records, runner, largest = source.records, system.runner(), np.zeros(system.ny)
+def peaks(source: Source, x0: Array, system: System) -> Peaks:
+    records, runner, (largest, squares) = source.records, system.runner(), np.zeros((2, system.ny))
     for part, x in zip(records.slices(), x0.copy(), strict=True):
-        u, p = (np.ascontiguousarray(signal[part][:: -1 if backward else 1]) for signal in (records.u, records.p))
+        u, p = records.u[part], records.p[part]
         y = np.empty((len(u), system.ny))
-        finite = runner.run(False, x, u, p, None, y)
-        largest = np.maximum(largest, np.abs(y).max(axis=0, initial=0) if finite else np.inf)
-    return Peaks(largest, _measured_peaks(records))
+        y = y if runner.run(False, x, u, p, None, y) else np.full_like(y, np.inf)
+        largest, squares = np.maximum(largest, np.abs(y).max(axis=0, initial=0)), squares + np.einsum("ti,ti->i", y, y)
+    measured = np.fmax.reduce(np.abs(records.joined(records.y)), axis=0, initial=0)
+    return Peaks(np.array([largest, np.sqrt(squares / records.samples)]), np.array([measured, np.ones(system.ny)]))
 
 
-def peaks_anew(source: Source, x0: Array, system: System) -> Peaks:
-    """With the free run on a new experiment, which is made of stretches of the recorded one."""
-    records = source.records
-    new = new_experiment(records.thinned(_GROWTH_SAMPLES // 2), np.random.default_rng(0))
-    return peaks(Source(new), x0[:1], system, False)._replace(measured=_measured_peaks(records))
+def peaks_on_new_signals(source: Source, x0: Array, system: System) -> Peaks:
+    """On the records, and on a new experiment that is made of their stretches."""
+    new = new_experiment(source.records.thinned(_GROWTH_SAMPLES // 2), np.random.default_rng(0))
+    return peaks(source, x0, system).merged(peaks(Source(new), x0[:1], system))
 
 
 class Growth(NamedTuple):
@@ -108,8 +107,8 @@ def _disturbance_growth(records: Records, x0: Array, system: System, predict: bo
     joined = np.maximum(np.concatenate(logs), math.log(1e-9))
     if not np.isfinite(joined).all():
         return Growth(1.0 * samples, samples)
-    bursts = predict and len(joined) >= _STRETCHES_PER_WINDOW
-    return Growth(_bursting_log(joined) * len(joined) if bursts else float(joined.sum()), samples)
+    in_windows = predict and len(joined) >= _STRETCHES_PER_WINDOW
+    return Growth(_fourth_moment_log(joined) * len(joined) if in_windows else float(joined.sum()), samples)
 
 
 def _generic_direction(size: int) -> Array:
@@ -117,10 +116,10 @@ def _generic_direction(size: int) -> Array:
     return direction / np.linalg.norm(direction)
 
 
-def _bursting_log(logs: Array) -> float:
+def _fourth_moment_log(logs: Array) -> float:
     """The growth per stretch of the state's fourth moment, over windows of a few stretches.
 
-    A predictor that only decays on average can be tuned to one record's noise, and then bursts on any other.
+    A predictor that only decays on average can be tuned to one record's noise, and then diverges on any other.
     """
     width = int(
         np.clip(
@@ -168,5 +167,5 @@ def growth(source: Source, x0: Array, system: System, predict: bool, in_spells: 
     laps_of_p = np.concatenate([p[-_LEAST_GROWTH_SAMPLES:], p])
     logs = system.unforced().runner().log_growth(predict, laps_of_p, _generic_direction(system.nx), _GROWTH_STRETCH)
     logs = np.clip(logs[_LEAST_GROWTH_SAMPLES // _GROWTH_STRETCH :], -700, 700)
-    rate = (_bursting_log(logs) if predict else _worst_spell(logs) if in_spells else logs.mean()) / _GROWTH_STRETCH
+    rate = (_fourth_moment_log(logs) if predict else _worst_spell(logs) if in_spells else logs.mean()) / _GROWTH_STRETCH
     return Growth(float(rate) * sample.samples, sample.samples)

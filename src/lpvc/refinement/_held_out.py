@@ -44,12 +44,12 @@ def held_out(fit: Fit, training: Training) -> HeldOut:
         description = f"the last quarter of {'each' if len(records) > 1 else 'the'} record"
 
     problem, notes = Problem.of(fit, seen, training.at_rest), Notes.unheard()
-    source, scaling, shell, goal, start = problem
+    source, scaling, added, goal, start = problem
     point, fields = polish(source, start.system, goal, _STEPS, lambda: None, notes)
     core = conclude(source, scaling, point, goal.predict, notes, route=fit.route, **fields)
     kept = Training(tuple(seen), 1.0, training.at_rest)
-    again = dataclasses.replace(core, model=shell.model(core.model), delay=fit.delay, _training=kept)
+    again = dataclasses.replace(core, model=added.model(core.model), delay=fit.delay, _training=kept)
     if fit.certificate:
-        p_range = scheduling_range(shell.modes.reduced_records(records))
+        p_range = scheduling_range(added.modes.reduced_records(records))
         again = made_stable(again, Problem.of(again, seen, training.at_rest), p_range, 4 * _STEPS, lambda: None, notes)
     return HeldOut(again, tested, initial, description)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,9 +17,11 @@ from lpvc.refinement._constraints import constraints_for
 from lpvc.refinement._criterion import Criterion, Goal, Quadratic
 from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._levenberg_marquardt import LevenbergMarquardt, Proposal
+from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._secant import Secant
 from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import StateMoments, state_moments
+from lpvc.structure._structure import Structure
 
 # In units of log likelihood, where 1/2 is what chance gives one parameter.
 _TOLERANCE = 0.1
@@ -43,34 +45,42 @@ def _is_white(moments: StateMoments) -> bool:
     return bool(np.abs(np.linalg.eigvalsh(squares) - 1).max() < _NEARLY_WHITE)
 
 
-def _whitened(point: Iterate, moments: StateMoments) -> Iterate:
-    """With a centred and white state, turned as little as possible."""
+def _whitened(point: Iterate, moments: StateMoments) -> tuple[Iterate, Array]:
+    """With a centred and white state, turned as little as possible, and the map from that state back."""
     variances = np.diag(moments.covariance)
     scale = np.sqrt(np.where(variances > 1e-20 * moments.mean**2, variances, 1))
     strengths, axes = np.linalg.eigh(moments.covariance / np.outer(scale, scale))
     roots = np.sqrt(np.where(strengths > 1e-12, strengths, 1))
     to_new, to_old = (axes / roots) @ axes.T / scale, scale[:, None] * (axes * roots) @ axes.T
     system = point.system.shifted(moments.mean).projected(to_new, to_old)
-    return point._replace(system=system, x0=(point.x0 - moments.mean) @ to_new.T)
+    return point._replace(system=system, x0=(point.x0 - moments.mean) @ to_new.T), to_old
 
 
 class Minimisation:
-    """One minimisation, which can be resumed. `point` is the best so far."""
+    """One minimisation, which can be resumed. `point` is the best so far. By default the structure is a black box."""
 
-    def __init__(self, source: Source, start: Iterate, goal: Goal) -> None:
-        self.source, self.point, self._goal = source, start, goal
+    def __init__(
+        self,
+        source: Source,
+        start: Iterate,
+        goal: Goal,
+        penalties: Sequence[Penalty] = (),
+        structure: Structure | None = None,
+    ) -> None:
+        self.source, self.point, self.goal = source, start, goal
         self.iterations, self.converged = 0, False
-        self._criterion = Criterion(source, start.system, goal, is_exact=False)
+        self._criterion = Criterion(source, start.system, goal, False, penalties, structure)
         self._secant, self._optimiser = Secant(), LevenbergMarquardt(self._tolerance(1))
         self._rounds, self._round_steps = (_LEARNING_ROUNDS - 1) * bool(goal.priors), 0
         self._quadratic: Quadratic | None = None
         self._normalise()
         self.point = self._criterion.with_initial_states(self.point)
         self._criterion.set_first_priors(self.point)
-        self._constraints = constraints_for(source, self.point.system, goal)
+        self._constraints = constraints_for(source, self.point.system, goal, penalties)
+        self.misfits = [self.point.misfit]  # at the start, and after each step
 
     def _tolerance(self, overstated: float) -> float:
-        goal, size = self._goal, max(len(self._criterion.free) / _MANY_PARAMETERS, 1)
+        goal, size = self.goal, max(len(self._criterion.groups) / _MANY_PARAMETERS, 1)
         return max(
             _ROUGH_TOLERANCE * goal.rough, _TRIAL_TOLERANCE * max(size, overstated) if goal.trial else _TOLERANCE * size
         )
@@ -81,19 +91,22 @@ class Minimisation:
             state_moments,
             self.point.x0,
             system,
-            self._goal.predict,
-            with_memory or (self._goal.trial and self.iterations > 0),
+            self.goal.predict,
+            with_memory or (self.goal.trial and self.iterations > 0),
         )
-        if self._goal.moves == "gain" or not system.nx or not np.isfinite(moments.products).all():
+        if not self._criterion.structure.has_free_basis or not system.nx or not np.isfinite(moments.products).all():
             return
         if with_memory:
             self._criterion.set_memory(moments.correlation_time, system.ny)
-        if self._goal.trial and self.iterations:
+        if self.goal.trial and self.iterations:
             # Correlated errors overstate each gain, whether or not the criterion allows for that.
             overstated = max(moments.correlation_time / self._criterion.memory, 1)
-            self._optimiser.tolerance = self._tolerance(1 if self._goal.rough else overstated)
-        if with_memory or not (self.iterations and self._criterion.has_cheap_slopes(system) and _is_white(moments)):
-            self.point, self._quadratic = _whitened(self.point, moments), None
+            self._optimiser.tolerance = self._tolerance(1 if self.goal.rough else overstated)
+        keeps_equations = self.iterations and self._criterion.sketch.has_cheap_slopes(system) and _is_white(moments)
+        if with_memory or not keeps_equations:
+            (self.point, to_old), self._quadratic = _whitened(self.point, moments), None
+            for penalty in self._criterion.penalties:
+                penalty.rebase(system, self.point.system, to_old)
             self._secant.forget()
             self._criterion.sketch.forget_time_constant()
 
@@ -122,12 +135,16 @@ class Minimisation:
             self._secant.forget()
         return goes_on
 
-    @property
-    def parameters(self) -> int:
-        return len(self._criterion.free)
+    def _is_at_rest(self) -> bool:
+        """A map's weights and a barrier's never quite stop moving, so the goal may ask for less than that."""
+        last = self.misfits[-1 - _STEPS_PER_ROUND :]
+        return len(last) > _STEPS_PER_ROUND and abs(last[0] - last[-1]) < self.goal.least_gain * self.point.system.ny
 
     def priors(self) -> tuple[float, ...]:
         return self._criterion.priors()
+
+    def determined(self) -> float:
+        return self._quadratic.determined() if self._quadratic else self._criterion.structure.count
 
     def without(self, part: Source, states: Array) -> System | None:
         """To first order, the minimum without this part of the records, whose stretches begin at these states."""
@@ -139,10 +156,10 @@ class Minimisation:
 
     def run(self, iterations: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool) -> Minimisation:
         """Go on until it converges or gives up, or until this many iterations have been made in all."""
-        criterion, goal = self._criterion, self._goal
-        scarce = self.source.measured.sum() < _PLENTY * len(criterion.free)
+        criterion, goal = self._criterion, self.goal
+        scarce = self.source.measured.sum() < _PLENTY * len(criterion.groups)
         shrinks = (scarce or not goal.predict) and not (goal.rough or (goal.trial and goal.priors))
-        settled = not len(criterion.free)
+        settled = not len(criterion.groups)
         self.converged |= settled
         while self.iterations < iterations and not (self.converged or gives_up()):
             new_round = settled or self._round_steps >= _STEPS_PER_ROUND
@@ -157,7 +174,8 @@ class Minimisation:
             unmoved = learns and not quadratic.learn_priors()
             was_settled, settled = settled, not self._step(quadratic)
             learnt = not shrinks or self._rounds >= _LEARNING_ROUNDS
-            self.converged = settled and (learnt or (was_settled and unmoved))
+            self.misfits.append(self.point.misfit)
+            self.converged = (settled and (learnt or (was_settled and unmoved))) or self._is_at_rest()
             self.iterations, self._round_steps = self.iterations + 1, self._round_steps + 1
             tick()
         if settled:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvc.fitting._added_states import AddedStates
 from lpvc.fitting._dead_time import delayed
 from lpvc.fitting._fit import Fit
 from lpvc.fitting._one_hot import OneHot
 from lpvc.fitting._scaling import Scaling
-from lpvc.fitting._shell import Shell
 from lpvc.fitting._statistics import Labels, measure, require_informative
 from lpvc.model._mapped_state import estimate_state
 from lpvc.model._system import System
@@ -46,7 +46,7 @@ class Problem(NamedTuple):
 
     source: Source
     scaling: Scaling
-    shell: Shell
+    added: AddedStates
     goal: Goal
     point: Iterate
 
@@ -54,14 +54,14 @@ class Problem(NamedTuple):
     def of(cls, fit: Fit, records: Sequence[Data], at_rest: bool, threads: int = 1) -> Problem:
         records = [record for record in records if len(record)]
         modes = OneHot([], ()) if fit.model.scheduling_map else OneHot.among(records)
-        shell, records = Shell(fit.model, fit.delay, modes), modes.reduced_records(records)
-        core, labels = shell.core._system, Labels.of(records).filled_from(shell.core)
+        added, records = AddedStates(fit.model, fit.delay, modes), modes.reduced_records(records)
+        core, labels = added.core._system, Labels.of(records).filled_from(added.core)
         statistics = measure(records, core.functions, threads, missing_outputs=True)
-        require_informative(statistics, labels, [function.name for function in shell.core.self_scheduling])
-        scaling = Scaling.of(statistics, labels, shell.core.self_scheduling)
+        require_informative(statistics, labels, [function.name for function in added.core.self_scheduling])
+        scaling = Scaling.of(statistics, labels, added.core.self_scheduling)
         scaling = scaling.separated() if core.network else scaling
         skip = 0 if at_rest else max(fit.delay, default=0)
         source = Source(delayed(scaling.records(records, threads), scaling, fit.delay, skip), threads)
         goal = Goal(fit.focus != "simulation", core.output_letters if core.has_scheduled_output() else 1)
         goal = goal._replace(at_rest=at_rest)
-        return cls(source, scaling, shell, goal, started(source, scaling.system(shell.core), goal))
+        return cls(source, scaling, added, goal, started(source, scaling.system(added.core), goal))

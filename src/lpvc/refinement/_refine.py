@@ -8,12 +8,13 @@ from typing import Any, Literal
 from lpvc.base._checks import as_count, as_flag, require_choice
 from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
+from lpvc.diagnostics._findings import Call
+from lpvc.fitting._added_states import AddedStates
 from lpvc.fitting._dead_time import core_of, delayed
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
 from lpvc.fitting._one_hot import OneHot
 from lpvc.fitting._scaling import Scaling
-from lpvc.fitting._shell import Shell
 from lpvc.fitting._statistics import (
     Labels,
     fitted_on,
@@ -101,7 +102,8 @@ def refine(
         remote.source(scaling, standard) if remote else Source(standard(scaling.records(records, threads)), threads)
     )
     require_measured(source.measured, labels, system.nx, system.letters - 1, goal.output_letters)
-    with progress_bar(progress, " steps") as advance, Notes.held_back() as notes:
+    call = Call("refine", focus=focus, scheduled_output=goal.output_letters > 1, stable=stable)
+    with progress_bar(progress, " steps") as advance, Notes.held_back(call) as notes:
         tick = functools.partial(advance, 1, "refining")
         point, fields = polish(source, scaling.system(model), goal, max_iter, tick, notes)
         fields["route"] = f"refinement of the {focus} error"
@@ -109,5 +111,5 @@ def refine(
         fit = modes.restored(conclude(source, scaling, point, goal.predict, notes, delay=delays, **fields))
         if not stable:
             return fit
-        problem = Problem(source, scaling, Shell(fit.model, delays, modes), goal, point)
+        problem = Problem(source, scaling, AddedStates(fit.model, delays, modes), goal, point)
         return made_stable(fit, problem, remote.p_range if remote else scheduling_range(records), max_iter, tick, notes)

@@ -33,9 +33,9 @@ class Secant:
         if last and abs(last[0].misfit - point.misfit) < _LARGE_GAIN * point.system.ny:
             equations, self.is_fresh = _updated(criterion, *last, point), False
         else:
-            equations = criterion.equations(point)
-        self._last = (point, equations) if criterion.has_cheap_slopes(point.system) else None
-        return equations
+            equations = criterion.data_equations(point)
+        self._last = (point, equations) if criterion.sketch.has_cheap_slopes(point.system) else None
+        return criterion.penalised(equations, point)
 
 
 def _updated(criterion: Criterion, before: Iterate, old: NormalEquations, point: Iterate) -> NormalEquations:
@@ -45,7 +45,8 @@ def _updated(criterion: Criterion, before: Iterate, old: NormalEquations, point:
     gram, initial = old.gram.copy(), old.initial.copy()
     gram[-1, :-1] = gram[:-1, -1] = slopes.parameters
     initial[..., -1] = slopes.initial
-    step = criterion.layout.vector(point.system) - criterion.layout.vector(before.system)
+    entries = criterion.structure.entries
+    step = entries.vector(point.system) - entries.vector(before.system)
     by_states = np.einsum("ri,rij->j", point.x0 - before.x0, initial[..., nx:-1])
     seen, expected = old.gram[-1, :-1] - slopes.parameters - by_states, gram[:-1, :-1] @ step
     if (curvature := step @ expected) > 0:

@@ -33,7 +33,7 @@ _SHORTEST_WARM_UP = 8
 # Many short stretches meet more values of p than a few long ones do. None is shorter than half its warm-up.
 _SHORTEST_STRETCH = 16
 # From this order on the kernel warms up several samples at a time.
-_LEAPING_ORDER, _LEAP = 7, 8
+_BLOCKED_ORDER, _BLOCK = 7, 8
 # In multiply-adds of the kernel: the forward and backward passes for a sample, and the rest of a step.
 _GRADIENT_WORK, _STEP_WORK = 3000, 3e7
 # Steps on an old or sketched J'J can be twice as many.
@@ -66,7 +66,7 @@ class Sketch:
         """The multiply-adds for a sample's sensitivities, and for its products."""
         nx, ny = system.nx, system.ny
         return self._parameters * nx * (
-            nx / (_LEAP if nx >= _LEAPING_ORDER else 1) + 2 * ny
+            nx / (_BLOCK if nx >= _BLOCKED_ORDER else 1) + 2 * ny
         ), ny * self._parameters**2 / 2
 
     def has_cheap_slopes(self, system: System) -> bool:

@@ -9,14 +9,12 @@ from scipy import linalg
 
 from lpvc.base._checks import Array
 from lpvc.model._system import System, constant
-from lpvc.refinement._growth import growth, peaks, peaks_anew
+from lpvc.refinement._growth import growth, peaks, peaks_on_new_signals
 from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._source import Source
 
-# Factors on the input, within which a self-scheduled free run should stay bounded.
-WIDE_MARGIN, NARROW_MARGIN = 1.25, 1.03
-# A run has burst if it goes this many times as far from the mean as the measured output did.
-_BURST = 2.0
+# A run has diverged if it goes this many times as far from the mean as the measured output did.
+_FAR = 2.0
 # Poles within so many times the move of a damped one move with it, as their large responses cancel each other.
 _NEIGHBOURHOOD = 4
 # Modes that are nearer to parallel cannot be told apart in double precision.
@@ -47,22 +45,14 @@ def without_gain(system: System) -> System:
     return system._replace(K=np.zeros_like(system.K))
 
 
-def bursts(source: Source, system: System, backward: bool = False) -> bool:
+def diverges(source: Source, system: System) -> bool:
     """Whether the free run from x = 0 goes far beyond the measured output, even if it comes back."""
-    found = source.run(peaks, np.zeros((len(source.lengths), system.nx)), system, backward)
-    return bool((found.simulated > _BURST * found.measured).any())
+    return source.run(peaks, np.zeros((len(source.lengths), system.nx)), system).ratio > _FAR
 
 
-def is_robust(source: Source, system: System, margin: float = WIDE_MARGIN) -> bool:
-    """A nonlinear model can fit its record, and still run away from another state or on a slightly different input."""
-    if not system.functions:
-        return True
-    if any(bursts(source, system._replace(B=k * system.B)) for k in (margin, 1, 1 / margin)):
-        return False
-    if margin < WIDE_MARGIN:
-        return True
-    found = source.run(peaks_anew, np.zeros((len(source.lengths), system.nx)), system)
-    return bool((found.simulated <= _BURST * found.measured).all())
+def diverges_on_new_signals(source: Source, system: System) -> bool:
+    """A scheduled model can fit its record, and still diverge on another experiment of the same kind."""
+    return source.run(peaks_on_new_signals, np.zeros((len(source.lengths), system.nx)), system).ratio > _FAR
 
 
 def damped(system: System, factor: float) -> System:

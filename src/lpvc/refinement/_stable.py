@@ -14,7 +14,8 @@ from collections.abc import Callable
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.base._errors import AssumptionWarning, ConvergenceWarning, DataError, IdentificationError, StabilityWarning
+from lpvc.base._errors import DataError, IdentificationError
+from lpvc.diagnostics._findings import CostlyProof, Instability, NotConverged
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._one_hot import OneHot
 from lpvc.model import _lyapunov
@@ -25,6 +26,7 @@ from lpvc.model._system import System
 from lpvc.refinement import _contraction
 from lpvc.refinement._conclusion import conclude, with_best_gain
 from lpvc.refinement._iterate import Iterate
+from lpvc.refinement._minimisation import Minimisation
 from lpvc.refinement._problem import Problem, started
 
 # Eight signals. The barrier and the check both take a turn at each corner.
@@ -35,7 +37,7 @@ _MOST_ENTRIES = 50_000_000
 _CENTRES = 60
 # The barrier's weight changes with each step, so the minimisation is over once a round of steps gains less than this
 # share of the error, or than chance gives one parameter.
-_ROUND, _LEAST_GAIN = 10, 1e-3
+_LEAST_GAIN = 1e-3
 # Points of BFR. A model that has lost more is another model than the data ask for.
 _DEAR = 5.0
 
@@ -73,7 +75,7 @@ def _in_standard_units(corners: Array, problem: Problem) -> Array:
 
 
 def _certificate(model: Model, problem: Problem, basis: Array, corners: Array) -> Certificate | None:
-    modes = problem.shell.modes
+    modes = problem.added.modes
     for group in modes.groups:
         corners = np.insert(corners, 1 + group[-1], 1 - corners[:, 1 + group[0] : 1 + group[-1]].sum(axis=1), axis=1)
     return checked(model._system, basis, corners, "in the box" + ", with one mode at a time" * bool(modes.groups))
@@ -98,7 +100,7 @@ def _best_basis(system: System, corners: Array, rate: float) -> Array | None:
 
 
 def _refitted(
-    problem: Problem, corners: Array, rate: float, max_iter: int, tick: Callable[[], None]
+    problem: Problem, corners: Array, rate: float, max_iter: int, tick: Callable[[], None], gives_up: Callable[[], bool]
 ) -> tuple[Iterate, Array, int, bool]:
     """The minimum, its T, the steps that it took, and whether they came to rest."""
     source, _, _, goal, point = problem
@@ -112,49 +114,53 @@ def _refitted(
     if goal.predict and not start.misfit < 0:
         # The old gain need not suit the new A.
         start = started(source, with_best_gain(source, start, tick).system, goal)
-    run = _contraction.FreeRun(source, start, goal, _contraction.Certificate(rate, basis, False, corners))
-    rests, least = False, max(_LEAST_GAIN * system.ny, 0.5 / source.lengths.sum())
-    while run.iterations < max_iter and not rests:
-        before = run.point.misfit
-        rests = not abs(before - run.run(min(run.iterations + _ROUND, max_iter), tick).point.misfit) > least
-    assert run.basis is not None
-    point = run.point if goal.predict else run.point._replace(system=with_best_gain(source, run.point, tick).system)
-    return point, run.basis, run.iterations, rests or run.converged
+    samples, barrier = int(source.lengths.sum()), _contraction.Barrier(rate, corners)
+    penalty = _contraction.Contraction(start.system, goal.structure(system).entries, barrier, basis, samples)
+    run = Minimisation(source, start, goal._replace(least_gain=max(_LEAST_GAIN, 0.5 / samples / system.ny)), [penalty])
+    point = run.run(max_iter, tick, gives_up).point
+    point = point if goal.predict else point._replace(system=with_best_gain(source, point, tick).system)
+    return point, penalty.basis(point.system.A), run.iterations, run.converged
 
 
 def made_stable(
-    fit: Fit, problem: Problem, p_range: Array, max_iter: int, tick: Callable[[], None], notes: Notes
+    fit: Fit,
+    problem: Problem,
+    p_range: Array,
+    max_iter: int,
+    tick: Callable[[], None],
+    notes: Notes,
+    gives_up: Callable[[], bool] = bool,
 ) -> Fit:
     """`notes` must be held back, as those on the stability of a fit that is replaced are taken out."""
-    (source, scaling, shell, goal, point), rate = problem, math.exp(-1 / problem.source.lengths.max())
-    box = letter_box(shell.core._system, p_range, point.system.A)
-    corners = _corners(box, shell.modes)
+    (source, scaling, added, goal, point), rate = problem, math.exp(-1 / problem.source.lengths.max())
+    box = letter_box(added.core._system, p_range, point.system.A)
+    corners = _corners(box, added.modes)
     basis = _best_basis(point.system, _in_standard_units(corners, problem), rate)
     if basis is not None and fit.stable and (proof := _certificate(fit.model, problem, basis, corners)):
-        return dataclasses.replace(fit, certificate=proof)
+        notes.drop(Instability)
+        return dataclasses.replace(fit, certificate=proof, warnings=notes.warnings())
 
     if point.system.network:
         # The weights move, and with them any narrower range of the signals.
         box[point.system.affine :] = -1, 1
-        corners = _corners(box, shell.modes)
-    point, basis, steps, rests = _refitted(problem, _in_standard_units(corners, problem), rate, max_iter, tick)
-    notes[:] = [note for note in notes if not isinstance(note, (StabilityWarning, ConvergenceWarning))]
+        corners = _corners(box, added.modes)
+    point, basis, steps, rests = _refitted(
+        problem, _in_standard_units(corners, problem), rate, max_iter, tick, gives_up
+    )
+    notes.drop(Instability, NotConverged)
     core = conclude(source, scaling, point, goal.predict, Notes.unheard(), route="")
-    model = shell.model(core.model)
+    model = added.model(core.model)
+    assert core.aic is not None
     if not (proof := _certificate(model, problem, basis, corners)):
         raise IdentificationError("rounding spoils the proof of stability for these data: try a lower order")
     result = dataclasses.replace(
         fit, model=model, route=f"{fit.route}, then again with a proof of stability", stable=True, growth=core.growth,
         simulation_bfr=core.simulation_bfr, prediction_bfr=core.prediction_bfr, iterations=steps, converged=rests,
-        certificate=proof, unconstrained=fit, _marginal="",
+        certificate=proof, unconstrained=fit, _marginal="", log_likelihood=core.log_likelihood,
+        aic=core.aic + 2 * sum(map(bool, fit.delay)),
     )  # fmt: skip
     if not rests:
-        notes.add(ConvergenceWarning("the stable fit was still gaining: go on with lpvc.refine(..., stable=True)"))
+        notes.add(NotConverged(steps))
     if max(result._lost_bfr()) > _DEAR:
-        notes.add(
-            AssumptionWarning(
-                f"the proof of stability cost {result._cost_of_stability()}. The plant may be unstable, or stable only "
-                "while its scheduling moves as it did in the record: fit.unconstrained is the fit without the proof"
-            )
-        )
-    return dataclasses.replace(result, warnings=tuple(notes))
+        notes.add(CostlyProof(result._cost_of_stability()))
+    return dataclasses.replace(result, warnings=notes.warnings())

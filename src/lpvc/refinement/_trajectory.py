@@ -17,6 +17,8 @@ from lpvc.signals._records import Records
 _MOMENT_SAMPLES = 32_768
 # A pass that keeps the states does so for this many samples at a time.
 _PIECE = 32_768
+# Enough for a tolerance or the weight of a prior, which need the errors' correlation time only roughly.
+_MEMORY_SAMPLES = 8192
 
 
 def trajectory(records: Records, x0: Array, system: System, predict: bool, states: Array | None = None) -> Array:
@@ -52,9 +54,8 @@ class StateMoments(NamedTuple):
         return self.memory / self.products[0, 0]
 
 
-def _correlation_time(errors: Array) -> float:
+def correlation_time(errors: Array) -> float:
     """How many samples are worth one independent one, from the autocorrelations up to their first zero."""
-    errors = errors[:8192]
     # With zeros for the missing errors, the result counts in samples that were measured.
     errors = np.where(np.isnan(errors), 0, errors)
     spectrum = np.abs(np.fft.rfft(errors.T, 1 << (2 * len(errors) - 1).bit_length())) ** 2
@@ -74,7 +75,9 @@ def state_moments(source: Source, x0: Array, system: System, predict: bool, with
         errors = trajectory(sample, starts, system, predict, states)
         rows = np.empty((system.nx + 1, len(states)))
         rows[0], rows[1:] = 1, states.T
-        return StateMoments(rows @ rows.T, len(states) * (_correlation_time(errors) if with_memory else 1.0))
+        return StateMoments(
+            rows @ rows.T, len(states) * (correlation_time(errors[:_MEMORY_SAMPLES]) if with_memory else 1.0)
+        )
 
 
 def _visit(source: Source, x0: Array, system: System, predict: bool, scaling: Scaling) -> Visited:

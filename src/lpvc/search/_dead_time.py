@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 
 import numpy as np
 
@@ -12,11 +11,9 @@ from lpvc.fitting._dead_time import Delays, delayed, separate_inputs
 from lpvc.fitting._scaling import Scaling
 from lpvc.model._system import System
 from lpvc.refinement._iterate import evaluate
-from lpvc.refinement._minimisation import Minimisation
 from lpvc.refinement._source import Source
-from lpvc.search._contender import NEGLIGIBLE, Contender
-from lpvc.search._field import Field
-from lpvc.search._race import Entrant
+from lpvc.search._candidate import NEGLIGIBLE, Candidate
+from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._rates import SLOW, pace
 from lpvc.signals._records import Records
 from lpvc.subspace._regressors import Regressors, budgeted_words
@@ -34,6 +31,8 @@ _LEAST_SHARE = 0.02
 _PROBE_STEPS = 3
 # In units of log likelihood: chance gives more in 1 case of 200.
 _TIE = 4.0
+# Of its peak. States that stand in for a dead time leave ripples before it, which stay below this.
+_UNDER_WAY = 0.3
 
 
 def _silent_lags(means: Records, lags: int) -> Indices:
@@ -107,6 +106,17 @@ def answers_at_once(records: Records, scaling: Scaling) -> bool:
     return bool(((silent >= 0) & (silent <= 2)).all())
 
 
+def apparent_delays(fit: Candidate, scaling: Scaling) -> Delays:
+    """For each input, the samples until the fit's impulse response at the mean scheduling gets under way."""
+    system, longest = fit.system, longest_delay(fit.records)
+    state, sizes = system.B[0] @ np.linalg.inv(separate_inputs(np.eye(system.nu), scaling).T), []
+    for _ in range(longest + 1):
+        sizes.append(np.linalg.norm(system.C[0] @ state, axis=0))
+        state = system.A[0] @ state
+    first = np.argmax(sizes >= _UNDER_WAY * np.max(sizes, axis=0), axis=0)
+    return tuple(np.minimum(first + fit.delays, longest).tolist())
+
+
 def longest_delay(records: Records) -> int:
     """A record must keep most of its samples."""
     return min(int(records.lengths.max()) // 4, MOST_DELAY_STATES)
@@ -126,34 +136,32 @@ def _answering_later(system: System, scaling: Scaling, change: Array) -> System:
     return system._replace(B=B @ separation)
 
 
-def _moved(contender: Contender, field: Field, delays: Delays) -> Contender:
-    source, goal, point = Source(field.records(delays), field.setting.threads), contender.goal, contender.point
-    starts = [point.system]
+def _moved(fit: Candidate, pool: CandidateSet, delays: Delays) -> Candidate:
+    source, point = Source(pool.records(delays), pool.setting.threads), fit.point
+    systems = [point.system]
     # A state that is over at once cannot be run backward.
     with contextlib.suppress(np.linalg.LinAlgError):
-        starts.append(_answering_later(point.system, field.setting.scaling, np.subtract(delays, contender.delays)))
-    points = (evaluate(source, system, point.x0, goal.predict, point.lead) for system in starts)
-    run = Minimisation(source, min(points, key=lambda start: start.misfit), goal._replace(rough=True))
-    point = Entrant(contender.start, run, field.tick).advanced(_PROBE_STEPS).point
-    return dataclasses.replace(contender, point=point, records=source.records, delays=delays, minimisation=None)
+        systems.append(_answering_later(point.system, pool.setting.scaling, np.subtract(delays, fit.delays)))
+    system = min(systems, key=lambda system: evaluate(source, system, point.x0, fit.predict, point.lead).misfit)
+    return pool.probe(fit.as_start("another dead time", system=system, delays=delays), _PROBE_STEPS, rough=True) or fit
 
 
-def tune_delays(best: Contender, field: Field, guess: Delays) -> Contender:
+def tune_delays(best: Candidate, pool: CandidateSet, guess: Delays, longest: int) -> Candidate:
     """For each input in turn: a coarse scan, then steps that halve when they stop gaining."""
     probes, tie = {best.delays: best}, _TIE / best.independent_samples
 
-    def probe(j: int, delay: int) -> Contender:
-        delays = (*best.delays[:j], min(max(delay, 0), field.longest_delay), *best.delays[j + 1 :])
-        if delays not in probes and sum(delays) <= MOST_DELAY_STATES:
-            probes[delays] = _moved(best, field, delays)
+    def probe(j: int, delay: int) -> Candidate:
+        delays = (*best.delays[:j], min(max(delay, 0), longest), *best.delays[j + 1 :])
+        if delays not in probes and sum(delays) <= MOST_DELAY_STATES and not pool.is_late():
+            probes[delays] = _moved(best, pool, delays)
         return probes.get(delays, best)
 
     # One input's best dead time depends on the others', so several get a second turn, which needs no scan.
     for turn, (j, guessed) in enumerate([*enumerate(guess)] * min(len(guess), 2)):
-        if turn < len(guess) and not best.complete:
+        if turn < len(guess) and not best.passes_tests:
             scan = (probe(j, guessed * k // 4) for k in range(6))
             if (lowest := min(scan, key=lambda other: other.misfit)).misfit < best.misfit - tie:
-                best = _moved(lowest, field, lowest.delays)
+                best = _moved(lowest, pool, lowest.delays)
                 probes = {best.delays: best}
         step, sign = max(guessed // 8, 1), -1
         while step:

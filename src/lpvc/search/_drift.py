@@ -10,7 +10,7 @@ from lpvc.refinement._conclusion import with_best_gain
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._source import Source
-from lpvc.refinement._uncertainty import drawn_systems
+from lpvc.uncertainty._laplace import drawn_systems
 
 # A record must hold this many time constants for a mode to count as noise that comes and goes.
 _TIME_CONSTANTS = 20
@@ -45,7 +45,7 @@ def without_drift(source: Source, point: Iterate, goal: Goal, sample: Source) ->
     system, longest = point.system, int(source.lengths.max())
     poles = np.linalg.eigvals(system.A[0])
     count = int(np.sum(np.abs(poles - 1) < min(_TIME_CONSTANTS / longest, 1 / _TIME_CONSTANTS)))
-    if not (count and system.nu) or system.functions:
+    if not (count and system.nu) or system.functions or system.network:
         return None
     lag = longest // _TIME_CONSTANTS
     start = (

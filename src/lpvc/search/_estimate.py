@@ -2,75 +2,90 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpvc.base._checks import MAX_ORDER, require_within
-from lpvc.base._errors import AssumptionWarning
-from lpvc.base._progress import Advance
+from lpvc.base._errors import DataError, IdentificationError
+from lpvc.diagnostics._assumptions import Check, check_assumptions, failures, rounding_errors
+from lpvc.diagnostics._findings import Finding, NotConverged, PoorExcitation
 from lpvc.fitting._dead_time import Delays, core_of, delayed
-from lpvc.fitting._fit import Candidate, Fit, Notes
+from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._prepare import prepare
+from lpvc.fitting._scaling import Scaling
 from lpvc.fitting._statistics import parameter_count, require_enough
-from lpvc.learning import _request
-from lpvc.learning._learn import learn
 from lpvc.model._delay import SHORTEST_LINE
-from lpvc.model._output_function import OutputFunction
-from lpvc.refinement._conclusion import MAX_ITER, conclude, polish
-from lpvc.refinement._criterion import Goal
-from lpvc.refinement._iterate import Iterate
+from lpvc.model._model import Model
+from lpvc.model._system import System
+from lpvc.refinement._conclusion import MAX_ITER, conclude, with_best_gain
 from lpvc.refinement._source import Source
-from lpvc.search._contender import NEGLIGIBLE, Contender
-from lpvc.search._dead_time import answers_at_once, guess_delays, room_for
+from lpvc.search import _verdict
+from lpvc.search._candidate import NEGLIGIBLE, Candidate, Start
+from lpvc.search._candidate_set import CandidateSet, Setting
+from lpvc.search._dead_time import answers_at_once, apparent_delays, guess_delays
 from lpvc.search._drift import without_drift
-from lpvc.search._field import Field, Setting
-from lpvc.search._orders import Search
+from lpvc.search._halving import is_large
+from lpvc.search._learning import MapSearch
+from lpvc.search._map_moves import samples_for_map
+from lpvc.search._moves import Search, with_past
 from lpvc.search._rates import pace
-from lpvc.search._rule import Choice, choose, has_lost_its_free_run, smallest_unbeaten
-from lpvc.search._verdict import DEAD_TIME, warn_if_open, warn_of_dead_time, warn_of_drift, warn_of_poor_free_run
+from lpvc.search._request import Request
+from lpvc.search._rule import CLEARLY_BETTER
+from lpvc.search._summary import listed_candidates
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
-from lpvc.validation._assumptions import Check, check_assumptions, failures, rounding_errors
 
 # Starts are compared on part of a long record. Choosing an order takes more, as a weak state shows only then.
-_WHITE_START_SAMPLES = 8192
-_START_SAMPLES = 16_384
-_ORDER_SAMPLES = 65_536
+_WHITE_START_SAMPLES, _START_SAMPLES, _ORDER_SAMPLES = 8192, 16_384, 65_536
 _SAMPLES_PER_PARAMETER = 50
 # A slow plant needs this many blocks of its pace, which is some 50 of its periods.
 _PACES = 256
+# A part may have other minima than the whole, so it is used only where that is this many times as long.
+_LEAST_SAVING = 3
+# The lags of a plant hold its response back by about a sample for each state. A dead time holds it back for longer.
+_SAMPLES_PER_STATE = 2
+# In log likelihood for a round of steps. Along what the data do not determine, the priors alone could pull for ever.
+_LEAST_GAIN = 0.1
 
 
-class Request(NamedTuple):
-    """The checked arguments of `identify`."""
+class Choice(NamedTuple):
+    """What a search has found, in a form that a fit to nearly the same samples can go on from."""
 
-    order: int | None
-    focus: str
-    goal: Goal
-    functions: tuple[OutputFunction, ...]
-    delay: Any  # None, "auto", or a tuple
-    threads: int
-    advance: Advance
-    learning: _request.Request | None
-    earlier: Fit | None = None  # to nearly the same samples, which spares the search
+    start: Start | None  # None if refining it would undo something
+    is_dear: bool  # whether the search took so long that it is not made twice
+    findings: list[Finding]
+    fields: dict[str, Any]  # of the Fit
 
 
-def _signals(
-    records: Records, self_scheduled: bool, at_rest: bool, notes: Notes
-) -> tuple[tuple[Check, ...], bool, str]:
+def _signals(records: Records, request: Request, notes: Notes) -> tuple[tuple[Check, ...], bool, str]:
     """The tests of the signals, whether the covariance method applies, and why."""
     checks = check_assumptions(records)
     # From rest, even one step or one sine shows the plant's own modes.
-    if unexcited := failures(tuple(check for check in checks if check.name == "excitation" and not at_rest)):
-        notes.add(AssumptionWarning(f"{unexcited}. The model may not hold for other inputs: use a richer one"))
+    if unexcited := failures(tuple(c for c in checks if c.name == "excitation" and not request.goal.at_rest)):
+        notes.add(PoorExcitation(unexcited))
     failed = [repr(check.name) for check in checks if not check.passed]
-    if not failed and not self_scheduled:
+    if not failed and not request.functions:
         return checks, True, "the signals pass the tests of the covariance method"
     cause = f"the signals fail its tests {', '.join(failed)}" if failed else "the scheduling depends on the output"
     return checks, False, f"the covariance method does not apply, as {cause}"
+
+
+def _require_room(records: Records, request: Request) -> None:
+    order, delay, learning = request.order, request.delay, request.learning
+    if isinstance(delay, tuple) and any(delay):
+        require_within(sum(delay) + (order or 1), MAX_ORDER, "states, with those of the delay,")
+        sizes = (*records.sizes[:2], records.sizes[2] + len(request.functions))
+        require_enough(np.maximum(records.lengths - max(delay), 0).tolist(), order, sizes, request.goal.output_letters)
+    needed = samples_for_map(order or 1, learning.signals or 1, records.sizes) if learning else 0
+    if (samples := int(records.measured().mean())) < needed:
+        raise DataError(
+            f"the data are too short to learn the scheduling: that needs at least {needed} samples with these "
+            f"signals, and there are {samples}. Record more, or leave learn_scheduling out"
+        )
 
 
 def _part_to_search(records: Records, order: int | None, white: bool, letters: int, at_rest: bool) -> Records:
@@ -80,141 +95,158 @@ def _part_to_search(records: Records, order: int | None, white: bool, letters: i
     while wanted < records.samples and _PACES * pace(records.thinned(wanted).filled()) > wanted:
         wanted *= 2
     # A stretch from the middle of a record does not start at rest.
-    return records if at_rest or 2 * wanted > records.samples else records.thinned(wanted).compacted()
+    return records if at_rest or _LEAST_SAVING * wanted > records.samples else records.thinned(wanted).compacted()
 
 
-def _search(setting: Setting, order: int | None, delay: Any, notes: Notes) -> tuple[Choice, Field]:
+def _search(setting: Setting, part: Records, white: bool, request: Request) -> tuple[Search, Candidate, list[Finding]]:
     """With an order given and `delay` left out, a dead time has to fit within that order."""
-    records, none = setting.records, (0,) * setting.blank.nu
-    is_prompt = not setting.feedback and answers_at_once(records, setting.scaling)
+    order, delay, none = request.order, request.delay, (0,) * part.sizes[1]
+    is_prompt = not setting.feedback and answers_at_once(part, setting.scaling)
 
-    def at(delays: Delays, order: int | None) -> tuple[Choice, Field]:
-        field = Field(setting, order, delays, max(delays, default=0))
-        return Search(field, None, is_prompt and not any(delays)).run(), field
+    def run(order: int | None, delays: Delays, guess: Delays = (), **changes: Any) -> tuple[Search, Candidate]:
+        search = Search(setting._replace(**changes), part, white, order, delays, guess)
+        if not (winner := search.run(is_prompt and not any(delays))):
+            raise IdentificationError(f"no start of order {order or 1} can be had from these data: try a lower order")
+        return search, winner
 
-    def around(guess: Delays, order: int | None, setting: Setting = setting) -> tuple[Choice, Field]:
-        field = Field(setting, order, none, room_for(guess, records))
-        return Search(field, guess).run(), field
+    def with_dead_time(search: Search, winner: Candidate) -> tuple[Search, Candidate, list[Finding]]:
+        """Under periodic steps the guess may be a period short. The winner then spends states on a late response."""
+        if not (order and delay is None or winner.grows or setting.clock.ends_search()):
+            late = apparent_delays(winner, setting.scaling)
+            if max(late) > max(search.longest, _SAMPLES_PER_STATE * winner.order):
+                search, winner = run(order, none, late)
+        return search, winner, []
 
     if isinstance(delay, tuple):
-        return at(delay, order)
+        return *run(order, delay), []
     # Where no dead time shows or could get its states, one matters only if the fit is poor.
-    short = bool(order and order <= SHORTEST_LINE)
-    plain = at(none, order) if delay is None and (short or is_prompt) else None
-    if plain and (is_prompt or not plain[0].winner.misses_inputs):
-        return plain
-    guess = guess_delays(setting.with_past(records), setting.scaling)
+    plain = run(order, none) if delay is None and (is_prompt or (order and order <= SHORTEST_LINE)) else None
+    if plain and (is_prompt or not plain[1].misses_inputs or setting.clock.ends_search()):
+        return with_dead_time(*plain)
+    guess = guess_delays(with_past(part, setting.goal.at_rest), setting.scaling)
     if delay == "auto" or (any(guess) and not order):
-        return around(guess, order)
-    if order and SHORTEST_LINE <= sum(guess) < order:
-        found = around(guess, None)[0].winner.delays
-        if sum(found) < order:
-            return at(found, order - sum(found))
-    plain = plain or at(none, order)
-    if any(guess) and plain[0].winner.misses_inputs:
-        late = around(guess, order, setting._replace(focus="simulation"))[0].winner
-        warn_of_dead_time(plain[0].winner, late, setting.scaling.labels.u_names, notes)
-    return plain
-
-
-def _resumed(setting: Setting, earlier: Fit, notes: Notes) -> tuple[Choice, Field]:
-    """With the earlier fit as the only start."""
-    core, delays = core_of(earlier.model)
-    field = Field(setting, core.order, earlier.delay, max(delays, default=0))
-    start = next(candidate.start for candidate in earlier.candidates if candidate.chosen)
-    field.enter({start: setting.scaling.system(core)}, earlier.focus == "prediction")
-    notes += [warning for warning in earlier.warnings if str(warning).startswith(DEAD_TIME)]
-    return Choice(field.contenders[0], earlier.reason.rpartition(", as ")[2]), field
-
-
-def _candidates(contenders: list[Contender], winner: Contender) -> tuple[Candidate, ...]:
-    """The best contender of each order, dead time and focus."""
-    kinds: dict[tuple[int, Delays, bool], list[Contender]] = {}
-    for contender in contenders:
-        key = contender.order + sum(contender.delays), contender.delays, not contender.goal.predict
-        kinds.setdefault(key, []).append(contender)
-    best = (winner if winner in kinds[key] else smallest_unbeaten(kinds[key], False) for key in sorted(kinds))
-    return tuple(contender.summary(contender is winner) for contender in best)
-
-
-def _plain(request: Request, records: list[Data], order: int | None, **changes: Any) -> Fit:
-    """A fit that only serves the search for a map, so it keeps its warnings to itself."""
-    changes = {
-        "focus": request.focus if records[0].u_names else "auto",
-        "order": order,
-        "learning": None,
-        "earlier": None,
-    } | changes
-    goal = request.goal._replace(predict=changes["focus"] != "simulation", output_letters=1)
-    with Notes.held_back() as unheard:
-        fit = estimate(records, request._replace(goal=goal, **changes), unheard)
-        unheard.clear()
-    return fit
-
-
-def estimate(given: list[Data], request: Request, notes: Notes, stops_at_spikes: bool = False) -> Fit:
-    order, focus, goal, functions, delay, threads, advance, learning, earlier = request
-    scaling, records = prepare(given, order, threads, functions, goal.output_letters, missing_outputs=True)
-    if isinstance(delay, tuple) and any(delay):
-        require_within(sum(delay) + (order or 1), MAX_ORDER, "states, with those of the delay,")
-        sizes = (*records.sizes[:2], records.sizes[2] + len(functions))
-        require_enough(np.maximum(records.lengths - max(delay), 0).tolist(), order, sizes, goal.output_letters)
-
-    blank = scaling.blank()
-    checks, white, reason = _signals(records, bool(functions), goal.at_rest, notes)
-    if learning:
-        plain = functools.partial(_plain, request)
-        return learn(given, learning, plain, notes, threads, advance, assumptions=checks)
-    part = _part_to_search(records, order, white, blank.letters, goal.at_rest)
-    trial_goal = goal._replace(floor=NEGLIGIBLE, trial=True, rough=bool(order) and 2 * part.samples < records.samples)
-    feedback = any(check.name == "no feedback" and not check.passed for check in checks)
-    setting = Setting(
-        part,
-        scaling,
-        blank,
-        rounding_errors(part.y),
-        trial_goal,
-        focus,
-        white,
-        feedback,
-        threads,
-        advance,
-        stops_at_spikes,
+        return with_dead_time(*run(order, none, guess))
+    if order and SHORTEST_LINE <= sum(guess) < order and sum(found := run(None, none, guess)[1].delays) < order:
+        return *run(order - sum(found), found), []
+    plain = plain or run(order, none)
+    late = run(order, none, guess, focus="simulation")[1] if any(guess) and plain[1].misses_inputs else None
+    return (
+        (*plain, _verdict.of_dead_time(plain[1], late, setting.scaling.labels.u_names))
+        if late
+        else with_dead_time(*plain)
     )
-    choice, field = _resumed(setting, earlier, notes) if earlier else _search(setting, order, delay, notes)
-    kept, names = len(notes), scaling.labels.y_names
 
-    def finished(best: Contender) -> tuple[Source, Goal, Iterate, dict[str, Any]]:
-        del notes[kept:]
-        skip = 0 if goal.at_rest else max(best.delays, default=0)
-        source = Source(delayed(records, scaling, best.delays, skip), threads)
-        own = goal._replace(predict=best.goal.predict, bounded=best.stable, priors=best.priors)
-        tick = functools.partial(advance, 1, f"refining on all samples: {best}")
-        return source, own, *polish(source, best.system, own, MAX_ITER, tick, notes)
 
-    best = choice.winner
-    source, last_goal, point, fields = finished(best)
-    plants = field.of(False, field.order) if focus == "auto" else []
-    if plants and has_lost_its_free_run(
-        best, dataclasses.replace(best, point=point, records=source.records, minimisation=None)
-    ):
-        choice = choose(plants, focus, feedback)
-        best = choice.winner
-        source, last_goal, point, fields = finished(best)
-    goal, sample = last_goal, Source(best.records, threads)
-    if drift := without_drift(source, point, goal, source if part.samples == records.samples else sample):
-        point, goal = drift[0], goal._replace(predict=True)
-        warn_of_drift(drift[1], names, notes)
-    elif best.stable:
-        warn_if_open(source, point, goal, scaling, notes)
-        warn_of_poor_free_run(source.records, point, part.samples, names, notes)
-    return conclude(
-        source, scaling, point, goal.predict, notes, best.delays,
-        route=f"{'covariance' if white else 'subspace'} method, then refinement of the {fields['focus']} error "
-        f"from the start {best.start!r}",
-        reason=f"{reason}; the focus is on {fields['focus']}, as {choice.reason}",
-        singular_values=earlier.singular_values if earlier else field.starts.singular_values(),
-        assumptions=checks,
-        candidates=earlier.candidates if earlier else _candidates(field.contenders + field.also_rans(), best),
-        **fields,
-    )  # fmt: skip
+def _refined(
+    start: Start, records: Records, setting: Setting, request: Request, near: Candidate | None = None
+) -> Candidate:
+    """On all samples. `near` is the fit that the start is from."""
+    skip = 0 if request.goal.at_rest else max(start.delays, default=0)
+    records, clock = delayed(records, setting.scaling, start.delays, skip), request.clock
+    priors = near.run.priors() if near and near.passes_tests and not near.is_exact else ()
+    start = start._replace(x0=near.known_states(records)) if near else start
+    fit = Candidate(
+        start, records, request.goal._replace(priors=priors, least_gain=_LEAST_GAIN / records.samples), request.threads
+    )
+    return fit.advanced(
+        MAX_ITER, functools.partial(clock.tick, f"refining on all samples: {near or fit}"), clock.ends_call
+    )
+
+
+def _finished(pool: CandidateSet, winner: Candidate, records: Records, request: Request) -> tuple[Candidate, Candidate]:
+    """The winner, and its minimum on all samples. That must not lose what let the winner pass the vetoes."""
+    # On more samples a fit may be stable by itself, and would then be held back by the constraint for nothing.
+    stays_bounded = winner.start.bounded and 2 * winner.records.samples > records.samples
+    start = winner.as_start("", bounded=not winner.diverges if winner.system.functions else stays_bounded)
+    fit, plant = _refined(start, records, pool.setting, request, winner), pool.ranking(pool.eligible()).plant
+    has_worse_run = not fit.free_run_misfit < winner.free_run_misfit + math.log(CLEARLY_BETTER)
+    if winner.predict and plant and has_worse_run and not winner.passes_tests:
+        return _finished(pool, plant, records, request)
+    if fit.has_unstable_frozen_pole and not (winner.has_unstable_frozen_pole or start.bounded):
+        fit = _refined(fit.as_start("", bounded=True), records, pool.setting, request, fit)
+    return winner, fit
+
+
+def _why_that_focus(winner: Candidate, request: Request) -> str:
+    if request.focus != "auto":
+        return "the call asked for that"
+    if not winner.predict:
+        return "no fit to the prediction error runs freely as well"
+    if not winner.system.nu:
+        return "there is no input"
+    return "its residuals pass the tests" if winner.passes_tests else "it runs freely about as well as any"
+
+
+def _with_p(system: System, scaling: Scaling) -> System:
+    """A model that does without p gets zero matrices for it, so that it runs on the records that it was fitted to."""
+    missing = ((0, 0 if system.network else len(scaling.moments) - system.letters), (0, 0), (0, 0))
+    return system.with_blocks(np.pad(system.dynamics(), missing), np.pad(system.readout(), missing))
+
+
+def estimate(
+    given: list[Data],
+    request: Request,
+    notes: Notes,
+    watch: Callable[[Scaling, Candidate], None] | None = None,
+    earlier: tuple[Model, Choice] | None = None,
+) -> tuple[Fit, Choice]:
+    """`watch` sees each candidate. An `earlier` fit to nearly the same samples spares the search."""
+    order, goal, threads, clock = request.order, request.goal, request.threads, request.clock
+    scaling, records = prepare(given, order, threads, request.functions, goal.output_letters, missing_outputs=True)
+    _require_room(records, request)
+    checks, white, about_signals = _signals(records, request, notes)
+    part = _part_to_search(records, order, white, len(scaling.moments), goal.at_rest)
+    trial = goal._replace(floor=NEGLIGIBLE, trial=True, rough=bool(order) and 2 * part.samples < records.samples)
+    feedback = any(check.name == "no feedback" and not check.passed for check in checks)
+    watcher = functools.partial(watch, scaling) if watch else None
+    setting = Setting(scaling, rounding_errors(part.y), trial, request.focus, feedback, threads, clock, watcher)
+
+    if earlier and (start := (choice := earlier[1]).start):
+        if start.system.network:
+            scaling = scaling.separated()
+            setting, records = setting._replace(scaling=scaling), scaling.records(given, threads)
+        system = scaling.system(core_of(earlier[0])[0])
+        fit = last = _refined(start._replace(system=system, x0=None, basis=None), records, setting, request)
+    else:
+        search, winner, findings = _search(setting, part, white, request)
+        pool, reasons, learned = search.pool, [about_signals], None
+        if request.learning:
+            maps = MapSearch(search, winner, scaling.separated().records(given, threads), request.learning)
+            learned, pool = maps.run(), maps.pool if maps.pool.candidates else pool
+        if learned:
+            (agreement, last, winner), scaling = maps.finished(learned), pool.setting.scaling
+            fit, reasons = agreement.fit, [maps.describe(agreement, winner, scaling.labels)]
+            findings = _verdict.of_ensemble(agreement)
+        else:
+            winner, fit = _finished(search.pool, winner, records, request)
+            last, reasons = fit, ["no learned map gains more than chance"] * bool(request.learning) + reasons
+        focus = "prediction" if fit.predict else "simulation"
+        if not fit.system.network:
+            reasons.append(f"the focus is on {focus}, as {_why_that_focus(winner, request)}")
+        listed = listed_candidates(pool, winner if winner in pool.candidates else pool.ranking(pool.eligible()).winner)
+        fields: dict[str, Any] = {
+            "route": f"{fit.start.origin}, then refinement of the {focus} error",
+            "reason": "; ".join(reasons),
+            "singular_values": search.starts(winner.delays).singular_values(),
+            "candidates": tuple(listed.values()),
+        }
+        is_resumable = fit is last and fit.system.external == records.sizes[2]
+        choice = Choice(fit.start if is_resumable else None, is_large(last), findings, fields)
+
+    notes += choice.findings
+    if not (last.run.converged or clock.was_hit):
+        notes.add(NotConverged(last.run.iterations))
+    source, point, predict = fit.source, fit.point, fit.predict
+    if not predict:
+        point = point._replace(system=with_best_gain(source, point, lambda: None).system)
+    sample = source if 2 * part.samples > records.samples else Source(fit.records.thinned(part.samples), threads)
+    if drift := without_drift(source, point, fit.goal, sample):
+        point, predict = drift[0], True
+        notes += _verdict.of_drift(drift[1], scaling.labels.y_names)
+    elif not fit.grows:
+        _verdict.judge(fit, point, scaling, part.samples, notes)
+    source = Source(fit.records._replace(p=records.p), threads) if not point.system.external else source
+    point = point._replace(system=_with_p(point.system, scaling))
+    progress = {"iterations": last.run.iterations, "converged": last.run.converged}
+    fields = choice.fields | progress | {"assumptions": checks, "focus": "prediction" if fit.predict else "simulation"}
+    return conclude(source, scaling, point, predict, notes, fit.delays, **fields), choice

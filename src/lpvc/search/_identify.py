@@ -2,66 +2,79 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
-from lpvc.base._checks import as_count, as_flag, as_order, require_choice
+from lpvc.base._checks import as_flag, as_interval, as_order, require_choice
+from lpvc.base._clock import Clock
 from lpvc.base._errors import DataError
 from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
-from lpvc.fitting._dead_time import Delays, core_of
+from lpvc.diagnostics._bad_samples import least_spikes, standing_out
+from lpvc.diagnostics._findings import Call, OutOfTime
+from lpvc.fitting._dead_time import core_of
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
 from lpvc.fitting._one_hot import OneHot
+from lpvc.fitting._scaling import Scaling
 from lpvc.fitting._statistics import require_usable, scheduling_range
 from lpvc.fitting._training import Training
-from lpvc.learning._request import as_request
 from lpvc.model._model import Experiments
 from lpvc.model._output_function import OutputFunction, as_functions
 from lpvc.refinement._conclusion import MAX_ITER
 from lpvc.refinement._problem import Problem
 from lpvc.refinement._refine import as_goal
 from lpvc.refinement._stable import made_stable, require_few_corners
-from lpvc.search._contender import MISLEADING
-from lpvc.search._estimate import Request, estimate
-from lpvc.search._field import SpikesSeen
+from lpvc.refinement._trajectory import trajectory
+from lpvc.search._candidate import Candidate
+from lpvc.search._estimate import estimate
+from lpvc.search._request import Request, as_delays, as_learning
 from lpvc.search._screening import Screening
 from lpvc.signals._data import Data, as_records
 
 # The first model shows the larger spikes, and later ones those that these hid.
 _MOST_FITS = 4
+# Bad samples with less than this share of the squared errors move the minima a little, and not the choice among them.
+_MISLEADING = 0.1
 
 
-def _as_delays(delay: Any, nu: int) -> Delays | None:
-    """None if they are to be found."""
-    if delay is None or isinstance(delay, str):
-        require_choice(delay, "delay, unless it is a number of samples or one for each input,", (None, "auto"))
-        return None if nu else ()
-    each = tuple(as_count(d, "delay", 0) for d in (delay if np.iterable(delay) else [delay] * max(nu, 1)))
-    if len(each) != nu and (nu or any(each)):
-        raise DataError(f"delay has {len(each)} numbers, but there are {nu} inputs: give one, or one for each input")
-    return each[:nu]
+class _SpikesSeen(Exception):
+    """A search on records with spikes is slow and in vain, so it stops at the first model that shows them."""
 
 
 def _screened(screening: Screening, request: Request, notes: Notes) -> Fit:
     """Fit, and judge the samples by the result, until the two agree."""
-    watchful = True
-    # A search for a map is too slow to be made more than twice.
+    # A model without a map takes a nonlinearity for spikes, and a search for a map is too slow to be made often.
+    is_watchful, earlier = not request.learning, None
+
+    def watch(scaling: Scaling, fit: Candidate) -> None:
+        nonlocal is_watchful
+        if is_watchful and _has_misleading_spikes(fit):
+            is_watchful = screening.revise(scaling.model(fit.system, fit.point.covariance, None), fit.delays)
+            if is_watchful:
+                raise _SpikesSeen
+
     for _ in range(1 if request.learning else _MOST_FITS - 1):
-        try:
-            fit = estimate(screening.records(), request, notes, watchful)
-            if not screening.revise(*core_of(fit.model)):
+        with contextlib.suppress(_SpikesSeen):
+            fit, choice = estimate(screening.records(), request, notes, watch, earlier)
+            if request.clock.was_hit or not screening.revise(*core_of(fit.model)):
                 return fit
             left = (1 - getattr(fit, f"{fit.focus}_bfr") / 100) ** 2
-            request = request._replace(earlier=fit if (screening.weight_of_change < MISLEADING * left).all() else None)
-        except SpikesSeen as seen:
-            watchful = screening.revise(seen.core, seen.delays)
+            is_alike = (screening.weight_of_change < _MISLEADING * left).all()
+            earlier = (fit.model, choice) if is_alike or choice.is_dear or request.clock.ends_search() else None
         notes.clear()
-    return estimate(screening.records(), request, notes)
+    return estimate(screening.records(), request, notes, None, earlier)[0]
+
+
+def _has_misleading_spikes(fit: Candidate) -> bool:
+    errors = trajectory(fit.records, fit.point.x0, fit.system, fit.predict)
+    squares = np.where(standing_out(errors, least_spikes(fit.records.y)), errors, 0) ** 2
+    return bool((squares.sum(axis=0) > _MISLEADING * np.nansum(errors**2, axis=0)).any())
 
 
 @guarded
@@ -79,6 +92,7 @@ def identify(
     learn_from: str | Sequence[str] | None = None,
     stable: bool = False,
     seed: int = 0,
+    time_limit: float | None = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> Fit:
@@ -99,11 +113,14 @@ def identify(
     values are left out likewise, with a warning, unless `outliers` is "keep".
 
     `learn_scheduling`, True or a number of signals, fits a model whose scheduling is a small learned
-    map of the state, u and p, or of those that `learn_from` names out of "x", "u" and "p". It stays
-    linear unless a map gains more than chance. `seed` is that of its random starts.
+    map of the state, u and p, or of those that `learn_from` names out of "x", "u" and "p". It competes
+    with the best model without one. `seed` is that of its random starts.
 
     With `stable` the model comes with `fit.certificate`, a proof of stability over the recorded range
     of p at any speed. If the best fit has none it is refitted, and kept as `fit.unconstrained`.
+
+    After about `time_limit` seconds the best model so far is returned, with a ConvergenceWarning.
+    Without a progress bar, a long call reports to the logger "lpvc" once a minute.
 
     Unusable data raise DataError. An unstable result comes with a StabilityWarning, and one whose
     free run explains far less than it should with an AssumptionWarning that names the likely cause.
@@ -124,28 +141,33 @@ def identify(
     goal = as_goal(focus, scheduled_output, external, ("auto",))._replace(at_rest=as_flag(at_rest, "at_rest"))
     if not goal.predict and not nu + external:
         raise DataError('focus="simulation" needs an input or a scheduling signal: use focus="prediction" for y alone')
-    functions, delays = as_functions(self_scheduling, ny), _as_delays(delay, nu)
+    functions, delays = as_functions(self_scheduling, ny), as_delays(delay, nu)
     conflicts = {
         "self_scheduling": bool(functions),
         "at_rest": goal.at_rest,
         'focus="prediction"': focus == "prediction",
         "the last of some columns of p that mark modes and add up to 1": bool(modes.groups),
     }
-    learning = as_request(learn_scheduling, learn_from, seed, order, (ny, nu, external), conflicts)
+    learning = as_learning(learn_scheduling, learn_from, seed, (ny, nu, external), conflicts)
     if as_flag(stable, "stable"):
         require_few_corners((learning.signals or 1) if learning else external + len(functions), modes)
     screening = Screening(records, goal.at_rest) if outliers == "reject" and any(map(len, records)) else None
-    with progress_bar(progress, " steps") as advance, Notes.held_back() as notes:
-        request = Request(
-            order, focus, goal, functions, delay if delays is None else delays, threads, advance, learning
-        )
-        fit = _screened(screening, request, notes) if screening else estimate(records, request, notes)
+    finds_delay = delay == "auto" if isinstance(delay, str) else delay is None and not order
+    call = Call(
+        "identify", not order, finds_delay, focus, goal.output_letters > 1, bool(learning), goal.at_rest, stable
+    )
+    with progress_bar(progress, " steps") as advance, Notes.held_back(call) as notes:
+        clock = Clock(as_interval(time_limit, "time_limit"), advance, progress)
+        request = Request(order, focus, goal, functions, delays, learning, threads, clock)
+        fit = _screened(screening, request, notes) if screening else estimate(records, request, notes)[0]
         rejected = screening.report(fit.model, notes) if screening else ()
         records = screening.records() if screening and rejected else records
         used = modes.restored_records(records)
-        training = Training.kept(used, goal.at_rest)
-        fit = modes.restored(dataclasses.replace(fit, rejected=rejected, warnings=tuple(notes), _training=training))
-        if not stable:
-            return fit
-        problem, tick = Problem.of(fit, used, goal.at_rest, threads), functools.partial(advance, 1, "refining")
-        return made_stable(fit, problem, scheduling_range(records), MAX_ITER, tick, notes)
+        fit = modes.restored(dataclasses.replace(fit, rejected=rejected, _training=Training.kept(used, goal.at_rest)))
+        if stable:
+            problem, tick = Problem.of(fit, used, goal.at_rest, threads), functools.partial(clock.tick, "refining")
+            fit = dataclasses.replace(fit, warnings=notes.warnings())
+            fit = made_stable(fit, problem, scheduling_range(records), MAX_ITER, tick, notes, clock.ends_call)
+        if clock.was_hit:
+            notes.add(OutOfTime(clock.limit))
+        return dataclasses.replace(fit, warnings=notes.warnings())

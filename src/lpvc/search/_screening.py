@@ -7,14 +7,8 @@ import functools
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.base._errors import AssumptionWarning
-from lpvc.fitting._dead_time import Delays, shifted
-from lpvc.fitting._fit import BadSamples, Notes
-from lpvc.model._model import Model
-from lpvc.signals._data import Data
-from lpvc.signals._records import Records
-from lpvc.validation._assumptions import rounding_errors
-from lpvc.validation._bad_samples import (
+from lpvc.diagnostics._assumptions import rounding_errors
+from lpvc.diagnostics._bad_samples import (
     DEVIATIONS,
     Mask,
     clipping_levels,
@@ -28,6 +22,12 @@ from lpvc.validation._bad_samples import (
     spreads,
     without_misfit,
 )
+from lpvc.diagnostics._findings import Clipping, SamplesLeftOut
+from lpvc.fitting._dead_time import Delays, shifted
+from lpvc.fitting._fit import BadSamples, Notes
+from lpvc.model._model import Model
+from lpvc.signals._data import Data
+from lpvc.signals._records import Records
 
 # In ranges of the other values. A wild output is only a suspect. An absurd value needs no model to confirm it.
 _WILD, _ABSURD = 1.0, 20.0
@@ -37,7 +37,6 @@ _ANSWER_SAMPLES = 500
 _FROZEN_DEVIATIONS = 3.0
 # The samples from which a record's state is estimated.
 _INITIAL_SAMPLES = 256
-_PLACES_SHOWN = 3
 
 
 class Screening:
@@ -181,24 +180,12 @@ class Screening:
     def report(self, model: Model, notes: Notes) -> tuple[BadSamples, ...]:
         """Warn of what was left out, and of a sensor that clips."""
         if faults := self._faults():
-            places = "; ".join(fault._describe(len(self._given) > 1) for fault in faults[:_PLACES_SHOWN])
-            total = sum(len(fault.samples) for fault in faults)
-            notes.add(
-                AssumptionWarning(
-                    f"{total:,} bad sample{'s were' if total > 1 else ' was'} left out: {places}"
-                    f"{'; and more' * (len(faults) > _PLACES_SHOWN)}. "
-                    'fit.rejected lists them, and outliers="keep" keeps them'
-                )
-            )
+            places = tuple(fault._describe(len(self._given) > 1) for fault in faults)
+            notes.add(SamplesLeftOut(sum(len(fault.samples) for fault in faults), places))
         y, noise = self._all.y, np.sqrt(np.diag(model.Q[0]))
         y = np.where(self._wild, np.nan, y) if self._wild.any() else y
         for name, column, error, rounding in zip(self._given[0].y_names, y.T, noise, rounding_errors(y), strict=True):
             # An output that the model explains dwells at its extremes by right.
             if error > 2 * rounding + 1e-3 * spreads(column[:, None])[0] and (levels := clipping_levels(column)):
-                notes.add(
-                    AssumptionWarning(
-                        f"{name!r} seems to clip at {' and '.join(f'{level:.6g}' for level in levels)}. If that is "
-                        "the sensor and not the plant, set those samples to NaN, and the fit will go through them"
-                    )
-                )
+                notes.add(Clipping(name, tuple(levels)))
         return tuple(faults)

@@ -1,4 +1,4 @@
-"""Where every candidate comes from."""
+"""The methods that give a model in one step, and the ways to give a fitted one more states or fewer."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from lpvc.model._system import System
 from lpvc.realization._grid import Factors, Grid, default_length
 from lpvc.refinement._iterate import evaluate
 from lpvc.refinement._source import Source
-from lpvc.refinement._stability import stabilised, without_gain
-from lpvc.search._contender import NEGLIGIBLE, Contender
+from lpvc.refinement._stability import without_gain
+from lpvc.search._candidate import NEGLIGIBLE, Candidate
 from lpvc.search._rates import SLOW, at_full_rate, blocks_for, pace
 from lpvc.signals._records import Records
 from lpvc.subspace._pbsid import Subspace, best_subspace_model, choose_past, family_names
@@ -27,8 +27,6 @@ _NEW_POLES = {"fast": 0.2, "slow": 0.9}
 
 # Among unrefined starts, 15% for a state is no sign of a better order, and nor is anything below an error of 2%.
 _GAIN_PER_STATE, _CLOSE = 0.15, 0.02
-# Against a refined fit, where the start has all its own gains to come, twice the rule's least gain is.
-_CLEAR_GAIN_PER_STATE = 0.02
 _USUAL_ORDERS = 8
 # Enough for a start that is refined afterwards.
 _QUICK_SAMPLES = 16_384
@@ -45,34 +43,34 @@ class Starts:
     def __init__(self, records: Records, blank: System, white: bool, order: int | None, threads: int) -> None:
         # The estimators in one step need every output, and take the functions of it as scheduling.
         records = records.filled()
-        self._records = records._replace(p=blank.measured_scheduling(records.y, records.p))
+        self.records = records._replace(p=blank.measured_scheduling(records.y, records.p))
         self._blank, self._white, self._order, self._threads = blank, white, order, threads
         self.pace = pace(records)
         self._families: dict[str, Subspace] = {}
-        self._richest = list(family_names(self._records))[-1]
+        self._richest = list(family_names(self.records))[-1]
 
     @cached_property
     def _past(self) -> int:
-        return choose_past(self._records, self._order)
+        return choose_past(self.records, self._order)
 
     def _family(self, name: str) -> Subspace:
         if name not in self._families:
-            scheduled = family_names(self._records)[name]
-            self._families[name] = Subspace(self._records, self._past, self._order, scheduled, self._threads)
+            scheduled = family_names(self.records)[name]
+            self._families[name] = Subspace(self.records, self._past, self._order, scheduled, self._threads)
         return self._families[name]
 
     @cached_property
     def _slow_families(self) -> dict[int, Subspace]:
         """By the length of their blocks."""
         families = {}
-        for block in blocks_for(self._records, self.pace):
-            means = self._records.block_means(block)
+        for block in blocks_for(self.records, self.pace):
+            means = self.records.block_means(block)
             families[block] = Subspace(means, choose_past(means, self._order), self._order, False)
         return families
 
     @cached_property
     def _covariances(self) -> tuple[_joint.Hankel, Factors]:
-        letters, records = self._blank.letters, self._records.compacted()
+        letters, records = self._blank.letters, self.records.compacted()
         grid = Grid.full(letters, default_length(letters))
         hankel = _joint.from_residuals(grid, records, self._order, True, self._threads)
         return hankel, hankel.factors(True, True)
@@ -90,7 +88,7 @@ class Starts:
     @cached_property
     def outlook(self) -> tuple[float, int]:
         """The best free run of the unrefined starts, with a price on its states, and the order of that one."""
-        source, scores = Source(self._records), []
+        source, scores = Source(self.records), []
         for order in [self._order] if self._order else range(1, _USUAL_ORDERS + 1):
             starts = self.from_lower_rates(order) if self.is_slow else self.from_subspaces(order)
             x0 = np.zeros((len(source.lengths), order))
@@ -104,17 +102,8 @@ class Starts:
             return self.outlook[1]
         if self._white:
             return max(self._covariances[1].significant, 1)
-        sample = Source(self._records.thinned(_QUICK_SAMPLES))
+        sample = Source(self.records.thinned(_QUICK_SAMPLES))
         return best_subspace_model(sample, {self._richest: self._family(self._richest)}, None)[1].system.nx
-
-    def order_that_beats(self, plant: Contender) -> int | None:
-        """The best order above a fitted free run's whose start does clearly better unrefined, if there is one."""
-        source, price = Source(self._records.thinned(_QUICK_SAMPLES)), _CLEAR_GAIN_PER_STATE * self._blank.ny
-        family, scores = self._family(self._richest), [(plant.misfit, plant.order)]
-        for order in range(plant.order + 2, family.largest + 1):
-            start = stabilised(source, without_gain(family.system(order)), False)
-            scores.append((max(start.misfit, self._blank.ny * np.log(_CLOSE)) + price * (order - plant.order), order))
-        return order if (order := min(scores)[1]) > plant.order else None
 
     def likeliest(self, order: int) -> Named:
         return self.from_covariances(order) or self.from_subspaces(order, self._richest)
@@ -124,11 +113,16 @@ class Starts:
             return {}
         hankel, factors = self._covariances
         system, G = hankel.realization(factors, order)
-        return {"covariance": _joint.innovation_form(_joint.with_offsets(system), G, hankel.T)[0]}
+        return {"covariance method": _joint.innovation_form(_joint.with_offsets(system), G, hankel.T)[0]}
 
     def from_subspaces(self, order: int, *names: str) -> Named:
-        families = {name: self._family(name) for name in names or family_names(self._records)}
-        return {name: family.system(order) for name, family in families.items() if order <= family.largest}
+        families = {name: self._family(name) for name in names or family_names(self.records)}
+        kinds = family_names(self.records)
+        return {
+            "subspace method" + ", linear" * (len(kinds) > 1 and not kinds[name]): family.system(order)
+            for name, family in families.items()
+            if order <= family.largest
+        }
 
     def from_lower_rates(self, order: int) -> Named:
         starts = {}
@@ -136,30 +130,43 @@ class Starts:
             # A model with a double pole may have no root.
             with contextlib.suppress(np.linalg.LinAlgError):
                 if order <= family.largest:
-                    starts[f"subspace on means of {block} samples"] = at_full_rate(family.system(order), block)
+                    starts[f"subspace method on means of {block} samples"] = at_full_rate(family.system(order), block)
         return starts
 
     def from_below(self, system: System, only_fast: bool = False) -> Named:
-        step, kinds = self.pace / 4 if self.is_slow else 1, ["fast"] if only_fast else _NEW_POLES
-        return {f"order {system.nx} and a {kind} state": grown(system, _NEW_POLES[kind], step) for kind in kinds}
+        step, kinds = self.pace / 4 if self.pace >= SLOW else 1, ["fast"] if only_fast else _NEW_POLES
+        return {f"a {kind} state more": grown(system, _NEW_POLES[kind], step) for kind in kinds}
 
-    def from_above(self, system: System, predict: bool) -> Named:
-        return {f"order {system.nx} reduced": reduced(system, predict, self.pace if self.is_slow else 1)}
+    def from_nothing(self) -> Named:
+        return dict(
+            zip(
+                (f"guess of one {kind} state" for kind in _NEW_POLES),
+                self.from_below(self._blank).values(),
+                strict=True,
+            )
+        )
+
+    def from_above(self, system: System, order: int, predict: bool) -> Named:
+        return {f"order {system.nx} reduced": reduced(system, order, predict, self.pace if self.pace >= SLOW else 1)}
 
 
-def with_noise_states(plant: Contender, order: int) -> Named:
-    """A fit to the free run, beside a subspace model of its errors that has the remaining states."""
-    system, extra, name = without_gain(plant.system), order - plant.order, f"{plant.start}, running freely"
-    if not extra:
-        return {name: system}
-    errors = plant.residuals.thinned(_QUICK_SAMPLES)
+def with_states_for_errors(plant: Candidate, extra: int, for_noise: bool) -> Named:
+    """A fit to the free run, beside a subspace model of its errors: as noise, or as a response to the inputs."""
+    errors = plant.residuals.thinned(_QUICK_SAMPLES) if for_noise else plant.residuals
     scale = np.maximum(errors.y.std(axis=0), NEGLIGIBLE)
-    errors = errors._replace(y=errors.y / scale, u=errors.u[:, :0], p=errors.p[:, :0])
-    noise = Subspace(errors, choose_past(errors, extra), extra, False).system(extra)
-    wide = system.projected(np.eye(order, plant.order), np.eye(plant.order, order))
-    own = slice(plant.order, None)
-    wide.A[0, own, own], wide.K[0, own], wide.C[0, :, own] = noise.A[0], noise.K[0] / scale, scale[:, None] * noise.C[0]
-    return {f"{name}, and {extra} for the noise": wide}
+    errors = errors._replace(y=errors.y / scale, u=errors.u[:, :0] if for_noise else errors.u, p=errors.p[:, :0])
+    starts = Starts(errors, System.static(1, np.zeros(errors.sizes[:2])), False, extra, 1)
+    parts = starts.from_subspaces(extra) | ({} if for_noise else starts.from_lower_rates(extra))
+    order, own, named = plant.order + extra, slice(plant.order, None), {}
+    for name, part in parts.items():
+        wide = without_gain(plant.system).projected(np.eye(order, plant.order), np.eye(plant.order, order))
+        wide.A[0, own, own], wide.C[0, :, own] = part.A[0], scale[:, None] * part.C[0]
+        if for_noise:
+            wide.K[0, own] = part.K[0] / scale
+        else:
+            wide.B[0, own] = part.B[0]
+        named[f"{extra} more for the {'noise' if for_noise else 'errors'}, by the {name}"] = wide
+    return named
 
 
 def grown(system: System, pole: float, step: float) -> System:
@@ -178,8 +185,8 @@ def grown(system: System, pole: float, step: float) -> System:
     return System.from_blocks(dynamics, wide.readout(), system.functions)
 
 
-def reduced(system: System, predict: bool, pace: int) -> System:
-    """Without the direction of the state that the outputs see least. The state must be white."""
+def reduced(system: System, order: int, predict: bool, pace: int) -> System:
+    """Without the directions of the state that the outputs see least. The state must be white."""
     A = system.A - system.K @ system.C[0] if predict else system.A
     backward = A.transpose(0, 2, 1) / np.sqrt(max(_mean_square.radius(A), 1))
     if pace > 1:
@@ -190,5 +197,5 @@ def reduced(system: System, predict: bool, pace: int) -> System:
     for _ in range(_HORIZON):
         term = _mean_square.propagate(backward, term)
         seen += term
-    kept = np.linalg.eigh(seen)[1][:, 1:]
+    kept = np.linalg.eigh(seen)[1][:, -order:]
     return system.projected(kept.T, kept)

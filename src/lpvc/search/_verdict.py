@@ -1,25 +1,31 @@
-"""The warnings for a fit that explains less than it should."""
+"""The findings on a fit that explains less than it should, or that may not hold on other signals."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.base._errors import AssumptionWarning
+from lpvc.diagnostics import _findings as found
+from lpvc.diagnostics._findings import Finding
+from lpvc.diagnostics._free_run import free_run_miss
 from lpvc.fitting._fit import Notes
 from lpvc.fitting._scaling import Affine, Scaling
-from lpvc.refinement._criterion import Goal
-from lpvc.refinement._iterate import Iterate
-from lpvc.refinement._openness import Opening, opening
+from lpvc.model._mapped_state import estimate_state
+from lpvc.refinement._frozen_poles import frozen_radii, representative_samples
+from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._source import Source
+from lpvc.refinement._stability import marginal_rate
 from lpvc.refinement._trajectory import trajectory
-from lpvc.search._contender import Contender
+from lpvc.search._candidate import Candidate
+from lpvc.search._ensemble import Agreement
+from lpvc.search._rule import ALIKE
 from lpvc.signals._records import Records
-from lpvc.validation._free_run import check_free_run
+from lpvc.uncertainty._identifiability import Indeterminacy, indeterminacy
 
-# Of the output's deviation: a dead time that explains less is not worth a second call.
+# Of the output's standard deviation: a dead time that explains less is not worth a second call.
 _LEAST_EXPLAINED = 0.02
 # In shares of the variance. A free run has failed if its BFR is below 80 although the output can be predicted four
 # times as closely, or if it explains next to nothing. Plain noise does neither, short of drowning the response.
@@ -28,58 +34,41 @@ _MUCH, _PREDICTABLE, _NEARLY_ALL = 0.04, 16.0, 0.95
 _LEAST_GAP = 0.25
 # The first samples of a record, which the test of excitation needs as a past.
 _UNTESTED = 5
+# Runs that differ by this share of the output's standard deviation have not been pinned down by the record.
+_UNDECIDED = 0.15
 
 
-DEAD_TIME = "the plant seems to have a dead time"
-
-
-def warn_of_dead_time(plain: Contender, late: Contender, names: Sequence[str], notes: Notes) -> None:
+def of_dead_time(plain: Candidate, late: Candidate, names: Sequence[str]) -> list[Finding]:
     without, within = (float(np.minimum(c.free_run_errors, 1).mean()) for c in (plain, late))
-    if any(late.delays) and without - within > max(_LEAST_EXPLAINED**2, within / 10):
-        found = " and ".join(f"{name!r} about {d} samples" for name, d in zip(names, late.delays, strict=True) if d)
-        notes.add(
-            AssumptionWarning(
-                f"{DEAD_TIME}, which this order has no states for: it answers {found} late. "
-                'Pass delay="auto", or leave the order out'
-            )
-        )
+    matters = any(late.delays) and without - within > max(_LEAST_EXPLAINED**2, within / 10)
+    return [found.MissingDeadTime(dict(zip(names, late.delays, strict=True)))] if matters else []
 
 
-def warn_of_drift(sizes: Array, names: Sequence[str], notes: Notes) -> None:
-    notes.add(
-        AssumptionWarning(
-            f"{names[int(sizes.argmax())]!r} drifts by about {sizes.max():.0%} of its swing, for no reason that the "
-            "inputs show. The model takes that for a disturbance: its predictions follow it, and free runs do not"
-        )
-    )
+def of_drift(sizes: Array, names: Sequence[str]) -> list[Finding]:
+    return [found.Drift(names[int(sizes.argmax())], float(sizes.max()))]
 
 
-def _in_users_units(records: Records, signal: Array, affine: Affine) -> Array:
-    back, values = affine.inverse(), np.empty((records.samples, signal.shape[1]))
-    back.apply(records.joined(signal), values)
+def of_ensemble(agreement: Agreement) -> list[Finding]:
+    return [found.FitsDisagree(agreement.spread)] if agreement.spread > _UNDECIDED else []
+
+
+def _in_users_units(values: Array, affine: Affine) -> Array:
+    back, converted = affine.inverse(), np.empty(values.shape)
+    back.apply(values, converted)
     # Without what rounding has added to a zero.
-    return np.where(np.abs(values) < 1e-12 * np.abs(values).max(axis=0, initial=0), 0, values)
+    return np.where(np.abs(converted) < 1e-12 * np.abs(converted).max(axis=0, initial=0), 0, converted)
 
 
-def _cause_and_remedy(found: Opening, records: Records, scaling: Scaling) -> tuple[str, str]:
-    labels = scaling.labels
-    if found.scheduling or found.tied:
-        p = np.sort(_in_users_units(records, records.p, scaling.external()), axis=0)
+def _undetermined(doubt: Indeterminacy, records: Records, scaling: Scaling) -> Finding:
+    labels, gap, u = scaling.labels, None, _in_users_units(records.joined(records.u), scaling.u)
+    if doubt.scheduling or doubt.tied:
+        p = np.sort(_in_users_units(records.joined(records.p), scaling.external()), axis=0)
         gaps = np.diff(p, axis=0) / (p[-1] - p[0])
         place, k = np.unravel_index(gaps.argmax(), gaps.shape)
-        if gaps[place, k] > _LEAST_GAP:
-            where = f"{labels.p_names[k]!r} between {p[place, k]:.4g} and {p[place + 1, k]:.4g}"
-            return f"for {where}", "Record there too, with the inputs in motion"
-    if found.inputs and not found.scheduling:
-        u = _in_users_units(records, records.u, scaling.u)
-        which = " and ".join(
-            f"{labels.u_names[j]!r} from {u[:, j].min():.4g} to {u[:, j].max():.4g}" for j in found.inputs
-        )
-        how = ", in one input at a time" * (u.shape[1] > 1) + ", at each level of p" * bool(labels.p_names)
-        remedy = f"Record steps up and down, each held until the output settles{how}"
-        return f"for steps in {which}", f"{remedy}. If the record starts in equilibrium, pass at_rest=True"
-    names = " and ".join(map(repr, (*labels.u_names, *labels.p_names)))
-    return f"for other combinations of {names}", "Record each kind of input at each level of the other signals"
+        gap = (labels.p_names[k], float(p[place, k]), float(p[place + 1, k])) if gaps[place, k] > _LEAST_GAP else None
+    inputs = {labels.u_names[j]: (u[:, j].min(), u[:, j].max()) for j in doubt.inputs if not doubt.scheduling}
+    names = (*labels.u_names, *labels.p_names)
+    return found.Undetermined(doubt.doubt, names, inputs, gap, u.shape[1] > 1, bool(labels.p_names))
 
 
 def _moves_only_at_first(records: Records) -> bool:
@@ -87,44 +76,58 @@ def _moves_only_at_first(records: Records) -> bool:
     return not any(np.diff(records.u[part][_UNTESTED:], axis=0).any() for part in records.slices())
 
 
-def warn_if_open(source: Source, point: Iterate, goal: Goal, scaling: Scaling, notes: Notes) -> None:
-    """`notes` must be held back: an early step that settles the model loses the warning of its plain input."""
-    if not point.system.nu + point.system.external:
-        return
-    if not (found := opening(source, point, goal, scaling)):
-        others = [note for note in notes if not str(note).startswith("the 'excitation' test")]
-        if len(others) < len(notes) and _moves_only_at_first(source.records):
-            notes[:] = others
-    else:
-        cause, remedy = _cause_and_remedy(found, source.records, scaling)
-        size = f"{found.doubt:.0%} of" if found.doubt < 1 else "more than"
-        notes.add(
-            AssumptionWarning(
-                f"the experiment leaves the model open: {cause}, its response is uncertain by {size} the output's "
-                f"swing. {remedy}"
-            )
-        )
-
-
-def warn_of_poor_free_run(records: Records, point: Iterate, samples: int, names: Sequence[str], notes: Notes) -> None:
+def _of_free_run(records: Records, point: Iterate, samples: int, names: Sequence[str]) -> list[Finding]:
     """It is judged on about so many of the first samples."""
     system, count = point.system, int(np.searchsorted(np.cumsum(records.lengths), samples)) + 1
     part = records._replace(bounds=records.bounds[:count]).heads(samples).compacted()
     predicted, simulated = (trajectory(part, point.x0[:count], system, predict) for predict in (True, False))
-    errors = part._replace(
-        y=np.where(np.isnan(part.y), 0, predicted), p=system.measured_scheduling(part.filled().y, part.p)
-    )
-    run = part._replace(y=part.y - simulated).filled().y
-    checks = check_free_run(system, errors, part.y, run)
+    p = system.measured_scheduling(part.filled().y, part.p)
+    errors = part._replace(y=np.where(np.isnan(part.y), 0, predicted), p=p)
+    miss = free_run_miss(system, errors, part.y, part._replace(y=part.y - simulated).filled().y)
+    if miss and miss[1]:
+        return [miss[1]]
     left, unpredictable = np.nanmean(simulated**2, axis=0), np.nanmean(predicted**2, axis=0)
     failed = (left > _NEARLY_ALL) | ((left > _MUCH) & (left > _PREDICTABLE * unpredictable))
-    if checks and not checks[0].passed:
-        notes.add(AssumptionWarning(checks[0].message))
-    elif point.system.nu and failed.any():
-        notes.add(
-            AssumptionWarning(
-                f"the free run explains only {max(1 - left[failed.argmax()], 0):.0%} of the variance of "
-                f"{names[int(failed.argmax())]!r}. An input or a scheduling signal may be missing, "
-                "or the plant may change with time or be far from linear"
-            )
-        )
+    worst = int(failed.argmax())
+    return [found.LittleExplained(names[worst], max(1 - left[worst], 0))] if system.nu and failed.any() else []
+
+
+def _of_frozen_poles(fit: Candidate, scaling: Scaling) -> Finding:
+    times = representative_samples(fit.records)
+    radii = frozen_radii(fit.system, fit.records.u[times], fit.records.p[times])
+    p, is_unstable = _in_users_units(fit.records.p[times], scaling.external()), radii > 1 + marginal_rate(fit.source)
+    ranges = {}
+    for name, values in zip(scaling.labels.p_names, p.T, strict=True):
+        # The first and the last of each run of unstable samples. Many runs mean that another channel decides.
+        rising = values.argsort()
+        ends = np.flatnonzero(np.diff(is_unstable[rising], prepend=False, append=False)).reshape(-1, 2) - [0, 1]
+        ranges[name] = values[rising][ends if len(ends) <= 2 else [[ends.min(), ends.max()]]].tolist()
+    return found.UnstableWhenFrozen(float(radii.max()), ranges)
+
+
+def _of_initial_state(fit: Candidate, point: Iterate) -> list[Finding]:
+    """A model that forgets slowly can owe its fit to an initial state that no user could find."""
+    records, system = fit.records._replace(bounds=fit.records.bounds[[fit.records.lengths.argmax()]]), point.system
+    y, u, p = (records.joined(signal) for signal in records[:3])
+    x0 = estimate_state(system, y, u, p, np.eye(system.nx), np.diag(point.covariance))
+    error = math.exp(evaluate(Source(records), system, x0[None], False).misfit / system.ny)
+    return [] if error < max(_UNDECIDED, ALIKE**2 * fit.error) else [found.HangsOnInitialState(error, fit.error)]
+
+
+def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes: Notes) -> None:
+    """`point` is the fit's, with a gain. `notes` must be held back, as one of them may prove needless."""
+    system = point.system
+    if system.network:
+        notes += _of_initial_state(fit, point)
+    elif system.nu + system.external:
+        if system.external < len(scaling.labels.p_names):
+            scaling = scaling._replace(p=Affine.identity(0), labels=scaling.labels._replace(p_names=()))
+        if doubt := indeterminacy(fit.source, point, fit.goal, scaling):
+            notes.add(_undetermined(doubt, fit.records, scaling))
+        elif _moves_only_at_first(fit.records):
+            notes.drop(found.PoorExcitation)
+    notes += _of_free_run(fit.records, point, samples, scaling.labels.y_names)
+    if fit.has_unstable_frozen_pole:
+        notes.add(_of_frozen_poles(fit, scaling))
+    elif (system.network or system.functions) and not fit.start.rate and fit.diverges and not fit.passes_tests:
+        notes.add(found.MayDiverge())

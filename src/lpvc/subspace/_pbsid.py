@@ -18,6 +18,7 @@ import numpy as np
 from lpvc.base._checks import MAX_WORD_LENGTH, Array, Indices, as_count, as_order
 from lpvc.base._errors import DataError
 from lpvc.base._threads import thread_count
+from lpvc.diagnostics._findings import Call
 from lpvc.fitting._evidence import group_precisions, invert_scaled, solve_scaled
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
@@ -200,4 +201,12 @@ def identify_subspace(
     families = {name: Subspace(records, past, order, kind, threads) for name, kind in family_names(records).items()}
     name, point = best_subspace_model(source, families, order)
     route = f"{name} method"
-    return conclude(source, scaling, point, True, Notes(), route=route, singular_values=families[name].singular_values)
+    return conclude(
+        source,
+        scaling,
+        point,
+        True,
+        Notes(Call("identify_subspace")),
+        route=route,
+        singular_values=families[name].singular_values,
+    )

@@ -1,4 +1,4 @@
-"""How far the data leave a system's free run open, from the curvature of the criterion at its minimum."""
+"""How well the data determine a system, from the curvature of the criterion at its minimum."""
 
 from __future__ import annotations
 
@@ -38,4 +38,4 @@ def drawn_systems(source: Source, point: Iterate, goal: Goal, count: int, share:
     criterion, quadratic = _laplace(source, point, goal)
     variances, axes = np.linalg.eigh(quadratic.covariance())
     steps = np.random.default_rng(0).standard_normal((count, len(axes))) * np.sqrt(np.abs(variances)) @ axes.T
-    return [criterion.layout.system(criterion.vector(point) + share * step, point.system) for step in steps]
+    return [criterion.structure.system(criterion.vector(point) + share * step, point.system) for step in steps]

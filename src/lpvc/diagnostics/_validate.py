@@ -10,15 +10,15 @@ import numpy as np
 
 from lpvc.base._checks import Array, as_count
 from lpvc.base._errors import DataError
+from lpvc.diagnostics._assumptions import Check
+from lpvc.diagnostics._bad_samples import Mask, find_spikes, least_spikes, prediction_errors, without_misfit
+from lpvc.diagnostics._free_run import check_free_run, mapped_letters
+from lpvc.diagnostics._residuals import check_residuals
+from lpvc.diagnostics._scores import bfr, vaf
 from lpvc.model._initial_state import samples_for_state
 from lpvc.model._model import Experiments, Model, require_model
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
-from lpvc.validation._assumptions import Check
-from lpvc.validation._bad_samples import Mask, find_spikes, least_spikes, prediction_errors, without_misfit
-from lpvc.validation._free_run import check_free_run, mapped_letters
-from lpvc.validation._residuals import check_residuals
-from lpvc.validation._scores import bfr, vaf
 
 # The least that sets the state: enough to see each state above the noise of a fast plant.
 _SAMPLES_PER_STATE, _MOST_AT_LEAST = 4, 50

@@ -14,9 +14,9 @@ from lpvc.model._system import System
 from lpvc.refinement._criterion import Criterion, Quadratic
 from lpvc.refinement._iterate import Iterate, noise_root
 from lpvc.refinement._problem import Problem
-from lpvc.refinement._sandwich import Nudge, products
 from lpvc.refinement._trajectory import state_moments, trajectory
-from lpvc.refinement._uncertainty import far_off
+from lpvc.uncertainty._laplace import far_off
+from lpvc.uncertainty._sandwich import Nudge, products
 
 # A move of the standard parameters that acts linearly even on a slow pole, and still outlasts rounding.
 _NUDGE = 1e-7
@@ -47,7 +47,7 @@ class Posterior:
     """
 
     def __init__(self, problem: Problem, share: float) -> None:
-        source, self._scaling, self.shell, goal, point = problem
+        source, self._scaling, self.added, goal, point = problem
         moments = state_moments(source, point.x0, point.system, goal.predict, True)
         if not (math.isfinite(point.misfit) and np.isfinite(moments.products).all()):
             raise IdentificationError("the model diverges on its own records, so it has no uncertainty to give")
@@ -84,7 +84,7 @@ class Posterior:
         self._root = white @ self._spread
 
     def _moved(self, step: Array) -> tuple[System, Array]:
-        system = self._criterion.layout.system(self._vector + step, self._point.system)
+        system = self._criterion.structure.system(self._vector + step, self._point.system)
         return system, self._point.x0 + self._follow @ step
 
     def _nudge(self, step: Array) -> Nudge:
@@ -105,7 +105,7 @@ class Posterior:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (_MOST_DIRECTIONS, len(steps)))
             steps = signs @ steps / math.sqrt(_MOST_DIRECTIONS)
         for (up, down), _, scale in map(self._nudge, steps):
-            yield self.shell.system(self._core(up)), self.shell.system(self._core(down)), scale
+            yield self.added.system(self._core(up)), self.added.system(self._core(down)), scale
 
     def _corrected(self, point: Iterate, limit: float) -> Iterate | None:
         """Moved as little as brings the criterion within the limit."""

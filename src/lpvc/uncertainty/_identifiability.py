@@ -1,4 +1,4 @@
-"""What an experiment leaves open: the standard error of a model's free run on signals that it has not seen.
+"""What an experiment does not determine: the standard error of a model's free run on signals that it has not seen.
 
 A probe stays within what was recorded. Its inputs step between random levels of their ranges. Its p is a blend of two
 recorded stretches, so it moves no faster than they do, and a channel that is a function of another signal stays so.
@@ -19,18 +19,18 @@ from lpvc.model._system import System
 from lpvc.refinement._criterion import Criterion, Goal, Quadratic
 from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._normal_equations import normal_equations
-from lpvc.refinement._parameters import Layout
 from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import state_moments, trajectory
-from lpvc.refinement._uncertainty import far_off
 from lpvc.signals._records import Records, bounds_of
+from lpvc.structure._entries import Entries, Kind
+from lpvc.uncertainty._laplace import far_off
 
-# A model is open if its response to the probe is uncertain by as much of its swing as a free run may miss, and by
-# three times as much as its response to the record. One that is merely short or noisy leaves the same doubt on both.
+# A model is not determined if its response to the probe is uncertain by as much as a free run may miss, and by three
+# times as much as its response to the record. A record that is merely short or noisy leaves the same doubt on both.
 _LEAST_DOUBT, _DOUBT_RATIO = 0.07, 3.0
-# Of the recorded swing. An output that the probe hardly moves is not judged by that little.
+# Of the recorded standard deviation. An output that the probe hardly moves is not judged by that little.
 _LEAST_SWING = 0.3
-# A part of the records leaves more open than all of them, so a small one can acquit. It grows until it does.
+# A part of the records determines less than all of them, so a small one can acquit. It grows until it does.
 _FIRST_SAMPLES, _VALUES_PER_PARAMETER, _GROWTH = 1024, 4, 4
 # In time constants of the slowest mode: a level that is held so long shows both the gain and the transient.
 _HOLD = 1.5
@@ -43,17 +43,15 @@ _BLENDS = np.array([(0.1, 0.6, 0.5), (0.35, 0.35, 0), (0.65, 0.4, 0.3), (0.9, 0.
 # In the order of a signal that it is a function of, a channel varies by less than this share of what it does in a
 # random order. Among so many samples a parabola gives 0.01, and an unrelated channel 1.
 _TIED, _TIE_SAMPLES = 0.05, 512
-# Errors below this, in standard outputs, would leave the open directions to rounding.
+# Errors below this, in standard outputs, would leave the undetermined directions to rounding.
 _FLOOR = 1e-6
 _HALVINGS = 8
-# Of the recorded swing. No gain explains a response of this size to signals within the recorded ranges.
+# Of the recorded standard deviation. No gain explains a response of this size to signals within the recorded ranges.
 _DIVERGED = 1e6
-# The group of the constant letter's output offsets in a `Layout`.
-_LEVELS = 6
 
 
-class Opening(NamedTuple):
-    doubt: float  # over the swing of the output
+class Indeterminacy(NamedTuple):
+    doubt: float  # over the standard deviation of the output
     inputs: list[int]  # those for which new steps alone bring half of it
     scheduling: bool  # whether new values of p alone do
     tied: bool  # whether p follows one of those inputs
@@ -148,7 +146,7 @@ class _Probe:
 
 
 def _sensitivity(records: Records, x0: Array, point: Iterate, goal: Goal) -> Array | None:
-    """The free run's J'J for each sample, with the outputs over their swing. None if it diverges."""
+    """The free run's J'J for each sample, with the outputs over their standard deviation. None if it diverges."""
     system, records = point.system, records._replace(y=np.zeros(records.y.shape))
     run = trajectory(records, x0, system, False)
     if not np.abs(run).max() < _DIVERGED:
@@ -159,7 +157,8 @@ def _sensitivity(records: Records, x0: Array, point: Iterate, goal: Goal) -> Arr
         return None
     # Where a run starts is no part of the model, and its mean level says nothing of the response to a change.
     own, cross = sums.initial[..., : system.nx], sums.initial[..., system.nx : -1]
-    rows, levels = (-1, cross.shape[-1]), Layout(system, False, goal.output_letters).groups == _LEVELS
+    rows, entries = (-1, cross.shape[-1]), Entries(system, False, goal.output_letters)
+    levels = (entries.kinds == Kind.OUTPUT_OFFSET) & (entries.letters == 0)
     gram = sums.gram[:-1, :-1] - cross.reshape(rows).T @ (np.linalg.pinv(own, 1e-12, True) @ cross).reshape(rows)
     return (gram - gram[:, levels] @ np.linalg.solve(gram[np.ix_(levels, levels)], gram[levels])) / run.size
 
@@ -170,7 +169,7 @@ def _recorded_sensitivity(records: Records, point: Iterate, goal: Goal, samples:
 
 
 def _covariance(source: Source, point: Iterate, goal: Goal) -> Array | None:
-    """Of the plant's parameters. All priors are weak, as one that is not would close what the data leave open."""
+    """Of the plant's parameters. All priors are weak, as one that is not would settle what the data do not."""
     criterion = Criterion(source, point.system, goal._replace(floor=_FLOOR))
     if not goal.predict:
         moments = state_moments(source, point.x0, point.system, False, True)
@@ -178,7 +177,7 @@ def _covariance(source: Source, point: Iterate, goal: Goal) -> Array | None:
     criterion.precisions = 1 / (1 + 10 * criterion.mean_squares(point))
     if not (sums := criterion.equations(point)).finite:
         return None
-    plant = ~criterion.layout.is_gain
+    plant = criterion.structure.entries.kinds != Kind.K
     return Quadratic(criterion, far_off(point, source), sums).covariance()[np.ix_(plant, plant)]
 
 
@@ -189,7 +188,7 @@ def _doubt(covariance: Array | None, sensitivity: Array | None) -> float:
     return math.sqrt(max(np.sum(covariance * sensitivity), 0))
 
 
-def opening(source: Source, point: Iterate, goal: Goal, scaling: Scaling) -> Opening | None:
+def indeterminacy(source: Source, point: Iterate, goal: Goal, scaling: Scaling) -> Indeterminacy | None:
     """None if the local records settle this system."""
     system, records = point.system, source.records
     probe, every = _Probe(records, system, scaling), range(system.nu)
@@ -212,4 +211,4 @@ def opening(source: Source, point: Iterate, goal: Goal, scaling: Scaling) -> Ope
     much = min(doubt, 1) / 2
     inputs = [j for j in every if doubt_on(*probe.records([j], False)) > much]
     scheduling = bool(system.external) and doubt_on(*probe.records([], True)) > much
-    return Opening(doubt, inputs, scheduling, any(j in inputs for j, _ in probe.ties.values()))
+    return Indeterminacy(doubt, inputs, scheduling, any(j in inputs for j, _ in probe.ties.values()))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from lpvc.base._checks import Array
+from lpvc.diagnostics._assumptions import Check
 from lpvc.signals._records import Records
-from lpvc.validation._assumptions import Check
 
 LAGS = 20
 _PRODUCT_LAGS = 3
@@ -22,6 +22,8 @@ _FALSE_ALARMS = 1e-3
 # fails only if this share of the errors' variance could be explained.
 _LEAST_SHARE = 0.005
 
+# Errors of which their own past explains less than this share, as seen on so many samples.
+_NEARLY_WHITE, _QUICK_SAMPLES = 0.1, 8192
 _MEANINGS = {
     "whiteness": ("their own past", "the noise model misses something: try a higher order, with focus on prediction"),
     "input": ("u", "the response to u is off: try a higher order, which also covers a delay"),
@@ -85,6 +87,14 @@ def check_residuals(residuals: Records, external: int) -> tuple[Check, ...]:
     Beyond the `external` signals, p holds functions of the measured output.
     """
     return tuple(residual_checks(residuals, external, _LEAST_SHARE, LAGS, True))
+
+
+def is_nearly_white(errors: Array, lags: int) -> bool:
+    """Whether their own past explains little of them. It is far quicker than the tests, and less strict."""
+    e = errors[:_QUICK_SAMPLES]
+    products = np.array([np.einsum("ti,ti->i", e[lag:], e[: len(e) - lag]) for lag in range(min(lags + 1, len(e)))])
+    shares = np.sum((products[1:] / np.maximum(products[0], 1e-300)) ** 2, axis=0)
+    return bool(shares.max() < _NEARLY_WHITE + 3 * lags / len(e))
 
 
 def residual_checks(

@@ -5,19 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from lpvc.base._checks import Array
-from lpvc.fitting._dead_time import Delays
+from lpvc.fitting._dead_time import Delays, fitted_range
 from lpvc.fitting._one_hot import OneHot
 from lpvc.model._delay import DelayLines
 from lpvc.model._model import Model
 from lpvc.model._system import System
 
 
-def fitted_range(model: Model) -> Array | None:
-    return model.scheduling_map.fitted_range if model.scheduling_map else None
-
-
-class Shell:
+class AddedStates:
     """It takes a model apart, and puts another core in the place of `core`."""
 
     def __init__(self, model: Model, delays: Delays, modes: OneHot) -> None:
@@ -29,12 +24,6 @@ class Shell:
         self._registers = slice(nx, model.order)
 
         core = self._lines.core_of(whole)
-        if whole.network and core.network:
-            W1, b1 = core.network.W1.copy(), core.network.b1.copy()
-            for j, line in self._lines.places(nx):
-                W1[:, nx + j] = whole.network.W1[:, line[-1]] * self._lines.gain[j]
-                b1 += whole.network.W1[:, line[-1]] * self._lines.offset[j]
-            core = core._replace(network=core.network._replace(W1=W1, b1=b1))
         extras, ranges = self._whole._extras(), fitted_range(model)
         if model.state_covariance is not None:
             extras["state_covariance"] = model.state_covariance[:nx, :nx]
@@ -42,16 +31,7 @@ class Shell:
         self.core = Model._of(core, self._whole.Q, ranges, **extras)
 
     def _with_registers(self, core: System) -> System:
-        """A map reads a late input where the matrices do: at the end of its register."""
-        whole = self._lines.before(core) if any(self.delays) else core
-        if whole is core or not whole.network:
-            return whole
-        W1, b1, used = whole.network.W1.copy(), whole.network.b1.copy(), whole.network.used.copy()
-        for j, line in self._lines.places(core.nx):
-            W1[:, line[-1]], W1[:, whole.nx + j] = W1[:, whole.nx + j] / self._lines.gain[j], 0
-            b1 -= W1[:, line[-1]] * self._lines.offset[j]
-        used[: whole.nx] = W1[:, : whole.nx].any()
-        return whole._replace(network=whole.network._replace(W1=W1, b1=b1, used=used))
+        return self._lines.before(core) if any(self.delays) else core
 
     def system(self, core: System) -> System:
         return self.modes.restored_system(self._with_registers(core))

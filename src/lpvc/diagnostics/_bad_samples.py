@@ -13,8 +13,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from lpvc.base._checks import Array, Indices
+from lpvc.diagnostics._assumptions import rounding_errors
 from lpvc.model._system import System
-from lpvc.validation._assumptions import rounding_errors
 
 Mask = NDArray[np.bool_]
 

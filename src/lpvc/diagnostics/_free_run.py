@@ -10,15 +10,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lpvc.base._checks import Array
+from lpvc.diagnostics._assumptions import Check, rounding_errors
+from lpvc.diagnostics._findings import Call, FreeRunMisses
+from lpvc.diagnostics._residuals import score_statistic, standardised
 from lpvc.model._system import System
 from lpvc.signals._records import Records
-from lpvc.validation._assumptions import Check, rounding_errors
-from lpvc.validation._residuals import score_statistic, standardised
 
 # Of the output's deviation. The test sees only a part of what is missed, and should catch 10 points of BFR.
 _LEAST_MISS = 0.07
@@ -32,29 +33,17 @@ _MOST_REGRESSORS = 96
 _BLOCKS_PER_REGRESSOR = 4
 # Short blocks need not be many to show a miss of this size.
 _MOST_BLOCKS = 4096
-
-_CAUSES = {
-    "input": "earlier inputs explain it, so the order is too low or a dead time is missing: leave the order out, "
-    'or pass delay="auto"',
-    "scheduling": "products with p explain it, so p acts in a way that the model lacks: try scheduled_output=True, "
-    "a higher order, or learn_scheduling=True",
-    "nonlinear": "powers of u and y explain it, so the plant is nonlinear: try learn_scheduling=True",
-}
-_CAUSES_WITH_A_MAP = _CAUSES | {
-    "scheduling": "products with p explain it, so p acts in a way that the map lacks: let it read p, learn more "
-    "signals, or train on a record that covers this one's range",
-    "nonlinear": "powers of u and y explain it, so the map lacks a bend: learn more signals, or train on a record "
-    "that covers this one's range",
-}
+# A coherence needs several segments for each input. The longest resolves a mode that rings for some hundred samples.
+_SEGMENTS_PER_INPUT, _LONGEST_SEGMENT = 4, 2048
 
 
-class _Finding(NamedTuple):
+class _Explained(NamedTuple):
     output: int
     blocks: Records  # whose y is the part of that output's errors that is explained
     block: int
 
 
-def _findings(errors: Records, lags: int) -> Iterator[_Finding]:
+def _explained_parts(errors: Records, lags: int) -> Iterator[_Explained]:
     """Each output and length of block at which the errors in y follow from earlier values of u beyond chance."""
     from scipy.special import chdtri
 
@@ -72,26 +61,27 @@ def _findings(errors: Records, lags: int) -> Iterator[_Finding]:
                     weights = np.linalg.lstsq(regressors @ regressors.T, regressors @ (e - e.mean()), rcond=1e-9)[0]
                     explained = np.zeros((times[-1] + 1, means.y.shape[1]))
                     explained[times, output] = math.sqrt(1 - freedom / score) * weights @ regressors
-                    yield _Finding(output, means._replace(y=explained), block)
+                    yield _Explained(output, means._replace(y=explained), block)
         means, block = means.block_means(_BLOCK_FACTOR), block * _BLOCK_FACTOR
 
 
 def follows_inputs(errors: Records, white: bool) -> bool:
     """Whether the errors in y depend on earlier inputs, however far back. Unless `white`, they are made so first."""
-    return any(_findings(errors if white else _whitened(errors), _INPUT_LAGS))
+    return any(_explained_parts(errors if white else _whitened(errors), _INPUT_LAGS))
 
 
-def share_of_later_inputs(errors: Records, independent_samples: float) -> float:
-    """Of the variance of the errors in y: what the next inputs explain, beyond the earlier ones and beyond chance."""
-    lags = min(_INPUT_LAGS, _MOST_REGRESSORS // max(2 * errors.u.shape[1], 1), int(errors.lengths.max()) // 6)
-    times = errors.times(2 * lags)[:_MOST_BLOCKS] - lags
-    if not lags * errors.u.shape[1] or len(times) < 2 * _BLOCKS_PER_REGRESSOR * lags * errors.u.shape[1]:
+def linear_share(errors: Records) -> float:
+    """The share of the errors' variance that a linear response to u explains, of any order, by Welch's coherence."""
+    nu = errors.u.shape[1]
+    length = min(errors.samples // (_SEGMENTS_PER_INPUT * (nu + 1)), int(errors.lengths.max()), _LONGEST_SEGMENT)
+    firsts = np.concatenate([np.arange(a, b - length + 1, max(length // 2, 1)) for a, b in errors.bounds.tolist()])
+    if not nu or length < 2 or len(firsts) <= 2 * nu:
         return 0.0
-    u, e, later = standardised(errors.u), standardised(errors.y[times]), lags * errors.u.shape[1]
-    rows = np.concatenate([*(u[:, times + lag] for lag in range(-lags, lags + 1)), e])
-    root = np.linalg.cholesky(rows @ rows.T / len(times) + 1e-9 * np.eye(len(rows)))[-len(e) :, : -len(e)]
-    chance = later / min(independent_samples, len(times))
-    return max(float(np.sum(root[:, -later:] ** 2)) / len(e) - 2 * chance, 0.0)
+    window = np.hanning(length + 2)[1:-1, None]
+    e, u = (np.fft.rfft(window * s[firsts[:, None] + np.arange(length)], axis=1).swapaxes(0, 1) for s in errors[:2])
+    explained = np.sum(np.abs(np.linalg.qr(u)[0].conj().swapaxes(1, 2) @ e) ** 2, axis=(0, 1))
+    share, by_chance = float(np.mean(explained / (np.sum(np.abs(e) ** 2, axis=(0, 1)) + 1e-300))), nu / len(firsts)
+    return min(max((share - by_chance) / (1 - by_chance), 0.0), 1 - 1e-9)
 
 
 def _whitened(errors: Records) -> Records:
@@ -103,15 +93,15 @@ def _whitened(errors: Records) -> Records:
     return errors._replace(y=white)
 
 
-def _miss(system: System, finding: _Finding, deviations: Array, most: Array) -> float:
+def _miss(system: System, explained: _Explained, deviations: Array, most: Array) -> float:
     """What the explained errors amount to in a free run, over the output's deviation. It is at `most` its error."""
-    runner, squares, (e, _, p, _) = system.unforced().runner(), np.zeros(system.ny), finding.blocks
-    for part in finding.blocks.slices():
-        noise, scheduling = (np.repeat(signal[: len(e)][part], finding.block, axis=0) for signal in (e, p))
+    runner, squares, (e, _, p, _) = system.unforced().runner(), np.zeros(system.ny), explained.blocks
+    for part in explained.blocks.slices():
+        noise, scheduling = (np.repeat(signal[: len(e)][part], explained.block, axis=0) for signal in (e, p))
         y = np.empty_like(noise)
         runner.run(False, np.zeros(system.nx), np.empty((len(y), 0)), scheduling, noise, y)
         squares += np.sum(y**2, axis=0)
-    return float(np.max(np.fmin(np.sqrt(squares / (len(e) * finding.block)), most) / deviations))
+    return float(np.max(np.fmin(np.sqrt(squares / (len(e) * explained.block)), most) / deviations))
 
 
 def mapped_letters(system: System, records: Records) -> Array:
@@ -129,32 +119,34 @@ def _products(first: Array, second: Array) -> Array:
     return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
 
 
-def check_free_run(system: System, errors: Records, measured: Array, simulated: Array) -> tuple[Check, ...]:
-    """`errors` has the prediction errors as y, and p with the functions of y after it, end to end like the other two.
+def free_run_miss(
+    system: System, errors: Records, measured: Array, simulated: Array
+) -> tuple[float, FreeRunMisses | None] | None:
+    """The most that the signals could explain of the free run's error, and a finding if that is much.
 
+    `errors` has the prediction errors as y, and p with the functions of y after it, end to end like the other two.
     There is no test without inputs, or if the free run diverges, as that of an unstable plant rightly does.
     """
     deviations, power = np.nanstd(measured, axis=0), np.nanmean((measured - simulated) ** 2, axis=0)
     # A sensor's rounding follows from the inputs too, but is not the model's fault.
     most = np.sqrt(np.maximum(power - rounding_errors(measured) ** 2, 0))
     if not system.nu or not (simulated.std(axis=0) < 100 * deviations).all():
-        return ()
-    message = "the free run misses little that the signals could explain"
+        return None
     if (most <= _LEAST_MISS * deviations).all():
-        return (Check("free run", True, float(np.max(most / deviations)), _LEAST_MISS, message),)
+        return float(np.max(most / deviations)), None
     # More channels than these would leave each too few regressors.
     u, p, y = (standardised(signal).T[:, :4] for signal in (errors.u, errors.p[:, : system.external], simulated))
     both = np.hstack([y, u])
     if system.network:
         errors = errors._replace(p=mapped_letters(system, errors))
-    suspects = {
+    suspects: dict[Literal["input", "scheduling", "nonlinear"], tuple[Array, int]] = {
         "input": (errors.u, _INPUT_LAGS),
         "scheduling": (np.hstack([p, _products(p, both)]), _PRODUCT_LAGS),
         "nonlinear": (np.hstack([both**2, both**2 * both, _products(y, u)]), _PRODUCT_LAGS),
     }
     misses = {
         cause: max(
-            (_miss(system, found, deviations, most) for found in _findings(errors._replace(u=signals), lags)),
+            (_miss(system, found, deviations, most) for found in _explained_parts(errors._replace(u=signals), lags)),
             default=0.0,
         )
         for cause, (signals, lags) in suspects.items()
@@ -162,7 +154,14 @@ def check_free_run(system: System, errors: Records, measured: Array, simulated: 
     # What u explains, its products partly explain too, so the plainest cause comes first.
     cause = next((cause for cause, miss in misses.items() if miss > max(_LEAST_MISS, max(misses.values()) / 2)), None)
     largest = max(misses.values())
-    if cause:
-        advice = (_CAUSES_WITH_A_MAP if system.network else _CAUSES)[cause]
-        message = f"the free run misses about {min(largest, 1):.0%} of the output's swing, and {advice}"
-    return (Check("free run", cause is None, largest, _LEAST_MISS, message),)
+    return largest, FreeRunMisses(min(largest, 1), cause) if cause else None
+
+
+def check_free_run(system: System, errors: Records, measured: Array, simulated: Array) -> tuple[Check, ...]:
+    """The same as a test. All that is known of the call is what the model shows."""
+    if not (outcome := free_run_miss(system, errors, measured, simulated)):
+        return ()
+    size, found = outcome
+    call = Call(scheduled_output=system.has_scheduled_output(), learns=bool(system.network))
+    message = found.message(call) if found else "the free run misses little that the signals could explain"
+    return (Check("free run", not found, size, _LEAST_MISS, message),)

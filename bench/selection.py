@@ -1,0 +1,154 @@
+"""How well `identify` chooses among its candidates, and what each veto buys.
+
+Every candidate is scored on a test record, as is an ARX model. The scores are free-run BFRs, as the mean over the
+test records and outputs, and 0 for a run that is worse than the mean. LPVC_FAMILY draws other simulated records,
+and LPVC_RECORDS=tanks,f16 takes only those measured ones.
+"""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+import records
+from arx import best_arx
+from harness import Row, duration, timed
+
+import lpvc
+from lpvc.fitting._fit import Notes
+from lpvc.refinement._conclusion import conclude, with_best_gain
+from lpvc.refinement._source import Source
+from lpvc.search import _estimate
+from lpvc.search._candidate import Candidate
+from lpvc.search._candidate_set import CandidateSet
+from lpvc.search._rule import VETOES, Ranking
+
+# The rule was tuned on family 0.
+FAMILY = int(os.environ.get("LPVC_FAMILY", "1"))
+MEASURED = os.environ.get("LPVC_RECORDS", ",".join(records.MEASURED)).split(",")
+# Short records, on which a search for a map takes seconds.
+_LEARNED = ("tanks", "drives", "pick_and_place", "well_usa", "well_sweden")
+# A run that misses by so many standard deviations of the output has diverged.
+_DIVERGED = 3.0
+
+
+class Outcome(NamedTuple):
+    errors: np.ndarray  # over the standard deviation, for each test record and output
+    arx_errors: np.ndarray
+    best: float
+    without: dict[str, float]  # the score of the rule's choice without each veto, and under "" with all
+    detail: str
+
+    @property
+    def shortfall(self) -> float:
+        return max(self.best - _score(self.errors), 0)
+
+
+def _score(errors: np.ndarray) -> float:
+    return 100 * float(np.mean(1 - np.minimum(errors, 1)))
+
+
+def _model(fit: Candidate, pool: CandidateSet) -> lpvc.Model:
+    """As the search left it, with the gain that a test's initial state needs."""
+    scaling, point = pool.setting.scaling, fit.point
+    system = point.system if fit.predict else with_best_gain(fit.source, point, lambda: None).system
+    source, system = Source(fit.records._replace(p=pool.records(fit.delays).p)), _estimate._with_p(system, scaling)
+    return conclude(
+        source, scaling, point._replace(system=system), fit.predict, Notes.unheard(), fit.delays, route=""
+    ).model
+
+
+def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:
+    job = make()
+    warnings.simplefilter("ignore")
+    with mock.patch.object(_estimate, "listed_candidates", wraps=_estimate.listed_candidates) as listing:
+        fit, seconds = timed(partial(lpvc.identify, job.training, workers=1, **options))
+    pool = listing.call_args.args[0]
+
+    @cache
+    def score(candidate: Candidate) -> float:
+        try:
+            return _score(job.errors(partial(job.run, _model(candidate, pool))))
+        except (lpvc.Error, np.linalg.LinAlgError):
+            return 0.0
+
+    def choice(left_out: str) -> Candidate:
+        vetoes = [name for name in VETOES if name != left_out]
+        return Ranking(pool.eligible(), pool.setting.resolution, pool.setting.feedback, vetoes).winner
+
+    without = {name: score(choice(name)) for name in ("", *VETOES)}
+    arx = best_arx(job.training, job.initial)
+    errors, arx_errors = job.errors(partial(job.run, fit.model)), job.errors(partial(arx.simulate, initial=job.initial))
+    detail = f"order {fit.order - sum(fit.delay)} of {len(pool.eligible())} candidates, {duration(seconds)}"
+    return Outcome(errors, arx_errors, max(map(score, pool.eligible())), without, detail)
+
+
+def _run(jobs: dict[str, Callable[[], Outcome]]) -> dict[str, Outcome]:
+    with ProcessPoolExecutor(2) as workers:
+        futures = {name: workers.submit(job) for name, job in jobs.items()}
+        return {name: future.result() for name, future in futures.items()}
+
+
+def _simulated_jobs(kinds: list[str], **options: bool) -> dict[str, Callable[[], Outcome]]:
+    draws = ((kind, number) for kind in kinds for number in range(records.SIMULATED[kind][0]))
+    return {
+        f"{kind} {number}": partial(_outcome, partial(records.SIMULATED[kind][1], number, FAMILY), **options)
+        for kind, number in draws
+    }
+
+
+@cache
+def _outcomes(group: str) -> dict[str, Outcome]:
+    if group == "simulated":
+        return _run(_simulated_jobs(list(records.SIMULATED)))
+    if group == "measured":
+        return _run({name: partial(_outcome, records.MEASURED[name]) for name in MEASURED})
+    short = {name: partial(_outcome, records.MEASURED[name], learn_scheduling=True) for name in _LEARNED}
+    return _run(_simulated_jobs(["nonlinear"], learn_scheduling=True) | short)
+
+
+def _rows(group: str) -> Iterator[Row]:
+    for name, outcome in _outcomes(group).items():
+        detail = f"best candidate {outcome.best:.2f}; ARX {_score(outcome.arx_errors):.2f}; {outcome.detail}"
+        yield Row(f"{name}{', learned' * (group == 'learned')}: BFR", _score(outcome.errors), detail=detail)
+        if group == "measured":
+            ratio, worst = outcome.errors.mean() / outcome.arx_errors.mean(), outcome.errors.max()
+            each = " / ".join(f"{100 * (1 - error):.1f}" for error in outcome.errors.mean(axis=0))
+            yield Row("its error over that of ARX", ratio, "×", most=1.1, detail=f"BFR by output {each}")
+            yield Row("its largest error over the output's standard deviation", worst, most=_DIVERGED)
+
+
+def simulated() -> Iterator[Row]:
+    yield from _rows("simulated")
+
+
+def measured() -> Iterator[Row]:
+    yield from _rows("measured")
+
+
+def learned() -> Iterator[Row]:
+    yield from _rows("learned")
+
+
+def shortfalls() -> Iterator[Row]:
+    groups = {group: list(_outcomes(group).values()) for group in ("simulated", "measured", "learned")}
+
+    def row(job: str, shortfall: Callable[[Outcome], float], most: float | None = None) -> Row:
+        values = {group: [shortfall(outcome) for outcome in outcomes] for group, outcomes in groups.items()}
+        every = np.concatenate(list(values.values()))
+        detail = "; ".join(f"{len(some)} {group} {np.mean(some):.2f}" for group, some in values.items())
+        return Row(
+            job, every.mean(), most=most, detail=f"{detail}; {np.sum(every > 1)} over 1, the worst {every.max():.1f}"
+        )
+
+    yield row("mean shortfall of the returned model from the best candidate", lambda outcome: outcome.shortfall, 1)
+    for name in ("", *VETOES):
+        job = f"the same without the veto that {name}" if name else "the same before the last refinement"
+        yield row(job, lambda outcome, name=name: outcome.best - outcome.without[name])
+
+
+CASES = [simulated, measured, learned, shortfalls]

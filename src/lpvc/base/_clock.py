@@ -1,0 +1,40 @@
+"""The time that a call may take, and a sign of life while it takes long."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+
+from lpvc.base._progress import Advance
+
+# A user who has seen nothing for this many seconds starts to suspect a hang.
+_SILENCE = 60.0
+# The search gets this share of a time limit. The rest is for refining its winner on all samples.
+_SEARCH_SHARE = 0.75
+
+
+class Clock:
+    """`was_hit` says whether the limit has stopped anything. Unless a bar is `shown`, the progress goes to the log."""
+
+    def __init__(self, limit: float | None, advance: Advance, shown: bool) -> None:
+        self.limit, self.was_hit, self._advance = limit or math.inf, False, advance
+        self._start, self._next_entry = time.monotonic(), math.inf if shown else _SILENCE
+
+    def _is_past(self, seconds: float) -> bool:
+        is_past = time.monotonic() - self._start > seconds
+        self.was_hit |= is_past
+        return is_past
+
+    def ends_search(self) -> bool:
+        return self._is_past(_SEARCH_SHARE * self.limit)
+
+    def ends_call(self) -> bool:
+        return self._is_past(self.limit)
+
+    def tick(self, label: str) -> None:
+        self._advance(1, label)
+        if (seconds := time.monotonic() - self._start) > self._next_entry:
+            self._next_entry = seconds + _SILENCE
+            hint = "" if math.isfinite(self.limit) else ". time_limit bounds the wait"
+            logging.getLogger("lpvc").warning("lpvc.identify has run for %.0f s, and is %s%s", seconds, label, hint)

@@ -1,0 +1,1 @@
+"""Judging signals and models: scores, tests of signals and residuals, and the findings that they give."""

@@ -1,0 +1,302 @@
+"""What an estimator can find wrong with its data or its result, and the words for it.
+
+Code tells findings apart by their type and their fields, never by their text.
+"""
+
+from __future__ import annotations
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple
+
+from lpvc.base._errors import AssumptionWarning, ConvergenceWarning, StabilityWarning, Warning
+
+
+class Call(NamedTuple):
+    """What the user has asked for already, so that no remedy asks for it again."""
+
+    estimator: str = ""
+    finds_order: bool = False
+    finds_delay: bool = False
+    focus: str = ""
+    scheduled_output: bool = False
+    learns: bool = False
+    at_rest: bool = False
+    stable: bool = False
+
+
+def listed(items: list[str], last: str = "and") -> str:
+    return f" {last} ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
+
+
+def _remedies(options: dict[str, bool], otherwise: str = "") -> str:
+    """Those that the call has not `tried`."""
+    return listed([option for option, tried in options.items() if not tried], "or") or otherwise
+
+
+class Finding(abc.ABC):
+    category: ClassVar[type[Warning]] = AssumptionWarning
+
+    @abc.abstractmethod
+    def message(self, call: Call) -> str: ...
+
+
+@dataclass(frozen=True)
+class PoorExcitation(Finding):
+    failure: str
+
+    def message(self, call: Call) -> str:
+        return f"{self.failure}. The model may not hold for other inputs: use a richer one"
+
+
+@dataclass(frozen=True)
+class CovarianceMethodFails(Finding):
+    failures: str
+
+    def message(self, call: Call) -> str:
+        return f"the covariance method does not hold here, as {self.failures}. Use lpvc.identify"
+
+
+@dataclass(frozen=True)
+class OffCentre(Finding):
+    signal: str
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{self.signal!r} is off-centre, or correlated with another scheduling signal, but is taken as it is: "
+            "leave out moments and standardize=False, so that it is centred and decorrelated"
+        )
+
+
+@dataclass(frozen=True)
+class IndefiniteNoise(Finding):
+    share: float
+    subtracted: bool
+
+    def message(self, call: Call) -> str:
+        remedies = _remedies({'noise="residual"': not self.subtracted, "lpvc.identify": False})
+        return (
+            f"the estimated covariances give an indefinite Q, so the noise model takes only {self.share:.0%} of them. "
+            f"The response to u is not affected: for a better noise model try {remedies}"
+        )
+
+
+@dataclass(frozen=True)
+class WorseThanTheMean(Finding):
+    def message(self, call: Call) -> str:
+        return "the model fits its own data worse than their mean does: use lpvc.identify"
+
+
+@dataclass(frozen=True)
+class SamplesLeftOut(Finding):
+    total: int
+    places: tuple[str, ...]
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{self.total:,} bad sample{'s were' if self.total > 1 else ' was'} left out: {'; '.join(self.places[:3])}"
+            f'{"; and more" * (len(self.places) > 3)}. fit.rejected lists them, and outliers="keep" keeps them'
+        )
+
+
+@dataclass(frozen=True)
+class Clipping(Finding):
+    output: str
+    levels: tuple[float, ...]
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{self.output!r} seems to clip at {listed([f'{level:.6g}' for level in self.levels])}. If that is the "
+            "sensor and not the plant, set those samples to NaN, and the fit will go through them"
+        )
+
+
+@dataclass(frozen=True)
+class Drift(Finding):
+    output: str
+    size: float  # over the output's standard deviation, as the sizes below are too
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{self.output!r} drifts by about {self.size:.0%} of its standard deviation, for no reason that the inputs "
+            "show. The model takes that for a disturbance: its predictions follow it, and free runs do not"
+        )
+
+
+@dataclass(frozen=True)
+class MissingDeadTime(Finding):
+    samples: dict[str, int]
+
+    def message(self, call: Call) -> str:
+        found = listed([f"{name!r} about {delay} samples" for name, delay in self.samples.items() if delay])
+        return (
+            f"the plant seems to have a dead time, which this order has no states for: it answers {found} late. "
+            'Pass delay="auto", or leave the order out'
+        )
+
+
+@dataclass(frozen=True)
+class FreeRunMisses(Finding):
+    size: float
+    cause: Literal["input", "scheduling", "nonlinear"]
+
+    def _cause(self, call: Call) -> str:
+        if self.cause == "input":
+            options = {"leave the order out": call.finds_order, 'pass delay="auto"': call.finds_delay}
+            remedy = _remedies(options | {'pass focus="simulation"': call.focus != "prediction"}, "give a higher order")
+            return f"earlier inputs explain it, so the order is too low or a dead time is missing: {remedy}"
+        scheduled = self.cause == "scheduling"
+        options = {"scheduled_output=True": call.scheduled_output or call.learns, "a higher order": call.finds_order}
+        remedy = _remedies(
+            (options if scheduled else {}) | {"learn_scheduling=True": call.learns},
+            "a larger number as learn_scheduling, or a training record that covers more of the signals' ranges",
+        )
+        if scheduled:
+            return f"products with p explain it, so p acts in a way that the model lacks: try {remedy}"
+        return f"powers of u and y explain it, so the plant is nonlinear in a way that the model lacks: try {remedy}"
+
+    def message(self, call: Call) -> str:
+        return f"the free run misses about {self.size:.0%} of the output's standard deviation, and {self._cause(call)}"
+
+
+@dataclass(frozen=True)
+class LittleExplained(Finding):
+    output: str
+    share: float  # of its variance
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{'even with learned scheduling ' * call.learns}the free run explains only {self.share:.0%} of the "
+            f"variance of {self.output!r}. An input or a scheduling signal may be missing, or the plant may change "
+            "with time or be far from linear"
+        )
+
+
+@dataclass(frozen=True)
+class Undetermined(Finding):
+    """The response to steps in `inputs`, or to p within `gap`, or else to other combinations of all `signals`."""
+
+    size: float
+    signals: tuple[str, ...]
+    inputs: dict[str, tuple[float, float]]
+    gap: tuple[str, float, float] | None
+    several_inputs: bool
+    scheduled: bool
+
+    def _case_and_remedy(self, call: Call) -> tuple[str, str]:
+        if self.gap:
+            return "{!r} between {:.4g} and {:.4g}".format(*self.gap), "Record there too, with the inputs in motion"
+        if not self.inputs:
+            case = f"other combinations of {listed(list(map(repr, self.signals)))}"
+            return case, "Record each kind of input at each level of the other signals"
+        steps = listed([f"{name!r} from {low:.4g} to {high:.4g}" for name, (low, high) in self.inputs.items()])
+        how = ", in one input at a time" * self.several_inputs + ", at each level of p" * self.scheduled
+        rest = ". If the record starts in equilibrium, pass at_rest=True" * (not (call.at_rest or call.learns))
+        return f"steps in {steps}", f"Record steps up and down, each held until the output settles{how}{rest}"
+
+    def message(self, call: Call) -> str:
+        (case, remedy), size = self._case_and_remedy(call), f"{self.size:.0%} of" if self.size < 1 else "more than"
+        return (
+            f"the data do not determine the model: for {case}, its response is uncertain by {size} the output's "
+            f"standard deviation. {remedy}"
+        )
+
+
+@dataclass(frozen=True)
+class FitsDisagree(Finding):
+    size: float
+
+    def message(self, call: Call) -> str:
+        return (
+            f"models that explain the record alike differ by {self.size:.0%} of the output's standard deviation on new "
+            "inputs: record a longer or richer experiment"
+        )
+
+
+@dataclass(frozen=True)
+class HangsOnInitialState(Finding):
+    found: float
+    fitted: float
+
+    def message(self, call: Call) -> str:
+        return (
+            "the fit hangs on its initial state: from the one that initial_state finds, the free run misses the "
+            f"training record by {min(self.found, 1):.0%} of the output's standard deviation, not {self.fitted:.0%}. "
+            "Try another seed, or use the model to predict"
+        )
+
+
+@dataclass(frozen=True)
+class CostlyProof(Finding):
+    cost: str
+
+    def message(self, call: Call) -> str:
+        return (
+            f"the proof of stability cost {self.cost}. The plant may be unstable, or stable only while its scheduling "
+            "moves as it did in the record: fit.unconstrained is the fit without the proof"
+        )
+
+
+class Instability(Finding):
+    category = StabilityWarning
+
+
+@dataclass(frozen=True)
+class Unstable(Instability):
+    growth: float | None  # None if only the free run shows it
+
+    def message(self, call: Call) -> str:
+        found = f"its state grows by a factor of {self.growth:.6g} a sample" if self.growth else "its free run diverges"
+        simulates = 'focus="simulation"' if call.estimator in ("identify", "refine") else "lpvc.identify"
+        remedies = _remedies({"a lower order": False, "a longer record": False, simulates: call.focus == "simulation"})
+        return f"the model is unstable: {found}. Unless the plant is unstable too, try {remedies}"
+
+
+@dataclass(frozen=True)
+class UnstableWhenFrozen(Instability):
+    radius: float
+    ranges: dict[str, list[list[float]]]
+
+    def message(self, call: Call) -> str:
+        where = listed(
+            [
+                f"{name!r} " + " or ".join(f"from {a:.4g} to {b:.4g}" if a < b else f"near {a:.4g}" for a, b in ranges)
+                for name, ranges in self.ranges.items()
+            ]
+        )
+        return (
+            f"the model is stable along the recorded scheduling, but has frozen poles as large as {self.radius:.5g} "
+            f"for {where}. It diverges if the scheduling stays there. Unless the plant does so too, pass stable=True"
+        )
+
+
+@dataclass(frozen=True)
+class MayDiverge(Instability):
+    def message(self, call: Call) -> str:
+        return (
+            "the model's free run diverges on some signals that are like the recorded ones, or slightly larger. "
+            "Unless the plant does so too, pass stable=True"
+        )
+
+
+@dataclass(frozen=True)
+class NotConverged(Finding):
+    category = ConvergenceWarning
+    iterations: int
+
+    def message(self, call: Call) -> str:
+        again = "lpvc.refine(..., stable=True)" if call.stable else "lpvc.refine"
+        remedy = "raise max_iter" if call.estimator == "refine" else f"go on from this model with {again}"
+        return f"the refinement has not converged in {self.iterations} iterations: {remedy}, or try a lower order"
+
+
+@dataclass(frozen=True)
+class OutOfTime(Finding):
+    category = ConvergenceWarning
+    seconds: float
+
+    def message(self, call: Call) -> str:
+        return (
+            f"the time limit of {self.seconds:g} s cut the search short, so this is the best model so far: allow more "
+            "time, or go on from this model with lpvc.refine"
+        )

@@ -1,0 +1,293 @@
+"""A model on its way from a start to a minimum, and what the rule needs to know of it."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpvc.base._checks import Array
+from lpvc.diagnostics._free_run import follows_inputs
+from lpvc.diagnostics._residuals import is_nearly_white, residual_checks
+from lpvc.fitting._dead_time import Delays
+from lpvc.model._system import System
+from lpvc.refinement._constraints import TIME_CONSTANTS
+from lpvc.refinement._contraction import Barrier, Contraction, bound, contracting
+from lpvc.refinement._criterion import Criterion, Goal
+from lpvc.refinement._frozen_poles import StableWhenFrozen, frozen_radii, representative_samples
+from lpvc.refinement._iterate import Iterate, evaluate, misfit, noise_root
+from lpvc.refinement._minimisation import Minimisation
+from lpvc.refinement._penalty import Penalty
+from lpvc.refinement._source import Source
+from lpvc.refinement._stability import (
+    diverges_on_new_signals,
+    growth_rate,
+    kalman_gain,
+    marginal_rate,
+    stabilised,
+    with_nonlinear_share,
+    without_gain,
+)
+from lpvc.refinement._trajectory import correlation_time, trajectory
+from lpvc.signals._records import Records
+from lpvc.structure._full_matrices import parameters_of
+
+# Errors of a ten-thousandth of the output are none, for any practical purpose.
+NEGLIGIBLE = 1e-4
+# What such errors may add up to in a free run.
+_CLOSE = 30 * NEGLIGIBLE
+_RESIDUAL_LAGS = 12
+# After a gap the best gain is another, so even the true plant's errors are related: by up to this share of their
+# variance, times the share of samples that are missing.
+_GAP_SHARE = 0.05
+# A free run that leaves this share of the output's standard deviation may be at a wrong minimum altogether.
+_POOR = 0.2
+# So little disturbance gives the least gain that makes a predictor stable.
+_LEAST_DRIVE = 1e-12
+# A map's weights never quite stop moving. It has converged once a round of steps gains less than this share.
+_LEAST_MAP_GAIN = 0.003
+# On short segments an integrator shows a slight growth by chance. One that doubles in 350 samples is more than that.
+_MOST_SEGMENT_GROWTH = 2e-3
+
+
+class Start(NamedTuple):
+    """`origin` names the method that gave the first model in its line of descent, and `move` the last change."""
+
+    origin: str
+    system: System
+    predict: bool
+    delays: Delays
+    move: str = ""
+    x0: Array | None = None
+    bounded: bool = False  # its frozen poles stay stable, or if it is self-scheduled, its run on new signals bounded
+    rate: float | None = None  # of the contraction that it has to keep
+    basis: Array | None = None  # a T that proves that rate, if one is known
+    is_near: bool = False  # to a minimum
+    integrates: bool = False  # the plant is known to, so a map is fitted on short segments
+
+
+def _first_point(source: Source, system: System, start: Start) -> Iterate:
+    system = system if start.predict else without_gain(system)
+    if start.bounded and system.functions and diverges_on_new_signals(source, system):
+        system = stabilised(source, with_nonlinear_share(system, 0), start.predict).system
+        if diverges_on_new_signals(source, system):
+            raise np.linalg.LinAlgError("even the linear part of the start diverges")
+    points = [] if start.x0 is None else [evaluate(source, system, start.x0, start.predict)]
+    if not (points and np.trace(points[0].covariance) < system.ny):
+        points.append(stabilised(source, system, start.predict))
+    if not math.isfinite((point := min(points, key=lambda point: point.misfit)).misfit):
+        raise np.linalg.LinAlgError("the start diverges")
+    return point
+
+
+class Candidate:
+    """`records` have their inputs shifted by the start's delays already. A start that cannot run is a LinAlgError."""
+
+    def __init__(self, start: Start, records: Records, goal: Goal, threads: int = 1) -> None:
+        system, basis = start.system, start.basis
+        self.start, self.predict, self.delays, self.order = start, start.predict, start.delays, system.nx
+        self.records = records._replace(p=records.p[:, : system.external])
+        self.source, letters = Source(self.records, threads), system.output_letters
+        goal = goal._replace(predict=start.predict, bounded=start.bounded)
+        if system.network:
+            self.goal = goal._replace(output_letters=letters, least_gain=_LEAST_MAP_GAIN, trial=False)
+        else:
+            self.goal = goal._replace(output_letters=min(goal.output_letters, letters))
+        if start.rate and (basis is None or bound(system.A, basis) >= start.rate):
+            system, basis = contracting(system, start.rate)
+        point, structure = _first_point(self.source, system, start), self.goal.structure(system)
+        self._contraction: Contraction | None = None
+        penalties: list[Penalty] = []
+        if start.rate and basis is not None:
+            arguments = structure.entries, Barrier(start.rate), basis, records.samples, start.is_near
+            penalties.append(contraction := Contraction(point.system, *arguments))
+            self._contraction = contraction
+        elif start.bounded and not system.functions:
+            p, tolerance = self.records.p[representative_samples(self.records)], marginal_rate(self.source)
+            penalties.append(StableWhenFrozen(p, structure.entries, system, tolerance, records.samples))
+        self.run = Minimisation(self.source, point, self.goal, penalties, structure)
+        self.parameters = parameters_of(system, self.goal.output_letters, start.delays)
+        self.fitted_parameters = self.parameters - (0 if start.predict else system.K.size)
+
+    def advanced(self, steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool) -> Candidate:
+        """After so many steps in all. One that breaks down stays where it got to."""
+        before = self.point
+        with contextlib.suppress(np.linalg.LinAlgError):
+            self.run.run(steps, tick, gives_up)
+        for name in _DERIVED if self.point is not before else ():
+            vars(self).pop(name, None)
+        return self
+
+    def as_start(self, move: str, **changes: Any) -> Start:
+        """From where it is. For other records, `x0` must be among the changes."""
+        basis = self._contraction.basis(self.system.A) if self._contraction else None
+        here = self.start._replace(system=self.system, move=move, x0=self.point.x0, basis=basis, is_near=True)
+        return here._replace(**changes)
+
+    def known_states(self, records: Records) -> Array:
+        """For each of these records, the fitted state at its start if there is one, and zero otherwise."""
+        known = dict(zip(self.records.bounds[:, 0].tolist(), self.point.x0, strict=True))
+        return np.array([known.get(first, np.zeros(self.order)) for first in records.bounds[:, 0].tolist()])
+
+    def __str__(self) -> str:
+        score = 100 * (1 - np.sqrt(np.diag(self.point.covariance)).mean())
+        return f"order {self.order}, BFR {score:.2f} {'one step ahead' if self.predict else 'simulated'}"
+
+    @property
+    def point(self) -> Iterate:
+        return self.run.point
+
+    @property
+    def system(self) -> System:
+        return self.point.system
+
+    @property
+    def shape(self) -> tuple[Any, ...]:
+        """What tells its structure from others."""
+        network = self.system.network
+        arguments = tuple(network.used[self.order - 1 :].tolist()) if network else ()
+        kept = self.start.bounded or bool(self.start.rate)
+        return self.order, self.predict, self.delays, self.system.letters, arguments, kept
+
+    @property
+    def proven_rate(self) -> float:
+        return bound(self.system.A, self._contraction.basis(self.system.A)) if self._contraction else math.inf
+
+    @property
+    def step_work(self) -> float:
+        """The multiply-adds in J'J."""
+        return self.records.samples * self.system.ny * self.fitted_parameters**2 / 2
+
+    @cached_property
+    def misfit(self) -> float:
+        """The sum over the outputs of the log of the error that was minimised."""
+        return misfit(self.point.covariance + self.goal.floor**2 * np.eye(self.system.ny))
+
+    @property
+    def error(self) -> float:
+        """Over the outputs' standard deviation."""
+        return math.exp(self.misfit / self.system.ny)
+
+    @property
+    def is_poor(self) -> bool:
+        return self.error > _POOR
+
+    @property
+    def is_negligible(self) -> bool:
+        return bool(np.diag(self.point.covariance).max() < self.goal.floor**2)
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Any model predicts a slow plant with little noise almost exactly, so the free run must be close too."""
+        return self.is_negligible and (not self.system.nu or bool(self.free_run_errors.max() < _CLOSE**2))
+
+    @cached_property
+    def independent_samples(self) -> float:
+        """Correlated errors count as fewer."""
+        return float(self.source.measured.mean()) / correlation_time(self.residuals.y)
+
+    @cached_property
+    def dispersion(self) -> float:
+        """How much more a free run's misfit varies by chance than for Gaussian errors, independent between outputs.
+
+        It is large where a few stretches hold most of the errors, or where the outputs err alike.
+        """
+        if self.predict:
+            return 1.0
+        root = noise_root(self.point.covariance + self.goal.floor**2 * np.eye(self.system.ny))
+        measured = ~np.isnan(self.records.joined(self.records.y))
+        excess = np.sum(((self.residuals.y @ np.linalg.inv(root).T) ** 2 - 1) * measured, axis=1)
+        return max(float(excess.var()) * len(excess) / (2 * measured.sum()), 1.0)
+
+    @cached_property
+    def residuals(self) -> Records:
+        """With the errors as y, but for those of exact outputs beside noisy ones, and with the functions of y in p."""
+        records, errors = self.records, trajectory(self.records, self.point.x0, self.system, self.predict)
+        errors[np.isnan(records.joined(records.y))], variances = 0, np.diag(self.point.covariance)
+        errors *= variances >= min(NEGLIGIBLE**2, variances.max())
+        p = self.system.measured_scheduling(records.filled().y, records.p)
+        return records._replace(p=p).compacted()._replace(y=errors)
+
+    @cached_property
+    def misses_inputs(self) -> bool:
+        """Whether the errors follow from earlier inputs."""
+        return not self.is_exact and follows_inputs(self.residuals, self.predict)
+
+    @property
+    def has_slow_errors(self) -> bool:
+        return bool(self.independent_samples < self.source.measured.mean() / 2)
+
+    @cached_property
+    def is_nearly_white(self) -> bool:
+        return not self.has_slow_errors and is_nearly_white(self.residuals.y, _RESIDUAL_LAGS)
+
+    @cached_property
+    def passes_tests(self) -> bool:
+        """Whether the residuals are unrelated to their own past, to u however far back, and to p."""
+        if self.is_exact or not self.is_nearly_white:
+            return self.is_exact
+        share = _GAP_SHARE * (1 - float(self.source.measured.mean()) / self.records.samples)
+        checks = residual_checks(self.residuals, self.system.external, share, _RESIDUAL_LAGS)
+        return all(check.passed for check in checks) and not self.misses_inputs
+
+    @cached_property
+    def _growth(self) -> float:
+        """Of an unforced state along the recorded signals, over the least that the data can tell from none."""
+        least = min(marginal_rate(self.source), _MOST_SEGMENT_GROWTH if self.start.integrates else math.inf)
+        return growth_rate(self.source, self.system, False) / least
+
+    @property
+    def grows(self) -> bool:
+        return not self.start.rate and self._growth > 1
+
+    @cached_property
+    def diverges(self) -> bool:
+        """Whether its free run does, on the recorded signals or on new ones. On those an integrator drifts by right."""
+        if self.grows or self.system.letters == 1:
+            return self.grows
+        is_affine = not (self.system.network or self.system.functions)
+        integrates = self._growth > -TIME_CONSTANTS if is_affine else self.start.integrates
+        return not integrates and diverges_on_new_signals(self.source, self.system)
+
+    @cached_property
+    def determined(self) -> float:
+        """The effective number of its parameters: one that a prior holds cannot follow the noise."""
+        return self.run.determined()
+
+    @cached_property
+    def has_unstable_frozen_pole(self) -> bool:
+        if self.start.rate:
+            return False
+        times = representative_samples(self.records)
+        radii = frozen_radii(self.system, self.records.u[times], self.records.p[times])
+        return bool(radii.max(initial=0) > 1 + marginal_rate(self.source))
+
+    @cached_property
+    def free_run_errors(self) -> Array:
+        """The mean square for each output.
+
+        An unstable plant has no free run. Its nearest kin is the predictor with the least gain that is stable.
+
+        See Forssell and Ljung, "Identification of unstable systems using output error and Box-Jenkins model
+        structures", IEEE Transactions on Automatic Control 45 (2000).
+        """
+        if not self.predict:
+            return np.diag(self.point.covariance)
+        gain = kalman_gain(self.system, _LEAST_DRIVE) if self.grows and not self.system.functions else None
+        system, goal = self.system if gain is None else self.system._replace(K=gain), self.goal
+        point = evaluate(self.source, system, self.point.x0, gain is not None, self.point.lead)
+        if math.isfinite(point.misfit):
+            point = Criterion(self.source, system, goal._replace(predict=gain is not None)).with_initial_states(point)
+        return np.nan_to_num(np.diag(point.covariance), nan=np.inf)
+
+    @cached_property
+    def free_run_misfit(self) -> float:
+        """Output by output, as a user judges it. Errors that are close to none cannot fall much further."""
+        return float(np.log(self.free_run_errors + (_CLOSE / NEGLIGIBLE * self.goal.floor) ** 2).sum()) / 2
+
+
+_DERIVED = [name for name, member in vars(Candidate).items() if isinstance(member, cached_property)]

@@ -1,0 +1,160 @@
+"""The candidates of one search, and the loop that adds to them."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpvc.base._checks import Array
+from lpvc.base._clock import Clock
+from lpvc.fitting._dead_time import Delays
+from lpvc.fitting._scaling import Scaling
+from lpvc.refinement._criterion import Goal
+from lpvc.search._candidate import Candidate, Start
+from lpvc.search._halving import halve, rounds_for
+from lpvc.search._rule import CLEARLY_BETTER, Ranking
+from lpvc.signals._records import Records
+
+# In the log of the error, two runs to one minimum end about this far apart.
+_SAME_MINIMUM = 1e-4
+
+# The starts of one move compete with each other.
+Move = Iterable[Start]
+
+
+class Setting(NamedTuple):
+    """What all searches of one call share."""
+
+    scaling: Scaling
+    resolution: Array
+    goal: Goal
+    focus: str
+    feedback: bool
+    threads: int
+    clock: Clock
+    watch: Callable[[Candidate], None] | None  # sees each new candidate, and may stop the search
+
+
+class CandidateSet:
+    """`records` gives the same samples for any dead time. If an `order` was asked for, others cannot win."""
+
+    def __init__(self, setting: Setting, records: Callable[[Delays], Records], order: int | None) -> None:
+        self.setting, self.records, self.order = setting, records, order
+        self.candidates: list[Candidate] = []
+        self.solution: Candidate | None = None  # one that passes the residual tests, and sets the bar for others
+        self.work = 0.0  # the multiply-adds in all steps so far
+        self._tried: set[Hashable] = set()
+        self._trying = "trying starts"
+
+    def ranking(self, candidates: Iterable[Candidate]) -> Ranking:
+        return Ranking(candidates, self.setting.resolution, self.setting.feedback)
+
+    def eligible(self) -> list[Candidate]:
+        of_order = [c for c in self.candidates if self.order in (None, c.order)]
+        unwanted = {"prediction": False, "simulation": True}.get(self.setting.focus)
+        return [c for c in of_order if c.predict != unwanted] or of_order
+
+    def closest(self, order: int, predict: bool, delays: Delays | None = None) -> Candidate | None:
+        alike = (c for c in self.candidates if (c.order, c.predict) == (order, predict) and delays in (None, c.delays))
+        return min(alike, key=lambda candidate: candidate.misfit, default=None)
+
+    def is_new(self, *attempt: Hashable) -> bool:
+        """True only the first time."""
+        is_new = attempt not in self._tried
+        self._tried.add(attempt)
+        return is_new
+
+    def tick(self) -> None:
+        """Show what is being tried, and the least error so far of the kind that was last fitted."""
+        rivals = [c for c in self.candidates if c.predict == self.candidates[-1].predict]
+        best = min(rivals, key=lambda candidate: candidate.misfit, default=None)
+        self.setting.clock.tick(f"{self._trying}; best so far: {best}" if best else self._trying)
+
+    def is_late(self) -> bool:
+        return self.setting.clock.ends_search()
+
+    def probe(self, start: Start, steps: int, records: Records | None = None, **goal: Any) -> Candidate | None:
+        """A fit that does not join the candidates, or None if the start cannot run."""
+        records = self.records(start.delays) if records is None else records
+        with contextlib.suppress(np.linalg.LinAlgError):
+            fit = Candidate(start, records, self.setting.goal._replace(**goal), self.setting.threads)
+            return fit.advanced(steps, self.tick, self.is_late)
+        return None
+
+    def _begun(self, start: Start) -> Candidate | None:
+        solution, system = self.solution, start.system
+        # Learnt priors would stifle a new state before it has found its use.
+        if solution and solution.predict == start.predict and system.nx <= solution.order:
+            return self.probe(start, 0, priors=solution.run.priors())
+        return self.probe(start, 0)
+
+    def _bar(self, candidate: Candidate) -> float:
+        """The misfit above which it cannot win."""
+        if not (solution := self.solution) or solution.predict != candidate.predict:
+            free = (
+                candidate.start.bounded and candidate.start.is_near and self.closest(candidate.order, candidate.predict)
+            )
+            return free.point.misfit + free.system.ny * math.log(CLEARLY_BETTER) if free else math.inf
+        ranking = self.ranking([solution])
+        # What the data will determine of it is not known yet, so it gets the solution's share.
+        parameters = candidate.parameters * solution.determined / solution.parameters
+        return solution.point.misfit + ranking.penalty(solution) - ranking.penalty(candidate, parameters)
+
+    def _ranked(self, field: list[Candidate]) -> list[Candidate]:
+        if not field[0].system.network:
+            return sorted(field, key=lambda candidate: candidate.point.misfit)
+        return sorted(self.ranking(field).by_score, key=lambda candidate: candidate.diverges)
+
+    def add(self, candidate: Candidate) -> None:
+        """Unless its structure has as good a fit already. All learned fits stay, as they make up the ensemble."""
+        alike = [] if candidate.system.network else [c for c in self.candidates if c.shape == candidate.shape]
+        if all(candidate.misfit < c.misfit - 1 / c.records.samples - _SAME_MINIMUM for c in alike):
+            self.candidates.append(candidate)
+            if self.setting.watch:
+                self.setting.watch(candidate)
+
+    def enter(self, move: Move) -> None:
+        """Take those of its starts that have not been tried to their minima."""
+        new = [
+            s
+            for s in move
+            if s.system.network or self.is_new(s.move or s.origin, s.system.nx, s.predict, s.delays, s.bounded)
+        ]
+        if not (field := [fit for fit in map(self._begun, new) if fit]):
+            return
+        first, is_learned = field[0], bool(field[0].system.network)
+        self._trying = f"trying order {first.order}" + f" and delay {max(first.delays, default=0)}" * any(first.delays)
+        self._trying += " with a learned map" * is_learned
+        left = halve(field, self._ranked, self._bar, self.setting.threads, self.tick, self.is_late)
+        self.work += sum(candidate.run.iterations * candidate.step_work for candidate in field)
+        for candidate in field if is_learned else left[:1]:
+            self.add(candidate)
+
+    def climb(
+        self,
+        leader: Callable[[], Candidate | None],
+        moves: Callable[[Candidate], Iterable[Move]],
+        work: float = math.inf,
+    ) -> None:
+        """Make the moves from the leader in turn. Whenever one gives a new leader, start again from that."""
+        best = leader()
+        while best:
+            for move in moves(best):
+                if self.is_late() or self.work > work:
+                    return
+                before = list(self.candidates)
+                self.enter(move)
+                if self.candidates == before:
+                    continue
+                if best.system.network and not best.run.converged:
+                    # Otherwise its neighbours would win by their further steps alone.
+                    best.advanced(best.run.iterations + rounds_for(best)[1], self.tick, self.is_late)
+                if (new := leader()) is not best:
+                    best = new
+                    break
+            else:
+                return

@@ -1,0 +1,212 @@
+"""Carrying a search on to learned scheduling maps, which compete with its best models on the same samples."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from functools import partial
+
+import numpy as np
+
+from lpvc.base._errors import IdentificationError
+from lpvc.diagnostics._findings import listed
+from lpvc.fitting._dead_time import delayed
+from lpvc.fitting._statistics import Labels
+from lpvc.model._model import Model
+from lpvc.refinement._conclusion import with_best_gain
+from lpvc.refinement._constraints import may_integrate
+from lpvc.search._candidate import Candidate, Start
+from lpvc.search._candidate_set import CandidateSet
+from lpvc.search._ensemble import Agreement, agreed
+from lpvc.search._halving import is_large
+from lpvc.search._map_moves import MapMoves, rescheduled
+from lpvc.search._moves import Search
+from lpvc.search._request import Learning
+from lpvc.search._rule import CLEARLY_BETTER
+from lpvc.search._shooting import GROWTH, joined_up, observed, on_segments, segments, shortest_segment
+from lpvc.signals._records import Records
+
+# The search sees this much of a long record, and more if the plant or its scheduling may be slow.
+_SAMPLES, _SLOW_SAMPLES = 8192, 32_768
+# A model without a map is close to its minimum. The winner may have a long way to go on precise data.
+_PLAIN_STEPS, _LAST_STEPS, _LARGE_LAST_STEPS = 15, 250, 30
+# No move begins after so many multiply-adds, which take some minutes. Unlike a time, they are the same on any machine.
+_MOST_WORK = 1e12
+# A model makes up for a nonlinearity with spare states, so maps also start from one of this order.
+_LOW_ORDER = 2
+# Over a short segment errors are far smaller than over a record.
+_NEGLIGIBLE = 1e-5
+# A state is slow if a record spans fewer of its time constants than this. No state needs to be faster than 8 samples.
+_TIME_CONSTANTS, _FASTEST = 50, 1 / 8
+# A linear model may use an integrator to make up for a nonlinearity. One that forgets is then within this factor.
+_NEEDED = 1.3
+# Over a segment a linear model must miss by this many times its prediction error, or a map has little to learn there.
+_ABOVE_NOISE = 30.0
+# Each structure that is tried on an integrator's whole record adds about a twentieth to the time.
+_FINALISTS = 6
+
+
+def _rates(records: Records) -> tuple[float, float]:
+    """The limits of a fast and of a slow contraction. The slow one has a time constant of the longest record."""
+    longest = int(records.lengths.max())
+    return math.exp(-min(_TIME_CONSTANTS / longest, _FASTEST)), math.exp(-1 / longest)
+
+
+def _is_fast(fit: Candidate, records: Records) -> bool:
+    return bool(np.abs(np.linalg.eigvals(fit.system.A[0])).max() < math.sqrt(_rates(records)[0]))
+
+
+class MapSearch:
+    """`records` are all of them, with the channels of p scaled as `pool.setting.scaling` has it."""
+
+    def __init__(self, plain: Search, winner: Candidate, records: Records, learning: Learning) -> None:
+        setting, self._plain, self._delays = plain.pool.setting, plain, winner.delays
+        goal = setting.goal._replace(floor=_NEGLIGIBLE, rough=False)
+        setting = setting._replace(scaling=setting.scaling.separated(), goal=goal, watch=None)
+        self.records = delayed(records, setting.scaling, winner.delays, max(winner.delays, default=0))
+        plant = plain.pool.ranking(c for c in plain.pool.eligible() if c.delays == winner.delays).plant or winner
+        self._part = short = self.records.thinned(_SAMPLES)
+        if not (is_large(plant) or (_is_fast(plant, short) and not records.sizes[2])):
+            self._part = self.records.thinned(_SLOW_SAMPLES)
+        self.pool = CandidateSet(setting, lambda delays: self._part, plain.pool.order)
+        self._learning, self._rng, self.integrates = learning, np.random.default_rng(learning.seed), False
+        self._winner, self._plant = winner, plant
+
+    def _refitted(self, fit: Candidate | None, predict: bool = False) -> Candidate | None:
+        """One from the search without maps, on the samples of this one."""
+        if not fit:
+            return None
+        system = self.pool.setting.scaling.system(
+            Model._of(self._plain.pool.setting.scaling.in_users_units(fit.system))
+        )
+        start = fit.as_start(fit.start.move, system=system, predict=predict, x0=fit.known_states(self._part))
+        return self.pool.probe(start, _PLAIN_STEPS)
+
+    def _linear(self, fit: Candidate) -> Candidate:
+        system = rescheduled(fit, self._part.joined(self._part.p), None)
+        start = fit.as_start("p left out", system=system, bounded=False)
+        return (fit.system.letters > 1 and self.pool.probe(start, _PLAIN_STEPS)) or fit
+
+    def _needs_integrator(self, fit: Candidate) -> bool:
+        if _is_fast(linear := self._linear(fit), part := self._part):
+            return False
+        # Over a whole record, friction or a controller can pass for a leak. Over short segments they cannot.
+        cut = on_segments(
+            self.pool, linear, part, segments(part, shortest_segment(fit.order), _SAMPLES), 2 * _PLAIN_STEPS
+        )
+        if not any(c and may_integrate(c.system, int(part.lengths.max())) for c in (linear, cut)):
+            return False
+        forgetful = self.pool.probe(linear.as_start("", rate=_rates(part)[0], is_near=False), 2 * _PLAIN_STEPS)
+        return not forgetful or forgetful.error > _NEEDED * linear.error
+
+    def _cut(self, fits: list[Candidate]) -> list[Candidate]:
+        """An integrator's drift drowns what a map should learn. So the search goes to the shortest useful segments."""
+        whole, closest = self._part, min((fit for fit in fits if not fit.predict), key=lambda fit: fit.misfit)
+        length = shortest_segment(closest.order)
+        noise = max(min(math.exp(c.point.misfit / c.system.ny) for c in self._plain.pool.candidates), _NEGLIGIBLE)
+        while 2 * GROWTH * length < whole.lengths.max():
+            cut = on_segments(self.pool, closest, whole, segments(whole, length, _SAMPLES), 2 * _PLAIN_STEPS)
+            if cut and cut.error > _ABOVE_NOISE * noise:
+                break
+            length *= 2
+        self._part = segments(whole, length, _SAMPLES)
+        found = (self.pool.probe(observed(fit, whole, self._part), 2 * _PLAIN_STEPS) for fit in fits)
+        return [fit for fit in found if fit]
+
+    def run(self) -> Candidate | None:
+        """The winner, if it has a map or does without p."""
+        pool, plain, low = self.pool, self._plain, None
+        if not pool.order and self._plant.order != _LOW_ORDER and not is_large(self._plant):
+            for move in plain.visit(_LOW_ORDER, False, self._delays):
+                plain.pool.enter(move)
+            low = self._refitted(plain.pool.closest(_LOW_ORDER, False, self._delays))
+        if not (bases := [fit for fit in (self._refitted(self._plant), low) if fit]):
+            return None
+        # A spare state may be slow to make up for a nonlinearity, but a real integrator is the last one to go.
+        self.integrates = all(map(self._needs_integrator, bases))
+        rivals = [*bases[::-1], *filter(None, [self._refitted(self._winner, True) if self._winner.predict else None])]
+        if self.integrates:
+            # On short segments the initial values of spare states would explain what a map should learn.
+            rivals = self._cut(rivals)
+            bases = [fit for fit in rivals if not fit.predict][:1]
+        linear = [self._linear(fit) for fit in rivals]
+        for fit in dict.fromkeys(rivals + linear):
+            pool.add(fit)
+        rates = (None,) if self.integrates else (None, *_rates(self._part))
+        moves = MapMoves(pool, bases, rates, self._learning, self._rng)
+        pool.enter(moves.first() if bases and not pool.is_late() else ())
+        pool.climb(self._best_map, moves, _MOST_WORK)
+        winner, best = pool.ranking(pool.eligible()).winner, self._best_map()
+        if best and not winner.system.network and best.free_run_misfit < winner.free_run_misfit:
+            # A slow disturbance leaves few independent errors in a free run. A map may still show in the predictions.
+            predictors = {predictor: fit for fit in (best, winner) if (predictor := self._with_gain(fit))}
+            pool.candidates += predictors
+            winner = predictors.get(first := pool.ranking(pool.eligible()).winner, first)
+        return winner if winner.system.network or winner.system.external < self.records.sizes[2] else None
+
+    def _with_gain(self, fit: Candidate) -> Candidate | None:
+        if fit.predict:
+            return None
+        system = with_best_gain(fit.source, fit.point, self.pool.tick).system
+        return self.pool.probe(fit.as_start("a noise model", system=system, predict=True), 0)
+
+    def _best_map(self) -> Candidate | None:
+        maps = [candidate for candidate in self.pool.candidates if candidate.system.network]
+        return self.pool.ranking(maps).winner if maps else None
+
+    def _refined(self, start: Start | None, best: Candidate, records: Records) -> Candidate:
+        """From this start, or with none, on from where the fit is."""
+        setting, tick = self.pool.setting, partial(self.pool.setting.clock.tick, f"refining on all samples: {best}")
+        fit = Candidate(start, records, setting.goal._replace(trial=False), setting.threads) if start else best
+        steps = fit.run.iterations + (_LARGE_LAST_STEPS if is_large(fit) else _LAST_STEPS)
+        return fit.advanced(steps, tick, setting.clock.ends_call)
+
+    def _joined_up(self, best: Candidate) -> tuple[Agreement, Candidate, Candidate]:
+        """Short segments say little of the drift. So of the best fits, that with the closest whole run is taken."""
+        pool, records = self.pool, self.records
+        finalists: list[tuple[Agreement, Candidate, Candidate]] = []
+        parts, ranking = segments(records, int(self._part.lengths.min())), pool.ranking(pool.candidates)
+        shapes = {best.shape: best}
+        for fit in (c for c in ranking.by_score if c.system.network and not (c.predict or c.diverges)):
+            shapes.setdefault(fit.shape, fit)
+        for fit in itertools.islice(shapes.values(), _FINALISTS):
+            if finalists and (fit.error > CLEARLY_BETTER * best.error or pool.is_late()):
+                continue
+            last = self._refined(observed(fit, records, parts), fit, parts)
+            if whole := pool.probe(joined_up(last, records), 0, records):
+                finalists.append((Agreement(whole), last, fit))
+        if not finalists:
+            raise IdentificationError(
+                "the learned models diverge on the whole record: try another seed, or a lower order"
+            )
+        return min(finalists, key=lambda finalist: (finalist[0].fit.diverges, finalist[0].fit.error))
+
+    def finished(self, best: Candidate) -> tuple[Agreement, Candidate, Candidate]:
+        """The model on all records, the fit whose last steps gave it, and the candidate that it came from."""
+        records = self.records
+        if best.start.integrates:
+            return self._joined_up(best)
+        is_whole = self._part is records and not best.predict
+        last = self._refined(None if is_whole else best.as_start("", x0=best.known_states(records)), best, records)
+        is_short = is_whole and records.samples <= _SAMPLES and last.system.network and not self.pool.is_late()
+        return agreed(self.pool, last, self._rng) if is_short else Agreement(last), last, best
+
+    def describe(self, agreement: Agreement, winner: Candidate, labels: Labels) -> str:
+        fit, system = agreement.fit, agreement.fit.system
+        used = system.network.used if system.network else np.zeros(system.nx + system.nu + len(labels.p_names), bool)
+        states, inputs, external = np.split(used, [system.nx, system.nx + system.nu])
+        names = [[repr(n) for n, is_used in zip(labels.p_names, external, strict=True) if is_used == k] for k in (0, 1)]
+        dropped = f"; dropped from p, as the fit is as good without: {listed(names[0])}" * bool(names[0])
+        if not system.network:
+            return f"the model is linear, as no learned map gains more than chance{dropped}"
+        arguments = listed(["the state"] * bool(states.any()) + ["the input"] * bool(inputs.any()) + names[1])
+        share = winner.error / min(c.error for c in self.pool.candidates if not (c.system.network or c.predict))
+        text = f"a map from {arguments} to {system.letters - 1} signal{'s' * (system.letters > 2)} "
+        text += f"leaves {share:.1%} of the error of the best model without one{dropped}"
+        if agreement.is_formed:
+            text += f"; it was formed from the median of {agreement.members} fits that explain the record alike"
+        if fit.start.rate:
+            samples = math.ceil(-1 / math.log(max(fit.proven_rate, 1e-9)))
+            return f"{text}; it provably contracts, with a time constant of at most {samples} samples"
+        why = "the plant integrates" if self.integrates else "the fits with one were clearly worse"
+        return f"{text}; it has no certificate of contraction, as {why}"

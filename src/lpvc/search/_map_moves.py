@@ -1,0 +1,225 @@
+"""The moves to a learned scheduling map, and from one to its neighbours."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from lpvc.base._checks import MAX_ORDER, Array, Indices
+from lpvc.fitting._statistics import samples_needed
+from lpvc.model._network import Network
+from lpvc.model._system import System
+from lpvc.refinement._iterate import evaluate
+from lpvc.refinement._trajectory import trajectory
+from lpvc.search._candidate import Candidate, Start
+from lpvc.search._candidate_set import CandidateSet, Move
+from lpvc.search._halving import is_large
+from lpvc.search._request import Learning, columns_of
+from lpvc.search._shooting import by_multiple_shooting
+
+# About one random map in three finds a good minimum. The leader's structure then gets so many more.
+_FIRST_STARTS, _REDRAWS = 15, 8
+# Of these, a model whose steps take a good part of a second gets this share.
+_LARGE_SHARE = 0.2
+# A map has these hidden units, and so many more for each signal.
+_HIDDEN, _HIDDEN_PER_SIGNAL = 3, 2
+# Left to itself the search stops here. Each signal doubles the corners that a certificate has to cover.
+_USUAL_SIGNALS = 3
+# Factors on the drawn first layer: a smooth nonlinearity suits a spring, and a sharp one friction or a stop.
+_SHARPNESS = (1.0, 1.0, 2.0, 4.0)
+# A model that leaves this share of the output's standard deviation may have the wrong poles altogether.
+_POOR = 0.3
+# A new state's pole, or a random one, is this many times as fast as the output changes, or as slow.
+_SPREAD = 4.0
+# A signal that varies by less than this is taken for a constant.
+_COLLINEAR = 1e-3
+
+
+def _hidden(signals: int) -> int:
+    return _HIDDEN + _HIDDEN_PER_SIGNAL * signals
+
+
+def samples_for_map(order: int, signals: int, sizes: tuple[int, int, int]) -> int:
+    """As for any model, two output values for each parameter."""
+    ny, nu, external = sizes
+    weights = _hidden(signals) * (order + nu + external + 1 + signals) + signals
+    return samples_needed(order, (ny, nu, signals), 1 + signals) + 2 * weights // ny
+
+
+def _typical_frequency(y: Array) -> float:
+    """In radians a sample, from the lag at which the output has lost half of its correlation."""
+    covariances = np.fft.irfft(np.abs(np.fft.rfft(np.nan_to_num(y).T, 2 * len(y))) ** 2).sum(axis=0)
+    return 1 / max(int(np.argmax(covariances < covariances[0] / 2)), 1)
+
+
+def rescheduled(fit: Candidate, p: Array, network: Network | None) -> System:
+    """Under this map, or linear. Its own scheduling gives way to a regression on the new one, along its free run."""
+    system, records, states = fit.system, fit.records, np.empty((fit.records.samples, fit.order))
+    trajectory(records, fit.point.x0, system, fit.predict, states)
+    u, ones = records.joined(records.u), np.ones((len(states), 1))
+    old = system.mapped_scheduling(states, u, p) if system.network else p[:, : system.external]
+    new = np.hstack([ones, network.evaluate(np.hstack([states, u, p]))]) if network else ones
+    mix = np.linalg.lstsq(new, np.hstack([ones, old]), rcond=_COLLINEAR)[0]
+    dynamics, readout = (np.tensordot(mix, block, 1) for block in (system.dynamics(), system.readout()))
+    return System.from_blocks(dynamics, readout, (), network)
+
+
+def _closest(fit: Candidate, starts: Iterable[Start]) -> Start:
+    def error(start: Start) -> float:
+        assert start.x0 is not None
+        return evaluate(fit.source, start.system, start.x0, False).misfit
+
+    return min(starts, key=error)
+
+
+def _without_state(fit: Candidate) -> Start:
+    """Without the axis of the state, or the mode, that the outputs miss least."""
+    system, start = fit.system, fit.as_start("a state fewer", basis=None, is_near=False)
+    directions = *np.eye(system.nx), *np.linalg.eig(system.A[0])[1].real.T
+    bases = (linalg.null_space(direction[None])[:, : system.nx - 1] for direction in directions)
+    return _closest(fit, (start._replace(system=system.projected(b.T, b), x0=fit.point.x0 @ b) for b in bases))
+
+
+class MapMoves:
+    """`bases` are fits without a map, the best first. `rates` are the limits of contraction that starts take turns at.
+
+    All chance in the search comes from `rng`, in one thread.
+    """
+
+    def __init__(
+        self,
+        pool: CandidateSet,
+        bases: list[Candidate],
+        rates: tuple[float | None, ...],
+        learning: Learning,
+        rng: np.random.Generator,
+    ) -> None:
+        self._pool, self._bases, self._rates, self._learning, self._rng = pool, bases, rates, learning, rng
+        self._records = records = pool.records(bases[0].delays)
+        self._p, self._frequency = records.joined(records.p), _typical_frequency(records.joined(records.y))
+        self._names, self._redraws = (f"random map {k}" for k in itertools.count(1)), 0
+
+    def _random_frequency(self) -> float:
+        return min(self._frequency * _SPREAD ** self._rng.uniform(-1, 1), 2.0)
+
+    def _has_room(self, order: int, signals: int) -> bool:
+        return order <= MAX_ORDER and samples_for_map(order, signals, self._records.sizes) <= self._records.samples
+
+    def _drawn(self, used: NDArray[np.bool_], hidden: int, signals: int) -> Network:
+        network = Network.drawn(used, hidden, signals, self._rng)
+        return network._replace(W1=self._rng.choice(_SHARPNESS) * network.W1)
+
+    def _with_state(self, start: Start) -> Start:
+        """Everything drives it and nothing reads it yet, so the outputs stay as they are."""
+        nx, pole = start.system.nx, np.exp(-self._random_frequency())
+        wide = start.system.projected(np.eye(nx + 1, nx), np.eye(nx, nx + 1))
+        dynamics, driven = wide.dynamics(), nx + 1 + wide.nu
+        dynamics[:, nx, :driven] = (1 - pole) * self._rng.standard_normal((wide.letters, driven))
+        dynamics[:, nx, nx] = pole * (np.arange(wide.letters) == 0)
+        x0 = None if start.x0 is None else np.pad(start.x0, ((0, 0), (0, 1)))
+        # A state that nothing reads keeps the certificate if it counts little enough in T.
+        if (basis := start.basis) is not None:
+            basis = linalg.block_diag(basis, 1e-3 * np.linalg.svd(basis, compute_uv=False)[-1])
+        system = wide.with_blocks(dynamics, wide.readout())
+        return start._replace(system=system, move="a state more", x0=x0, basis=basis)
+
+    def _random_linear(self, order: int) -> System:
+        """Random poles near the output's typical frequency."""
+        (ny, nu, _), blocks = self._records.sizes, []
+        for _ in range(order // 2):
+            angle, damping = self._random_frequency(), self._rng.uniform(0.1, 0.7)
+            blocks.append(linalg.expm(angle * np.array([[-damping, 1], [-1, -damping]])))
+        A = linalg.block_diag(*blocks, *[np.exp(-self._random_frequency())] * (order % 2))
+        B = (np.eye(order) - A) @ self._rng.standard_normal((order, nu))
+        return System.of(A[None], B[None], 0.1 * self._rng.standard_normal((ny, order)), np.zeros((ny, nu)))
+
+    def first(self) -> Iterator[Start]:
+        """They take turns at the arguments, the limits of contraction and the fits that they grow from."""
+        learning, (_, nu, external), rates = self._learning, self._records.sizes, itertools.cycle(self._rates)
+        sets: tuple[str, ...] = ("p", "xup", "up", "xp") if external else ("xu", "x", "xu", "x", "u")
+        if not any(self._rates):
+            # An integrator is logged under feedback, where u mirrors the state. It is read only if a move finds a gain.
+            sets = ("xp",)
+        is_dear = is_large(self._bases[0])
+        # With few starts each one reads everything, and the moves then drop what is not needed.
+        arguments = itertools.cycle([learning.arguments or "xup"] if learning.arguments or is_dear else sets)
+        count = round(_FIRST_STARTS * (_LARGE_SHARE if is_dear else 1))
+        for k in range(count * (1 + (self._bases[0].error > _POOR and nu > 0))):
+            base, signals = self._bases[k // 2 % len(self._bases)], learning.signals or 1 + int(self._rng.integers(2))
+            more = int(self._rng.integers(2 if k < count else 3)) * (not self._pool.order)
+            order = base.order + more * self._has_room(base.order + more, signals)
+            used = columns_of(next(arguments), base.order if k < count else order, nu, external)
+            network, name = self._drawn(used, _hidden(signals), signals), next(self._names)
+            if k < count:
+                system, name, x0 = (
+                    rescheduled(base, self._p, network),
+                    f"{name} on the {base.start.origin}",
+                    base.point.x0,
+                )
+            else:
+                system, name, x0 = self._random_linear(order).with_network(network), f"{name} on random poles", None
+            start = Start(name, system, False, base.delays, x0=x0, rate=next(rates), integrates=not any(self._rates))
+            yield self._with_state(start) if system.nx < order else start
+
+    def _with_signals(self, fit: Candidate, kept: Indices, new: int, units: int = 0) -> System:
+        """The `kept` signals, and `new` random ones. These alone read the hidden `units` that are added."""
+        assert (network := fit.system.network) is not None
+        drawn = self._drawn(network.used, network.hidden + units, new)
+        if len(kept):
+            W1, b1 = np.vstack([network.W1, drawn.W1[:units]]), np.append(network.b1, drawn.b1[:units])
+            W2 = np.vstack([np.pad(network.W2[kept], ((0, 0), (0, units))), drawn.W2])
+            drawn = Network(W1, b1, W2, np.append(network.b2[kept], drawn.b2), network.used)
+        return rescheduled(fit, self._p, drawn)
+
+    def _redrawn(self, fit: Candidate) -> Iterator[Start]:
+        """With its structure, and with some or all of its signals drawn anew. Some try for a tighter certificate."""
+        signals, rate = fit.system.letters - 1, fit.start.rate
+        rates = itertools.cycle([rate, rate, self._rates[min(1 if rate else 2, len(self._rates) - 1)]])
+        grows = not self._pool.order and self._has_room(fit.order + 1, signals)
+        for k in range(round(_REDRAWS * (_LARGE_SHARE if is_large(fit) else 1))):
+            kept = np.sort(self._rng.permutation(signals)[: self._rng.integers(signals)])
+            origin = f"{next(self._names)} on {fit.start.origin.rpartition(' on ')[2]}"
+            system = self._with_signals(fit, kept, signals - len(kept))
+            start = fit.as_start("", origin=origin, system=system, rate=next(rates), is_near=False)
+            # A map that has made up for a missing state keeps a new one from being of use.
+            yield self._with_state(start) if grows and k % 4 == 1 else start
+
+    def _neighbours(self, fit: Candidate) -> Iterator[Start]:
+        """With one state, signal or argument more or fewer, as far as the call leaves those open."""
+        learning, system, nx = self._learning, fit.system, fit.order
+        assert (network := system.network) is not None
+        every = np.arange(network.signals)
+        if not self._pool.order and self._has_room(nx + 1, len(every)):
+            yield self._with_state(fit.as_start(""))
+        if not learning.signals and len(every) < _USUAL_SIGNALS and self._has_room(nx, len(every) + 1):
+            yield fit.as_start("a signal more", system=self._with_signals(fit, every, 1, _HIDDEN_PER_SIGNAL))
+        if not self._pool.order and nx > 1:
+            yield _without_state(fit)
+        if not learning.signals and len(every) > 1:
+            fewer = (self._with_signals(fit, np.delete(every, k), 0) for k in every)
+            yield _closest(fit, (fit.as_start("a signal fewer", system=system) for system in fewer))
+        kinds = np.concatenate([[0] * nx, [1] * system.nu, 2 + np.arange(system.external)])
+        asked = [columns_of(name, nx, system.nu, system.external) for name in learning.arguments or ""]
+        for kind in np.unique(kinds):
+            # A channel of p may go even if p was asked for, but no argument that was asked for goes as a whole.
+            used = network.used ^ (kinds == kind)
+            allowed = not asked or (all(used[mask].any() for mask in asked) and not used[~np.any(asked, axis=0)].any())
+            if used.any() and allowed:
+                yield fit.as_start("other arguments", system=system._replace(network=network.restricted(used)))
+
+    def __call__(self, best: Candidate) -> Iterator[Move]:
+        is_settled = best.passes_tests and bool(best.start.rate or len(self._rates) == 1)
+        if not (self._redraws or is_settled):
+            self._redraws += self._pool.is_new("redraws", best.shape)
+            yield self._redrawn(best)
+        if self._pool.is_new("neighbours", best.shape, self._redraws):
+            yield self._neighbours(best)
+        if best.is_poor and not is_large(best) and self._pool.is_new("multiple shooting"):
+            yield by_multiple_shooting(self._pool, [best])
+        if self._redraws < 2 and not is_settled and self._pool.is_new("redraws", best.shape):
+            self._redraws += 1
+            yield self._redrawn(best)

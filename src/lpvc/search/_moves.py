@@ -1,0 +1,285 @@
+"""The search among models with a given scheduling: its moves to other orders and dead times."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+from lpvc.base._checks import MAX_PARAMETERS
+from lpvc.diagnostics._free_run import linear_share
+from lpvc.fitting._dead_time import Delays, delayed
+from lpvc.fitting._statistics import parameter_count, samples_needed
+from lpvc.refinement._stability import without_gain
+from lpvc.search._candidate import Candidate, Start
+from lpvc.search._candidate_set import CandidateSet, Move, Setting
+from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays
+from lpvc.search._halving import is_large
+from lpvc.search._rates import SLOW
+from lpvc.search._rule import ALIKE, CLEARLY_BETTER
+from lpvc.search._shooting import by_multiple_shooting
+from lpvc.search._starts import Named, Starts, with_states_for_errors
+from lpvc.signals._records import Records
+
+_HIGHEST_ORDER = 40
+# A mode takes two states, and the first of them alone may gain nothing.
+_MODE = 2
+# Large models move by this share of their order, as one state more or less changes them little.
+_STRIDE = 0.25
+# A lower rate's gain needs only a first fit of the plant under it, and a first look only shows if a start is close.
+_FIRST_STEPS = 5
+
+
+def with_past(records: Records, at_rest: bool) -> Records:
+    """With the rest before the records, if there is one. Regressions on the past would miss an early step."""
+    return records.filled().after_a_rest(int(records.lengths.max()) // 3) if at_rest else records
+
+
+class Search:
+    """`white` allows the covariance method. With a `guess` the dead time is searched, and otherwise it is `delays`."""
+
+    def __init__(
+        self, setting: Setting, records: Records, white: bool, order: int | None, delays: Delays, guess: Delays = ()
+    ) -> None:
+        self._setting, self._blank, self._white = setting, setting.scaling.blank(), white
+        self._delays, self._guess, self._starts = delays, guess, dict[Delays, Starts]()
+        self.longest = room_for(guess, records) if guess else max(delays, default=0)
+        shifted = partial(delayed, records, setting.scaling, skip=0 if setting.goal.at_rest else self.longest)
+        self.pool = CandidateSet(setting, shifted, order)
+
+    def starts(self, delays: Delays) -> Starts:
+        if delays not in self._starts:
+            records = with_past(self.pool.records(delays), self._setting.goal.at_rest)
+            self._starts[delays] = Starts(records, self._blank, self._white, self.pool.order, self._setting.threads)
+        return self._starts[delays]
+
+    def _is_possible(self, order: int) -> bool:
+        records, letters = self.starts(self._delays).records, self._setting.goal.output_letters
+        sizes = self._blank.ny, self._blank.nu, self._blank.letters - 1
+        fits = (
+            samples_needed(order, sizes, letters) <= records.samples and 2 * order <= records.lengths.max() * sizes[0]
+        )
+        is_allowed = order <= _HIGHEST_ORDER and parameter_count(order, sizes, letters) <= MAX_PARAMETERS
+        return order in (1, self.pool.order) or (order > 1 and fits and is_allowed)
+
+    def _likely_order(self, predict: bool) -> int:
+        likely = self.pool.order or self.starts(self._delays).likely_order(predict)
+        return next(filter(self._is_possible, range(likely, 0, -1)))
+
+    def _fresh(self, named: Named, predict: bool, delays: Delays) -> list[Start]:
+        functions = self._blank.functions
+        return [Start(name, system._replace(functions=functions), predict, delays) for name, system in named.items()]
+
+    def _from(self, parent: Candidate, named: Named, predict: bool) -> list[Start]:
+        return [parent.as_start(name, system=system, predict=predict, x0=None) for name, system in named.items()]
+
+    def _neighbours(self, order: int, predict: bool, delays: Delays, quick: bool = False) -> list[Start]:
+        """From the fits of the nearest orders below and above."""
+        pool, starts, found = self.pool, self.starts(delays), list[Start]()
+        below, above = (
+            next(filter(None, (pool.closest(other, predict, delays) for other in orders)), None)
+            for orders in (range(order - 1, 0, -1), range(order + 1, 2 * order + 1))
+        )
+        if above and (above.order == order + 1 or is_large(above)):
+            named = starts.from_above(above.system, order, predict)
+            if predict and above.free_run_misfit < above.misfit + math.log(ALIKE):
+                # A gain that is hardly needed may keep the smaller model from its best minimum.
+                named |= {f"{name}, without its gain": without_gain(system) for name, system in named.items()}
+            found += self._from(above, named, predict)
+        if below and below.order == order - 1 and not (quick and pool.solution and not below.passes_tests):
+            found += self._from(below, starts.from_below(below.system, quick and below.passes_tests), predict)
+        elif below and not predict and pool.is_new("states for the errors", order, delays):
+            found += self._from(below, with_states_for_errors(below, order - below.order, False), False)
+        elif order == 1 and not quick:
+            found += self._fresh(starts.from_nothing(), predict, delays)
+        return found
+
+    def plant(self) -> Candidate | None:
+        """The best fit to the simulation error. It may have fewer states than were asked for."""
+        fits = (c for c in self.pool.candidates if not c.predict and c.order <= (self.pool.order or math.inf))
+        return self.pool.ranking(fits).plant
+
+    def _leader(self, predict: bool) -> Candidate | None:
+        """If vetoes stop every predictor, the search for one stays near a fit to the free run that can be trusted."""
+        pool, ranking = self.pool, self.pool.ranking(self.pool.eligible())
+        best = (ranking.first(True) or ranking.winner) if predict and ranking.by_score else self.plant()
+        if predict and best and not best.predict and self._doubts_plant() and not is_large(best):
+            best = next((candidate for candidate in ranking.by_score if candidate.predict), best)
+        # A slow plant's fits linger on plateaus, and a poor one can pass the tests.
+        is_solution = best and best.passes_tests and not (best.is_negligible or self.starts(best.delays).is_slow)
+        pool.solution = best if best and is_solution and not best.grows else None
+        return best
+
+    def _is_solved(self) -> bool:
+        return bool((best := self._leader(True)) and best.predict and best.passes_tests)
+
+    def _doubts_plant(self) -> bool:
+        """Feedback biases a fit to the free run, and an unstable plant has none."""
+        return not (plant := self.plant()) or self._setting.feedback or plant.is_poor
+
+    def visit(self, order: int, predict: bool, delays: Delays) -> Iterator[Move]:
+        """The starts of one structure. Those of a predictor come in ever costlier kinds, until one is good enough."""
+        if not self._is_possible(order):
+            return
+        pool, starts, fresh = self.pool, self.starts(delays), partial(self._fresh, predict=predict, delays=delays)
+        near, is_new = partial(self._neighbours, order, predict, delays), partial(pool.is_new, order, predict, delays)
+        if not predict:
+            named = starts.from_lower_rates(order) if is_new("lower rates") else {}
+            if (starts.pace <= SLOW or self._blank.functions) and is_new("full rate"):
+                named |= starts.from_covariances(order) | starts.from_subspaces(order)
+            predictor = pool.closest(order, True, delays)
+            yield fresh(named) + near() + ([predictor.as_start("running freely", predict=False)] if predictor else [])
+            return
+        plant = pool.closest(order, False, delays)
+        move = [plant.as_start("a noise model", predict=True)] if plant else []
+        if (best := self.plant()) and best.order < order and best.delays == delays and is_new("noise", best.order):
+            move += self._from(best, with_states_for_errors(best, order - best.order, True), True)
+        yield (move or (fresh(starts.likeliest(order)) if is_new("likeliest") else [])) + near(True)
+        if best and is_large(best) and not self._setting.feedback:
+            return
+        if not (starts.is_slow or self._is_solved()):
+            yield fresh(starts.from_subspaces(order) if is_new("full rate") else {}) + near()
+        if (self._doubts_plant() or (best and best.misses_inputs)) and not self._is_solved() and is_new("lower rates"):
+            # A lower rate's gain, held fixed, predicts a block ahead. That suits feedback and unstable plants.
+            fits = (pool.probe(start, _FIRST_STEPS, moves="plant") for start in fresh(starts.from_lower_rates(order)))
+            yield [fit.as_start(f"{fit.start.origin}, with its gain held at first") for fit in fits if fit] + near()
+
+    def _retuned(self, fit: Candidate | None) -> Iterator[Move]:
+        """At its best dead time. A tie between two is settled by that, so the fits at other ones go."""
+        pool = self.pool
+        if not fit or not pool.is_new("dead time", fit.shape):
+            return
+        tuned = tune_delays(fit, pool, self._guess, self.longest)
+        pool.is_new("dead time", tuned.shape)
+        if tuned.delays != fit.delays:
+            pool.enter([tuned.as_start("another dead time")])
+            if new := pool.closest(fit.order, fit.predict, tuned.delays):
+                alike = (c for c in pool.candidates if c.shape[:2] == fit.shape[:2] and any(c.delays))
+                outdated = [c for c in alike if c.delays != new.delays]
+                pool.candidates = [c for c in pool.candidates if c not in outdated]
+            yield []
+
+    def _dead_times(self, best: Candidate, predict: bool) -> Iterator[Move]:
+        """A fast pole trades against a dead time, and a line search cannot bring back one that it has given up."""
+        pool, none = self.pool, (0,) * self._blank.nu
+        for order in range(best.order - 1, 0, -1)[: 0 if pool.order else 1 if any(best.delays) else 3]:
+            yield from self._retuned(pool.closest(order, predict))
+        if any(best.delays) and not pool.order:
+            later = tuple(min(delay + 1, self.longest) * bool(delay) for delay in best.delays)
+            yield from self.visit(best.order - 1, predict, later) if sum(later) <= MOST_DELAY_STATES else ()
+            yield from self.visit(best.order + 1, predict, none)
+        if any(best.delays) and not best.passes_tests and pool.is_new("other dead times", best.order, predict):
+            for quarters in (3, 5):
+                delays = tuple(min(quarters * delay // 4, self.longest) for delay in best.delays)
+                yield from self.visit(best.order, predict, delays) if sum(delays) <= MOST_DELAY_STATES else ()
+            yield from self._retuned(pool.closest(best.order, predict))
+
+    def _orders(self, best: Candidate, predict: bool) -> Iterator[int]:
+        """Those that are worth a visit from this leader. Its own comes again, as a detour can leave a local minimum."""
+        n, given, plant = best.order, self.pool.order, self.plant()
+        if given:
+            is_stuck = best.misses_inputs or not (best.passes_tests or self.starts(best.delays).is_slow)
+            if is_stuck and (best.is_poor or not is_large(best)):
+                yield from (given - 1, given + 1, given)
+            # States that the plant does not need go to the noise, where a free run would fit what only this record has.
+            yield from [n - 1] * (not predict and self._setting.focus != "simulation" and not is_large(best))
+            return
+        step = _MODE * round(_STRIDE * n / _MODE) or 1 if is_large(best) else 1
+        is_done = any(c.is_negligible for c in self.pool.candidates if c.predict == predict)
+        lowest, highest = 1, n if is_done else _HIGHEST_ORDER
+        if predict and plant and is_large(plant) and not (best.predict or self._setting.feedback):
+            return
+        if predict and plant and not self._doubts_plant():
+            # A noise model that never leaves white residuals, as after a filter, would grow without end.
+            lowest, highest = plant.order, min(highest, plant.order + max(self._blank.ny, _MODE))
+        steps = [-step, step] if best.passes_tests else [step, -step, 0] + [_MODE, -_MODE] * (step == 1)
+        yield from (n + change for change in steps if lowest <= n + change <= highest)
+        if not predict and best.misses_inputs and n < highest:
+            # Past a plateau: as far as the gain that any linear model could still make would pay for the states.
+            gain = -math.log1p(-linear_share(best.residuals)) * self._blank.ny / 2
+            each = self.pool.ranking([best]).penalty(best) / (n + self._blank.letters - 1)
+            yield from (far for far in (2 * n + _MODE, 4 * n) if gain > 2 * each * (far - n) and far > n + _MODE)
+
+    def _moves(self, predict: bool, best: Candidate) -> Iterator[Move]:
+        pool, order = self.pool, self.pool.order or best.order
+        # Feedback biases the free run's dead time too.
+        is_open = bool(self._guess) and not best.is_exact and (not predict or self._doubts_plant())
+        if is_open and best.predict == predict:
+            yield from self._retuned(best)
+        if predict or best.misses_inputs or not pool.closest(order, predict, best.delays):
+            yield from self.visit(order, predict, best.delays)
+        for other in self._orders(best, predict):
+            yield from self.visit(other, predict, best.delays)
+        if is_open and best.predict == predict:
+            yield from self._dead_times(best, predict)
+        if not predict and best.misses_inputs:
+            # Only these starts are scheduled. They cost more, and a slow plant seldom needs them.
+            yield self._fresh(self.starts(best.delays).from_subspaces(order), False, best.delays)
+        may_be_lost = best.is_poor or (self._blank.functions and not best.is_nearly_white)
+        if not predict and may_be_lost and not is_large(best) and pool.is_new("multiple shooting", best.shape):
+            # A predictor never loses the track of y, so it may be near a minimum that no free run gets to.
+            starts = self._fresh(self.starts(best.delays).likeliest(best.order), True, best.delays)
+            yield by_multiple_shooting(pool, [best, *filter(None, (pool.probe(s, _FIRST_STEPS) for s in starts))])
+        for fit in pool.ranking(c for c in pool.eligible() if c.predict == predict).by_score[:1] + [best]:
+            if not fit.start.bounded and (fit.diverges if fit.system.functions else fit.has_unstable_frozen_pole):
+                yield self._kept_stable(fit)
+
+    def _kept_stable(self, fit: Candidate) -> list[Start]:
+        """The linear part of a self-scheduled fit may be far from any good model, so fresh starts are tried too."""
+        starts = self.starts(fit.delays)
+        named = starts.from_subspaces(fit.order) | starts.from_lower_rates(fit.order) if fit.system.functions else {}
+        every = (
+            fit.as_start("kept stable", is_near=not fit.system.functions),
+            *self._fresh(named, fit.predict, fit.delays),
+        )
+        return [start._replace(bounded=True) for start in every]
+
+    def _climb(self, predict: bool) -> None:
+        if not self._leader(predict):
+            for move in self.visit(self._likely_order(predict), predict, self._delays):
+                self.pool.enter(move)
+        self.pool.climb(partial(self._leader, predict), partial(self._moves, predict))
+
+    def _join_up_predictor(self) -> None:
+        """One that passes the tests has the plant's form. So a free run that is far from it is at a wrong minimum."""
+        pool, plant = self.pool, self.plant()
+        best = next((c for c in pool.ranking(pool.eligible()).by_score if c.predict), None)
+        if plant and plant.is_poor and best and best.passes_tests and not (is_large(best) or pool.is_late()):
+            pool.enter(
+                start._replace(move="multiple shooting from a predictor")
+                for start in by_multiple_shooting(pool, [best])
+            )
+
+    def _first_look(self) -> bool:
+        """Whether the likeliest start gives a predictor that passes the tests, and whose free run none could halve."""
+        pool, first = self.pool, self._likely_order(True)
+        # With little noise the guess is far too high, as states go to truncation errors. Lower orders cost little.
+        for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2), first]:
+            for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
+                if (fit := pool.probe(start, _FIRST_STEPS)) and fit.is_nearly_white:
+                    pool.enter([fit.as_start("")])
+            if self._is_solved():
+                break
+        if pool.candidates:
+            self._climb(True)
+        best = self._leader(True)
+        if not (best and best.passes_tests):
+            return False
+        return best.is_exact or best.free_run_misfit < best.misfit + self._blank.ny * math.log(CLEARLY_BETTER)
+
+    def run(self, is_prompt: bool = False) -> Candidate | None:
+        """The winner. `is_prompt` says that each input shows within a sample or two, however slow the plant is."""
+        if self._guess:
+            shares = [tuple(k * delay // 2 for delay in self._guess) for k in range(3)]
+            self._delays = min(dict.fromkeys(shares), key=lambda delays: self.starts(delays).outlook[0])
+        starts, focus = self.starts(self._delays), self._setting.focus
+        shows_at_full_rate = not self._guess and (not starts.is_slow or (is_prompt and starts.pace == SLOW))
+        if focus != "simulation" and not self._blank.nu:
+            self._climb(True)
+        elif focus == "simulation" or not (shows_at_full_rate and self._first_look()):
+            # The free run has fewer poor minima, and its winner then only needs a noise model.
+            self._climb(False)
+            if focus != "simulation":
+                self._climb(True)
+                self._join_up_predictor()
+        return self.pool.ranking(eligible).winner if (eligible := self.pool.eligible()) else None

@@ -1,0 +1,106 @@
+"""Multiple shooting: fitting on segments of the records, each with an initial state of its own.
+
+Over a whole record a small change of the model can lose the free run altogether, as for a pendulum near the top or an
+integrator, and its error then has many minima. Over short segments it has few. See Ribeiro, Tiels, Umenberger, Schön
+and Aguirre, "On the smoothness of nonlinear system identification", Automatica 121 (2020).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from lpvc.base._checks import Array
+from lpvc.model._system import System
+from lpvc.refinement._constraints import TIME_CONSTANTS
+from lpvc.refinement._stability import kalman_gain
+from lpvc.refinement._trajectory import trajectory
+from lpvc.search._candidate import Candidate, Start
+from lpvc.search._candidate_set import CandidateSet
+from lpvc.signals._records import Records
+
+# A segment has at least this many samples for each state, or its initial state would explain it.
+_SAMPLES_PER_STATE = 16
+# A fit still holds over a segment that is this much longer, and is then so many steps from its minimum.
+GROWTH, _STEPS = 4, 15
+# A run that misses by this many standard deviations of the output is lost.
+_LOST = 10.0
+# Gauss-Newton steps for the initial states alone, whose errors a sharp nonlinearity distorts.
+_STATE_STEPS = 4
+
+
+def shortest_segment(order: int) -> int:
+    """A lone integrator may hide a lag."""
+    return _SAMPLES_PER_STATE * max(order, 2)
+
+
+def segments(records: Records, length: int, samples: float = math.inf) -> Records:
+    """Of about this length. They cover the records, or hold so many samples of them."""
+    edges = [np.linspace(a, b, max((b - a) // length, 1) + 1).astype(np.int64) for a, b in records.bounds.tolist()]
+    bounds = np.concatenate([np.column_stack([some[:-1], some[1:]]) for some in edges])
+    count = math.ceil(len(bounds) * min(samples / records.samples, 1))
+    return records._replace(bounds=bounds[np.linspace(0, len(bounds) - 1, count).round().astype(int)])
+
+
+def observed(fit: Candidate, records: Records, parts: Records) -> Start:
+    """The fit as a start on these parts of the records, from its states at their first samples."""
+    system, records, x0 = fit.system, records._replace(p=records.p[:, : fit.system.external]), fit.known_states(records)
+    # A run over shorter segments has not drifted yet. Over longer ones it takes an observer to stay near y.
+    if is_shorter := fit.records.lengths.max() < parts.lengths.max() and fit.records.samples == records.samples:
+        records, x0 = fit.records, fit.point.x0
+    elif not fit.predict and (gain := kalman_gain(system, 1.0)) is not None:
+        system = system._replace(K=gain)
+    states = np.empty((records.samples, fit.order))
+    trajectory(records, x0, system, not is_shorter, states)
+    places = np.searchsorted(records.times(0), parts.bounds[:, 0])
+    return fit.as_start(fit.start.move, x0=np.nan_to_num(states[places]))
+
+
+def on_segments(pool: CandidateSet, fit: Candidate, records: Records, parts: Records, steps: int) -> Candidate | None:
+    start = observed(fit, records, parts)._replace(predict=False)
+    for _ in range(_STATE_STEPS - 1 if fit.system.network or fit.system.functions else 0):
+        start = settled.as_start(start.move) if (settled := pool.probe(start, 0, parts)) else start
+    return pool.probe(start, steps, parts, at_rest=False)
+
+
+def by_multiple_shooting(pool: CandidateSet, fits: list[Candidate]) -> list[Start]:
+    """From the fit that does best on the shortest segments, over ever longer ones to the whole records."""
+    records, length = fits[0].records, shortest_segment(fits[0].order)
+    while length < records.lengths.max():
+        cut = [on_segments(pool, fit, records, segments(records, length), _STEPS) or fit for fit in fits]
+        fits, length = [min(cut, key=lambda fit: fit.free_run_misfit)], GROWTH * length
+    return [fits[0].as_start("multiple shooting", x0=fits[0].known_states(records), predict=False)]
+
+
+def joined_up(fit: Candidate, records: Records) -> Start:
+    """From a fit on segments of these records, with the leak and the inflow of its integrators fitted to the whole.
+
+    Nothing else moves: a fit of all parameters would give up the dynamics to follow this record's disturbances.
+    """
+    from scipy.optimize import least_squares
+
+    system, x0, longest = fit.system, fit.known_states(records), int(records.lengths.max())
+    poles, modes = np.linalg.eig(system.A[0])
+    axes = linalg.orth(modes[:, np.abs(poles) >= min(np.abs(poles).max(), 1 - TIME_CONSTANTS / longest)].real)
+
+    def changed(change: Array) -> System:
+        (leak, inflow), A, offset = np.split(change / longest, 2), system.A.copy(), system.state_offset.copy()
+        A[0] -= (axes * leak) @ axes.T
+        offset[0] += axes @ inflow
+        return system._replace(A=A, state_offset=offset)
+
+    def errors(change: Array, part: Records) -> Array:
+        found = trajectory(part, x0, changed(change), False)[~np.isnan(part.joined(part.y))]
+        return np.clip(np.nan_to_num(found, nan=_LOST), -_LOST, _LOST)
+
+    change, length = np.zeros(2 * axes.shape[1]), GROWTH * int(fit.records.lengths.max())
+    # A run that is lost has no slope. So the fit begins with as much of the records as the run gets through.
+    while length < longest and np.abs(errors(change, records.heads(GROWTH * length))).max() < _LOST:
+        length *= GROWTH
+    while True:
+        change = least_squares(errors, change, args=(records.heads(length),), max_nfev=2 * _STEPS).x
+        if length >= longest:
+            return fit.as_start(fit.start.move, system=changed(change), x0=x0)
+        length *= GROWTH

@@ -1,0 +1,100 @@
+"""What a user is told of the candidates."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lpvc.base._checks import Array
+from lpvc.fitting import _fit
+from lpvc.model._system import System
+from lpvc.refinement._gradient import pieces_of, states_at
+from lpvc.refinement._iterate import misfit
+from lpvc.refinement._source import Source
+from lpvc.refinement._trajectory import trajectory
+from lpvc.search._candidate import Candidate
+from lpvc.search._candidate_set import CandidateSet
+from lpvc.search._halving import is_large
+from lpvc.signals._records import Records
+
+# From the minimum on all samples, that on three quarters of them is a few steps away.
+_REFIT_STEPS, _LARGE_REFIT_STEPS = 4, 1
+
+
+def _refits(fit: Candidate, first: Records, pool: CandidateSet) -> Iterator[tuple[System, Array]]:
+    """To these first parts of the records. Under white errors the minimum moves so little that one step may do."""
+    records, point = fit.records, fit.point
+    if fit.is_nearly_white:
+        last = np.column_stack([first.bounds[:, 1], records.bounds[:, 1]])
+        last = last[last[:, 1] > last[:, 0]]
+        times = np.union1d(pieces_of(fit.source)[:, 0], last[:, 0])
+        states = states_at(fit.source, point.x0, fit.system, fit.predict, times)[np.isin(times, last[:, 0])]
+        if len(last) and (system := fit.run.without(Source(records._replace(bounds=last)), states)):
+            yield system, point.x0
+    if refit := pool.probe(fit.as_start(""), _LARGE_REFIT_STEPS if is_large(fit) else _REFIT_STEPS, first):
+        yield refit.system, refit.point.x0
+
+
+def held_out_error(fit: Candidate, pool: CandidateSet) -> float:
+    """That on the last quarter of each record, after a refit without it. It is NaN if the time is up."""
+    records, quarters, error = fit.records, fit.records.lengths // 4, math.nan
+    counts = np.column_stack([records.lengths - quarters, quarters]).ravel()
+    held_out = np.repeat(np.tile([False, True], len(quarters)), counts)
+    seen = ~np.isnan(records.joined(records.y)[held_out])
+    with contextlib.suppress(np.linalg.LinAlgError):
+        for system, x0 in () if pool.is_late() else _refits(fit, records.heads(records.lengths - quarters), pool):
+            errors = trajectory(records, x0, system, fit.predict)[held_out]
+            errors = np.where(seen, errors, 0) / np.sqrt(np.maximum(seen.sum(axis=0), 1))
+            if (error := math.exp(misfit(errors.T @ errors * (fit.point.covariance != 0)) / system.ny)) < 2 * fit.error:
+                break
+    return error
+
+
+def _scheduling(fit: Candidate) -> str:
+    system, signals = fit.system, fit.system.letters - 1
+    if not system.network:
+        return ("affine" if signals else "none") + ", kept stable" * fit.start.bounded
+    states, inputs, external = np.split(system.network.used, [system.nx, system.nx + system.nu])
+    arguments = (
+        ["x"] * bool(states.any()) + ["u"] * bool(inputs.any()) + [f"p{k + 1}" for k in np.flatnonzero(external)]
+    )
+    return f"learned, {signals} from {', '.join(arguments)}" + ", contracting" * bool(fit.start.rate)
+
+
+def listed_candidates(pool: CandidateSet, winner: Candidate) -> dict[Candidate, _fit.Candidate]:
+    """The best fit of each structure."""
+    eligible = pool.eligible()
+    ranking, whole = pool.ranking(eligible), pool.ranking(pool.candidates)
+    best: dict[tuple[Any, ...], Candidate] = {}
+    for fit in (winner, *whole.by_score):
+        best.setdefault(fit.shape, fit)
+
+    def reason(fit: Candidate) -> str:
+        if fit not in eligible:
+            return f"the call asked for another {'focus' if pool.order in (None, fit.order) else 'order'}"
+        if ranking.score(fit) >= ranking.score(winner):
+            return "its score is worse"
+        return ranking.veto(fit) or "after the last refinement, its free run on the whole records was worse"
+
+    return {
+        fit: _fit.Candidate(
+            fit.order + sum(fit.delays),
+            fit.start.origin,
+            math.exp(fit.point.misfit / fit.system.ny),
+            held_out_error(fit, pool),
+            not (fit.diverges if fit.system.functions else fit.grows),
+            fit is winner,
+            "prediction" if fit.predict else "simulation",
+            fit.delays,
+            _scheduling(fit),
+            fit.parameters,
+            math.inf if fit.predict and fit.grows else float(np.exp(np.log(fit.free_run_errors).mean() / 2)),
+            (ranking if fit in eligible else whole).score(fit),
+            "" if fit is winner else reason(fit),
+        )
+        for fit in sorted(best.values(), key=lambda fit: (fit.order + sum(fit.delays), fit.delays, not fit.predict))
+    }

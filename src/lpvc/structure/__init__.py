@@ -1,0 +1,1 @@
+"""What is free in a model: its parameters, their priors, and the directions that change no output."""

@@ -1,0 +1,95 @@
+"""The black-box structures, in which every entry is a parameter."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lpvc.base._checks import Array
+from lpvc.model._system import System
+from lpvc.structure._entries import Entries, Kind
+from lpvc.structure._structure import Structure
+
+# A prior's width cannot be told from one or two entries.
+_LEAST_GROUP = 3
+# The variance that the first prior allows a scheduled A that is still zero. With a wider one, a spare state fits the
+# noise by growing for a few samples at a time.
+_FIRST_SCHEDULED_VARIANCE = 0.003
+
+
+class FullMatrices(Structure):
+    """Each matrix of each scheduling function is a group. Small scheduled ones are pooled over those functions."""
+
+    has_free_basis = True
+
+    def __init__(self, like: System, predict: bool, output_letters: int) -> None:
+        self.entries, self._order = Entries(like, predict, output_letters), like.nx
+        kinds, letters = self.entries.kinds, self.entries.letters
+        own = len(Kind) * letters + kinds
+        self.groups = np.where((np.bincount(own)[own] < _LEAST_GROUP) & (letters > 0), len(Kind) + kinds, own)
+
+    def vector(self, system: System) -> Array:
+        return self.entries.vector(system)
+
+    def system(self, vector: Array, like: System) -> System:
+        return self.entries.system(vector, like)
+
+    def chained(self, by_entries: Array, system: System) -> Array:
+        return by_entries
+
+    def first_precisions(self, mean_squares: Array) -> Array:
+        is_scheduled_A = (self.entries.kinds == Kind.A) & (self.entries.letters > 0)
+        weak = super().first_precisions(mean_squares)
+        return np.where(is_scheduled_A, 1 / (_FIRST_SCHEDULED_VARIANCE + mean_squares), weak)
+
+    def _basis_changes(self, system: System) -> Array:
+        """At [i, j], state i gains a little of state j, or for the last j a constant."""
+        nx, one = system.nx, system.nx + system.nu
+        dynamics, readout = system.dynamics(), system.readout()
+        moved, seen = np.zeros((nx, nx + 1, *dynamics.shape)), np.zeros((nx, nx + 1, *readout.shape))
+        i, j, column = np.arange(nx)[:, None], np.arange(nx + 1), np.append(np.arange(nx), one)
+        moved[i, j[:-1], :, i] = dynamics.swapaxes(0, 1)
+        moved[i, nx, 0, i, one] = 1
+        moved[i, j, :, :, column] -= system.A.transpose(2, 0, 1)[:, None]
+        seen[i, j, :, :, column] -= system.C.transpose(2, 0, 1)[:, None]
+        return self.entries.of_blocks(moved, seen)
+
+    def redundant(self, system: System) -> Array:
+        rows = self._basis_changes(system).reshape(-1, len(self.groups))
+        return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
+
+    @property
+    def count(self) -> int:
+        return len(self.groups) - self._order * (self._order + 1)
+
+
+class LearnedMap(FullMatrices):
+    """With the weights of the scheduling map. Their groups are W1 for x, for u and for each p, the biases, and W2."""
+
+    def __init__(self, like: System, predict: bool, output_letters: int) -> None:
+        super().__init__(like, predict, output_letters)
+        assert like.network is not None
+        network, (of_x, of_u, biases, of_W2, of_p) = like.network, range(5)
+        arguments = np.concatenate([[of_x] * like.nx, [of_u] * like.nu, of_p + np.arange(like.external)])
+        first = np.repeat(np.append(arguments[network.used], biases), network.hidden)
+        second = np.tile([of_W2] * network.hidden + [biases], network.signals)
+        self.groups[self.entries.kinds == Kind.WEIGHT] = len(Kind) * like.letters + np.concatenate([first, second])
+
+    def _basis_changes(self, system: System) -> Array:
+        network, nx = system.network, system.nx
+        assert network is not None
+        weights = np.zeros((nx, nx + 1, len(network.vector())))
+        if system.network_reads_state:
+            starts = network.hidden * np.append(np.arange(nx), network.used.sum())
+            weights[:, np.arange(nx + 1)[:, None], starts[:, None] + np.arange(network.hidden)] = -network.W1.T[
+                :nx, None
+            ]
+        return np.concatenate([super()._basis_changes(system), weights], axis=2)
+
+
+def black_box(like: System, predict: bool, output_letters: int) -> FullMatrices:
+    return (LearnedMap if like.network else FullMatrices)(like, predict, output_letters)
+
+
+def parameters_of(system: System, output_letters: int, delays: tuple[int, ...]) -> int:
+    """The count for any information criterion. Every model gets a K in the end, so that is among them."""
+    return black_box(system, True, output_letters).count + sum(map(bool, delays))

@@ -1,0 +1,1 @@
+"""How well the data determine a model: the covariance of its parameters, bands and samples."""

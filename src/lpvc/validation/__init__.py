@@ -1,1 +1,0 @@
-"""Judging signals and models: scores, and tests of signals and residuals."""

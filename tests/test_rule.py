@@ -1,0 +1,148 @@
+"""The rule that chooses among the candidates, on made-up ones whose errors and faults are set by hand."""
+
+import math
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from lpvc.model._network import Network
+from lpvc.model._system import System
+from lpvc.search._rule import VETOES, Ranking
+
+POOR_RUN, DIVERGES, FROZEN_POLE, NO_PROOF = VETOES
+N = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """With one output, and three parameters for each state."""
+
+    error: float
+    order: int = 2
+    predict: bool = False
+    free_run: float | None = None
+    passes_tests: bool = False
+    independent_samples: float = N
+    dispersion: float = 1.0
+    delays: tuple = ()
+    signals: int = 0
+    rate: float | None = None
+    diverges: bool = False
+    has_unstable_frozen_pole: bool = False
+    misses_inputs: bool = False
+
+    records = SimpleNamespace(samples=N)
+    start = property(lambda self: SimpleNamespace(rate=self.rate))
+    point = property(lambda self: SimpleNamespace(x0=np.zeros((1, self.order))))
+    misfit = property(lambda self: math.log(self.error))
+    free_run_misfit = property(lambda self: math.log(self.free_run or self.error))
+    free_run_errors = property(lambda self: np.exp([2 * self.free_run_misfit]))
+    parameters = fitted_parameters = determined = property(lambda self: 3 * self.order)
+    is_nearly_white = property(lambda self: self.passes_tests)
+    has_slow_errors = property(lambda self: self.independent_samples < N / 2)
+
+    @property
+    def system(self):
+        n = self.order
+        linear = System.of(np.zeros((1, n, n)), np.zeros((1, n, 1)), np.zeros((1, n)), np.zeros((1, 1)))
+        network = Network.drawn(np.arange(n + 1) == n, 2, self.signals, np.random.default_rng(0))
+        return linear.with_network(network) if self.signals else linear
+
+
+def winner(*fits, feedback=False, resolution=0.0, vetoes=None):
+    return Ranking(fits, np.array([resolution]), feedback, vetoes).winner
+
+
+def gaining(fit, likelihood, **changes):
+    return replace(fit, error=fit.error * math.exp(-likelihood / fit.independent_samples), **changes)
+
+
+def test_there_are_at_most_five_vetoes():
+    assert len(VETOES) <= 5
+
+
+@pytest.mark.parametrize("samples", [N, 200])
+def test_with_white_residuals_a_state_must_gain_its_parameters_and_a_share_of_log_n(samples):
+    small, penalty = Fit(0.1, passes_tests=True, independent_samples=samples), 3 + 0.6 * math.log(samples) + 0.75
+    assert winner(small, gaining(small, 0.98 * penalty, order=3)) is small
+    assert winner(small, gaining(small, 1.02 * penalty, order=3)) is not small
+
+
+def test_errors_that_lie_in_few_stretches_count_as_fewer():
+    small = Fit(0.1, passes_tests=True, dispersion=4)
+    assert winner(small, gaining(small, 30, order=3)) is small
+    assert winner(small, gaining(small, 36, order=3)) is not small
+
+
+def test_otherwise_a_state_must_gain_one_per_cent_too():
+    small = Fit(0.1)
+    assert winner(small, Fit(0.0991, 3)) is small
+    assert winner(small, Fit(0.0988, 3)) is not small
+
+
+def test_one_overfitted_model_does_not_set_the_number_of_samples():
+    fits = [Fit(0.1, 2, independent_samples=50), Fit(0.095, 3, independent_samples=60), Fit(0.09, 4)]
+    assert winner(*fits) is fits[0]
+
+
+def test_a_dead_time_counts_as_two_states():
+    late = Fit(0.1, 1, delays=(30,))
+    assert winner(late, Fit(0.1, 2)) is not late
+    assert winner(late, Fit(0.1, 4)) is late
+
+
+def test_no_state_is_spent_on_a_sensors_rounding_unless_it_halves_that():
+    rounded = Fit(0.11)
+    assert winner(rounded, Fit(0.07, 3), resolution=0.1) is rounded
+    assert winner(rounded, Fit(0.05, 3), resolution=0.1) is not rounded
+
+
+@pytest.mark.parametrize(
+    ("passes_tests", "feedback", "allowed"),
+    [
+        (False, False, math.exp(6 / 200)),
+        (True, False, 1.5 * math.exp(6 / 200)),
+        (False, True, math.exp(6 / 200 + 0.09)),
+    ],
+)
+def test_a_predictor_must_simulate_about_as_well_as_a_fit_to_the_free_run(passes_tests, feedback, allowed):
+    plant = Fit(0.3, independent_samples=100)
+    good, poor = (Fit(0.01, 2, True, share * allowed * 0.3, passes_tests) for share in (0.99, 1.01))
+    assert winner(plant, good, feedback=feedback) is good
+    assert winner(plant, poor, feedback=feedback) is plant
+    assert Ranking([plant, poor], np.zeros(1), feedback).veto(poor) == POOR_RUN
+
+
+def test_one_that_passes_the_tests_need_not_under_feedback_or_if_the_other_has_followed_the_noise():
+    predictor = Fit(0.01, 2, True, 0.9, True)
+    assert winner(Fit(0.1, independent_samples=100), predictor, feedback=True) is predictor
+    assert winner(Fit(0.1), predictor) is predictor
+
+
+@pytest.mark.parametrize(
+    ("name", "fault", "safe", "factor", "likelihood"),
+    [
+        (DIVERGES, {"diverges": True}, {}, 2, 10),
+        (FROZEN_POLE, {"has_unstable_frozen_pole": True}, {}, 1.5, 2),
+        (NO_PROOF, {"signals": 1}, {"signals": 1, "rate": 0.9}, 1.15, 10),
+    ],
+)
+def test_a_doubtful_model_loses_to_a_safe_one_of_about_equal_fit(name, fault, safe, factor, likelihood):
+    doubtful = Fit(0.1, **fault)
+    close, far = (Fit(0.1 * share * factor, **safe) for share in (0.99, 1.01))
+    assert winner(doubtful) is winner(doubtful, far) is doubtful
+    assert winner(doubtful, close) is close and Ranking([doubtful, close], np.zeros(1), False).veto(doubtful) == name
+    assert winner(doubtful, close, vetoes=set(VETOES) - {name}) is doubtful
+
+    right, rival = replace(doubtful, passes_tests=True), Fit(0.1, passes_tests=True, **safe)
+    assert winner(right, gaining(rival, -1.1 * likelihood)) is right
+    assert winner(right, gaining(rival, -0.9 * likelihood)) is not right
+
+
+def test_a_part_of_a_map_must_gain_one_per_cent_for_each_scheduling_function():
+    # With its signal and its argument, the map has four parts and two functions. The linear model has two parts.
+    linear = Fit(0.1)
+    assert winner(linear, Fit(0.1 * math.exp(-0.055), signals=1, rate=0.9)) is linear
+    assert winner(linear, Fit(0.1 * math.exp(-0.065), signals=1, rate=0.9)) is not linear

@@ -1,0 +1,260 @@
+"""The search among structures: its loop, what it reports, and plants that lead a simpler search astray."""
+
+import itertools
+import logging
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import plants
+import pytest
+import systems
+from numpy.testing import assert_allclose
+from scipy import linalg, signal
+
+import lpvc
+from lpvc.base import _clock
+from lpvc.cli import main
+from lpvc.diagnostics import _findings
+from lpvc.diagnostics._free_run import linear_share
+from lpvc.search import _halving
+from lpvc.search._rule import VETOES
+from lpvc.signals._records import Records
+
+TWO_STATES = lpvc.Model([[[0.6, 0.3], [-0.3, 0.7]], np.diag([0.1, -0.1])], [[1], [0.5]], [[1, -0.4]], [[0]], Q=[[0.01]])
+
+
+def held(rng, n, hold):
+    return np.repeat(rng.uniform(-1, 1, n // hold + 1), hold)[:n]
+
+
+def two_states(seed, samples=2000):
+    rng = np.random.default_rng(seed)
+    return systems.respond(TWO_STATES, *systems.white_signals(samples, 1, 1, rng), rng)
+
+
+class Runner:
+    """Its misfit falls by so much with each step."""
+
+    system = SimpleNamespace(network=None)
+    start, step_work, passes_tests = SimpleNamespace(rate=None), 1, False
+
+    def __init__(self, first, pace, parameters=10):
+        self.run, self.pace = SimpleNamespace(misfits=[first], converged=False), pace
+        self.source, self.parameters = SimpleNamespace(threads=1, poll=None), parameters
+
+    def advanced(self, steps, tick, gives_up):
+        while len(self.run.misfits) <= steps and not gives_up():
+            self.run.misfits.append(self.run.misfits[-1] - self.pace)
+
+
+def steps_of(field, bar=math.inf):
+    def ranked(some):
+        return sorted(some, key=lambda runner: runner.run.misfits[-1])
+
+    _halving.halve(field, ranked, lambda runner: bar, 1, lambda: None, bool)
+    return [len(runner.run.misfits) - 1 for runner in field]
+
+
+def test_after_each_round_the_better_half_goes_on():
+    assert steps_of([Runner(k, 0.01) for k in range(8)]) == [40, 20, 10, 10, 5, 5, 5, 5]
+    assert steps_of([Runner(k, 0.01, 501) for k in range(8)]) == [15, 6, 0, 0, 0, 0, 0, 0]
+
+
+def test_a_slow_starter_overtakes_and_a_hopeless_one_stops():
+    assert steps_of([Runner(0, 0.01), Runner(1, 0.07)]) == [20, 40]
+    assert steps_of([Runner(1, 0.08)], bar=0) == [3] and steps_of([Runner(1, 0.09)], bar=0) == [40]
+
+
+def test_the_candidates_can_be_compared_and_say_why_they_lost():
+    fit = lpvc.identify(plants.experiment(0).data)
+    [chosen] = [candidate for candidate in fit.candidates if candidate.chosen]
+    assert (chosen.order, chosen.focus, chosen.reason) == (fit.order, fit.focus, "") and fit.route.startswith(
+        chosen.start
+    )
+    assert {candidate.focus for candidate in fit.candidates} == {"prediction", "simulation"}
+    for other in set(fit.candidates) - {chosen}:
+        assert other.reason in (VETOES if other.score < chosen.score else ["its score is worse"])
+        assert other.focus == "prediction" or other.simulation_error == pytest.approx(other.training_error)
+
+
+def test_the_route_names_the_start_that_won(monkeypatch):
+    assert lpvc.identify(two_states(0), 2).route.startswith("covariance method")
+    monkeypatch.setattr("lpvc.search._starts.Starts.from_covariances", lambda *_: {})
+    fit = lpvc.identify(two_states(0), 2)
+    assert fit.route.startswith("subspace method") and "pass the tests of the covariance method" in fit.reason
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cooling_curve_gives_its_three_time_constants(seed):
+    times, constants = np.arange(1500), np.array([3.0, 25, 300])
+    y = (
+        18
+        + np.exp(-times[:, None] / constants) @ [12, 25, 20]
+        + 0.05 * np.random.default_rng(seed).standard_normal(1500)
+    )
+    poles = np.linalg.eigvals(lpvc.identify(lpvc.Data(y)).model.A[0])
+    assert_allclose(np.sort(-1 / np.log(np.abs(poles))), constants, rtol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_oven_under_pi_control_gets_its_second_state(seed):
+    model, test = lpvc.identify(plants.oven(seed, True)).model, plants.oven(99, False)
+    assert lpvc.bfr(test.y[600:], model.simulate(test.u, test.p)[600:]) > 98.5
+
+
+@pytest.mark.parametrize("delay, hold", [(40, 37), (52, 48), (33, 31)])
+def test_a_dead_time_near_the_period_of_the_steps(delay, hold):
+    rng = np.random.default_rng(delay)
+    u = held(rng, 3000, hold)
+    y = signal.lfilter([0] * (delay + 1) + [0.14], [1, -0.93], u) + 0.03 * rng.standard_normal(3000)
+    fit = lpvc.identify(lpvc.Data(y, u))
+    assert (fit.delay, fit.order) == ((delay,), delay + 1)
+
+
+def test_the_coherence_tells_how_much_a_linear_model_could_still_explain():
+    u, e = np.random.default_rng(0).standard_normal((2, 20_000))
+    mode = signal.lfilter([1], [1, -1.8, 0.98], u)
+    for share in (0, 0.3, 0.9):
+        errors = Records.of([lpvc.Data(share**0.5 * mode / mode.std() + (1 - share) ** 0.5 * e, u)])
+        assert linear_share(errors) == pytest.approx(share, abs=0.04)
+
+
+def test_the_search_looks_past_orders_that_gain_nothing(monkeypatch):
+    """Fits of orders 3 to 5 are made to fail here, as they do where modes are too close to be had one by one."""
+    rng, enter = np.random.default_rng(0), lpvc.search._candidate_set.CandidateSet.enter
+    turns = [0.97 * linalg.expm(angle * np.array([[0, 1], [-1, 0]])) for angle in (0.4, 1.1, 2.0)]
+    truth = lpvc.Model(linalg.block_diag(*turns), np.ones((6, 1)), [[5, 0, 1, 0, 1, 0]], [[0]], Q=[[0.1]])
+    monkeypatch.setattr("lpvc.search._starts.Starts.likely_order", lambda *_: 2)
+    monkeypatch.setattr(
+        "lpvc.search._candidate_set.CandidateSet.enter",
+        lambda pool, move: enter(pool, [start for start in move if start.system.nx not in (3, 4, 5)]),
+    )
+    data = systems.respond(truth, *systems.white_signals(3000, 1, 0, rng), rng)
+    assert lpvc.identify(data, focus="simulation").order == 6
+
+
+def swinging(seed):
+    """A lightly damped pendulum, under the largest such torque that leaves it short of the top."""
+    rng = np.random.default_rng(seed)
+    torque = held(rng, 1000, 10)
+    for size in np.arange(1, 0, -0.01):
+        angles, speed = [0.0], 0.0
+        for u in (size * torque).tolist():
+            speed += 0.15 * (u - math.sin(angles[-1]) - 0.05 * speed)
+            angles.append(angles[-1] + 0.15 * speed)
+        if max(map(abs, angles)) < 2.7:
+            return lpvc.Data(angles[:-1] + 0.03 * rng.standard_normal(1000), size * torque)
+    raise AssertionError("every torque takes it over the top")
+
+
+@pytest.mark.filterwarnings("ignore::lpvc.Warning")  # The fits that fail say so.
+def test_multiple_shooting_gets_a_pendulum_near_the_top_out_of_poor_minima(monkeypatch):
+    def successes():
+        options = {"focus": "simulation", "self_scheduling": [lpvc.OutputFunction(lambda y: np.sinc(y / np.pi))]}
+        return sum(lpvc.identify(data, 2, **options).simulation_bfr.item() > 95 for data in records)
+
+    records = [swinging(seed) for seed in range(8)]
+    with_it = successes()
+    monkeypatch.setattr("lpvc.search._moves.by_multiple_shooting", lambda *_: [])
+    assert with_it >= 6 and with_it > successes()
+
+
+def largest_frozen_pole(model, p):
+    return max(np.abs(model.frozen([value]).poles).max() for value in np.linspace(p.min(), p.max(), 21))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_with_an_unstable_frozen_pole_loses_to_a_stable_one_of_about_equal_fit(seed):
+    """The plant's pole levels off below 1 at the rare large p, where the best straight line goes past 1."""
+    rng, x, y = np.random.default_rng(seed), 0.0, np.zeros(2000)
+    u, p = rng.standard_normal(2000), rng.uniform(-1, 1, 2000)
+    p[::200] = 1.8
+    for t in range(2000):
+        y[t], x = x + 0.01 * rng.standard_normal(), min(0.5 + 0.3 * p[t], 0.8) * x + u[t]
+    fit = lpvc.identify(lpvc.Data(y, u, p), 1, focus="simulation", outliers="keep")
+    assert largest_frozen_pole(fit.model, p) < 1.001 and fit.simulation_bfr > 95
+    assert any("frozen pole" in candidate.reason for candidate in fit.candidates)
+
+
+def test_a_plant_that_has_one_keeps_it_with_a_warning_that_gives_the_range():
+    rng, truth = np.random.default_rng(0), lpvc.Model([[[0.3]], [[0.1]]], [[1]], [[1]], [[0]], Q=[[0.01]])
+    data = systems.respond(truth, rng.standard_normal(3000), rng.uniform(-6, 10, 3000), rng)
+    with pytest.warns(lpvc.StabilityWarning, match=r"as large as 1\.(3|29).* for 'p1' from [78][.\d]* to (10|9\.9)"):
+        fit = lpvc.identify(data)
+    assert fit.stable and fit.model.A.ravel() == pytest.approx([0.3, 0.1], abs=0.005)
+
+
+def test_the_cell_under_drive_cycles_has_stable_frozen_poles(measured):
+    training, tests = (
+        [lpvc.read(path, y="y", u="u", p="p") for path in sorted((measured / "drive_cycles").glob(f"{part}*"))]
+        for part in ("train", "test")
+    )
+    model = lpvc.identify(training, outliers="keep").model
+    assert largest_frozen_pole(model, np.vstack([record.p for record in training])) < 1.001
+    assert lpvc.validate(model, tests, initial=60).simulation.rmse < 60
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """A clock on which each look at it takes a second."""
+    monkeypatch.setattr(_clock, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+
+
+@pytest.mark.parametrize("limit", [1e-3, 12, 40])
+@pytest.mark.parametrize("options", [{}, {"order": 2}, {"learn_scheduling": True}, {"stable": True}, {"delay": "auto"}])
+def test_a_time_limit_gives_the_best_model_so_far(limit, options, ticking):
+    data = plants.oven(0, True)
+    with pytest.warns(lpvc.Warning) as caught:
+        fit = lpvc.identify(data, time_limit=limit, workers=1, **options)
+    assert any(w.category is lpvc.ConvergenceWarning and f"limit of {limit:g} s" in str(w.message) for w in caught)
+    assert np.isfinite(fit.model.simulate(data.u, data.p)).all() and fit.order == options.get("order", fit.order)
+    assert _clock.time.monotonic() < limit + 60 and sum(candidate.chosen for candidate in fit.candidates) == 1
+
+
+def test_a_limit_that_is_not_reached_changes_nothing():
+    fits = [lpvc.identify(two_states(1), time_limit=limit) for limit in (None, 1e6)]
+    assert fits[0].candidates == fits[1].candidates and (fits[0].model.A == fits[1].model.A).all()
+
+
+@pytest.mark.parametrize("limit", [0, -1, math.nan, "1", True])
+def test_an_unusable_time_limit(limit):
+    with pytest.raises(lpvc.DataError, match="time_limit must be a positive number"):
+        lpvc.identify(two_states(0), time_limit=limit)
+
+
+def test_the_time_limit_on_the_command_line(tmp_path, capsys, ticking):
+    data = two_states(0)
+    np.savez(tmp_path / "r.npz", y=data.y, u=data.u, p=data.p)
+    line = ["identify", str(tmp_path / "r.npz"), *["-y", "y", "-u", "u", "-p", "p", "--time-limit", "3"]]
+    assert main(line) == 0 and "time limit of 3 s" in capsys.readouterr().out
+    assert main([*line, "--stream"]) and "cannot take --time-limit" in capsys.readouterr().err
+
+
+def test_a_long_call_reports_once_a_minute_unless_it_shows_a_bar(ticking, caplog):
+    with caplog.at_level(logging.WARNING, "lpvc"):
+        lpvc.identify(plants.oven(0, True), progress=True, workers=1)
+        assert not caplog.records
+        start = _clock.time.monotonic()
+        lpvc.identify(plants.oven(0, True), workers=1)
+    assert len(caplog.records) == pytest.approx((_clock.time.monotonic() - start) / 60, rel=0.3, abs=1)
+    assert "is trying order" in caplog.messages[0] and "time_limit" in caplog.messages[0]
+
+
+ADVICE = {
+    "leave the order out": {"finds_order": True},
+    'delay="auto"': {"finds_delay": True},
+    'focus="simulation"': {"focus": "simulation"},
+    "scheduled_output=True": {"scheduled_output": True},
+    "learn_scheduling=True": {"learns": True},
+    "at_rest=True": {"at_rest": True},
+}
+
+
+@pytest.mark.parametrize("advice", ADVICE)
+def test_a_message_never_advises_what_the_call_did(advice):
+    findings = [_findings.FreeRunMisses(0.2, cause) for cause in ("input", "scheduling", "nonlinear")]
+    findings += [_findings.Unstable(1.1), _findings.Undetermined(0.3, ("u",), {"u": (0, 1)}, None, False, False)]
+    plain = _findings.Call("identify", focus="prediction")
+    assert any(advice in finding.message(plain) for finding in findings)
+    assert not any(advice in finding.message(plain._replace(**ADVICE[advice])) for finding in findings)
