@@ -37,7 +37,7 @@ class Runner:
     """Its misfit falls by so much with each step."""
 
     system = SimpleNamespace(network=None)
-    start, step_work, passes_tests = SimpleNamespace(rate=None), 1, False
+    start, step_work, passes_tests = SimpleNamespace(rate=None, bounded=False), 1, False
 
     def __init__(self, first, pace, parameters=10):
         self.run, self.pace = SimpleNamespace(misfits=[first], converged=False), pace

@@ -37,7 +37,9 @@ def rounds_for(candidate: Candidate) -> tuple[int, ...]:
 
 def _is_hopeless(candidate: Candidate, bar: float) -> bool:
     misfits = candidate.run.misfits[-1 - _LAST_STEPS :]
-    return len(misfits) > _LAST_STEPS and misfits[-1] - _MOST_TO_COME * max(misfits[0] - misfits[-1], 0) > bar
+    # A fit that is being pushed into the stable range only gets worse, so its first step tells.
+    has_shown = len(misfits) > (1 if candidate.start.bounded and candidate.start.is_near else _LAST_STEPS)
+    return has_shown and misfits[-1] - _MOST_TO_COME * max(misfits[0] - misfits[-1], 0) > bar
 
 
 def _better_half(best_first: list[Candidate], least: int) -> list[Candidate]:
@@ -66,8 +68,9 @@ def halve(
         candidate.source.threads, candidate.source.poll = before
 
     for number, steps in enumerate(rounds := rounds_for(dearest)):
-        # A start may linger on a plateau, so the runner-up stays until the last round.
-        field = _better_half(field, 1 if steps == rounds[-1] or dearest.system.network else 2) if number else field
+        # A start may linger on a plateau, so the runner-up stays until the last round, unless there is a bar to meet.
+        is_alone = steps == rounds[-1] or dearest.system.network or math.isfinite(bar(dearest))
+        field = _better_half(field, 1 if is_alone else 2) if number else field
         jobs = [(candidate, steps, min(bar(candidate), solved)) for candidate in field]
         list(map_in_order(advance, jobs, threads if dearest.step_work > _THREAD_WORK else 1))
         best = (field := ranked(field))[0]

@@ -16,7 +16,7 @@ from lpvc.search._candidate_set import CandidateSet, Move, Setting
 from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays
 from lpvc.search._halving import is_large
 from lpvc.search._rates import SLOW
-from lpvc.search._rule import ALIKE, CLEARLY_BETTER
+from lpvc.search._rule import CLEARLY_BETTER
 from lpvc.search._shooting import by_multiple_shooting
 from lpvc.search._starts import Named, Starts, with_states_for_errors
 from lpvc.signals._records import Records
@@ -76,14 +76,17 @@ class Search:
     def _neighbours(self, order: int, predict: bool, delays: Delays, quick: bool = False) -> list[Start]:
         """From the fits of the nearest orders below and above."""
         pool, starts, found = self.pool, self.starts(delays), list[Start]()
+        if quick and pool.solution and self._white and self._blank.nu:
+            # The covariances show a weak state as well as a fit does.
+            return found
         below, above = (
             next(filter(None, (pool.closest(other, predict, delays) for other in orders)), None)
             for orders in (range(order - 1, 0, -1), range(order + 1, 2 * order + 1))
         )
         if above and (above.order == order + 1 or is_large(above)):
             named = starts.from_above(above.system, order, predict)
-            if predict and above.free_run_misfit < above.misfit + math.log(ALIKE):
-                # A gain that is hardly needed may keep the smaller model from its best minimum.
+            if not self._blank.nu:
+                # Without an input there is no fit to the free run, whose minimum a needless gain would hide.
                 named |= {f"{name}, without its gain": without_gain(system) for name, system in named.items()}
             found += self._from(above, named, predict)
         if below and below.order == order - 1 and not (quick and pool.solution and not below.passes_tests):
@@ -192,7 +195,8 @@ class Search:
         if predict and plant and not self._doubts_plant():
             # A noise model that never leaves white residuals, as after a filter, would grow without end.
             lowest, highest = plant.order, min(highest, plant.order + max(self._blank.ny, _MODE))
-        steps = [-step, step] if best.passes_tests else [step, -step, 0] + [_MODE, -_MODE] * (step == 1)
+        steps = [-step, step] if best.passes_tests else [step, -step] + [_MODE] * (step == 1)
+        steps += [0, -_MODE][: 1 + (step == 1)] * (not best.passes_tests and (predict or best.misses_inputs))
         yield from (n + change for change in steps if lowest <= n + change <= highest)
         if not predict and best.misses_inputs and n < highest:
             # Past a plateau: as far as the gain that any linear model could still make would pay for the states.
