@@ -33,7 +33,7 @@ def delayed(k: int, rng: np.random.Generator) -> Draw:
 
 
 def nonlinear(k: int, rng: np.random.Generator, learned: bool) -> Draw:
-    """The scheduling bends within the spread of the state or the output, of which the noise is about a third."""
+    """The scheduling is nonlinear within the spread of the state or the output, of which the noise is about a third."""
     nx = 2 + k % 4
     opened = systems.random_system(nx, 1, 1, 1, rng)
     spread = np.sqrt(opened.Q[0].item()) / 0.3

@@ -33,7 +33,7 @@ def plants() -> Iterator[Row]:
         theirs = nonlinear.free_run_error(linear, lpvc.Data(test.y, test.u))
         ratios.append(ours / theirs)
         detail = f"linear {100 * theirs:.1f}%; order {fit.order}, {duration(seconds)}"
-        yield Row(f"{name}: error over the output's deviation", 100 * ours, "%", detail=detail)
+        yield Row(f"{name}: error over the output's standard deviation", 100 * ours, "%", detail=detail)
     job = f"worst error over the linear model's, of {len(ratios)} plants"
     yield Row(job, np.max(ratios), most=1, detail=f"median {np.median(ratios):.3f}")
 

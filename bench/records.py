@@ -104,6 +104,11 @@ def _silverbox() -> Job:
     return Job([training], list(tests.values()), 50)
 
 
+def _tanks() -> Job:
+    training, test = tank_records()
+    return Job([training], [test], 50)
+
+
 def _split(name: str, y: str, u: list[str]) -> Job:
     """It has no test record, so its last third is one, after the rest has set the state."""
     table = np.genfromtxt(_folder() / "grey_box" / f"{name}.csv", delimiter=",", names=True)[:-1]
@@ -119,6 +124,6 @@ _INITIAL |= {"daisy/winding": 20}
 MEASURED: dict[str, Callable[[], Job]] = {
     "battery": _battery,
     "silverbox": _silverbox,
-    "tanks": lambda: Job(*([record] for record in tank_records()), 50),
+    "tanks": _tanks,
     "armadillo": partial(_split, "armadillo", "T_int", ["T_ext", "P_hea"]),
 } | {name: partial(_arrays, name, initial) for name, initial in _INITIAL.items()}

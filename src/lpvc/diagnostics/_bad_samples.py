@@ -24,7 +24,7 @@ _SAMPLES = 16_384
 _MOST_WILD = 0.2
 # Even Laplace's law, which has far heavier tails than Gauss's, passes 8 deviations once in 70,000 samples.
 DEVIATIONS = 8.0
-# Of the output's deviation. One spike of this size in a hundred samples costs a fit a tenth of a point.
+# Of the output's standard deviation. One spike of this size in a hundred samples costs a fit a tenth of a point.
 _LEAST_SPIKE = 0.25
 # A spike stands out from the median of 9 samples, so it lasts at most 4. What lasts longer is a disturbance.
 _REACH = 4

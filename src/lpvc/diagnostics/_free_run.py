@@ -21,7 +21,7 @@ from lpvc.diagnostics._residuals import score_statistic, standardised
 from lpvc.model._system import System
 from lpvc.signals._records import Records
 
-# Of the output's deviation. The test sees only a part of what is missed, and should catch 10 points of BFR.
+# Of the output's standard deviation. The test sees only a part of what is missed, and should catch 10 points of BFR.
 _LEAST_MISS = 0.07
 # For each of about ten combinations of a cause and a length of block.
 _FALSE_ALARMS = 1e-4
@@ -94,7 +94,7 @@ def _whitened(errors: Records) -> Records:
 
 
 def _miss(system: System, explained: _Explained, deviations: Array, most: Array) -> float:
-    """What the explained errors amount to in a free run, over the output's deviation. It is at `most` its error."""
+    """What the explained errors amount to in a free run, over y's standard deviation. It is at `most` its error."""
     runner, squares, (e, _, p, _) = system.unforced().runner(), np.zeros(system.ny), explained.blocks
     for part in explained.blocks.slices():
         noise, scheduling = (np.repeat(signal[: len(e)][part], explained.block, axis=0) for signal in (e, p))

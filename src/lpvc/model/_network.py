@@ -25,7 +25,7 @@ class Network(NamedTuple):
 
     @classmethod
     def drawn(cls, used: NDArray[np.bool_], hidden: int, signals: int, rng: np.random.Generator) -> Network:
-        """Random weights that keep each unit in the bend of its tanh, for arguments of variance 1."""
+        """Random weights that keep each unit in the curved part of its tanh, for arguments of variance 1."""
         used = np.array(used, bool)
         first = rng.standard_normal((hidden, len(used) + 1)) / np.sqrt(used.sum() + 1)
         W2 = rng.standard_normal((signals, hidden)) / np.sqrt(hidden)

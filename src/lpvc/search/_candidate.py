@@ -72,7 +72,7 @@ class Start(NamedTuple):
 
 def _first_point(source: Source, system: System, start: Start) -> Iterate:
     system = system if start.predict else without_gain(system)
-    if start.bounded and system.functions and diverges_on_new_signals(source, system):
+    if start.bounded and system.functions and not start.is_near and diverges_on_new_signals(source, system):
         system = stabilised(source, with_nonlinear_share(system, 0), start.predict).system
         if diverges_on_new_signals(source, system):
             raise np.linalg.LinAlgError("even the linear part of the start diverges")

@@ -18,7 +18,7 @@ _TIME_CONSTANTS = 20
 _DRAWS, _CHANCE = 24, 4.0
 # The draws lie this much closer, as the modes are far from linear in the matrices where poles nearly meet.
 _LINEAR = 1e-3
-# Of the output's deviation. Less drift than this is left where it is.
+# Of the output's standard deviation. Less drift than this is left where it is.
 _LEAST_DRIFT = 0.02
 # An input that follows a random walk by chance does not cut the free run's error to a third.
 _NEEDED = 3.0

@@ -130,11 +130,9 @@ def _search(setting: Setting, part: Records, white: bool, request: Request) -> t
         return *run(order - sum(found), found), []
     plain = plain or run(order, none)
     late = run(order, none, guess, focus="simulation")[1] if any(guess) and plain[1].misses_inputs else None
-    return (
-        (*plain, _verdict.of_dead_time(plain[1], late, setting.scaling.labels.u_names))
-        if late
-        else with_dead_time(*plain)
-    )
+    if late is None:
+        return with_dead_time(*plain)
+    return *plain, _verdict.of_dead_time(plain[1], late, setting.scaling.labels.u_names)
 
 
 def _refined(
@@ -145,12 +143,10 @@ def _refined(
     records, clock = delayed(records, setting.scaling, start.delays, skip), request.clock
     priors = near.run.priors() if near and near.passes_tests and not near.is_exact else ()
     start = start._replace(x0=near.known_states(records)) if near else start
-    fit = Candidate(
-        start, records, request.goal._replace(priors=priors, least_gain=_LEAST_GAIN / records.samples), request.threads
-    )
-    return fit.advanced(
-        MAX_ITER, functools.partial(clock.tick, f"refining on all samples: {near or fit}"), clock.ends_call
-    )
+    goal = request.goal._replace(priors=priors, least_gain=_LEAST_GAIN / records.samples)
+    fit = Candidate(start, records, goal, request.threads)
+    label = f"refining on all samples: {near or fit}"
+    return fit.advanced(MAX_ITER, functools.partial(clock.tick, label), clock.ends_call)
 
 
 def _finished(pool: CandidateSet, winner: Candidate, records: Records, request: Request) -> tuple[Candidate, Candidate]:
@@ -183,6 +179,38 @@ def _with_p(system: System, scaling: Scaling) -> System:
     return system.with_blocks(np.pad(system.dynamics(), missing), np.pad(system.readout(), missing))
 
 
+def _chosen(
+    given: list[Data], records: Records, part: Records, setting: Setting, request: Request, signals: tuple[bool, str]
+) -> tuple[Candidate, Candidate, Choice]:
+    """The winner on all samples, and the fit whose last steps gave it."""
+    search, winner, findings = _search(setting, part, signals[0], request)
+    pool, reasons, learned = search.pool, [signals[1]], None
+    if request.learning:
+        maps = MapSearch(search, winner, setting.scaling.separated().records(given, setting.threads), request.learning)
+        learned, reasons = maps.run(), ["no learned map was found that gains more than chance", *reasons]
+    if learned:
+        (agreement, last, winner), pool = maps.finished(learned), maps.pool
+        fit, reasons = agreement.fit, [maps.describe(agreement, winner, setting.scaling.labels)]
+        findings = _verdict.of_ensemble(agreement)
+    else:
+        winner, fit = _finished(pool, winner, records, request)
+        last = fit
+        # The maps' scores can be compared with that of the winner's fit to their samples.
+        if request.learning and (twins := [c for c in maps.pool.candidates if c.shape == winner.shape]):
+            pool, winner = maps.pool, twins[0]
+    focus = "prediction" if fit.predict else "simulation"
+    reasons += [f"the focus is on {focus}, as {_why_that_focus(winner, request)}"] * (not fit.system.network)
+    fields = {
+        "focus": focus,
+        "route": f"{fit.start.origin}, then refinement of the {focus} error",
+        "reason": "; ".join(reasons),
+        "singular_values": search.starts(winner.delays).singular_values(),
+        "candidates": listed_candidates(pool, winner),
+    }
+    is_resumable = fit is last and fit.system.external == records.sizes[2]
+    return fit, last, Choice(fit.as_start("", x0=None) if is_resumable else None, is_large(last), findings, fields)
+
+
 def estimate(
     given: list[Data],
     request: Request,
@@ -202,36 +230,12 @@ def estimate(
     setting = Setting(scaling, rounding_errors(part.y), trial, request.focus, feedback, threads, clock, watcher)
 
     if earlier and (start := (choice := earlier[1]).start):
-        if start.system.network:
-            scaling = scaling.separated()
-            setting, records = setting._replace(scaling=scaling), scaling.records(given, threads)
-        system = scaling.system(core_of(earlier[0])[0])
-        fit = last = _refined(start._replace(system=system, x0=None, basis=None), records, setting, request)
+        own = scaling.separated() if start.system.network else scaling
+        start, standard = start._replace(system=own.system(core_of(earlier[0])[0])), own.records(given, threads)
+        fit = last = _refined(start, standard, setting._replace(scaling=own), request)
     else:
-        search, winner, findings = _search(setting, part, white, request)
-        pool, reasons, learned = search.pool, [about_signals], None
-        if request.learning:
-            maps = MapSearch(search, winner, scaling.separated().records(given, threads), request.learning)
-            learned, pool = maps.run(), maps.pool if maps.pool.candidates else pool
-        if learned:
-            (agreement, last, winner), scaling = maps.finished(learned), pool.setting.scaling
-            fit, reasons = agreement.fit, [maps.describe(agreement, winner, scaling.labels)]
-            findings = _verdict.of_ensemble(agreement)
-        else:
-            winner, fit = _finished(search.pool, winner, records, request)
-            last, reasons = fit, ["no learned map gains more than chance"] * bool(request.learning) + reasons
-        focus = "prediction" if fit.predict else "simulation"
-        if not fit.system.network:
-            reasons.append(f"the focus is on {focus}, as {_why_that_focus(winner, request)}")
-        listed = listed_candidates(pool, winner if winner in pool.candidates else pool.ranking(pool.eligible()).winner)
-        fields: dict[str, Any] = {
-            "route": f"{fit.start.origin}, then refinement of the {focus} error",
-            "reason": "; ".join(reasons),
-            "singular_values": search.starts(winner.delays).singular_values(),
-            "candidates": tuple(listed.values()),
-        }
-        is_resumable = fit is last and fit.system.external == records.sizes[2]
-        choice = Choice(fit.start if is_resumable else None, is_large(last), findings, fields)
+        fit, last, choice = _chosen(given, records, part, setting, request, (white, about_signals))
+    scaling = scaling.separated() if fit.system.network else scaling
 
     notes += choice.findings
     if not (last.run.converged or clock.was_hit):
@@ -247,6 +251,5 @@ def estimate(
         _verdict.judge(fit, point, scaling, part.samples, notes)
     source = Source(fit.records._replace(p=records.p), threads) if not point.system.external else source
     point = point._replace(system=_with_p(point.system, scaling))
-    progress = {"iterations": last.run.iterations, "converged": last.run.converged}
-    fields = choice.fields | progress | {"assumptions": checks, "focus": "prediction" if fit.predict else "simulation"}
+    fields = choice.fields | {"iterations": last.run.iterations, "converged": last.run.converged, "assumptions": checks}
     return conclude(source, scaling, point, predict, notes, fit.delays, **fields), choice

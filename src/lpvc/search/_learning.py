@@ -76,9 +76,8 @@ class MapSearch:
         """One from the search without maps, on the samples of this one."""
         if not fit:
             return None
-        system = self.pool.setting.scaling.system(
-            Model._of(self._plain.pool.setting.scaling.in_users_units(fit.system))
-        )
+        in_users_units = Model._of(self._plain.pool.setting.scaling.in_users_units(fit.system))
+        system = self.pool.setting.scaling.system(in_users_units)
         start = fit.as_start(fit.start.move, system=system, predict=predict, x0=fit.known_states(self._part))
         return self.pool.probe(start, _PLAIN_STEPS)
 
@@ -91,9 +90,8 @@ class MapSearch:
         if _is_fast(linear := self._linear(fit), part := self._part):
             return False
         # Over a whole record, friction or a controller can pass for a leak. Over short segments they cannot.
-        cut = on_segments(
-            self.pool, linear, part, segments(part, shortest_segment(fit.order), _SAMPLES), 2 * _PLAIN_STEPS
-        )
+        shortest = segments(part, shortest_segment(fit.order), _SAMPLES)
+        cut = on_segments(self.pool, linear, part, shortest, 2 * _PLAIN_STEPS)
         if not any(c and may_integrate(c.system, int(part.lengths.max())) for c in (linear, cut)):
             return False
         forgetful = self.pool.probe(linear.as_start("", rate=_rates(part)[0], is_near=False), 2 * _PLAIN_STEPS)
@@ -198,7 +196,7 @@ class MapSearch:
         names = [[repr(n) for n, is_used in zip(labels.p_names, external, strict=True) if is_used == k] for k in (0, 1)]
         dropped = f"; dropped from p, as the fit is as good without: {listed(names[0])}" * bool(names[0])
         if not system.network:
-            return f"the model is linear, as no learned map gains more than chance{dropped}"
+            return f"the model is linear, as no learned map was found that gains more than chance{dropped}"
         arguments = listed(["the state"] * bool(states.any()) + ["the input"] * bool(inputs.any()) + names[1])
         share = winner.error / min(c.error for c in self.pool.candidates if not (c.system.network or c.predict))
         text = f"a map from {arguments} to {system.letters - 1} signal{'s' * (system.letters > 2)} "

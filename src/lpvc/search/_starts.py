@@ -87,7 +87,7 @@ class Starts:
 
     @cached_property
     def outlook(self) -> tuple[float, int]:
-        """The best free run of the unrefined starts, with a price on its states, and the order of that one."""
+        """The best free run of the unrefined starts, with a penalty on its states, and the order of that one."""
         source, scores = Source(self.records), []
         for order in [self._order] if self._order else range(1, _USUAL_ORDERS + 1):
             starts = self.from_lower_rates(order) if self.is_slow else self.from_subspaces(order)

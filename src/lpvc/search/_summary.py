@@ -65,7 +65,7 @@ def _scheduling(fit: Candidate) -> str:
     return f"learned, {signals} from {', '.join(arguments)}" + ", contracting" * bool(fit.start.rate)
 
 
-def listed_candidates(pool: CandidateSet, winner: Candidate) -> dict[Candidate, _fit.Candidate]:
+def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candidate, ...]:
     """The best fit of each structure."""
     eligible = pool.eligible()
     ranking, whole = pool.ranking(eligible), pool.ranking(pool.candidates)
@@ -78,10 +78,10 @@ def listed_candidates(pool: CandidateSet, winner: Candidate) -> dict[Candidate, 
             return f"the call asked for another {'focus' if pool.order in (None, fit.order) else 'order'}"
         if ranking.score(fit) >= ranking.score(winner):
             return "its score is worse"
-        return ranking.veto(fit) or "after the last refinement, its free run on the whole records was worse"
+        return ranking.veto(fit) or "another fit did better on the whole records"
 
-    return {
-        fit: _fit.Candidate(
+    return tuple(
+        _fit.Candidate(
             fit.order + sum(fit.delays),
             fit.start.origin,
             math.exp(fit.point.misfit / fit.system.ny),
@@ -97,4 +97,4 @@ def listed_candidates(pool: CandidateSet, winner: Candidate) -> dict[Candidate, 
             "" if fit is winner else reason(fit),
         )
         for fit in sorted(best.values(), key=lambda fit: (fit.order + sum(fit.delays), fit.delays, not fit.predict))
-    }
+    )

@@ -29,7 +29,7 @@ from lpvc.uncertainty._laplace import far_off
 # times as much as its response to the record. A record that is merely short or noisy leaves the same doubt on both.
 _LEAST_DOUBT, _DOUBT_RATIO = 0.07, 3.0
 # Of the recorded standard deviation. An output that the probe hardly moves is not judged by that little.
-_LEAST_SWING = 0.3
+_LEAST_DEVIATION = 0.3
 # A part of the records determines less than all of them, so a small one can acquit. It grows until it does.
 _FIRST_SAMPLES, _VALUES_PER_PARAMETER, _GROWTH = 1024, 4, 4
 # In time constants of the slowest mode: a level that is held so long shows both the gain and the transient.
@@ -151,7 +151,7 @@ def _sensitivity(records: Records, x0: Array, point: Iterate, goal: Goal) -> Arr
     run = trajectory(records, x0, system, False)
     if not np.abs(run).max() < _DIVERGED:
         return None
-    weight = np.diag(1 / np.maximum(run.std(axis=0), _LEAST_SWING))
+    weight = np.diag(1 / np.maximum(run.std(axis=0), _LEAST_DEVIATION))
     sums = normal_equations(Source(records), x0, system, False, goal.output_letters, weight, point.lead)
     if not sums.finite:
         return None
