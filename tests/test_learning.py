@@ -17,7 +17,7 @@ from lpvc.model._system import System
 from lpvc.refinement import _contraction
 from lpvc.refinement._criterion import Goal
 from lpvc.search import _ensemble, _learning, _map_moves, _shooting, _verdict
-from lpvc.search._candidate import Candidate, Start
+from lpvc.search._candidate import Candidate, Start, contraction_rates
 from lpvc.search._candidate_set import CandidateSet, Setting
 from lpvc.search._request import Learning
 from lpvc.signals._records import Records
@@ -121,7 +121,7 @@ def test_the_first_starts_are_doubled_for_a_poor_fit_and_most_keep_a_certificate
     arguments = pool_on(records), [fitted(lag(0.5), records)]
     moves, integrating = (
         _map_moves.MapMoves(*arguments, rates, Learning(None, None, 0), np.random.default_rng(0))
-        for rates in ((None, *_learning._rates(records)), (None,))
+        for rates in ((None, *contraction_rates(records)), (None,))
     )
     first = list(moves.first())
     assert [start.rate and round(-1 / np.log(start.rate)) for start in first] == [None, 20, 1000] * (count // 3)

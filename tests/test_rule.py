@@ -32,6 +32,7 @@ class Fit:
     diverges: bool = False
     has_unstable_frozen_pole: bool = False
     misses_inputs: bool = False
+    forgets_slowly: bool = False
 
     records = SimpleNamespace(samples=N)
     start = property(lambda self: SimpleNamespace(rate=self.rate))
@@ -146,3 +147,5 @@ def test_a_part_of_a_map_must_gain_one_per_cent_for_each_scheduling_function():
     linear = Fit(0.1)
     assert winner(linear, Fit(0.1 * math.exp(-0.055), signals=1, rate=0.9)) is linear
     assert winner(linear, Fit(0.1 * math.exp(-0.065), signals=1, rate=0.9)) is not linear
+    assert winner(linear, Fit(0.1 * math.exp(-0.1), signals=1, rate=0.9, forgets_slowly=True)) is linear
+    assert winner(linear, Fit(0.1 * math.exp(-0.11), signals=1, rate=0.9, forgets_slowly=True)) is not linear

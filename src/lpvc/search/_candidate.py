@@ -50,6 +50,8 @@ _POOR = 0.2
 _LEAST_DRIVE = 1e-12
 # A map's weights never quite stop moving. It has converged once a round of steps gains less than this share.
 _LEAST_MAP_GAIN = 0.003
+# A state is slow if a record spans fewer of its time constants than this. No state needs to be faster than 8 samples.
+_FAST_TIME_CONSTANTS, _FASTEST = 50, 1 / 8
 # On short segments an integrator shows a slight growth by chance. One that doubles in 350 samples is more than that.
 _MOST_SEGMENT_GROWTH = 2e-3
 
@@ -68,6 +70,12 @@ class Start(NamedTuple):
     basis: Array | None = None  # a T that proves that rate, if one is known
     is_near: bool = False  # to a minimum
     integrates: bool = False  # the plant is known to, so a map is fitted on short segments
+
+
+def contraction_rates(records: Records) -> tuple[float, float]:
+    """The limits of a fast and of a slow contraction. The slow one has a time constant of the longest record."""
+    longest = int(records.lengths.max())
+    return math.exp(-min(_FAST_TIME_CONSTANTS / longest, _FASTEST)), math.exp(-1 / longest)
 
 
 def _first_point(source: Source, system: System, start: Start) -> Iterate:
@@ -153,9 +161,14 @@ class Candidate:
         kept = self.start.bounded or bool(self.start.rate)
         return self.order, self.predict, self.delays, self.system.letters, arguments, kept
 
-    @property
+    @cached_property
     def proven_rate(self) -> float:
         return bound(self.system.A, self._contraction.basis(self.system.A)) if self._contraction else math.inf
+
+    @property
+    def forgets_slowly(self) -> bool:
+        """Whether it has no proof of a fast contraction. A slow state can follow a drift that only this record has."""
+        return self.proven_rate > contraction_rates(self.records)[0]
 
     @property
     def step_work(self) -> float:

@@ -15,7 +15,7 @@ from lpvc.fitting._statistics import Labels
 from lpvc.model._model import Model
 from lpvc.refinement._conclusion import with_best_gain
 from lpvc.refinement._constraints import may_integrate
-from lpvc.search._candidate import Candidate, Start
+from lpvc.search._candidate import Candidate, Start, contraction_rates
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._ensemble import Agreement, agreed
 from lpvc.search._halving import is_large
@@ -36,8 +36,6 @@ _MOST_WORK = 1e12
 _LOW_ORDER = 2
 # Over a short segment errors are far smaller than over a record.
 _NEGLIGIBLE = 1e-5
-# A state is slow if a record spans fewer of its time constants than this. No state needs to be faster than 8 samples.
-_TIME_CONSTANTS, _FASTEST = 50, 1 / 8
 # A linear model may use an integrator to make up for a nonlinearity. One that forgets is then within this factor.
 _NEEDED = 1.3
 # Over a segment a linear model must miss by this many times its prediction error, or a map has little to learn there.
@@ -46,31 +44,29 @@ _ABOVE_NOISE = 30.0
 _FINALISTS = 6
 
 
-def _rates(records: Records) -> tuple[float, float]:
-    """The limits of a fast and of a slow contraction. The slow one has a time constant of the longest record."""
-    longest = int(records.lengths.max())
-    return math.exp(-min(_TIME_CONSTANTS / longest, _FASTEST)), math.exp(-1 / longest)
-
-
 def _is_fast(fit: Candidate, records: Records) -> bool:
-    return bool(np.abs(np.linalg.eigvals(fit.system.A[0])).max() < math.sqrt(_rates(records)[0]))
+    return bool(np.abs(np.linalg.eigvals(fit.system.A[0])).max() < math.sqrt(contraction_rates(records)[0]))
 
 
 class MapSearch:
     """`records` are all of them, with the channels of p scaled as `pool.setting.scaling` has it."""
 
     def __init__(self, plain: Search, winner: Candidate, records: Records, learning: Learning) -> None:
-        setting, self._plain, self._delays = plain.pool.setting, plain, winner.delays
+        # The dead time is that of the best free run, as a predictor may take one to make up for a nonlinearity.
+        plant = plain.pool.ranking(plain.pool.eligible()).plant or winner
+        setting, self._plain, self._delays = plain.pool.setting, plain, plant.delays
         goal = setting.goal._replace(floor=_NEGLIGIBLE, rough=False)
         setting = setting._replace(scaling=setting.scaling.separated(), goal=goal, watch=None)
-        self.records = delayed(records, setting.scaling, winner.delays, max(winner.delays, default=0))
-        plant = plain.pool.ranking(c for c in plain.pool.eligible() if c.delays == winner.delays).plant or winner
+        self.records = delayed(records, setting.scaling, plant.delays, max(plant.delays, default=0))
         self._part = short = self.records.thinned(_SAMPLES)
         if not (is_large(plant) or (_is_fast(plant, short) and not records.sizes[2])):
             self._part = self.records.thinned(_SLOW_SAMPLES)
         self.pool = CandidateSet(setting, lambda delays: self._part, plain.pool.order)
         self._learning, self._rng, self.integrates = learning, np.random.default_rng(learning.seed), False
-        self._winner, self._plant = winner, plant
+        self._plant, self._predictor = (
+            plant,
+            plain.pool.ranking(c for c in plain.pool.eligible() if c.delays == plant.delays).first(True),
+        )
 
     def _refitted(self, fit: Candidate | None, predict: bool = False) -> Candidate | None:
         """One from the search without maps, on the samples of this one."""
@@ -94,7 +90,9 @@ class MapSearch:
         cut = on_segments(self.pool, linear, part, shortest, 2 * _PLAIN_STEPS)
         if not any(c and may_integrate(c.system, int(part.lengths.max())) for c in (linear, cut)):
             return False
-        forgetful = self.pool.probe(linear.as_start("", rate=_rates(part)[0], is_near=False), 2 * _PLAIN_STEPS)
+        forgetful = self.pool.probe(
+            linear.as_start("", rate=contraction_rates(part)[0], is_near=False), 2 * _PLAIN_STEPS
+        )
         return not forgetful or forgetful.error > _NEEDED * linear.error
 
     def _cut(self, fits: list[Candidate]) -> list[Candidate]:
@@ -122,7 +120,7 @@ class MapSearch:
             return None
         # A spare state may be slow to make up for a nonlinearity, but a real integrator is the last one to go.
         self.integrates = all(map(self._needs_integrator, bases))
-        rivals = [*bases[::-1], *filter(None, [self._refitted(self._winner, True) if self._winner.predict else None])]
+        rivals = [*bases[::-1], *filter(None, [self._refitted(self._predictor, True)])]
         if self.integrates:
             # On short segments the initial values of spare states would explain what a map should learn.
             rivals = self._cut(rivals)
@@ -130,7 +128,7 @@ class MapSearch:
         linear = [self._linear(fit) for fit in rivals]
         for fit in dict.fromkeys(rivals + linear):
             pool.add(fit)
-        rates = (None,) if self.integrates else (None, *_rates(self._part))
+        rates = (None,) if self.integrates else (None, *contraction_rates(self._part))
         moves = MapMoves(pool, bases, rates, self._learning, self._rng)
         pool.enter(moves.first() if bases and not pool.is_late() else ())
         pool.climb(self._best_map, moves, _MOST_WORK)
@@ -186,8 +184,8 @@ class MapSearch:
             return self._joined_up(best)
         is_whole = self._part is records and not best.predict
         last = self._refined(None if is_whole else best.as_start("", x0=best.known_states(records)), best, records)
-        is_short = is_whole and records.samples <= _SAMPLES and last.system.network and not self.pool.is_late()
-        return agreed(self.pool, last, self._rng) if is_short else Agreement(last), last, best
+        has_ensemble = is_whole and last.system.network and not self.pool.is_late()
+        return agreed(self.pool, last, self._rng) if has_ensemble else Agreement(last), last, best
 
     def describe(self, agreement: Agreement, winner: Candidate, labels: Labels) -> str:
         fit, system = agreement.fit, agreement.fit.system

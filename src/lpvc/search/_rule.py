@@ -24,6 +24,8 @@ _PART_PENALTY = 0.6
 _INITIAL_STATE_PENALTY = 0.75
 # A short dead time and a fast lag look alike. Counted as two states, the dead time loses where a lag will do.
 _STATES_PER_DELAY = 2
+# So does a map that forgets slowly, as a slow state is what lets it fit one record and fail on the next.
+_SLOW_PARTS = 2
 # Where no model passes the residual tests, every further part gains something. Less than this share is of no use.
 _LEAST_GAIN = 0.01
 # Rounding errors that dwell at a few levels of y are this much larger or smaller than uniform ones.
@@ -47,13 +49,13 @@ _PROOF = _Margin(1.15, 10.0)
 
 
 def _parts(candidate: Candidate) -> int:
-    """States, dead times and scheduling signals, and a map's arguments."""
+    """States, dead times and scheduling signals, and a map's arguments and slowness."""
     system = candidate.system
     parts = system.nx + sum(min(delay, _STATES_PER_DELAY) for delay in candidate.delays) + system.letters - 1
     if not system.network:
         return parts
     states, inputs, external = np.split(system.network.used, [system.nx, system.nx + system.nu])
-    return parts + int(states.any()) + int(inputs.any()) + int(external.sum())
+    return parts + _SLOW_PARTS * candidate.forgets_slowly + int(states.any()) + int(inputs.any()) + int(external.sum())
 
 
 class _Scale(NamedTuple):
