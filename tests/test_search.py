@@ -185,6 +185,15 @@ def test_a_plant_that_has_one_keeps_it_with_a_warning_that_gives_the_range():
     assert fit.stable and fit.model.A.ravel() == pytest.approx([0.3, 0.1], abs=0.005)
 
 
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
+def test_a_fit_that_was_not_brought_into_the_stable_range_is_no_candidate(monkeypatch):
+    """Its score would be that of the free fit, and its last refinement would then spoil it."""
+    monkeypatch.setattr("lpvc.refinement._frozen_poles._FIRST_COST", 1e-12)
+    for seed in range(3):
+        fit = lpvc.identify(systems.paper_data(5000, seed), 3)
+        assert [candidate.scheduling for candidate in fit.candidates] == ["affine"] * len(fit.candidates)
+
+
 def test_the_cell_under_drive_cycles_has_stable_frozen_poles(measured):
     training, tests = (
         [lpvc.read(path, y="y", u="u", p="p") for path in sorted((measured / "drive_cycles").glob(f"{part}*"))]

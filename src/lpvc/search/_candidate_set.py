@@ -111,6 +111,9 @@ class CandidateSet:
 
     def add(self, candidate: Candidate) -> None:
         """Unless its structure has as good a fit already. All learned fits stay, as they make up the ensemble."""
+        # One that stopped on its way into the stable range would look as good as a free one, and end far worse.
+        if candidate.start.bounded and candidate.has_unstable_frozen_pole:
+            return
         alike = [] if candidate.system.network else [c for c in self.candidates if c.shape == candidate.shape]
         if all(candidate.misfit < c.misfit - 1 / c.records.samples - _SAME_MINIMUM for c in alike):
             self.candidates.append(candidate)

@@ -34,7 +34,7 @@ from lpvc.search._map_moves import samples_for_map
 from lpvc.search._moves import Search, with_past
 from lpvc.search._rates import pace
 from lpvc.search._request import Request
-from lpvc.search._rule import CLEARLY_BETTER
+from lpvc.search._rule import ALIKE, CLEARLY_BETTER
 from lpvc.search._summary import listed_candidates
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
@@ -159,7 +159,8 @@ def _finished(pool: CandidateSet, winner: Candidate, records: Records, request: 
     if winner.predict and plant and has_worse_run and not winner.passes_tests:
         return _finished(pool, plant, records, request)
     if fit.has_unstable_frozen_pole and not (winner.has_unstable_frozen_pole or start.bounded):
-        fit = _refined(fit.as_start("", bounded=True), records, pool.setting, request, fit)
+        stable = _refined(fit.as_start("", bounded=True), records, pool.setting, request, fit)
+        fit = stable if stable.error < ALIKE * fit.error else fit
     return winner, fit
 
 
@@ -208,7 +209,8 @@ def _chosen(
         "candidates": listed_candidates(pool, winner),
     }
     is_resumable = fit is last and fit.system.external == records.sizes[2]
-    return fit, last, Choice(fit.as_start("", x0=None) if is_resumable else None, is_large(last), findings, fields)
+    is_dear = any(map(is_large, [last, *search.pool.candidates]))
+    return fit, last, Choice(fit.as_start("", x0=None) if is_resumable else None, is_dear, findings, fields)
 
 
 def estimate(

@@ -204,5 +204,5 @@ class MapSearch:
         if fit.start.rate:
             samples = math.ceil(-1 / math.log(max(fit.proven_rate, 1e-9)))
             return f"{text}; it provably contracts, with a time constant of at most {samples} samples"
-        why = "the plant integrates" if self.integrates else "the fits with one were clearly worse"
+        why = "the plant integrates" if self.integrates else "the fits with one were worse"
         return f"{text}; it has no certificate of contraction, as {why}"
