@@ -62,11 +62,15 @@ def test_a_coloured_input_with_slow_scheduling(nx, nu, ny, scheduling, order):
 
 
 def test_scheduling_that_drifts_beyond_the_training_part():
-    rng = np.random.default_rng(0)
+    """The first guess at the order is far too high here, and the search has to come all the way down."""
     truth = lpvc.Model([[[0.5, 0.3], [-0.3, 0.5]], 0.3 * np.eye(2)], [[1], [0]], [[1, 1]], [[0]], Q=[[1e-4]])
-    p = np.append(0.002 * rng.standard_normal(1500), np.linspace(0, 1, 500))
-    fit = lpvc.identify(systems.respond(truth, rng.standard_normal(2000), p, rng))
-    assert fit.order == 2 and systems.fresh_bfr(fit.model, truth, rng.standard_normal(2000), p) > 99.5
+    orders = []
+    for rng in map(np.random.default_rng, range(5)):
+        p = np.append(0.002 * rng.standard_normal(1500), np.linspace(0, 1, 500))
+        fit = lpvc.identify(systems.respond(truth, rng.standard_normal(2000), p, rng))
+        assert systems.fresh_bfr(fit.model, truth, rng.standard_normal(2000), p) > 99.5
+        orders.append(fit.order)
+    assert np.median(orders) == 2 and max(orders) <= 4
 
 
 def test_the_systems_of_the_subspace_literature():

@@ -198,6 +198,12 @@ class Search:
         steps = [-step, step] if best.passes_tests else [step, -step] + [_MODE] * (step == 1)
         steps += [0, -_MODE][: 1 + (step == 1)] * (not best.passes_tests and (predict or best.misses_inputs))
         yield from (n + change for change in steps if lowest <= n + change <= highest)
+        # A spare state can win by luck against the order below, and still lose against the one below that.
+        while (
+            best.passes_tests and (below := self.pool.closest(n - 1, predict)) and below.passes_tests and n - 1 > lowest
+        ):
+            n -= 1
+            yield n - 1
         if not predict and best.misses_inputs and n < highest:
             # Past a plateau: as far as the gain that any linear model could still make would pay for the states.
             gain = -math.log1p(-linear_share(best.residuals)) * self._blank.ny / 2
