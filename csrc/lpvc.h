@@ -181,6 +181,29 @@ size_t lpvc_mapped_runner_size(const lpvc_model *model, const lpvc_map *map);
 lpvc_status lpvc_mapped_runner_init(void *workspace, size_t bytes, const lpvc_model *model,
                                     const lpvc_map *map, lpvc_runner **runner);
 
+/* ---- Polynomial scheduling ----------------------------------------------
+ *
+ *     letter 1 + s = the product over the channels j of P_degrees[s][j](z_j)
+ *
+ * P_k is the Legendre polynomial of degree k, and z_j runs from -1 to 1 as p_j runs
+ * from lower[j] to upper[j]. Outside that range p_j is held at the nearer end.
+ * Each sample of p has polynomials.np entries, and model.np counts the polynomials,
+ * so the model's arrays have 1 + model.np letters. model.nf must be 0.
+ */
+#define LPVC_MAX_DEGREE 32
+
+typedef struct lpvc_polynomials {
+    size_t np;
+    const double *lower, *upper; /* [np] */
+    const int32_t *degrees;      /* [model.np][np], each from 0 to LPVC_MAX_DEGREE */
+} lpvc_polynomials;
+
+/* As lpvc_runner_size and lpvc_runner_init, which they equal where polynomials is NULL.
+ * The runner serves the same four routines, which take the raw p. */
+size_t lpvc_polynomial_runner_size(const lpvc_model *model, const lpvc_polynomials *polynomials);
+lpvc_status lpvc_polynomial_runner_init(void *workspace, size_t bytes, const lpvc_model *model,
+                                        const lpvc_polynomials *polynomials, lpvc_runner **runner);
+
 #ifdef __cplusplus
 }
 #endif

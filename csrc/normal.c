@@ -56,6 +56,7 @@ static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
     w->errors = arena_doubles(a, ny, ny);
     w->y_hat = arena_doubles(a, w->tile, ny);
     w->gap_errors = arena_doubles(a, w->tile, ny);
+    if (r->polynomials.channels) w->polynomials = arena_doubles(a, w->tile, r->np);
     if (!equations) return home;
 
     w->height = blocked ? round_up(nx, 4) : nx;
@@ -236,6 +237,10 @@ lpvc_status lpvc_normal_update(lpvc_normal *w, normal_task task, size_t n, const
         run job = {smaller(w->tile, n - t), w->predict, r->nu ? u + t * r->nu : y,
                    r->p_width ? p + t * r->p_width : y, w->predict ? measured : NULL, w->x, w->y_hat,
                    w->states, w->units};
+        if (w->polynomials) {
+            lpvc_evaluate_polynomials(&r->polynomials, job.n, p + t * r->polynomials.channels, w->polynomials);
+            job.p = w->polynomials;
+        }
         if ((status = lpvc_advance(r, &job))) break;
         job.w = measured;
         if (task != NORMAL_WARM_UP) add_errors(w, job.n, measured);

@@ -60,6 +60,7 @@ typedef struct lpvc_normal {
     int had_gaps;                      /* whether any output has been missing */
 
     double *x;
+    double *polynomials; /* for each sample of a tile, if the model has any */
     double *gap_errors; /* a tile's errors with zeros in the gaps, once there have been any */
     double *errors; /* the sum of e e': [ny][ny] */
     double *gram;   /* J'J, the upper triangle: [stride][stride] */

@@ -30,10 +30,11 @@ static int is_valid_map(const lpvc_model *m, const lpvc_map *map)
     return (map->W1 || !(m->nx + m->nu + map->np)) && map->b1 && map->W2 && map->b2;
 }
 
-static int is_valid(const lpvc_model *m, const lpvc_map *map)
+static int is_valid(const lpvc_model *m, const lpvc_map *map, const lpvc_polynomials *polynomials)
 {
     if (!m || !m->ny || (m->nf && !m->functions) || (map && !is_valid_map(m, map))) return 0;
     if (larger(larger(m->nx, m->nu), larger(m->ny, larger(m->np, m->nf))) > MAX_DIMENSION) return 0;
+    if (polynomials && (m->nf || !lpvc_polynomials_are_valid(polynomials, m->np))) return 0;
     for (size_t k = 0; k < m->nf; k++) {
         const lpvc_function *f = &m->functions[k];
         if (f->output >= m->ny || !f->pieces || f->pieces > MAX_PIECES || !f->coefficients) return 0;
@@ -55,7 +56,8 @@ static void carve_map(arena *a, lpvc_runner *r, const lpvc_map *given)
     map->products = arena_doubles(a, r->letters, r->rows);
 }
 
-static lpvc_runner *carve(arena *a, lpvc_runner *r, const lpvc_model *m, const lpvc_map *map)
+static lpvc_runner *carve(arena *a, lpvc_runner *r, const lpvc_model *m, const lpvc_map *map,
+                          const lpvc_polynomials *polynomials)
 {
     lpvc_runner *home = arena_take(a, 1, sizeof *r);
     *r = (lpvc_runner){.kernels = lpvc_kernels(), .nx = m->nx, .nu = m->nu, .ny = m->ny,
@@ -68,6 +70,7 @@ static lpvc_runner *carve(arena *a, lpvc_runner *r, const lpvc_model *m, const l
     r->z = arena_doubles(a, larger(r->rows, r->columns), 1);
     r->next = arena_doubles(a, larger(r->rows, r->columns), 1);
     if (map) carve_map(a, r, map);
+    if (polynomials) r->polynomials = lpvc_carve_polynomials(a, polynomials, m->np);
     r->functions = arena_take(a, m->nf, sizeof(lpvc_function));
     for (size_t k = 0; k < m->nf; k++) {
         double *copy = arena_doubles(a, m->functions[k].pieces, 4);
@@ -126,19 +129,19 @@ static void fold_predictor(lpvc_runner *r)
         }
 }
 
-size_t lpvc_mapped_runner_size(const lpvc_model *model, const lpvc_map *map)
+static size_t runner_size(const lpvc_model *model, const lpvc_map *map, const lpvc_polynomials *polynomials)
 {
-    if (!is_valid(model, map)) return 0;
+    if (!is_valid(model, map, polynomials)) return 0;
     arena a = arena_open(NULL);
     lpvc_runner r;
-    carve(&a, &r, model, map);
+    carve(&a, &r, model, map, polynomials);
     return arena_size(&a);
 }
 
-lpvc_status lpvc_mapped_runner_init(void *workspace, size_t bytes, const lpvc_model *m, const lpvc_map *map,
-                                    lpvc_runner **runner)
+static lpvc_status runner_init(void *workspace, size_t bytes, const lpvc_model *m, const lpvc_map *map,
+                               const lpvc_polynomials *polynomials, lpvc_runner **runner)
 {
-    const size_t needed = lpvc_mapped_runner_size(m, map);
+    const size_t needed = runner_size(m, map, polynomials);
     if (!needed || !workspace || !runner) return LPVC_BAD_ARGUMENT;
     if (bytes < needed) return LPVC_SMALL_WORKSPACE;
     memset(workspace, 0, needed);
@@ -146,7 +149,7 @@ lpvc_status lpvc_mapped_runner_init(void *workspace, size_t bytes, const lpvc_mo
     arena a = arena_open(workspace);
     lpvc_runner r;
     const size_t nx = m->nx, nu = m->nu, ny = m->ny, noise = nx + nu + 1;
-    *runner = carve(&a, &r, m, map);
+    *runner = carve(&a, &r, m, map, polynomials);
     place(&r, m->A, 0, 0, nx, nx);
     place(&r, m->B, 0, nx, nx, nu);
     place(&r, m->state_offset, 0, nx + nu, nx, 1);
@@ -162,11 +165,30 @@ lpvc_status lpvc_mapped_runner_init(void *workspace, size_t bytes, const lpvc_mo
     return LPVC_OK;
 }
 
-size_t lpvc_runner_size(const lpvc_model *model) { return lpvc_mapped_runner_size(model, NULL); }
+size_t lpvc_runner_size(const lpvc_model *model) { return runner_size(model, NULL, NULL); }
 
 lpvc_status lpvc_runner_init(void *workspace, size_t bytes, const lpvc_model *model, lpvc_runner **runner)
 {
-    return lpvc_mapped_runner_init(workspace, bytes, model, NULL, runner);
+    return runner_init(workspace, bytes, model, NULL, NULL, runner);
+}
+
+size_t lpvc_mapped_runner_size(const lpvc_model *model, const lpvc_map *map) { return runner_size(model, map, NULL); }
+
+lpvc_status lpvc_mapped_runner_init(void *workspace, size_t bytes, const lpvc_model *model, const lpvc_map *map,
+                                    lpvc_runner **runner)
+{
+    return runner_init(workspace, bytes, model, map, NULL, runner);
+}
+
+size_t lpvc_polynomial_runner_size(const lpvc_model *model, const lpvc_polynomials *polynomials)
+{
+    return runner_size(model, NULL, polynomials);
+}
+
+lpvc_status lpvc_polynomial_runner_init(void *workspace, size_t bytes, const lpvc_model *model,
+                                        const lpvc_polynomials *polynomials, lpvc_runner **runner)
+{
+    return runner_init(workspace, bytes, model, NULL, polynomials, runner);
 }
 
 /* Only an exponent of all ones carries into the sign. Unlike a loop over isfinite, this one vectorises. */
@@ -200,9 +222,24 @@ lpvc_status lpvc_advance(lpvc_runner *r, const run *given)
     return all_finite(job.x, r->nx) ? LPVC_OK : LPVC_NOT_FINITE;
 }
 
+static lpvc_status advance_in_blocks(lpvc_runner *r, const run *job)
+{
+    if (job->n && (!job->p || !job->y || (r->nu && !job->u))) return LPVC_BAD_ARGUMENT;
+    lpvc_status status = LPVC_OK;
+    /* As in one piece, a run that has diverged still writes all its outputs. */
+    for (size_t t = 0; t < job->n && status != LPVC_BAD_ARGUMENT; t += POLYNOMIAL_BLOCK) {
+        const run block = {smaller(POLYNOMIAL_BLOCK, job->n - t), job->predict, r->nu ? job->u + t * r->nu : NULL,
+                           r->polynomials.letters, job->w ? job->w + t * r->ny : NULL, job->x, job->y + t * r->ny,
+                           job->states ? job->states + t * r->nx : NULL, NULL};
+        lpvc_evaluate_polynomials(&r->polynomials, block.n, job->p + t * r->polynomials.channels, r->polynomials.letters);
+        status = lpvc_advance(r, &block);
+    }
+    return status;
+}
+
 lpvc_status lpvc_run(lpvc_runner *r, const run *job)
 {
-    const lpvc_status status = lpvc_advance(r, job);
+    const lpvc_status status = r && r->polynomials.channels ? advance_in_blocks(r, job) : lpvc_advance(r, job);
     return status || all_finite(job->y, job->n * r->ny) ? status : LPVC_NOT_FINITE;
 }
 

@@ -8,6 +8,7 @@
 #define LPVC_RUNNER_H
 
 #include "dispatch.h"
+#include "polynomials.h"
 
 #define MAP_BLOCK 32 /* samples whose map is evaluated together, where it reads no state */
 
@@ -31,6 +32,7 @@ struct lpvc_runner {
     double *predictor; /* the same, or NULL */
     lpvc_function *functions;
     map_layout map;
+    polynomial_layout polynomials;
     double *z, *next; /* scratch, each long enough for a row or a column */
 };
 
@@ -47,7 +49,7 @@ typedef struct run {
 /* lpvc_simulate or lpvc_predict, which can also record the states. */
 lpvc_status lpvc_run(lpvc_runner *runner, const run *job);
 
-/* The same, for a caller who will notice an output that alone has overflowed. */
+/* The same, for a caller who has evaluated any polynomials, and will notice an output that alone has overflowed. */
 lpvc_status lpvc_advance(lpvc_runner *runner, const run *job);
 
 /* Say which columns of W1 are parameters of the normal equations. At first all are. */

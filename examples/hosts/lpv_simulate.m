@@ -8,6 +8,18 @@ x = zeros(size(m.A, 1), 1);
 y = zeros(size(u, 1), size(m.C, 1));
 for t = 1:size(u, 1)
     mu = [1, p(t, :)];
+    if isfield(m, 'polynomials')
+        [low, high] = deal(m.polynomials.p_range(:, 1), m.polynomials.p_range(:, 2));
+        z = 2 * (min(max(p(t, :)', low), high) - low) ./ (high - low) - 1;
+        P = [ones(size(z)), z];
+        for k = 2:max(m.polynomials.degrees(:))
+            P(:, k + 1) = ((2 * k - 1) * z .* P(:, k) - (k - 1) * P(:, k - 1)) / k;
+        end
+        mu = 1;
+        for j = 1:numel(z)
+            mu = mu .* P(j, [0; m.polynomials.degrees(:, j)] + 1);
+        end
+    end
     if isfield(m, 'scheduling_map')
         g = m.scheduling_map;
         signals = tanh(g.W2 * tanh(g.W1 * [x; u(t, :)'; p(t, :)'] + g.b1) + g.b2);

@@ -30,6 +30,7 @@ from lpvc.model._forecast import Forecast
 from lpvc.model._linearization import Linearization
 from lpvc.model._model import Model
 from lpvc.model._output_function import OutputFunction
+from lpvc.model._polynomials import Polynomials
 from lpvc.model._polytope import Vertices
 from lpvc.model._running import Stepper
 from lpvc.model._scheduling_map import SchedulingMap
@@ -69,6 +70,7 @@ __all__ = [
     "MissingExtraError",
     "Model",
     "OutputFunction",
+    "Polynomials",
     "SchedulingMap",
     "Scores",
     "Selection",

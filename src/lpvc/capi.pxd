@@ -43,6 +43,14 @@ cdef extern from "lpvc.h" nogil:
         const double *W2
         const double *b2
 
+    enum: LPVC_MAX_DEGREE
+
+    ctypedef struct lpvc_polynomials:
+        size_t np
+        const double *lower
+        const double *upper
+        const int32_t *degrees
+
     ctypedef struct lpvc_moments
     ctypedef struct lpvc_runner
 
@@ -77,3 +85,7 @@ cdef extern from "lpvc.h" nogil:
     size_t lpvc_mapped_runner_size(const lpvc_model *model, const lpvc_map *map) noexcept
     lpvc_status lpvc_mapped_runner_init(void *workspace, size_t bytes, const lpvc_model *model, const lpvc_map *map,
                                         lpvc_runner **runner) noexcept
+
+    size_t lpvc_polynomial_runner_size(const lpvc_model *model, const lpvc_polynomials *polynomials) noexcept
+    lpvc_status lpvc_polynomial_runner_init(void *workspace, size_t bytes, const lpvc_model *model,
+                                            const lpvc_polynomials *polynomials, lpvc_runner **runner) noexcept

@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,6 +22,7 @@ class Runner:
         output_offset: _Array,
         functions: tuple[tuple[int, float, float, _Array], ...],
         network: tuple[_Array, _Array, _Array, _Array, _Flags] | None = ...,
+        polynomials: tuple[NDArray[np.signedinteger[Any]], _Array, _Array] | None = ...,
     ) -> None: ...
     def run(
         self, predict: bool, x: _Array, u: _Array, p: _Array, w: _Array | None, y: _Array, states: _Array | None = ...

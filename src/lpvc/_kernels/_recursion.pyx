@@ -8,6 +8,7 @@ from cpython.buffer cimport (
     PyObject_GetBuffer,
 )
 from libc.math cimport INFINITY, isfinite, log, sqrt
+from libc.stdint cimport int32_t
 from libc.string cimport memcpy, strcmp
 
 from lpvc._kernels cimport _c
@@ -22,11 +23,12 @@ cdef class Runner:
 
     Each function is a tuple (output, lower, upper, coefficients). `network` is None, or a
     scheduling map's (W1, b1, W2, b2, used), where `used` marks the columns of W1 that are parameters.
+    `polynomials` is None, or their (degrees, lower, upper).
     """
 
     def __init__(self, const double[:, :, ::1] A, const double[:, :, ::1] B, const double[:, :, ::1] C,
                  const double[:, :, ::1] D, const double[:, :, ::1] K, const double[:, ::1] state_offset,
-                 const double[:, ::1] output_offset, tuple functions, tuple network=None):
+                 const double[:, ::1] output_offset, tuple functions, tuple network=None, tuple polynomials=None):
         cdef Py_ssize_t letters = A.shape[0], nx = A.shape[1], nu = B.shape[2], ny = C.shape[1]
         cdef Py_ssize_t nf = len(functions), k
         _c.require(nf < letters and A.shape[2] == nx and B.shape[0] == letters and B.shape[1] == nx)
@@ -60,13 +62,25 @@ cdef class Runner:
         cdef _c.lpvc_model model = _c.lpvc_model(
             nx, nu, ny, affine, nf, &A[0, 0, 0], &B[0, 0, 0], &C[0, 0, 0], &D[0, 0, 0], &K[0, 0, 0],
             &state_offset[0, 0], &output_offset[0, 0], entries)
+        self.nx, self.nu, self.ny, self.np = nx, nu, ny, affine
+        if polynomials is not None:
+            _c.require(network is None)
+            self.lay_out_polynomial(&model, polynomials[0], polynomials[1], polynomials[2])
+            return
         cdef size_t size = _c.lpvc_mapped_runner_size(&model, mapped)
         self.workspace = np.empty(size, np.uint8)
         _c.check(_c.lpvc_mapped_runner_init(&self.workspace[0], size, &model, mapped, &self.runner))
-        self.nx, self.nu, self.ny, self.np = nx, nu, ny, affine
         if mapped:
             _c.lpvc_free_arguments(self.runner, &used[0])
             self.np = mapped.np
+
+    cdef lay_out_polynomial(self, const _c.lpvc_model *model, const int32_t[:, ::1] degrees, const double[::1] lower,
+                            const double[::1] upper):
+        _c.require(degrees.shape[0] == self.np and degrees.shape[1] == lower.shape[0] == upper.shape[0])
+        cdef _c.lpvc_polynomials polynomials = _c.lpvc_polynomials(lower.shape[0], &lower[0], &upper[0], &degrees[0, 0])
+        cdef size_t size = _c.lpvc_polynomial_runner_size(model, &polynomials)
+        self.workspace, self.np = np.empty(size, np.uint8), lower.shape[0]
+        _c.check(_c.lpvc_polynomial_runner_init(&self.workspace[0], size, model, &polynomials, &self.runner))
 
     def run(self, bint predict, double[::1] x, const double[:, ::1] u, const double[:, ::1] p,
             const double[:, ::1] w, double[:, ::1] y, double[:, ::1] states=None):

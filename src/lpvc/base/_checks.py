@@ -19,6 +19,7 @@ Indices = NDArray[np.signedinteger[Any]]
 
 # docs/reference.md lists these.
 MAX_CHANNELS = 256
+MAX_DEGREE = 32
 MAX_ORDER = 512
 MAX_PARAMETERS = 10_000
 MAX_WORD_LENGTH = 1024

@@ -97,6 +97,22 @@ static void ${name}_map(const double *z, const double *p, double *signals)
 }
 """)
 
+_POLYNOMIALS = Template("""
+/* Products of Legendre polynomials. Outside its range p is held at the edge, and one that is not finite gives NaN. */
+static void ${name}_polynomials(const double *p, double *letters)
+{
+    for (int s = 0; s < $terms; s++) letters[s] = 1;
+    for (int j = 0; j < $np; j++) {
+        const double low = ${name}_p_range[2 * j], high = ${name}_p_range[2 * j + 1];
+        double P[$highest + 2];
+        P[0] = 1 + 0 * p[j];
+        P[1] = ((p[j] < low ? low : p[j] > high ? high : p[j]) - low) * (2 / (high - low)) - P[0];
+        for (int k = 2; k <= $highest; k++) P[k] = ((2 * k - 1) * P[1] * P[k - 1] - (k - 1) * P[k - 2]) / k;
+        for (int s = 0; s < $terms; s++) letters[s] *= P[${name}_degrees[s * $np + j]];
+    }
+}
+""")
+
 _DENSE_ROW = Template("""\
 /* The sum over the letters of mu times one row of that letter's matrix times z. */
 static double ${name}_row(const double *row, int step, int letters, int width, const double *mu, const double *z)
@@ -137,7 +153,6 @@ static void ${name}_advance(double *x, const double *u, const double *p, const d
     for (int j = 0; j < $nx; j++) z[j] = x[j];
     for (int j = 0; j < $nu; j++) z[$nx + j] = u[j];
     z[$nx + $nu] = mu[0] = 1;
-    for (int s = 0; s < $affine; s++) mu[1 + s] = p[s];
 $mapping    for (int k = 0; k < $ny; k++) {
         const double clean = ${name}_row(${name}_readout + k * $inputs, $ny * $inputs, $output_letters, $inputs, mu, z);
         const int is_measured = measured && measured[k] == measured[k];
@@ -223,7 +238,12 @@ def c_code(model: Model, name: str) -> tuple[str, str]:
         next_state = (
             f"{name}_row({name}_dynamics + i * {width}, {system.nx} * {width}, {system.letters}, {width}, mu, z)"
         )
-    mapping = ""
+    mapping = f"    for (int s = 0; s < {system.affine}; s++) mu[1 + s] = p[s];\n"
+    if (polynomials := system.polynomials) and system.affine:
+        tables.append(_table(f"double {name}_p_range", polynomials.p_range, "[channel][low, high]"))
+        tables.append(_table(f"short {name}_degrees", polynomials.degrees, "[polynomial][channel]"))
+        tables[-1] += _POLYNOMIALS.substitute(sizes, name=name, terms=system.affine, highest=polynomials.degrees.max())
+        mapping = f"    {name}_polynomials(p, mu + 1);\n"
     if network := system.network:
         for layer, weights in (("first", (network.W1, network.b1)), ("second", (network.W2, network.b2))):
             tables.append(
@@ -231,7 +251,7 @@ def c_code(model: Model, name: str) -> tuple[str, str]:
             )
         counts = {"arguments": len(network.used), "hidden": network.hidden, "signals": network.signals}
         tables[-1] += _MAP.substitute(sizes | counts, name=name)
-        mapping = f"    {name}_map(z, p, mu + {1 + system.affine});\n"
+        mapping += f"    {name}_map(z, p, mu + {1 + system.affine});\n"
     scheduling = ""
     for k, (output, lower, upper, coefficients) in enumerate(system.functions):
         pieces = ",\n".join(f"    {{{', '.join(map(repr, piece))}}}" for piece in coefficients.tolist())
@@ -241,6 +261,6 @@ def c_code(model: Model, name: str) -> tuple[str, str]:
     source = _SOURCE.substitute(
         sizes, name=name, prototypes=prototypes, letters=system.letters, inputs=inputs, width=width,
         tables="\n".join(tables) + _FUNCTION.substitute(name=name) * bool(scheduling), scheduling=scheduling,
-        affine=system.affine, output_letters=system.output_letters, mapping=mapping, next_state=next_state,
+        output_letters=system.output_letters, mapping=mapping, next_state=next_state,
     )  # fmt: skip
     return source, header

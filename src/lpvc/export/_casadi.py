@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from lpvc.base._checks import Array
 from lpvc.base._errors import import_extra
 from lpvc.model._model import Model
 from lpvc.model._output_function import Table
+from lpvc.model._polynomials import Polynomials
 
 # Of the function's largest value: a spline that is this near one cubic was made from it, and differs by rounding.
 _ONE_CUBIC = 1e-14
@@ -36,6 +38,16 @@ def _spline(casadi: Any, table: Table, y: Any) -> Any:
     return c0 + z * (c1 + z * (c2 + z * c3))
 
 
+def _polynomials(casadi: Any, polynomials: Polynomials, p: Any) -> list[Any]:
+    channels = []
+    for j, ((low, high), highest) in enumerate(zip(polynomials.p_range.tolist(), polynomials._highest, strict=True)):
+        rows = [1, z := (casadi.fmin(casadi.fmax(p[j], low), high) - low) * (2 / (high - low)) - 1]
+        for k in range(2, highest + 1):
+            rows.append(((2 * k - 1) * z * rows[-1] - (k - 1) * rows[-2]) / k)
+        channels.append(rows)
+    return [math.prod(rows[k] for rows, k in zip(channels, term, strict=True)) for term in polynomials._terms]
+
+
 def to_casadi(model: Model) -> Any:
     casadi, system = import_extra("casadi", "casadi", "to_casadi"), model._system
     x, u, p = (casadi.SX.sym(name, size) for name, size in (("x", system.nx), ("u", system.nu), ("p", system.external)))
@@ -50,7 +62,8 @@ def to_casadi(model: Model) -> Any:
         z = casadi.vertcat(x, u, 1)
         return casadi.densify(sum(weight * times(matrix, z) for weight, matrix in zip(mu, stack, strict=False)))
 
-    mu = [1, *(p[k] for k in range(system.affine))]
+    given = _polynomials(casadi, system.polynomials, p) if system.polynomials else [p[k] for k in range(system.affine)]
+    mu = [1, *given]
     if network := system.network:
         hidden = casadi.tanh(times(network.W1, casadi.vertcat(x, u, p)) + casadi.DM(network.b1))
         mu += casadi.vertsplit(casadi.tanh(times(network.W2, hidden) + casadi.DM(network.b2)))

@@ -12,7 +12,7 @@ from lpvc.base._checks import Array, as_finite
 from lpvc.base._errors import DataError
 from lpvc.base._files import as_path, reading, writing
 
-_NEWEST_VERSIONS = {"model": 2, "covariances": 1}
+_NEWEST_VERSIONS = {"model": 3, "covariances": 1}
 _READERS = {"lpvc-model": "lpvc.load", "lpvc-covariances": "lpvc.Covariances.load"}
 
 Built = TypeVar("Built")

@@ -16,7 +16,7 @@ from lpvc.base._files import as_path, reading, writing
 from lpvc.export._c_code import c_code, identifier
 from lpvc.export._fmu import export_fmu
 from lpvc.export._lpvss import lpvss_functions
-from lpvc.export._model_file import MATRICES, NAMES, function_fields, map_fields
+from lpvc.export._model_file import MATRICES, NAMES, function_fields, map_fields, polynomial_fields
 from lpvc.model._model import Model
 
 
@@ -68,6 +68,8 @@ def _export_mat(model: Model, path: Path) -> list[Path]:
     if model.scheduling_map:
         given = {name: value for name, value in map_fields(model.scheduling_map).items() if value is not None}
         content["scheduling_map"] = {name: value.reshape(len(value), -1) for name, value in given.items()}
+    if model.polynomials:
+        content["polynomials"] = {name: 1.0 * value for name, value in polynomial_fields(model.polynomials).items()}
     with writing(path) as stream:
         savemat(stream, content | {"dt": model.dt or -1.0, "self_scheduling": _cell(functions)})
     return [path]

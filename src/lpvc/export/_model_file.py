@@ -11,6 +11,7 @@ from lpvc.base._errors import DataError
 from lpvc.export._documents import numbers, read_document, write_document
 from lpvc.model._model import Model
 from lpvc.model._output_function import OutputFunction, Table, tables_of
+from lpvc.model._polynomials import Polynomials
 from lpvc.model._scheduling_map import SchedulingMap
 
 MATRICES = ("A", "B", "C", "D", "K", "Q", "state_offset", "output_offset")
@@ -27,13 +28,19 @@ def map_fields(scheduling_map: SchedulingMap) -> dict[str, Any]:
     return {name: getattr(scheduling_map, name) for name in (*WEIGHTS, "fitted_range")}
 
 
+def polynomial_fields(polynomials: Polynomials) -> dict[str, Any]:
+    return {"degrees": polynomials.degrees, "p_range": polynomials.p_range}
+
+
 def save(model: Model, path: Any) -> None:
     fields = {name: getattr(model, name) for name in ("order", "dt", *NAMES, *MATRICES, "state_covariance")}
     fields["self_scheduling"] = function_fields(model)
     if model.scheduling_map:
         fields |= {"affine": model._system.affine, "scheduling_map": map_fields(model.scheduling_map)}
+    if model.polynomials:
+        fields["polynomials"] = polynomial_fields(model.polynomials)
     # The lowest version that holds the model, so that earlier releases read all that they can.
-    write_document(path, "model", fields, 2 if model.scheduling_map else 1)
+    write_document(path, "model", fields, 3 if model.polynomials else 2 if model.scheduling_map else 1)
 
 
 def _listed(fields: dict[str, Any], name: str) -> list[Any]:
@@ -67,24 +74,35 @@ def _map(fields: Any, arguments: int) -> SchedulingMap:
     return SchedulingMap(W1, b1, W2, b2, fitted_range=ends)
 
 
+def _polynomials(fields: Any, external: int) -> Polynomials:
+    if not isinstance(fields, dict):
+        raise DataError("polynomials must be an object")
+    degrees = numbers(fields["degrees"], "degrees", (len(_listed(fields, "degrees")), external))
+    return Polynomials(degrees, numbers(fields["p_range"], "p_range", (external, 2)))
+
+
 def _model(fields: dict[str, Any]) -> Model:
     nx = as_count(fields["order"], "order", 0, MAX_ORDER)
     ny, nu, external = (len(_listed(fields, name)) for name in NAMES)
     functions = [_function(entry) for entry in _listed(fields, "self_scheduling")]
     shapes = (nx, nx), (nx, nu), (ny, nx), (ny, nu), (nx, ny), (ny, ny), (nx,), (ny,)
-    letters, scheduling_map = 1 + external + len(functions), None
-    if fields["version"] >= 2:
+    letters, version, scheduling_map, polynomials = 1 + external + len(functions), fields["version"], None, None
+    for name, own in (("scheduling_map", 2), ("polynomials", 3)):
+        if name in fields and version != own:
+            raise DataError(f"has {'a ' * (own == 2)}{name}, which version {version} does not allow")
+    if version == 2:
         scheduling_map = _map(fields["scheduling_map"], nx + nu + external)
         letters = 1 + as_count(fields["affine"], "affine", 0, external) + len(scheduling_map.b2)
-    elif "scheduling_map" in fields:
-        raise DataError("has a scheduling_map, which version 1 does not allow")
+    elif version == 3:
+        polynomials = _polynomials(fields["polynomials"], external)
+        letters = 1 + len(polynomials.degrees)
     given: dict[str, Any] = {
         name: numbers(fields[name], name, (letters, *shape)) for name, shape in zip(MATRICES, shapes, strict=True)
     }
     if fields["state_covariance"] is not None:
         given["state_covariance"] = numbers(fields["state_covariance"], "state_covariance", (nx, nx))
     given |= {name: fields[name] for name in ("dt", *NAMES)}
-    return Model(**given, self_scheduling=functions, scheduling_map=scheduling_map)
+    return Model(**given, self_scheduling=functions, scheduling_map=scheduling_map, polynomials=polynomials)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

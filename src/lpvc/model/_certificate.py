@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -11,7 +11,7 @@ from scipy import linalg
 from lpvc.base._checks import Array, frozen_copy
 from lpvc.base._errors import DataError
 from lpvc.model import _lyapunov
-from lpvc.model._polytope import letter_box
+from lpvc.model._polytope import Hull, letter_box
 from lpvc.model._system import System
 
 # A rate this near 1 may be on either side of it, as eigenvalues are rounded.
@@ -28,7 +28,7 @@ class Certificate:
     """What `Model.certify` found. It is true where it `holds`.
 
     If it holds, A' P A <= rate^2 P with rate < 1 for every A over `box`, which has a (low, high) for each
-    letter after the constant. If not, P and rate are None, and `unstable` says whether some p
+    letter after the constant, or in a polynomial model for each channel of p. If not, P and rate are None, and `unstable` says whether some p
     in the box is known to make the model diverge. `message` says the same in words.
     """
 
@@ -66,16 +66,19 @@ def _with_feeding_states(A: Array, core: Any, root: Array, rate: float, feeding:
     return P
 
 
-def _worst_cycle(A: Array) -> tuple[float, int]:
-    """The largest growth a sample that a beam search finds among cycles of corners, and that cycle's length."""
-    if _lyapunov.has_few_corners(A):
-        corners = _lyapunov.at_corners(A)
+def _worst_cycle(A: Array, reached: Array | None = None) -> tuple[float, int]:
+    """The largest growth a sample that a beam search finds among cycles of corners, and that cycle's length.
+
+    Points that are `reached` take the corners' place.
+    """
+    if _lyapunov.has_few_corners(A, reached):
+        corners = _lyapunov.at_corners(A, reached)
     else:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SAMPLED_CORNERS, len(A) - 1))
         corners = A[0] + np.tensordot(np.vstack([signs, np.ones(len(A) - 1), -np.ones(len(A) - 1)]), A[1:], 1)
     # An eigenvalue problem of a small matrix costs about as much as one of order 32.
     affordable = int(_MOST_CYCLE_WORK / (_BEAM * len(corners) * max(A.shape[1], 32) ** 3))
-    corners = np.concatenate([corners, A[:1]]) if len(A) > 1 else corners
+    corners = np.concatenate([corners, A[:1]]) if len(A) > 1 and reached is None else corners
     products, logs, worst = np.eye(A.shape[1])[None], np.zeros(1), (0.0, 1)
     for length in range(1, 1 + (int(np.clip(affordable, 1, _LONGEST_CYCLE)) if len(A) > 1 else 1)):
         products = (corners[:, None] @ products).reshape(-1, *A.shape[1:])
@@ -110,12 +113,12 @@ def _proved(P: Array, rate: float, box: Array, where: str = "in the box") -> Cer
     return Certificate(True, frozen_copy(P), rate, False, box, message)
 
 
-def checked(system: System, root: Array, corners: Array, where: str) -> Certificate | None:
+def checked(system: System, root: Array, corners: Array, box: Array, where: str) -> Certificate | None:
     """The proof with P = root' root for the first states, if it is one. Any others must be a dead time's.
 
     `corners` has the letters as rows, with the constant first.
     """
-    A, box = np.tensordot(corners, system.A, 1), np.column_stack([corners.min(axis=0), corners.max(axis=0)])[1:]
+    A = np.tensordot(corners, system.A, 1)
     core, feeding = np.arange(len(root)), list(range(len(root), system.nx))
 
     def rate_for(P: Array, A: Array) -> float:
@@ -137,16 +140,42 @@ def certify(system: System, p_range: Any) -> Certificate:
         return _certify(system, p_range)
 
 
+class _Region(NamedTuple):
+    """Where the letters stay: in their box, or for polynomials within some `corners`."""
+
+    box: Array  # as the user knows it
+    letters: Array  # a (low, high) for each
+    corners: Array | None = None
+    reached: Array | None = None
+
+    @classmethod
+    def of(cls, system: System, p_range: Any) -> _Region:
+        if not system.polynomials:
+            letters = letter_box(system, p_range, system.A)
+            box = letters.copy()
+            if p_range is None:
+                box[: system.affine] = -np.inf, np.inf  # no channel of p moves A
+            return cls(frozen_copy(box), letters)
+        hull = Hull.of(system, p_range, system.A)
+        if hull.count() > _lyapunov.MOST_CORNERS:
+            # No Legendre polynomial leaves (-1, 1).
+            return cls(frozen_copy(hull.box), np.tile([-1.0, 1.0], (system.affine, 1)))
+        corners = hull.close_corners()
+        return cls(frozen_copy(hull.box), np.column_stack([corners.min(axis=0), corners.max(axis=0)]), corners, hull.on_grid())
+
+    def shares(self, points: Array | None, moving: Any) -> Array | None:
+        """With these letters alone, each running from -1 to 1."""
+        low, high = self.letters[moving].T
+        return None if points is None else (2 * points[:, moving] - low - high) / (high - low)
+
+
 def _certify(system: System, p_range: Any) -> Certificate:
-    box = letter_box(system, p_range, system.A)
-    swings = (box[:, 1] - box[:, 0])[:, None, None] / 2 * system.A[1:]
-    centre = system.A[0] + np.tensordot(box.mean(axis=1), system.A[1:], 1)
-    A = np.concatenate([centre[None], swings[swings.any(axis=(1, 2))]])
+    box, letters, *_ = region = _Region.of(system, p_range)
+    swings = (letters[:, 1] - letters[:, 0])[:, None, None] / 2 * system.A[1:]
+    centre, moving = system.A[0] + np.tensordot(letters.mean(axis=1), system.A[1:], 1), np.flatnonzero(swings.any(axis=(1, 2)))
+    A = np.concatenate([centre[None], swings[moving]])
     if not np.isfinite(np.sum(A**2)):
         raise DataError("A overflows at the corners of p_range: check its units")
-    if p_range is None:
-        box[: system.affine] = -np.inf, np.inf  # no channel of p moves A
-    box = frozen_copy(box)
 
     feeding, depth = _feeding_states(A)
     core = np.setdiff1d(np.arange(system.nx), feeding)
@@ -156,19 +185,23 @@ def _certify(system: System, p_range: Any) -> Certificate:
         loop = A[:, core][:, :, core]
         scale = linalg.matrix_balance(np.abs(loop).sum(axis=0), permute=False, separate=True)[1][0]
         loop = loop * scale / scale[:, None]
-        loop = np.concatenate([loop[:1], loop[1:][loop[1:].any(axis=(1, 2))]])
-        least, length = _worst_cycle(loop)
-        if least >= 1 - _ROUNDING:
+        loop = np.concatenate([loop[:1], loop[1:][in_loop := loop[1:].any(axis=(1, 2))]])
+        corners, reached = (region.shares(points, moving[in_loop]) for points in region[2:])
+        # The box of too many polynomials holds far more than they reach, so it refutes nothing.
+        is_loose = bool(system.polynomials) and reached is None
+        least, length = _worst_cycle(loop[:1] if is_loose else loop, reached)
+        if least >= 1 - _ROUNDING and not is_loose:
             return _refuted(least, length, box, bool(system.A[1 + system.affine :].any()), len(loop) == 1)
-        root, searched = _lyapunov.without_solver(loop, least), len(loop) == 1 or _lyapunov.can_solve(loop)
+        least, searched = min(least, 1 - _ROUNDING), len(loop) == 1 or _lyapunov.can_solve(loop, corners)
+        root = _lyapunov.without_solver(loop, least, corners)
         if searched and len(loop) > 1:
-            root = _lyapunov.with_solver(loop, least, root)
-        root, rate = root / scale, _lyapunov.rate_of(root, loop)
+            root = _lyapunov.with_solver(loop, least, root, corners)
+        root, rate = root / scale, _lyapunov.rate_of(root, loop, corners)
 
     if rate < 1:
         P = _with_feeding_states(A, core, root, rate, feeding, depth) if feeding else root.T @ root
         P = (P + P.T) / 2
-        rate = _ROUNDING + (_lyapunov.rate_of(_lyapunov.root_of(P), A) if system.nx else 0)
+        rate = _ROUNDING + (_lyapunov.rate_of(_lyapunov.root_of(P), A, region.shares(region.corners, moving)) if system.nx else 0)
         if rate < 1:
             return _proved(P, rate, box)
     cause = "no common Lyapunov matrix was found"

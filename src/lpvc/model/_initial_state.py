@@ -46,7 +46,7 @@ def _run_together(system: System, scheduling: Array, gaps: Array | None, effects
     nx, states = system.nx, np.eye(system.nx)
     plant = np.concatenate([system.A, system.C], axis=1)
     with np.errstate(all="ignore"):
-        for t, mu in enumerate(np.column_stack([np.ones(len(scheduling)), scheduling])):
+        for t, mu in enumerate(np.column_stack([np.ones(len(scheduling)), system.letters_at(scheduling)])):
             matrix = np.tensordot(mu, plant, 1)
             if gaps is not None:
                 matrix[:nx] -= (np.tensordot(mu, system.K, 1) * (gaps[t] == 0)) @ matrix[nx:]
@@ -91,7 +91,7 @@ def _responses(system: System, y: Array, u: Array, p: Array) -> tuple[Array, Arr
 def samples_for_state(system: System, scheduling: Array, deviations: Array, least: int) -> int:
     """How many noisy samples fix the state so well that its error hardly shows in a free run over the others.
 
-    `scheduling` has every letter of the record but the constant. The answer lies from `least` to half the record.
+    `scheduling` is the record's p, with the letters that the model computes. The answer lies from `least` to half the record.
     """
     lines, samples = delay_lines(system), len(scheduling)
     core, late = (lines.core_of(system), max(lines.delays)) if lines else (system, 0)

@@ -41,7 +41,7 @@ class Tangents:
         system = self._system
         z, known, first = np.concatenate([x, u, [1], e]), len(x) + len(u), 1 + system.affine
         mu, mu_slopes = np.zeros(system.letters), np.zeros((system.letters, known + len(e)))
-        mu[0], mu[1:first] = 1, p[: system.affine]
+        mu[0], mu[1:first] = 1, system.letters_at(p)[: system.affine]
         if network := system.network:
             hidden = np.tanh(network.W1 @ np.concatenate([x, u, p]) + network.b1)
             mu[first:] = np.tanh(network.W2 @ hidden + network.b2)

@@ -1,7 +1,8 @@
 """A common Lyapunov matrix for A = centre + sum of t_s swing_s, with each t_s anywhere in [-1, 1] at each sample.
 
 `A` here is the stack [centre, swings]. A matrix P is kept as a root R, with P = R'R, so that its rate is the largest
-norm of R A inv(R). That is convex in A, and so is largest at a corner.
+norm of R A inv(R). That is convex in A, and so is largest at a corner. Where t stays in a smaller polytope,
+`corners` has its corners as rows.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from lpvc.base._errors import import_extra
 from lpvc.model._polytope import corners_of
 
 # Beyond so many corners, or so many multiply-adds to check them, a bound that is linear in the signals takes over.
-_MOST_CORNERS, _MOST_CHECK_WORK = 256, 1e9
+MOST_CORNERS, _MOST_CHECK_WORK = 256, 1e9
 # The solver factorises a square of side n (n + 1) / 2 for each corner. At this much work a solve takes seconds.
 _MOST_SOLVER_WORK = 2e8
 # The search ends when the rate is known to this share of its distance from 1.
@@ -23,16 +24,18 @@ _MOST_SOLVES = 16
 _BALANCING_ROUNDS, _BALANCING_STEPS = 4, 50
 
 
-def has_few_corners(A: Array) -> bool:
-    return 2 ** (len(A) - 1) <= min(_MOST_CORNERS, max(_MOST_CHECK_WORK / max(A.shape[1], 1) ** 3, 8))
+def has_few_corners(A: Array, corners: Array | None = None) -> bool:
+    return corners is not None or 2 ** (len(A) - 1) <= min(MOST_CORNERS, max(_MOST_CHECK_WORK / max(A.shape[1], 1) ** 3, 8))
 
 
-def can_solve(A: Array) -> bool:
-    return has_few_corners(A) and 2 ** (len(A) - 1) * (A.shape[1] * (A.shape[1] + 1) / 2) ** 3 <= _MOST_SOLVER_WORK
+def can_solve(A: Array, corners: Array | None = None) -> bool:
+    count = 2 ** (len(A) - 1) if corners is None else len(corners)
+    return has_few_corners(A, corners) and count * (A.shape[1] * (A.shape[1] + 1) / 2) ** 3 <= _MOST_SOLVER_WORK
 
 
-def at_corners(A: Array) -> Array:
-    return A[0] + np.tensordot(corners_of(np.tile([-1.0, 1.0], (len(A) - 1, 1))), A[1:], 1)
+def at_corners(A: Array, corners: Array | None = None) -> Array:
+    corners = corners_of(np.tile([-1.0, 1.0], (len(A) - 1, 1))) if corners is None else corners
+    return A[0] + np.tensordot(corners, A[1:], 1)
 
 
 def _seen_by(root: Array, A: Array) -> Array:
@@ -46,12 +49,12 @@ def root_of(P: Array) -> Array | None:
         return None
 
 
-def rate_of(root: Array | None, A: Array) -> float:
+def rate_of(root: Array | None, A: Array, corners: Array | None = None) -> float:
     """The check, by eigenvalues, that every claim rests on: sqrt(x'Px) shrinks by at least this factor."""
     if root is None or not np.isfinite(seen := _seen_by(root, A)).all():
         return np.inf
-    if has_few_corners(A):
-        return float(np.linalg.norm(at_corners(seen), 2, axis=(1, 2)).max())
+    if has_few_corners(A, corners):
+        return float(np.linalg.norm(at_corners(seen, corners), 2, axis=(1, 2)).max())
     # [[0, M], [M', 0]] has the norm of M as its top eigenvalue, and for either sign lies below its absolute value.
     left, gains, right = np.linalg.svd(seen[1:])
     above = ((side.transpose(0, 2, 1) * gains[:, None] @ side).sum(axis=0) for side in (left.transpose(0, 2, 1), right))
@@ -83,31 +86,31 @@ def _balanced(A: Array, root: Array) -> Array | None:
     return root_of(root.T @ P @ root)
 
 
-def without_solver(A: Array, least: float) -> Array:
+def without_solver(A: Array, least: float, corners: Array | None = None) -> Array:
     """The best of some roots that need only linear algebra. `least` is a rate that none can beat."""
     roots = [_of_centre(A, least + share * (1 - least)) for share in (RATE_SHARE, 0.5)] + [np.eye(A.shape[1])]
-    best = min((root for root in roots if root is not None), key=lambda root: rate_of(root, A))
+    best = min((root for root in roots if root is not None), key=lambda root: rate_of(root, A, corners))
     for _ in range(_BALANCING_ROUNDS if len(A) > 1 else 0):
         trial = _balanced(A, best)
-        if trial is None or rate_of(trial, A) >= rate_of(best, A):
+        if trial is None or rate_of(trial, A, corners) >= rate_of(best, A, corners):
             break
         best = trial
     return best
 
 
-def with_solver(A: Array, least: float, start: Array) -> Array:
+def with_solver(A: Array, least: float, start: Array, corners: Array | None = None) -> Array:
     """Bisection on the rate, in the basis of `start`. The solver only proposes: `rate_of` judges."""
     cvxpy = import_extra("cvxpy", "certify", "certify")
     import_extra("clarabel", "certify", "certify")
     identity = np.eye(A.shape[1])
     P, margin, square = cvxpy.Variable(identity.shape, symmetric=True), cvxpy.Variable(), cvxpy.Parameter()
     constraints = [cvxpy.trace(P) == len(identity), margin * identity << P]
-    for corner in at_corners(_seen_by(start, A)):
+    for corner in at_corners(_seen_by(start, A), corners):
         # A slow model's decay is small, and this brings it to the size of P.
         constraints.append((square * P - corner.T @ P @ corner) / (1 - least**2) >> margin * identity)
     problem = cvxpy.Problem(cvxpy.Maximize(margin), constraints)
 
-    best, high, low = start, rate_of(start, A), least
+    best, high, low = start, rate_of(start, A, corners), least
     for _ in range(_MOST_SOLVES):
         if low >= 1 or (high < 1 and high - low <= RATE_SHARE * (1 - low)):
             break
@@ -117,7 +120,7 @@ def with_solver(A: Array, least: float, start: Array) -> Array:
         data, chain, inverse = problem.get_problem_data(cvxpy.CLARABEL, solver_opts={})
         answer = chain.invert(chain.solve_via_data(problem, data, solver_opts={}), inverse).primal_vars.get(P.id)
         root = None if answer is None else root_of(start.T @ answer @ start)
-        rate = rate_of(root, A)
+        rate = rate_of(root, A, corners)
         if root is not None and rate < high:
             best, high = root, rate
         if rate >= trial:

@@ -21,9 +21,11 @@ from lpvc.model._mapped_state import estimate_state
 from lpvc.model._matrices import as_stacks, require_covariances
 from lpvc.model._minimal import minimal_projection
 from lpvc.model._output_function import OutputFunction, as_functions, tables_of
+from lpvc.model._polynomials import Polynomials, as_polynomials
 from lpvc.model._polytope import Vertices, vertices
+from lpvc.model._range_watch import EdgeWatch, RangeWatch
 from lpvc.model._running import Stepper, as_drives, as_sample, as_state, check_range, run
-from lpvc.model._scheduling_map import RangeWatch, SchedulingMap, as_map, bind
+from lpvc.model._scheduling_map import SchedulingMap, as_map, bind, watch_of
 from lpvc.model._system import System
 from lpvc.signals._data import Data, Names, as_records, require_same_meaning
 from lpvc.signals._words import as_word
@@ -39,7 +41,8 @@ class Model:
 
     mu is [1, p], followed by the functions of y in `self_scheduling` or by the signals of
     `scheduling_map`. With a map, only as many channels of p are letters as the stacks have room
-    for, and the rest act through the map alone. Each matrix is a stack with one slice for
+    for, and the rest act through the map alone. With `polynomials`, mu is 1 followed by those, and
+    every method still takes the raw p. Each matrix is a stack with one slice for
     each letter s. A 2-D argument is a constant, and None is zero.
     Q_s is E[e e' mu_s^2], so Q[0] is the noise covariance. `state_covariance` is the spread
     of x around 0, which `initial_state` takes as its prior. Shapes that disagree, and
@@ -70,20 +73,27 @@ class Model:
         self_scheduling: Sequence[OutputFunction] | None = None,
         state_covariance: ArrayLike | None = None,
         scheduling_map: SchedulingMap | None = None,
+        polynomials: Polynomials | None = None,
     ) -> None:
         given = {"A": A, "B": B, "C": C, "D": D, "K": K, "Q": Q}
         given |= {"state_offset": state_offset, "output_offset": output_offset}
         self._map, computed = as_map(scheduling_map), int(np.size(np.array(self_scheduling or (), object)))
         if self._map and computed:
             raise DataError("a model takes self_scheduling or a scheduling_map, not both")
+        if polynomials := as_polynomials(polynomials, None):
+            if self._map or computed:
+                raise DataError("a model with polynomials takes neither self_scheduling nor a scheduling_map")
+            computed = len(polynomials.degrees)
         stacks = as_stacks(given, 1 + (len(self._map.W2) if self._map else computed))
         if self._map:
             self._map = bind(self._map, *stacks["B"].shape)
         self._Q = stacks.pop("Q")
         require_covariances(self._Q, "Q")
         self._functions = as_functions(self_scheduling, self._Q.shape[1])
-        network = self._map._network if self._map else None
-        self._system = system = System(**stacks, functions=tables_of(self._functions), network=network)
+        network, polynomials = self._map._network if self._map else None, as_polynomials(polynomials, len(self._Q))
+        self._system = system = System(
+            **stacks, functions=tables_of(self._functions), network=network, polynomials=polynomials
+        )
         if self._functions and system.readout()[1 + system.external :].any():
             raise DataError("C, D and output_offset must be zero for self-scheduled letters, or y would depend on y")
         self._dt = as_interval(dt)
@@ -98,11 +108,13 @@ class Model:
         A, B, C, D, K, state_offset, output_offset = system[:7]
         if system.network:
             extras["scheduling_map"] = SchedulingMap._of(system.network, fitted_range)
+        extras["polynomials"] = system.polynomials
         return cls(A, B, C, D, K, Q, state_offset=state_offset, output_offset=output_offset, **extras)
 
     def _extras(self) -> dict[str, Any]:
-        names = ("dt", "y_names", "u_names", "p_names", "self_scheduling", "state_covariance")
-        return {name: getattr(self, name) for name in names} | ({"scheduling_map": self._map} if self._map else {})
+        names: tuple[str, ...] = ("dt", "y_names", "u_names", "p_names", "self_scheduling", "state_covariance")
+        names += tuple(name for name in ("scheduling_map", "polynomials") if getattr(self, name))
+        return {name: getattr(self, name) for name in names}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the public constructor, so that a pickle outlives changes to what is private.
@@ -115,6 +127,7 @@ class Model:
     def __repr__(self) -> str:
         functions = "".join(f", {f.name} of {self.y_names[f.output]!r}" for f in self._functions)
         functions += f", {self._map}" if self._map else ""
+        functions += f", degree {tuple(self.polynomials._highest.tolist())}" if self.polynomials else ""
         return (
             f"Model(order {self.order}, y={self.y_names}, u={self.u_names}, p={self.p_names}{functions}, dt={self.dt})"
         )
@@ -168,6 +181,10 @@ class Model:
         return self._map
 
     @property
+    def polynomials(self) -> Polynomials | None:
+        return self._system.polynomials
+
+    @property
     def dt(self) -> float | None:
         return self._dt
 
@@ -208,7 +225,7 @@ class Model:
 
         With `return_state` the state after the last sample comes too: pass it as x0 to go on,
         with the same bits as one long run. A run that diverges gives a StabilityWarning, and a
-        self-scheduled or learned one that leaves its fitted range an AssumptionWarning.
+        self-scheduled, learned or polynomial one that leaves its fitted range an AssumptionWarning.
         """
         x = as_state(x0, self.order)
         y, finite = run(self._system, False, x, *as_drives(self._system, u, p, e), self._watch())
@@ -227,13 +244,13 @@ class Model:
         with np.errstate(all="ignore"):
             if system.network:
                 return system.mapped_scheduling(states, inputs, external)
-            return np.array(system.measured_scheduling(y, external))
+            return np.array(system.letters_at(system.measured_scheduling(y, external)))
 
     def _watch(self) -> RangeWatch | None:
-        if self._map is None or self._map.fitted_range is None:
+        if not (self._map or self.polynomials):
             return None
         names = [f"state {k + 1}" for k in range(self.order)] + [repr(name) for name in self.u_names + self.p_names]
-        return RangeWatch(self._map.fitted_range, self._map._network, names)
+        return EdgeWatch(self.polynomials, names) if self.polynomials else self._map and watch_of(self._map, names)
 
     def _arguments(self, data: Data | Experiments) -> Array:
         """The rows [x, u, p] along the predictor's run, as far as it stays finite."""
@@ -376,6 +393,10 @@ class Model:
             if p is not None:
                 raise DataError("frozen takes p or scheduling, not both")
             p = as_finite(scheduling, "scheduling", (system.letters - 1,))
+        elif system.polynomials:
+            inputs, external = as_sample(system, np.zeros(system.nu), p)
+            self.stepper().step(inputs, external)  # for its warning outside the range
+            p = system.letters_at(external)
         elif system.network:
             if system.network.used[: system.nx + system.nu].any():
                 raise DataError(
@@ -423,6 +444,8 @@ class Model:
 
         p_range has a (low, high) for each channel of p. A signal that the model computes gets a range that
         it cannot leave, unless p_range goes on with one for each. The last letter changes fastest.
+        For polynomials the corners are their Bernstein coefficients, degree + 1 along each channel, and p_range is
+        by default their own.
         """
         return vertices(self._system, p_range)
 

@@ -1,21 +1,27 @@
-"""The box that a model's letters stay in, and the matrices at its corners."""
+"""The polytope that a model's letters stay in, and the matrices at its corners."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
-from lpvc.base._checks import Array, as_finite
+from lpvc.base._checks import Array, Indices, as_finite
 from lpvc.base._errors import DataError
 from lpvc.model._network import Network
+from lpvc.model._polynomials import Polynomials
 from lpvc.model._system import System
 
 # 400 MB of matrices, or more corners than any design by matrix inequalities can use.
 _MOST_ENTRIES, _MOST_CORNERS = 50_000_000, 65_536
 # Interval arithmetic overshoots in proportion to a cell's width, so a box of p is cut into about so many cells.
 _CELLS = 4096
+# Bernstein coefficients over an eighth of a range lie 64 times as near to the curve as those over all of it. A proof
+# takes a turn at each, so it gets the finest cut that leaves no more than so many.
+_PIECES, _USUAL_CORNERS = (8, 4, 2, 1), 64
 
 
 class Vertices(NamedTuple):
@@ -48,8 +54,7 @@ def _signal_bounds(network: Network, p_box: Array | None) -> Array:
     return np.tanh(np.column_stack([(centre - reach).min(axis=0), (centre + reach).max(axis=0)]))
 
 
-def letter_box(system: System, p_range: Any, needed: Array) -> Array:
-    """A (low, high) for each letter after the constant. A stack `needed` that no p moves needs no p_range."""
+def _as_range(system: System, p_range: Any, needed: Array) -> Array | None:
     computed, given = system.letters - 1 - system.affine, None
     wanted = f"a (low, high) for each of the model's {system.external} channels of p"
     wanted += f", which may be followed by one for each of its {computed} computed signals" * bool(computed)
@@ -60,9 +65,65 @@ def letter_box(system: System, p_range: Any, needed: Array) -> Array:
             raise DataError(f"p_range has shape {given.shape}: it must be {wanted}")
         if (given[:, 0] > given[:, 1]).any():
             raise DataError(f"p_range must have each low before its high, not {given.tolist()}")
-    elif needed[1 : 1 + system.affine].any():
+    elif needed[1 : 1 + system.affine].any() and not system.polynomials:
         raise DataError(f"p_range is needed, as the model does not know how far p goes: pass {wanted}")
+    return given
 
+
+def _bernstein(ends: Array, degree: int, pieces: int) -> Array:
+    """The Bernstein coefficients of the Legendre polynomials, as columns, on equal pieces of this part of (-1, 1)."""
+    t, k = (1 - np.cos(np.linspace(0, np.pi, degree + 1)))[:, None] / 2, np.arange(degree + 1)
+    basis = np.array([math.comb(degree, i) for i in k]) * t**k * (1 - t) ** (degree - k)
+    edges = itertools.pairwise(np.linspace(ends[0], ends[1], (pieces if degree > 1 else 1) + 1))
+    parts = [np.linalg.solve(basis, legendre.legvander(a + (b - a) * t[:, 0], degree)) for a, b in edges]
+    return np.vstack([parts[0][:1], *(part[1:] for part in parts)])
+
+
+class Hull(NamedTuple):
+    """Of polynomials over a `box` of p. Only the terms in a stack that is `needed` count, and the others are zero."""
+
+    polynomials: Polynomials
+    box: Array
+    needed: Indices
+
+    @classmethod
+    def of(cls, system: System, p_range: Any, needed: Array) -> Hull:
+        assert system.polynomials is not None
+        given, terms = _as_range(system, p_range, needed), np.flatnonzero(needed[1:].any(axis=tuple(range(1, needed.ndim))))
+        return cls(system.polynomials, system.polynomials.p_range if given is None else given, terms)
+
+    def _highest(self) -> list[int]:
+        return self.polynomials.degrees[self.needed].max(axis=0, initial=0).tolist()
+
+    def count(self, pieces: int = 1) -> int:
+        return math.prod(1 + degree * (pieces if degree > 1 else 1) for degree in self._highest())
+
+    def corners(self, pieces: int = 1) -> Array:
+        """Rows of letters after the constant, of which those at any p in the box are a convex mixture."""
+        degrees, rows = self.polynomials.degrees[self.needed], np.ones((1, len(self.needed)))
+        for own, ends, highest in zip(degrees.T, self.polynomials._unit(self.box.T).T, self._highest(), strict=True):
+            factors = _bernstein(ends, highest, pieces)[:, own]
+            rows = (rows[:, None] * factors).reshape(len(rows) * len(factors), -1)
+        corners = np.zeros((len(rows), len(self.polynomials.degrees)))
+        corners[:, self.needed] = rows
+        return corners
+
+    def _pieces(self) -> int:
+        return next((pieces for pieces in _PIECES if self.count(pieces) <= _USUAL_CORNERS), 1)
+
+    def close_corners(self) -> Array:
+        return self.corners(self._pieces())
+
+    def on_grid(self) -> Array:
+        """As many rows of letters that some p does give, which a corner need not be."""
+        counts = (1 + degree * (self._pieces() if degree > 1 else 1) for degree in self._highest())
+        axes = (np.linspace(low, high, count) for (low, high), count in zip(self.box, counts, strict=True))
+        return self.polynomials._at(np.array(list(itertools.product(*axes))))
+
+
+def letter_box(system: System, p_range: Any, needed: Array) -> Array:
+    """A (low, high) for each letter after the constant. A stack `needed` that no p moves needs no p_range."""
+    given = _as_range(system, p_range, needed)
     outer = np.zeros((system.affine, 2)) if given is None else given[: system.affine]
     if given is not None and len(given) > system.external:
         return np.vstack([outer, given[system.external :]])
@@ -77,14 +138,16 @@ def corners_of(box: Array) -> Array:
 
 
 def vertices(system: System, p_range: Any) -> Vertices:
-    box = letter_box(system, p_range, np.ones(system.letters))
-    stacks = system.A, system.B, system.C, system.D, system.state_offset, system.output_offset
-    if 2 ** len(box) > min(_MOST_CORNERS, _MOST_ENTRIES // sum(stack[0].size for stack in stacks)):
+    stacks, every = (system.A, system.B, system.C, system.D, system.state_offset, system.output_offset), np.ones(system.letters)
+    hull = Hull.of(system, p_range, every) if system.polynomials else None
+    box = hull.box if hull else letter_box(system, p_range, every)
+    if (hull.count() if hull else 2 ** len(box)) > min(_MOST_CORNERS, _MOST_ENTRIES // sum(s[0].size for s in stacks)):
+        count = f"{hull.count():,}" if hull else f"2^{len(box)}"
         raise DataError(
-            f"{len(box)} scheduling signals make 2^{len(box)} corners, too many to list at order {system.nx}: "
-            "work with the stacks, which are affine in the signals"
+            f"{len(box)} scheduling signals make {count} corners, too many to list at order {system.nx}: "
+            "work with the stacks, which are affine in the rows of model.scheduling"
         )
-    corners = corners_of(box)
+    corners = hull.corners() if hull else corners_of(box)
     with np.errstate(all="ignore"):
         A, B, C, D, state_offset, output_offset = (s[0] + np.tensordot(corners, s[1:], 1) for s in stacks)
     result = Vertices(A, B, C, D, state_offset, output_offset, corners)

@@ -12,7 +12,7 @@ from lpvc._kernels._recursion import Steps
 from lpvc.base._checks import Array, as_finite, as_real, as_signals, require_finite_signal
 from lpvc.base._errors import AssumptionWarning, DataError, StabilityWarning, warn
 from lpvc.model._output_function import OutputFunction
-from lpvc.model._scheduling_map import RANGE_SLACK, RangeWatch
+from lpvc.model._range_watch import RANGE_SLACK, RangeWatch
 from lpvc.model._system import System
 from lpvc.signals._data import without_ones
 
@@ -63,11 +63,12 @@ def run(
     y, runner, all_finite = np.empty((len(u), system.ny)), system.runner(), True
     work = system.letters * (system.nx + system.ny) * (system.nx + system.nu + 1 + system.ny)
     piece = min(_PIECE_WORK // work + 1, _PIECE_SAMPLES)
+    keeps_states = watch and watch.watches_any(system.nx)
     for start in range(0, len(u), piece):
         part = slice(start, start + piece)
-        kept = states[part] if states is not None else np.empty((len(y[part]), system.nx)) if watch else None
+        kept = states[part] if states is not None else np.empty((len(y[part]), system.nx)) if keeps_states else None
         all_finite &= runner.run(predict, x, u[part], p[part], None if w is None else w[part], y[part], kept)
-        if watch and kept is not None:
+        if watch:
             watch.see(kept, u[part], p[part])
     if all_finite:
         if watch:

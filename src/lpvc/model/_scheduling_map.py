@@ -10,11 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpvc.base._checks import MAX_CHANNELS, Array, as_finite, frozen_copy, require_within
-from lpvc.base._errors import AssumptionWarning, DataError, warn
+from lpvc.base._errors import DataError
 from lpvc.model._network import Network
-
-# A fresh run passes the extremes of a finite record by a little as a matter of course.
-RANGE_SLACK = 0.05
+from lpvc.model._range_watch import RANGE_SLACK, RangeWatch  # a released pickle looks for RangeWatch here
 
 
 class SchedulingMap:
@@ -140,32 +138,7 @@ def bind(scheduling_map: SchedulingMap, letters: int, nx: int, nu: int) -> Sched
     return scheduling_map._bound(nx, nu)
 
 
-class RangeWatch:
-    """Warns once if the arguments that a map uses leave the range that it was fitted on."""
-
-    def __init__(self, fitted_range: Array, network: Network, names: Sequence[str]) -> None:
-        self._fitted_range, self._names = fitted_range, names
-        low, high = fitted_range.T
-        slack = np.where(network.used, RANGE_SLACK * high - RANGE_SLACK * low, np.inf)
-        self.limits = np.array([low - slack, high + slack])
-        self._least, self._most = np.full(len(low), np.inf), np.full(len(low), -np.inf)
-
-    def see(self, x: Array, u: Array, p: Array) -> None:
-        # By columns, which NumPy does many times faster than a reduction over long, narrow rows.
-        for k, column in enumerate([*x.T, *u.T, *p.T]):
-            if np.isfinite(self.limits[0, k]):
-                self._least[k], self._most[k] = column.min(initial=self._least[k]), column.max(initial=self._most[k])
-
-    def report(self) -> bool:
-        """True if there was something to warn of. A signal is named before a state, which it may have driven out."""
-        outside = np.flatnonzero((self._least < self.limits[0]) | (self._most > self.limits[1]))
-        if len(outside):
-            k = outside[-1]
-            low, high = self._fitted_range[k]
-            warn(
-                AssumptionWarning(
-                    f"{self._names[k]} ran over [{self._least[k]:.4g}, {self._most[k]:.4g}], which leaves the range "
-                    f"[{low:.4g}, {high:.4g}] that the scheduling map was fitted on: treat that part as extrapolation"
-                )
-            )
-        return bool(len(outside))
+def watch_of(scheduling_map: SchedulingMap, names: Sequence[str]) -> RangeWatch | None:
+    """For the arguments that it uses."""
+    slack = np.where(scheduling_map._network.used, RANGE_SLACK, np.inf)
+    return None if scheduling_map.fitted_range is None else RangeWatch(scheduling_map.fitted_range, slack, names)

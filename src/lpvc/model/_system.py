@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from lpvc._kernels._recursion import Runner
 from lpvc.base._checks import Array
 from lpvc.model._network import Network
 from lpvc.model._output_function import Table
+from lpvc.model._polynomials import Polynomials
 
 
 class System(NamedTuple):
@@ -17,6 +18,7 @@ class System(NamedTuple):
 
     The letters are the constant, the first `affine` channels of p, and then either the functions
     of y or the network's signals. Further channels of p act only through the network.
+    With `polynomials`, the letters are the constant and those.
     """
 
     A: Array
@@ -28,6 +30,7 @@ class System(NamedTuple):
     output_offset: Array
     functions: tuple[Table, ...] = ()
     network: Network | None = None
+    polynomials: Polynomials | None = None
 
     @classmethod
     def of(cls, A: Array, B: Array, C: Array, D: Array) -> System:
@@ -42,18 +45,16 @@ class System(NamedTuple):
         return cls.of(np.zeros((letters, 0, 0)), np.zeros((letters, 0, D.shape[1])), D[:, :0], D)
 
     @classmethod
-    def from_blocks(
-        cls, dynamics: Array, readout: Array, functions: tuple[Table, ...] = (), network: Network | None = None
-    ) -> System:
-        """The inverse of `dynamics` and `readout`."""
+    def from_blocks(cls, dynamics: Array, readout: Array, *scheduling: Any) -> System:
+        """The inverse of `dynamics` and `readout`. `scheduling` has the fields from `functions` on."""
         nx, one = dynamics.shape[1], readout.shape[2] - 1
         A, B, K = dynamics[..., :nx], dynamics[..., nx:one], dynamics[..., one + 1 :]
         C, D = readout[..., :nx], readout[..., nx:one]
-        return cls(A, B, C, D, K, dynamics[..., one], readout[..., one], functions, network)
+        return cls(A, B, C, D, K, dynamics[..., one], readout[..., one], *scheduling)
 
     def with_blocks(self, dynamics: Array, readout: Array) -> System:
         """Other matrices under the same scheduling."""
-        return System.from_blocks(dynamics, readout, self.functions, self.network)
+        return System.from_blocks(dynamics, readout, *self[7:])
 
     def with_network(self, network: Network, affine: int = 0) -> System:
         """The constant and `affine` more of these letters, and the network's signals as new letters that are zero."""
@@ -80,11 +81,13 @@ class System(NamedTuple):
     @property
     def external(self) -> int:
         """The scheduling signals that come from outside."""
+        if self.polynomials:
+            return len(self.polynomials.p_range)
         return len(self.network.used) - self.nx - self.nu if self.network else self.affine
 
     @property
     def affine(self) -> int:
-        """The channels of p that are letters."""
+        """The letters that are channels of p, or polynomials of it."""
         return self.letters - 1 - (self.network.signals if self.network else len(self.functions))
 
     @property
@@ -114,7 +117,8 @@ class System(NamedTuple):
     def runner(self) -> Runner:
         A, B, C, D, K, state_offset, output_offset = map(np.ascontiguousarray, self[:7])
         network = self.network.for_kernel() if self.network else None
-        return Runner(A, B, C, D, K, state_offset, output_offset, self.functions, network)
+        polynomials = self.polynomials._for_kernel() if self.polynomials else None
+        return Runner(A, B, C, D, K, state_offset, output_offset, self.functions, network, polynomials)
 
     def projected(self, to_new: Array, to_old: Array) -> System:
         """With the state to_new @ x, where x is taken to be to_old @ that."""
@@ -138,14 +142,19 @@ class System(NamedTuple):
         return self.network.substituted(slice(0, self.nx), to_old, origin) if self.network else None
 
     def opened(self) -> System:
-        """With every letter taken from outside."""
+        """With the letters that depend on x, u or y taken from outside, as further channels of p."""
         return self._replace(functions=(), network=None)
 
     def unforced(self) -> System:
-        """With no inputs or offsets, and every letter taken from outside."""
+        """The same with no inputs or offsets."""
         none = slice(0)
         zero_offsets = np.zeros_like(self.state_offset), np.zeros_like(self.output_offset)
-        return System(self.A, self.B[..., none], self.C, self.D[..., none], self.K, *zero_offsets)
+        matrices = self.A, self.B[..., none], self.C, self.D[..., none], self.K
+        return System(*matrices, *zero_offsets, polynomials=self.polynomials)
+
+    def letters_at(self, p: Array) -> Array:
+        """Those after the constant, for a p as the `opened` system takes it."""
+        return self.polynomials._at(p) if self.polynomials else p
 
     def measured_scheduling(self, y: Array, p: Array) -> Array:
         """p, followed by the functions of the measured output."""

@@ -36,10 +36,10 @@ def plot_output(fit: Fit, data: Any, ax: Any, level: Any) -> Any:
 
 
 def _arguments(model: Model, p: Any) -> Array:
-    """For each frozen point: its letters, or the [x, u, p] from which a map makes them."""
+    """For each frozen point: its p and functions of y, or the [x, u, p] from which a map makes them."""
     points, system = _frozen.points_of(model, p), model._system
     if not system.network:
-        return points[:, points.shape[1] - system.letters + 1 :]
+        return points[:, points.shape[1] - system.opened().external :]
     if not _frozen.takes_letters(model):
         return np.pad(points, ((0, 0), (system.nx + system.nu, 0)))
     rows = model._arguments(p)
@@ -51,7 +51,7 @@ def _letters(system: System, arguments: Array) -> Array:
     """Each system has a map of its own, whose signals mean nothing to another."""
     if system.network:
         arguments = system.mapped_scheduling(*np.split(arguments, [system.nx, system.nx + system.nu], axis=1))
-    return np.column_stack([np.ones(len(arguments)), arguments])
+    return np.column_stack([np.ones(len(arguments)), system.letters_at(arguments)])
 
 
 def _matrices(system: System, delays: tuple[int, ...], arguments: Array) -> Array:

@@ -137,7 +137,7 @@ def _candidates(fit: Fit) -> str:
 
 def _frozen_responses(fit: Fit, record: Data | None) -> str:
     model = fit.model
-    if record is None and len(model.A) > 1:
+    if record is None and len(model.A) > 1 and not model.polynomials:
         return _note("There is no record to take the range of the scheduling from: pass one to report.")
     source, (ny, nu, _) = fit if _has_uncertainty(fit) else model, model._system.sizes
     text = "The linear models that result from holding the scheduling still, across its recorded range. "

@@ -1,4 +1,4 @@
-"""The learned scheduling signals against what they depend on."""
+"""The learned or polynomial scheduling signals against what they depend on."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from lpvc.base._errors import DataError
 from lpvc.model._model import Model
+from lpvc.model._polynomials import Polynomials
 from lpvc.plots._axes import as_label, axes_grid
 
 # More dots than this add nothing to the picture.
@@ -25,7 +26,24 @@ def _plot_affine(model: Model, data: Any, ax: Any) -> Any:
     return axes
 
 
+def _plot_polynomials(model: Model, polynomials: Polynomials, ax: Any) -> Any:
+    """Each panel has those of one channel alone. The others are their products."""
+    axes = axes_grid(ax, 1, len(model.p_names), (3.0, 2.4), sharey=True)
+    p = np.linspace(*polynomials.p_range.T, _CURVE_POINTS)
+    for k, (panel, name) in enumerate(zip(axes[0], model.p_names, strict=True)):
+        for term, values in zip(polynomials._terms, polynomials(p).T, strict=True):
+            if term[k] == sum(term):
+                panel.plot(p[:, k], values, label=f"degree {term[k]}")
+        panel.set_xlabel(as_label(name))
+        if panel.lines:
+            panel.legend(fontsize="small")
+    axes[0, 0].set_ylabel("scheduling function")
+    return axes
+
+
 def plot_scheduling(model: Model, data: Any, ax: Any) -> Any:
+    if model.polynomials:
+        return _plot_polynomials(model, model.polynomials, ax)
     system, scheduling_map = model._system, model.scheduling_map
     if scheduling_map is None and model.p_names and not model.self_scheduling and data is not None:
         return _plot_affine(model, data, ax)

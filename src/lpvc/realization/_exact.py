@@ -48,8 +48,8 @@ class ExactCovariances:
         self._system = system = require_model(model)._system
         self._moments = m = as_moments(moments, system.letters).copy()
         has_offsets = system.state_offset.any() or system.output_offset.any()
-        if system.functions or system.network or system.has_scheduled_output() or has_offsets:
-            raise DataError("exact covariances need a model with constant C and D, no offsets and no self-scheduling")
+        if any(system[7:]) or system.has_scheduled_output() or has_offsets:
+            raise DataError("exact covariances need a model with constant C and D, no offsets, no polynomials and no self-scheduling")
         radius = model.spectral_radius(m)
         if radius >= 1:
             raise DataError(f"the model has no covariances: its spectral radius is {radius:.4g}, and must be below 1")

@@ -59,7 +59,7 @@ def combine(deterministic: Model, stochastic: Model) -> Model:
         require_model(deterministic, "deterministic")._system,
         require_model(stochastic, "stochastic")._system,
     )
-    computed = first.functions or second.functions or first.network or second.network
+    computed = any((*first[7:], *second[7:]))
     if (first.letters, first.ny) != (second.letters, second.ny) or computed:
         raise DataError("the two parts must have the same outputs and the same, external, scheduling signals")
     return Model._of(union(first, second), stochastic.Q, **(deterministic._extras() | {"state_covariance": None}))

@@ -29,7 +29,8 @@ class FirstSamples(NamedTuple):
 
 def _first_samples(source: Source, x0: Array, system: System) -> FirstSamples:
     y, u, p = (signal[source.records.bounds[:, 0]] for signal in source.records[:3])
-    return FirstSamples(u, np.column_stack([np.ones(len(u)), system.measured_scheduling(np.nan_to_num(y), p)]))
+    letters = system.letters_at(system.measured_scheduling(np.nan_to_num(y), p))
+    return FirstSamples(u, np.column_stack([np.ones(len(u)), letters]))
 
 
 class AtRest(Penalty):

@@ -37,19 +37,19 @@ def frozen_radii(system: System, u: Array, p: Array) -> Array:
     """The largest pole's size for each row. It is 0 if the state schedules the model, as A is then no linearisation."""
     if system.functions or system.network_reads_state or system.letters == 1 or not system.nx:
         return np.zeros(len(p))
-    signals = system.mapped_scheduling(None, u, p) if system.network else p
+    signals = system.mapped_scheduling(None, u, p) if system.network else system.letters_at(p)
     frozen = system.A[0] + np.tensordot(signals, system.A[1:], 1)
     return np.abs(np.linalg.eigvals(frozen)).max(axis=1)
 
 
 class StableWhenFrozen(Penalty):
-    """The square of each frozen pole's distance beyond the unit circle, for a model that is affine in p.
+    """The square of each frozen pole's distance beyond the unit circle, for a model that p alone schedules.
 
     It gets heavier until none lies out by half of the `tolerance`.
     """
 
     def __init__(self, p: Array, entries: Entries, start: System, tolerance: float, samples: int) -> None:
-        self._letters, self._places = np.column_stack([np.ones(len(p)), p]), entries.places_of_A(start)
+        self._letters, self._places = np.column_stack([np.ones(len(p)), start.letters_at(p)]), entries.places_of_A(start)
         self._tolerance, self._weight = tolerance, _FIRST_COST * samples / (self._squares(start) + tolerance**2)
 
     def _squares(self, system: System) -> float:

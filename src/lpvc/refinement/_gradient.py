@@ -82,7 +82,7 @@ def backward_pass(
         left[:nx], left[nx:] = later[::-1].T, h[::-1].T
         right[:nx], right[nx : -ny - 1], right[-ny:] = own.T, u.T, errors.T
         sums[0] += left @ right.T
-        for letter, signal in zip(sums[1:], np.ascontiguousarray(p.T), strict=True):
+        for letter, signal in zip(sums[1:], np.ascontiguousarray(system.letters_at(p).T), strict=True):
             letter += (left * signal) @ right.T
         if start in firsts:
             initial.append(adjoint)

@@ -85,8 +85,8 @@ def damped_where_needed(system: System, predict: bool, rate: float, factor: floa
 
 def with_nonlinear_share(system: System, share: float) -> System:
     dynamics = system.dynamics()
-    dynamics[1 + system.external :] *= share
-    return System.from_blocks(dynamics, system.readout(), system.functions)
+    dynamics[1 + system.affine :] *= share
+    return system.with_blocks(dynamics, system.readout())
 
 
 def _tamed(source: Source, system: System, x0: Array) -> Iterate:

@@ -182,7 +182,7 @@ def grown(system: System, pole: float, step: float) -> System:
     dynamics[:, nx, nx] = 0
     dynamics[:, nx] /= step
     dynamics[0, nx, nx] = pole ** (1 / step)
-    return System.from_blocks(dynamics, wide.readout(), system.functions)
+    return system.with_blocks(dynamics, wide.readout())
 
 
 def reduced(system: System, order: int, predict: bool, pace: int) -> System:

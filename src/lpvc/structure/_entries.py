@@ -64,7 +64,7 @@ class Entries:
         entries[self._places] = vector[: len(self._places)]
         dynamics, readout = entries[:cut].reshape(self._shapes[0]), entries[cut:].reshape(self._shapes[1])
         network = like.network.with_vector(vector[len(self._places) :]) if like.network else None
-        return System.from_blocks(dynamics, readout, like.functions, network)
+        return System.from_blocks(dynamics, readout, like.functions, network, like.polynomials)
 
     def places_of_A(self, like: System) -> Indices:
         """Where each element of A.ravel() stands in the vector."""
