@@ -55,7 +55,7 @@ def _score(errors: np.ndarray) -> float:
 def _model(fit: Candidate, pool: CandidateSet) -> lpvc.Model:
     """As the search left it, with the gain that a test's initial state needs."""
     scaling, point = pool.setting.scaling, fit.point
-    system = point.system if fit.predict else with_best_gain(fit.source, point, lambda: None).system
+    system = point.system if fit.predict else with_best_gain(fit.source, point, fit.goal).system
     source, system = Source(fit.records._replace(p=pool.records(fit.delays).p)), _estimate._with_p(system, scaling)
     return conclude(
         source, scaling, point._replace(system=system), fit.predict, Notes.unheard(), fit.delays, route=""

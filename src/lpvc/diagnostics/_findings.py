@@ -23,6 +23,7 @@ class Call(NamedTuple):
     learns: bool = False
     at_rest: bool = False
     stable: bool = False
+    finds_degree: bool = False  # or cannot take a degree
 
 
 def listed(items: list[str], last: str = "and") -> str:
@@ -146,7 +147,8 @@ class FreeRunMisses(Finding):
             remedy = _remedies(options | {'pass focus="simulation"': call.focus != "prediction"}, "give a higher order")
             return f"earlier inputs explain it, so the order is too low or a dead time is missing: {remedy}"
         scheduled = self.cause == "scheduling"
-        options = {"scheduled_output=True": call.scheduled_output or call.learns, "a higher order": call.finds_order}
+        options = {'degree="auto"': call.finds_degree, "a higher order": call.finds_order}
+        options |= {"scheduled_output=True": call.scheduled_output or call.learns}
         remedy = _remedies(
             (options if scheduled else {}) | {"learn_scheduling=True": call.learns},
             "a larger number as learn_scheduling, or a training record that covers more of the signals' ranges",
@@ -157,6 +159,75 @@ class FreeRunMisses(Finding):
 
     def message(self, call: Call) -> str:
         return f"the free run misses about {self.size:.0%} of the output's standard deviation, and {self._cause(call)}"
+
+
+@dataclass(frozen=True)
+class Curvature(Finding):
+    """The training BFR of `output` would go from `before` to `after`."""
+
+    degree: int
+    scheduled_output: bool
+    output: str
+    before: float
+    after: float
+
+    def message(self, call: Call) -> str:
+        cause, model, argument = "p also acts in the output equation", "C and D depending on p", "scheduled_output=True"
+        if self.degree > 1:
+            cause, argument = "the plant is not affine in p", 'degree="auto"'
+            model = f"polynomials of degree {self.degree}" + f" and {model}" * self.scheduled_output
+        return (
+            f"{cause}: with {model}, the training BFR of {self.output!r} rises from {self.before:.1f} to "
+            f"{self.after:.1f} or more. Pass {argument}"
+        )
+
+
+@dataclass(frozen=True)
+class SpareStates(Finding):
+    before: int
+    after: int
+
+    def message(self, call: Call) -> str:
+        return (
+            f"some of the model's {self.before} states only make up for the way in which the plant depends on p, so their "
+            f"poles are not the plant's. With polynomials of p or a scheduled output, {self.after} or fewer fit as well. "
+            'Pass degree="auto"'
+        )
+
+
+@dataclass(frozen=True)
+class DegreeLowered(Finding):
+    degrees: dict[str, int]
+
+    def message(self, call: Call) -> str:
+        lowered = listed([f"{degree} in {name!r}" for name, degree in self.degrees.items()])
+        return f"the recorded values of p determine a degree of only {lowered}, so that was fitted: record at more levels"
+
+
+@dataclass(frozen=True)
+class FeedthroughUnclear(Finding):
+    inputs: tuple[str, ...]
+    assumed: bool
+
+    def message(self, call: Call) -> str:
+        assumed = "feedthrough was assumed" if self.assumed else "controller was assumed, so D is zero"
+        return (
+            f"the data cannot tell whether a controller computes {listed(list(map(repr, self.inputs)))} from the y of the "
+            f"same sample, or the plant has a direct feedthrough. The {assumed}: pass feedthrough={not self.assumed} "
+            f"if that is wrong, or feedthrough={self.assumed} to confirm it"
+        )
+
+
+@dataclass(frozen=True)
+class UnexcitedLoop(Finding):
+    inputs: tuple[str, ...]
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{listed(list(map(repr, self.inputs)))} can be computed from y alone, as in a closed loop whose setpoint stands "
+            "still. Such a record shows the controller, and does not determine the plant: the setpoint must move, "
+            "best in steps"
+        )
 
 
 @dataclass(frozen=True)

@@ -36,12 +36,13 @@ _MEANINGS = {
 }
 
 
-def _regressors(name: str, signals: tuple[Array, ...], lags: int, external: int) -> list[Array]:
+def _regressors(name: str, signals: tuple[Array, ...], lags: int, external: int, from_lag: int) -> list[Array]:
     """One test's regressors from sample `lags` of e, u and p on, in groups (channels, samples), short lags first."""
     end = signals[0].shape[1]
     e_lags, u_lags, p_lags = ([signal[:, lags - lag : end - lag] for lag in range(lags + 1)] for signal in signals)
     # A function of y(t) holds e(t) itself.
     p_lags[0] = p_lags[0][:external]
+    u_lags[0] = u_lags[0][: 0 if from_lag else None]
     if name != "products":
         return {"whiteness": e_lags[1:], "input": u_lags, "scheduling": p_lags[: _PRODUCT_LAGS + 1]}[name]
     products: list[Array] = []
@@ -81,12 +82,13 @@ def standardised(signal: Array) -> Array:
     return rows / np.where(deviations > 1e-14 * np.abs(rows).max(axis=1, keepdims=True), deviations, np.inf)
 
 
-def check_residuals(residuals: Records, external: int) -> tuple[Check, ...]:
+def check_residuals(residuals: Records, external: int, from_lag: int = 0) -> tuple[Check, ...]:
     """Test records whose y holds prediction errors. The statistic estimates the share that is explained.
 
-    Beyond the `external` signals, p holds functions of the measured output.
+    Beyond the `external` signals, p holds functions of the measured output. u is tested `from_lag` 0 or 1 on: a
+    controller that acts within the sample passes e(t) on to u(t).
     """
-    return tuple(residual_checks(residuals, external, _LEAST_SHARE, LAGS, True))
+    return tuple(residual_checks(residuals, external, _LEAST_SHARE, LAGS, True, from_lag))
 
 
 def is_nearly_white(errors: Array, lags: int) -> bool:
@@ -98,7 +100,7 @@ def is_nearly_white(errors: Array, lags: int) -> bool:
 
 
 def residual_checks(
-    residuals: Records, external: int, least_share: float, lags: int, explains: bool = False
+    residuals: Records, external: int, least_share: float, lags: int, explains: bool = False, from_lag: int = 0
 ) -> Iterator[Check]:
     """One by one, for a caller who stops at the first that fails. Unless it `explains`, no message says by how much."""
     from scipy.special import chdtri
@@ -118,7 +120,7 @@ def residual_checks(
         for first in range(0, len(counts), _PIECE):
             window = tuple(signal[:, first : first + _PIECE + lags] for signal in (e, u, p))
             part = weights[:, first : first + _PIECE]
-            regressors = np.concatenate([part[:0], *_regressors(name, window, lags, external)])[:most]
+            regressors = np.concatenate([part[:0], *_regressors(name, window, lags, external, from_lag)])[:most]
             total += np.array([_moments(regressors * row) for row in part])
         return total
 

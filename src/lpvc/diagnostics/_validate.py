@@ -12,7 +12,9 @@ from lpvc.base._checks import Array, as_count
 from lpvc.base._errors import DataError
 from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._bad_samples import Mask, find_spikes, least_spikes, prediction_errors, without_misfit
+from lpvc.diagnostics._findings import Call, UnexcitedLoop
 from lpvc.diagnostics._free_run import check_free_run, mapped_letters
+from lpvc.diagnostics._loops import Loops, loops_in
 from lpvc.diagnostics._residuals import check_residuals
 from lpvc.diagnostics._scores import bfr, vaf
 from lpvc.model._initial_state import samples_for_state
@@ -22,6 +24,8 @@ from lpvc.signals._records import Records
 
 # The least that sets the state: enough to see each state above the noise of a fast plant.
 _SAMPLES_PER_STATE, _MOST_AT_LEAST = 4, 50
+# Of the errors. A feedthrough that takes up less of the noise by way of the controller does little harm.
+_MOST_DIRECT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +71,7 @@ class Validation:
                 lines.append(f"{name:{width}}  {kind}  {s.bfr[k]:7.2f}  {s.vaf[k]:7.2f}  {s.rmse[k]:10.4g}")
         lines.append("tests of the prediction errors:" if self.tests else "the prediction errors could not be tested")
         for test in self.tests:
-            lead = f"  {test.name:11}{'passed' if test.passed else 'FAILED'}  "
+            lead = f"  {test.name:12}{'passed' if test.passed else 'FAILED'}  "
             lines.append(textwrap.fill(test.message, 110, initial_indent=lead, subsequent_indent=" " * len(lead)))
         return "\n".join(lines)
 
@@ -136,6 +140,24 @@ def _spike_check(spikes: Mask) -> tuple[Check, ...]:
     return (Check("spikes", False, count, 0, message),) if count else ()
 
 
+def _loop_checks(model: Model, loops: Loops, residuals: Records) -> tuple[Check, ...]:
+    """Only where they fail. Under feedback a wrong model can leave white errors."""
+    checks = []
+    if loops.unexcited:
+        finding = UnexcitedLoop(tuple(model.u_names[j] for j in loops.unexcited))
+        checks.append(Check("excitation", False, 0, 0, finding.message(Call())))
+    for j in loops.same_sample:
+        # The usual step of u is the controller's answer to the noise.
+        direct = np.abs(model.D[0, :, j]) * np.median(np.abs(np.diff(residuals.u[:, j])))
+        share = float(np.max(direct / (np.median(np.abs(np.diff(residuals.y, axis=0)), axis=0) + 1e-300)))
+        message = (
+            f"a controller computes {model.u_names[j]!r} from the y of the same sample, and the model takes that for a "
+            "feedthrough of the plant: fit it with feedthrough=False"
+        )
+        checks += [Check("feedthrough", False, share, _MOST_DIRECT, message)] * (share > _MOST_DIRECT)
+    return tuple(checks)
+
+
 def validate(model: Model, data: Data | Experiments, *, initial: int | None = None) -> Validation:
     """Score a model's simulation and prediction, and test its prediction errors. Use data that it has not seen.
 
@@ -175,7 +197,9 @@ def validate(model: Model, data: Data | Experiments, *, initial: int | None = No
     else:
         # What is left of an exact fit is rounding, which need not be white.
         residuals = residuals._replace(y=errors * (prediction.bfr < 100 - 1e-7))
-        tests = check_residuals(residuals, external=model._system.external)
+        loops = loops_in(Records.of(records))
+        after_y = [j for j in (*loops.same_sample, *loops.unclear) if not model.D[..., j].any()]
+        tests = check_residuals(residuals, model._system.external, bool(after_y)) + _loop_checks(model, loops, residuals)
         with np.errstate(all="ignore"):
             tests += check_free_run(model._system, residuals, joined.y, y_simulated)
     spikes = np.concatenate(flags)

@@ -92,12 +92,28 @@ class Fit:
     unconstrained: Fit | None = None
     log_likelihood: float | None = None
     aic: float | None = None
+    feedthrough: tuple[bool, ...] = ()
+    unused: tuple[str, ...] = ()
+    _why_no_feedthrough: str = ""
     _marginal: str = ""  # what a pole on the unit circle stands for, if there is one
     _training: Training | None = None
 
     @property
     def order(self) -> int:
         return self.model.order
+
+    @property
+    def degree(self) -> int:
+        return int(self.model.polynomials.degrees.sum(axis=1).max(initial=1)) if self.model.polynomials else 1
+
+    def _degrees(self) -> str:
+        if not (polynomials := self.model.polynomials):
+            return ""
+        pairs = zip(self.model.p_names, polynomials._highest, polynomials.p_range, strict=True)
+        each = [f"{degree} in {name}, from {low:.4g} to {high:.4g}" for name, degree, (low, high) in pairs if degree]
+        crossed = int(np.sum(np.count_nonzero(polynomials.degrees, axis=1) > 1))
+        each += [f"{crossed} cross term{'s' * (crossed > 1)}"] * bool(crossed)
+        return "; ".join([*each, f"C and D {'depend on p' if self.model._system.has_scheduled_output() else 'are constant'}"])
 
     def __repr__(self) -> str:
         return f"Fit(order {self.order}, route={self.route!r}, samples={self.samples}, stable={self.stable})"
@@ -124,6 +140,8 @@ class Fit:
         lines = [("route", self.route), ("why", self.reason), ("order", f"{self.order}, from {self.samples:,} samples")]
         late = (f"{name}: {d} samples" for name, d in zip(self.model.u_names, self.delay, strict=False) if d)
         lines.append(("dead time", ", ".join(late)))
+        lines += [("degree", self._degrees()), ("feedthrough", self._why_no_feedthrough)]
+        lines.append(("no effect", f"{', '.join(self.unused)}: set to zero in the model" * bool(self.unused)))
         shown = self.singular_values[: self.order + 3]
         lines.append(("singular values", "  ".join(f"{value:.3g}" for value in shown)))
         if self.simulation_bfr is not None and self.prediction_bfr is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.fitting._fit import Fit
 from lpvc.model._model import Model
+from lpvc.model._polynomials import Polynomials
 from lpvc.model._system import System
 from lpvc.signals._data import Data
 
@@ -35,8 +36,19 @@ class OneHot(NamedTuple):
                     break
         return cls(groups, names)
 
+    @classmethod
+    def for_model(cls, model: Model, records: list[Data]) -> OneHot:
+        """A map takes p as it is, and needs no letter for each mode. Polynomials cannot do without one that they use."""
+        modes = cls.among(records) if records and not model.scheduling_map else cls([], ())
+        is_used = model.polynomials and any(model.polynomials._highest[group[-1]] for group in modes.groups)
+        return cls([], ()) if is_used else modes
+
     def _kept(self) -> list[int]:
         return [k for k in range(len(self.names)) if all(k != group[-1] for group in self.groups)]
+
+    def reduced_channels(self, values: list[int]) -> list[int]:
+        """A list that has not one for each column stays as it is."""
+        return [values[k] for k in self._kept()] if len(values) == len(self.names) else values
 
     def _letters(self, model: Model) -> list[int]:
         return [s for s in range(len(model.A)) if all(s != 1 + group[-1] for group in self.groups)]
@@ -52,6 +64,10 @@ class OneHot(NamedTuple):
         """A mode that is left out becomes the constant, and the others their differences from it."""
         if not self.groups:
             return model
+        if polynomials := model.polynomials:
+            kept, extras = self._kept(), model._extras()
+            system = model._system._replace(polynomials=Polynomials(polynomials.degrees[:, kept], polynomials.p_range[kept]))
+            return Model._of(system, model.Q, None, **extras | {"p_names": [model.p_names[k] for k in kept]})
         blocks, letters = (model._system.dynamics(), model._system.readout()), self._letters(model)
         for block in blocks:
             for group in self.groups:
@@ -80,13 +96,17 @@ class OneHot(NamedTuple):
     def restored_system(self, system: System) -> System:
         if not self.groups:
             return system
+        if polynomials := system.polynomials:
+            places = [group[-1] - k for k, group in enumerate(self.groups)]
+            ends = np.insert(polynomials.p_range, places, (0, 1), axis=0)
+            return system._replace(polynomials=Polynomials(np.insert(polynomials.degrees, places, 0, axis=1), ends))
         return system.with_blocks(self._spread(system.dynamics()), self._spread(system.readout()))
 
     def restored_model(self, model: Model) -> Model:
         if not self.groups:
             return model
-        Q = self._spread(model.Q)
-        for group in self.groups:
+        Q = model.Q if model.polynomials else self._spread(model.Q)
+        for group in () if model.polynomials else self.groups:
             Q[1 + group[-1]] = Q[0] - Q[1 + group[0] : 1 + group[-1]].sum(axis=0)
         return Model._of(self.restored_system(model._system), Q, None, **model._extras() | {"p_names": self.names})
 

@@ -10,8 +10,10 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.base._threads import Poll, map_in_order
 from lpvc.fitting._statistics import Labels, Statistics, block_threads, blocks_of
+from lpvc.fitting._zeros import Zeros
 from lpvc.model._model import Model
 from lpvc.model._output_function import OutputFunction, tables_of
+from lpvc.model._polynomials import Polynomials
 from lpvc.model._system import System
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records, bounds_of
@@ -63,6 +65,8 @@ class Affine(NamedTuple):
 def _substituted(system: System, y: Affine, u: Affine, p: Affine) -> System:
     """The system for new signals, where these maps take the new ones to those that it has now."""
     letters, back, network = p.matrix(), y.inverse(), system.network
+    if system.polynomials:
+        letters = np.eye(system.letters)
     if network:
         # The gain is triangular, so the channels that are letters depend on no others.
         known, cut = slice(1 + system.affine), system.nx + system.nu
@@ -84,7 +88,7 @@ def _substituted(system: System, y: Affine, u: Affine, p: Affine) -> System:
 
 
 class Visited(NamedTuple):
-    """Where a system with a network went on its training data."""
+    """Where a system with a network or polynomials went on its training data."""
 
     least: Array  # of [x, u, p], with u and p in the user's units
     most: Array
@@ -101,6 +105,7 @@ class Scaling(NamedTuple):
 
     Outputs and functions of them are only centred and scaled, so that a function keeps to
     one output and one letter. `p` covers the external signals and then the functions.
+    `p_range` is that of a model's polynomials, and `zeros` says what it holds at zero.
     """
 
     y: Affine
@@ -110,6 +115,8 @@ class Scaling(NamedTuple):
     moments: Array  # E[mu^2] of the user's letters
     variances: Array  # of the standard outputs
     functions: tuple[OutputFunction, ...] = ()
+    p_range: Array | None = None
+    zeros: Zeros = Zeros()
 
     @classmethod
     def of(
@@ -145,6 +152,16 @@ class Scaling(NamedTuple):
         deviations = np.linalg.norm(self.p.inverse().gain, axis=1)
         return self._replace(p=Affine(self.p.origin, np.diag(1 / deviations)))
 
+    def spanning(self, p_range: Array) -> Scaling:
+        """With each channel of p running from -1 to 1 over this range, as polynomials need."""
+        return self._replace(p=Affine(p_range.mean(axis=1), np.diag(2 / np.ptp(p_range, axis=1))), p_range=p_range)
+
+    def suited_to(self, system: System) -> Scaling:
+        """For one in the user's units."""
+        if system.polynomials:
+            return self.spanning(system.polynomials.p_range)
+        return self.separated() if system.network else self
+
     def external(self) -> Affine:
         count = len(self.labels.p_names)
         return Affine(self.p.origin[:count], self.p.gain[:count, :count])
@@ -174,23 +191,32 @@ class Scaling(NamedTuple):
 
     def system(self, model: Model) -> System:
         standard = _substituted(model._system, self.y.inverse(), self.u.inverse(), self.p.inverse())
-        return standard._replace(functions=self.blank().functions)
+        polynomials = model.polynomials and Polynomials._standard(model.polynomials._terms, len(model.p_names))
+        return standard._replace(functions=self.blank().functions, polynomials=polynomials)
 
     def in_users_units(self, system: System) -> System:
-        return _substituted(system, self.y, self.u, self.p)._replace(functions=tables_of(self.functions))
+        converted = _substituted(system, self.y, self.u, self.p)._replace(functions=tables_of(self.functions))
+        if system.polynomials:
+            assert self.p_range is not None
+            converted = converted._replace(polynomials=Polynomials(system.polynomials.degrees, self.p_range))
+        # They are zero but for rounding.
+        return self.zeros.imposed(converted)
 
     def model(self, system: System, Q: Array, state_covariance: Array | None, visited: Visited | None = None) -> Model:
         """Q is the standard noise covariance, taken to be independent of p, or that over m for each letter.
 
-        Without `visited`, a network gets no fitted range, and its signals' mean squares are their bound of 1.
+        Without `visited`, a network gets no fitted range, and the mean squares of its signals or of
+        polynomials are their bound of 1.
         """
         y_scale, moments, fitted_range = 1 / np.diag(self.y.gain), self.moments, None
         if system.network:
             squares = visited.squares / visited.samples if visited else np.ones(system.network.signals)
             moments = np.concatenate([moments[: 1 + system.affine], squares])
             fitted_range = np.column_stack([visited.least, visited.most]) if visited else None
+        if system.polynomials:
+            moments = np.append(1, visited.squares / visited.samples if visited else np.ones(system.affine))
         return Model._of(
-            _substituted(system, self.y, self.u, self.p),
+            self.in_users_units(system),
             moments[:, None, None] * Q * np.outer(y_scale, y_scale),
             fitted_range,
             self_scheduling=self.functions,

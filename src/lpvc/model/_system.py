@@ -100,6 +100,13 @@ class System(NamedTuple):
         return bool(self.network and self.network.used[: self.nx].any())
 
     @property
+    def map_arguments(self) -> tuple[bool, bool, list[int]]:
+        """Whether a network reads the state, whether it reads the input, and which channels of p."""
+        used = self.network.used if self.network else np.zeros(0, bool)
+        states, inputs, external = np.split(used, [self.nx, self.nx + self.nu])
+        return bool(states.any()), bool(inputs.any()), np.flatnonzero(external).tolist()
+
+    @property
     def sizes(self) -> tuple[int, int, int]:
         return self.ny, self.nu, self.external
 

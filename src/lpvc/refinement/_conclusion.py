@@ -23,7 +23,6 @@ from lpvc.refinement._normal_equations import normal_equations
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import diverges, growth_rate, kalman_gain, marginal_rate, stabilised, without_gain
 from lpvc.refinement._trajectory import state_moments, visited
-from lpvc.structure._full_matrices import parameters_of
 
 MAX_ITER = 200
 # K alone is a small and nearly linear problem.
@@ -42,9 +41,9 @@ def _first_predictor(source: Source, point: Iterate) -> Iterate:
     return min(starts, key=lambda start: start.misfit)
 
 
-def with_best_gain(source: Source, point: Iterate, tick: Callable[[], None]) -> Iterate:
+def with_best_gain(source: Source, point: Iterate, goal: Goal, tick: Callable[[], None] = lambda: None) -> Iterate:
     """The same plant with the K that predicts best, and that predictor's errors."""
-    gain = Minimisation(source, _first_predictor(source, point), Goal(True, 1, moves="gain"))
+    gain = Minimisation(source, _first_predictor(source, point), Goal(True, 1, moves="gain", scaling=goal.scaling))
     return gain.run(_GAIN_ITERATIONS, tick).point
 
 
@@ -52,6 +51,7 @@ def polish(
     source: Source, system: System, goal: Goal, max_iter: int, tick: Callable[[], None], notes: Notes
 ) -> tuple[Iterate, dict[str, Any]]:
     """The nearest minimum, and the Fit's fields for it. A fit to the simulation error gets the best K for its plant."""
+    system = goal.projected(system)
     run = Minimisation(source, stabilised(source, system, goal.predict), goal)
     start = run.point
     point = run.run(max_iter, tick).point
@@ -60,7 +60,7 @@ def polish(
         given = evaluate(source, system, np.zeros_like(start.x0), goal.predict)
         point = min(point, start, given, key=lambda candidate: candidate.misfit)
     if not goal.predict:
-        point = point._replace(system=with_best_gain(source, point, tick).system)
+        point = point._replace(system=with_best_gain(source, point, goal, tick).system)
     if not run.converged:
         notes.add(NotConverged(run.iterations))
     focus = "prediction" if goal.predict else "simulation"
@@ -73,8 +73,10 @@ def _likelihood(source: Source, scaling: Scaling, predicted: Iterate, delay: Del
     logs = np.log(np.diag(noise_root(predicted.covariance))) if math.isfinite(predicted.misfit) else np.inf
     value = -float(source.measured @ (logs - np.log(np.diag(scaling.y.gain)) + math.log(2 * math.pi * math.e) / 2))
     if not (system.dynamics()[1:].any() or system.has_scheduled_output()):
-        system = system.with_blocks(system.dynamics()[:1], system.readout()[:1]).opened()
-    parameters = parameters_of(system, system.output_letters if system.has_scheduled_output() else 1, delay)
+        system = System.from_blocks(system.dynamics()[:1], system.readout()[:1])
+        scaling = scaling._replace(zeros=scaling.zeros._replace(signals=()))
+    goal = Goal(True, system.output_letters if system.has_scheduled_output() else 1, scaling=scaling)
+    parameters = goal.parameters(system, delay)
     return {"log_likelihood": value, "aic": 2 * (parameters + ny * (ny + 1) // 2 - value)}
 
 
@@ -113,6 +115,13 @@ def _noise_covariance(source: Source, point: Iterate, predict: bool) -> Array:
     return products / np.sqrt(np.outer(source.measured, source.measured))
 
 
+def _unused(scaling: Scaling, system: System) -> tuple[str, ...]:
+    (_, inputs, signals), labels = scaling.zeros, scaling.labels
+    if system.polynomials:
+        signals = tuple(np.flatnonzero(system.polynomials._highest == 0).tolist())
+    return (*(labels.u_names[j] for j in inputs), *(labels.p_names[k] for k in signals))
+
+
 def conclude(
     source: Source, scaling: Scaling, point: Iterate, predict: bool, notes: Notes, delay: Delays = (), **fields: Any
 ) -> Fit:
@@ -144,6 +153,7 @@ def conclude(
         model=model,
         samples=int(source.lengths.sum()),
         delay=delay or (0,) * system.nu,
+        unused=_unused(scaling, point.system),
         **training_scores(scaling, simulated, predicted),
         **_likelihood(source, scaling, predicted, delay),
         **notes.stability(rate, diverged, marginal),

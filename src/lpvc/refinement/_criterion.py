@@ -12,13 +12,15 @@ acts as |x0|^2 / 2, and a record that starts far from there pays little more.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
 from lpvc.fitting._evidence import group_precisions, invert_scaled, solve_scaled
+from lpvc.fitting._scaling import Scaling
 from lpvc.model._initial_state import PRIOR_FREEDOM, prior_precision
 from lpvc.model._system import System
 from lpvc.refinement._at_rest import AtRest
@@ -29,7 +31,8 @@ from lpvc.refinement._normal_equations import NormalEquations, head_equations, n
 from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._sketch import Sketch, sketched_equations
 from lpvc.refinement._source import Source
-from lpvc.structure._entries import Kind
+from lpvc.structure._entries import Entries, Kind
+from lpvc.structure._fixed_zeros import free_entries, with_zeros_on_axes
 from lpvc.structure._full_matrices import black_box
 from lpvc.structure._structure import Restricted, Structure
 
@@ -54,14 +57,33 @@ class Goal(NamedTuple):
     at_rest: bool = False
     priors: tuple[float, ...] = ()  # each group's precision, as a like fit has learnt it, or 0
     least_gain: float = 0.0  # it has converged too once a round of steps gains less than this share of the error
+    scaling: Scaling | None = None  # for its zeros
+
+    @property
+    def has_zeros(self) -> bool:
+        return bool(self.scaling and any(self.scaling.zeros))
+
+    def free(self, entries: Entries, like: System) -> NDArray[np.bool_]:
+        free = np.ones(len(entries), bool) if self.moves == "all" else (entries.kinds == Kind.K) == (self.moves == "gain")
+        return free & free_entries(entries, like, self.scaling.zeros) if self.scaling and self.has_zeros else free
 
     def structure(self, like: System) -> Structure:
         """The black box in which that moves."""
-        whole = black_box(like, self.predict, self.output_letters)
-        only_gain = self.moves == "gain"
-        return (
-            whole if self.moves == "all" else Restricted(whole, (whole.entries.kinds == Kind.K) == only_gain, only_gain)
-        )
+        whole: Structure = black_box(like, self.predict, self.output_letters)
+        whole = with_zeros_on_axes(whole, like, self.scaling) if self.scaling else whole
+        free = self.free(whole.entries, like)
+        return whole if free.all() else Restricted(whole, free, self.moves == "gain")
+
+    def projected(self, system: System) -> System:
+        """The nearest system that has the zeros."""
+        if not self.has_zeros:
+            return system
+        structure = self._replace(predict=True, output_letters=system.output_letters, moves="all").structure(system)
+        return structure.system(structure.vector(system), system.with_blocks(0 * system.dynamics(), 0 * system.readout()))
+
+    def parameters(self, like: System, delays: tuple[int, ...] = ()) -> int:
+        """The count for any information criterion. Every model gets a K in the end, so that is among them."""
+        return self._replace(predict=True, moves="all").structure(like).count + sum(map(bool, delays))
 
 
 def _middle(values: Array) -> float:
@@ -246,6 +268,19 @@ class Quadratic:
     def determined(self) -> float:
         """How many parameters the data determine, and not the priors."""
         return float(np.sum(self.covariance() * self._reduced(0)[0]))
+
+    def restricted_minima(self) -> Callable[[NDArray[np.bool_]], tuple[float, float]]:
+        """A function of the parameters that are kept, with the others at zero: the criterion's change, and `determined`."""
+        (information, gradient, _), precisions = self._reduced(0), self._criterion.precisions
+        hessian, gradient = information + self.stiffness + np.diag(precisions), gradient - precisions * self._vector
+
+        def minimum(kept: NDArray[np.bool_]) -> tuple[float, float]:
+            dropped, block = np.where(kept, 0, self._vector), np.ix_(kept, kept)
+            slope, inverse = gradient + hessian @ dropped, invert_scaled(hessian[block])
+            change = ((gradient + slope) @ dropped - slope[kept] @ inverse @ slope[kept]) / 2
+            return float(change), float(np.sum(inverse * information[block]))
+
+        return minimum
 
     def learn_priors(self) -> bool:
         """Give the criterion the precisions of greatest evidence. True if that moves the optimum."""

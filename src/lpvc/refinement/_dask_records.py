@@ -10,6 +10,7 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.base._dask import import_dask, merge, merge_as_tree, task
 from lpvc.base._errors import DataError
+from lpvc.diagnostics._loops import Loops, loops_in
 from lpvc.fitting._scaling import Scaling
 from lpvc.fitting._statistics import Labels, Statistics, measure, output_extremes, scheduling_range
 from lpvc.model._model import Model
@@ -34,6 +35,7 @@ class Description(NamedTuple):
     statistics: Statistics
     extremes: Array
     p_range: Array
+    loops: Loops
 
 
 def _describe(model: Model, part: Any) -> Description | None:
@@ -45,6 +47,7 @@ def _describe(model: Model, part: Any) -> Description | None:
         measure(records, model._system.functions, 1, missing_outputs=True),
         output_extremes(records),
         scheduling_range(records),
+        loops_in(Records.of(records)),
     )
 
 
@@ -94,6 +97,7 @@ class RemoteRecords:
         self.extremes = np.concatenate([known.extremes for known in self._described])
         ends = np.hstack([known.p_range for known in self._described])
         self.p_range = np.column_stack([ends.min(axis=1), ends.max(axis=1)])
+        self.loops = Loops.of_parts([known.loops for known in self._described])
 
     def source(self, scaling: Scaling, finish: Callable[[Records], Records]) -> RemoteSource:
         """`finish` is applied to each part's standard records, and may drop samples."""

@@ -13,7 +13,9 @@ from lpvc.fitting._fit import Fit
 from lpvc.fitting._one_hot import OneHot
 from lpvc.fitting._scaling import Scaling
 from lpvc.fitting._statistics import Labels, measure, require_informative
+from lpvc.fitting._zeros import Zeros
 from lpvc.model._mapped_state import estimate_state
+from lpvc.model._model import Model
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Criterion, Goal
 from lpvc.refinement._iterate import Iterate, evaluate
@@ -41,6 +43,15 @@ def started(source: Source, system: System, goal: Goal) -> Iterate:
     return point
 
 
+def _zeros_of(fit: Fit, core: Model) -> Zeros:
+    inputs, signals = (tuple(k for k, name in enumerate(names) if name in fit.unused) for names in (core.u_names, core.p_names))
+    # A channel may share its name with one of another kind.
+    system = core._system
+    inputs = tuple(j for j in inputs if not (system.B[..., j].any() or system.D[..., j].any()))
+    signals = tuple(k for k in signals if not (system.polynomials or system.dynamics()[1 + k].any()))
+    return Zeros(tuple(j for j, has_one in enumerate(fit.feedthrough) if not has_one), inputs, signals).for_delays(fit.delay)
+
+
 class Problem(NamedTuple):
     """`point` has the core of the fit's model, in standard units and in the same basis."""
 
@@ -53,15 +64,15 @@ class Problem(NamedTuple):
     @classmethod
     def of(cls, fit: Fit, records: Sequence[Data], at_rest: bool, threads: int = 1) -> Problem:
         records = [record for record in records if len(record)]
-        modes = OneHot([], ()) if fit.model.scheduling_map else OneHot.among(records)
+        modes = OneHot.for_model(fit.model, records)
         added, records = AddedStates(fit.model, fit.delay, modes), modes.reduced_records(records)
         core, labels = added.core._system, Labels.of(records).filled_from(added.core)
         statistics = measure(records, core.functions, threads, missing_outputs=True)
         require_informative(statistics, labels, [function.name for function in added.core.self_scheduling])
-        scaling = Scaling.of(statistics, labels, added.core.self_scheduling)
-        scaling = scaling.separated() if core.network else scaling
+        scaling = Scaling.of(statistics, labels, added.core.self_scheduling).suited_to(core)
+        scaling = scaling._replace(zeros=_zeros_of(fit, added.core))
         skip = 0 if at_rest else max(fit.delay, default=0)
         source = Source(delayed(scaling.records(records, threads), scaling, fit.delay, skip), threads)
         goal = Goal(fit.focus != "simulation", core.output_letters if core.has_scheduled_output() else 1)
-        goal = goal._replace(at_rest=at_rest)
+        goal = goal._replace(at_rest=at_rest, scaling=scaling)
         return cls(source, scaling, added, goal, started(source, scaling.system(added.core), goal))

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any, Literal
 
-from lpvc.base._checks import as_count, as_flag, require_choice
+import numpy as np
+
+from lpvc.base._checks import Array, as_count, as_flag, require_choice
 from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
 from lpvc.diagnostics._findings import Call
+from lpvc.diagnostics._loops import loops_in
 from lpvc.fitting._added_states import AddedStates
 from lpvc.fitting._dead_time import core_of, delayed
+from lpvc.fitting._feedthrough import as_feedthrough, feedthrough_for
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
 from lpvc.fitting._one_hot import OneHot
@@ -34,11 +39,21 @@ from lpvc.refinement._problem import Problem
 from lpvc.refinement._source import Source
 from lpvc.refinement._stable import made_stable, require_few_corners
 from lpvc.signals._data import Data
+from lpvc.signals._records import Records
 
 
 def as_goal(focus: Any, scheduled_output: Any, external: int, others: tuple[str, ...] = ()) -> Goal:
     require_choice(focus, "focus", (*others, "prediction", "simulation"))
     return Goal(focus != "simulation", 1 + external * as_flag(scheduled_output, "scheduled_output"))
+
+
+def _widened(model: Model, p_range: Array) -> Model:
+    """The same polynomials, over a range that covers this one."""
+    if not model.polynomials:
+        return model
+    (polynomials, change), system = model.polynomials._widened(p_range), model._system
+    blocks = (np.tensordot(change.T, block, 1) for block in (system.dynamics(), system.readout()))
+    return Model._of(system.with_blocks(*blocks)._replace(polynomials=polynomials), model.Q, **model._extras())
 
 
 @guarded
@@ -48,6 +63,7 @@ def refine(
     *,
     focus: Literal["prediction", "simulation"] = "prediction",
     scheduled_output: bool = False,
+    feedthrough: bool | Sequence[bool] | Literal["auto"] = "auto",
     stable: bool = False,
     max_iter: int = MAX_ITER,
     workers: int | None = None,
@@ -62,6 +78,9 @@ def refine(
     it is unstable, and a ConvergenceWarning if `max_iter` was too few. A dead time that
     `identify` put into the model stays as it is, and costs no time.
 
+    `feedthrough` is as for `identify`, but where the data cannot tell, a D that is zero stays so and any other is free.
+    Polynomials keep their degrees, and their range widens to cover the data.
+
     With `stable` it is the nearest minimum among the models that are proved stable over the
     recorded range of p, as for `identify`, and so may be worse than the start.
 
@@ -75,8 +94,7 @@ def refine(
     """
     model, delays = core_of(require_model(model))
     records = [] if is_remote(data) else [record for record in model._records(data) if len(record)]
-    # A map takes p as it is, and needs no letter for each mode.
-    modes = OneHot.among(records) if records and not model.scheduling_map else OneHot([], ())
+    modes = OneHot.for_model(model, records)
     model, records = modes.reduced_model(model), modes.reduced_records(records)
     system, threads, skip = model._system, thread_count(workers), max(delays, default=0)
     goal = as_goal(focus, scheduled_output, system.output_letters - 1)
@@ -84,7 +102,8 @@ def refine(
         goal = goal._replace(output_letters=system.output_letters)
     max_iter, progress = as_count(max_iter, "max_iter"), as_flag(progress, "progress")
     if as_flag(stable, "stable"):
-        require_few_corners(system.letters - 1, modes)
+        require_few_corners(system.external if system.polynomials else system.letters - 1, modes)
+    flags = as_feedthrough(feedthrough, system.nu)
     remote = RemoteRecords(data, model) if is_remote(data) else None
     lengths = remote.lengths if remote else [len(record) for record in records]
     lengths = [max(length - skip, 0) for length in lengths]
@@ -95,8 +114,11 @@ def refine(
     functions = model.self_scheduling
     if functions:
         functions = fitted_on(functions, remote.extremes if remote else output_extremes(records))
-    scaling = Scaling.of(statistics, labels, functions)
-    scaling = scaling.separated() if system.network else scaling
+    p_range = remote.p_range if remote else scheduling_range(records)
+    model, loops = _widened(model, p_range), remote.loops if remote else loops_in(Records.of(records))
+    direct = feedthrough_for(loops, flags, labels.u_names, system.D.any(axis=(0, 1)).tolist())
+    scaling = Scaling.of(statistics, labels, functions).suited_to(model._system)._replace(zeros=direct.zeros.for_delays(delays))
+    goal = goal._replace(scaling=scaling)
     standard = functools.partial(delayed, scaling=scaling, delays=delays, skip=skip)
     source = (
         remote.source(scaling, standard) if remote else Source(standard(scaling.records(records, threads)), threads)
@@ -105,11 +127,12 @@ def refine(
     call = Call("refine", focus=focus, scheduled_output=goal.output_letters > 1, stable=stable)
     with progress_bar(progress, " steps") as advance, Notes.held_back(call) as notes:
         tick = functools.partial(advance, 1, "refining")
+        notes += direct.findings
         point, fields = polish(source, scaling.system(model), goal, max_iter, tick, notes)
-        fields["route"] = f"refinement of the {focus} error"
+        fields |= direct.fields | {"route": f"refinement of the {focus} error"}
         fields["_training"] = None if remote else Training.kept(modes.restored_records(records), False)
         fit = modes.restored(conclude(source, scaling, point, goal.predict, notes, delay=delays, **fields))
         if not stable:
             return fit
         problem = Problem(source, scaling, AddedStates(fit.model, delays, modes), goal, point)
-        return made_stable(fit, problem, remote.p_range if remote else scheduling_range(records), max_iter, tick, notes)
+        return made_stable(fit, problem, p_range, max_iter, tick, notes)

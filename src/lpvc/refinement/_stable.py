@@ -21,7 +21,7 @@ from lpvc.fitting._one_hot import OneHot
 from lpvc.model import _lyapunov
 from lpvc.model._certificate import Certificate, checked
 from lpvc.model._model import Model
-from lpvc.model._polytope import letter_box
+from lpvc.model._polytope import Hull, letter_box
 from lpvc.model._system import System
 from lpvc.refinement import _contraction
 from lpvc.refinement._conclusion import conclude, with_best_gain
@@ -68,17 +68,33 @@ def _corners(box: Array, modes: OneHot) -> Array:
     return np.column_stack([np.ones(len(shares)), np.where(shares, box[:, 1], box[:, 0])])
 
 
+def _region(system: System, p_range: Array, modes: OneHot) -> Array:
+    """The corners for a system in the user's units."""
+    if not system.polynomials:
+        return _corners(letter_box(system, p_range, system.A), modes)
+    if (hull := Hull.of(system, None, np.ones(system.letters))).count() > _MOST_CORNERS:
+        raise IdentificationError(
+            f"stable=True needs a proof at each of the polynomials' {hull.count():,} Bernstein coefficients, where "
+            f"{_MOST_CORNERS} can be handled: give a lower degree, or leave stable out"
+        )
+    return np.pad(hull.close_corners(), ((0, 0), (1, 0)), constant_values=1)
+
+
 def _in_standard_units(corners: Array, problem: Problem) -> Array:
-    system = problem.point.system
+    if (system := problem.point.system).polynomials:
+        return corners
     known = 1 + system.affine if system.network else system.letters
     return np.hstack([corners[:, :known] @ problem.scaling.p.matrix()[:known, :known].T, corners[:, known:]])
 
 
 def _certificate(model: Model, problem: Problem, basis: Array, corners: Array) -> Certificate | None:
+    if model.polynomials:
+        return checked(model._system, basis, corners, model.polynomials.p_range, "in the box")
     modes = problem.added.modes
     for group in modes.groups:
         corners = np.insert(corners, 1 + group[-1], 1 - corners[:, 1 + group[0] : 1 + group[-1]].sum(axis=1), axis=1)
-    return checked(model._system, basis, corners, "in the box" + ", with one mode at a time" * bool(modes.groups))
+    box = np.column_stack([corners.min(axis=0), corners.max(axis=0)])[1:]
+    return checked(model._system, basis, corners, box, "in the box" + ", with one mode at a time" * bool(modes.groups))
 
 
 def _is_affordable(system: System, corners: Array) -> bool:
@@ -91,10 +107,10 @@ def _best_basis(system: System, corners: Array, rate: float) -> Array | None:
         return np.eye(0)
     if (least := float(np.abs(np.linalg.eigvals(np.tensordot(corners, system.A, 1))).max())) >= 1:
         return None
-    swings = np.ptp(corners[:, 1:], axis=0)[:, None, None] / 2 * system.A[1:]
-    basis = _lyapunov.without_solver(
-        np.concatenate([np.tensordot(corners.mean(axis=0), system.A, 1)[None], swings]), least
-    )
+    halves = np.ptp(corners[:, 1:], axis=0) / 2
+    centre = corners.min(axis=0) + np.append(0, halves) if system.polynomials else corners.mean(axis=0)
+    stack = np.concatenate([np.tensordot(centre, system.A, 1)[None], halves[:, None, None] * system.A[1:]])
+    basis = _lyapunov.without_solver(stack, least, (corners - centre)[:, 1:] / halves if system.polynomials else None)
     rounds = _CENTRES * _is_affordable(system, corners)
     return _contraction.toward_rate(system.A, basis, max(rate, (1 + least) / 2), rounds, corners)
 
@@ -113,12 +129,12 @@ def _refitted(
     start = started(source, system, goal)
     if goal.predict and not start.misfit < 0:
         # The old gain need not suit the new A.
-        start = started(source, with_best_gain(source, start, tick).system, goal)
+        start = started(source, with_best_gain(source, start, goal, tick).system, goal)
     samples, barrier = int(source.lengths.sum()), _contraction.Barrier(rate, corners)
     penalty = _contraction.Contraction(start.system, goal.structure(system).entries, barrier, basis, samples)
     run = Minimisation(source, start, goal._replace(least_gain=max(_LEAST_GAIN, 0.5 / samples / system.ny)), [penalty])
     point = run.run(max_iter, tick, gives_up).point
-    point = point if goal.predict else point._replace(system=with_best_gain(source, point, tick).system)
+    point = point if goal.predict else point._replace(system=with_best_gain(source, point, goal, tick).system)
     return point, penalty.basis(point.system.A), run.iterations, run.converged
 
 
@@ -133,8 +149,7 @@ def made_stable(
 ) -> Fit:
     """`notes` must be held back, as those on the stability of a fit that is replaced are taken out."""
     (source, scaling, added, goal, point), rate = problem, math.exp(-1 / problem.source.lengths.max())
-    box = letter_box(added.core._system, p_range, point.system.A)
-    corners = _corners(box, added.modes)
+    corners = _region(added.core._system, p_range, added.modes)
     basis = _best_basis(point.system, _in_standard_units(corners, problem), rate)
     if basis is not None and fit.stable and (proof := _certificate(fit.model, problem, basis, corners)):
         notes.drop(Instability)
@@ -142,6 +157,7 @@ def made_stable(
 
     if point.system.network:
         # The weights move, and with them any narrower range of the signals.
+        box = letter_box(added.core._system, p_range, point.system.A)
         box[point.system.affine :] = -1, 1
         corners = _corners(box, added.modes)
     point, basis, steps, rests = _refitted(

@@ -81,7 +81,6 @@ def state_moments(source: Source, x0: Array, system: System, predict: bool, with
 
 
 def _visit(source: Source, x0: Array, system: System, predict: bool, scaling: Scaling) -> Visited:
-    assert system.network is not None
     records, runner, parts = source.records, system.runner(), []
     for (start, stop), x in zip(records.bounds.tolist(), x0.copy(), strict=True):
         for first in range(start, stop, _PIECE):
@@ -89,13 +88,13 @@ def _visit(source: Source, x0: Array, system: System, predict: bool, scaling: Sc
             y, u, p = (signal[first : min(first + _PIECE, stop)] for signal in records[:3])
             states = np.empty((len(y), system.nx))
             runner.run(predict, x, u, p, y if predict else None, np.empty_like(y), states)
-            squares = np.sum(system.network.evaluate(np.hstack([states, u, p])) ** 2, axis=0)
+            signals = system.network.evaluate(np.hstack([states, u, p])) if system.network else system.letters_at(p)
             pairs = (scaling.u.inverse(), u), (scaling.external().inverse(), p)
             columns = np.vstack([states.T, *(back.gain @ (signal - back.origin).T for back, signal in pairs)])
-            parts.append(Visited(columns.min(axis=1), columns.max(axis=1), squares, len(y)))
+            parts.append(Visited(columns.min(axis=1), columns.max(axis=1), np.sum(signals**2, axis=0), len(y)))
     return functools.reduce(Visited.merged, parts)
 
 
 def visited(source: Source, x0: Array, system: System, predict: bool, scaling: Scaling) -> Visited | None:
-    """For `Scaling.model`. None, and no pass over the data, for a system with no network."""
-    return source.run(_visit, x0, system, predict, scaling) if system.network else None
+    """For `Scaling.model`. None, and no pass over the data, for a system with no network or polynomials."""
+    return source.run(_visit, x0, system, predict, scaling) if system.network or system.polynomials else None

@@ -14,6 +14,7 @@ from lpvc.base._checks import Array
 from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks
 from lpvc.fitting._dead_time import Delays
+from lpvc.fitting._zeros import Zeros
 from lpvc.model._system import System
 from lpvc.refinement._constraints import TIME_CONSTANTS
 from lpvc.refinement._contraction import Barrier, Contraction, bound, contracting
@@ -33,8 +34,8 @@ from lpvc.refinement._stability import (
     without_gain,
 )
 from lpvc.refinement._trajectory import correlation_time, trajectory
+from lpvc.search._form import Form
 from lpvc.signals._records import Records
-from lpvc.structure._full_matrices import parameters_of
 
 # Errors of a ten-thousandth of the output are none, for any practical purpose.
 NEGLIGIBLE = 1e-4
@@ -70,12 +71,21 @@ class Start(NamedTuple):
     basis: Array | None = None  # a T that proves that rate, if one is known
     is_near: bool = False  # to a minimum
     integrates: bool = False  # the plant is known to, so a map is fitted on short segments
+    form: Form = Form()
 
 
 def contraction_rates(records: Records) -> tuple[float, float]:
     """The limits of a fast and of a slow contraction. The slow one has a time constant of the longest record."""
     longest = int(records.lengths.max())
     return math.exp(-min(_FAST_TIME_CONSTANTS / longest, _FASTEST)), math.exp(-1 / longest)
+
+
+def _form_of(start: Start) -> Form:
+    """A map may use every signal. It schedules the output, unless that would give an input a forbidden feedthrough."""
+    if not start.system.network:
+        return start.form
+    zeros = Zeros(start.form.zeros.feedthrough)
+    return Form(None, not (zeros.for_delays(start.delays).feedthrough and start.system.map_arguments[1]), zeros)
 
 
 def _first_point(source: Source, system: System, start: Start) -> Iterate:
@@ -96,15 +106,15 @@ class Candidate:
     """`records` have their inputs shifted by the start's delays already. A start that cannot run is a LinAlgError."""
 
     def __init__(self, start: Start, records: Records, goal: Goal, threads: int = 1) -> None:
-        system, basis = start.system, start.basis
+        self.form, basis = _form_of(start), start.basis
+        system, zeros = self.form.applied(start.system), self.form.zeros.for_delays(start.delays)
         self.start, self.predict, self.delays, self.order = start, start.predict, start.delays, system.nx
         self.records = records._replace(p=records.p[:, : system.external])
-        self.source, letters = Source(self.records, threads), system.output_letters
-        goal = goal._replace(predict=start.predict, bounded=start.bounded)
-        if system.network:
-            self.goal = goal._replace(output_letters=letters, least_gain=_LEAST_MAP_GAIN, trial=False)
-        else:
-            self.goal = goal._replace(output_letters=min(goal.output_letters, letters))
+        self.source, letters = Source(self.records, threads), system.output_letters if self.form.scheduled_output else 1
+        goal = goal._replace(predict=start.predict, bounded=start.bounded, output_letters=letters)
+        goal = goal._replace(scaling=goal.scaling and goal.scaling._replace(zeros=zeros))
+        self.goal = goal._replace(least_gain=_LEAST_MAP_GAIN, trial=False) if system.network else goal
+        system = goal.projected(system)
         if start.rate and (basis is None or bound(system.A, basis) >= start.rate):
             system, basis = contracting(system, start.rate)
         point, structure = _first_point(self.source, system, start), self.goal.structure(system)
@@ -118,7 +128,7 @@ class Candidate:
             p, tolerance = self.records.p[representative_samples(self.records)], marginal_rate(self.source)
             penalties.append(StableWhenFrozen(p, structure.entries, system, tolerance, records.samples))
         self.run = Minimisation(self.source, point, self.goal, penalties, structure)
-        self.parameters = parameters_of(system, self.goal.output_letters, start.delays)
+        self.parameters = goal.parameters(system, start.delays)
         self.fitted_parameters = self.parameters - (0 if start.predict else system.K.size)
 
     def advanced(self, steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool) -> Candidate:
@@ -133,8 +143,8 @@ class Candidate:
     def as_start(self, move: str, **changes: Any) -> Start:
         """From where it is. For other records, `x0` must be among the changes."""
         basis = self._contraction.basis(self.system.A) if self._contraction else None
-        here = self.start._replace(system=self.system, move=move, x0=self.point.x0, basis=basis, is_near=True)
-        return here._replace(**changes)
+        here = {"system": self.system, "x0": self.point.x0, "basis": basis, "is_near": True, "form": self.form}
+        return self.start._replace(move=move, **here | changes)
 
     def known_states(self, records: Records) -> Array:
         """For each of these records, the fitted state at its start if there is one, and zero otherwise."""
@@ -159,7 +169,7 @@ class Candidate:
         network = self.system.network
         arguments = tuple(network.used[self.order - 1 :].tolist()) if network else ()
         kept = self.start.bounded or bool(self.start.rate)
-        return self.order, self.predict, self.delays, self.system.letters, arguments, kept
+        return self.order, self.predict, self.delays, self.system.letters, arguments, kept, self.form
 
     @cached_property
     def proven_rate(self) -> float:
@@ -244,7 +254,8 @@ class Candidate:
         if self.is_exact or not self.is_nearly_white:
             return self.is_exact
         share = _GAP_SHARE * (1 - float(self.source.measured.mean()) / self.records.samples)
-        checks = residual_checks(self.residuals, self.system.external, share, _RESIDUAL_LAGS)
+        late = bool(self.goal.scaling and self.goal.scaling.zeros.feedthrough)
+        checks = residual_checks(self.residuals, self.system.external, share, _RESIDUAL_LAGS, from_lag=int(late))
         return all(check.passed for check in checks) and not self.misses_inputs
 
     @cached_property

@@ -15,6 +15,7 @@ from lpvc.fitting._dead_time import Delays
 from lpvc.fitting._scaling import Scaling
 from lpvc.refinement._criterion import Goal
 from lpvc.search._candidate import Candidate, Start
+from lpvc.search._form import Form
 from lpvc.search._halving import halve, rounds_for
 from lpvc.search._rule import CLEARLY_BETTER, Ranking
 from lpvc.signals._records import Records
@@ -37,6 +38,9 @@ class Setting(NamedTuple):
     threads: int
     clock: Clock
     watch: Callable[[Candidate], None] | None  # sees each new candidate, and may stop the search
+    form: Form = Form()  # the one to start in
+    finds_terms: bool = False
+    drops_signals: bool = True  # a search for a map does that by itself
 
 
 class CandidateSet:
@@ -47,6 +51,7 @@ class CandidateSet:
         self.candidates: list[Candidate] = []
         self.solution: Candidate | None = None  # one that passes the residual tests, and sets the bar for others
         self.work = 0.0  # the multiply-adds in all steps so far
+        self.form: Form | None = None  # the one that the search is in, if it keeps to one at a time
         self._tried: set[Hashable] = set()
         self._trying = "trying starts"
 
@@ -60,7 +65,7 @@ class CandidateSet:
 
     def closest(self, order: int, predict: bool, delays: Delays | None = None) -> Candidate | None:
         alike = (c for c in self.candidates if (c.order, c.predict) == (order, predict) and delays in (None, c.delays))
-        return min(alike, key=lambda candidate: candidate.misfit, default=None)
+        return min((c for c in alike if self.form in (None, c.form)), key=lambda c: c.misfit, default=None)
 
     def is_new(self, *attempt: Hashable) -> bool:
         """True only the first time."""
@@ -88,7 +93,7 @@ class CandidateSet:
     def _begun(self, start: Start) -> Candidate | None:
         solution, system = self.solution, start.system
         # Learnt priors would stifle a new state before it has found its use.
-        if solution and solution.predict == start.predict and system.nx <= solution.order:
+        if solution and solution.predict == start.predict and system.nx <= solution.order and start.form == solution.form:
             return self.probe(start, 0, priors=solution.run.priors())
         return self.probe(start, 0)
 
@@ -125,12 +130,13 @@ class CandidateSet:
         new = [
             s
             for s in move
-            if s.system.network or self.is_new(s.move or s.origin, s.system.nx, s.predict, s.delays, s.bounded)
+            if s.system.network or self.is_new(s.move or s.origin, s.system.nx, s.predict, s.delays, s.bounded, s.form)
         ]
         if not (field := [fit for fit in map(self._begun, new) if fit]):
             return
         first, is_learned = field[0], bool(field[0].system.network)
         self._trying = f"trying order {first.order}" + f" and delay {max(first.delays, default=0)}" * any(first.delays)
+        self._trying += f" with {first.system.letters - 1} polynomials" * bool(first.system.polynomials)
         self._trying += " with a learned map" * is_learned
         left = halve(field, self._ranked, self._bar, self.setting.threads, self.tick, self.is_late)
         self.work += sum(candidate.run.iterations * candidate.step_work for candidate in field)

@@ -71,4 +71,4 @@ def without_drift(source: Source, point: Iterate, goal: Goal, sample: Source) ->
     sizes = np.sqrt(np.maximum(np.diag(calm.covariance - before.covariance), 0))
     if not sizes.max() > _LEAST_DRIFT:
         return None
-    return with_best_gain(source, calm._replace(x0=point.x0), lambda: None), sizes
+    return with_best_gain(source, calm._replace(x0=point.x0), goal), sizes

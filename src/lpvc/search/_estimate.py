@@ -12,22 +12,27 @@ import numpy as np
 from lpvc.base._checks import MAX_ORDER, require_within
 from lpvc.base._errors import DataError, IdentificationError
 from lpvc.diagnostics._assumptions import Check, check_assumptions, failures, rounding_errors
-from lpvc.diagnostics._findings import Finding, NotConverged, PoorExcitation
+from lpvc.diagnostics._findings import DegreeLowered, Finding, NotConverged, PoorExcitation
+from lpvc.diagnostics._loops import loops_in
 from lpvc.fitting._dead_time import Delays, core_of, delayed
+from lpvc.fitting._feedthrough import feedthrough_for
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._prepare import prepare
 from lpvc.fitting._scaling import Scaling
-from lpvc.fitting._statistics import parameter_count, require_enough
+from lpvc.fitting._statistics import parameter_count, require_enough, scheduling_range
 from lpvc.model._delay import SHORTEST_LINE
 from lpvc.model._model import Model
+from lpvc.model._polynomials import Term, with_lower_terms
 from lpvc.model._system import System
 from lpvc.refinement._conclusion import MAX_ITER, conclude, with_best_gain
 from lpvc.refinement._source import Source
 from lpvc.search import _verdict
 from lpvc.search._candidate import NEGLIGIBLE, Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Setting
+from lpvc.search._curvature import curvature
 from lpvc.search._dead_time import answers_at_once, apparent_delays, guess_delays
 from lpvc.search._drift import without_drift
+from lpvc.search._form import Form, Levels, linear_terms, terms_up_to, with_terms
 from lpvc.search._halving import is_large
 from lpvc.search._learning import MapSearch
 from lpvc.search._map_moves import samples_for_map
@@ -88,6 +93,19 @@ def _require_room(records: Records, request: Request) -> None:
         )
 
 
+def _first_terms(records: Records, request: Request, names: tuple[str, ...], notes: Notes) -> tuple[Term, ...] | None:
+    linear = linear_terms(len(names))
+    if not isinstance(request.degree, tuple):
+        return linear if request.degree else None
+    terms = (*linear, *Levels(records).determined(linear, terms_up_to(request.degree)[len(linear) :]))
+    require_enough(records.lengths.tolist(), request.order, (*records.sizes[:2], len(terms)))
+    reached = zip(names, np.max(terms, axis=0).tolist(), request.degree, records.p.T, strict=True)
+    # A channel that marks a mode has no powers, and needs none.
+    if lowered := {name: degree for name, degree, asked, p in reached if degree < asked and (len(names) == 1 or np.abs(p).min() < 1 - 1e-9)}:
+        notes.add(DegreeLowered(lowered))
+    return with_lower_terms(terms)
+
+
 def _part_to_search(records: Records, order: int | None, white: bool, letters: int, at_rest: bool) -> Records:
     wanted = _ORDER_SAMPLES if not order else _WHITE_START_SAMPLES if white else _START_SAMPLES
     parameters = parameter_count(order or 1, (*records.sizes[:2], letters - 1))
@@ -143,7 +161,7 @@ def _refined(
     records, clock = delayed(records, setting.scaling, start.delays, skip), request.clock
     priors = near.run.priors() if near and near.passes_tests and not near.is_exact else ()
     start = start._replace(x0=near.known_states(records)) if near else start
-    goal = request.goal._replace(priors=priors, least_gain=_LEAST_GAIN / records.samples)
+    goal = request.goal._replace(priors=priors, least_gain=_LEAST_GAIN / records.samples, scaling=setting.scaling)
     fit = Candidate(start, records, goal, request.threads)
     label = f"refining on all samples: {near or fit}"
     return fit.advanced(MAX_ITER, functools.partial(clock.tick, label), clock.ends_call)
@@ -175,7 +193,13 @@ def _why_that_focus(winner: Candidate, request: Request) -> str:
 
 
 def _with_p(system: System, scaling: Scaling) -> System:
-    """A model that does without p gets zero matrices for it, so that it runs on the records that it was fitted to."""
+    """A model that does without p gets zero matrices for it, so that it runs on the records that it was fitted to.
+
+    Polynomials of degree 1 become p itself, which is not held at the edge of its range.
+    """
+    if system.polynomials:
+        is_affine = system.polynomials.degrees.sum(axis=1).max(initial=0) <= 1
+        return with_terms(system, linear_terms(system.external)) if is_affine else system
     missing = ((0, 0 if system.network else len(scaling.moments) - system.letters), (0, 0), (0, 0))
     return system.with_blocks(np.pad(system.dynamics(), missing), np.pad(system.readout(), missing))
 
@@ -189,6 +213,8 @@ def _chosen(
     if request.learning:
         maps = MapSearch(search, winner, setting.scaling.separated().records(given, setting.threads), request.learning)
         learned, reasons = maps.run(), ["no learned map was found that gains more than chance", *reasons]
+    if not (request.degree or request.learning or request.functions or request.clock.ends_search()) and records.sizes[2]:
+        findings += curvature(winner, search, scheduling_range(given))
     if learned:
         (agreement, last, winner), pool = maps.finished(learned), maps.pool
         fit, reasons = agreement.fit, [maps.describe(agreement, winner, setting.scaling.labels)]
@@ -208,9 +234,8 @@ def _chosen(
         "singular_values": search.starts(winner.delays).singular_values(),
         "candidates": listed_candidates(pool, winner),
     }
-    is_resumable = fit is last and fit.system.external == records.sizes[2]
     is_dear = any(map(is_large, [last, *search.pool.candidates]))
-    return fit, last, Choice(fit.as_start("", x0=None) if is_resumable else None, is_dear, findings, fields)
+    return fit, last, Choice(fit.as_start("", x0=None) if fit is last else None, is_dear, findings, fields)
 
 
 def estimate(
@@ -224,34 +249,49 @@ def estimate(
     order, goal, threads, clock = request.order, request.goal, request.threads, request.clock
     scaling, records = prepare(given, order, threads, request.functions, goal.output_letters, missing_outputs=True)
     _require_room(records, request)
+    given = [record for record in given if len(record)]
+    if request.degree:
+        scaling = scaling.spanning(scheduling_range(given))
+        records = scaling.records(given, threads)
+    direct = feedthrough_for(loops_in(Records.of(given)), request.feedthrough, scaling.labels.u_names)
+    notes += direct.findings
+    form = Form(_first_terms(records, request, scaling.labels.p_names, notes), goal.output_letters > 1, direct.zeros)
     checks, white, about_signals = _signals(records, request, notes)
     part = _part_to_search(records, order, white, len(scaling.moments), goal.at_rest)
-    trial = goal._replace(floor=NEGLIGIBLE, trial=True, rough=bool(order) and 2 * part.samples < records.samples)
-    feedback = any(check.name == "no feedback" and not check.passed for check in checks)
+    trial = goal._replace(floor=NEGLIGIBLE, trial=True, rough=bool(order) and 2 * part.samples < records.samples, scaling=scaling)
+    feedback = direct.is_loop or any(check.name == "no feedback" and not check.passed for check in checks)
     watcher = functools.partial(watch, scaling) if watch else None
-    setting = Setting(scaling, rounding_errors(part.y), trial, request.focus, feedback, threads, clock, watcher)
+    setting = Setting(scaling, rounding_errors(part.y), trial, request.focus, feedback, threads, clock, watcher, form, request.degree == "auto", not request.learning)
 
     if earlier and (start := (choice := earlier[1]).start):
-        own = scaling.separated() if start.system.network else scaling
-        start, standard = start._replace(system=own.system(core_of(earlier[0])[0])), own.records(given, threads)
+        own = scaling.separated() if request.learning and not start.system.affine else scaling
+        system = own.system(core_of(earlier[0])[0])
+        if not start.system.external:
+            system = with_terms(system, ())
+        start, standard = start._replace(system=system), own.records(given, threads)
         fit = last = _refined(start, standard, setting._replace(scaling=own), request)
     else:
         fit, last, choice = _chosen(given, records, part, setting, request, (white, about_signals))
-    scaling = scaling.separated() if fit.system.network else scaling
+    assert fit.goal.scaling is not None
+    scaling = fit.goal.scaling
 
     notes += choice.findings
     if not (last.run.converged or clock.was_hit):
         notes.add(NotConverged(last.run.iterations))
     source, point, predict = fit.source, fit.point, fit.predict
     if not predict:
-        point = point._replace(system=with_best_gain(source, point, lambda: None).system)
+        point = point._replace(system=with_best_gain(source, point, fit.goal).system)
     sample = source if 2 * part.samples > records.samples else Source(fit.records.thinned(part.samples), threads)
     if drift := without_drift(source, point, fit.goal, sample):
         point, predict = drift[0], True
         notes += _verdict.of_drift(drift[1], scaling.labels.y_names)
     elif not fit.grows:
         _verdict.judge(fit, point, scaling, part.samples, notes)
-    source = Source(fit.records._replace(p=records.p), threads) if not point.system.external else source
+    if point.system.external < records.sizes[2]:
+        source, idle = Source(fit.records._replace(p=records.p), threads), range(records.sizes[2])
+    else:
+        idle = np.flatnonzero(point.system.polynomials._highest == 0) if point.system.polynomials else scaling.zeros.signals
     point = point._replace(system=_with_p(point.system, scaling))
+    scaling = scaling._replace(zeros=scaling.zeros._replace(signals=() if point.system.polynomials else tuple(map(int, idle))))
     fields = choice.fields | {"iterations": last.run.iterations, "converged": last.run.converged, "assumptions": checks}
-    return conclude(source, scaling, point, predict, notes, fit.delays, **fields), choice
+    return conclude(source, scaling, point, predict, notes, fit.delays, **fields | direct.fields), choice

@@ -22,7 +22,7 @@ _LARGE_PARAMETERS, _LARGE_WORK = 500, 2e9
 _THREAD_WORK = 2e7
 # The gains of a start that is on its way to a minimum fall from step to step. So it will not gain several times what
 # its last few steps did.
-_LAST_STEPS, _MOST_TO_COME = 3, 3.0
+_LAST_STEPS, MOST_TO_COME = 3, 3.0
 
 
 def is_large(candidate: Candidate) -> bool:
@@ -39,7 +39,7 @@ def _is_hopeless(candidate: Candidate, bar: float) -> bool:
     misfits = candidate.run.misfits[-1 - _LAST_STEPS :]
     # A fit that is being pushed into the stable range only gets worse, so its first step tells.
     has_shown = len(misfits) > (1 if candidate.start.bounded and candidate.start.is_near else _LAST_STEPS)
-    return has_shown and misfits[-1] - _MOST_TO_COME * max(misfits[0] - misfits[-1], 0) > bar
+    return has_shown and misfits[-1] - MOST_TO_COME * max(misfits[0] - misfits[-1], 0) > bar
 
 
 def _better_half(best_first: list[Candidate], least: int) -> list[Candidate]:

@@ -18,6 +18,7 @@ from lpvc.base._threads import thread_count
 from lpvc.diagnostics._bad_samples import least_spikes, standing_out
 from lpvc.diagnostics._findings import Call, OutOfTime
 from lpvc.fitting._dead_time import core_of
+from lpvc.fitting._feedthrough import as_feedthrough
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
 from lpvc.fitting._one_hot import OneHot
@@ -33,7 +34,7 @@ from lpvc.refinement._stable import made_stable, require_few_corners
 from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import Candidate
 from lpvc.search._estimate import estimate
-from lpvc.search._request import Request, as_delays, as_learning
+from lpvc.search._request import Request, as_degree, as_delays, as_learning
 from lpvc.search._screening import Screening
 from lpvc.signals._data import Data, as_records
 
@@ -83,6 +84,8 @@ def identify(
     order: int | None = None,
     *,
     focus: Literal["auto", "prediction", "simulation"] = "auto",
+    degree: int | Sequence[int] | Literal["auto"] = 1,
+    feedthrough: bool | Sequence[bool] | Literal["auto"] = "auto",
     delay: int | Sequence[int] | Literal["auto"] | None = None,
     at_rest: bool = False,
     scheduled_output: bool = False,
@@ -108,6 +111,11 @@ def identify(
     `at_rest` says that each record starts in equilibrium with its first u and p, as a step test
     does. `scheduled_output` lets C and D depend on p, and `self_scheduling` adds scheduling
     signals that the model computes from its own output.
+
+    `degree` is that of the matrices as polynomials in p, for all channels or for each, or "auto". Unless it is 1,
+    C and D depend on p too where that pays. `feedthrough` says whether D is free, for all inputs or for each. With
+    "auto" it is zero for an input that a controller computes from the y of the same sample. Inputs and channels of p
+    with no effect are set to zero, and `fit.unused` names them.
 
     NaN in y is a missing output, which the fit goes through. Spikes, frozen stretches and absurd
     values are left out likewise, with a warning, unless `outliers` is "keep".
@@ -138,6 +146,8 @@ def identify(
     modes = OneHot.among(records)
     records = modes.reduced_records(records)
     ny, nu, external = records[0]._sizes()
+    if modes.groups and np.iterable(degree) and not isinstance(degree, str):
+        degree = modes.reduced_channels(list(degree))
     goal = as_goal(focus, scheduled_output, external, ("auto",))._replace(at_rest=as_flag(at_rest, "at_rest"))
     if not goal.predict and not nu + external:
         raise DataError('focus="simulation" needs an input or a scheduling signal: use focus="prediction" for y alone')
@@ -149,16 +159,18 @@ def identify(
         "the last of some columns of p that mark modes and add up to 1": bool(modes.groups),
     }
     learning = as_learning(learn_scheduling, learn_from, seed, (ny, nu, external), conflicts)
+    degrees = as_degree(degree, external, {"self_scheduling": bool(functions), "learn_scheduling": bool(learning)})
     if as_flag(stable, "stable"):
         require_few_corners((learning.signals or 1) if learning else external + len(functions), modes)
     screening = Screening(records, goal.at_rest) if outliers == "reject" and any(map(len, records)) else None
     finds_delay = delay == "auto" if isinstance(delay, str) else delay is None and not order
     call = Call(
-        "identify", not order, finds_delay, focus, goal.output_letters > 1, bool(learning), goal.at_rest, stable
+        "identify", not order, finds_delay, focus, goal.output_letters > 1 or bool(degrees), bool(learning), goal.at_rest, stable,
+        degrees == "auto" or bool(learning or functions),
     )
     with progress_bar(progress, " steps") as advance, Notes.held_back(call) as notes:
         clock = Clock(as_interval(time_limit, "time_limit"), advance, progress)
-        request = Request(order, focus, goal, functions, delays, learning, threads, clock)
+        request = Request(order, focus, goal, functions, delays, learning, threads, clock, degrees, as_feedthrough(feedthrough, nu))
         fit = _screened(screening, request, notes) if screening else estimate(records, request, notes)[0]
         rejected = screening.report(fit.model, notes) if screening else ()
         records = screening.records() if screening and rejected else records

@@ -55,7 +55,7 @@ class MapSearch:
         # The dead time is that of the best free run, as a predictor may take one to make up for a nonlinearity.
         plant = plain.pool.ranking(plain.pool.eligible()).plant or winner
         setting, self._plain, self._delays = plain.pool.setting, plain, plant.delays
-        goal = setting.goal._replace(floor=_NEGLIGIBLE, rough=False)
+        goal = setting.goal._replace(floor=_NEGLIGIBLE, rough=False, scaling=setting.scaling.separated())
         setting = setting._replace(scaling=setting.scaling.separated(), goal=goal, watch=None)
         self.records = delayed(records, setting.scaling, plant.delays, max(plant.delays, default=0))
         self._part = short = self.records.thinned(_SAMPLES)
@@ -143,7 +143,7 @@ class MapSearch:
     def _with_gain(self, fit: Candidate) -> Candidate | None:
         if fit.predict:
             return None
-        system = with_best_gain(fit.source, fit.point, self.pool.tick).system
+        system = with_best_gain(fit.source, fit.point, fit.goal, self.pool.tick).system
         return self.pool.probe(fit.as_start("a noise model", system=system, predict=True), 0)
 
     def _best_map(self) -> Candidate | None:
@@ -189,13 +189,12 @@ class MapSearch:
 
     def describe(self, agreement: Agreement, winner: Candidate, labels: Labels) -> str:
         fit, system = agreement.fit, agreement.fit.system
-        used = system.network.used if system.network else np.zeros(system.nx + system.nu + len(labels.p_names), bool)
-        states, inputs, external = np.split(used, [system.nx, system.nx + system.nu])
-        names = [[repr(n) for n, is_used in zip(labels.p_names, external, strict=True) if is_used == k] for k in (0, 1)]
+        states, inputs, external = system.map_arguments
+        names = [[repr(name) for k, name in enumerate(labels.p_names) if (k in external) == used] for used in (False, True)]
         dropped = f"; dropped from p, as the fit is as good without: {listed(names[0])}" * bool(names[0])
         if not system.network:
             return f"the model is linear, as no learned map was found that gains more than chance{dropped}"
-        arguments = listed(["the state"] * bool(states.any()) + ["the input"] * bool(inputs.any()) + names[1])
+        arguments = listed(["the state"] * states + ["the input"] * inputs + names[1])
         share = winner.error / min(c.error for c in self.pool.candidates if not (c.system.network or c.predict))
         text = f"a map from {arguments} to {system.letters - 1} signal{'s' * (system.letters > 2)} "
         text += f"leaves {share:.1%} of the error of the best model without one{dropped}"

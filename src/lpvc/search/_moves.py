@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 
 from lpvc.base._checks import MAX_PARAMETERS
@@ -14,6 +14,8 @@ from lpvc.refinement._stability import without_gain
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Move, Setting
 from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays
+from lpvc.search._form import Form
+from lpvc.search._form_moves import FormMoves, without_idle_signals
 from lpvc.search._halving import is_large
 from lpvc.search._rates import SLOW
 from lpvc.search._rule import CLEARLY_BETTER
@@ -46,16 +48,26 @@ class Search:
         self.longest = room_for(guess, records) if guess else max(delays, default=0)
         shifted = partial(delayed, records, setting.scaling, skip=0 if setting.goal.at_rest else self.longest)
         self.pool = CandidateSet(setting, shifted, order)
+        self._keep_to(setting.form)
+        choices = setting.finds_terms, not setting.form.scheduled_output
+        self._form_moves = None if setting.form.terms is None else FormMoves(self.pool, records, *choices)
+
+    def _keep_to(self, form: Form) -> None:
+        self._form = self.pool.form = form
+
+    def _is_new(self, *attempt: Hashable) -> bool:
+        return self.pool.is_new(self._form, *attempt)
 
     def starts(self, delays: Delays) -> Starts:
         if delays not in self._starts:
             records = with_past(self.pool.records(delays), self._setting.goal.at_rest)
-            self._starts[delays] = Starts(records, self._blank, self._white, self.pool.order, self._setting.threads)
+            form = self._form._replace(zeros=self._form.zeros.for_delays(delays))
+            self._starts[delays] = Starts(records, self._blank, self._white, self.pool.order, self._setting.threads, form)
         return self._starts[delays]
 
     def _is_possible(self, order: int) -> bool:
-        records, letters = self.starts(self._delays).records, self._setting.goal.output_letters
-        sizes = self._blank.ny, self._blank.nu, self._blank.letters - 1
+        records, like = self.starts(self._delays).records, self._form.applied(self._blank)
+        sizes, letters = (like.ny, like.nu, like.letters - 1), like.output_letters if self._form.scheduled_output else 1
         fits = (
             samples_needed(order, sizes, letters) <= records.samples and 2 * order <= records.lengths.max() * sizes[0]
         )
@@ -67,8 +79,8 @@ class Search:
         return next(filter(self._is_possible, range(likely, 0, -1)))
 
     def _fresh(self, named: Named, predict: bool, delays: Delays) -> list[Start]:
-        functions = self._blank.functions
-        return [Start(name, system._replace(functions=functions), predict, delays) for name, system in named.items()]
+        systems = {name: system._replace(functions=self._blank.functions) for name, system in named.items()}
+        return [Start(name, system, predict, delays, form=self._form) for name, system in systems.items()]
 
     def _from(self, parent: Candidate, named: Named, predict: bool) -> list[Start]:
         return [parent.as_start(name, system=system, predict=predict, x0=None) for name, system in named.items()]
@@ -91,7 +103,7 @@ class Search:
             found += self._from(above, named, predict)
         if below and below.order == order - 1 and not (quick and pool.solution and not below.passes_tests):
             found += self._from(below, starts.from_below(below.system, quick and below.passes_tests), predict)
-        elif below and not predict and pool.is_new("states for the errors", order, delays):
+        elif below and not predict and self._is_new("states for the errors", order, delays):
             found += self._from(below, with_states_for_errors(below, order - below.order, False), False)
         elif order == 1 and not quick:
             found += self._fresh(starts.from_nothing(), predict, delays)
@@ -125,7 +137,7 @@ class Search:
         if not self._is_possible(order):
             return
         pool, starts, fresh = self.pool, self.starts(delays), partial(self._fresh, predict=predict, delays=delays)
-        near, is_new = partial(self._neighbours, order, predict, delays), partial(pool.is_new, order, predict, delays)
+        near, is_new = partial(self._neighbours, order, predict, delays), partial(self._is_new, order, predict, delays)
         if not predict:
             named = starts.from_lower_rates(order) if is_new("lower rates") else {}
             if (starts.pace <= SLOW or self._blank.functions) and is_new("full rate"):
@@ -157,7 +169,7 @@ class Search:
         if tuned.delays != fit.delays:
             pool.enter([tuned.as_start("another dead time")])
             if new := pool.closest(fit.order, fit.predict, tuned.delays):
-                alike = (c for c in pool.candidates if c.shape[:2] == fit.shape[:2] and any(c.delays))
+                alike = (c for c in pool.candidates if c.shape[:2] == fit.shape[:2] and c.form == fit.form and any(c.delays))
                 outdated = [c for c in alike if c.delays != new.delays]
                 pool.candidates = [c for c in pool.candidates if c not in outdated]
             yield []
@@ -171,7 +183,7 @@ class Search:
             later = tuple(min(delay + 1, self.longest) * bool(delay) for delay in best.delays)
             yield from self.visit(best.order - 1, predict, later) if sum(later) <= MOST_DELAY_STATES else ()
             yield from self.visit(best.order + 1, predict, none)
-        if any(best.delays) and not best.passes_tests and pool.is_new("other dead times", best.order, predict):
+        if any(best.delays) and not best.passes_tests and self._is_new("other dead times", best.order, predict):
             for quarters in (3, 5):
                 delays = tuple(min(quarters * delay // 4, self.longest) for delay in best.delays)
                 yield from self.visit(best.order, predict, delays) if sum(delays) <= MOST_DELAY_STATES else ()
@@ -207,17 +219,22 @@ class Search:
         if not predict and best.misses_inputs and n < highest:
             # Past a plateau: as far as the gain that any linear model could still make would pay for the states.
             gain = -math.log1p(-linear_share(best.residuals)) * self._blank.ny / 2
-            each = self.pool.ranking([best]).penalty(best) / (n + self._blank.letters - 1)
+            each = self.pool.ranking([best]).penalty(best) / (n + best.system.letters - 1)
             yield from (far for far in (2 * n + _MODE, 4 * n) if gain > 2 * each * (far - n) and far > n + _MODE)
 
     def _moves(self, predict: bool, best: Candidate) -> Iterator[Move]:
         pool, order = self.pool, self.pool.order or best.order
+        self._keep_to(best.form)
+        # Curvature comes first, or spare states would make up for it.
+        yield from self._form_moves(best) if self._form_moves and best.predict == predict else ()
         # Feedback biases the free run's dead time too.
         is_open = bool(self._guess) and not best.is_exact and (not predict or self._doubts_plant())
         if is_open and best.predict == predict:
             yield from self._retuned(best)
         if predict or best.misses_inputs or not pool.closest(order, predict, best.delays):
             yield from self.visit(order, predict, best.delays)
+        if self._form_moves and self._setting.finds_terms and best.predict == predict and not pool.order:
+            yield from self._form_moves.with_fewer_states(best)
         for other in self._orders(best, predict):
             yield from self.visit(other, predict, best.delays)
         if is_open and best.predict == predict:
@@ -233,6 +250,8 @@ class Search:
         for fit in pool.ranking(c for c in pool.eligible() if c.predict == predict).by_score[:1] + [best]:
             if not fit.start.bounded and (fit.diverges if fit.system.functions else fit.has_unstable_frozen_pole):
                 yield self._kept_stable(fit)
+        if best.predict == predict and pool.is_new("fewer signals", best):
+            yield without_idle_signals(best, pool, self._setting.drops_signals)
 
     def _kept_stable(self, fit: Candidate) -> list[Start]:
         """The linear part of a self-scheduled fit may be far from any good model, so fresh starts are tried too."""
@@ -250,23 +269,15 @@ class Search:
                 self.pool.enter(move)
         self.pool.climb(partial(self._leader, predict), partial(self._moves, predict))
 
-    def _join_up_predictor(self) -> None:
-        """One that passes the tests has the plant's form. So a free run that is far from it is at a wrong minimum."""
-        pool, plant = self.pool, self.plant()
-        best = next((c for c in pool.ranking(pool.eligible()).by_score if c.predict), None)
-        if plant and plant.is_poor and best and best.passes_tests and not (is_large(best) or pool.is_late()):
-            pool.enter(
-                start._replace(move="multiple shooting from a predictor")
-                for start in by_multiple_shooting(pool, [best])
-            )
-
     def _first_look(self) -> bool:
         """Whether the likeliest start gives a predictor that passes the tests, and whose free run none could halve."""
         pool, first = self.pool, self._likely_order(True)
         # With little noise the guess is far too high, as states go to truncation errors. Lower orders cost little.
+        if self._setting.finds_terms and not pool.order:
+            first = min(first, self._likely_order(False))
         for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2), first]:
             for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
-                if (fit := pool.probe(start, _FIRST_STEPS)) and fit.is_nearly_white:
+                if (fit := pool.probe(start, _FIRST_STEPS)) and (fit.is_nearly_white or self._setting.finds_terms):
                     pool.enter([fit.as_start("")])
             if self._is_solved():
                 break
@@ -291,5 +302,4 @@ class Search:
             self._climb(False)
             if focus != "simulation":
                 self._climb(True)
-                self._join_up_predictor()
         return self.pool.ranking(eligible).winner if (eligible := self.pool.eligible()) else None

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc.base._checks import as_count, require_choice
+from lpvc.base._checks import MAX_CHANNELS, MAX_DEGREE, as_count, require_choice, require_within
 from lpvc.base._clock import Clock
 from lpvc.base._errors import DataError
 from lpvc.fitting._dead_time import Delays
@@ -35,6 +36,8 @@ class Request(NamedTuple):
     learning: Learning | None
     threads: int
     clock: Clock
+    degree: tuple[int, ...] | str | None  # None for an affine model
+    feedthrough: tuple[bool, ...] | None
 
 
 def as_delays(delay: Any, nu: int) -> Delays | str | None:
@@ -46,6 +49,25 @@ def as_delays(delay: Any, nu: int) -> Delays | str | None:
     if len(each) != nu and (nu or any(each)):
         raise DataError(f"delay has {len(each)} numbers, but there are {nu} inputs: give one, or one for each input")
     return each[:nu]
+
+
+def as_degree(degree: Any, external: int, conflicts: dict[str, bool]) -> tuple[int, ...] | str | None:
+    """One for each channel of p, "auto", or None if the model is to be affine."""
+    if isinstance(degree, str):
+        require_choice(degree, "degree, unless it is a number or one for each channel of p,", ("auto",))
+        checked: tuple[int, ...] | str = degree
+    else:
+        given = degree if np.iterable(degree) else [degree] * max(external, 1)
+        checked = tuple(as_count(each, "degree", 1, MAX_DEGREE) for each in given)
+        if set(checked) == {1} and len(checked) == max(external, 1):
+            return None
+        if len(checked) != external or not external:
+            raise DataError(f"degree is {degree}, but p has {external} channels: give one degree, or one for each channel")
+        require_within(math.comb(max(checked) + sum(each > 1 for each in checked), max(checked)) - 1, MAX_CHANNELS, "polynomials of that degree")
+    for argument, passed in conflicts.items():
+        if passed:
+            raise DataError(f"{argument} cannot be combined with a degree other than 1: leave one of them out")
+    return checked if external else None
 
 
 def columns_of(arguments: str, nx: int, nu: int, external: int) -> NDArray[np.bool_]:

@@ -28,6 +28,9 @@ _STATES_PER_DELAY = 2
 _SLOW_PARTS = 2
 # Where no model passes the residual tests, every further part gains something. Less than this share is of no use.
 _LEAST_GAIN = 0.01
+# A spare state can stand in for several polynomials, and then fits up to about 1% better than the plant's own order.
+# Where polynomials are on offer, a state must gain this share more.
+LEAST_STATE_GAIN = 0.015
 # Rounding errors that dwell at a few levels of y are this much larger or smaller than uniform ones.
 _NEAR_RESOLUTION = 1.2
 # Two fits explain a record alike if their errors are within this factor. Beyond the second, one is clearly better.
@@ -49,13 +52,13 @@ _PROOF = _Margin(1.15, 10.0)
 
 
 def _parts(candidate: Candidate) -> int:
-    """States, dead times and scheduling signals, and a map's arguments and slowness."""
+    """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
     system = candidate.system
     parts = system.nx + sum(min(delay, _STATES_PER_DELAY) for delay in candidate.delays) + system.letters - 1
     if not system.network:
-        return parts
-    states, inputs, external = np.split(system.network.used, [system.nx, system.nx + system.nu])
-    return parts + _SLOW_PARTS * candidate.forgets_slowly + int(states.any()) + int(inputs.any()) + int(external.sum())
+        return parts + candidate.form.parts
+    states, inputs, external = system.map_arguments
+    return parts + _SLOW_PARTS * candidate.forgets_slowly + states + inputs + len(external)
 
 
 class _Scale(NamedTuple):
@@ -80,13 +83,19 @@ class _Scale(NamedTuple):
         is_rounded = closest.misfit > floor - closest.system.ny * math.log(CLEARLY_BETTER)
         return cls(samples, _LEAST_GAIN * (not closest.passes_tests), floor if is_rounded else -math.inf)
 
+    def by_chance(self, parameters: float, parts: int) -> float:
+        return (parameters + _PART_PENALTY * math.log(self.samples) * parts) / self.samples
+
+    def of_more(self, parameters: float, parts: int) -> float:
+        return self.by_chance(parameters, parts) + self.least_gain * parts
+
     def penalty(self, candidate: Candidate, parameters: float) -> float:
         parts, system = _parts(candidate), candidate.system
-        by_chance = parameters + _PART_PENALTY * math.log(self.samples) * parts
-        by_chance += _INITIAL_STATE_PENALTY * candidate.point.x0.size
+        by_chance = self.by_chance(parameters + _INITIAL_STATE_PENALTY * candidate.point.x0.size, parts)
         # A fit to the free run gets its K afterwards, from errors that are independent.
         later = (candidate.parameters - candidate.fitted_parameters) / candidate.records.samples
-        return by_chance / self.samples + later + self.least_gain * parts * (system.letters if system.network else 1)
+        spare = LEAST_STATE_GAIN * system.nx * (candidate.form.terms is not None)
+        return by_chance + later + spare + self.least_gain * parts * (system.letters if system.network else 1)
 
 
 class Ranking:
@@ -100,6 +109,9 @@ class Ranking:
         self._scales = {predict: _Scale.of(some, resolution) for predict, some in of_focus.items() if some}
         self.by_score = sorted(candidates, key=self.score)
         self._vetoes = list(VETOES if vetoes is None else vetoes)
+
+    def scale(self, candidate: Candidate) -> _Scale:
+        return self._scales[candidate.predict]
 
     def penalty(self, candidate: Candidate, parameters: float | None = None) -> float:
         return self._scales[candidate.predict].penalty(candidate, parameters or candidate.determined)

@@ -9,6 +9,7 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.covariance import _joint
+from lpvc.fitting._scaling import Affine
 from lpvc.model import _mean_square
 from lpvc.model._system import System
 from lpvc.realization._grid import Factors, Grid, default_length
@@ -16,6 +17,7 @@ from lpvc.refinement._iterate import evaluate
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import without_gain
 from lpvc.search._candidate import NEGLIGIBLE, Candidate
+from lpvc.search._form import Form
 from lpvc.search._rates import SLOW, at_full_rate, blocks_for, pace
 from lpvc.signals._records import Records
 from lpvc.subspace._pbsid import Subspace, best_subspace_model, choose_past, family_names
@@ -40,14 +42,24 @@ class Starts:
     `blank` is a system with no states, for the sizes and the functions. `order` is the one asked for, if any.
     """
 
-    def __init__(self, records: Records, blank: System, white: bool, order: int | None, threads: int) -> None:
+    def __init__(self, records: Records, blank: System, white: bool, order: int | None, threads: int, form: Form = Form()) -> None:  # noqa: B008
         # The estimators in one step need every output, and take the functions of it as scheduling.
         records = records.filled()
         self.records = records._replace(p=blank.measured_scheduling(records.y, records.p))
+        self._mixing, self._direct = np.eye(blank.letters), not form.zeros.feedthrough
+        if form.terms is not None:
+            # They also need a white p.
+            p = records.joined(records.p)
+            whitening = Affine.whitening(p.mean(axis=0), np.atleast_2d(np.cov(p.T)) + 1e-9 * np.eye(p.shape[1]))
+            self.records, self._mixing = records._replace(p=(records.p - whitening.origin) @ whitening.gain.T), whitening.matrix().T
+        self._source = Source(records._replace(p=blank.measured_scheduling(records.y, records.p)))
         self._blank, self._white, self._order, self._threads = blank, white, order, threads
         self.pace = pace(records)
         self._families: dict[str, Subspace] = {}
         self._richest = list(family_names(self.records))[-1]
+
+    def _unmixed(self, system: System) -> System:
+        return system.with_blocks(*(np.tensordot(self._mixing, b, 1) for b in (system.dynamics(), system.readout())))
 
     @cached_property
     def _past(self) -> int:
@@ -56,7 +68,7 @@ class Starts:
     def _family(self, name: str) -> Subspace:
         if name not in self._families:
             scheduled = family_names(self.records)[name]
-            self._families[name] = Subspace(self.records, self._past, self._order, scheduled, self._threads)
+            self._families[name] = Subspace(self.records, self._past, self._order, scheduled, self._threads, self._direct)
         return self._families[name]
 
     @cached_property
@@ -88,7 +100,7 @@ class Starts:
     @cached_property
     def outlook(self) -> tuple[float, int]:
         """The best free run of the unrefined starts, with a penalty on its states, and the order of that one."""
-        source, scores = Source(self.records), []
+        source, scores = self._source, []
         for order in [self._order] if self._order else range(1, _USUAL_ORDERS + 1):
             starts = self.from_lower_rates(order) if self.is_slow else self.from_subspaces(order)
             x0 = np.zeros((len(source.lengths), order))
@@ -113,13 +125,13 @@ class Starts:
             return {}
         hankel, factors = self._covariances
         system, G = hankel.realization(factors, order)
-        return {"covariance method": _joint.innovation_form(_joint.with_offsets(system), G, hankel.T)[0]}
+        return {"covariance method": self._unmixed(_joint.innovation_form(_joint.with_offsets(system), G, hankel.T)[0])}
 
     def from_subspaces(self, order: int, *names: str) -> Named:
         families = {name: self._family(name) for name in names or family_names(self.records)}
         kinds = family_names(self.records)
         return {
-            "subspace method" + ", linear" * (len(kinds) > 1 and not kinds[name]): family.system(order)
+            "subspace method" + ", linear" * (len(kinds) > 1 and not kinds[name]): self._unmixed(family.system(order))
             for name, family in families.items()
             if order <= family.largest
         }

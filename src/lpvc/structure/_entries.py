@@ -25,7 +25,8 @@ class Kind(enum.IntEnum):
 class Entries:
     """Those of the matrices, and then a network's weights. K is among them if the errors are a predictor's.
 
-    `kinds` has the matrix of each, and `letters` the scheduling function that multiplies it.
+    `kinds` has the matrix of each, and `letters` the scheduling function that multiplies it. `layout` has the
+    rows, the scheduling functions and the columns of the state equation and of the output equation.
     """
 
     def __init__(self, like: System, predict: bool, output_letters: int) -> None:
@@ -34,6 +35,7 @@ class Entries:
         first, second = np.split(np.arange(dynamics.size + readout.size), [dynamics.size])
         parts = first.reshape(dynamics.shape)[..., :width], second.reshape(readout.shape)[:output_letters]
         self._places = np.concatenate([part.swapaxes(0, 1).ravel() for part in parts])
+        self.layout = (like.nx, like.letters, width), (like.ny, output_letters, readout.shape[2])
         widths, letters = [like.nx, like.nu, 1, like.ny], np.arange(like.letters)[:, None, None]
         of_dynamics = np.repeat([Kind.A, Kind.B, Kind.STATE_OFFSET, Kind.K], widths)
         of_readout = np.repeat([Kind.C, Kind.D, Kind.OUTPUT_OFFSET], widths[:3])

@@ -88,8 +88,3 @@ class LearnedMap(FullMatrices):
 
 def black_box(like: System, predict: bool, output_letters: int) -> FullMatrices:
     return (LearnedMap if like.network else FullMatrices)(like, predict, output_letters)
-
-
-def parameters_of(system: System, output_letters: int, delays: tuple[int, ...]) -> int:
-    """The count for any information criterion. Every model gets a K in the end, so that is among them."""
-    return black_box(system, True, output_letters).count + sum(map(bool, delays))

@@ -79,3 +79,7 @@ class Restricted(Structure):
 
     def redundant(self, system: System) -> Array:
         return self._whole.redundant(system)[:, self._free] if self.has_free_basis else super().redundant(system)
+
+    @property
+    def count(self) -> int:
+        return len(self.groups) - self.has_free_basis * (len(self._whole.groups) - self._whole.count)

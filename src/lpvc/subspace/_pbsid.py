@@ -85,17 +85,23 @@ def _predictor(regressors: Regressors, gram: Array, ny: int) -> tuple[Array, Arr
 
 
 class Subspace:
-    """The models of every order up to `largest` from one regression. Without `scheduled` they are linear."""
+    """The models of every order up to `largest` from one regression. Without `scheduled` they are linear.
 
-    def __init__(self, records: Records, past: int, order: int | None, scheduled: bool, threads: int = 1) -> None:
-        self._ny, self._nu, external = records.sizes
+    Without `direct` they have no feedthrough.
+    """
+
+    def __init__(self, records: Records, past: int, order: int | None, scheduled: bool, threads: int = 1, direct: bool = True) -> None:
+        (self._ny, self._nu, external), self._direct = records.sizes, direct
         self._letters = 1 + external
         if not scheduled:
             records = records._replace(p=records.p[:, :0])
         budget = min(_MOST_REGRESSORS, records.samples // 2) // (self._ny + self._nu + 1)
         regressors = Regressors(records, budgeted_words(1 + records.sizes[2], past, budget))
         gram = regressors.gram(threads)
-        coefficients, variances = _predictor(regressors, gram, self._ny)
+        # The rows of u(t) keep only their own products, so that they explain nothing.
+        used = np.ones(len(gram))
+        used[self._ny : self._ny + self._nu] = direct
+        coefficients, variances = _predictor(regressors, gram * np.maximum(np.outer(used, used), np.eye(len(gram))), self._ny)
         hankel = self._hankel(regressors, coefficients / np.sqrt(variances))
         mean = gram[regressors.present - 1] / len(regressors.times)
         strengths, axes = np.linalg.eigh(hankel @ (gram / len(regressors.times) - np.outer(mean, mean)) @ hankel.T)
@@ -140,7 +146,8 @@ class Subspace:
             np.zeros((self._letters, self._ny, len(drives))),
             np.zeros((self._letters, order, len(drives) + len(y))),
         )
-        readout[0] = self._regress(y, drives, 1e-9)
+        read = np.arange(len(drives)) if self._direct else np.append(x, len(drives) - 1)
+        readout[0][:, read] = self._regress(y, drives[read], 1e-9)
         on = (self._width * np.arange(self._used_letters)[:, None] + np.concatenate([drives, y])).ravel()
         # Scaled by the noise, the ridge settles what exact data leave open, and costs them nothing.
         noise = np.diag(self._gram[np.ix_(y, y)] - readout[0] @ self._gram[np.ix_(drives, y)]) / self._gram[

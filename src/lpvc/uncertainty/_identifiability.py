@@ -15,6 +15,7 @@ import numpy as np
 
 from lpvc.base._checks import Array, Indices
 from lpvc.fitting._scaling import Scaling
+from lpvc.fitting._zeros import Zeros
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Criterion, Goal, Quadratic
 from lpvc.refinement._iterate import Iterate
@@ -170,7 +171,9 @@ def _recorded_sensitivity(records: Records, point: Iterate, goal: Goal, samples:
 
 def _covariance(source: Source, point: Iterate, goal: Goal) -> Array | None:
     """Of the plant's parameters. All priors are weak, as one that is not would settle what the data do not."""
-    criterion = Criterion(source, point.system, goal._replace(floor=_FLOOR))
+    # A signal may seem to have no effect only because the data do not show it.
+    scaling = goal.scaling and goal.scaling._replace(zeros=Zeros(goal.scaling.zeros.feedthrough))
+    criterion = Criterion(source, point.system, goal._replace(floor=_FLOOR, scaling=scaling))
     if not goal.predict:
         moments = state_moments(source, point.x0, point.system, False, True)
         criterion.set_memory(moments.correlation_time, point.system.ny)
@@ -178,7 +181,11 @@ def _covariance(source: Source, point: Iterate, goal: Goal) -> Array | None:
     if not (sums := criterion.equations(point)).finite:
         return None
     plant = criterion.structure.entries.kinds != Kind.K
-    return Quadratic(criterion, far_off(point, source), sums).covariance()[np.ix_(plant, plant)]
+    covariance = Quadratic(criterion, far_off(point, source), sums).covariance()
+    if not criterion.goal.has_zeros:
+        return covariance[np.ix_(plant, plant)]
+    slopes = criterion.structure.chained(np.eye(len(plant))[plant], point.system)
+    return slopes @ covariance @ slopes.T
 
 
 def _doubt(covariance: Array | None, sensitivity: Array | None) -> float:
