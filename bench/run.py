@@ -21,6 +21,8 @@ SUITES = (
     "accuracy",
     "selection",
     "logged",
+    "curvature",
+    "closed_loops",
     "bad_logs",
     "learned",
     "forecasts",

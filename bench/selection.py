@@ -54,12 +54,13 @@ def _score(errors: np.ndarray) -> float:
 
 def _model(fit: Candidate, pool: CandidateSet) -> lpvc.Model:
     """As the search left it, with the gain that a test's initial state needs."""
-    scaling, point = pool.setting.scaling, fit.point
-    system = point.system if fit.predict else with_best_gain(fit.source, point, fit.goal).system
-    source, system = Source(fit.records._replace(p=pool.records(fit.delays).p)), _estimate._with_p(system, scaling)
-    return conclude(
-        source, scaling, point._replace(system=system), fit.predict, Notes.unheard(), fit.delays, route=""
-    ).model
+    system = fit.system if fit.predict else with_best_gain(fit.source, fit.point, fit.goal).system
+    (system, scaling), records = (
+        _estimate._with_p(system, fit.goal.scaling),
+        fit.records._replace(p=pool.records(fit.delays).p),
+    )
+    point = fit.point._replace(system=system)
+    return conclude(Source(records), scaling, point, fit.predict, Notes.unheard(), fit.delays, route="").model
 
 
 def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:

@@ -34,6 +34,9 @@ def _kinds():
         "learned from p": mapped.any_model(2, 1, 1, 2, rng, unused=range(3)),
         "static": systems.any_model(0, 1, 1, 1, rng, True),
         "no input": systems.any_model(2, 0, 1, 1, rng),
+        "polynomial": mapped.any_polynomial_model(
+            3, 2, 2, [[1, 0], [0, 1], [2, 0], [1, 2], [4, 0]], [(-1, 1), (-2, 1.5)], rng
+        ),
     }
 
 

@@ -23,14 +23,16 @@ class Loop(NamedTuple):
     def score(self, model):
         """The BFR of the open loop's response to new steps."""
         rng, nu = np.random.default_rng(5), self.data.u.shape[1]
-        u = np.repeat(rng.uniform(-1, 1, (SAMPLES // 15, nu)), 15, axis=0) * self.data.u.std(axis=0) + self.data.u.mean(axis=0)
+        u = np.repeat(rng.uniform(-1, 1, (SAMPLES // 15, nu)), 15, axis=0) * self.data.u.std(axis=0) + self.data.u.mean(
+            axis=0
+        )
         late = np.vstack([u[: self.delay], u[: len(u) - self.delay]])
         wanted, found = self.truth.simulate(late, self.data.p)[300:], model.simulate(u, self.data.p)[300:]
         # A slow disturbance leaves the level open, for any method.
         return float(lpvc.bfr(wanted - wanted.mean(axis=0), found - found.mean(axis=0)).mean())
 
     def informed(self):
-        """The better score of two fits that are told the order, with and without the noise's states, the dead time and D."""
+        """The better score of fits that are told the dead time, D and the order, with and without the noise's."""
         told = {"delay": self.delay, "feedthrough": bool(self.truth.D.any()), "workers": 1}
         orders = {self.truth.order, self.truth.order + self.noise_states}
         return max(self.score(lpvc.identify(self.data, order, **told).model) for order in orders)

@@ -1,4 +1,4 @@
-"""Models with a scheduling map, for the tests."""
+"""Models with a scheduling map or with polynomials, for the tests."""
 
 import numpy as np
 import systems
@@ -9,7 +9,7 @@ MATRICES = ("A", "B", "C", "D", "K", "Q", "state_offset", "output_offset")
 
 
 def rebuilt(model, **changes):
-    return lpvc.Model(**{name: getattr(model, name) for name in (*MATRICES, "scheduling_map")} | changes)
+    return lpvc.Model(**{name: getattr(model, name) for name in (*MATRICES, "scheduling_map", "polynomials")} | changes)
 
 
 def any_model(nx, nu, ny, external, rng, *, affine=0, hidden=5, signals=2, unused=(), steepness=0.5, fitted_range=None):
@@ -19,6 +19,11 @@ def any_model(nx, nu, ny, external, rng, *, affine=0, hidden=5, signals=2, unuse
     rest = (0.5 * rng.standard_normal(shape) for shape in (hidden, (signals, hidden), signals))
     learned = lpvc.SchedulingMap(W1, *rest, fitted_range=fitted_range)
     return rebuilt(systems.any_model(nx, nu, ny, affine + signals, rng, True), scheduling_map=learned)
+
+
+def any_polynomial_model(nx, nu, ny, degrees, p_range, rng):
+    polynomials = lpvc.Polynomials(degrees, p_range)
+    return rebuilt(systems.any_model(nx, nu, ny, len(degrees), rng, True), polynomials=polynomials)
 
 
 def noisy_record(model, n, rng, noise=0.01):

@@ -59,7 +59,11 @@ class Plant(NamedTuple):
         u = np.repeat(rng.uniform(-1, 1, (samples // hold + 1, nu)), hold, axis=0)[:samples]
         periods, phases = rng.uniform([[500], [1100]], [[900], [2000]], (2, len(low))), rng.uniform(0, 7, (2, len(low)))
         waves = np.sin(2 * pi * np.arange(samples)[:, None, None] / periods + phases).sum(axis=1)
-        p = low + (high - low) * (waves - waves.min(axis=0)) / np.ptp(waves, axis=0) if p is None else np.tile(p, (samples, 1))
+        p = (
+            low + (high - low) * (waves - waves.min(axis=0)) / np.ptp(waves, axis=0)
+            if p is None
+            else np.tile(p, (samples, 1))
+        )
         y = self.response(u, p)
         return lpvc.Data(y + noise * y.std(axis=0) * rng.standard_normal(y.shape), u, p, dt=self.dt)
 
@@ -243,7 +247,12 @@ def crane_sway(p, damping=0.15):
 @over((0.1, 0.9))
 def beam_with_a_moving_sensor(p, frequency=30.0, damping=0.03):
     modes = [_mode((k**2 * frequency) ** 2, 2 * damping * k**2 * frequency)[0] for k in (1, 2)]
-    return linalg.block_diag(*modes), [0, sin(0.3 * pi), 0, 4 * sin(0.6 * pi)], [sin(pi * p[0]), 0, sin(2 * pi * p[0]), 0], 0
+    return (
+        linalg.block_diag(*modes),
+        [0, sin(0.3 * pi), 0, 4 * sin(0.6 * pi)],
+        [sin(pi * p[0]), 0, sin(2 * pi * p[0]), 0],
+        0,
+    )
 
 
 @over((0.05, 0.4))
@@ -260,7 +269,12 @@ def elevator_rope(p, car=1500, rope=2.5, stiffness=1.2e7, damping=0.04):
 @over((0, 300))
 def gyroscopic_rotor(p, frequency=100.0, polar=0.5, damping=0.04):
     spin, friction = polar * p[0], 2 * damping * frequency
-    A = np.block([[np.zeros((2, 2)), np.eye(2)], [-(frequency**2) * np.eye(2), np.array([[-friction, -spin], [spin, -friction]])]])
+    A = np.block(
+        [
+            [np.zeros((2, 2)), np.eye(2)],
+            [-(frequency**2) * np.eye(2), np.array([[-friction, -spin], [spin, -friction]])],
+        ]
+    )
     return A, [0, 0, 1, 0], np.eye(2, 4), 0
 
 
@@ -293,7 +307,12 @@ def conical_tank(p, cone=0.8, outlet=0.02):
 
 @over((500, 1300))
 def radiating_furnace(p, capacity=2e4, radiation=4e-8, convection=20, sensor=15.0):
-    return [[-(4 * radiation * p[0] ** 3 + convection) / capacity, 0], [1 / sensor, -1 / sensor]], [1 / capacity, 0], [0, 1], 0
+    return (
+        [[-(4 * radiation * p[0] ** 3 + convection) / capacity, 0], [1 / sensor, -1 / sensor]],
+        [1 / capacity, 0],
+        [0, 1],
+        0,
+    )
 
 
 @over((0.02, 0.3), (0, 12))

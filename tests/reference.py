@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import numpy as np
 
@@ -29,6 +30,16 @@ def word_moments(y, r, p, words):
     return np.array([word_moment(y, r, p, word) for word in words])
 
 
+def polynomials(degrees, p_range, p):
+    """For one sample, by the explicit sum for a Legendre polynomial."""
+    z = [min(max((2 * v - low - high) / (high - low), -1), 1) for v, (low, high) in zip(p, p_range, strict=True)]
+
+    def legendre(n, z):
+        return sum(math.comb(n, k) * math.comb(n + k, k) * ((z - 1) / 2) ** k for k in range(n + 1))
+
+    return np.array([math.prod(map(legendre, term, z)) for term in np.asarray(degrees).tolist()])
+
+
 def run(model, u, p, *, e=None, y=None, x0=None, letters=None):
     """Simulate, or predict y. Returns the outputs and the last state, and adds each mu to the list `letters`."""
     n = len(next(signal for signal in (u, p, e, y) if signal is not None))
@@ -39,6 +50,8 @@ def run(model, u, p, *, e=None, y=None, x0=None, letters=None):
         if g := model.scheduling_map:
             signals = np.tanh(g.W2 @ np.tanh(g.W1 @ np.concatenate([x, u[t], mu[1:]]) + g.b1) + g.b2)
             mu = np.concatenate([mu[: len(model.A) - len(signals)], signals])
+        if g := model.polynomials:
+            mu = np.append(1, polynomials(g.degrees, g.p_range, mu[1:]))
         clean = mu @ (model.C @ x + model.D @ u[t] + model.output_offset)[: len(mu)]
         noise = np.nan_to_num(y[t] - clean) if y is not None else 0 * clean if e is None else e[t]
         outputs[t] = clean if y is not None else clean + noise

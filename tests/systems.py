@@ -84,6 +84,7 @@ def respond(model, u, p, rng):
 # The paper's system is stable in the mean square, but not with p held at its extremes, and `identify` rightly says so.
 # This filter is for tests of other things on that system, or on random ones like it.
 FROZEN_POLE_WARNING = "ignore:the model is stable along the recorded scheduling, but has frozen poles"
+CURVATURE_WARNING = "ignore:the plant is not affine in p"
 
 
 def paper_signals(n, rng):

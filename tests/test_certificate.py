@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from kinds import KINDS, delayed
+from kinds import KINDS, delayed, signals
 from scipy import linalg
 
 import lpvc
@@ -75,7 +75,8 @@ def test_not_proved_is_not_unstable():
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_model(kind):
     model = KINDS[kind]
-    assert_proves(model.certify([(-1, 1)] * len(model.p_names)), model)
+    points = model.polynomials and model.polynomials(signals(model, 200)[1])
+    assert_proves(model.certify([(-1, 1)] * len(model.p_names)), model, points)
 
 
 @pytest.mark.parametrize("pole, best", [(0.01, 0.69), (0.97, 0.982)])

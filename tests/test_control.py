@@ -78,7 +78,7 @@ def test_a_point_outside_the_fitted_range_warns():
             call()
 
 
-@each_kind
+@pytest.mark.parametrize("model", [model for model in KINDS.values() if not model.polynomials])
 def test_each_sample_is_a_mixture_of_the_vertices(model):
     corners, (u, p) = model.vertices([(-1, 1)] * len(model.p_names)), signals(model, 30)
     low, high = corners.scheduling[0], corners.scheduling[-1]

@@ -9,7 +9,10 @@ import pytest
 
 from lpvc._kernels._moments import variant
 
-KERNEL_TESTS = [f"test_{name}.py" for name in ("map_kernel", "moments", "normal_equations", "realization", "recursion")]
+KERNEL_TESTS = [
+    f"test_{name}.py"
+    for name in ("map_kernel", "moments", "normal_equations", "polynomials", "realization", "recursion")
+]
 
 
 @pytest.mark.parametrize("name", ["baseline", "avx2"])

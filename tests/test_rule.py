@@ -9,9 +9,10 @@ import pytest
 
 from lpvc.model._network import Network
 from lpvc.model._system import System
+from lpvc.search._form import Form
 from lpvc.search._rule import VETOES, Ranking
 
-POOR_RUN, DIVERGES, FROZEN_POLE, NO_PROOF = VETOES
+POOR_RUN, DIVERGES, FROZEN_POLE, NO_PROOF, SPARE_STATES = VETOES
 N = 10_000
 
 
@@ -33,6 +34,7 @@ class Fit:
     has_unstable_frozen_pole: bool = False
     misses_inputs: bool = False
     forgets_slowly: bool = False
+    form: Form = Form()
 
     records = SimpleNamespace(samples=N)
     start = property(lambda self: SimpleNamespace(rate=self.rate))
@@ -81,6 +83,17 @@ def test_otherwise_a_state_must_gain_one_per_cent_too():
     small = Fit(0.1)
     assert winner(small, Fit(0.0991, 3)) is small
     assert winner(small, Fit(0.0988, 3)) is not small
+
+
+def test_against_a_curved_model_each_state_must_gain_one_and_a_half_per_cent_more():
+    affine = Fit(0.1, passes_tests=True, form=Form(terms=((1,),)))
+    curved, close, far = (
+        replace(affine, form=Form(((1,), (2,)))),
+        *(replace(affine, error=e, order=4) for e in (0.097, 0.0967)),
+    )
+    assert winner(curved, close) is curved and Ranking([curved, close], np.zeros(1), False).veto(close) == SPARE_STATES
+    assert winner(curved, far) is far
+    assert winner(replace(affine, error=0.0999), curved, close) is close
 
 
 def test_one_overfitted_model_does_not_set_the_number_of_samples():

@@ -25,6 +25,8 @@ def contents(model):
     functions = [(f.name, f.output, f.fitted_range, f(np.linspace(-9, 9, 99)).tobytes()) for f in model.self_scheduling]
     if g := model.scheduling_map:
         arrays += [np.asarray(part).tolist() for part in (g.W1, g.b1, g.W2, g.b2, g.fitted_range)]
+    if g := model.polynomials:
+        arrays += [g.degrees.tolist(), g.p_range.tolist()]
     return arrays, functions, model.dt, model.y_names, model.u_names, model.p_names
 
 
@@ -75,6 +77,29 @@ def test_a_model_file_of_version_2_opens_whole(tmp_path):
     assert (tmp_path / "m.json").read_text() == (SAMPLES / "model_v2.json").read_text()
 
 
+def test_a_model_file_of_version_3_opens_whole(tmp_path):
+    model = lpvc.load(SAMPLES / "model_v3.json")
+    # p = (25, 1) is z = (0.5, -0.5), so the polynomials are 0.5, -0.125 and -0.25.
+    y, x = model.simulate([2], [[25, 1]], x0=[1], return_state=True)
+    assert (y.item(), x.item()) == (1.5 + 0.5 * 0.5 + 0.25, 0.5 + 0.25 * 0.5 - 0.125 * 0.125 + 2 * (1 - 0.25 * 0.5))
+    model.save(tmp_path / "m.json")
+    assert (tmp_path / "m.json").read_text() == (SAMPLES / "model_v3.json").read_text()
+    assert contents(pickle.loads(pickle.dumps(model))) == contents(model)
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [({"version": 1}, "has polynomials, which version 1"), ({"polynomials": []}, "must be an object"),
+     ({"polynomials": {"degrees": [[1, 0]], "p_range": [[0, 1], [0, 1]]}}, "A has shape"),
+     ({"polynomials": {"degrees": [[1, 0], [99, 0], [1, 1]], "p_range": [[0, 1], [0, 1]]}}, "from 0 to 32"),
+     ({"polynomials": {"degrees": [[1, 0], [2, 0], [1, 1]], "p_range": [[1, 1], [0, 1]]}}, "low below its high")],
+)  # fmt: skip
+def test_damaged_polynomials_are_refused(tmp_path, change, message):
+    (tmp_path / "m.json").write_text(json.dumps(json.loads((SAMPLES / "model_v3.json").read_text()) | change))
+    with pytest.raises(lpvc.DataError, match=message):
+        lpvc.load(tmp_path / "m.json")
+
+
 @pytest.mark.parametrize("nx, nu, external, affine", [(2, 1, 2, 1), (0, 0, 1, 0), (3, 2, 0, 0)])
 def test_only_a_map_makes_a_file_version_2(tmp_path, nx, nu, external, affine):
     learned = mapped.any_model(nx, nu, 2, external, np.random.default_rng(0), affine=affine)
@@ -118,7 +143,7 @@ def test_an_accumulator_file_of_version_1_opens_and_goes_on():
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"version": 3}, "version 3, newer.*upgrade"),
+        ({"version": 4}, "version 4, newer.*upgrade"),
         ({"format": "lpvc-covariances"}, "Covariances.load"),
         ({"A": [[[1, 2]]]}, "A has shape"),
         ({"B": [[["1"]]] * 3}, "B must be a rectangular array of numbers"),

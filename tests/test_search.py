@@ -165,6 +165,7 @@ def largest_frozen_pole(model, p):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings(systems.CURVATURE_WARNING)
 def test_a_model_with_an_unstable_frozen_pole_loses_to_a_stable_one_of_about_equal_fit(seed):
     """The plant's pole levels off below 1 at the rare large p, where the best straight line goes past 1."""
     rng, x, y = np.random.default_rng(seed), 0.0, np.zeros(2000)
@@ -194,6 +195,7 @@ def test_a_fit_that_was_not_brought_into_the_stable_range_is_no_candidate(monkey
         assert [candidate.scheduling for candidate in fit.candidates] == ["affine"] * len(fit.candidates)
 
 
+@pytest.mark.filterwarnings(systems.CURVATURE_WARNING)
 def test_the_cell_under_drive_cycles_has_stable_frozen_poles(measured):
     training, tests = (
         [lpvc.read(path, y="y", u="u", p="p") for path in sorted((measured / "drive_cycles").glob(f"{part}*"))]

@@ -16,7 +16,7 @@ from lpvc.refinement._normal_equations import FIRST_LEAD, normal_equations
 from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
 from lpvc.structure._entries import Entries
-from lpvc.structure._full_matrices import FullMatrices, parameters_of
+from lpvc.structure._full_matrices import FullMatrices
 from lpvc.structure._structure import Structure
 
 
@@ -63,7 +63,7 @@ def test_the_count_of_parameters_is_the_rank_of_the_information(nx, nu, ny, sche
     sums = normal_equations(Source(Records.of([data])), *arguments)
     own, cross = sums.initial[0, :, :nx], sums.initial[0, :, nx:-1]
     information = sums.gram[:-1, :-1] - cross.T @ np.linalg.solve(own, cross)
-    assert np.linalg.matrix_rank(information, 1e-11 * information.max()) == parameters_of(model._system, 1, ())
+    assert np.linalg.matrix_rank(information, 1e-11 * information.max()) == Goal(True, 1).parameters(model._system)
     redundant = FullMatrices(model._system, True, 1).redundant(model._system)
     assert np.abs(redundant @ information).max() < 1e-9 * information.max()
 

@@ -44,6 +44,18 @@ def _delays(text: str) -> str | int | list[int]:
     return list(map(int, text.split(","))) if "," in text else int(text)
 
 
+def _degrees(text: str) -> str | int | list[int]:
+    if text != "auto" and not re.fullmatch(r"\d+(,\d+)*", text, re.ASCII):
+        raise argparse.ArgumentTypeError(f"{text!r} must be auto, or whole numbers such as 3 or 3,1")
+    return _delays(text)
+
+
+def _feedthrough(text: str) -> str | bool | list[bool]:
+    if text != "auto" and not re.fullmatch(r"(yes|no)(,(yes|no))*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} must be auto, yes, no, or one for each input such as yes,no")
+    return text if text == "auto" else [word == "yes" for word in text.split(",")] if "," in text else text == "yes"
+
+
 def output_function(text: str, outputs: Sequence[str]) -> lpvc.OutputFunction:
     """From OUTPUT^POWER or FUNCTION(OUTPUT). With one output, y stands for it."""
     power, call = re.fullmatch(r"(.+)\^([1-9])", text), re.fullmatch(rf"({'|'.join(FUNCTIONS)})\((.+)\)", text)
@@ -98,6 +110,14 @@ def parser() -> argparse.ArgumentParser:
     identify.add_argument(
         "--focus", choices=("auto", "prediction", "simulation"), default="auto", help="the error to minimise"
     )
+    identify.add_argument(
+        "--degree", type=_degrees, default=1, metavar="N[,N]",
+        help="of the matrices as polynomials in p, for all scheduling signals or for each, or auto (default: 1)",
+    )  # fmt: skip
+    identify.add_argument(
+        "--feedthrough", type=_feedthrough, default="auto", metavar="F[,F]",
+        help="whether D is free: yes or no, for all inputs or for each, or auto (default)",
+    )  # fmt: skip
     identify.add_argument(
         "--delay", type=_delays, metavar="N[,N]", help="the dead time in samples, for all inputs or for each, or auto"
     )

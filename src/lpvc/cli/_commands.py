@@ -55,6 +55,7 @@ def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
     asked |= {
         name: getattr(options, name) for name in ("learn_scheduling", "signals", "learn_from", "stable", "time_limit")
     }
+    asked |= {"degree": options.degree != 1, "feedthrough": options.feedthrough not in ("auto", True)}
     for name, given in (asked | {"focus": options.focus == "simulation"}).items():
         if given:
             raise lpvc.DataError(f"--stream makes one pass, so it cannot take --{name.replace('_', '-')}")
@@ -83,6 +84,7 @@ def identify(options: Namespace) -> Result:
             records, options.order, focus=options.focus, scheduled_output=options.scheduled_output,
             self_scheduling=[output_function(text, records[0].y_names) for text in options.self_scheduling],
             learn_scheduling=options.learn_scheduling if options.signals is None else options.signals,
+            degree=options.degree, feedthrough=options.feedthrough,
             learn_from=options.learn_from, stable=options.stable, seed=options.seed,
             delay=options.delay, at_rest=options.at_rest, outliers=options.outliers, time_limit=options.time_limit,
             workers=options.workers, progress=sys.stderr.isatty(),
@@ -95,6 +97,7 @@ def identify(options: Namespace) -> Result:
         "order route reason samples stable growth singular_values simulation_bfr prediction_bfr iterations converged"
     )
     fields = {name: getattr(fit, name) for name in (*names.split(), "focus", "delay", "log_likelihood", "aic")}
+    fields |= {name: getattr(fit, name) for name in ("degree", "feedthrough", "unused")}
     fields |= {
         name: [asdict(entry) for entry in getattr(fit, name)] for name in ("assumptions", "candidates", "rejected")
     }

@@ -30,6 +30,10 @@ def listed(items: list[str], last: str = "and") -> str:
     return f" {last} ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
 
 
+def _quoted(names: tuple[str, ...]) -> str:
+    return listed(list(map(repr, names)))
+
+
 def _remedies(options: dict[str, bool], otherwise: str = "") -> str:
     """Those that the call has not `tried`."""
     return listed([option for option, tried in options.items() if not tried], "or") or otherwise
@@ -189,8 +193,8 @@ class SpareStates(Finding):
 
     def message(self, call: Call) -> str:
         return (
-            f"some of the model's {self.before} states only make up for the way in which the plant depends on p, so their "
-            f"poles are not the plant's. With polynomials of p or a scheduled output, {self.after} or fewer fit as well. "
+            f"some of the model's {self.before} states only make up for how the plant depends on p, so their poles "
+            f"are not the plant's. With polynomials of p or a scheduled output, {self.after} or fewer fit as well. "
             'Pass degree="auto"'
         )
 
@@ -201,20 +205,34 @@ class DegreeLowered(Finding):
 
     def message(self, call: Call) -> str:
         lowered = listed([f"{degree} in {name!r}" for name, degree in self.degrees.items()])
-        return f"the recorded values of p determine a degree of only {lowered}, so that was fitted: record at more levels"
+        return (
+            f"the recorded values of p determine a degree of only {lowered}, so that was fitted: record at more levels"
+        )
+
+
+@dataclass(frozen=True)
+class FewLevels(Finding):
+    signal: str
+    degree: int
+
+    def message(self, call: Call) -> str:
+        return (
+            f"the data do not determine the model between the recorded levels of {self.signal!r}: it takes all of them "
+            f"to fix its degree of {self.degree}, and a higher one may be needed. Record at further levels in between"
+        )
 
 
 @dataclass(frozen=True)
 class FeedthroughUnclear(Finding):
     inputs: tuple[str, ...]
-    assumed: bool
+    is_assumed: bool
 
     def message(self, call: Call) -> str:
-        assumed = "feedthrough was assumed" if self.assumed else "controller was assumed, so D is zero"
+        assumed = "A feedthrough was assumed" if self.is_assumed else "The controller was assumed, so D is zero"
         return (
-            f"the data cannot tell whether a controller computes {listed(list(map(repr, self.inputs)))} from the y of the "
-            f"same sample, or the plant has a direct feedthrough. The {assumed}: pass feedthrough={not self.assumed} "
-            f"if that is wrong, or feedthrough={self.assumed} to confirm it"
+            f"the data cannot tell whether a controller computes {_quoted(self.inputs)} from the y of the same "
+            f"sample, or the plant has a feedthrough. {assumed}. Pass feedthrough=False for the first and "
+            "feedthrough=True for the second, or record large steps of the setpoint"
         )
 
 
@@ -224,8 +242,8 @@ class UnexcitedLoop(Finding):
 
     def message(self, call: Call) -> str:
         return (
-            f"{listed(list(map(repr, self.inputs)))} can be computed from y alone, as in a closed loop whose setpoint stands "
-            "still. Such a record shows the controller, and does not determine the plant: the setpoint must move, "
+            f"{_quoted(self.inputs)} can be computed from y alone, as in a closed loop whose setpoint stands still. "
+            "Such a record shows the controller, and does not determine the plant: the setpoint must move, "
             "best in steps"
         )
 
@@ -258,7 +276,7 @@ class Undetermined(Finding):
         if self.gap:
             return "{!r} between {:.4g} and {:.4g}".format(*self.gap), "Record there too, with the inputs in motion"
         if not self.inputs:
-            case = f"other combinations of {listed(list(map(repr, self.signals)))}"
+            case = f"other combinations of {_quoted(self.signals)}"
             return case, "Record each kind of input at each level of the other signals"
         steps = listed([f"{name!r} from {low:.4g} to {high:.4g}" for name, (low, high) in self.inputs.items()])
         how = ", in one input at a time" * self.several_inputs + ", at each level of p" * self.scheduled

@@ -162,6 +162,8 @@ def check_free_run(system: System, errors: Records, measured: Array, simulated: 
     if not (outcome := free_run_miss(system, errors, measured, simulated)):
         return ()
     size, found = outcome
-    call = Call(scheduled_output=system.has_scheduled_output(), learns=bool(system.network), finds_degree=any(system[7:]))
+    call = Call(
+        scheduled_output=system.has_scheduled_output(), learns=bool(system.network), finds_degree=any(system[7:])
+    )
     message = found.message(call) if found else "the free run misses little that the signals could explain"
     return (Check("free run", not found, size, _LEAST_MISS, message),)

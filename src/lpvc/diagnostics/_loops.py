@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics._assumptions import rounding_errors
@@ -40,31 +41,41 @@ _CLEAR_ENTROPY = 8.0
 _CLEARLY_SHORTER = 10.0
 # A controller's gain is at no frequency much below that with which it answers at once, as a plant's inverse is.
 _LEAST_GAIN = 0.7
+# A law that forgets less of u than this share a sample is one for the change of u.
+_NO_LEAK = 1e-3
+# A cascade has two integrators. Further poles beyond this size only take out a setpoint such as a sweep.
+_MOST_INTEGRATORS, _SLOW_POLE = 2, 0.8
 
-_Verdict = Literal["same_sample", "unclear"] | None
+_Verdict = Literal["same_sample", "unclear", "perhaps_same_sample"] | None
 
 
 class Loops(NamedTuple):
     """Each lists numbers of inputs."""
 
     same_sample: tuple[int, ...] = ()  # computed from the y of their own sample
-    unclear: tuple[int, ...] = ()  # either that, or with a feedthrough
+    perhaps_same_sample: tuple[int, ...] = ()  # they look so, but might have a feedthrough and little noise
+    unclear: tuple[int, ...] = ()  # under feedback, with a link to y that could go either way
     unexcited: tuple[int, ...] = ()  # computed from y and from nothing else
 
     @classmethod
     def of_parts(cls, parts: Sequence[Loops]) -> Loops:
         """From those of several records, of which one is enough to show a controller or to excite its loop."""
-        same_sample, unclear = ({j for part in parts for j in part[k]} for k in range(2))
+        same_sample, perhaps, unclear = ({j for part in parts for j in part[k]} for k in range(3))
         unexcited = set.intersection(*(set(part.unexcited) for part in parts))
-        return cls(*(tuple(sorted(some)) for some in (same_sample, unclear - same_sample, unexcited)))
+        return cls(
+            *(
+                tuple(sorted(s))
+                for s in (same_sample, perhaps - same_sample, unclear - perhaps - same_sample, unexcited)
+            )
+        )
 
 
-def _at_limit(u: Array) -> Array:
+def _at_limit(u: Array) -> NDArray[np.bool_]:
     return np.asarray((u == u.min(axis=0)) | (u == u.max(axis=0)))
 
 
 def _moving_inputs(u: Array) -> list[int]:
-    is_free = _at_limit(u)[1:] == 0
+    is_free = ~_at_limit(u)[1:]
     return np.flatnonzero(np.sum(is_free & (u[1:] == u[:-1]), axis=0) < _STILL * is_free.sum(axis=0)).tolist()
 
 
@@ -109,13 +120,15 @@ class _Regression:
         from scipy.special import chdtri
 
         more = len(set(on) - set(other))
-        return bool(more) and bool(2 * (self.misfit(row, other) - self.misfit(row, on)) > chdtri(more, _FALSE_ALARMS) - more)
+        return bool(more) and bool(
+            2 * (self.misfit(row, other) - self.misfit(row, on)) > chdtri(more, _FALSE_ALARMS) - more
+        )
 
     def keeps_gain(self, row: int, weights: Array, lags: int) -> bool:
         """Whether this law answers a lasting y about as strongly as it does at once, or more."""
         steady = weights[self.outputs + self.past(lags, slice(self.ny))[1:]].reshape(-1, self.ny).sum(axis=0)
         leak = abs(1 - weights[self.past(lags, slice(row, row + 1))[1:]].sum())
-        return bool(np.abs(steady).sum() >= _LEAST_GAIN * leak * np.abs(weights[self.outputs]).sum())
+        return bool(np.abs(steady).sum() >= _LEAST_GAIN * (leak - _NO_LEAK) * np.abs(weights[self.outputs]).sum())
 
     def gain(self, row: int, weights: Array, outputs: list[int]) -> float:
         """The slope of u over the whole record, against the mix of these rows of y that it answers at once.
@@ -146,6 +159,9 @@ def _control_law(fit: _Regression, row: int) -> bool | None:
             if fit.misfit(row, own_past) < limit or np.abs(residual).max() > _OUTLIER * (residual.std() + _EXACT):
                 return None
             # A few lags also take out a smooth setpoint, and a plant with no noise may have such an inverse too.
+            poles = np.roots([1, *-weights[fit.past(lags, slice(row, row + 1))[1:]]])
+            if np.sum(np.abs(poles) > _SLOW_POLE) > _MOST_INTEGRATORS:
+                return None
             newest = now or fit.past(1, slice(fit.ny))[1:]
             is_controller = not now or fit.keeps_gain(row, weights, lags)
             return bool(now) if is_controller and fit.gain(row, weights, newest) > _LEAST_GAIN / 2 else None
@@ -155,7 +171,7 @@ def _control_law(fit: _Regression, row: int) -> bool | None:
 def _direction(fit: _Regression, row: int) -> _Verdict:
     """None if nothing says that u(t) was computed from y(t)."""
     outputs, every, own = fit.outputs, fit.past(fit.lags), fit.past(fit.lags, slice(fit.ny, None))
-    if not fit.is_better(row, outputs + fit.past(_CONTROLLER_LAGS), every):
+    if not all(fit.is_better(row, outputs + past, every) for past in (every, fit.past(_CONTROLLER_LAGS))):
         return None
     of_u = fit.residual(row, every)
     of_y = of_u - fit.residual(row, outputs + every)
@@ -170,7 +186,7 @@ def _direction(fit: _Regression, row: int) -> _Verdict:
     if abs(lead := u_first - _entropy(of_y) - _entropy(of_u - of_y)) > _CLEAR_ENTROPY / math.sqrt(fit.samples):
         return "same_sample" if lead > 0 else None
     if is_close and (gain < 0 or is_driven_by_noise):
-        return "same_sample" if gain < 0 else "unclear"
+        return "same_sample" if gain < 0 else "perhaps_same_sample"
 
     def length(now: list[int]) -> float:
         """Schwarz's criterion for the equation of u, less its misfit with all lags."""
@@ -198,5 +214,5 @@ def loops_in(records: Records) -> Loops:
         sample = records.thinned(max(_MOST_VALUES // channels, _SAMPLES)).compacted()
         fit = _Regression(sample, inputs, min(lags, _CONTROLLER_LAGS))
         unexcited = [j for j in unexcited if _control_law(fit, fit.ny + j) is not None]
-    same_sample, unclear = (tuple(j for j in inputs if verdicts[j] == kind) for kind in ("same_sample", "unclear"))
-    return Loops(same_sample, unclear, tuple(unexcited))
+    same_sample, perhaps, unclear = (tuple(j for j in inputs if verdicts[j] == kind) for kind in Loops._fields[:3])
+    return Loops(same_sample, perhaps, unclear, tuple(unexcited))

@@ -198,8 +198,12 @@ def validate(model: Model, data: Data | Experiments, *, initial: int | None = No
         # What is left of an exact fit is rounding, which need not be white.
         residuals = residuals._replace(y=errors * (prediction.bfr < 100 - 1e-7))
         loops = loops_in(Records.of(records))
-        after_y = [j for j in (*loops.same_sample, *loops.unclear) if not model.D[..., j].any()]
-        tests = check_residuals(residuals, model._system.external, bool(after_y)) + _loop_checks(model, loops, residuals)
+        after_y = [
+            j for j in (*loops.same_sample, *loops.perhaps_same_sample, *loops.unclear) if not model.D[..., j].any()
+        ]
+        tests = check_residuals(residuals, model._system.external, bool(after_y)) + _loop_checks(
+            model, loops, residuals
+        )
         with np.errstate(all="ignore"):
             tests += check_free_run(model._system, residuals, joined.y, y_simulated)
     spikes = np.concatenate(flags)

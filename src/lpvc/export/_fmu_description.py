@@ -46,7 +46,9 @@ def _reads(system: System) -> Any:
     """Which of [x, u, p] each output depends on at once."""
     readout, first = system.readout() != 0, 1 + system.affine
     reads = np.pad(readout[..., :-1].any(axis=0), ((0, 0), (0, system.external)))
-    channels = system.polynomials.degrees > 0 if system.polynomials else np.eye(system.affine, system.external, dtype=bool)
+    channels = (
+        system.polynomials.degrees > 0 if system.polynomials else np.eye(system.affine, system.external, dtype=bool)
+    )
     reads[:, system.nx + system.nu :] = readout[1:first].any(axis=2).T @ channels
     if system.network:
         reads |= np.outer(readout[first:].any(axis=(0, 2)), system.network.used)

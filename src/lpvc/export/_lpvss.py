@@ -124,7 +124,7 @@ def _polynomials(polynomials: Polynomials | None) -> str:
     if not (polynomials and len(polynomials.degrees)):
         return ""
     low, high = map(_matrix, polynomials.p_range.T)
-    degrees = 1.0 * polynomials.degrees
+    degrees = polynomials.degrees.astype(float)
     return _POLYNOMIALS.substitute(low=low, high=high, degrees=_matrix(degrees), highest=polynomials.degrees.max())
 
 

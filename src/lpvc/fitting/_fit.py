@@ -113,7 +113,9 @@ class Fit:
         each = [f"{degree} in {name}, from {low:.4g} to {high:.4g}" for name, degree, (low, high) in pairs if degree]
         crossed = int(np.sum(np.count_nonzero(polynomials.degrees, axis=1) > 1))
         each += [f"{crossed} cross term{'s' * (crossed > 1)}"] * bool(crossed)
-        return "; ".join([*each, f"C and D {'depend on p' if self.model._system.has_scheduled_output() else 'are constant'}"])
+        return "; ".join(
+            [*each, f"C and D {'depend on p' if self.model._system.has_scheduled_output() else 'are constant'}"]
+        )
 
     def __repr__(self) -> str:
         return f"Fit(order {self.order}, route={self.route!r}, samples={self.samples}, stable={self.stable})"

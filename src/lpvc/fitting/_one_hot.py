@@ -38,7 +38,7 @@ class OneHot(NamedTuple):
 
     @classmethod
     def for_model(cls, model: Model, records: list[Data]) -> OneHot:
-        """A map takes p as it is, and needs no letter for each mode. Polynomials cannot do without one that they use."""
+        """A map takes p as it is, and needs no letter for each mode. Polynomials need each one that they use."""
         modes = cls.among(records) if records and not model.scheduling_map else cls([], ())
         is_used = model.polynomials and any(model.polynomials._highest[group[-1]] for group in modes.groups)
         return cls([], ()) if is_used else modes
@@ -66,7 +66,9 @@ class OneHot(NamedTuple):
             return model
         if polynomials := model.polynomials:
             kept, extras = self._kept(), model._extras()
-            system = model._system._replace(polynomials=Polynomials(polynomials.degrees[:, kept], polynomials.p_range[kept]))
+            system = model._system._replace(
+                polynomials=Polynomials(polynomials.degrees[:, kept], polynomials.p_range[kept])
+            )
             return Model._of(system, model.Q, None, **extras | {"p_names": [model.p_names[k] for k in kept]})
         blocks, letters = (model._system.dynamics(), model._system.readout()), self._letters(model)
         for block in blocks:

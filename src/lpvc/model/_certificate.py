@@ -28,8 +28,8 @@ class Certificate:
     """What `Model.certify` found. It is true where it `holds`.
 
     If it holds, A' P A <= rate^2 P with rate < 1 for every A over `box`, which has a (low, high) for each
-    letter after the constant, or in a polynomial model for each channel of p. If not, P and rate are None, and `unstable` says whether some p
-    in the box is known to make the model diverge. `message` says the same in words.
+    letter after the constant, or in a polynomial model for each channel of p. If not, P and rate are None,
+    and `unstable` says whether some p in the box is known to make the model diverge. `message` says the same in words.
     """
 
     holds: bool
@@ -161,7 +161,9 @@ class _Region(NamedTuple):
             # No Legendre polynomial leaves (-1, 1).
             return cls(frozen_copy(hull.box), np.tile([-1.0, 1.0], (system.affine, 1)))
         corners = hull.close_corners()
-        return cls(frozen_copy(hull.box), np.column_stack([corners.min(axis=0), corners.max(axis=0)]), corners, hull.on_grid())
+        return cls(
+            frozen_copy(hull.box), np.column_stack([corners.min(axis=0), corners.max(axis=0)]), corners, hull.on_grid()
+        )
 
     def shares(self, points: Array | None, moving: Any) -> Array | None:
         """With these letters alone, each running from -1 to 1."""
@@ -172,7 +174,10 @@ class _Region(NamedTuple):
 def _certify(system: System, p_range: Any) -> Certificate:
     box, letters, *_ = region = _Region.of(system, p_range)
     swings = (letters[:, 1] - letters[:, 0])[:, None, None] / 2 * system.A[1:]
-    centre, moving = system.A[0] + np.tensordot(letters.mean(axis=1), system.A[1:], 1), np.flatnonzero(swings.any(axis=(1, 2)))
+    centre, moving = (
+        system.A[0] + np.tensordot(letters.mean(axis=1), system.A[1:], 1),
+        np.flatnonzero(swings.any(axis=(1, 2))),
+    )
     A = np.concatenate([centre[None], swings[moving]])
     if not np.isfinite(np.sum(A**2)):
         raise DataError("A overflows at the corners of p_range: check its units")
@@ -201,7 +206,9 @@ def _certify(system: System, p_range: Any) -> Certificate:
     if rate < 1:
         P = _with_feeding_states(A, core, root, rate, feeding, depth) if feeding else root.T @ root
         P = (P + P.T) / 2
-        rate = _ROUNDING + (_lyapunov.rate_of(_lyapunov.root_of(P), A, region.shares(region.corners, moving)) if system.nx else 0)
+        rate = _ROUNDING + (
+            _lyapunov.rate_of(_lyapunov.root_of(P), A, region.shares(region.corners, moving)) if system.nx else 0
+        )
         if rate < 1:
             return _proved(P, rate, box)
     cause = "no common Lyapunov matrix was found"

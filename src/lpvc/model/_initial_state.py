@@ -91,7 +91,7 @@ def _responses(system: System, y: Array, u: Array, p: Array) -> tuple[Array, Arr
 def samples_for_state(system: System, scheduling: Array, deviations: Array, least: int) -> int:
     """How many noisy samples fix the state so well that its error hardly shows in a free run over the others.
 
-    `scheduling` is the record's p, with the letters that the model computes. The answer lies from `least` to half the record.
+    `scheduling` is p, with the letters that the model computes. The answer lies from `least` to half the record.
     """
     lines, samples = delay_lines(system), len(scheduling)
     core, late = (lines.core_of(system), max(lines.delays)) if lines else (system, 0)

@@ -25,7 +25,9 @@ _BALANCING_ROUNDS, _BALANCING_STEPS = 4, 50
 
 
 def has_few_corners(A: Array, corners: Array | None = None) -> bool:
-    return corners is not None or 2 ** (len(A) - 1) <= min(MOST_CORNERS, max(_MOST_CHECK_WORK / max(A.shape[1], 1) ** 3, 8))
+    return corners is not None or 2 ** (len(A) - 1) <= min(
+        MOST_CORNERS, max(_MOST_CHECK_WORK / max(A.shape[1], 1) ** 3, 8)
+    )
 
 
 def can_solve(A: Array, corners: Array | None = None) -> bool:

@@ -91,8 +91,14 @@ class Polynomials:
         """Unchecked."""
         z, letters = self._unit(p), np.ones((*p.shape[:-1], len(self._degrees)))
         for k, highest in enumerate(self._highest.tolist()):
-            letters *= legendre.legvander(z[..., k], highest).reshape(*p.shape[:-1], highest + 1)[..., self._degrees[:, k]]
+            letters *= legendre.legvander(z[..., k], highest).reshape(*p.shape[:-1], highest + 1)[
+                ..., self._degrees[:, k]
+            ]
         return letters
+
+    def _diagonal(self, points: int) -> Array:
+        """Rows of p, from all channels low to all high."""
+        return np.linspace(self._ends[0], self._ends[1], points)
 
     def _unit(self, p: Array) -> Array:
         low, high = self._ends
@@ -112,7 +118,9 @@ class Polynomials:
             return self, np.eye(len(change))
         for degrees, old, new in zip(every.T, self.p_range, ends, strict=True):
             series = (legendre.Legendre.basis(k, old).convert(new).coef for k in range(degrees.max() + 1))
-            change *= np.array([np.pad(row, (0, degrees.max() + 1 - len(row))) for row in series])[np.ix_(degrees, degrees)]
+            change *= np.array([np.pad(row, (0, degrees.max() + 1 - len(row))) for row in series])[
+                np.ix_(degrees, degrees)
+            ]
         return Polynomials(self._degrees, ends), change
 
 

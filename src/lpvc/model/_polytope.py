@@ -89,7 +89,10 @@ class Hull(NamedTuple):
     @classmethod
     def of(cls, system: System, p_range: Any, needed: Array) -> Hull:
         assert system.polynomials is not None
-        given, terms = _as_range(system, p_range, needed), np.flatnonzero(needed[1:].any(axis=tuple(range(1, needed.ndim))))
+        given, terms = (
+            _as_range(system, p_range, needed),
+            np.flatnonzero(needed[1:].any(axis=tuple(range(1, needed.ndim)))),
+        )
         return cls(system.polynomials, system.polynomials.p_range if given is None else given, terms)
 
     def _highest(self) -> list[int]:
@@ -138,7 +141,10 @@ def corners_of(box: Array) -> Array:
 
 
 def vertices(system: System, p_range: Any) -> Vertices:
-    stacks, every = (system.A, system.B, system.C, system.D, system.state_offset, system.output_offset), np.ones(system.letters)
+    stacks, every = (
+        (system.A, system.B, system.C, system.D, system.state_offset, system.output_offset),
+        np.ones(system.letters),
+    )
     hull = Hull.of(system, p_range, every) if system.polynomials else None
     box = hull.box if hull else letter_box(system, p_range, every)
     if (hull.count() if hull else 2 ** len(box)) > min(_MOST_CORNERS, _MOST_ENTRIES // sum(s[0].size for s in stacks)):

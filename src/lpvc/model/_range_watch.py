@@ -17,7 +17,7 @@ _HELD_SLACK = 0.01
 
 
 class RangeWatch:
-    """For the columns of [x, u, p]. `slack` is the share of its range that each may pass it by, which may be infinite."""
+    """For the columns of [x, u, p]. `slack` is the share of its range that each may pass it by, or infinite."""
 
     _consequence = "that the scheduling map was fitted on: treat that part as extrapolation"
 

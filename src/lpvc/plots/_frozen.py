@@ -29,11 +29,13 @@ def _frozen(model: Model, point: Array) -> Any:
 def points_of(model: Model, p: Any) -> Array:
     """Rows of scheduling. From a record: samples spread over the range of its first signal."""
     system = model._system
-    columns = system.external if (system.network or system.polynomials) and not takes_letters(model) else system.letters - 1
+    columns = (
+        system.external if (system.network or system.polynomials) and not takes_letters(model) else system.letters - 1
+    )
     if takes_letters(model) and not isinstance(p, Data):
         raise DataError("the scheduling map depends on x or u, so pass a record, along which it is then frozen")
     if system.polynomials and p is None:
-        return np.linspace(*system.polynomials.p_range.T, _POINTS)
+        return system.polynomials._diagonal(_POINTS)
     if not columns:
         return np.empty((1, 0))
     if isinstance(p, Data):

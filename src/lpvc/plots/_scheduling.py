@@ -29,7 +29,7 @@ def _plot_affine(model: Model, data: Any, ax: Any) -> Any:
 def _plot_polynomials(model: Model, polynomials: Polynomials, ax: Any) -> Any:
     """Each panel has those of one channel alone. The others are their products."""
     axes = axes_grid(ax, 1, len(model.p_names), (3.0, 2.4), sharey=True)
-    p = np.linspace(*polynomials.p_range.T, _CURVE_POINTS)
+    p = polynomials._diagonal(_CURVE_POINTS)
     for k, (panel, name) in enumerate(zip(axes[0], model.p_names, strict=True)):
         for term, values in zip(polynomials._terms, polynomials(p).T, strict=True):
             if term[k] == sum(term):

@@ -49,7 +49,9 @@ class ExactCovariances:
         self._moments = m = as_moments(moments, system.letters).copy()
         has_offsets = system.state_offset.any() or system.output_offset.any()
         if any(system[7:]) or system.has_scheduled_output() or has_offsets:
-            raise DataError("exact covariances need a model with constant C and D, no offsets, no polynomials and no self-scheduling")
+            raise DataError(
+                "exact covariances need a model with constant C and D, and no offsets, polynomials or self-scheduling"
+            )
         radius = model.spectral_radius(m)
         if radius >= 1:
             raise DataError(f"the model has no covariances: its spectral radius is {radius:.4g}, and must be below 1")

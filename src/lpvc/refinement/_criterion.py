@@ -64,7 +64,9 @@ class Goal(NamedTuple):
         return bool(self.scaling and any(self.scaling.zeros))
 
     def free(self, entries: Entries, like: System) -> NDArray[np.bool_]:
-        free = np.ones(len(entries), bool) if self.moves == "all" else (entries.kinds == Kind.K) == (self.moves == "gain")
+        free = (
+            np.ones(len(entries), bool) if self.moves == "all" else (entries.kinds == Kind.K) == (self.moves == "gain")
+        )
         return free & free_entries(entries, like, self.scaling.zeros) if self.scaling and self.has_zeros else free
 
     def structure(self, like: System) -> Structure:
@@ -79,7 +81,9 @@ class Goal(NamedTuple):
         if not self.has_zeros:
             return system
         structure = self._replace(predict=True, output_letters=system.output_letters, moves="all").structure(system)
-        return structure.system(structure.vector(system), system.with_blocks(0 * system.dynamics(), 0 * system.readout()))
+        return structure.system(
+            structure.vector(system), system.with_blocks(0 * system.dynamics(), 0 * system.readout())
+        )
 
     def parameters(self, like: System, delays: tuple[int, ...] = ()) -> int:
         """The count for any information criterion. Every model gets a K in the end, so that is among them."""
@@ -270,7 +274,7 @@ class Quadratic:
         return float(np.sum(self.covariance() * self._reduced(0)[0]))
 
     def restricted_minima(self) -> Callable[[NDArray[np.bool_]], tuple[float, float]]:
-        """A function of the parameters that are kept, with the others at zero: the criterion's change, and `determined`."""
+        """A function of the kept parameters, with the others at zero: the criterion's change, and `determined`."""
         (information, gradient, _), precisions = self._reduced(0), self._criterion.precisions
         hessian, gradient = information + self.stiffness + np.diag(precisions), gradient - precisions * self._vector
 

@@ -49,7 +49,10 @@ class StableWhenFrozen(Penalty):
     """
 
     def __init__(self, p: Array, entries: Entries, start: System, tolerance: float, samples: int) -> None:
-        self._letters, self._places = np.column_stack([np.ones(len(p)), start.letters_at(p)]), entries.places_of_A(start)
+        self._letters, self._places = (
+            np.column_stack([np.ones(len(p)), start.letters_at(p)]),
+            entries.places_of_A(start),
+        )
         self._tolerance, self._weight = tolerance, _FIRST_COST * samples / (self._squares(start) + tolerance**2)
 
     def _squares(self, system: System) -> float:

@@ -48,7 +48,9 @@ def held_out(fit: Fit, training: Training) -> HeldOut:
     point, fields = polish(source, start.system, goal, _STEPS, lambda: None, notes)
     core = conclude(source, scaling, point, goal.predict, notes, route=fit.route, **fields)
     kept = Training(tuple(seen), 1.0, training.at_rest)
-    again = dataclasses.replace(core, model=added.model(core.model), delay=fit.delay, feedthrough=fit.feedthrough, _training=kept)
+    again = dataclasses.replace(
+        core, model=added.model(core.model), delay=fit.delay, feedthrough=fit.feedthrough, _training=kept
+    )
     if fit.certificate:
         p_range = scheduling_range(added.modes.reduced_records(records))
         again = made_stable(again, Problem.of(again, seen, training.at_rest), p_range, 4 * _STEPS, lambda: None, notes)

@@ -44,12 +44,16 @@ def started(source: Source, system: System, goal: Goal) -> Iterate:
 
 
 def _zeros_of(fit: Fit, core: Model) -> Zeros:
-    inputs, signals = (tuple(k for k, name in enumerate(names) if name in fit.unused) for names in (core.u_names, core.p_names))
+    inputs, signals = (
+        tuple(k for k, name in enumerate(names) if name in fit.unused) for names in (core.u_names, core.p_names)
+    )
     # A channel may share its name with one of another kind.
     system = core._system
     inputs = tuple(j for j in inputs if not (system.B[..., j].any() or system.D[..., j].any()))
     signals = tuple(k for k in signals if not (system.polynomials or system.dynamics()[1 + k].any()))
-    return Zeros(tuple(j for j, has_one in enumerate(fit.feedthrough) if not has_one), inputs, signals).for_delays(fit.delay)
+    return Zeros(tuple(j for j, has_one in enumerate(fit.feedthrough) if not has_one), inputs, signals).for_delays(
+        fit.delay
+    )
 
 
 class Problem(NamedTuple):

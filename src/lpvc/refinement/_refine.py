@@ -116,8 +116,12 @@ def refine(
         functions = fitted_on(functions, remote.extremes if remote else output_extremes(records))
     p_range = remote.p_range if remote else scheduling_range(records)
     model, loops = _widened(model, p_range), remote.loops if remote else loops_in(Records.of(records))
-    direct = feedthrough_for(loops, flags, labels.u_names, system.D.any(axis=(0, 1)).tolist())
-    scaling = Scaling.of(statistics, labels, functions).suited_to(model._system)._replace(zeros=direct.zeros.for_delays(delays))
+    direct = feedthrough_for(loops, flags, labels.u_names, [bool(column.any()) for column in system.D.T])
+    scaling = (
+        Scaling.of(statistics, labels, functions)
+        .suited_to(model._system)
+        ._replace(zeros=direct.zeros.for_delays(delays))
+    )
     goal = goal._replace(scaling=scaling)
     standard = functools.partial(delayed, scaling=scaling, delays=delays, skip=skip)
     source = (

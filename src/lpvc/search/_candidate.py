@@ -143,8 +143,8 @@ class Candidate:
     def as_start(self, move: str, **changes: Any) -> Start:
         """From where it is. For other records, `x0` must be among the changes."""
         basis = self._contraction.basis(self.system.A) if self._contraction else None
-        here = {"system": self.system, "x0": self.point.x0, "basis": basis, "is_near": True, "form": self.form}
-        return self.start._replace(move=move, **here | changes)
+        here = self.start._replace(system=self.system, move=move, x0=self.point.x0, basis=basis, is_near=True)
+        return here._replace(form=self.form)._replace(**changes)
 
     def known_states(self, records: Records) -> Array:
         """For each of these records, the fitted state at its start if there is one, and zero otherwise."""

@@ -17,7 +17,7 @@ from lpvc.refinement._criterion import Goal
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._form import Form
 from lpvc.search._halving import halve, rounds_for
-from lpvc.search._rule import CLEARLY_BETTER, Ranking
+from lpvc.search._rule import CLEARLY_BETTER, LEAST_STATE_GAIN, Ranking, Scale
 from lpvc.signals._records import Records
 
 # In the log of the error, two runs to one minimum end about this far apart.
@@ -58,14 +58,20 @@ class CandidateSet:
     def ranking(self, candidates: Iterable[Candidate]) -> Ranking:
         return Ranking(candidates, self.setting.resolution, self.setting.feedback)
 
+    def scale(self, fit: Candidate) -> Scale:
+        """That of the rule, for fits of its focus."""
+        return self.ranking({fit: None} | {c: None for c in self.candidates if c.predict == fit.predict}).scale(fit)
+
     def eligible(self) -> list[Candidate]:
         of_order = [c for c in self.candidates if self.order in (None, c.order)]
         unwanted = {"prediction": False, "simulation": True}.get(self.setting.focus)
         return [c for c in of_order if c.predict != unwanted] or of_order
 
-    def closest(self, order: int, predict: bool, delays: Delays | None = None) -> Candidate | None:
+    def closest(
+        self, order: int, predict: bool, delays: Delays | None = None, form: Form | None = None
+    ) -> Candidate | None:
         alike = (c for c in self.candidates if (c.order, c.predict) == (order, predict) and delays in (None, c.delays))
-        return min((c for c in alike if self.form in (None, c.form)), key=lambda c: c.misfit, default=None)
+        return min((c for c in alike if (form or self.form) in (None, c.form)), key=lambda c: c.misfit, default=None)
 
     def is_new(self, *attempt: Hashable) -> bool:
         """True only the first time."""
@@ -93,7 +99,12 @@ class CandidateSet:
     def _begun(self, start: Start) -> Candidate | None:
         solution, system = self.solution, start.system
         # Learnt priors would stifle a new state before it has found its use.
-        if solution and solution.predict == start.predict and system.nx <= solution.order and start.form == solution.form:
+        if (
+            solution
+            and solution.predict == start.predict
+            and system.nx <= solution.order
+            and start.form == solution.form
+        ):
             return self.probe(start, 0, priors=solution.run.priors())
         return self.probe(start, 0)
 
@@ -107,7 +118,8 @@ class CandidateSet:
         ranking = self.ranking([solution])
         # What the data will determine of it is not known yet, so it gets the solution's share.
         parameters = candidate.parameters * solution.determined / solution.parameters
-        return solution.point.misfit + ranking.penalty(solution) - ranking.penalty(candidate, parameters)
+        spared = LEAST_STATE_GAIN * max(solution.order - candidate.order, 0) * (candidate.form.terms is not None)
+        return solution.point.misfit + spared + ranking.penalty(solution) - ranking.penalty(candidate, parameters)
 
     def _ranked(self, field: list[Candidate]) -> list[Candidate]:
         if not field[0].system.network:

@@ -101,7 +101,11 @@ def _first_terms(records: Records, request: Request, names: tuple[str, ...], not
     require_enough(records.lengths.tolist(), request.order, (*records.sizes[:2], len(terms)))
     reached = zip(names, np.max(terms, axis=0).tolist(), request.degree, records.p.T, strict=True)
     # A channel that marks a mode has no powers, and needs none.
-    if lowered := {name: degree for name, degree, asked, p in reached if degree < asked and (len(names) == 1 or np.abs(p).min() < 1 - 1e-9)}:
+    if lowered := {
+        name: degree
+        for name, degree, asked, p in reached
+        if degree < asked and (len(names) == 1 or np.abs(p).min() < 1 - 1e-9)
+    }:
         notes.add(DegreeLowered(lowered))
     return with_lower_terms(terms)
 
@@ -192,16 +196,19 @@ def _why_that_focus(winner: Candidate, request: Request) -> str:
     return "its residuals pass the tests" if winner.passes_tests else "it runs freely about as well as any"
 
 
-def _with_p(system: System, scaling: Scaling) -> System:
-    """A model that does without p gets zero matrices for it, so that it runs on the records that it was fitted to.
+def _with_p(system: System, scaling: Scaling) -> tuple[System, Scaling]:
+    """A model that does without a channel of p gets zero matrices for it, so that it runs on its own records.
 
     Polynomials of degree 1 become p itself, which is not held at the edge of its range.
     """
-    if system.polynomials:
-        is_affine = system.polynomials.degrees.sum(axis=1).max(initial=0) <= 1
-        return with_terms(system, linear_terms(system.external)) if is_affine else system
-    missing = ((0, 0 if system.network else len(scaling.moments) - system.letters), (0, 0), (0, 0))
-    return system.with_blocks(np.pad(system.dynamics(), missing), np.pad(system.readout(), missing))
+    channels = len(scaling.labels.p_names)
+    if system.polynomials and system.polynomials.degrees.sum(axis=1).max(initial=0) <= 1:
+        idle = tuple(np.flatnonzero(system.polynomials._highest == 0).tolist())
+    elif system.external < channels:
+        idle = tuple(range(channels))
+    else:
+        return system, scaling
+    return with_terms(system, linear_terms(channels)), scaling._replace(zeros=scaling.zeros._replace(signals=idle))
 
 
 def _chosen(
@@ -213,8 +220,11 @@ def _chosen(
     if request.learning:
         maps = MapSearch(search, winner, setting.scaling.separated().records(given, setting.threads), request.learning)
         learned, reasons = maps.run(), ["no learned map was found that gains more than chance", *reasons]
-    if not (request.degree or request.learning or request.functions or request.clock.ends_search()) and records.sizes[2]:
-        findings += curvature(winner, search, scheduling_range(given))
+    if (
+        not (request.degree or request.learning or request.functions or request.clock.ends_search())
+        and records.sizes[2]
+    ):
+        findings += curvature(winner, pool, scheduling_range(given), signals[0])
     if learned:
         (agreement, last, winner), pool = maps.finished(learned), maps.pool
         fit, reasons = agreement.fit, [maps.describe(agreement, winner, setting.scaling.labels)]
@@ -258,15 +268,29 @@ def estimate(
     form = Form(_first_terms(records, request, scaling.labels.p_names, notes), goal.output_letters > 1, direct.zeros)
     checks, white, about_signals = _signals(records, request, notes)
     part = _part_to_search(records, order, white, len(scaling.moments), goal.at_rest)
-    trial = goal._replace(floor=NEGLIGIBLE, trial=True, rough=bool(order) and 2 * part.samples < records.samples, scaling=scaling)
+    trial = goal._replace(
+        floor=NEGLIGIBLE, trial=True, rough=bool(order) and 2 * part.samples < records.samples, scaling=scaling
+    )
     feedback = direct.is_loop or any(check.name == "no feedback" and not check.passed for check in checks)
     watcher = functools.partial(watch, scaling) if watch else None
-    setting = Setting(scaling, rounding_errors(part.y), trial, request.focus, feedback, threads, clock, watcher, form, request.degree == "auto", not request.learning)
+    setting = Setting(
+        scaling,
+        rounding_errors(part.y),
+        trial,
+        request.focus,
+        feedback,
+        threads,
+        clock,
+        watcher,
+        form,
+        request.degree == "auto",
+        not request.learning,
+    )
 
     if earlier and (start := (choice := earlier[1]).start):
-        own = scaling.separated() if request.learning and not start.system.affine else scaling
+        own = scaling.separated() if start.system.network else scaling
         system = own.system(core_of(earlier[0])[0])
-        if not start.system.external:
+        if start.system.external < records.sizes[2]:
             system = with_terms(system, ())
         start, standard = start._replace(system=system), own.records(given, threads)
         fit = last = _refined(start, standard, setting._replace(scaling=own), request)
@@ -288,10 +312,8 @@ def estimate(
     elif not fit.grows:
         _verdict.judge(fit, point, scaling, part.samples, notes)
     if point.system.external < records.sizes[2]:
-        source, idle = Source(fit.records._replace(p=records.p), threads), range(records.sizes[2])
-    else:
-        idle = np.flatnonzero(point.system.polynomials._highest == 0) if point.system.polynomials else scaling.zeros.signals
-    point = point._replace(system=_with_p(point.system, scaling))
-    scaling = scaling._replace(zeros=scaling.zeros._replace(signals=() if point.system.polynomials else tuple(map(int, idle))))
+        source = Source(fit.records._replace(p=records.p), threads)
+    system, scaling = _with_p(point.system, scaling)
+    point = point._replace(system=system)
     fields = choice.fields | {"iterations": last.run.iterations, "converged": last.run.converged, "assumptions": checks}
     return conclude(source, scaling, point, predict, notes, fit.delays, **fields | direct.fields), choice

@@ -38,6 +38,15 @@ class Form(NamedTuple):
         """For the rule, beside the scheduling functions."""
         return self.scheduled_output - len(self.zeros.inputs) - len(self.zeros.signals)
 
+    @property
+    def degree(self) -> int:
+        return max(map(sum, self.terms or ()), default=1)
+
+    @property
+    def is_curved(self) -> bool:
+        """A scheduled C counts, as it multiplies a response that depends on p already."""
+        return self.degree > 1 or self.scheduled_output
+
     def with_terms(self, terms: Iterable[Term]) -> Form:
         terms = with_lower_terms(list(terms))
         return self._replace(terms=terms, scheduled_output=self.scheduled_output and bool(terms))
@@ -45,7 +54,9 @@ class Form(NamedTuple):
     def applied(self, system: System) -> System:
         """With zeros for the terms that the system lacks, and without those that the form lacks."""
         if self.terms is not None and not (system.polynomials and system.polynomials._terms == self.terms):
-            system = with_terms(system, self.terms)._replace(polynomials=Polynomials._standard(self.terms, system.external))
+            system = with_terms(system, self.terms)._replace(
+                polynomials=Polynomials._standard(self.terms, system.external)
+            )
         if system.has_scheduled_output() and not self.scheduled_output:
             system = system.with_blocks(system.dynamics(), constant(system.readout()[0], system.letters))
         return system

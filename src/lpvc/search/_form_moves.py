@@ -1,4 +1,4 @@
-"""The moves to other polynomials of p, to a scheduled output, and to fewer signals.
+"""The moves to other polynomials of p, and to a scheduled output.
 
 One Gauss-Newton model at the leader, with further terms that are still zero, foretells the score of each neighbouring
 form. That is the score test for a term that comes, and Wald's test for one that goes. Only the best form is fitted.
@@ -6,6 +6,7 @@ form. That is the score test for a term that comes, and Wald's test for one that
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
@@ -14,20 +15,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from lpvc.base._checks import MAX_PARAMETERS
-from lpvc.diagnostics._free_run import follows_inputs
-from lpvc.fitting._dead_time import separate_inputs
-from lpvc.fitting._scaling import Affine
 from lpvc.fitting._statistics import parameter_count, samples_needed
 from lpvc.model._polynomials import Term, with_lower_terms
 from lpvc.refinement._criterion import Criterion, Quadratic
-from lpvc.refinement._iterate import evaluate
-from lpvc.refinement._source import Source
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Move
 from lpvc.search._form import Form, Levels
 from lpvc.search._halving import MOST_TO_COME
 from lpvc.search._rates import SLOW, pace
-from lpvc.search._rule import ALIKE
+from lpvc.search._rule import ALIKE, LEAST_STATE_GAIN
 from lpvc.search._starts import reduced
 from lpvc.signals._records import Records
 from lpvc.structure._entries import Kind
@@ -39,8 +35,10 @@ HIGHEST_DEGREE = 12
 _LEAST_BATCH = 6
 # A linearisation does not foretell the error's fall by more than this factor.
 _MOST_GAIN = 10.0
-# In the log of the error. Few independent samples can leave a larger effect to chance, but it is not called none.
-_MOST_EFFECT = 0.05
+# On the error. Chance gives no such factor, however few the independent samples seem.
+_CLEAR_GAIN = 1.1
+# From a predictor, a fit to the free run is this near.
+_FREE_STEPS = 6
 # In the order of an output, a function of it varies by less than this share of what it does from sample to sample.
 _FOLLOWS, _FOLLOWING_SAMPLES = 0.25, 8192
 
@@ -70,7 +68,8 @@ class _Prospects:
         free = goal.free(entries, system)
         self._letters, self._is_readout = entries.letters[free], entries.kinds[free] >= Kind.C
         self._minimum = Quadratic(criterion, point, equations).restricted_minima()
-        self._penalty = pool.ranking(c for c in pool.candidates if c.predict == fit.predict).scale(fit).of_more
+        scale = pool.scale(fit)
+        self._scales = scale, scale._replace(samples=float(fit.source.measured.mean()))
         self._foretold = functools.cache(self._misfit_and_parameters)
 
     def _misfit_and_parameters(self, form: Form) -> tuple[float, float]:
@@ -83,13 +82,21 @@ class _Prospects:
     def gain(self, form: Form) -> float:
         return self._foretold(self._fit.form)[0] - self._foretold(form)[0]
 
-    def score(self, form: Form) -> float:
+    def score(self, form: Form, is_bold: bool = False) -> float:
+        """If it `is_bold`, correlated errors are taken for a misfit that a better model would not have."""
         misfit, parameters = self._foretold(form)
-        return misfit + self._penalty(parameters, len(form.terms or ()) + form.parts)
+        return misfit + self._scales[is_bold].of_more(parameters, len(form.terms or ()) + form.parts)
 
 
 def _raised(term: Term, channel: int, by: int = 1) -> Term:
     return (*term[:channel], term[channel] + by, *term[channel + 1 :])
+
+
+def with_order(fit: Candidate, order: int) -> Start:
+    """A lower one."""
+    speed = pace(fit.records.filled())
+    system = reduced(fit.system, order, fit.predict, speed if speed >= SLOW else 1)
+    return fit.as_start(f"order {fit.order} reduced", system=system, x0=None, bounded=False)
 
 
 class FormMoves:
@@ -98,6 +105,7 @@ class FormMoves:
     def __init__(self, pool: CandidateSet, records: Records, finds_terms: bool, finds_output: bool) -> None:
         self._pool, self._records, self._finds_terms = pool, records, finds_terms
         self._finds_output, self._levels = finds_output and not p_follows_y(records), Levels(records)
+        self._known: dict[Candidate, tuple[list[Form], list[Form]]] = {}
 
     def _has_room(self, order: int, form: Form) -> bool:
         terms = len(form.terms or ())
@@ -121,7 +129,10 @@ class FormMoves:
 
     def _smaller(self, form: Form) -> list[Form]:
         """Without a term and its multiples."""
-        terms, forms = form.terms or (), [form._replace(scheduled_output=False)] * (self._finds_output and form.scheduled_output)
+        terms, forms = (
+            form.terms or (),
+            [form._replace(scheduled_output=False)] * (self._finds_output and form.scheduled_output),
+        )
         for term in terms if self._finds_terms else ():
             forms.append(form.with_terms(other for other in terms if not all(np.less_equal(term, other))))
         return forms
@@ -135,91 +146,95 @@ class FormMoves:
         more, size = [] if fit.is_negligible else self._next_terms(terms), max(len(terms), _LEAST_BATCH)
         if len(more) <= size:
             return more
-        gains = {}
+        gains: dict[Term, float] = {}
         for first in range(0, len(more), size):
             score = self._prospects(fit, batch := more[first : first + size]).score
             gains |= {term: score(fit.form.with_terms([*terms, term])) - score(fit.form) for term in batch}
         return sorted(more, key=gains.__getitem__)[:size]
 
-    def _path(self, fit: Candidate, more: list[Term], prospects: _Prospects) -> list[Form]:
-        """Where a stepwise search on the foretold scores ends, and its first step.
-
-        A poor fit has few independent errors, against which no term seems to pay. So it gets its best one anyway.
-        """
-        path, score = [fit.form], prospects.score
-        while (best := min([path[-1], *self._larger(path[-1], fit.order, more), *self._smaller(path[-1])], key=score)) != path[-1]:
+    def _path(self, fit: Candidate, more: list[Term], prospects: _Prospects, is_bold: bool) -> list[Form]:
+        """The steps of a greedy search on the foretold scores."""
+        path, score = [fit.form], functools.partial(prospects.score, is_bold=is_bold)
+        while True:
+            best = min([path[-1], *self._larger(path[-1], fit.order, more), *self._smaller(path[-1])], key=score)
+            if best == path[-1]:
+                return path[1:]
             path.append(best)
-        larger = [] if fit.is_nearly_white else sorted(self._larger(fit.form, fit.order, more), key=score)
-        return [form for form in dict.fromkeys([path[-1], *path[1:2], *larger[:1]]) if form != fit.form]
+
+    def _paths(self, fit: Candidate) -> tuple[list[Form], list[Form]]:
+        """The bold one, and the rule's own."""
+        if fit not in self._known:
+            self._known[fit] = [], []
+            with contextlib.suppress(np.linalg.LinAlgError):
+                prospects = self._prospects(fit, more := self._likeliest_terms(fit))
+                self._known[fit] = self._path(fit, more, prospects, True), self._path(fit, more, prospects, False)
+        return self._known[fit]
 
     def gain(self, fit: Candidate) -> float:
-        """The foretold fall of the misfit, at the form that seems to pay best. It is 0 if there is none."""
-        try:
-            more = self._likeliest_terms(fit)
+        """The foretold fall of the misfit. If the errors are white, that of the lowest new terms alone."""
+        with contextlib.suppress(np.linalg.LinAlgError):
+            more = (
+                self._next_terms(fit.form.terms or ())[:_LEAST_BATCH]
+                if fit.is_nearly_white
+                else self._likeliest_terms(fit)
+            )
             prospects = self._prospects(fit, more)
-            return max(map(prospects.gain, self._path(fit, more, prospects)), default=0.0)
-        except np.linalg.LinAlgError:
-            return 0.0
+            return max(map(prospects.gain, self._path(fit, more, prospects, True)), default=0.0)
+        return 0.0
+
+    def _move(self, fit: Candidate, form: Form) -> Move:
+        return [fit.as_start(f"from {fit.form.terms}, {fit.form.scheduled_output}", form=form, bounded=False)]
 
     def with_fewer_states(self, best: Candidate) -> Iterator[Move]:
         """Each lower order with the terms that suit it, for as long as that comes close."""
-        pool, above, speed = self._pool, best, pace(best.records.filled())
+        pool, above = self._pool, best
 
         def leader(order: int) -> Candidate | None:
             fits = pool.ranking(c for c in pool.candidates if c.predict == best.predict).by_score
             return next((c for c in fits if (c.order, c.delays) == (order, best.delays)), None)
 
         for order in range(best.order - 1, 0, -1):
-            system, before = reduced(above.system, order, best.predict, speed if speed >= SLOW else 1), math.inf
-            yield [above.as_start(f"order {above.order} reduced", system=system, x0=None, bounded=False)]
+            yield [with_order(above, order)]
+            before = math.inf
             while (fit := leader(order)) and fit.misfit - best.misfit < MOST_TO_COME * (before - fit.misfit) > 0:
                 before = fit.misfit
-                yield from itertools.islice(self(fit), 1)
+                # One that is still far off gets only the boldest move.
+                for move in itertools.islice(self(fit), None if fit.error < ALIKE * best.error else 1):
+                    yield move
+                    if leader(order) is not fit:
+                        break
             if not (fit and fit.error < ALIKE * best.error):
                 return
             above = fit
 
-    def __call__(self, fit: Candidate) -> Iterator[Move]:
-        if self._pool.is_late() or not self._pool.is_new("forms", fit):
+    def __call__(self, leader: Candidate) -> Iterator[Move]:
+        """A poor fit has few independent errors, against which no term pays. So a clear gain is followed regardless."""
+        if self._pool.is_late():
             return
-        try:
-            more = self._likeliest_terms(fit)
-            forms = self._path(fit, more, self._prospects(fit, more))
-        except np.linalg.LinAlgError:
-            return
-        for form in forms:
-            yield [fit.as_start(f"from {len(fit.form.terms or ())} polynomials", form=form, bounded=False)]
+        fit, (bold, cautious) = leader, self._paths(leader)
+        while bold:
+            yield self._move(fit, bold[-1])
+            if (
+                not (closer := self._pool.closest(fit.order, fit.predict, fit.delays, bold[-1]))
+                or closer.error * _CLEAR_GAIN > fit.error
+            ):
+                break
+            fit, bold = closer, self._paths(closer)[0]
+        for form in (*cautious[-1:], *cautious[:1], *self._paths(leader)[0][:1]):
+            yield self._move(leader, form)
+        if leader.predict and not leader.grows and leader.free_run_misfit > leader.misfit + LEAST_STATE_GAIN:
+            yield self._by_free_run(leader)
 
-
-def _without_channel(signal: np.ndarray, affine: Affine, channel: int) -> np.ndarray:
-    """The standard signal, with one of the user's channels held at its mean."""
-    return np.asarray(signal - np.outer(signal @ affine.inverse().gain[channel], affine.gain[:, channel]))
-
-
-def without_idle_signals(fit: Candidate, pool: CandidateSet, with_p: bool) -> list[Start]:
-    """The fit without each input, and channel of p, whose effect in it is no more than chance.
-
-    Nothing is refitted for that test, so of two signals that could stand in for each other, both stay.
-    """
-    (system, x0, *_), records, scaling, zeros = fit.point, fit.records, pool.setting.scaling, fit.form.zeros
-    scale = pool.ranking(c for c in pool.candidates if c.predict == fit.predict).scale(fit)
-
-    def is_idle(parameters: int, **signal: np.ndarray) -> bool:
-        misfit = evaluate(Source(records._replace(**signal), fit.source.threads), system, x0, fit.predict, fit.point.lead).misfit
-        return misfit - fit.point.misfit < min(scale.by_chance(parameters, 1), _MOST_EFFECT)
-
-    def is_unmodelled(j: int) -> bool:
-        return follows_inputs(fit.residuals._replace(u=separate_inputs(fit.residuals.u, scaling)[:, [j]]), fit.predict)
-
-    each = system.letters * system.nx + fit.goal.output_letters * system.ny
-    inputs = [
-        j for j in range(system.nu)
-        if j in zeros.inputs or (is_idle(each, u=_without_channel(records.u, scaling.u, j)) and not is_unmodelled(j))
-    ]  # fmt: skip
-    signals = [
-        k for k in range(system.external if with_p and not system.polynomials else 0)
-        if k in zeros.signals or is_idle(round(fit.determined / system.letters), p=_without_channel(records.p, scaling.external(), k))
-    ]  # fmt: skip
-    fewer = zeros._replace(inputs=tuple(inputs), signals=tuple(signals))
-    delays = tuple(delay * (j not in inputs) for j, delay in enumerate(fit.delays))
-    return [fit.as_start("fewer signals", form=fit.form._replace(zeros=fewer), delays=delays)] if fewer != zeros else []
+    def _by_free_run(self, leader: Candidate) -> Move:
+        """A predictor follows a mode that is slightly off by its gain, and so hides the term that would mend it."""
+        pool = self._pool
+        free = pool.is_new("forms by the free run", leader) and pool.probe(
+            leader.as_start("", predict=False), _FREE_STEPS
+        )
+        forms = [
+            form
+            for form in (self._paths(free)[1][-1:] if free else ())
+            if form.terms and form.degree > leader.form.degree
+        ]
+        fits = (pool.probe(free.as_start("", form=form), _FREE_STEPS) for form in forms if free)
+        return [fit.as_start("by the free run", predict=True) for fit in fits if fit]

@@ -1,7 +1,4 @@
-"""Successive halving: all starts get a few steps, and after each round only the better half goes on.
-
-See Jamieson and Talwalkar, "Non-stochastic best arm identification and hyperparameter optimization", AISTATS 2016.
-"""
+"""Successive halving: all starts get a few steps, and after each round only the better half goes on."""
 
 from __future__ import annotations
 

@@ -165,12 +165,21 @@ def identify(
     screening = Screening(records, goal.at_rest) if outliers == "reject" and any(map(len, records)) else None
     finds_delay = delay == "auto" if isinstance(delay, str) else delay is None and not order
     call = Call(
-        "identify", not order, finds_delay, focus, goal.output_letters > 1 or bool(degrees), bool(learning), goal.at_rest, stable,
+        "identify",
+        not order,
+        finds_delay,
+        focus,
+        goal.output_letters > 1 or bool(degrees),
+        bool(learning),
+        goal.at_rest,
+        stable,
         degrees == "auto" or bool(learning or functions),
     )
     with progress_bar(progress, " steps") as advance, Notes.held_back(call) as notes:
         clock = Clock(as_interval(time_limit, "time_limit"), advance, progress)
-        request = Request(order, focus, goal, functions, delays, learning, threads, clock, degrees, as_feedthrough(feedthrough, nu))
+        request = Request(
+            order, focus, goal, functions, delays, learning, threads, clock, degrees, as_feedthrough(feedthrough, nu)
+        )
         fit = _screened(screening, request, notes) if screening else estimate(records, request, notes)[0]
         rejected = screening.report(fit.model, notes) if screening else ()
         records = screening.records() if screening and rejected else records

@@ -190,7 +190,9 @@ class MapSearch:
     def describe(self, agreement: Agreement, winner: Candidate, labels: Labels) -> str:
         fit, system = agreement.fit, agreement.fit.system
         states, inputs, external = system.map_arguments
-        names = [[repr(name) for k, name in enumerate(labels.p_names) if (k in external) == used] for used in (False, True)]
+        names = [
+            [repr(name) for k, name in enumerate(labels.p_names) if (k in external) == used] for used in (False, True)
+        ]
         dropped = f"; dropped from p, as the fit is as good without: {listed(names[0])}" * bool(names[0])
         if not system.network:
             return f"the model is linear, as no learned map was found that gains more than chance{dropped}"

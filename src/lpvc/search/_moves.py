@@ -15,8 +15,9 @@ from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Move, Setting
 from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays
 from lpvc.search._form import Form
-from lpvc.search._form_moves import FormMoves, without_idle_signals
+from lpvc.search._form_moves import FormMoves
 from lpvc.search._halving import is_large
+from lpvc.search._idle_signals import without_idle_signals
 from lpvc.search._rates import SLOW
 from lpvc.search._rule import CLEARLY_BETTER
 from lpvc.search._shooting import by_multiple_shooting
@@ -62,7 +63,9 @@ class Search:
         if delays not in self._starts:
             records = with_past(self.pool.records(delays), self._setting.goal.at_rest)
             form = self._form._replace(zeros=self._form.zeros.for_delays(delays))
-            self._starts[delays] = Starts(records, self._blank, self._white, self.pool.order, self._setting.threads, form)
+            self._starts[delays] = Starts(
+                records, self._blank, self._white, self.pool.order, self._setting.threads, form
+            )
         return self._starts[delays]
 
     def _is_possible(self, order: int) -> bool:
@@ -169,7 +172,9 @@ class Search:
         if tuned.delays != fit.delays:
             pool.enter([tuned.as_start("another dead time")])
             if new := pool.closest(fit.order, fit.predict, tuned.delays):
-                alike = (c for c in pool.candidates if c.shape[:2] == fit.shape[:2] and c.form == fit.form and any(c.delays))
+                alike = (
+                    c for c in pool.candidates if c.shape[:2] == fit.shape[:2] and c.form == fit.form and any(c.delays)
+                )
                 outdated = [c for c in alike if c.delays != new.delays]
                 pool.candidates = [c for c in pool.candidates if c not in outdated]
             yield []
@@ -233,10 +238,12 @@ class Search:
             yield from self._retuned(best)
         if predict or best.misses_inputs or not pool.closest(order, predict, best.delays):
             yield from self.visit(order, predict, best.delays)
-        if self._form_moves and self._setting.finds_terms and best.predict == predict and not pool.order:
-            yield from self._form_moves.with_fewer_states(best)
+        trades = self._form_moves if self._setting.finds_terms and best.predict == predict and not pool.order else None
+        yield from trades.with_fewer_states(best) if trades else ()
         for other in self._orders(best, predict):
             yield from self.visit(other, predict, best.delays)
+        # Those visits may have found a better minimum below.
+        yield from trades.with_fewer_states(best) if trades else ()
         if is_open and best.predict == predict:
             yield from self._dead_times(best, predict)
         if not predict and best.misses_inputs:
@@ -251,7 +258,7 @@ class Search:
             if not fit.start.bounded and (fit.diverges if fit.system.functions else fit.has_unstable_frozen_pole):
                 yield self._kept_stable(fit)
         if best.predict == predict and pool.is_new("fewer signals", best):
-            yield without_idle_signals(best, pool, self._setting.drops_signals)
+            yield without_idle_signals(best, pool)
 
     def _kept_stable(self, fit: Candidate) -> list[Start]:
         """The linear part of a self-scheduled fit may be far from any good model, so fresh starts are tried too."""

@@ -62,8 +62,14 @@ def as_degree(degree: Any, external: int, conflicts: dict[str, bool]) -> tuple[i
         if set(checked) == {1} and len(checked) == max(external, 1):
             return None
         if len(checked) != external or not external:
-            raise DataError(f"degree is {degree}, but p has {external} channels: give one degree, or one for each channel")
-        require_within(math.comb(max(checked) + sum(each > 1 for each in checked), max(checked)) - 1, MAX_CHANNELS, "polynomials of that degree")
+            raise DataError(
+                f"degree is {degree}, but p has {external} channels: give one degree, or one for each channel"
+            )
+        require_within(
+            math.comb(max(checked) + sum(each > 1 for each in checked), max(checked)) - 1,
+            MAX_CHANNELS,
+            "polynomials of that degree",
+        )
     for argument, passed in conflicts.items():
         if passed:
             raise DataError(f"{argument} cannot be combined with a degree other than 1: leave one of them out")

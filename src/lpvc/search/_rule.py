@@ -29,7 +29,7 @@ _SLOW_PARTS = 2
 # Where no model passes the residual tests, every further part gains something. Less than this share is of no use.
 _LEAST_GAIN = 0.01
 # A spare state can stand in for several polynomials, and then fits up to about 1% better than the plant's own order.
-# Where polynomials are on offer, a state must gain this share more.
+# So against a curved model, each further state must gain this share.
 LEAST_STATE_GAIN = 0.015
 # Rounding errors that dwell at a few levels of y are this much larger or smaller than uniform ones.
 _NEAR_RESOLUTION = 1.2
@@ -61,7 +61,7 @@ def _parts(candidate: Candidate) -> int:
     return parts + _SLOW_PARTS * candidate.forgets_slowly + states + inputs + len(external)
 
 
-class _Scale(NamedTuple):
+class Scale(NamedTuple):
     """How the fits of one focus are scored, which the closest of them decide."""
 
     samples: float
@@ -69,7 +69,7 @@ class _Scale(NamedTuple):
     floor: float
 
     @classmethod
-    def of(cls, closest_first: list[Candidate], resolution: Array) -> _Scale:
+    def of(cls, closest_first: list[Candidate], resolution: Array) -> Scale:
         closest, ny = closest_first[0], closest_first[0].system.ny
         # Spare states make the errors look less correlated than they are, and a poor model's look more so.
         close = (
@@ -94,8 +94,7 @@ class _Scale(NamedTuple):
         by_chance = self.by_chance(parameters + _INITIAL_STATE_PENALTY * candidate.point.x0.size, parts)
         # A fit to the free run gets its K afterwards, from errors that are independent.
         later = (candidate.parameters - candidate.fitted_parameters) / candidate.records.samples
-        spare = LEAST_STATE_GAIN * system.nx * (candidate.form.terms is not None)
-        return by_chance + later + spare + self.least_gain * parts * (system.letters if system.network else 1)
+        return by_chance + later + self.least_gain * parts * (system.letters if system.network else 1)
 
 
 class Ranking:
@@ -106,11 +105,12 @@ class Ranking:
     ) -> None:
         candidates, self.feedback = sorted(candidates, key=lambda candidate: candidate.misfit), feedback
         of_focus = {predict: [c for c in candidates if c.predict == predict] for predict in (True, False)}
-        self._scales = {predict: _Scale.of(some, resolution) for predict, some in of_focus.items() if some}
+        self._scales = {predict: Scale.of(some, resolution) for predict, some in of_focus.items() if some}
         self.by_score = sorted(candidates, key=self.score)
         self._vetoes = list(VETOES if vetoes is None else vetoes)
+        self._verdicts: dict[Candidate, str | None] = {}
 
-    def scale(self, candidate: Candidate) -> _Scale:
+    def scale(self, candidate: Candidate) -> Scale:
         return self._scales[candidate.predict]
 
     def penalty(self, candidate: Candidate, parameters: float | None = None) -> float:
@@ -121,7 +121,9 @@ class Ranking:
         return max(candidate.misfit, self._scales[candidate.predict].floor) + self.penalty(candidate)
 
     def veto(self, candidate: Candidate) -> str | None:
-        return next((name for name in self._vetoes if VETOES[name](candidate, self)), None)
+        if candidate not in self._verdicts:
+            self._verdicts[candidate] = next((name for name in self._vetoes if VETOES[name](candidate, self)), None)
+        return self._verdicts[candidate]
 
     def first(self, predict: bool | None = None) -> Candidate | None:
         """The best of this focus, or of either, that no veto stops."""
@@ -175,6 +177,21 @@ def _lacks_proof(candidate: Candidate, ranking: Ranking) -> bool:
     return ranking.has_safe_rival(candidate, lambda rival: bool(rival.start.rate) and not rival.diverges, _PROOF)
 
 
+def _has_spare_states(candidate: Candidate, ranking: Ranking) -> bool:
+    """The rival is the best of its own order, so its curvature pays there."""
+    if candidate.form.terms is None:
+        return False
+    lower: dict[int, Candidate] = {}
+    for fit in ranking.by_score:
+        if fit.predict == candidate.predict and fit.order < candidate.order:
+            lower.setdefault(fit.order, fit)
+    return any(
+        ranking.score(rival) < ranking.score(candidate) + LEAST_STATE_GAIN * (candidate.order - order)
+        for order, rival in lower.items()
+        if rival.form.is_curved and not ranking.veto(rival)
+    )
+
+
 def _runs_poorly(candidate: Candidate, ranking: Ranking) -> bool:
     """A predictor can lean on the measured output, and leave the response to u wrong."""
     if not candidate.predict or not (plant := ranking.plant) or (ranking.feedback and candidate.passes_tests):
@@ -200,4 +217,5 @@ VETOES: dict[str, Callable[[Candidate, Ranking], bool]] = {
     "its free run diverges on signals like the recorded ones": _diverges,
     "it has an unstable frozen pole within the range of p": _has_unstable_frozen_pole,
     "a map that provably contracts fits about as well": _lacks_proof,
+    "polynomials of p fit about as well with fewer states": _has_spare_states,
 }

@@ -1,8 +1,7 @@
 """Multiple shooting: fitting on segments of the records, each with an initial state of its own.
 
 Over a whole record a small change of the model can lose the free run altogether, as for a pendulum near the top or an
-integrator, and its error then has many minima. Over short segments it has few. See Ribeiro, Tiels, Umenberger, Schön
-and Aguirre, "On the smoothness of nonlinear system identification", Automatica 121 (2020).
+integrator, and its error then has many minima. Over short segments it has few.
 """
 
 from __future__ import annotations

@@ -42,16 +42,21 @@ class Starts:
     `blank` is a system with no states, for the sizes and the functions. `order` is the one asked for, if any.
     """
 
-    def __init__(self, records: Records, blank: System, white: bool, order: int | None, threads: int, form: Form = Form()) -> None:  # noqa: B008
+    def __init__(
+        self, records: Records, blank: System, white: bool, order: int | None, threads: int, form: Form | None = None
+    ) -> None:  # noqa: B008
         # The estimators in one step need every output, and take the functions of it as scheduling.
         records = records.filled()
         self.records = records._replace(p=blank.measured_scheduling(records.y, records.p))
-        self._mixing, self._direct = np.eye(blank.letters), not form.zeros.feedthrough
-        if form.terms is not None:
+        self._mixing, self._direct = np.eye(blank.letters), not (form and form.zeros.feedthrough)
+        if form and form.terms is not None:
             # They also need a white p.
             p = records.joined(records.p)
             whitening = Affine.whitening(p.mean(axis=0), np.atleast_2d(np.cov(p.T)) + 1e-9 * np.eye(p.shape[1]))
-            self.records, self._mixing = records._replace(p=(records.p - whitening.origin) @ whitening.gain.T), whitening.matrix().T
+            self.records, self._mixing = (
+                records._replace(p=(records.p - whitening.origin) @ whitening.gain.T),
+                whitening.matrix().T,
+            )
         self._source = Source(records._replace(p=blank.measured_scheduling(records.y, records.p)))
         self._blank, self._white, self._order, self._threads = blank, white, order, threads
         self.pace = pace(records)
@@ -68,7 +73,9 @@ class Starts:
     def _family(self, name: str) -> Subspace:
         if name not in self._families:
             scheduled = family_names(self.records)[name]
-            self._families[name] = Subspace(self.records, self._past, self._order, scheduled, self._threads, self._direct)
+            self._families[name] = Subspace(
+                self.records, self._past, self._order, scheduled, self._threads, self._direct
+            )
         return self._families[name]
 
     @cached_property

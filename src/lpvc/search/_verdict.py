@@ -21,6 +21,7 @@ from lpvc.refinement._stability import marginal_rate
 from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import Candidate
 from lpvc.search._ensemble import Agreement
+from lpvc.search._form import Levels
 from lpvc.search._rule import ALIKE
 from lpvc.signals._records import Records
 from lpvc.uncertainty._identifiability import Indeterminacy, indeterminacy
@@ -114,6 +115,20 @@ def _of_initial_state(fit: Candidate, point: Iterate) -> list[Finding]:
     return [] if error < max(_UNDECIDED, ALIKE**2 * fit.error) else [found.HangsOnInitialState(error, fit.error)]
 
 
+def _of_levels(fit: Candidate, names: Sequence[str]) -> list[Finding]:
+    """A polynomial through every level of p has none to spare, which would show how it does between them."""
+    terms, levels, findings = fit.form.terms or (), Levels(fit.records), list[Finding]()
+    for k, degree in enumerate(np.max(terms, axis=0).tolist() if terms else ()):
+        lower = fit.form.with_terms(term for term in terms if term[k] < degree)
+        higher = tuple((degree + 1) * (j == k) for j in range(len(names)))
+        if degree > 1 and not levels.determined([term for term in terms if term[k] == sum(term)], [higher]):
+            errors = evaluate(fit.source, lower.applied(fit.system), fit.point.x0, False).covariance
+            findings += [found.FewLevels(names[k], degree)] * bool(
+                np.max(np.diag(errors) - fit.free_run_errors) > _UNDECIDED**2
+            )
+    return findings
+
+
 def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes: Notes) -> None:
     """`point` is the fit's, with a gain. `notes` must be held back, as one of them may prove needless."""
     system = point.system
@@ -126,6 +141,7 @@ def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes:
             notes.add(_undetermined(doubt, fit.records, scaling))
         elif _moves_only_at_first(fit.records):
             notes.drop(found.PoorExcitation)
+        notes += [] if doubt else _of_levels(fit, scaling.labels.p_names)
     notes += _of_free_run(fit.records, point, samples, scaling.labels.y_names)
     if fit.has_unstable_frozen_pole:
         notes.add(_of_frozen_poles(fit, scaling))

@@ -39,7 +39,9 @@ class Turned(Structure):
         self._whole, self.entries, self.groups, self.has_free_basis = whole, whole.entries, whole.groups, True
         zeros, self._blocks = scaling.zeros, []
         letters = _turn(scaling.external(), zeros.signals, 1, like.letters)
-        for (rows, count, width), zero in zip(self.entries.layout, (zeros.inputs, zeros.inputs + zeros.feedthrough), strict=True):
+        for (rows, count, width), zero in zip(
+            self.entries.layout, (zeros.inputs, zeros.inputs + zeros.feedthrough), strict=True
+        ):
             self._blocks.append((rows, letters[:count, :count], _turn(scaling.u, zero, like.nx, width)))
 
     def _turned(self, values: Array, back: bool = False) -> Array:

@@ -90,7 +90,9 @@ class Subspace:
     Without `direct` they have no feedthrough.
     """
 
-    def __init__(self, records: Records, past: int, order: int | None, scheduled: bool, threads: int = 1, direct: bool = True) -> None:
+    def __init__(
+        self, records: Records, past: int, order: int | None, scheduled: bool, threads: int = 1, direct: bool = True
+    ) -> None:
         (self._ny, self._nu, external), self._direct = records.sizes, direct
         self._letters = 1 + external
         if not scheduled:
@@ -101,7 +103,9 @@ class Subspace:
         # The rows of u(t) keep only their own products, so that they explain nothing.
         used = np.ones(len(gram))
         used[self._ny : self._ny + self._nu] = direct
-        coefficients, variances = _predictor(regressors, gram * np.maximum(np.outer(used, used), np.eye(len(gram))), self._ny)
+        coefficients, variances = _predictor(
+            regressors, gram * np.maximum(np.outer(used, used), np.eye(len(gram))), self._ny
+        )
         hankel = self._hankel(regressors, coefficients / np.sqrt(variances))
         mean = gram[regressors.present - 1] / len(regressors.times)
         strengths, axes = np.linalg.eigh(hankel @ (gram / len(regressors.times) - np.outer(mean, mean)) @ hankel.T)

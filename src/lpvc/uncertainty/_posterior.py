@@ -69,7 +69,7 @@ class Posterior:
         far = far_off(point, source)
         own = sums.initial[..., : system.nx] * (1 + 1e-13 * np.eye(system.nx))
         own += (prior_precision(far.x0) / criterion.memory)[:, None, None] * np.eye(system.nx)
-        self._follow = -np.linalg.solve(own, sums.initial[..., system.nx : -1])
+        self._follow = -np.linalg.solve(own, criterion.structure.chained(sums.initial[..., system.nx : -1], system))
         self._vector, white = criterion.vector(point), _root(Quadratic(criterion, far, sums).covariance())
 
         weight = np.linalg.inv(noise_root(point.covariance + _FLOOR**2 * np.eye(system.ny)))

@@ -1,0 +1,55 @@
+"""The move that sets the inputs and scheduling signals with no effect to zero."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lpvc.base._checks import Array
+from lpvc.diagnostics._free_run import follows_inputs
+from lpvc.fitting._dead_time import separate_inputs
+from lpvc.fitting._scaling import Affine
+from lpvc.refinement._iterate import evaluate
+from lpvc.refinement._source import Source
+from lpvc.search._candidate import Candidate, Start
+from lpvc.search._candidate_set import CandidateSet
+from lpvc.signals._records import Records
+
+# In the log of the error. Few independent samples can leave a larger effect to chance, but it is not called none.
+_MOST_EFFECT = 0.05
+
+
+def _held(signal: Array, affine: Affine, channel: int) -> Array:
+    """The standard signal, with one of the user's channels held at its mean."""
+    return signal - np.outer(signal @ affine.inverse().gain[channel], affine.gain[:, channel])
+
+
+def without_idle_signals(fit: Candidate, pool: CandidateSet) -> list[Start]:
+    """The fit without each input, and each channel of an affine p, whose effect in it is no more than chance.
+
+    Nothing is refitted for that test, so of two signals that could stand in for each other, both stay.
+    """
+    point, system, records, zeros = fit.point, fit.system, fit.records, fit.form.zeros
+    scaling, scale = pool.setting.scaling, pool.scale(fit)
+
+    def is_as_good(changed: Records, parameters: float) -> bool:
+        misfit = evaluate(Source(changed, fit.source.threads), system, point.x0, fit.predict, point.lead).misfit
+        return misfit - point.misfit < min(scale.by_chance(parameters, 1), _MOST_EFFECT)
+
+    def is_idle_input(j: int) -> bool:
+        parameters = system.letters * system.nx + fit.goal.output_letters * system.ny
+        if not is_as_good(records._replace(u=_held(records.u, scaling.u, j)), parameters):
+            return False
+        # It may act through a state or a dead time that the model lacks.
+        alone = separate_inputs(fit.residuals.u, scaling)[:, [j]]
+        return not follows_inputs(fit.residuals._replace(u=alone), fit.predict)
+
+    def is_idle_signal(k: int) -> bool:
+        return is_as_good(records._replace(p=_held(records.p, scaling.external(), k)), fit.determined / system.letters)
+
+    channels = range(system.external if pool.setting.drops_signals and not system.polynomials else 0)
+    fewer = zeros._replace(
+        inputs=tuple(j for j in range(system.nu) if j in zeros.inputs or is_idle_input(j)),
+        signals=tuple(k for k in channels if k in zeros.signals or is_idle_signal(k)),
+    )
+    delays = tuple(delay * (j not in fewer.inputs) for j, delay in enumerate(fit.delays))
+    return [fit.as_start("fewer signals", form=fit.form._replace(zeros=fewer), delays=delays)] if fewer != zeros else []
