@@ -1,5 +1,7 @@
 """Plants under digital control, and signals that have no effect."""
 
+import warnings
+
 import loops
 import numpy as np
 import plants
@@ -126,6 +128,17 @@ def test_it_gets_a_warning_and_no_model_passes():
     with pytest.warns(lpvc.Warning) as caught:
         fit = lpvc.identify(data, 1, feedthrough=True)
     assert "the setpoint must move" in str(caught[0].message) and "excitation" in failed(fit.model, data)
+
+
+@pytest.mark.parametrize("number, family", [(8, 0), (3, 3)])
+def test_a_dead_time_that_slow_ramps_leave_open_is_found_or_named(number, family):
+    case = loops.loop(number, family)
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        fit = lpvc.identify(case.data)
+    assert case.score(fit.model) > 90 or any(
+        "do not determine the plant's fast response" in str(w) for w in fit.warnings
+    )
 
 
 @pytest.mark.parametrize("number, family", [(79, 0), (98, 1), (18, 2)])

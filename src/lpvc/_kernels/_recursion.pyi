@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _Array = NDArray[np.float64]
+_Whole = NDArray[np.signedinteger[Any]]
 _Flags = NDArray[np.uint8]
 
 class Runner:
@@ -22,7 +23,7 @@ class Runner:
         output_offset: _Array,
         functions: tuple[tuple[int, float, float, _Array], ...],
         network: tuple[_Array, _Array, _Array, _Array, _Flags] | None = ...,
-        polynomials: tuple[NDArray[np.signedinteger[Any]], _Array, _Array] | None = ...,
+        polynomials: tuple[_Whole, _Array, _Array] | None = ...,
     ) -> None: ...
     def run(
         self, predict: bool, x: _Array, u: _Array, p: _Array, w: _Array | None, y: _Array, states: _Array | None = ...

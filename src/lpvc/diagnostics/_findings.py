@@ -211,6 +211,19 @@ class DegreeLowered(Finding):
 
 
 @dataclass(frozen=True)
+class DeadTimeUndetermined(Finding):
+    samples: int
+    share: float
+
+    def message(self, call: Call) -> str:
+        return (
+            f"the data do not determine the plant's fast response: a dead time that is {self.samples} samples longer "
+            f"fits as well, and changes the step response by {self.share:.0%}. Under feedback that takes steps of the "
+            "setpoint. If you know the dead time, pass it as delay"
+        )
+
+
+@dataclass(frozen=True)
 class FewLevels(Finding):
     signal: str
     degree: int

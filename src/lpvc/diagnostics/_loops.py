@@ -87,7 +87,7 @@ class _Regression:
 
     def __init__(self, sample: Records, inputs: list[int], lags: int) -> None:
         (self.ny, nu, _), self.lags, times = sample.sizes, lags, sample.times(lags)
-        times = times[~(np.isnan(sample.y).any(axis=1) | _at_limit(sample.u[:, inputs]).any(axis=1))[times]]
+        times = times[~np.hstack([np.isnan(sample.y), _at_limit(sample.u[:, inputs])])[times].any(axis=1)]
         raw = np.hstack([sample.filled(causal=True).y, sample.u, sample.p])
         signals, self.outputs, self._first = standardised(raw), list(range(self.ny)), self.ny + nu
         past = (signals[:, times - lag] for lag in range(1, lags + 1))
@@ -183,7 +183,9 @@ def _direction(fit: _Regression, row: int) -> _Verdict:
         return None
 
     u_first = _entropy(of_u) + _entropy(of_y - (of_y @ of_u) / (of_u @ of_u) * of_u)
-    if abs(lead := u_first - _entropy(of_y) - _entropy(of_u - of_y)) > _CLEAR_ENTROPY / math.sqrt(fit.samples):
+    lead = u_first - _entropy(of_y) - _entropy(of_u - of_y)
+    # An exact link leaves nothing but the arithmetic's rounding to compare.
+    if abs(lead) > _CLEAR_ENTROPY / math.sqrt(fit.samples) and (of_u - of_y).std() > _EXACT:
         return "same_sample" if lead > 0 else None
     if is_close and (gain < 0 or is_driven_by_noise):
         return "same_sample" if gain < 0 else "perhaps_same_sample"

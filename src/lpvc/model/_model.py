@@ -250,7 +250,9 @@ class Model:
         if not (self._map or self.polynomials):
             return None
         names = [f"state {k + 1}" for k in range(self.order)] + [repr(name) for name in self.u_names + self.p_names]
-        return EdgeWatch(self.polynomials, names) if self.polynomials else self._map and watch_of(self._map, names)
+        if self.polynomials:
+            return EdgeWatch(self.polynomials, names)
+        return watch_of(self._map, names) if self._map else None
 
     def _arguments(self, data: Data | Experiments) -> Array:
         """The rows [x, u, p] along the predictor's run, as far as it stays finite."""

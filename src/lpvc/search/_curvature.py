@@ -99,21 +99,20 @@ def _of_error(trial: _Trial, first: Candidate) -> list[Finding]:
     return [Curvature(degree, best.form.scheduled_output, scaling.labels.y_names[output], before, after)]
 
 
-def _of_states(trial: _Trial, first: Candidate) -> list[Finding]:
-    """It goes down in order until the affine fit gets worse, and asks whether curvature makes up for that."""
-    fit: Candidate | None = first
-    while fit and fit.order > 1 and fit.misfit < first.misfit + LEAST_STATE_GAIN:
-        fit = trial.entered(with_order(fit, fit.order - 1), _STEPS)
-    if not fit or (loss := fit.misfit - first.misfit) < LEAST_STATE_GAIN:
-        return []
-    best = trial.curved(fit, loss)
-    is_as_good = trial.pool.ranking([first, best]).winner is best and not _clear_gains(best, first).any()
-    is_clear = first.order - best.order >= _CLEAR_STATES or _clear_gains(fit, best).any()
-    return (
-        [SpareStates(first.order, best.order)]
-        if is_as_good and is_clear and fit.misfit - best.misfit > loss / 2
-        else []
-    )
+def _of_states(trial: _Trial, first: Candidate, plain: CandidateSet) -> list[Finding]:
+    """It goes down in order until the affine fit is clearly worse, and asks whether curvature makes up for a loss."""
+    fit, loss = first, 0.0
+    while fit.order > 1 and loss < math.log(_CLEAR_FACTOR):
+        known = plain.closest(fit.order - 1, fit.predict, fit.delays)
+        if not (lower := trial.copy_of(known) if known else trial.entered(with_order(fit, fit.order - 1), _STEPS)):
+            break
+        fit, loss = lower, lower.misfit - first.misfit
+        best = trial.curved(fit, loss) if loss > LEAST_STATE_GAIN else fit
+        is_as_good = trial.pool.ranking([first, best]).winner is best and not _clear_gains(best, first).any()
+        is_clear = first.order - best.order >= _CLEAR_STATES or _clear_gains(fit, best).any()
+        if best is not fit and is_as_good and is_clear and fit.misfit - best.misfit > loss / 2:
+            return [SpareStates(first.order, best.order)]
+    return []
 
 
 def curvature(fit: Candidate, plain: CandidateSet, p_range: Array, p_is_white: bool) -> list[Finding]:
@@ -127,4 +126,4 @@ def curvature(fit: Candidate, plain: CandidateSet, p_range: Array, p_is_white: b
     )
     is_close = min(lower, default=math.inf) < fit.system.ny * math.log(CLEARLY_BETTER)
     may_have_spare = is_close and not (plain.order or p_is_white or is_large(fit))
-    return _of_error(trial, first) or (_of_states(trial, first) if may_have_spare else [])
+    return _of_error(trial, first) or (_of_states(trial, first, plain) if may_have_spare else [])

@@ -31,6 +31,13 @@ _LEAST_SHARE = 0.02
 _PROBE_STEPS = 3
 # In units of log likelihood: chance gives more in 1 case of 200.
 _TIE = 4.0
+# In log likelihood. The data clearly object to a dead time from the first loss on, as the order might change with it.
+# Past the second the likelihood does not come back with a longer one.
+_CLEAR_LOSS, _NO_RETURN = 10.0, 30.0
+# A fit is so many steps from its minimum at twice the dead time.
+_REFIT_STEPS = 10
+# In dead times. A step response is compared for so long, as an integrator's would grow without end.
+_HORIZON = 32
 # Of its peak. States that stand in for a dead time leave ripples before it, which stay below this.
 _UNDER_WAY = 0.3
 
@@ -144,6 +151,33 @@ def _moved(fit: Candidate, pool: CandidateSet, delays: Delays) -> Candidate:
         systems.append(_answering_later(point.system, pool.setting.scaling, np.subtract(delays, fit.delays)))
     system = min(systems, key=lambda system: evaluate(source, system, point.x0, fit.predict, point.lead).misfit)
     return pool.probe(fit.as_start("another dead time", system=system, delays=delays), _PROBE_STEPS, rough=True) or fit
+
+
+def _step_response(system: System, delay: int, samples: int) -> Array:
+    """At the mean scheduling, as (samples, ny, nu)."""
+    state, response = np.zeros_like(system.B[0]), np.zeros((samples, system.ny, system.nu))
+    for row in response[delay:]:
+        row[:], state = system.C[0] @ state + system.D[0], system.A[0] @ state + system.B[0]
+    return response
+
+
+def doubt_from_dead_time(fit: Candidate, pool: CandidateSet) -> tuple[int, float]:
+    """Of the further dead times that fit as well, the one that changes the step response most, and by what share.
+
+    Under feedback a slow setpoint leaves the fast response open, which no test within one structure can show.
+    """
+    rival, more, worst = fit, 1, (0, 0.0)
+    while (more := 2 * more) + max(fit.delays) <= longest_delay(fit.records) and not pool.is_late():
+        start = rival.as_start("", delays=tuple(delay + more for delay in fit.delays), bounded=False)
+        if not (found := pool.probe(start, _REFIT_STEPS)):
+            break
+        rival, loss = found, (found.misfit - fit.misfit) * fit.independent_samples
+        if loss > _NO_RETURN:
+            break
+        own, other = (_step_response(c.system, d, _HORIZON * more) for c, d in ((fit, 0), (rival, more)))
+        share = float(np.abs(own - other).max() / max(np.abs(own).max(), np.abs(other).max(), 1e-300))
+        worst = (more, share) if loss < _CLEAR_LOSS and share > worst[1] else worst
+    return worst
 
 
 def tune_delays(best: Candidate, pool: CandidateSet, guess: Delays, longest: int) -> Candidate:

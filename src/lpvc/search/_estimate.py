@@ -232,6 +232,7 @@ def _chosen(
     else:
         winner, fit = _finished(pool, winner, records, request)
         last = fit
+        findings += [] if isinstance(request.delay, tuple) else _verdict.of_feedback(winner, pool)
         # The maps' scores can be compared with that of the winner's fit to their samples.
         if request.learning and (twins := [c for c in maps.pool.candidates if c.shape == winner.shape]):
             pool, winner = maps.pool, twins[0]

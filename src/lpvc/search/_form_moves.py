@@ -227,14 +227,14 @@ class FormMoves:
 
     def _by_free_run(self, leader: Candidate) -> Move:
         """A predictor follows a mode that is slightly off by its gain, and so hides the term that would mend it."""
-        pool = self._pool
-        free = pool.is_new("forms by the free run", leader) and pool.probe(
-            leader.as_start("", predict=False), _FREE_STEPS
+        pool, start = self._pool, leader.as_start("", predict=False)
+        if not (free := pool.probe(start, _FREE_STEPS) if pool.is_new("by the free run", leader) else None):
+            return []
+        if (path := self._paths(free)[1]) and path[-1].degree > leader.form.degree:
+            free = pool.probe(free.as_start("", form=path[-1]), _FREE_STEPS) or free
+        # Under coloured noise the free run stays worse than the predictions, and has shown nothing.
+        return (
+            [free.as_start("by the free run", predict=True)]
+            if free.misfit < leader.misfit + LEAST_STATE_GAIN or free.form != leader.form
+            else []
         )
-        forms = [
-            form
-            for form in (self._paths(free)[1][-1:] if free else ())
-            if form.terms and form.degree > leader.form.degree
-        ]
-        fits = (pool.probe(free.as_start("", form=form), _FREE_STEPS) for form in forms if free)
-        return [fit.as_start("by the free run", predict=True) for fit in fits if fit]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpvc.base._checks import Array
+from lpvc.base._checks import MAX_DEGREE, Array
 from lpvc.diagnostics import _findings as found
 from lpvc.diagnostics._findings import Finding
 from lpvc.diagnostics._free_run import free_run_miss
@@ -20,8 +20,11 @@ from lpvc.refinement._source import Source
 from lpvc.refinement._stability import marginal_rate
 from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import Candidate
+from lpvc.search._candidate_set import CandidateSet
+from lpvc.search._dead_time import doubt_from_dead_time
 from lpvc.search._ensemble import Agreement
 from lpvc.search._form import Levels
+from lpvc.search._halving import is_large
 from lpvc.search._rule import ALIKE
 from lpvc.signals._records import Records
 from lpvc.uncertainty._identifiability import Indeterminacy, indeterminacy
@@ -43,6 +46,13 @@ def of_dead_time(plain: Candidate, late: Candidate, names: Sequence[str]) -> lis
     without, within = (float(np.minimum(c.free_run_errors, 1).mean()) for c in (plain, late))
     matters = any(late.delays) and without - within > max(_LEAST_EXPLAINED**2, within / 10)
     return [found.MissingDeadTime(dict(zip(names, late.delays, strict=True)))] if matters else []
+
+
+def of_feedback(fit: Candidate, pool: CandidateSet) -> list[Finding]:
+    if not (pool.setting.feedback and fit.predict and fit.system.nu) or fit.is_exact or fit.grows or is_large(fit):
+        return []
+    more, share = doubt_from_dead_time(fit, pool)
+    return [found.DeadTimeUndetermined(more, share)] if share > _UNDECIDED else []
 
 
 def of_drift(sizes: Array, names: Sequence[str]) -> list[Finding]:
@@ -121,7 +131,9 @@ def _of_levels(fit: Candidate, names: Sequence[str]) -> list[Finding]:
     for k, degree in enumerate(np.max(terms, axis=0).tolist() if terms else ()):
         lower = fit.form.with_terms(term for term in terms if term[k] < degree)
         higher = tuple((degree + 1) * (j == k) for j in range(len(names)))
-        if degree > 1 and not levels.determined([term for term in terms if term[k] == sum(term)], [higher]):
+        if 1 < degree < MAX_DEGREE and not levels.determined(
+            [term for term in terms if term[k] == sum(term)], [higher]
+        ):
             errors = evaluate(fit.source, lower.applied(fit.system), fit.point.x0, False).covariance
             findings += [found.FewLevels(names[k], degree)] * bool(
                 np.max(np.diag(errors) - fit.free_run_errors) > _UNDECIDED**2
