@@ -89,7 +89,7 @@ def test_against_a_curved_model_each_state_must_gain_one_and_a_half_per_cent_mor
     affine = Fit(0.1, passes_tests=True, form=Form(terms=((1,),)))
     curved, close, far = (
         replace(affine, form=Form(((1,), (2,)))),
-        *(replace(affine, error=e, order=4) for e in (0.097, 0.0967)),
+        *(replace(affine, error=e, order=4) for e in (0.0971, 0.097)),
     )
     assert winner(curved, close) is curved and Ranking([curved, close], np.zeros(1), False).veto(close) == SPARE_STATES
     assert winner(curved, far) is far

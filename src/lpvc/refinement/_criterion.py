@@ -121,11 +121,19 @@ class Criterion:
         self.precisions, self.memory = np.zeros(len(self.groups)), 1.0
         self.sketch = Sketch(source, goal.predict, len(self.structure.entries), is_exact)
         self.penalties = [*penalties, AtRest(source, like, goal.predict)] if goal.at_rest else list(penalties)
-        self._floor = goal.floor**2 * np.eye(like.ny)
+        self._floor, self._is_polynomial = goal.floor**2 * np.eye(like.ny), bool(like.polynomials)
+
+    @property
+    def start_weight(self) -> float:
+        """Of the prior on x0. Correlated errors weaken it as they do the data, so that a record may start anywhere.
+
+        But under polynomials a slow mode's transient from far away can pass for a term in p, which a user's run lacks.
+        """
+        return 1.0 if self._is_polynomial else 1 / self.memory
 
     def __call__(self, point: Iterate) -> float:
         starts = (PRIOR_FREEDOM + point.system.nx) * np.log1p(np.sum(point.x0**2, axis=1) / PRIOR_FREEDOM).sum()
-        priors = float(self.precisions @ self.vector(point) ** 2 + starts / self.memory) / 2
+        priors = float(self.precisions @ self.vector(point) ** 2 + self.start_weight * starts) / 2
         covariance = point.covariance + self._floor
         errors = self.samples * misfit(covariance)
         if self.source.has_gaps and np.isfinite(errors):
@@ -237,7 +245,7 @@ class Quadratic:
 
     def _reduced(self, damping: float) -> tuple[Array, Array, Array]:
         """J'J and J'e of the parameters with the initial states eliminated, and how those then follow."""
-        precision, size = prior_precision(self._point.x0) / self._criterion.memory, len(self._vector)
+        precision, size = prior_precision(self._point.x0) * self._criterion.start_weight, len(self._vector)
         slope = self._own_slope - precision[:, None] * self._point.x0
         follow = _solve_each(self._own, precision, damping, np.concatenate([self._cross, slope[..., None]], axis=2))
         taken = self._cross.reshape(-1, size).T @ follow.reshape(-1, size + 1)

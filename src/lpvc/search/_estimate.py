@@ -220,10 +220,8 @@ def _chosen(
     if request.learning:
         maps = MapSearch(search, winner, setting.scaling.separated().records(given, setting.threads), request.learning)
         learned, reasons = maps.run(), ["no learned map was found that gains more than chance", *reasons]
-    if (
-        not (request.degree or request.learning or request.functions or request.clock.ends_search())
-        and records.sizes[2]
-    ):
+    is_affine = records.sizes[2] and not (request.degree or request.learning or request.functions)
+    if is_affine and not request.clock.ends_search():
         findings += curvature(winner, pool, scheduling_range(given), signals[0])
     if learned:
         (agreement, last, winner), pool = maps.finished(learned), maps.pool
@@ -274,19 +272,8 @@ def estimate(
     )
     feedback = direct.is_loop or any(check.name == "no feedback" and not check.passed for check in checks)
     watcher = functools.partial(watch, scaling) if watch else None
-    setting = Setting(
-        scaling,
-        rounding_errors(part.y),
-        trial,
-        request.focus,
-        feedback,
-        threads,
-        clock,
-        watcher,
-        form,
-        request.degree == "auto",
-        not request.learning,
-    )
+    setting = Setting(scaling, rounding_errors(part.y), trial, request.focus, feedback, threads, clock, watcher, form)
+    setting = setting._replace(finds_terms=request.degree == "auto", drops_signals=not request.learning)
 
     if earlier and (start := (choice := earlier[1]).start):
         own = scaling.separated() if start.system.network else scaling

@@ -88,8 +88,8 @@ class _Prospects:
         return misfit + self._scales[is_bold].of_more(parameters, len(form.terms or ()) + form.parts)
 
 
-def _raised(term: Term, channel: int, by: int = 1) -> Term:
-    return (*term[:channel], term[channel] + by, *term[channel + 1 :])
+def _raised(term: Term, channel: int) -> Term:
+    return (*term[:channel], term[channel] + 1, *term[channel + 1 :])
 
 
 def with_order(fit: Candidate, order: int) -> Start:
@@ -129,10 +129,8 @@ class FormMoves:
 
     def _smaller(self, form: Form) -> list[Form]:
         """Without a term and its multiples."""
-        terms, forms = (
-            form.terms or (),
-            [form._replace(scheduled_output=False)] * (self._finds_output and form.scheduled_output),
-        )
+        terms = form.terms or ()
+        forms = [form._replace(scheduled_output=False)] if self._finds_output and form.scheduled_output else []
         for term in terms if self._finds_terms else ():
             forms.append(form.with_terms(other for other in terms if not all(np.less_equal(term, other))))
         return forms
@@ -173,11 +171,8 @@ class FormMoves:
     def gain(self, fit: Candidate) -> float:
         """The foretold fall of the misfit. If the errors are white, that of the lowest new terms alone."""
         with contextlib.suppress(np.linalg.LinAlgError):
-            more = (
-                self._next_terms(fit.form.terms or ())[:_LEAST_BATCH]
-                if fit.is_nearly_white
-                else self._likeliest_terms(fit)
-            )
+            lowest = self._next_terms(fit.form.terms or ())[:_LEAST_BATCH]
+            more = lowest if fit.is_nearly_white else self._likeliest_terms(fit)
             prospects = self._prospects(fit, more)
             return max(map(prospects.gain, self._path(fit, more, prospects, True)), default=0.0)
         return 0.0
@@ -214,10 +209,8 @@ class FormMoves:
         fit, (bold, cautious) = leader, self._paths(leader)
         while bold:
             yield self._move(fit, bold[-1])
-            if (
-                not (closer := self._pool.closest(fit.order, fit.predict, fit.delays, bold[-1]))
-                or closer.error * _CLEAR_GAIN > fit.error
-            ):
+            closer = self._pool.closest(fit.order, fit.predict, fit.delays, bold[-1])
+            if not closer or closer.error * _CLEAR_GAIN > fit.error:
                 break
             fit, bold = closer, self._paths(closer)[0]
         for form in (*cautious[-1:], *cautious[:1], *self._paths(leader)[0][:1]):
@@ -233,8 +226,5 @@ class FormMoves:
         if (path := self._paths(free)[1]) and path[-1].degree > leader.form.degree:
             free = pool.probe(free.as_start("", form=path[-1]), _FREE_STEPS) or free
         # Under coloured noise the free run stays worse than the predictions, and has shown nothing.
-        return (
-            [free.as_start("by the free run", predict=True)]
-            if free.misfit < leader.misfit + LEAST_STATE_GAIN or free.form != leader.form
-            else []
-        )
+        has_shown = free.form != leader.form or free.misfit < leader.misfit + LEAST_STATE_GAIN
+        return [free.as_start("by the free run", predict=True)] if has_shown else []

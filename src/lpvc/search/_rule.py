@@ -186,7 +186,7 @@ def _has_spare_states(candidate: Candidate, ranking: Ranking) -> bool:
         if fit.predict == candidate.predict and fit.order < candidate.order:
             lower.setdefault(fit.order, fit)
     return any(
-        ranking.score(rival) < ranking.score(candidate) + LEAST_STATE_GAIN * (candidate.order - order)
+        rival.misfit < candidate.misfit + LEAST_STATE_GAIN * (candidate.order - order)
         for order, rival in lower.items()
         if rival.form.is_curved and not ranking.veto(rival)
     )
