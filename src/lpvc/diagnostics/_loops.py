@@ -184,11 +184,14 @@ def _direction(fit: _Regression, row: int) -> _Verdict:
 
     u_first = _entropy(of_u) + _entropy(of_y - (of_y @ of_u) / (of_u @ of_u) * of_u)
     lead = u_first - _entropy(of_y) - _entropy(of_u - of_y)
-    # An exact link leaves nothing but the arithmetic's rounding to compare.
-    if abs(lead) > _CLEAR_ENTROPY / math.sqrt(fit.samples) and (of_u - of_y).std() > _EXACT:
+    # An exact link leaves no entropies or lengths to compare, but those of the arithmetic's rounding.
+    is_exact = (of_u - of_y).std() < _EXACT
+    if abs(lead) > _CLEAR_ENTROPY / math.sqrt(fit.samples) and not is_exact:
         return "same_sample" if lead > 0 else None
     if is_close and (gain < 0 or is_driven_by_noise):
         return "same_sample" if gain < 0 else "perhaps_same_sample"
+    if is_exact:
+        return None
 
     def length(now: list[int]) -> float:
         """Schwarz's criterion for the equation of u, less its misfit with all lags."""
