@@ -3,6 +3,7 @@
 Each is a function from p and named parameters to (A, B, C, D). Its decorator gives the range of each channel of p.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,6 +28,14 @@ class Plant(NamedTuple):
         A = np.atleast_2d(np.array(A, float))
         B, C = np.reshape(B, (len(A), -1)), np.reshape(C, (-1, len(A)))
         return A, B, C, np.broadcast_to(D, (len(C), B.shape[1]))
+
+    @property
+    def parameters(self):
+        return {name: given.default for name, given in list(inspect.signature(self.equations).parameters.items())[1:]}
+
+    def rough_start(self, rng):
+        """Each parameter is off by up to a factor of 3."""
+        return {name: value * 3 ** rng.uniform(-1, 1) for name, value in self.parameters.items()}
 
     @property
     def order(self):

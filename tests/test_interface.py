@@ -34,6 +34,7 @@ def class_lines(name, kind):
         lpvc.ExactCovariances,
         lpvc.Model,
         lpvc.OutputFunction,
+        lpvc.Polynomials,
         lpvc.Selection,
         lpvc.SchedulingMap,
     ):

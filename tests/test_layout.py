@@ -11,7 +11,10 @@ CONVENIENCE_METHODS = {
     "Covariances.load", "Covariances.save", "Data.from_frame", "Fit.plot_orders", "Fit.plot_singular_values",
     "Fit.band", "Fit.plot_bode", "Fit.plot_output", "Fit.plot_poles", "Fit.report", "Fit.sample",
     "Model.export", "Model.plot_bode", "Model.plot_poles",
-    "Model.plot_scheduling", "Model.save", "Model.to_casadi", "Model.to_control",
+    "Model.plot_modes", "Model.plot_step", "Model.to_state_space", "Model.plot_scheduling",
+    "Model.to_continuous", "Fit.plot_modes",
+    "ContinuousModel.export", "ContinuousModel.to_casadi", "ContinuousModel.to_control",
+    "Model.save", "Model.to_casadi", "Model.to_control",
     "Validation.plot", "Validation.plot_output", "Validation.plot_residuals",
 }  # fmt: skip
 

@@ -18,6 +18,7 @@ from lpvc.base._errors import (
     StabilityWarning,
     Warning,
 )
+from lpvc.continuous._model import ContinuousModel
 from lpvc.covariance._accumulator import Covariances
 from lpvc.covariance._identify_covariance import identify_covariance
 from lpvc.diagnostics._assumptions import Check
@@ -25,10 +26,13 @@ from lpvc.diagnostics._scores import bfr, vaf
 from lpvc.diagnostics._validate import Scores, Validation, validate
 from lpvc.export._model_file import load
 from lpvc.fitting._fit import BadSamples, Candidate, Fit
+from lpvc.grey_box._fit import GreyBoxFit
+from lpvc.grey_box._identify import identify_grey_box
 from lpvc.model._certificate import Certificate
 from lpvc.model._forecast import Forecast
 from lpvc.model._linearization import Linearization
 from lpvc.model._model import Model
+from lpvc.model._modes import Modes
 from lpvc.model._output_function import OutputFunction
 from lpvc.model._polynomials import Polynomials
 from lpvc.model._polytope import Vertices
@@ -54,6 +58,7 @@ __all__ = [
     "Candidate",
     "Certificate",
     "Check",
+    "ContinuousModel",
     "ConvergenceWarning",
     "Covariances",
     "Data",
@@ -63,12 +68,14 @@ __all__ = [
     "FileError",
     "Fit",
     "Forecast",
+    "GreyBoxFit",
     "HankelMatrices",
     "IdentificationError",
     "InnovationGain",
     "Linearization",
     "MissingExtraError",
     "Model",
+    "Modes",
     "OutputFunction",
     "Polynomials",
     "SchedulingMap",
@@ -87,6 +94,7 @@ __all__ = [
     "ho_kalman",
     "identify",
     "identify_covariance",
+    "identify_grey_box",
     "identify_subspace",
     "innovation_gain",
     "load",

@@ -22,8 +22,9 @@ foreach name : ['_gain', '_moments', '_normal', '_recursion']
 endforeach
 
 caches = ['__pycache__']
-foreach folder : ['_kernels', 'base', 'signals', 'model', 'realization', 'diagnostics', 'fitting', 'structure',
-                  'refinement', 'uncertainty', 'covariance', 'subspace', 'search', 'reading', 'export', 'plots', 'cli']
+foreach folder : ['_kernels', 'base', 'signals', 'model', 'continuous', 'realization', 'diagnostics', 'fitting',
+                  'structure', 'refinement', 'uncertainty', 'covariance', 'subspace', 'search', 'grey_box', 'reading',
+                  'export', 'plots', 'cli']
   caches += folder / '__pycache__'
 endforeach
 

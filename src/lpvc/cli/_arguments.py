@@ -108,9 +108,6 @@ def parser() -> argparse.ArgumentParser:
         "--order", type=int, metavar="N", help="the number of states; chosen from the data if left out"
     )
     identify.add_argument(
-        "--focus", choices=("auto", "prediction", "simulation"), default="auto", help="the error to minimise"
-    )
-    identify.add_argument(
         "--degree", type=_degrees, default=1, metavar="N[,N]",
         help="of the matrices as polynomials in p, for all scheduling signals or for each, or auto (default: 1)",
     )  # fmt: skip
@@ -120,12 +117,6 @@ def parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     identify.add_argument(
         "--delay", type=_delays, metavar="N[,N]", help="the dead time in samples, for all inputs or for each, or auto"
-    )
-    identify.add_argument(
-        "--at-rest", action="store_true", help="each record starts in equilibrium, as a step test does"
-    )
-    identify.add_argument(
-        "--outliers", choices=("reject", "keep"), default="reject", help="what to do with bad samples"
     )
     identify.add_argument("--scheduled-output", action="store_true", help="let C and D depend on p")
     identify.add_argument(
@@ -143,16 +134,37 @@ def parser() -> argparse.ArgumentParser:
     identify.add_argument("--seed", type=int, default=0, help="of the random starts for learning (default: 0)")
     identify.add_argument("--time-limit", type=float, metavar="SECONDS", help="then take the best model so far")
     identify.add_argument("--stream", action="store_true", help="one pass of the covariance method, in little memory")
-    identify.add_argument("--workers", type=int, metavar="N", help="the number of threads")
-    identify.add_argument("-o", "--output", metavar="PATH", help="the model file to write")
-    identify.add_argument("--report", metavar="PATH", help="an HTML file to write, with the verdict and plots")
+
+    grey = add("grey-box", "fit the parameters of your own equations to one or more records")
+    grey.add_argument(
+        "equations", metavar="EQUATIONS.py",
+        help="a Python file, which is run. It defines equations(p, ...) and parameters, and any bounds or fixed",
+    )  # fmt: skip
+    grey.add_argument("files", nargs="+", metavar="FILE")
+    _add_columns(grey, "yup", required=True)
+    grey.add_argument("--discrete", action="store_true", help="the equations give x(t+1), and not dx/dt")
+    grey.add_argument("--between-samples", choices=("hold", "linear"), default="hold", help="what u does there")
+    grey.add_argument("--seed", type=int, default=0, help="of the further starts (default: 0)")
+    for command in (identify, grey):
+        command.add_argument(
+            "--focus", choices=("auto", "prediction", "simulation"), default="auto", help="the error to minimise"
+        )
+        command.add_argument(
+            "--at-rest", action="store_true", help="each record starts in equilibrium, as a step test does"
+        )
+        command.add_argument(
+            "--outliers", choices=("reject", "keep"), default="reject", help="what to do with bad samples"
+        )
+        command.add_argument("--workers", type=int, metavar="N", help="the number of threads")
+        command.add_argument("-o", "--output", metavar="PATH", help="the model file to write")
+        command.add_argument("--report", metavar="PATH", help="an HTML file to write, with the verdict and plots")
 
     validate = add("validate", "score a model on records, and test its errors", model=True)
     validate.add_argument("files", nargs="+", metavar="FILE")
     _add_columns(validate, "yup", required=False)
     validate.add_argument("--initial", type=int, metavar="N", help="samples that set the state and are not scored")
     validate.add_argument("--plot", metavar="PATH", help="an image to write, such as out.png")
-    for command in (identify, validate):
+    for command in (identify, grey, validate):
         command.add_argument("--split-gaps", action="store_true", help="use the stretches between missing samples")
 
     simulate = add("simulate", "compute a model's output for the inputs in a file", model=True)
@@ -163,6 +175,11 @@ def parser() -> argparse.ArgumentParser:
 
     export = add("export", "write a model as C source, an FMU or a file for MATLAB", model=True)
     export.add_argument("--to", choices=FORMATS, required=True)
+    export.add_argument("--continuous", action="store_true", help="in continuous time: C, or an FMU for model exchange")
+    export.add_argument(
+        "--p-range", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"),
+        help="with --continuous, once for each scheduling signal; only a model that is affine in p needs it",
+    )  # fmt: skip
     export.add_argument("-o", "--output", metavar="PATH", required=True)
 
     config = add("config", "print the version and the kernel variant, or the flags for a C host")

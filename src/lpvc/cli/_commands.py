@@ -14,10 +14,11 @@ import numpy as np
 import lpvc
 from lpvc._kernels._moments import variant
 from lpvc.base._checks import as_count
-from lpvc.base._files import as_path, require_writable
+from lpvc.base._files import as_path, reading, require_writable
 from lpvc.base._progress import progress_bar
 from lpvc.cli._arguments import output_function
 from lpvc.covariance._stream import accumulate
+from lpvc.export._continuous import export as export_continuous
 from lpvc.export._csv import write_csv
 from lpvc.export._export import export as export_model
 from lpvc.fitting._statistics import Labels
@@ -66,14 +67,18 @@ def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
     return lpvc.identify_covariance(sums, options.order)
 
 
-def identify(options: Namespace) -> Result:
-    request = _request(options)
-    require_writable(options.output, options.files)
+def _require_outputs(options: Namespace, inputs: list[str]) -> None:
+    require_writable(options.output, inputs)
     if options.report is not None:
-        require_writable(options.report, options.files)
+        require_writable(options.report, inputs)
         if options.output and os.path.realpath(options.output) == os.path.realpath(options.report):
             raise lpvc.DataError("-o and --report name the same file: choose another name for one of them")
         pyplot()  # for its error, before the work is done
+
+
+def identify(options: Namespace) -> Result:
+    request = _request(options)
+    _require_outputs(options, options.files)
     if options.stream or len(options.files) > 1:
         request = with_all_modes(options.files, request)
     if options.stream:
@@ -89,6 +94,39 @@ def identify(options: Namespace) -> Result:
             delay=options.delay, at_rest=options.at_rest, outliers=options.outliers, time_limit=options.time_limit,
             workers=options.workers, progress=sys.stderr.isatty(),
         )  # fmt: skip
+    return _fitted(fit, options)
+
+
+def _definitions(path: str) -> dict[str, Any]:
+    with reading(as_path(path), "file of equations"):
+        source = as_path(path).read_bytes()
+    names: dict[str, Any] = {"__name__": "equations", "__file__": path}
+    try:
+        exec(compile(source, path, "exec"), names)
+    except Exception as error:
+        raise lpvc.DataError(f"running {path} raised {type(error).__name__}: {error}") from error
+    if missing := [name for name in ("equations", "parameters") if name not in names]:
+        raise lpvc.DataError(f"{path} must define {' and '.join(missing)}, as lpvc.identify_grey_box takes them")
+    return {name: names[name] for name in ("equations", "parameters", "bounds", "fixed", "p_range") if name in names}
+
+
+def grey_box(options: Namespace) -> Result:
+    request = _request(options)
+    _require_outputs(options, [options.equations, *options.files])
+    definitions = _definitions(options.equations)
+    records = _records(options, with_all_modes(options.files, request) if len(options.files) > 1 else request)
+    fit = lpvc.identify_grey_box(
+        records, **definitions, continuous=not options.discrete, between_samples=options.between_samples,
+        focus=options.focus, at_rest=options.at_rest, outliers=options.outliers, seed=options.seed,
+        workers=options.workers, progress=sys.stderr.isatty(),
+    )  # fmt: skip
+    text, fields = _fitted(fit, options)
+    return text, fields | {
+        name: getattr(fit, name) for name in ("parameters", "standard_errors", "parameter_covariance")
+    }
+
+
+def _fitted(fit: lpvc.Fit, options: Namespace) -> Result:
     if options.output:
         fit.model.save(options.output)
     if options.report:
@@ -145,7 +183,14 @@ def simulate(options: Namespace) -> Result:
 
 def export(options: Namespace) -> Result:
     require_writable(options.output, [options.model])
-    paths = [os.fspath(path) for path in export_model(lpvc.load(options.model), as_path(options.output), options.to)]
+    model, path = lpvc.load(options.model), as_path(options.output)
+    if options.p_range and not options.continuous:
+        raise lpvc.DataError("--p-range has no meaning without --continuous")
+    if options.continuous:
+        written = export_continuous(model.to_continuous(p_range=options.p_range), path, options.to)
+    else:
+        written = export_model(model, path, options.to)
+    paths = [os.fspath(path) for path in written]
     return f"wrote {' and '.join(paths)}", {"files": paths}
 
 

@@ -53,7 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             # openpyxl warns of styles and the like that it would lose on saving.
             warnings.filterwarnings("ignore", module="openpyxl")
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            text, fields = (demo if options.command == "demo" else getattr(_commands, options.command))(options)
+            text, fields = (
+                demo if options.command == "demo" else getattr(_commands, options.command.replace("-", "_"))
+            )(options)
         is_status = options.command in ("simulate", "export") and not options.json
         is_taken = any(is_stdout(getattr(options, name, None)) for name in ("output", "report"))
         stream = sys.stderr if is_status or is_taken else sys.stdout

@@ -305,6 +305,46 @@ class Undetermined(Finding):
 
 
 @dataclass(frozen=True)
+class Inseparable(Finding):
+    parameters: tuple[str, ...]
+
+    def message(self, call: Call) -> str:
+        if len(self.parameters) == 1:
+            return f"the data do not determine {_quoted(self.parameters)}: fix it, or record data in which it shows"
+        return (
+            f"the data cannot separate {_quoted(self.parameters)}, so other values of them fit as well: fix one at a "
+            "known value, or measure another signal"
+        )
+
+
+@dataclass(frozen=True)
+class AtBounds(Finding):
+    parameters: tuple[str, ...]
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{_quoted(self.parameters)} ended at a bound, or within a standard error of it, where that error does not "
+            "hold: widen the bound, or check the equations"
+        )
+
+
+@dataclass(frozen=True)
+class BlackBoxIsBetter(Finding):
+    output: str
+    ours: float
+    theirs: float
+    order: int
+
+    def message(self, call: Call) -> str:
+        return (
+            f"the equations explain clearly less than the data allow: they give {self.output!r} a training BFR of "
+            f"{self.ours:.1f}, and a black box of order {self.order} gives {self.theirs:.1f}. They may lack a state, "
+            "an offset or a dead time, or the start may be too far off. The parameters may then be wrong by more than "
+            "their standard errors"
+        )
+
+
+@dataclass(frozen=True)
 class FitsDisagree(Finding):
     size: float
 
@@ -349,6 +389,8 @@ class Unstable(Instability):
 
     def message(self, call: Call) -> str:
         found = f"its state grows by a factor of {self.growth:.6g} a sample" if self.growth else "its free run diverges"
+        if call.estimator == "identify_grey_box":
+            return f"the model is unstable: {found}. Unless the plant is unstable too, bound the parameters"
         simulates = 'focus="simulation"' if call.estimator in ("identify", "refine") else "lpvc.identify"
         remedies = _remedies({"a lower order": False, "a longer record": False, simulates: call.focus == "simulation"})
         return f"the model is unstable: {found}. Unless the plant is unstable too, try {remedies}"
@@ -387,6 +429,8 @@ class NotConverged(Finding):
     iterations: int
 
     def message(self, call: Call) -> str:
+        if call.estimator == "identify_grey_box":
+            return f"the fit has not converged in {self.iterations} iterations: start again from fit.parameters"
         again = "lpvc.refine(..., stable=True)" if call.stable else "lpvc.refine"
         remedy = "raise max_iter" if call.estimator == "refine" else f"go on from this model with {again}"
         return f"the refinement has not converged in {self.iterations} iterations: {remedy}, or try a lower order"

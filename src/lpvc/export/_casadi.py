@@ -48,7 +48,7 @@ def _polynomials(casadi: Any, polynomials: Polynomials, p: Any) -> list[Any]:
     return [math.prod(rows[k] for rows, k in zip(channels, term, strict=True)) for term in polynomials._terms]
 
 
-def to_casadi(model: Model) -> Any:
+def to_casadi(model: Model, continuous: bool = False) -> Any:
     casadi, system = import_extra("casadi", "casadi", "to_casadi"), model._system
     x, u, p = (casadi.SX.sym(name, size) for name, size in (("x", system.nx), ("u", system.nu), ("p", system.external)))
 
@@ -70,4 +70,6 @@ def to_casadi(model: Model) -> Any:
     y = scheduled(system.readout())
     mu += [_spline(casadi, table, y[table.output]) for table in system.functions]
     following = scheduled(system.dynamics()[..., : -system.ny]) if system.nx else x
-    return casadi.Function("model", [x, u, p], [following, y], ["x", "u", "p"], ["x_next", "y"])
+    return casadi.Function(
+        "model", [x, u, p], [following, y], ["x", "u", "p"], ["x_dot" if continuous else "x_next", "y"]
+    )

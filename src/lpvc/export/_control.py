@@ -22,7 +22,13 @@ def _signal_names(names: tuple[str, ...]) -> list[str]:
     return result
 
 
-def to_control(model: Model, name: str | None) -> Any:
+def to_state_space(model: Model, p: Any, continuous: bool) -> Any:
+    control, frozen = import_extra("control", "control", "to_state_space"), model.frozen(p, continuous=continuous)
+    names = {"inputs": _signal_names(model.u_names), "outputs": _signal_names(model.y_names)}
+    return control.ss(frozen.A, frozen.B, frozen.C, frozen.D, 0 if continuous else model.dt or True, **names)
+
+
+def to_control(model: Model, name: str | None, continuous: bool = False) -> Any:
     control, system = import_extra("control", "control", "to_control"), model._system
 
     def step(x: Any, inputs: Any) -> tuple[Array, Array]:
@@ -36,6 +42,6 @@ def to_control(model: Model, name: str | None) -> Any:
         inputs=_signal_names((*model.u_names, *model.p_names)),
         outputs=_signal_names(model.y_names),
         states=model.order,
-        dt=model.dt or True,
+        dt=0 if continuous else model.dt or True,
         name=name,
     )

@@ -39,9 +39,9 @@ def _write_sources(named: Path, texts: dict[Path, str]) -> list[Path]:
     return list(texts)
 
 
-def _export_c(model: Model, path: Path) -> list[Path]:
+def export_c(model: Model, path: Path, continuous: bool = False) -> list[Path]:
     stem = path.stem if path.suffix in (".c", ".h") else path.name
-    source, header = c_code(model, identifier(stem))
+    source, header = c_code(model, identifier(stem), continuous)
     return _write_sources(path, {path.parent / f"{stem}.c": source, path.parent / f"{stem}.h": header})
 
 
@@ -76,7 +76,7 @@ def _export_mat(model: Model, path: Path) -> list[Path]:
 
 
 _WRITERS: dict[str, Callable[[Model, Path], list[Path]]] = {
-    "c": _export_c,
+    "c": export_c,
     "mat": _export_mat,
     "fmu2": partial(export_fmu, version=2),
     "fmu3": partial(export_fmu, version=3),

@@ -1,4 +1,4 @@
-"""A model as a co-simulation FMU: the generated C, the interface in fmu/, and a binary where there is a compiler."""
+"""A model as an FMU: the generated C, the interface in fmu/, and a binary where there is a compiler."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ import uuid
 import zipfile
 from importlib.resources import files
 from pathlib import Path
+
+import numpy as np
 
 from lpvc.base._errors import DataError, Warning, warn
 from lpvc.base._files import writing
@@ -75,24 +77,28 @@ def _binary(sources: dict[str, bytes], name: str, version: int) -> dict[str, byt
         raise _NoBinary(f"it cannot be built in a temporary folder ({error.strerror})") from None
 
 
-def export_fmu(model: Model, path: Path, version: int) -> list[Path]:
-    if not model.dt:
+def export_fmu(model: Model, path: Path, version: int, continuous: bool = False) -> list[Path]:
+    """For co-simulation, or if the model's state equation gives dx/dt, for model exchange."""
+    if not (model.dt or continuous):
         raise DataError(
             "an FMU runs in time, but this model has no dt: give dt= to the Data or the Model, "
             "or name the time column when reading the record"
         )
     name, system = identifier(path.stem), model._system
-    source, header = c_code(model, name)
+    source, header = c_code(model, name, continuous)
     token = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source + header)}}}"
-    macros = {"NX": system.nx, "NU": system.nu, "NP": system.external, "NY": system.ny, "DT": model.dt}
-    defined = (macros | {"TOKEN": f'"{token}"', "STEP": f"{name}_step"}).items()
-    sizes = "".join(f"#define {macro} {value}\n" for macro, value in defined)
-    sizes += "void STEP(double *x, const double *u, const double *p, double *y);\n"
+    macros = {"NX": system.nx, "NU": system.nu, "NP": system.external, "NY": system.ny, "DT": model.dt or 1.0}
+    spread = np.ones(system.nx) if model.state_covariance is None else np.sqrt(np.diag(model.state_covariance))
+    nominals = ", ".join(map(repr, [*np.where(spread > 0, spread, 1).tolist(), 1.0]))
+    step = f"{name}_derivative(x, u, p, x, y)" if continuous else f"{name}_step(x, u, p, y)"
+    others = {"TOKEN": f'"{token}"', "CONTINUOUS": int(continuous), "NOMINALS": nominals, "STEP(x, u, p, y)": step}
+    sizes = "".join(f"#define {macro} {value}\n" for macro, value in (macros | others).items())
+    sizes += next(line for line in header.splitlines() if line.startswith("void ")) + "\n"
     sources = {"model.c": source.encode(), "model.h": header.encode(), "sizes.h": sizes.encode()}
     for file in ("instance.h", f"fmi{version}.c"):
         sources[file] = files("lpvc.export").joinpath("fmu").joinpath(file).read_bytes()
 
-    content = {"modelDescription.xml": model_description(model, name, token, version)}
+    content = {"modelDescription.xml": model_description(model, name, token, version, continuous)}
     content |= {f"sources/{file}": text for file, text in sources.items()}
     if version == 3:
         content["sources/buildDescription.xml"] = build_description(name)

@@ -1,4 +1,4 @@
-"""The XML that describes a co-simulation FMU. The value references are those of fmu/instance.h."""
+"""The XML that describes an FMU. The value references are those of fmu/instance.h."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ class _Variable(NamedTuple):
     description: str
 
 
-def _variables(model: Model) -> list[_Variable]:
+def _variables(model: Model, continuous: bool) -> list[_Variable]:
     """A name keeps its printable characters, and one that is taken gets underscores. The model's own come first."""
     taken = {"time"}
 
@@ -36,6 +36,7 @@ def _variables(model: Model) -> list[_Variable]:
         (model.y_names, "output", "Output"),
         ([f"x_start_{k}" for k in states], "parameter", "Start value of state"),
         ([f"x_{k}" for k in states], "local", "State"),
+        ([f"der(x_{k})" for k in states] * continuous, "local", "Derivative of state"),
     )
     return [_Variable("time", "independent", "Time")] + [
         named(name, causality, f"{what} {k + 1}") for names, causality, what in groups for k, name in enumerate(names)
@@ -64,35 +65,48 @@ def _document(root: ElementTree.Element) -> bytes:
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
 
 
-def _add_variables(root: ElementTree.Element, model: Model, version: int) -> None:
-    listed = _add(root, "ModelVariables")
-    for reference, variable in enumerate(_variables(model)):
+def _add_variables(root: ElementTree.Element, model: Model, version: int, continuous: bool) -> None:
+    listed, variables = _add(root, "ModelVariables"), _variables(model, continuous)
+    variabilities = {"parameter": "fixed", "local": "continuous" if continuous else "discrete"}
+    for reference, variable in enumerate(variables):
         fields = variable._asdict() | {"valueReference": reference}
-        fields["variability"] = {"parameter": "fixed", "local": "discrete"}.get(variable.causality, "continuous")
+        fields["variability"] = variabilities.get(variable.causality, "continuous")
         if initial := {"parameter": "exact", "local": "calculated", "output": "calculated"}.get(variable.causality):
             fields["initial"] = initial
-        start = {"start": 0} if variable.causality in ("input", "parameter") else {}
+        typed = {"start": 0} if variable.causality in ("input", "parameter") else {}
+        if continuous and reference >= len(variables) - model.order:
+            typed["derivative"] = reference - model.order + (version == 2)
         if version == 2:
-            _add(_add(listed, "ScalarVariable", **fields), "Real", **start)
+            _add(_add(listed, "ScalarVariable", **fields), "Real", **typed)
         else:
-            _add(listed, "Float64", **fields, **start)
+            _add(listed, "Float64", **fields, **typed)
 
 
-def _add_structure(root: ElementTree.Element, system: System, version: int) -> None:
+def _add_structure(root: ElementTree.Element, system: System, version: int, continuous: bool) -> None:
     """FMI 2 counts variables from 1, where FMI 3 uses their references."""
-    structure, base = _add(root, "ModelStructure"), int(version == 2)
-    first_y = 1 + system.nu + system.external
-    for tag in ("Output", "InitialUnknown"):
-        parent = _add(structure, f"{tag}s") if version == 2 else structure
-        for k, reads in enumerate(_reads(system)):
-            references = list(1 + np.flatnonzero(reads[system.nx :]))
-            if tag == "InitialUnknown":
-                references += list(first_y + system.ny + np.flatnonzero(reads[: system.nx]))
+    structure, base, nx = _add(root, "ModelStructure"), int(version == 2), system.nx
+    drives = 1 + np.arange(system.nu + system.external)
+    outputs = 1 + len(drives) + np.arange(system.ny)
+    starts, states, slopes = outputs[-1] + 1 + np.arange(3 * nx).reshape(3, nx)
+
+    def of_outputs(x: Any) -> list[tuple[Any, Any]]:
+        return [
+            (y, [*drives[reads[nx:]], *x[reads[: len(x)]]]) for y, reads in zip(outputs, _reads(system), strict=True)
+        ]
+
+    groups = {"Output": of_outputs(states[: nx * continuous])}
+    groups["Derivative"] = [(slope, [*drives, *states]) for slope in slopes] * continuous
+    of_states = [*zip(states, starts[:, None], strict=True), *((slope, [*drives, *starts]) for slope in slopes)]
+    groups["InitialUnknown"] = of_outputs(starts) + of_states * continuous
+    for tag, unknowns in groups.items():
+        parent = _add(structure, f"{tag}s") if version == 2 and unknowns else structure
+        for unknown, references in unknowns:
             dependencies = " ".join(str(base + reference) for reference in references)
             if version == 2:
-                _add(parent, "Unknown", index=base + first_y + k, dependencies=dependencies)
+                _add(parent, "Unknown", index=base + unknown, dependencies=dependencies)
             else:
-                _add(parent, tag, valueReference=first_y + k, dependencies=dependencies)
+                name = "ContinuousStateDerivative" if tag == "Derivative" else tag
+                _add(parent, name, valueReference=unknown, dependencies=dependencies)
 
 
 def _add_sources(parent: ElementTree.Element, tag: str, version: int) -> None:
@@ -100,21 +114,27 @@ def _add_sources(parent: ElementTree.Element, tag: str, version: int) -> None:
         _add(parent, tag, name=name)
 
 
-def model_description(model: Model, name: str, token: str, version: int) -> bytes:
+def model_description(model: Model, name: str, token: str, version: int, continuous: bool) -> bytes:
     header = {"fmiVersion": f"{version}.0", "modelName": name, "guid" if version == 2 else "instantiationToken": token}
     root = ElementTree.Element("fmiModelDescription", header, generationTool=f"lpvc {lpvc_version()}")
     state = "FMUstate" if version == 2 else "FMUState"
-    abilities = ["canHandleVariableCommunicationStepSize", f"canGetAndSet{state}", f"canSerialize{state}"]
+    abilities = ["canHandleVariableCommunicationStepSize"] * (not continuous)
+    abilities += [f"canGetAndSet{state}", f"canSerialize{state}"]
     abilities += ["canNotUseMemoryManagementFunctions"] * (version == 2)
-    interface = _add(root, "CoSimulation", modelIdentifier=name, **dict.fromkeys(abilities, "true"))
+    interface = _add(
+        root,
+        "ModelExchange" if continuous else "CoSimulation",
+        modelIdentifier=name,
+        **dict.fromkeys(abilities, "true"),
+    )
     if version == 2:
         _add_sources(_add(interface, "SourceFiles"), "File", version)
-    else:
+    elif not continuous:
         interface.set("fixedInternalStepSize", repr(model.dt))
     _add(_add(root, "LogCategories"), "Category", name="logStatusError")
-    _add(root, "DefaultExperiment", startTime=0, stepSize=model.dt)
-    _add_variables(root, model, version)
-    _add_structure(root, model._system, version)
+    _add(root, "DefaultExperiment", startTime=0, **{} if continuous else {"stepSize": model.dt})
+    _add_variables(root, model, version, continuous)
+    _add_structure(root, model._system, version, continuous)
     return _document(root)
 
 

@@ -15,8 +15,11 @@ from numpy.typing import ArrayLike
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import Warning, warn
+from lpvc.continuous._conversion import to_continuous
+from lpvc.continuous._model import ContinuousModel
 from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._findings import Call, Finding, Unstable
+from lpvc.fitting._statistics import scheduling_range
 from lpvc.fitting._training import Training
 from lpvc.model._certificate import Certificate
 from lpvc.model._model import Experiments, Model
@@ -97,6 +100,7 @@ class Fit:
     _why_no_feedthrough: str = ""
     _marginal: str = ""  # what a pole on the unit circle stands for, if there is one
     _training: Training | None = None
+    _moves: tuple[Array, Array] | None = None  # for a LinearLaw, where the uncertainty is known without the records
 
     @property
     def order(self) -> int:
@@ -167,8 +171,8 @@ class Fit:
     def sample(self, count: int, *, seed: int = 0) -> list[Model]:
         """Models that the data cannot tell from `model`, drawn from the uncertainty of its parameters.
 
-        They have its order, dead time and state basis. Like `band`, this needs a fit from `identify`
-        or `refine` on local records, and raises IdentificationError for any other.
+        They have its order, dead time and state basis. Like `band`, this needs a fit from `identify_grey_box`, or
+        from `identify` or `refine` on local records, and raises IdentificationError for any other.
         """
         from lpvc.uncertainty._bands import sample
 
@@ -209,6 +213,19 @@ class Fit:
         from lpvc.plots._bands import plot_bode
 
         return plot_bode(self, p, ax, level)
+
+    def plot_modes(self, p: ArrayLike | Data | None = None, ax: Any = None, *, level: float = 0.95) -> Any:
+        """As `Model.plot_modes`, with a bar for the uncertainty of each point. Returns the axes."""
+        from lpvc.plots._bands import plot_modes
+
+        return plot_modes(self, p, ax, level)
+
+    def to_continuous(self) -> ContinuousModel:
+        """As `Model.to_continuous`, over the recorded range of p. A fit to equations gives those equations."""
+        has_range = self.model.polynomials or self.model.scheduling_map
+        return to_continuous(
+            self.model, None if has_range or not self._training else scheduling_range(self._training.records)
+        )
 
     def report(self, path: str | os.PathLike[str], data: Data | Experiments | None = None) -> None:
         """Write one HTML file that opens offline: the verdict, the fit with its band, and the model's plots.

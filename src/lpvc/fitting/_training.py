@@ -30,10 +30,10 @@ class Training(NamedTuple):
     at_rest: bool
 
     @classmethod
-    def kept(cls, records: Sequence[Data], at_rest: bool) -> Training:
-        """All of them if they are small, and otherwise stretches that are spread evenly."""
+    def kept(cls, records: Sequence[Data], at_rest: bool, parts: int = 1) -> Training:
+        """All of them if they are small, and otherwise stretches that are spread evenly. `parts` share the room."""
         records = [record for record in records if len(record)]
-        samples, room = sum(map(len, records)), _MOST_VALUES // sum(records[0]._sizes())
+        samples, room = sum(map(len, records)), _MOST_VALUES // sum(records[0]._sizes()) // parts
         if samples <= room:
             return cls(tuple(map(_copied, records)), 1.0, at_rest)
         pieces = []

@@ -43,7 +43,7 @@ class Certificate:
         return self.holds
 
 
-def _feeding_states(A: Array) -> tuple[list[int], int]:
+def feeding_states(A: Array) -> tuple[list[int], int]:
     """Those that no loop drives, such as a dead time's, each after those that it reads; and their longest chain."""
     reads, left, found, depth = np.abs(A).sum(axis=0) > 0, np.ones(A.shape[1], bool), [], 0
     while (free := left & ~reads[:, left].any(axis=1)).any():
@@ -128,7 +128,7 @@ def checked(system: System, root: Array, corners: Array, box: Array, where: str)
     if feeding and (rate := rate_for(P, A[:, core][:, :, core])) < 1:
         centred = np.concatenate([A[:1], np.ptp(corners[:, 1:], axis=0)[:, None, None] * system.A[1:]])
         P = _with_feeding_states(
-            centred, core, root, rate, feeding, _feeding_states(centred[:, feeding][..., feeding])[1]
+            centred, core, root, rate, feeding, feeding_states(centred[:, feeding][..., feeding])[1]
         )
     P = (P + P.T) / 2
     rate = _ROUNDING + rate_for(P, A) if len(P) == system.nx else np.inf
@@ -182,7 +182,7 @@ def _certify(system: System, p_range: Any) -> Certificate:
     if not np.isfinite(np.sum(A**2)):
         raise DataError("A overflows at the corners of p_range: check its units")
 
-    feeding, depth = _feeding_states(A)
+    feeding, depth = feeding_states(A)
     core = np.setdiff1d(np.arange(system.nx), feeding)
     root, rate, searched = np.eye(0), 0.0, True
     if len(core):

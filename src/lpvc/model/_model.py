@@ -10,16 +10,26 @@ from typing import Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpvc.base._checks import Array, as_finite, as_interval, as_moments, as_names, frozen_copy, require_finite_signal
+from lpvc.base._checks import (
+    Array,
+    as_finite,
+    as_flag,
+    as_interval,
+    as_moments,
+    as_names,
+    frozen_copy,
+    require_finite_signal,
+)
 from lpvc.base._errors import DataError
 from lpvc.base._threads import one_blas_thread
-from lpvc.model import _forecast, _mean_square
-from lpvc.model._certificate import Certificate, certify
+from lpvc.model import _forecast, _mean_square, _modes
+from lpvc.model._certificate import Certificate, certify, feeding_states
 from lpvc.model._forecast import Forecast
 from lpvc.model._linearization import Linearization, equilibrium, linearize
 from lpvc.model._mapped_state import estimate_state
 from lpvc.model._matrices import as_stacks, require_covariances
 from lpvc.model._minimal import minimal_projection
+from lpvc.model._modes import Modes
 from lpvc.model._output_function import OutputFunction, as_functions, tables_of
 from lpvc.model._polynomials import Polynomials, as_polynomials
 from lpvc.model._polytope import Vertices, vertices
@@ -382,11 +392,14 @@ class Model:
             extras["fitted_range"] = np.vstack([ends, signals])
         return Model._of(self._system.projected(to_new, to_old), self._Q, **extras)
 
-    def frozen(self, p: ArrayLike | None = None, *, scheduling: ArrayLike | None = None) -> Any:
+    def frozen(
+        self, p: ArrayLike | None = None, *, scheduling: ArrayLike | None = None, continuous: bool = False
+    ) -> Any:
         """The scipy.signal.StateSpace from u to y with p held still, without the offsets.
 
         For a self-scheduled model, p ends with a value for each function. A map that depends on
         x or u is not fixed by p: give `scheduling` instead, which is a row of `Model.scheduling`.
+        If `continuous`, it is the system in the unit of dt that gives this one under inputs held between samples.
         """
         from scipy import signal
 
@@ -410,8 +423,28 @@ class Model:
         mu = as_finite(() if p is None else p, "p").ravel()
         if len(mu) != self._system.letters or mu[0] != 1:
             mu = np.concatenate([[1], as_finite(mu, "p", (self._system.letters - 1,))])
-        matrices = (np.tensordot(mu, stack, 1) for stack in (self.A, self.B, self.C, self.D))
-        return signal.StateSpace(*matrices, dt=self._dt or 1.0)
+        A, B, C, D = (np.tensordot(mu, stack, 1) for stack in (self.A, self.B, self.C, self.D))
+        if as_flag(continuous, "continuous"):
+            if feeding_states(A[None])[0]:
+                raise DataError("the model has a dead time, which a StateSpace cannot hold: use to_continuous()")
+            return signal.StateSpace(*_modes.continuous_matrices(A, B, self._dt or 1.0), C, D)
+        return signal.StateSpace(A, B, C, D, dt=self._dt or 1.0)
+
+    def modes(self, p: ArrayLike | None = None, *, scheduling: ArrayLike | None = None) -> Modes:
+        """The time constants, natural frequencies and damping ratios of `frozen(p)`, without a dead time's poles.
+
+        >>> Model([[np.exp(-0.25)]], [[1]], [[1]], [[0]], dt=0.5).modes().time_constants.round(9).tolist()
+        [2.0]
+        """
+        return _modes.modes(self.frozen(p, scheduling=scheduling).A, self._dt or 1.0)
+
+    def dc_gain(self, p: ArrayLike | None = None, *, scheduling: ArrayLike | None = None) -> Array:
+        """The steady gain of `frozen(p)`, (ny, nu). An integrator raises DataError.
+
+        >>> Model([[[0.5]], [[0.25]]], [[1]], [[2]], [[0]]).dc_gain(1).tolist()
+        [[8.0]]
+        """
+        return _modes.dc_gain(self.frozen(p, scheduling=scheduling))
 
     def linearize(self, x: ArrayLike | None, u: ArrayLike | None, p: ArrayLike | None = None) -> Linearization:
         """The affine model that has this one's value and derivatives at (x, u), with p held still.
@@ -476,6 +509,18 @@ class Model:
 
         return plot_bode(self, p, ax)
 
+    def plot_step(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
+        """Draw frozen step responses likewise, on (ny, nu) axes."""
+        from lpvc.plots._frozen import plot_step
+
+        return plot_step(self, p, ax)
+
+    def plot_modes(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
+        """Draw the frozen modes' natural frequencies above their damping ratios, against the first channel of p."""
+        from lpvc.plots._frozen import plot_modes
+
+        return plot_modes(self, p, ax)
+
     def plot_scheduling(self, data: Data | Experiments | None = None, ax: Any = None) -> Any:
         """Draw each of the map's signals against each argument that it uses, on (signals, arguments) axes.
 
@@ -486,11 +531,28 @@ class Model:
 
         return plot_scheduling(self, data, ax)
 
+    def to_continuous(self, *, p_range: ArrayLike | Data | None = None) -> Any:
+        """The ContinuousModel that gives this one's samples while u and p are held between them, in the unit of dt.
+
+        Its matrices are polynomials over `p_range`: a (low, high) for each channel of p, or a record. Only a model that
+        is affine in p needs that. The states are the same, but for those that hold a dead time. A pole on the negative
+        real axis, or scheduling that depends on x, u or y, raises DataError.
+        """
+        from lpvc.continuous._conversion import to_continuous
+
+        return to_continuous(self, p_range)
+
     def to_control(self, name: str | None = None) -> Any:
         """A python-control system with the inputs [u, p], the signals' names and dt."""
         from lpvc.export._control import to_control
 
         return to_control(self, name)
+
+    def to_state_space(self, p: ArrayLike | None = None, *, continuous: bool = False) -> Any:
+        """`frozen(p)` as a python-control StateSpace with the signals' names, for margin, dcgain and the like."""
+        from lpvc.export._control import to_state_space
+
+        return to_state_space(self, p, continuous)
 
     def to_casadi(self) -> Any:
         """A casadi.Function (x, u, p) -> (x_next, y), which takes SX and MX symbols as well as numbers."""

@@ -10,6 +10,7 @@ from lpvc.base._checks import Array
 from lpvc.diagnostics._validate import Validation, validate
 from lpvc.fitting._fit import Fit
 from lpvc.model._model import Model
+from lpvc.model._modes import modes
 from lpvc.model._system import System
 from lpvc.plots import _frozen, _results
 from lpvc.plots._results import Band
@@ -71,6 +72,26 @@ def plot_poles(fit: Fit, p: Any, ax: Any) -> Any:
     for line, poles in zip(ax.lines[-len(arguments) :], np.linalg.eigvals(drawn).swapaxes(0, 1), strict=True):
         ax.scatter(poles.real, poles.imag, 4, color=line.get_color(), alpha=0.3, linewidths=0)
     return ax
+
+
+def plot_modes(fit: Fit, p: Any, ax: Any, level: Any) -> Any:
+    width, arguments, nx = deviations_for(level), _arguments(fit.model, p), fit.order - sum(fit.delay)
+
+    def values(system: System) -> Array:
+        found = [modes(A, fit.model.dt or 1) for A in _matrices(system, fit.delay, arguments)[:, :nx, :nx]]
+        return np.hstack([np.zeros((2, 0)), *([own.frequencies, own.damping] for own in found)])
+
+    def difference(*systems: System) -> Array:
+        """Two real poles that meet and become a pair have no slope."""
+        up, down = map(values, systems)
+        return up - down if up.shape == down.shape == middle.shape else np.full(middle.shape, np.nan)
+
+    middle = values(fit.model._system)
+    margins, axes = width * deviation(fit, difference), _frozen.plot_modes(fit.model, p, ax)
+    for one, centre, margin in zip(axes, middle, margins, strict=True):
+        places = np.concatenate([dots.get_offsets()[:, 0] for dots in one.collections[-len(arguments) :]])
+        one.vlines(places, centre - margin, centre + margin, color="0.4", linewidth=1)
+    return axes
 
 
 def _relative_errors(fit: Fit, arguments: Array, angles: Array) -> Array:

@@ -10,10 +10,13 @@ from lpvc.base._checks import Array, as_finite
 from lpvc.base._errors import DataError
 from lpvc.model._frequency_response import FrequencyResponse
 from lpvc.model._model import Model
+from lpvc.model._modes import modes, step_response
 from lpvc.plots._axes import as_label, axes_grid, pyplot
 from lpvc.signals._data import Data
 
 _POINTS = 9
+# A step response has settled to under 1% by then. An integrator's never does.
+_TIME_CONSTANTS, _LONGEST_STEP = 5, 10_000
 
 
 def takes_letters(model: Model) -> bool:
@@ -54,14 +57,17 @@ def points_of(model: Model, p: Any) -> Array:
     return points.reshape(-1, columns if points.size % columns == 0 else points.size) if points.ndim < 2 else points
 
 
+def _first_name(model: Model) -> str:
+    external = model.p_names[: model._system.affine] if takes_letters(model) else model.p_names
+    return as_label((*external, *(function.name for function in model.self_scheduling), "signal 1")[0])
+
+
 def _colours(model: Model, points: Array, axes: Any) -> Any:
     """A colour for each point, explained by a bar beside the axes."""
     if len(points) < 2 or np.ptp(points[:, 0]) == 0:
         return [f"C{k}" for k in range(len(points))]
     scale = pyplot().cm.ScalarMappable(pyplot().Normalize(points[:, 0].min(), points[:, 0].max()), "viridis")
-    external = model.p_names[: model._system.affine] if takes_letters(model) else model.p_names
-    name = (*external, *(function.name for function in model.self_scheduling), "signal 1")[0]
-    axes.flat[0].figure.colorbar(scale, ax=axes, label=as_label(name), aspect=20 * len(axes) ** 0.5)
+    axes.flat[0].figure.colorbar(scale, ax=axes, label=_first_name(model), aspect=20 * len(axes) ** 0.5)
     return scale.to_rgba(points[:, 0])
 
 
@@ -75,6 +81,41 @@ def plot_poles(model: Model, p: Any, ax: Any) -> Any:
         ax.plot(values.real, values.imag, "x", color=colour)
     ax.set(xlabel="real part", ylabel="imaginary part", title="frozen poles", aspect="equal")
     return ax
+
+
+def plot_modes(model: Model, p: Any, ax: Any) -> Any:
+    points = points_of(model, p)
+    if not points.shape[1]:
+        raise DataError("the model is linear, so its modes depend on nothing: model.modes() lists them")
+    found = [modes(_frozen(model, point).A, model.dt or 1) for point in points]
+    above, below = axes = axes_grid(ax, 2, 1, (6, 2.2), sharex=True)[:, 0]
+    for point, own in zip(points, found, strict=True):
+        for one, values in ((above, own.frequencies), (below, own.damping)):
+            one.scatter(np.full(len(values), point[0]), values, 16, [f"C{k % 10}" for k in range(len(values))])
+    above.set(yscale="log", ylabel=f"natural frequency,\ncycles per {'unit of time' if model.dt else 'sample'}")
+    below.set(xlabel=_first_name(model), ylabel="damping ratio")
+    return axes
+
+
+def plot_step(model: Model, p: Any, ax: Any) -> Any:
+    ny, nu, _ = model._system.sizes
+    if not nu:
+        raise DataError("the model has no input, so it has no step response: plot its poles instead")
+    points = points_of(model, p)
+    frozen = [_frozen(model, point) for point in points]
+    slowest = max(np.abs(modes(system.A, 1).time_constants).max(initial=1) for system in frozen)
+    samples = int(min(_TIME_CONSTANTS * slowest, _LONGEST_STEP)) + model.order + 1
+    axes, time = axes_grid(ax, ny, nu, (3.5 + 2.5 / nu, 2.4), sharex=True), np.arange(samples) * (model.dt or 1)
+    for system, colour in zip(frozen, _colours(model, points, axes), strict=True):
+        response = step_response(system, samples)
+        for i, j in np.ndindex(ny, nu):
+            axes[i, j].plot(time, response[:, i, j], color=colour, linewidth=1)
+    for one, name in zip(axes[:, 0], model.y_names, strict=True):
+        one.set_ylabel(as_label(name))
+    for top, bottom, name in zip(axes[0], axes[-1], model.u_names, strict=True):
+        top.set_title(f"a unit step in {as_label(name)}", fontsize="medium")
+        bottom.set_xlabel("time" if model.dt else "samples")
+    return axes
 
 
 def plot_bode(model: Model, p: Any, ax: Any) -> Any:

@@ -27,7 +27,7 @@ class FirstSamples(NamedTuple):
         return FirstSamples(np.vstack([self.u, other.u]), np.vstack([self.mu, other.mu]))
 
 
-def _first_samples(source: Source, x0: Array, system: System) -> FirstSamples:
+def first_samples(source: Source, x0: Array, system: System) -> FirstSamples:
     y, u, p = (signal[source.records.bounds[:, 0]] for signal in source.records[:3])
     letters = system.letters_at(system.measured_scheduling(np.nan_to_num(y), p))
     return FirstSamples(u, np.column_stack([np.ones(len(u)), letters]))
@@ -35,7 +35,7 @@ def _first_samples(source: Source, x0: Array, system: System) -> FirstSamples:
 
 class AtRest(Penalty):
     def __init__(self, source: Source, like: System, predict: bool) -> None:
-        self._first = source.run(_first_samples, np.empty((len(source.lengths), 0)), like)
+        self._first = source.run(first_samples, np.empty((len(source.lengths), 0)), like)
         self._longest, self._gain_columns, self._weight = int(source.lengths.max()), predict * like.ny, 0.0
 
     def _moves(self, point: Iterate) -> tuple[Array, Array, Array]:

@@ -41,10 +41,12 @@ def _first_predictor(source: Source, point: Iterate) -> Iterate:
     return min(starts, key=lambda start: start.misfit)
 
 
-def with_best_gain(source: Source, point: Iterate, goal: Goal, tick: Callable[[], None] = lambda: None) -> Iterate:
+def with_best_gain(
+    source: Source, point: Iterate, goal: Goal, tick: Callable[[], None] = lambda: None, constant_gain: bool = False
+) -> Iterate:
     """The same plant with the K that predicts best, and that predictor's errors."""
-    gain = Minimisation(source, _first_predictor(source, point), Goal(True, 1, moves="gain", scaling=goal.scaling))
-    return gain.run(_GAIN_ITERATIONS, tick).point
+    goal = Goal(True, 1, moves="constant gain" if constant_gain else "gain", scaling=goal.scaling)
+    return Minimisation(source, _first_predictor(source, point), goal).run(_GAIN_ITERATIONS, tick).point
 
 
 def polish(

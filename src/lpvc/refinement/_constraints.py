@@ -44,7 +44,7 @@ class GrowthLimit(Constraint):
         rate = growth_rate(self._source, system, self._goal.predict, True)
         if not (excess := rate - self._limit) > 0:
             return system
-        if self._goal.moves == "gain" or excess > _LONGEST_PULL:
+        if self._goal.holds_plant or excess > _LONGEST_PULL:
             return None
         return damped_where_needed(system, self._goal.predict, rate, math.exp(-excess))
 

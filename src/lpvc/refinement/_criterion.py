@@ -49,7 +49,7 @@ _LEAST_VALUES = 10
 class Goal(NamedTuple):
     predict: bool
     output_letters: int
-    moves: Literal["all", "gain", "plant"] = "all"  # the plant is everything but the gain K
+    moves: Literal["all", "gain", "constant gain", "plant"] = "all"  # the plant is everything but the gain K
     trial: bool = False  # one of many in a search, which has to be close to its minimum and no more
     rough: bool = False  # for a start that many more samples will refine
     bounded: bool = False  # a self-scheduled start that does not diverge on new signals stays so
@@ -63,10 +63,13 @@ class Goal(NamedTuple):
     def has_zeros(self) -> bool:
         return bool(self.scaling and any(self.scaling.zeros))
 
+    @property
+    def holds_plant(self) -> bool:
+        return self.moves in ("gain", "constant gain")
+
     def free(self, entries: Entries, like: System) -> NDArray[np.bool_]:
-        free = (
-            np.ones(len(entries), bool) if self.moves == "all" else (entries.kinds == Kind.K) == (self.moves == "gain")
-        )
+        free = np.ones(len(entries), bool) if self.moves == "all" else (entries.kinds == Kind.K) == self.holds_plant
+        free = free & (entries.letters == 0) if self.moves == "constant gain" else free
         return free & free_entries(entries, like, self.scaling.zeros) if self.scaling and self.has_zeros else free
 
     def structure(self, like: System) -> Structure:
@@ -74,7 +77,7 @@ class Goal(NamedTuple):
         whole: Structure = black_box(like, self.predict, self.output_letters)
         whole = with_zeros_on_axes(whole, like, self.scaling) if self.scaling else whole
         free = self.free(whole.entries, like)
-        return whole if free.all() else Restricted(whole, free, self.moves == "gain")
+        return whole if free.all() else Restricted(whole, free, self.holds_plant)
 
     def projected(self, system: System) -> System:
         """The nearest system that has the zeros."""

@@ -13,10 +13,14 @@ from lpvc.base._errors import DataError
 from lpvc.diagnostics._loops import Loops, loops_in
 from lpvc.fitting._scaling import Scaling
 from lpvc.fitting._statistics import Labels, Statistics, measure, output_extremes, scheduling_range
+from lpvc.fitting._training import Training
 from lpvc.model._model import Model
 from lpvc.refinement._source import Merged, Source
-from lpvc.signals._data import Data, require_same_meaning
+from lpvc.signals._data import Data, as_records, require_same_meaning
 from lpvc.signals._records import Records
+
+# A sample comes from so many parts, so that each of its stretches is still long.
+_SAMPLED_PARTS = 8
 
 
 def is_remote(data: Any) -> bool:
@@ -24,9 +28,11 @@ def is_remote(data: Any) -> bool:
     return any(type(item).__module__.partition(".")[0] in ("dask", "distributed") for item in items)
 
 
-def _local(model: Model, part: Any) -> list[Data]:
+def _local(model: Model | None, part: Any) -> list[Data]:
     """One task's records: it may give one, or a list."""
-    return [] if isinstance(part, list) and not part else [record for record in model._records(part) if len(record)]
+    if isinstance(part, list) and not part:
+        return []
+    return [record for record in (model._records(part) if model else as_records(part)) if len(record)]
 
 
 class Description(NamedTuple):
@@ -38,21 +44,25 @@ class Description(NamedTuple):
     loops: Loops
 
 
-def _describe(model: Model, part: Any) -> Description | None:
+def _describe(model: Model | None, part: Any) -> Description | None:
     if not (records := _local(model, part)):
         return None
     return Description(
         list(map(len, records)),
         Labels.of(records),
-        measure(records, model._system.functions, 1, missing_outputs=True),
+        measure(records, model._system.functions if model else (), 1, missing_outputs=True),
         output_extremes(records),
         scheduling_range(records),
         loops_in(Records.of(records)),
     )
 
 
-def _standardise(model: Model, scaling: Scaling, finish: Callable[[Records], Records], part: Any) -> Records:
+def _standardise(model: Model | None, scaling: Scaling, finish: Callable[[Records], Records], part: Any) -> Records:
     return finish(scaling.records(_local(model, part), 1))
+
+
+def _kept(at_rest: bool, parts: int, records: list[Data]) -> Training:
+    return Training.kept(records, at_rest, parts)
 
 
 def _counts(records: Records) -> tuple[list[int], Any]:
@@ -77,7 +87,7 @@ class RemoteSource(Source):
 class RemoteRecords:
     """Records given as a bag, or as delayed objects or futures, each of one Data or of a list."""
 
-    def __init__(self, data: Any, model: Model) -> None:
+    def __init__(self, data: Any, model: Model | None) -> None:
         items = data if isinstance(data, (list, tuple)) else [data]
         kinds = [type(item).__module__.startswith("dask.bag") for item in items]
         parts = [
@@ -92,12 +102,21 @@ class RemoteRecords:
         self.lengths = [length for known in self._described for length in known.lengths]
         self.labels = self._described[0].labels
         for known in self._described:
+            if known.labels.sizes != self.labels.sizes:
+                raise DataError(f"the records have {self.labels.sizes} and {known.labels.sizes} channels of (y, u, p)")
             require_same_meaning(self.labels, known.labels, "two records")
         self.statistics: Statistics = merge(*(known.statistics for known in self._described))
         self.extremes = np.concatenate([known.extremes for known in self._described])
         ends = np.hstack([known.p_range for known in self._described])
         self.p_range = np.column_stack([ends.min(axis=1), ends.max(axis=1)])
         self.loops = Loops.of_parts([known.loops for known in self._described])
+
+    def sample(self, at_rest: bool) -> Training:
+        """A few MB of the records, in this process."""
+        chosen = np.unique(np.linspace(0, len(self._parts) - 1, _SAMPLED_PARTS).round().astype(int))
+        kept = import_dask().compute(*(task(_kept, at_rest, len(chosen))(self._parts[k]) for k in chosen))
+        records = tuple(record for part in kept for record in part.records)
+        return Training(records, sum(map(len, records)) / sum(self.lengths), all(part.at_rest for part in kept))
 
     def source(self, scaling: Scaling, finish: Callable[[Records], Records]) -> RemoteSource:
         """`finish` is applied to each part's standard records, and may drop samples."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics._findings import Curvature, Finding, SpareStates
@@ -29,10 +30,15 @@ _STEPS = 15
 _FORETOLD = 0.25
 
 
+def is_clear_gain(old: Array, new: Array) -> NDArray[np.bool_]:
+    """For the mean squares of two free runs' errors, in standard outputs."""
+    return (old > _CLEAR_FACTOR**2 * new) & (old - new > _CLEAR_SIZE**2)
+
+
 def _clear_gains(before: Candidate, after: Candidate) -> Array:
     """For each output, the fall in the free run's mean square if it is clear, and otherwise 0."""
     old, new = (np.minimum(fit.free_run_errors, 1) for fit in (before, after))
-    return np.where((old > _CLEAR_FACTOR**2 * new) & (old - new > _CLEAR_SIZE**2), old - new, 0)
+    return np.where(is_clear_gain(old, new), old - new, 0)
 
 
 def _white_errors_follow_p(fit: Candidate) -> bool:

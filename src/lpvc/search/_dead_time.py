@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+from types import SimpleNamespace
 
 import numpy as np
 
 from lpvc.base._checks import MAX_ORDER, Array, Indices
 from lpvc.fitting._dead_time import Delays, delayed, separate_inputs
 from lpvc.fitting._scaling import Scaling
+from lpvc.model._modes import step_response
 from lpvc.model._system import System
 from lpvc.refinement._iterate import evaluate
 from lpvc.refinement._source import Source
@@ -154,11 +156,9 @@ def _moved(fit: Candidate, pool: CandidateSet, delays: Delays) -> Candidate:
 
 
 def _step_response(system: System, delay: int, samples: int) -> Array:
-    """At the mean scheduling, as (samples, ny, nu)."""
-    state, response = np.zeros_like(system.B[0]), np.zeros((samples, system.ny, system.nu))
-    for row in response[delay:]:
-        row[:], state = system.C[0] @ state + system.D[0], system.A[0] @ state + system.B[0]
-    return response
+    """At the mean scheduling."""
+    frozen = SimpleNamespace(A=system.A[0], B=system.B[0], C=system.C[0], D=system.D[0])
+    return np.pad(step_response(frozen, samples - delay), ((delay, 0), (0, 0), (0, 0)))
 
 
 def doubt_from_dead_time(fit: Candidate, pool: CandidateSet) -> tuple[int, float]:

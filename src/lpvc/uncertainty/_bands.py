@@ -11,20 +11,22 @@ from scipy import special
 
 from lpvc.base._checks import Array, as_count, as_finite
 from lpvc.base._errors import DataError, IdentificationError
-from lpvc.fitting._dead_time import fitted_range
 from lpvc.fitting._fit import Fit
 from lpvc.fitting._guard import guarded
 from lpvc.model._model import Model
 from lpvc.model._running import as_drives, as_state
 from lpvc.model._system import System
 from lpvc.refinement._problem import Problem
+from lpvc.uncertainty._linear import LinearLaw
 from lpvc.uncertainty._posterior import Posterior
 
 _KNOWN: weakref.WeakKeyDictionary[Fit, Posterior] = weakref.WeakKeyDictionary()
 
 
 @guarded
-def posterior_of(fit: Fit) -> Posterior:
+def posterior_of(fit: Fit) -> Posterior | LinearLaw:
+    if fit._moves:
+        return LinearLaw(fit.model, fit._moves)
     if fit._training is None:
         raise IdentificationError(
             "this fit has no uncertainty, as it kept no records: it was made in one step, on Dask, or by an earlier "
@@ -75,8 +77,4 @@ def band(fit: Fit, u: Any, p: Any, x0: Any, level: Any) -> tuple[Array, Array]:
 def sample(fit: Fit, count: Any, seed: Any) -> list[Model]:
     count, rng = as_count(count, "count"), np.random.default_rng(as_count(seed, "seed", 0))
     posterior = posterior_of(fit)
-    core = posterior.added.core
-    ranges = fitted_range(core)
-    return [
-        posterior.added.model(Model._of(posterior.drawn(rng), core.Q, ranges, **core._extras())) for _ in range(count)
-    ]
+    return [posterior.drawn(rng) for _ in range(count)]

@@ -9,7 +9,9 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import IdentificationError
+from lpvc.fitting._dead_time import fitted_range
 from lpvc.model._initial_state import prior_precision
+from lpvc.model._model import Model
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Criterion, Quadratic
 from lpvc.refinement._iterate import Iterate, noise_root
@@ -123,16 +125,18 @@ class Posterior:
             point = min(trials, key=criterion)
         return None
 
-    def drawn(self, rng: np.random.Generator) -> System:
-        """A core in the user's units.
+    def drawn(self, rng: np.random.Generator) -> Model:
+        """The models that fit lie along a curved valley, which a long straight step leaves.
 
-        The models that fit lie along a curved valley, which a long straight step leaves. It is then led back, or
-        failing that shortened.
+        It is then led back, or failing that shortened.
         """
         normal, least = rng.standard_normal(len(self._root)), self._criterion(self._point)
         limit = least + _TOLERATED * float(np.sum((self._spread @ normal) ** 2)) / 2 + _SPARE
         for share in 0.5 ** np.arange(_HALVINGS):
             trial = self._criterion.evaluate(*self._moved(share * self._root @ normal), self._point)
             if point := self._corrected(trial, limit):
-                return self._core(point.system)
+                core = self.added.core
+                return self.added.model(
+                    Model._of(self._core(point.system), core.Q, fitted_range(core), **core._extras())
+                )
         raise IdentificationError("no model near this one fits its records: go on from it with lpvc.refine")

@@ -1,5 +1,5 @@
-/* The co-simulation interface of FMI 2.0. It declares the standard's types itself, and so builds with no other
- * file. An importer that links several FMUs together defines a prefix, and then supplies the standard's header. */
+/* The interface of FMI 2.0. It declares the standard's types itself, and so builds with no other file.
+ * An importer that links several FMUs together defines a prefix, and then supplies the standard's header. */
 #include "instance.h"
 
 #ifdef FMI2_FUNCTION_PREFIX
@@ -18,6 +18,11 @@ typedef struct {
     void (*stepFinished)(void *, fmi2Status);
     void *componentEnvironment;
 } fmi2CallbackFunctions;
+typedef struct {
+    int newDiscreteStatesNeeded, terminateSimulation, nominalsOfContinuousStatesChanged;
+    int valuesOfContinuousStatesChanged, nextEventTimeDefined;
+    double nextEventTime;
+} fmi2EventInfo;
 #endif
 
 static fmi2Status outcome(void *c, const char *failure)
@@ -42,8 +47,11 @@ EXPORTED void *fmi2Instantiate(const char *name, fmi2Type type, const char *toke
                                const fmi2CallbackFunctions *host, int visible, int logging)
 {
     void *c = host && name ? instantiate(name, host->componentEnvironment, (void (*)(void))host->logger) : NULL;
-    if (type == fmi2CoSimulation && token && !strcmp(token, TOKEN)) return c;
-    outcome(c, type == fmi2CoSimulation ? "The GUID is not this FMU's." : "This FMU is for co-simulation only.");
+    const int is_offered = type == (CONTINUOUS ? fmi2ModelExchange : fmi2CoSimulation);
+    if (is_offered && token && !strcmp(token, TOKEN)) return c;
+    outcome(c, is_offered   ? "The GUID is not this FMU's."
+               : CONTINUOUS ? "This FMU is for model exchange only."
+                            : "This FMU is for co-simulation only.");
     free(c);
     return NULL;
 }
@@ -81,6 +89,31 @@ FUNCTION fmi2GetDirectionalDerivative(REFERENCES, const unsigned known[], size_t
 FUNCTION fmi2SetRealInputDerivatives(REFERENCES, const int orders[], const double values[]) UNSUPPORTED
 FUNCTION fmi2GetRealOutputDerivatives(REFERENCES, const int orders[], double values[]) UNSUPPORTED
 FUNCTION fmi2CancelStep(void *c) UNSUPPORTED
+
+/* Model exchange, with no events. */
+FUNCTION fmi2SetTime(void *c, double time) CHECKED(set_time(NOW, time))
+FUNCTION fmi2SetContinuousStates(void *c, const double x[], size_t count)
+    CHECKED(copy_states(NOW->values + FIRST_X, x, count))
+FUNCTION fmi2GetContinuousStates(void *c, double x[], size_t count)
+    CHECKED(copy_states(x, NOW->values + FIRST_X, count))
+FUNCTION fmi2GetDerivatives(void *c, double slopes[], size_t count) CHECKED(get_slopes(NOW, slopes, count))
+FUNCTION fmi2GetNominalsOfContinuousStates(void *c, double x[], size_t count) CHECKED(get_nominals(x, count))
+FUNCTION fmi2GetEventIndicators(void *c, double indicators[], size_t count) CHECKED(NULL)
+FUNCTION fmi2EnterEventMode(void *c) CHECKED(NULL)
+FUNCTION fmi2EnterContinuousTimeMode(void *c) CHECKED(NULL)
+
+FUNCTION fmi2NewDiscreteStates(void *c, fmi2EventInfo *events)
+{
+    if (events) memset(events, 0, sizeof *events);
+    return outcome(c, NULL);
+}
+
+FUNCTION fmi2CompletedIntegratorStep(void *c, int no_return, int *has_event, int *ended)
+{
+    if (has_event) *has_event = 0;
+    if (ended) *ended = 0;
+    return outcome(c, NULL);
+}
 
 /* A status that is not available is answered with fmi2Discard. */
 FUNCTION fmi2GetStatus(void *c, const fmi2StatusKind kind, fmi2Status *value) { return fmi2Discard; }

@@ -1,4 +1,4 @@
-/* The co-simulation interface of FMI 3.0, which wants every function to exist, supported or not. It declares the
+/* The interface of FMI 3.0, which wants every function to exist, supported or not. It declares the
  * standard's types itself, and so builds with no other file. An importer that links several FMUs together defines
  * a prefix, and then supplies the standard's header. */
 #include <stdbool.h>
@@ -40,7 +40,14 @@ static fmi3Status outcome(void *c, const char *failure)
 #define FUNCTION EXPORTED fmi3Status
 #define REFERENCES void *c, const uint32_t references[], size_t count
 #define OPENING const char *name, const char *token, const char *resources, bool visible, bool logging
-#define CO_SIMULATION_ONLY { return refuse(environment, logger, "This FMU is for co-simulation only."); }
+#define OTHER_KIND (CONTINUOUS ? "This FMU is for model exchange only." : "This FMU is for co-simulation only.")
+
+static void *opened(int is_offered, const char *token, void *environment, fmi3LogMessageCallback logger)
+{
+    if (!is_offered) return refuse(environment, logger, OTHER_KIND);
+    if (!token || strcmp(token, TOKEN)) return refuse(environment, logger, "The token is not this FMU's.");
+    return instantiate("", environment, (void (*)(void))logger);
+}
 
 EXPORTED const char *fmi3GetVersion(void) { return "3.0"; }
 
@@ -48,16 +55,22 @@ EXPORTED void *fmi3InstantiateCoSimulation(OPENING, bool events, bool may_return
                                            size_t count, void *environment, fmi3LogMessageCallback logger,
                                            fmi3IntermediateUpdateCallback update)
 {
-    if (!token || strcmp(token, TOKEN)) return refuse(environment, logger, "The token is not this FMU's.");
-    if (events) return refuse(environment, logger, "This FMU has no event mode.");
-    return instantiate("", environment, (void (*)(void))logger);
+    if (events && !CONTINUOUS) return refuse(environment, logger, "This FMU has no event mode.");
+    return opened(!CONTINUOUS, token, environment, logger);
 }
 
 EXPORTED void *fmi3InstantiateModelExchange(OPENING, void *environment, fmi3LogMessageCallback logger)
-    CO_SIMULATION_ONLY
+{
+    return opened(CONTINUOUS, token, environment, logger);
+}
+
 EXPORTED void *fmi3InstantiateScheduledExecution(OPENING, void *environment, fmi3LogMessageCallback logger,
                                                  fmi3ClockUpdateCallback update, fmi3LockPreemptionCallback lock,
-                                                 fmi3UnlockPreemptionCallback unlock) CO_SIMULATION_ONLY
+                                                 fmi3UnlockPreemptionCallback unlock)
+{
+    return opened(0, token, environment, logger);
+}
+
 EXPORTED void fmi3FreeInstance(void *c) { free(c); }
 
 FUNCTION fmi3SetDebugLogging(void *c, bool on, size_t count, const char *const categories[]) CHECKED(NULL)
@@ -105,7 +118,7 @@ FUNCTION fmi3SetBinary(REFERENCES, const size_t sizes[], const uint8_t *const va
 FUNCTION fmi3GetClock(REFERENCES, bool values[]) ONLY_REALS
 FUNCTION fmi3SetClock(REFERENCES, const bool values[]) ONLY_REALS
 
-/* ---- Derivatives, clocks, events and model exchange ---- */
+/* ---- Derivatives and clocks ---- */
 
 #define DERIVATIVE REFERENCES, const uint32_t known[], size_t knowns, const double seed[], size_t seeds, \
                    double slopes[], size_t size
@@ -129,19 +142,48 @@ FUNCTION fmi3ActivateModelPartition(void *c, uint32_t clock, double time) UNSUPP
 
 FUNCTION fmi3EnterConfigurationMode(void *c) UNSUPPORTED
 FUNCTION fmi3ExitConfigurationMode(void *c) UNSUPPORTED
-FUNCTION fmi3EnterEventMode(void *c) UNSUPPORTED
 FUNCTION fmi3EnterStepMode(void *c) UNSUPPORTED
 FUNCTION fmi3EvaluateDiscreteStates(void *c) UNSUPPORTED
-FUNCTION fmi3UpdateDiscreteStates(void *c, bool *again, bool *ended, bool *new_nominals, bool *new_states,
-                                  bool *has_next_event, double *next_event) UNSUPPORTED
 
-FUNCTION fmi3EnterContinuousTimeMode(void *c) UNSUPPORTED
-FUNCTION fmi3CompletedIntegratorStep(void *c, bool no_return, bool *has_event, bool *ended) UNSUPPORTED
-FUNCTION fmi3SetTime(void *c, double time) UNSUPPORTED
-FUNCTION fmi3SetContinuousStates(void *c, const double states[], size_t count) UNSUPPORTED
-FUNCTION fmi3GetContinuousStates(void *c, double states[], size_t count) UNSUPPORTED
-FUNCTION fmi3GetContinuousStateDerivatives(void *c, double slopes[], size_t count) UNSUPPORTED
-FUNCTION fmi3GetNominalsOfContinuousStates(void *c, double nominals[], size_t count) UNSUPPORTED
-FUNCTION fmi3GetEventIndicators(void *c, double indicators[], size_t count) UNSUPPORTED
-FUNCTION fmi3GetNumberOfContinuousStates(void *c, size_t *count) UNSUPPORTED
-FUNCTION fmi3GetNumberOfEventIndicators(void *c, size_t *count) UNSUPPORTED
+/* ---- Model exchange, with no events ---- */
+
+#define EXCHANGED CHECKED(CONTINUOUS ? NULL : OTHER_KIND)
+FUNCTION fmi3EnterEventMode(void *c) EXCHANGED
+FUNCTION fmi3EnterContinuousTimeMode(void *c) EXCHANGED
+FUNCTION fmi3GetEventIndicators(void *c, double indicators[], size_t count) EXCHANGED
+FUNCTION fmi3SetTime(void *c, double time) CHECKED(set_time(NOW, time))
+FUNCTION fmi3SetContinuousStates(void *c, const double x[], size_t count)
+    CHECKED(copy_states(NOW->values + FIRST_X, x, count))
+FUNCTION fmi3GetContinuousStates(void *c, double x[], size_t count)
+    CHECKED(copy_states(x, NOW->values + FIRST_X, count))
+FUNCTION fmi3GetContinuousStateDerivatives(void *c, double slopes[], size_t count)
+    CHECKED(get_slopes(NOW, slopes, count))
+FUNCTION fmi3GetNominalsOfContinuousStates(void *c, double x[], size_t count) CHECKED(get_nominals(x, count))
+
+FUNCTION fmi3UpdateDiscreteStates(void *c, bool *again, bool *ended, bool *new_nominals, bool *new_states,
+                                  bool *has_next_event, double *next_event)
+{
+    bool *flags[] = {again, ended, new_nominals, new_states, has_next_event};
+    for (size_t k = 0; k < sizeof flags / sizeof *flags; k++)
+        if (flags[k]) *flags[k] = false;
+    EXCHANGED
+}
+
+FUNCTION fmi3CompletedIntegratorStep(void *c, bool no_return, bool *has_event, bool *ended)
+{
+    if (has_event) *has_event = false;
+    if (ended) *ended = false;
+    EXCHANGED
+}
+
+FUNCTION fmi3GetNumberOfContinuousStates(void *c, size_t *count)
+{
+    if (count) *count = NX;
+    EXCHANGED
+}
+
+FUNCTION fmi3GetNumberOfEventIndicators(void *c, size_t *count)
+{
+    if (count) *count = 0;
+    EXCHANGED
+}

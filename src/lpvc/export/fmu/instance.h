@@ -1,8 +1,9 @@
-/* One instance of an lpvc model in a co-simulation, whichever the version of FMI.
+/* One instance of an lpvc model, whichever the version of FMI. A function that can fail returns what to log, and
+ * otherwise NULL.
  *
- * The samples lie at the start time plus whole multiples of DT. At a sample the outputs follow the
- * inputs at once. A step that leaves a sample takes the inputs as they stand, and the outputs hold
- * until the next one. A function that can fail returns what to log, and otherwise NULL. */
+ * In a co-simulation the samples lie at the start time plus whole multiples of DT. At a sample the outputs follow the
+ * inputs at once. A step that leaves a sample takes the inputs as they stand, and the outputs hold until the next one.
+ * If the model is CONTINUOUS, the importer integrates it, and STEP gives the derivative for the following state. */
 #include <stddef.h>
 #include <stdlib.h>
 #include <string.h>
@@ -37,7 +38,8 @@ enum {
     FIRST_Y = FIRST_P + NP,
     FIRST_START = FIRST_Y + NY,
     FIRST_X = FIRST_START + NX,
-    VARIABLES = FIRST_X + NX
+    FIRST_SLOPE = FIRST_X + NX,
+    VARIABLES = FIRST_SLOPE + CONTINUOUS * NX
 };
 
 /* All that changes, with no pointers, so that its bytes are also its serialised form. */
@@ -87,6 +89,7 @@ static const char *evaluate(snapshot *s)
     if (s->holding) return NULL;
     memcpy(s->following, s->values + FIRST_X, NX * sizeof(double));
     STEP(s->following, s->values + FIRST_U, s->values + FIRST_P, s->values + FIRST_Y);
+    memcpy(s->values + FIRST_SLOPE, s->following, CONTINUOUS * NX * sizeof(double));
     if (are_finite(s->values + FIRST_Y, NY) && are_finite(s->values + FIRST_X, NX)) return NULL;
     return "The simulation diverged: check that the inputs stay within the range that the model was fitted on.";
 }
@@ -140,6 +143,7 @@ static const char *communicate(snapshot *s, double time, double size)
     /* A clock that starts far from zero, such as the date in seconds, is coarser than SLACK. */
     const double slack = SLACK + 5e-16 * (time < 0 ? -time : time) / DT;
     const double end = (time - s->start_time + size) / DT, jump = (time - s->values[TIME]) / DT;
+    if (CONTINUOUS) return "This FMU is for model exchange only.";
     if (!s->running) return "A step needs initialisation to be over.";
     if (!(size >= 0 && end < LAST_SAMPLE && slack < 0.25)) return "The time or the step size is out of range.";
     if (jump > slack || jump < -slack) return "A step must begin where the last one ended.";
@@ -153,6 +157,34 @@ static const char *communicate(snapshot *s, double time, double size)
         s->values[TIME] = s->start_time + s->sample * DT;
     }
     s->values[TIME] = time + size;
+    return NULL;
+}
+
+/* The states, their derivatives or their nominal values, to or from the importer. */
+static const char *copy_states(double *to, const double *from, size_t count)
+{
+    if (!CONTINUOUS) return "This FMU is for co-simulation only.";
+    if (count != NX || (count && (!to || !from))) return "The array must have one entry for each state.";
+    if (count) memcpy(to, from, count * sizeof(double));
+    return NULL;
+}
+
+static const char *get_slopes(snapshot *s, double *slopes, size_t count)
+{
+    const char *failure = evaluate(s);
+    return failure ? failure : copy_states(slopes, s->following, count);
+}
+
+static const char *get_nominals(double *nominals, size_t count)
+{
+    const double known[] = {NOMINALS};
+    return copy_states(nominals, known, count);
+}
+
+static const char *set_time(snapshot *s, double time)
+{
+    if (!CONTINUOUS) return "This FMU is for co-simulation only.";
+    s->values[TIME] = time;
     return NULL;
 }
 

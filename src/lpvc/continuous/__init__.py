@@ -1,0 +1,1 @@
+"""Models in continuous time, and the ways to and from discrete time."""

@@ -1,0 +1,105 @@
+"""Calling the user's function, and checking what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpvc.base._checks import MAX_ORDER, Array, as_real, require_within
+from lpvc.base._errors import DataError
+
+_KEYS = ("A", "B", "C", "D", "state_offset", "output_offset", "x0", "delay")
+
+
+class Matrices(NamedTuple):
+    """`blocks` has [[A, B, state_offset], [C, D, output_offset]] for each of some p."""
+
+    blocks: Array
+    delay: Array  # for each input
+    x0: Array | None
+
+
+class NotFinite(DataError):
+    """The equations fail for these parameters, which a trial step may have led to."""
+
+
+class Equations:
+    def __init__(self, function: Any, ny: int, nu: int) -> None:
+        if not callable(function):
+            raise DataError(f"equations must be a function of p and the parameters, not {type(function).__name__}")
+        self._function: Callable[..., Any] = function
+        self.ny, self.nu, self.nx = ny, nu, -1
+
+    def _called(self, p: Array, parameters: dict[str, Any]) -> dict[str, Any]:
+        try:
+            result = self._function(p.copy(), **parameters)
+        except Exception as error:
+            kind = NotFinite if isinstance(error, (ArithmeticError, ValueError)) else DataError
+            raise kind(f"the equations raised {type(error).__name__}: {error}") from error
+        if isinstance(result, (tuple, list)) and len(result) == 4:
+            return dict(zip("ABCD", result, strict=True))
+        if not isinstance(result, Mapping) or not {"A", "C"} <= set(result) <= set(_KEYS):
+            raise DataError(f"the equations must return (A, B, C, D), or a dict with A and C out of {', '.join(_KEYS)}")
+        return dict(result)
+
+    def _part(self, result: dict[str, Any], name: str, shape: tuple[int, ...]) -> Array | float:
+        """A vector may stand for one row or one column, and 0 or None for any zero matrix."""
+        if result.get(name) is None:
+            return 0.0
+        array = as_real(result[name], f"the equations' {name}")
+        if array.size == 1 and (array.item() == 0 or name == "delay"):
+            return float(array.item())
+        is_vector = sum(size > 1 for size in shape) <= 1 and array.size == np.prod(shape) and array.squeeze().ndim <= 1
+        if array.shape != shape and not is_vector:
+            raise DataError(
+                f"the equations' {name} has shape {np.shape(result[name])}, but with {self.nx} states, "
+                f"{self.nu} inputs and {self.ny} outputs it must have shape {shape}"
+            )
+        return array.reshape(shape)
+
+    def _at(self, p: Array, parameters: dict[str, Any]) -> Matrices:
+        result = self._called(p, parameters)
+        if self.nx < 0:
+            self.nx = len(np.atleast_2d(as_real(result["A"], "the equations' A")))
+            require_within(self.nx, MAX_ORDER, "states")
+        nx, nu, ny = self.nx, self.nu, self.ny
+        block, delay, x0 = np.empty((nx + ny, nx + nu + 1)), np.empty(nu), np.empty(nx)
+        places = (
+            block[:nx, :nx],
+            block[:nx, nx:-1],
+            block[nx:, :nx],
+            block[nx:, nx:-1],
+            block[:nx, -1],
+            block[nx:, -1],
+            x0,
+            delay,
+        )
+        for name, place in zip(_KEYS, places, strict=True):
+            place[...] = self._part(result, name, place.shape)
+        if not np.isfinite(block.sum() + x0.sum() + delay.sum()):
+            name = next((name for name, place in zip(_KEYS, places, strict=True) if not np.isfinite(place).all()), "A")
+            raise NotFinite(f"the equations' {name} has an entry that is NaN or infinite")
+        if (delay < 0).any():
+            raise NotFinite("the equations' delay is negative")
+        return Matrices(block, delay, None if result.get("x0") is None else x0)
+
+    def at(self, points: Array, parameters: dict[str, Any]) -> Matrices:
+        """For each row of p."""
+        found = []
+        for p in points:
+            try:
+                found.append(self._at(p, parameters))
+            except DataError as error:
+                raise type(error)(f"{error}, {where(p, parameters)}") from error.__cause__
+        if np.ptp([other.delay for other in found], axis=0).any():
+            raise DataError(f"the equations' delay must not depend on p, but it does {where(np.empty(0), parameters)}")
+        return found[0]._replace(blocks=np.array([other.blocks for other in found]))
+
+
+def where(p: Array, parameters: dict[str, Any]) -> str:
+    values = ", ".join(
+        f"{name}={np.array2string(np.array(value), precision=6, threshold=6)}" for name, value in parameters.items()
+    )
+    return f"at p = [{', '.join(f'{value:.6g}' for value in p)}] with {values}" if len(p) else f"with {values}"

@@ -1,0 +1,78 @@
+"""The result of a fit to the user's equations."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lpvc.base._checks import Array
+from lpvc.base._errors import Error, Warning
+from lpvc.continuous._model import ContinuousModel
+from lpvc.fitting._fit import Fit
+from lpvc.fitting._training import Training
+from lpvc.search._identify import identify
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GreyBoxFit(Fit):
+    """A `Fit` whose model has the states of the user's equations. `print(fit)` has a table of the parameters.
+
+    `parameters` and `standard_errors` are dicts by name. `parameter_covariance` has a row for each entry of each
+    parameter, in the order given, with zeros for those that are fixed. One that the data leave open has an
+    infinite variance.
+    """
+
+    parameters: dict[str, Any]
+    standard_errors: dict[str, Any]
+    parameter_covariance: Array
+    _labels: tuple[str, ...]
+    _sample: Training
+    _sample_bfr: Array
+    _continuous: ContinuousModel | None
+
+    @functools.cached_property
+    def black_box(self) -> Fit | None:
+        """What `identify` finds with degree="auto", on these records or a part of long ones. Made on first use."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Warning)
+            try:
+                return identify(
+                    list(self._sample.records), degree="auto", at_rest=self._sample.at_rest, outliers="keep"
+                )
+            except Error:
+                return None
+
+    def to_continuous(self) -> ContinuousModel:
+        """The equations with the fitted parameters, as polynomials over the range of p."""
+        return self._continuous or super().to_continuous()
+
+    def _degrees(self) -> str:
+        return ""
+
+    def _table(self) -> list[str]:
+        values = np.concatenate([np.ravel(value) for value in self.parameters.values()])
+        errors, width = np.sqrt(np.diag(self.parameter_covariance)), max(map(len, self._labels))
+        with np.errstate(all="ignore"):
+            correlations = np.nan_to_num(self.parameter_covariance / np.outer(errors, errors)) * (
+                1 - np.eye(len(errors))
+            )
+        rows = []
+        for label, value, error, own in zip(self._labels, values, errors, correlations, strict=True):
+            closest = int(np.abs(own).argmax())
+            doubt = "fixed" if not error else "not determined" if np.isinf(error) else f"+/- {error:<9.2g}"
+            tie = f" correlation {own[closest]:+.2f} with {self._labels[closest]}" * bool(own[closest])
+            rows.append(f"{label:{width}} = {value:<11.5g} {doubt}{tie}")
+        return rows
+
+    def _lines(self) -> list[tuple[str, str]]:
+        lines, other = super()._lines(), self.black_box
+        after = max(k for k, (label, _) in enumerate(lines) if label == "training BFR") + 1
+        if other and other.simulation_bfr is not None:
+            scores = zip(self.model.y_names, other.simulation_bfr, self._sample_bfr, strict=True)
+            each = "; ".join(f"{name}: {theirs:.2f} simulated, against {ours:.2f}" for name, theirs, ours in scores)
+            lines.insert(after, ("black box", f"of order {other.order}: {each}"))
+        return [*(("parameter", row) for row in self._table()), *lines]
