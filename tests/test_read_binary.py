@@ -1,5 +1,6 @@
 """MAT, NumPy, XLSX and Parquet files, and frames."""
 
+import contextlib
 import datetime
 import io
 import sys
@@ -143,7 +144,8 @@ def test_a_gap_that_pandas_wrote_stays_a_gap(tmp_path, writer, columns):
     frame = pd.DataFrame(COLUMNS)[columns]
     frame.iloc[[2, 7, 8]] = np.nan
     getattr(frame, writer)(tmp_path / "r.xlsx", index=False)
-    assert_array_equal(lpvc.read(tmp_path / "r.xlsx", y=columns).y, frame)
+    with contextlib.nullcontext() if writer == "to_parquet" else pytest.warns(lpvc.AssumptionWarning, match="is empty"):
+        assert_array_equal(lpvc.read(tmp_path / "r.xlsx", y=columns).y, frame)
 
 
 @pytest.mark.parametrize("decimal", [None, ","])

@@ -189,7 +189,8 @@ def test_an_empty_row_is_a_sample_only_where_the_clock_leaves_room(read):
 
 
 def test_a_gap_longer_than_a_batch_keeps_its_length(read):
-    data = read(CLEAN + ",,\n" * 30_000 + "\n".join(ROWS * 5000))
+    with pytest.warns(lpvc.AssumptionWarning, match="line 5 is empty, and is read as a missing sample"):
+        data = read(CLEAN + ",,\n" * 30_000 + "\n".join(ROWS * 5000))
     assert [len(part) for part in data.split_at_gaps()] == [3, 15_000] and len(data) == 45_003
 
 

@@ -83,6 +83,11 @@ def _add_columns(command: argparse.ArgumentParser, signals: str, required: bool)
     interval.add_argument("--time", metavar="COL", help="a column of numbers or timestamps that gives it")
     command.add_argument("--resample", type=float, metavar="DT", help="bring the record to even steps of this length")
     command.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark, if the file is ambiguous")
+    command.add_argument("--missing", action="append", default=[], metavar="TEXT", help="a cell that means no value")
+    command.add_argument("--on-change", action="store_true", help="u and p are written only when they change")
+    command.add_argument("--timezone", metavar="ZONE", help="of local timestamps, such as Europe/Berlin")
+    command.add_argument("--tags", metavar="COL", help="with one row for each tag and time: the column of the tags")
+    command.add_argument("--values", metavar="COL", help="and that of their values")
     command.add_argument("--sheet", help="the sheet of an XLSX file, if several have the columns")
 
 

@@ -32,7 +32,8 @@ Result = tuple[str, dict[str, Any]]
 
 def _request(options: Namespace, model: lpvc.Model | None = None) -> Request:
     y, u, p = (getattr(options, s) or (getattr(model, f"{s}_names") if model else None) for s in "yup")
-    return as_request(y, u, p, options.dt, options.time, options.decimal, options.sheet, options.resample)
+    others = {name: getattr(options, name) for name in ("missing", "on_change", "timezone", "tags", "values")}
+    return as_request(y, u, p, options.dt, options.time, options.decimal, options.sheet, options.resample, **others)
 
 
 def _records(options: Namespace, request: Request) -> list[lpvc.Data]:
@@ -50,12 +51,10 @@ def _records(options: Namespace, request: Request) -> list[lpvc.Data]:
 
 
 def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
-    asked = {
-        name: getattr(options, name) for name in ("scheduled_output", "self_scheduling", "resample", "delay", "at_rest")
-    }
-    asked |= {
-        name: getattr(options, name) for name in ("learn_scheduling", "signals", "learn_from", "stable", "time_limit")
-    }
+    names = (
+        "scheduled_output self_scheduling resample delay at_rest learn_scheduling signals learn_from stable time_limit"
+    )
+    asked = {name: getattr(options, name) for name in (*names.split(), "on_change", "timezone", "tags")}
     asked |= {"degree": options.degree != 1, "feedthrough": options.feedthrough not in ("auto", True)}
     for name, given in (asked | {"focus": options.focus == "simulation"}).items():
         if given:

@@ -79,7 +79,7 @@ def hdf5_table(file: Any) -> Table:
         is_dataset = isinstance(item, h5py.Dataset)
         if obstacle := _hdf5_obstacle(item, is_dataset):
             skipped.reasons[name] = obstacle
-            if obstacle == what_is("char") and name.endswith(".label") and "MATLAB_empty" not in item.attrs:
+            if obstacle == what_is("char") and name.endswith((".label", ".Name")) and "MATLAB_empty" not in item.attrs:
                 skipped.texts[name] = item[()].astype("<u2").tobytes().decode("utf-16-le", "replace")
         elif is_dataset:
             # MATLAB stores its arrays transposed.

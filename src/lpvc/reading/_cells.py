@@ -17,6 +17,7 @@ _LOOKS_NUMERIC = re.compile(r"[-+\u2212]?\d*[.,]\d|[-+]?\d\d", re.A)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}", re.A)
 _AS_PYTHON = str.maketrans(",dD\u2212", ".ee-")
 _MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none"}
+_SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no": 0.0}
 _SHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|#+\s*$)", re.I)
 _WORD = re.compile(r"[^\W\d_]")
 _NUMBER_OR_TIME = re.compile(r"[-+\u2212]?[\d.,][-+\d.,:/ eETZ]*(?:[AP]M|UTC)?", re.A)
@@ -24,6 +25,7 @@ _NUMBER_OR_TIME = re.compile(r"[-+\u2212]?[\d.,][-+\d.,:/ eETZ]*(?:[AP]M|UTC)?",
 SUMMARY = re.compile(r'^[ "]*(?:(?:grand )?totals?|sum|mean|average)\b[ :]*(?:[",;|\t\d]|$)', re.I | re.M)
 # More rows than this that begin with a word are no summary, but samples.
 _LONGEST_SUMMARY = 20
+EMPTY_ROW = "is empty, and is read as a missing sample: delete it if it only separates two parts"
 # Enough to get past any title and to see which columns hold numbers.
 HEAD_ROWS = 2000
 
@@ -217,15 +219,18 @@ def _all_missing(row: Row, header: Row | None) -> bool:
 class Numbers:
     """Turns cells into floats, and holds a file to one decimal mark."""
 
-    def __init__(self, shape: Shape, decimal: str | None, commas_may_group: bool, unit: str = "line") -> None:
+    def __init__(
+        self, shape: Shape, decimal: str | None, commas_may_group: bool, missing: Sequence[str], unit: str = "line"
+    ) -> None:
         self.shape, self.decimal, self._unit = shape, decimal, unit
         self._undecided = commas_may_group and decimal is None
         self._doubt: str | None = None
+        self._missing = _MISSING | set(missing)
         self.notes = [shape.doubt] if shape.doubt else []
         # Empty and labelled rows, which are samples only if a sample follows them.
         self.held: list[Row] = []
         self._labelled: list[Row] = []
-        self._noted = False
+        self._noted = self._noted_gap = False
 
     def _place(self, row: Row, column: int) -> str:
         name = self.shape.names[column]
@@ -233,10 +238,14 @@ class Numbers:
 
     def _number(self, row: Row, column: int) -> float:
         cell = row.cells[column] if column < len(row.cells) else ""
-        if cell.casefold() in _MISSING:
+        if (word := cell.casefold()) in self._missing:
             return math.nan
         if not is_number(cell):
+            if word in _SWITCHES:
+                return _SWITCHES[word]
             hint = "save the file without thousands separators" if "," in cell else "correct it, or leave it empty"
+            if is_word(cell) or cell.startswith("["):
+                hint += f". If it stands for a missing value, pass missing={cell[:40]!r} (--missing)"
             raise DataError(f"{self._place(row, column)}: {cell[:40]!r} is not a number: {hint}")
         mark = "," if "," in cell else "." if "." in cell else None
         if mark and mark != (self.decimal or mark):
@@ -269,6 +278,9 @@ class Numbers:
             if self._labelled and not self._noted:
                 self._noted = True
                 self.notes.append(f"{self._about_labelled()}, but is read as a sample: delete it if it is none")
+            if not self._noted_gap and (empty := [held for held in self.held if not any(held.cells)]):
+                self._noted_gap = True
+                self.notes.append(f"{self._unit} {empty[0].line} {EMPTY_ROW}")
             if self.held:
                 yield from self.held
                 self.held, self._labelled = [], []

@@ -23,11 +23,16 @@ class Request(NamedTuple):
     decimal: str | None = None
     sheet: str | None = None
     resample: float | None = None
+    missing: tuple[str, ...] = ()  # further words for a missing value, casefolded
+    on_change: bool = False
+    timezone: str | None = None
+    tags: Key | None = None
+    values: Key | None = None
     whole: bool = True  # whether all of it will be in memory at once
 
     @property
     def names(self) -> set[str]:
-        keys = (*self.signals[0], *self.signals[1], *self.signals[2], self.time)
+        keys = (*self.signals[0], *self.signals[1], *self.signals[2], self.time, self.tags, self.values)
         modes = (key.partition("=")[0] for key in self.signals[2] if isinstance(key, str))
         return {plain(key) for key in (*keys, *modes) if isinstance(key, str)}
 
@@ -42,6 +47,8 @@ class Table(NamedTuple):
     holds_labels: Callable[[int], bool] = lambda column: False
     # A column's own times, if the format has them. There is then one chunk, which is asked for first.
     clock: Callable[[int], Array | None] = lambda column: None
+    # What that clock counts.
+    clock_kind: Callable[[int], str] = lambda column: "time"
     # What each variable that gives no column is.
     unreadable: Mapping[str, str] = {}
     # Warnings, which may still grow while the chunks are read.
@@ -62,7 +69,7 @@ def as_keys(keys: Any, name: str) -> list[Key]:
 
 def plain(name: str) -> str:
     """Without letter case, stray spaces, or the apostrophe that keeps a name text in a spreadsheet."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).lstrip("'")
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).lstrip("' ")
 
 
 def listing(items: Sequence[str], separator: str = ", ") -> str:
@@ -98,9 +105,13 @@ def _absent(table: Table, key: Key) -> DataError:
         return DataError(
             f"has no column {key!r}: its {count} columns have no names, so give positions from 0 to {count - 1}"
         )
-    listed = listing([repr(name) for name in table.names]) + suggestion(str(key), table.names)
+    labels = {table.names[found[0]]: name for name, found in table.aliases if table.names[found[0]].endswith("].Data")}
+    names = [labels.get(name, name) for name in table.names]
+    listed = listing([repr(name) for name in names]) + suggestion(str(key), names)
     skipped = f" (not readable: {listing([repr(name) for name in table.unreadable])})" * bool(others)
-    return DataError(f"has no column {key!r}; its {count} columns are {listed}{skipped}")
+    long = ". If it has one row for each tag and time, name those columns with tags= and values= (--tags, --values)"
+    long *= any(word in plain(name) for name in table.names for word in ("tag", "value"))
+    return DataError(f"has no column {key!r}; its {count} columns are {listed}{skipped}{long}")
 
 
 def find(table: Table, key: Key) -> list[tuple[int, str]]:

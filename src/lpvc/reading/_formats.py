@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
+from lpvc.base._checks import MAX_COMPRESSION
 from lpvc.base._errors import DataError, import_extra
 from lpvc.reading import _arrays, _frames, _instruments
 from lpvc.reading._columns import Request, Table, listing
@@ -22,6 +23,8 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY&SY", "lzma": rb"\xfd7zXZ\x00"}
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _HEAD_BYTES = 1 << 16
+# So much is read in seconds, whatever it is.
+_UNLIMITED_BYTES = 1 << 25
 
 
 def _encoding(head: bytes) -> str:
@@ -52,6 +55,12 @@ def _text(stream: IO[bytes], request: Request, opened: ExitStack) -> Table:
     return lvm_table(text.read(), request) if is_lvm(head) else text_table(text, request)
 
 
+def _require_moderate(unpacked: int, packed: int) -> None:
+    """A log shrinks 3 to 30 times. A small file that stands for gigabytes would be parsed for hours."""
+    if unpacked > max(_UNLIMITED_BYTES, MAX_COMPRESSION * packed):
+        raise DataError(f"expands over {MAX_COMPRESSION} times, which is past the limit for compressed text: unpack it")
+
+
 def _archive(path: Path, request: Request, opened: ExitStack) -> Table:
     archive = opened.enter_context(zipfile.ZipFile(path))
     # macOS adds a folder of its own to an archive.
@@ -62,6 +71,7 @@ def _archive(path: Path, request: Request, opened: ExitStack) -> Table:
         return _arrays.npz_table(archive)
     if len(names) != 1:
         raise DataError(f"is an archive of {len(names)} files ({listing(names)}): unpack it, and name one of them")
+    _require_moderate(archive.getinfo(names[0]).file_size, archive.getinfo(names[0]).compress_size)
     return _text(archive.open(names[0]), request, opened)
 
 
@@ -86,6 +96,9 @@ def open_table(path: Path, request: Request, opened: ExitStack) -> Table:
         return _archive(path, request, opened)
     for module, mark in _COMPRESSIONS.items():
         if re.match(mark, head):
+            with path.open("rb") as packed, importlib.import_module(module).open(packed) as text:
+                while text.read(_UNLIMITED_BYTES // 16):
+                    _require_moderate(text.tell(), packed.tell())
             return _text(importlib.import_module(module).open(path), request, opened)
     is_version_4 = 0 in head[:4] and (path.suffix.lower() == ".mat" or head[20:27] == b"Aclass\0")
     if head[124:128] in (b"\0\1IM", b"\1\0MI") or is_version_4:

@@ -22,7 +22,7 @@ def _cells(array: Any) -> Iterator[str]:
     return (_AS_CELL.get(text, text).strip() for text in map(str, array))
 
 
-def _numbers(values: Any, name: str) -> Array:
+def as_numbers(values: Any, name: str, request: Request) -> Array:
     """Nullable, decimal and text columns arrive as objects, and go the way of a file's cells."""
     array = np.asarray(values)
     if array.ndim != 1:
@@ -31,7 +31,8 @@ def _numbers(values: Any, name: str) -> Array:
         return as_real(array, f"column {name!r}")
     # In second place, so that no cell is taken for a comment.
     rows = (Row(line, ["", cell or "nan"]) for line, cell in enumerate(_cells(array)))
-    return Numbers(Shape(["", name], 0, 2, False), None, True, "row").columns(rows, [1], [])[0]
+    numbers = Numbers(Shape(["", name], 0, 2, False), request.decimal, True, request.missing, "row")
+    return numbers.columns(rows, [1], [])[0]
 
 
 def _are_labels(array: Any) -> bool:
@@ -43,7 +44,7 @@ def _index_name(name: Any, level: int, levels: int) -> str:
     return str(name) if name is not None else "index" if levels == 1 else f"level_{level}"
 
 
-def frame_table(frame: Any) -> Table:
+def frame_table(frame: Any, request: Request) -> Table:
     levels, labels = [], {}
     if hasattr(frame, "npartitions"):
         raise DataError("is a Dask frame: call its compute(), or give its partitions to Data.from_frame one by one")
@@ -59,7 +60,8 @@ def frame_table(frame: Any) -> Table:
         raise DataError(f"must be a pandas or Polars DataFrame, not {type(frame).__name__}")
 
     def chunks(columns: list[int], raw: list[int]) -> Iterator[list[Any]]:
-        yield [*(_numbers(series[k].to_numpy(), names[k]) for k in columns), *(series[k].to_numpy() for k in raw)]
+        numbers = (as_numbers(series[k].to_numpy(), names[k], request) for k in columns)
+        yield [*numbers, *(series[k].to_numpy() for k in raw)]
 
     def holds_labels(column: int) -> bool:
         return _are_labels(series[column].to_numpy())
@@ -98,7 +100,8 @@ def parquet_table(path: Path, request: Request, opened: ExitStack) -> Table:
             declared = file.metadata.num_rows * len(columns + raw)
             require_within(declared, MAX_FILE_VALUES, "values declared (try --stream)")
         for values in batches(columns + raw):
-            yield [*map(_numbers, values, (names[k] for k in columns)), *values[len(columns) :]]
+            numbers = (as_numbers(own, names[k], request) for own, k in zip(values, columns, strict=False))
+            yield [*numbers, *values[len(columns) :]]
 
     def holds_labels(column: int) -> bool:
         return _are_labels(next(batches([column]), [np.empty(0)])[0])

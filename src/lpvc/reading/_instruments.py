@@ -13,6 +13,9 @@ from lpvc.base._errors import DataError
 from lpvc.reading._columns import Table
 from lpvc.reading._variables import Variable, variables_table
 
+# By the synchronisation type of MDF 4.
+_MASTERS = {2: "angle", 3: "distance", 4: "an index"}
+
 
 def tdms_table(file: Any) -> Table:
     channels = [channel for group in file.groups() for channel in group.channels()]
@@ -38,14 +41,28 @@ def tdms_table(file: Any) -> Table:
     return variables_table(variables, {})._replace(notes=["is cut off, so its last samples are missing"] * cut)
 
 
+def _converted(raw: Any, conversion: Any, as_numbers: bool) -> Any:
+    """In physical units. A value that has a text keeps its stored number, unless all have one and texts will do."""
+    values = np.asarray(conversion.convert(raw))
+    if raw.dtype.kind not in "iuf" or values.shape != raw.shape or values.dtype.names:
+        return values
+    if values.dtype.kind == "f":
+        has_texts = any(isinstance(block, bytes) for block in conversion.referenced_blocks.values())
+        return np.where(np.isnan(values), raw, values) if has_texts else values
+    return raw if as_numbers and values.dtype.kind in "OS" else values
+
+
 def mdf_table(file: Any) -> Table:
     @functools.cache
-    def signal(group: int, index: int) -> Any:
+    def signal(group: int, index: int, as_numbers: bool = True) -> Any:
         # Otherwise the samples that are marked invalid would be left out, and not kept in their places.
-        return file.get(group=group, index=index, ignore_invalidation_bits=True)
+        found = file.get(group=group, index=index, ignore_invalidation_bits=True, raw=True)
+        if found.conversion:
+            found.samples = _converted(found.samples, found.conversion, as_numbers)
+        return found
 
-    def load(group: int, index: int) -> Any:
-        found = signal(group, index)
+    def load(group: int, index: int, as_numbers: bool) -> Any:
+        found = signal(group, index, as_numbers)
         samples = found.samples
         if samples.ndim != 1 or samples.dtype.names:
             raise DataError(f"{found.name!r} is an array or a structure: name one of its scalar channels")
@@ -56,15 +73,21 @@ def mdf_table(file: Any) -> Table:
     def clock(group: int, index: int) -> Array | None:
         return signal(group, index).timestamps if group in file.masters_db else None
 
+    def clock_kind(group: int) -> str:
+        master = file.groups[group].channels[file.masters_db[group]] if group in file.masters_db else None
+        return _MASTERS.get(getattr(master, "sync_type", 1), "time")
+
     places = [(c.name, g, k) for g, group in enumerate(file.groups) for k, c in enumerate(group.channels)]
     uses = collections.Counter(name for name, _, _ in places)
     variables = [
         Variable(
             name if uses[name] == 1 else f"{name}@{group}",
             (file.groups[group].channel_group.cycles_nr,),
-            functools.partial(load, group, index),
+            functools.partial(load, group, index, False),
             name,
             functools.partial(clock, group, index),
+            clock_kind(group),
+            functools.partial(load, group, index, True),
         )
         for name, group, index in places
     ]

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -16,6 +19,8 @@ from lpvc.signals._modes import VERSUS, indicator_names
 
 # Each mode costs a set of matrices. A column with more labels than this is free text.
 MOST_MODES = 32
+# A label that occurs this rarely beside one like it is a slip.
+_RARE = 0.02
 # "None" is not among them, as it may well be a mode.
 _NO_LABEL = {"", "nan", "nat", "<na>", "n/a", "#n/a", "null"}
 
@@ -79,6 +84,26 @@ def indicators(source: Source, found: Iterable[str]) -> list[Source]:
             raise DataError(f"column {source.name!r} holds the labels [{listed}]: {remedy}")
     names = indicator_names(source.name, labels)
     return [Source(source.column, name, label, labels[0]) for name, label in zip(names, labels[1:], strict=True)]
+
+
+def near_misses(found: Labelled) -> list[str]:
+    """Of two labels that differ only in marks, as "open" and "open." do, or by one more character in a rare one."""
+    counts: Counter[str] = Counter()
+    for label, count in zip(found.labels[: 4 * MOST_MODES], np.bincount(found.codes).tolist(), strict=False):
+        counts[label] += count if label and not is_number(label) else 0
+
+    def are_alike(usual: str, odd: str) -> bool:
+        # A sign may well tell modes apart.
+        is_same = re.sub(r"[^\w+<>-]|_", "", usual) == re.sub(r"[^\w+<>-]|_", "", odd)
+        return is_same or (
+            counts[odd] < _RARE * counts[usual] and any(odd[:k] + odd[k + 1 :] == usual for k in range(len(odd)))
+        )
+
+    return [
+        f"holds both {usual!r} and {odd!r}, which count as two modes: spell them alike if they are one"
+        for (usual, _), (odd, count) in itertools.combinations(counts.most_common(), 2)
+        if count and are_alike(usual, odd)
+    ]
 
 
 def require_known(sources: list[Source], column: int, name: str, found: Labelled) -> None:

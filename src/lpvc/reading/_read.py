@@ -10,27 +10,50 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvc.base._checks import Array, as_interval, require_choice
+from lpvc.base._checks import MAX_FILE_VALUES, Array, as_flag, as_interval, require_choice, require_within
 from lpvc.base._errors import AssumptionWarning, DataError, warn
 from lpvc.base._files import as_path, reading
+from lpvc.reading._cells import EMPTY_ROW
 from lpvc.reading._columns import Key, Request, Table, as_keys, find
 from lpvc.reading._formats import open_table
 from lpvc.reading._frames import frame_table
-from lpvc.reading._labels import Labelled, Source, find_scheduling, indicators, require_known
-from lpvc.reading._time import same_clock, sampling, timed_rows
+from lpvc.reading._historians import by_tags, filled_forward, seems_written_on_change
+from lpvc.reading._labels import Labelled, Source, find_scheduling, indicators, near_misses, require_known
+from lpvc.reading._time import (
+    as_seconds,
+    doubt_about,
+    same_clock,
+    sampling,
+    timed_rows,
+    without_summer_time,
+    zone_named,
+)
 from lpvc.signals._data import Columns, Data
 from lpvc.signals._resampling import JITTER, Channel, resampled
 
 
 def as_request(
-    y: Any, u: Any, p: Any, dt: Any, time: Any, decimal: Any = None, sheet: Any = None, resample: Any = None
-) -> Request:
+    y: Any, u: Any, p: Any, dt: Any, time: Any, decimal: Any = None, sheet: Any = None, resample: Any = None, *,
+    missing: Any = (), on_change: Any = False, timezone: Any = None, tags: Any = None, values: Any = None,
+) -> Request:  # fmt: skip
     times = as_keys(time, "time")
     if len(times) + (as_interval(dt) is not None) > 1:
         raise DataError("give either dt or one time column, not both or several")
     require_choice(decimal, "decimal", (None, ".", ","))
     signals = as_keys(y, "y"), as_keys(u, "u"), as_keys(p, "p")
-    return Request(signals, next(iter(times), None), decimal, sheet, as_interval(resample, "resample"))
+    words = list(missing) if np.iterable(missing) and not isinstance(missing, str) else [missing]
+    if not all(isinstance(word, str) for word in words):
+        raise DataError(f"missing must be a cell's text or a list of them, not {missing!r:.80}")
+    long = as_keys(tags, "tags"), as_keys(values, "values")
+    if any(long) and not len(long[0]) == len(long[1]) == len(times) == 1:
+        raise DataError("a table with one row for each tag and time needs one column each as tags, values and time")
+    if timezone is not None and zone_named(timezone) and not times:
+        raise DataError("timezone needs a column of timestamps: name it with time= (--time)")
+    return Request(
+        signals, next(iter(times), None), decimal, sheet, as_interval(resample, "resample"),
+        tuple(word.strip().casefold() for word in words), as_flag(on_change, "on_change"), timezone,
+        next(iter(long[0]), None), next(iter(long[1]), None),
+    )  # fmt: skip
 
 
 class Chunk(NamedTuple):
@@ -46,7 +69,7 @@ class _Selection:
     """The channels of y, u and p that a request takes from a table."""
 
     def __init__(self, table: Table, request: Request) -> None:
-        self.table = table
+        self.table, self.doubts = table, set[str]()
         y, u = ([Source(*entry) for key in keys for entry in find(table, key)] for keys in request.signals[:2])
         self.sources = [y, u, [source for key in request.signals[2] for source in find_scheduling(table, key)]]
         times = [] if request.time is None else find(table, request.time)
@@ -73,6 +96,7 @@ class _Selection:
             one for s in self.sources[2] for one in (indicators(s, modes[s.column].labels) if s.label == "" else [s])
         ]
         for column, found in modes.items():
+            self.doubts |= {f"column {self.table.names[column]!r} {doubt}" for doubt in near_misses(found)}
             require_known(self.sources[2], column, self.table.names[column], found)
         channels = [
             [numbers[s.column] if s.label is None else modes[s.column].indicator(s.label) for s in sources]
@@ -81,12 +105,22 @@ class _Selection:
         return channels, None if self.time is None else raw[self.time]
 
     def own_clocks(self) -> dict[int, Array]:
-        """The times that the file gives the columns, if it gives them to all."""
+        """The times that the file gives the columns, if it gives them to all. Otherwise they must agree."""
         clocks = {column: self.table.clock(column) for column in self._numeric + self._labelled}
         timed = {column: clock for column, clock in clocks.items() if clock is not None}
         if not all(np.isfinite(clock).all() for clock in timed.values()):
             raise DataError("has samples without a time")
-        return timed if len(timed) == len(clocks) else {}
+        kinds = {self.table.clock_kind(column): self.table.names[column] for column in timed}
+        if len(kinds) > 1:
+            listed = " and ".join(f"{name!r} against {kind}" for kind, name in kinds.items())
+            raise DataError(f"records {listed}, which no resampling can match: choose channels that share a master")
+        self.doubts |= {f"the master channel counts {kind}, and so does dt" for kind in set(kinds) - {"time"}}
+        if len(timed) == len(clocks):
+            return timed
+        if not all(same_clock(next(iter(timed.values())), clock) for clock in timed.values()):
+            without = next(self.table.names[column] for column in clocks if column not in timed)
+            raise DataError(f"{self.different_clocks(timed)}, and leave out {without!r}, which has no times")
+        return {}
 
     def stacked(self, channels: list[list[Array]], stamps: Any) -> list[Array]:
         lengths = {} if self.time is None else {self.table.names[self.time]: len(stamps)}
@@ -110,17 +144,25 @@ def _empty_rows(signals: list[Array]) -> Any:
     return np.logical_and.reduce([np.isnan(signal).all(axis=1) for signal in signals])
 
 
-def _whole(table: Table, request: Request, dt: float | None) -> tuple[Chunk, float | None, list[str]]:
-    """The record, its interval, and what to warn of."""
-    selection, dt = _Selection(table, request), as_interval(dt)
-    if not (parts := list(selection.parts())):
-        raise DataError("holds no samples")
-    channels, stamps = selection.channels([np.concatenate(pieces) for pieces in zip(*parts, strict=True)])
-    del parts
-    notes = list(table.notes)
-    for source, values in zip(selection.sources[2], channels[2], strict=True):
-        if source.label and not source.base and not (values == 1).any():
-            notes.append(f"column {table.names[source.column]!r} never holds {source.label!r}")
+def _row_times(stamps: Any, signals: list[Array], request: Request, notes: list[str]) -> tuple[Array, Any]:
+    """As `timed_rows`. Those times settle what an empty row is."""
+    notes[:] = [note for note in notes if not note.endswith(EMPTY_ROW)]
+    seconds = as_seconds(stamps)
+    if not request.timezone and (doubt := doubt_about(seconds)):
+        if request.resample and seconds.origin and (np.diff(seconds.times) < 0).any():
+            raise DataError(doubt)
+        notes.append(doubt)
+    return timed_rows(without_summer_time(*seconds, request.timezone), _empty_rows(signals))
+
+
+def _on_one_clock(
+    selection: _Selection,
+    channels: list[list[Array]],
+    stamps: Any,
+    request: Request,
+    dt: float | None,
+    notes: list[str],
+) -> tuple[list[Array], float | None]:
     clocks = selection.own_clocks()
     times = next(iter(clocks.values()), None)
     if times is not None and not all(same_clock(times, clock) for clock in clocks.values()):
@@ -130,21 +172,49 @@ def _whole(table: Table, request: Request, dt: float | None) -> tuple[Chunk, flo
             [Channel(clocks[source.column], values) for source, values in zip(sources, signal, strict=True)]
             for sources, signal in zip(selection.sources, channels, strict=True)
         ]
-        return Chunk(resampled(timed, request.resample), selection.names), request.resample, notes
+        return resampled(timed, request.resample, request.on_change), request.resample
     signals = selection.stacked(channels, stamps)
     if stamps is not None:
-        times, kept = timed_rows(stamps, _empty_rows(signals))
+        times, kept = _row_times(stamps, signals, request, notes)
         signals = [signal[kept] for signal in signals]
     if request.resample:
         times = np.arange(len(signals[0]), dtype=np.float64) * dt if dt else times
         if times is None:
             raise DataError("resample needs the record's own times: give time= (--time) or dt= (--dt) too")
         timed = [[Channel(times, values) for values in signal.T] for signal in signals]
-        signals, dt = resampled(timed, request.resample), request.resample
-    elif times is not None and not dt:
+        return resampled(timed, request.resample, request.on_change), request.resample
+    if times is not None and not dt:
         dt, uneven = sampling(times)
         notes += [uneven] if uneven else []
-    return Chunk(signals, selection.names), dt, notes
+    return [signals[0], *map(filled_forward, signals[1:])] if request.on_change else signals, dt
+
+
+def _whole(table: Table, request: Request, dt: float | None) -> tuple[Chunk, float | None, list[str]]:
+    """The record, its interval, and what to warn of."""
+    if request.tags is not None:
+        table, request = by_tags(table, request), request._replace(time=None)
+    selection, parts, count = _Selection(table, request), [], 0
+    for part in selection.parts():
+        parts.append(part)
+        require_within(count := count + sum(map(len, part)), MAX_FILE_VALUES, "values read (try --stream)")
+    if not parts:
+        raise DataError("holds no samples")
+    channels, stamps = selection.channels([np.concatenate(pieces) for pieces in zip(*parts, strict=True)])
+    del parts, part
+    notes = list(table.notes)
+    for source, values in zip(selection.sources[2], channels[2], strict=True):
+        if source.label and not source.base and not (values == 1).any():
+            notes.append(f"column {table.names[source.column]!r} never holds {source.label!r}")
+    signals, dt = _on_one_clock(selection, channels, stamps, request, as_interval(dt), notes)
+    for sources, given, results in zip(selection.sources[1:], channels[1:], signals[1:], strict=True):
+        for source, values, result in zip(sources, given, results.T, strict=True):
+            is_sparse = seems_written_on_change(values) or request.tags is not None and np.diff(values).all()
+            if not request.on_change and np.isnan(result).any() and is_sparse:
+                notes.append(
+                    f"{source.name!r} has gaps, and may be written only when it changes: "
+                    "if so, pass on_change=True (--on-change)"
+                )
+    return Chunk(signals, selection.names), dt, notes + sorted(selection.doubts)
 
 
 def read_signals(path: Any, request: Request, dt: float | None) -> tuple[Chunk, float | None]:
@@ -163,6 +233,7 @@ def with_all_modes(paths: Sequence[Any], request: Request) -> Request:
     for path in map(as_path, paths if request.signals[2] else ()):
         with reading(path, "table"), ExitStack() as opened:
             table = open_table(path, request._replace(whole=False), opened)
+            table = table if request.tags is None else by_tags(table, request)
             for key in request.signals[2]:
                 if (source := find_scheduling(table, key)[0]).label == "":
                     sources[key] = source
@@ -192,6 +263,11 @@ def read(
     decimal: str | None = None,
     sheet: str | None = None,
     resample: float | None = None,
+    missing: str | Sequence[str] = (),
+    on_change: bool = False,
+    timezone: str | None = None,
+    tags: str | int | None = None,
+    values: str | int | None = None,
 ) -> Data:
     """Read a record from a text table, or an LVM, MAT, NPZ, XLSX, Parquet, TDMS or MDF file.
 
@@ -202,17 +278,25 @@ def read(
     gives the interval of an even grid, as in `Data.resample`. The encoding, the delimiter, the
     decimal mark, the header and the sheet are found from the file; where they are ambiguous,
     DataError says where and why, and `decimal` or `sheet` settles it. Empty cells become NaN.
+
+    For a historian's export: `missing` lists further texts that mean NaN, such as "Bad Input". With `on_change`, u and
+    p keep their value until the next one. `timezone` is that of local timestamps, such as "Europe/Berlin". If there is
+    one row for each tag and time, `tags` and `values` name those columns, and y, u and p name tags.
     docs/files.md has the rules.
     """
-    whole, dt = read_signals(path, _require_output(as_request(y, u, p, dt, time, decimal, sheet, resample)), dt)
+    request = as_request(
+        y, u, p, dt, time, decimal, sheet, resample,
+        missing=missing, on_change=on_change, timezone=timezone, tags=tags, values=values,
+    )  # fmt: skip
+    whole, dt = read_signals(path, _require_output(request), dt)
     return whole.data(dt)
 
 
-def read_frame(frame: Any, *, y: Any, u: Any, p: Any, dt: float | None, time: Any, resample: Any) -> Data:
-    request = _require_output(as_request(y, u, p, dt, time, resample=resample))
+def read_frame(frame: Any, *, y: Any, u: Any, p: Any, dt: float | None, time: Any, **options: Any) -> Data:
+    request = _require_output(as_request(y, u, p, dt, time, **options))
     try:
         with np.errstate(all="ignore"):
-            whole, dt, notes = _whole(frame_table(frame), request, dt)
+            whole, dt, notes = _whole(frame_table(frame, request), request, dt)
     except DataError as error:
         raise DataError(f"frame: {error}") from None
     for note in notes:
@@ -233,7 +317,7 @@ def _pieces(table: Table, request: Request, dt: float | None, notes: list[str]) 
         if stamps is not None:
             # The last time of the piece before gives the step between the two.
             empty = np.concatenate([np.zeros(len(before), bool), _empty_rows(signals)])
-            times, kept = timed_rows(np.concatenate([*before, stamps]), empty, first - len(before))
+            times, kept = timed_rows(as_seconds(np.concatenate([*before, stamps])).times, empty, first - len(before))
             signals = [signal[kept if isinstance(kept, slice) else kept[len(before) :]] for signal in signals]
             step, uneven = sampling(times, first - len(before))
             if dt and step and abs(step - dt) > JITTER * dt:
@@ -242,7 +326,8 @@ def _pieces(table: Table, request: Request, dt: float | None, notes: list[str]) 
             dt, before = dt or step, [stamps[-1:]]
         yield Chunk(signals, selection.names).data(dt)
         first += len(signals[0])
-    notes += table.notes
+    notes += [note for note in table.notes if selection.time is None or not note.endswith(EMPTY_ROW)]
+    notes += sorted(selection.doubts)
 
 
 def read_chunks(path: Any, request: Request, dt: float | None) -> Iterator[Data]:

@@ -1,4 +1,4 @@
-"""What simulators pack into a MAT file: Modelica's results, and Simulink's "Structure With Time"."""
+"""What simulators pack into a MAT file: Modelica's results, Simulink's "Structure With Time", and dSPACE's."""
 
 from __future__ import annotations
 
@@ -17,19 +17,27 @@ from lpvc.reading._mat_check import Skipped
 from lpvc.reading._variables import Variable, variables_table
 
 _SIGNAL = re.compile(r"((?:.*\.)?)(signals(?:\[\d+\])?)\.values")
+_CONTROL_DESK = re.compile(r"((?:.*\.)?)(Y(?:\[\d+\])?)\.Data")
 
 
 def _with_labels_and_time(variables: list[Variable], texts: dict[str, str]) -> list[Variable]:
-    """Each `signals.values` also goes by its label, and has the structure's `time` as its clock."""
+    """Each `signals.values` also goes by its label, and has the structure's `time` as its clock.
+
+    So does each `Y.Data` of ControlDesk by its `Name`, with the `X.Data` that its `XIndex` counts to.
+    """
     by_name = {variable.name: variable for variable in variables}
 
     def completed(variable: Variable) -> Variable:
-        if not (match := _SIGNAL.fullmatch(variable.name)):
+        if match := _SIGNAL.fullmatch(variable.name):
+            # Simulink puts the name that a signal inherits in angle brackets.
+            label, time = texts.get(f"{match[1]}{match[2]}.label", "").strip("<> "), by_name.get(f"{match[1]}time")
+        elif match := _CONTROL_DESK.fullmatch(variable.name):
+            label, index = texts.get(f"{match[1]}{match[2]}.Name", ""), by_name.get(f"{match[1]}{match[2]}.XIndex")
+            raster = np.ravel(index.load()).astype(float)[0] - 1 if index and np.prod(index.shape) == 1 else 0
+            time = by_name.get(f"{match[1]}X[{raster:.0f}].Data") or by_name.get(f"{match[1]}X.Data")
+        else:
             return variable
-        # Simulink puts the name that a signal inherits in angle brackets.
-        label = texts.get(f"{match[1]}{match[2]}.label", "").strip("<> ")
         variable = variable._replace(short=label or variable.short)
-        time = by_name.get(f"{match[1]}time")
         if time is None or not 1 < np.prod(time.shape) == max(variable.shape, default=0):
             return variable
         return variable._replace(clock=lambda: np.ravel(time.load()).astype(float))

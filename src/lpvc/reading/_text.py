@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import csv
 import itertools
+import re
 from collections.abc import Iterator
 from typing import Any, TextIO
 
@@ -18,6 +19,7 @@ _BATCH_CHARACTERS = 1 << 20
 _LONGEST_LINE = 1 << 22
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _BLANKS = " "
+_EMPTY_ROW = re.compile(r'^ *[\t,;|"][ \t,;|"]*$', re.M)
 
 
 def _line(stream: TextIO) -> str:
@@ -106,8 +108,8 @@ def _regular(text: str, delimiter: str, numbers: Numbers, columns: list[int], ra
         return None
     wanted = dict.fromkeys(columns, "f8") | dict.fromkeys(raw, "O")
     kinds = [("", wanted.get(k, "U1")) for k in range(len(first.cells))]
-    # Trailing empty rows may be no samples, and Python would take 1_0 for a number.
-    may_fill = "_" not in text and text.rstrip("\n ").rpartition("\n")[2].strip(' \t,;|"')
+    # Empty rows may be no samples, and Python would take 1_0 for a number.
+    may_fill = "_" not in text and not _EMPTY_ROW.search(text)
     split = None if delimiter == _BLANKS else delimiter
     filling: Any = dict.fromkeys(columns, _number_or_nan)
     for converters in (None, filling) if may_fill else (None,):
@@ -152,7 +154,7 @@ def text_table(stream: TextIO, request: Request) -> Table:
     head = list(itertools.islice(iter(lambda: _line(stream), ""), HEAD_ROWS))
     delimiter = _delimiter(head)
     shape = find_shape(list(split_rows(head, 1, delimiter, False)), request.names)
-    numbers = Numbers(shape, request.decimal, delimiter != ";")
+    numbers = Numbers(shape, request.decimal, delimiter != ";", request.missing)
 
     def chunks(columns: list[int], raw: list[int]) -> Iterator[list[Any]]:
         stream.seek(0)

@@ -19,6 +19,8 @@ class Variable(NamedTuple):
     load: Callable[[], Any]
     short: str = ""  # a further name, unless a variable has it
     clock: Callable[[], Array | None] = lambda: None
+    clock_kind: str = "time"
+    load_numbers: Callable[[], Any] | None = None  # where `load` may give texts that stand for numbers
 
 
 def _obstacle(shape: tuple[int, ...]) -> str | None:
@@ -60,10 +62,17 @@ def variables_table(variables: list[Variable], unreadable: Mapping[str, str]) ->
     def column(k: int) -> Any:
         return matrix(sources[k][0])[:, sources[k][1]]
 
+    def numbers(k: int) -> Array:
+        load = variables[sources[k][0]].load_numbers
+        return as_real(load() if load and holds_labels(k) else column(k), repr(names[k]))
+
     def chunks(columns: list[int], raw: list[int]) -> Iterator[list[Any]]:
-        yield [*(as_real(column(k), repr(names[k])) for k in columns), *map(column, raw)]
+        yield [*map(numbers, columns), *map(column, raw)]
 
     def holds_labels(k: int) -> bool:
         return column(k).dtype.kind in "OSU"
 
-    return Table(names, chunks, aliases, holds_labels, lambda k: variables[sources[k][0]].clock(), unreadable)
+    owners = [variables[number] for number, _ in sources]
+    return Table(
+        names, chunks, aliases, holds_labels, lambda k: owners[k].clock(), lambda k: owners[k].clock_kind, unreadable
+    )

@@ -52,7 +52,7 @@ def _sheet_table(sheet: Any, request: Request) -> Table:
     require_within(widest * len(rows), MAX_FILE_VALUES // 20, "cells in a sheet")
     rows = [Row(row.line, row.cells + [""] * (widest - len(row.cells))) for row in rows]
     shape = find_shape(list(itertools.islice((row for row in rows if row.width), HEAD_ROWS)), request.names)
-    numbers = Numbers(shape, request.decimal, True, "row")
+    numbers = Numbers(shape, request.decimal, True, request.missing, "row")
 
     def chunks(columns: list[int], raw: list[int]) -> Iterator[list[Any]]:
         # Cells are in their places whatever stands beside the table.
@@ -61,6 +61,9 @@ def _sheet_table(sheet: Any, request: Request) -> Table:
         numbers.finish()
 
     table = Table(shape.names, chunks, holds_labels=shape.holds_labels, notes=numbers.notes)
+    if request.tags is not None:
+        find(table, request.tags)
+        return table
     for key in itertools.chain(*request.signals[:2]):
         find(table, key)
     for key in request.signals[2]:

@@ -86,11 +86,29 @@ class Data:
         dt: float | None = None,
         time: str | int | None = None,
         resample: float | None = None,
+        missing: str | Sequence[str] = (),
+        on_change: bool = False,
+        timezone: str | None = None,
+        tags: str | int | None = None,
+        values: str | int | None = None,
     ) -> Data:
         """Take columns of a pandas or Polars frame, as `lpvc.read` takes those of a file."""
         from lpvc.reading._read import read_frame
 
-        return read_frame(frame, y=y, u=u, p=p, dt=dt, time=time, resample=resample)
+        return read_frame(
+            frame,
+            y=y,
+            u=u,
+            p=p,
+            dt=dt,
+            time=time,
+            resample=resample,
+            missing=missing,
+            on_change=on_change,
+            timezone=timezone,
+            tags=tags,
+            values=values,
+        )
 
     @property
     def y(self) -> Array:

@@ -7,12 +7,13 @@ alone, or one centred on the sample, would add dynamics of its own.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from lpvc.base._checks import MAX_FILE_VALUES, Array, require_within
+from lpvc.base._checks import MAX_RESULT_VALUES, Array, require_within
 from lpvc.base._errors import DataError
 
 # Times within this share of a step count as on time, as they are often rounded.
@@ -29,6 +30,8 @@ _NEIGHBOURS = 7
 _BRIDGE = 1.5
 # A long grid that is this much finer than the samples comes from a wrong unit, and would fill the memory.
 _MOST_GROWTH, _LONG_GRID = 1000, 1_000_000
+# A record that is in memory may always grow by this factor, however long it is.
+_ORDINARY_GROWTH = 10
 
 
 class Channel(NamedTuple):
@@ -70,7 +73,7 @@ def _on_grid(channel: Channel, start: float, dt: float) -> Channel:
     return Channel(np.where(np.abs(times - times.round()) <= JITTER * room, times.round(), times), values)
 
 
-def _held(channel: Channel, count: int) -> Array:
+def _held(channel: Channel, count: int, on_change: bool) -> Array:
     """The mean over each step of a signal that keeps its value until its next sample, or until a pause."""
     from scipy.ndimage import median_filter
 
@@ -78,7 +81,9 @@ def _held(channel: Channel, count: int) -> Array:
     steps = np.diff(times)
     local = median_filter(steps, _NEIGHBOURS, mode="mirror") if len(steps) > 1 else np.full(len(steps), np.inf)
     local = np.append(local, local[-1] if len(steps) else np.inf)
-    paused = np.flatnonzero(np.diff(times, append=count) > (_PAUSE + JITTER) * np.maximum(local, 1))
+    paused = np.flatnonzero(
+        np.diff(times, append=count) > (np.inf if on_change else _PAUSE + JITTER) * np.maximum(local, 1)
+    )
     # Before a pause, a sample lasts for one of its own steps.
     ends = times[paused] + local[paused]
     ends = np.where(np.abs(ends - ends.round()) <= JITTER * local[paused].clip(max=1), ends.round(), ends)
@@ -131,15 +136,19 @@ def _span(signals: Sequence[Sequence[Channel]], dt: float) -> tuple[float, int]:
             f"resampling to {dt:g} would turn {samples:,} samples over a time of {length:g} into {count:.3g}: "
             "give the interval in the unit of the record's time, and cut the record at very long pauses"
         )
-    require_within(int(count) * sum(map(len, signals)), MAX_FILE_VALUES, "resampled values")
+    channels = sum(map(len, signals))
+    require_within(
+        int(count) * channels, max(MAX_RESULT_VALUES, _ORDINARY_GROWTH * samples * channels), "resampled values"
+    )
     return start, int(count)
 
 
-def resampled(signals: Sequence[Sequence[Channel]], dt: float) -> list[Array]:
-    """y, u and p, from the channels of each."""
+def resampled(signals: Sequence[Sequence[Channel]], dt: float, on_change: bool = False) -> list[Array]:
+    """y, u and p, from the channels of each. If u and p are written `on_change`, they have no pauses."""
+    held: Callable[[Channel, int], Array] = functools.partial(_held, on_change=on_change)
     start, count = _span(signals, dt)
     results = [np.full((count, len(signal)), np.nan) for signal in signals]
-    for signal, result, rule in zip(signals, results, (_filtered, _held, _held), strict=True):
+    for signal, result, rule in zip(signals, results, (_filtered, held, held), strict=True):
         for k, channel in enumerate(signal):
             if len((channel := _on_grid(channel, start, dt)).times):
                 with np.errstate(invalid="ignore", over="ignore"):
