@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -128,3 +129,23 @@ def test_mistakes_are_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     with pytest.raises(lpvc.MissingExtraError, match=r"lpvc\[certify\]"):
         model.certify([(0, 1)] * 2)
+
+
+@pytest.mark.parametrize("condition", [3e3, 3e5, 3e7])
+def test_no_claim_rests_on_rounding(condition):
+    """In exact fractions, at order 2, where two determinants decide."""
+    exact, rng = np.vectorize(Fraction, otypes=[object]), np.random.default_rng(1)
+
+    def determinant(M):
+        return M[0, 0] * M[1, 1] - M[0, 1] * M[1, 0]
+
+    for pole in 1 + np.outer([-1, 1], np.geomspace(1e-4, 0.1, 30)).ravel():
+        left, right = np.linalg.qr(rng.normal(size=(2, 2, 2)))[0]
+        basis = left * [1, condition] @ right
+        A = np.linalg.solve(basis, np.diag([pole, -0.3]) @ basis)
+        found, a = lpvc.Model(A, [[1], [1]], [[1, 1]], None).certify(), exact(A)
+        assert not (found.unstable and abs(determinant(a)) < 1 and abs(np.trace(a)) < 1 + determinant(a))
+        for M in (
+            (exact(found.P), Fraction(found.rate) ** 2 * exact(found.P) - a.T @ exact(found.P) @ a) if found else ()
+        ):
+            assert M[0, 0] > 0 and determinant(M) > 0

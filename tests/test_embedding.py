@@ -181,6 +181,24 @@ def test_octave_runs_the_lpvss_functions(tmp_path):
     assert_allclose(np.loadtxt(io.StringIO(printed)), expected, rtol=0, atol=1e-12)
 
 
+def test_octave_reads_any_name(tmp_path):
+    names = ["\u03c9 [rad/s\u00b2]", "\u00b5", "plain"]
+    model = lpvc.Model(
+        [[[0.5]], [[0.1]]],
+        [[1]],
+        [[1]] * 3,
+        None,
+        y_names=names,
+        self_scheduling=[lpvc.OutputFunction(np.square, fitted_range=(-3, 3))],
+    )
+    model.export(tmp_path / "m.mat", "mat")
+    script, functions = "m = load('m.mat'); printf('%s\\n', m.y_names{:});", ("x", "q", "C", "pieces")
+    for name in functions:
+        model.export(tmp_path / f"{name}.m", "lpvss")
+        script += f"printf('%g\\n', {name}_scheduling(2, 0, []));"
+    assert run("octave", "--no-gui", "--norc", "--eval", script, cwd=tmp_path).splitlines() == names + ["4"] * 4
+
+
 def test_lpvss_refuses_a_name_that_matlab_cannot_call_and_spares_other_files(tmp_path):
     for name in ("my plant.m", "2nd.m", "end.m", "plant.txt", "x" * 60):
         with pytest.raises(lpvc.DataError, match="by its file's name"):

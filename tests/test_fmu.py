@@ -158,10 +158,8 @@ def test_it_has_the_standards_functions_with_their_types(unpacked, version, tmp_
     subprocess.run([*strict, "-o", tmp_path / "own.o"], check=True)
     subprocess.run([*strict, f"-I{HEADERS}", f"-DFMI{version}_FUNCTION_PREFIX=a_", "-o", tmp_path / "a.o"], check=True)
     declared = re.findall(r"#define (fmi\d\w+) +fmi\dFullName", (HEADERS / f"fmi{version}Functions.h").read_text())
-    if version == 2:
-        del declared[declared.index("fmi2EnterEventMode") : declared.index("fmi2SetRealInputDerivatives")]
     # FMPy's copy of the FMI 2 header ignores the prefix.
-    for name, prefix in (("own.o", ""), ("a.o", "a_" * (version == 3))):
+    for name, prefix in (("own.o", "model_2_odd_plant_" * (version == 2)), ("a.o", "a_" * (version == 3))):
         defined = re.findall(rf"{prefix}(fmi\d[A-Z]\w+)\0".encode(), (tmp_path / name).read_bytes())
         assert sorted(map(bytes.decode, set(defined))) == sorted(declared)
 
@@ -239,3 +237,44 @@ def test_libcosim_runs_it(unpacked, tmp_path):
         plant.step(*sample)
         expected.append(PLAIN.stepper(plant.x).step(*sample))
     assert_allclose(json.loads((tmp_path / "outputs.json").read_text()), expected, rtol=0, atol=1e-10)
+
+
+@each_version
+def test_feedthrough_in_the_standards_order_is_a_sample_late_and_warned_of(version, tmp_path):
+    model, u = lpvc.Model([[0.8]], [[0.2]], [[1]], [[0.3]], dt=0.1), np.random.default_rng(0).normal(size=21)
+    with pytest.warns(lpvc.AssumptionWarning, match="direct feedthrough from 'u1'"):
+        model.export(path := tmp_path / "plant.fmu", f"fmu{version}")
+    table = np.rec.fromarrays([0.1 * np.arange(21), u], names=["time", "u1"])
+    result = fmpy.simulate_fmu(path, stop_time=2, output_interval=0.1, input=table)
+    assert_allclose(result["y1"][1:], model.simulate(u)[1:, 0] - 0.3 * np.diff(u), atol=1e-9)
+
+
+def test_the_event_mode_of_fmi_3_gives_the_feedthrough_on_time(unpacked):
+    folder, (u, p), y = unpacked(PLAIN, 3), signals(PLAIN, 10), []
+    description = fmpy.read_model_description(folder)
+    assert description.coSimulation.hasEventMode
+    fmu = instantiate_fmu(str(folder), description, event_mode_used=True)
+    fmu.enterInitializationMode()
+    fmu.exitInitializationMode()
+    for t, row in enumerate(np.hstack([u, p])):
+        fmu.setFloat64(list(range(1, 1 + len(row))), list(row))
+        fmu.updateDiscreteStates()
+        y.append(fmu.getFloat64([output.valueReference for output in (o.variable for o in description.outputs)]))
+        fmu.enterStepMode()
+        fmu.doStep(0.1 * t, 0.1)
+        fmu.enterEventMode()
+    fmu.freeInstance()
+    assert_allclose(y, PLAIN.simulate(u, p), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "target, version, folders",
+    [("aarch64-unknown-linux-gnu", 2, ["aarch64-linux", "linux64"]), ("armv7l-linux-gnueabihf", 3, ["aarch32-linux"])],
+)
+def test_arm_binaries_lie_where_importers_look(target, version, folders, tmp_path, monkeypatch):
+    (tmp_path / "cross").write_text(f'#!/bin/sh\n[ "$1" = -dumpmachine ] && exec echo {target}\nexec cc "$@" -O0\n')
+    (tmp_path / "cross").chmod(0o755)
+    monkeypatch.setenv("CC", str(tmp_path / "cross"))
+    PLAIN.export(tmp_path / "plant.fmu", f"fmu{version}")
+    names = zipfile.ZipFile(tmp_path / "plant.fmu").namelist()
+    assert [name.split("/")[1] for name in names if name.startswith("binaries")] == folders

@@ -182,3 +182,18 @@ def test_scheduling_that_rests_at_one_for_a_whole_record_is_kept():
     records = [systems.respond(truth, rng.standard_normal(500), np.full(500, level), rng) for level in (1, 2, 3)]
     assert_allclose(lpvc.identify(records, 1).model.A, truth.A, atol=3e-3)
     assert_allclose(truth.predict(records[0]), records[0].y, atol=0.05)
+
+
+def test_results_that_would_fill_the_memory_are_refused_at_once():
+    lag, (u, e) = lpvc.Model([[0.7]], [[1]], [[1]], None), np.random.default_rng(0).normal(size=(2, 300))
+    fit, wide = (
+        lpvc.refine(lag, lpvc.Data(lag.simulate(u, e=e), u)),
+        lpvc.Model([[0.7]], [[1]], np.ones((200, 1)), None),
+    )
+    for call in (
+        lambda: fit.sample(10**6),
+        lambda: wide.forecast(lpvc.Data(np.ones((300, 200)), u), np.ones(3000)),
+        lambda: lpvc.Data(np.ones(200_000), dt=1).resample(1 / 900),
+    ):
+        with pytest.raises(lpvc.DataError, match="past the limit"):
+            call()

@@ -15,8 +15,12 @@ _BATCH_ROWS = 65_536
 
 
 def _as_text(name: str) -> str:
-    """A spreadsheet would take these beginnings for a formula. The reader drops the apostrophe again."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r")) else name
+    """These beginnings would be taken for a formula or a comment. The reader drops the apostrophe again."""
+    return (
+        f"'{name}"
+        if name.lstrip().startswith(("=", "+", "-", "@", "#", "%")) or name.startswith(("\t", "\r"))
+        else name
+    )
 
 
 def write_csv(path: Any, names: Sequence[str], values: Array) -> None:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import io
+import re
+import struct
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -52,8 +56,25 @@ def _export_lpvss(model: Model, path: Path) -> list[Path]:
 
 def _cell(items: Any) -> Any:
     cell = np.empty((1, len(items)), object)
-    cell[0] = items
+    for k, item in enumerate(items):
+        cell[0, k] = item
     return cell
+
+
+def _as_units(text: str) -> Any:
+    """SciPy writes UTF-8, of which Octave reads too few bytes. So other text than ASCII goes by `_as_text`."""
+    return text if text.isascii() else np.frombuffer(text.encode("utf-16", "replace")[2:], np.uint16)[None]
+
+
+def _as_text(content: bytes) -> bytes:
+    """Each nameless uint16 row of a MAT file becomes characters in UTF-16, as MATLAB itself writes them."""
+    uint16, characters = (struct.pack("=7I", 6, 8, kind, 0, 5, 8, 1) for kind in (11, 4))
+    row = re.escape(uint16) + b"(.{4}" + re.escape(struct.pack("=2I", 1, 0)) + b")(.{4})"
+
+    def retyped(match: re.Match[bytes]) -> bytes:
+        return characters + match[1] + struct.pack("=I", int.from_bytes(match[2], sys.byteorder) & ~0xFFFF | 17)
+
+    return re.sub(row, retyped, content, flags=re.S)
 
 
 def _export_mat(model: Model, path: Path) -> list[Path]:
@@ -61,17 +82,19 @@ def _export_mat(model: Model, path: Path) -> list[Path]:
     from scipy.io import savemat
 
     content: dict[str, Any] = {name: np.moveaxis(getattr(model, name), 0, -1) for name in MATRICES}
-    content |= {
-        name: _cell([text.encode(errors="replace").decode() for text in getattr(model, name)]) for name in NAMES
-    }
-    functions = [fields | {"output": fields["output"] + 1.0} for fields in function_fields(model)]
+    content |= {name: _cell([_as_units(text) for text in getattr(model, name)]) for name in NAMES}
+    functions = [
+        fields | {"output": fields["output"] + 1.0, "name": _as_units(fields["name"])}
+        for fields in function_fields(model)
+    ]
     if model.scheduling_map:
         given = {name: value for name, value in map_fields(model.scheduling_map).items() if value is not None}
         content["scheduling_map"] = {name: value.reshape(len(value), -1) for name, value in given.items()}
     if model.polynomials:
         content["polynomials"] = {name: 1.0 * value for name, value in polynomial_fields(model.polynomials).items()}
+    savemat(whole := io.BytesIO(), content | {"dt": model.dt or -1.0, "self_scheduling": _cell(functions)})
     with writing(path) as stream:
-        savemat(stream, content | {"dt": model.dt or -1.0, "self_scheduling": _cell(functions)})
+        stream.write(_as_text(whole.getvalue()))
     return [path]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lpvc.base._errors import DataError, Warning, warn
+from lpvc.base._errors import AssumptionWarning, DataError, Warning, warn
 from lpvc.base._files import writing
 from lpvc.export._c_code import c_code, identifier
 from lpvc.export._fmu_description import build_description, model_description
@@ -28,6 +29,8 @@ _SYSTEMS = {
     "windows": ("win", "windows", ".dll"),
 }
 _PROCESSORS = {"arm64": "aarch64", "amd64": "x86_64", "i386": "x86", "i586": "x86", "i686": "x86"}
+# Of an impulse response's norm. A smaller part that comes a sample late costs at most about a point of BFR.
+_LEAST_FEEDTHROUGH, _RESPONSE_SAMPLES = 0.01, 200
 
 
 class _NoBinary(Exception):
@@ -62,9 +65,13 @@ def _binary(sources: dict[str, bytes], name: str, version: int) -> dict[str, byt
     if not (system := next((names for word, names in _SYSTEMS.items() if word in target), None)):
         raise _NoBinary(f"FMI has no name for the compiler's platform, {target}")
     old_name, new_name, suffix = system
-    processor = _PROCESSORS.get(first := target.partition("-")[0], first)
-    platform = f"{processor}-{new_name}" if version == 3 else old_name + ("64" if "64" in processor else "32")
-    flags = ["-std=c99", "-O2", "-shared"] + ["-fPIC", "-fvisibility=hidden"] * (suffix != ".dll")
+    processor = _PROCESSORS.get(first := target.partition("-")[0], "aarch32" if first.startswith("arm") else first)
+    # FMI 2 keeps its short names for x86, but FMPy looks under them on 64-bit ARM too.
+    platforms = [f"{processor}-{new_name}"] * (version == 3 or not processor.startswith("x86"))
+    if version == 2 and processor in ("x86", "x86_64", "aarch64"):
+        platforms.append(old_name + ("64" if "64" in processor else "32"))
+    flags = ["-std=c99", "-O2", "-shared", "-DFMI2_OVERRIDE_FUNCTION_PREFIX"]
+    flags += ["-fPIC", "-fvisibility=hidden"] * (suffix != ".dll")
     try:
         with tempfile.TemporaryDirectory() as folder:
             for file, content in sources.items():
@@ -72,9 +79,38 @@ def _binary(sources: dict[str, bytes], name: str, version: int) -> dict[str, byt
             library = Path(folder, name + suffix)
             units = [str(Path(folder, file)) for file in sources if file.endswith(".c")]
             _printed_by([*compiler, *flags, *units, "-o", str(library)])
-            return {f"binaries/{platform}/{library.name}": library.read_bytes()}
+            return {f"binaries/{platform}/{library.name}": library.read_bytes() for platform in platforms}
     except OSError as error:
         raise _NoBinary(f"it cannot be built in a temporary folder ({error.strerror})") from None
+
+
+def _prefixed_names(source: bytes, name: str) -> bytes:
+    """What the standard's header does with the prefix, for a build without it."""
+    functions = re.findall(r"^(?:FUNCTION|EXPORTED) [^(\n]*?(fmi2\w+)\(", source.decode(), re.M)
+    lines = [f"#define FMI2_FUNCTION_PREFIX {name}_", "#ifndef STANDARD_HEADER"]
+    return "\n".join(
+        [*lines, *(f"#define {function} {name}_{function}" for function in functions), "#endif\n"]
+    ).encode()
+
+
+def _warn_of_feedthrough(model: Model, path: Path) -> None:
+    """If it has a share in some impulse response, at the mean scheduling and for as far as that is followed."""
+    system = model._system
+    direct, state = np.abs(system.D).sum(axis=0), system.B[0]
+    energy = direct**2
+    with np.errstate(all="ignore"):
+        for _ in range(_RESPONSE_SAMPLES):
+            energy, state = energy + (system.C[0] @ state) ** 2, system.A[0] @ state
+        pairs = np.argwhere(direct > _LEAST_FEEDTHROUGH * np.sqrt(np.nan_to_num(energy, nan=np.inf)))
+    if len(pairs):
+        warn(
+            AssumptionWarning(
+                f"{path}: {model.y_names[pairs[0, 0]]!r} has a direct feedthrough from {model.u_names[pairs[0, 1]]!r}. "
+                "An importer that reads the outputs after each step gets that part a sample late, as "
+                "C x(t) + D u(t-1). To avoid it, fit with feedthrough=False, export to_continuous() for model "
+                "exchange, or use the event mode of FMI 3"
+            )
+        )
 
 
 def export_fmu(model: Model, path: Path, version: int, continuous: bool = False) -> list[Path]:
@@ -97,6 +133,8 @@ def export_fmu(model: Model, path: Path, version: int, continuous: bool = False)
     sources = {"model.c": source.encode(), "model.h": header.encode(), "sizes.h": sizes.encode()}
     for file in ("instance.h", f"fmi{version}.c"):
         sources[file] = files("lpvc.export").joinpath("fmu").joinpath(file).read_bytes()
+    if version == 2:
+        sources["prefix.h"] = _prefixed_names(sources["fmi2.c"], name)
 
     content = {"modelDescription.xml": model_description(model, name, token, version, continuous)}
     content |= {f"sources/{file}": text for file, text in sources.items()}
@@ -113,6 +151,8 @@ def export_fmu(model: Model, path: Path, version: int, continuous: bool = False)
             entry = zipfile.ZipInfo(file)
             entry.external_attr = 0o100644 << 16
             archive.writestr(entry, packed, zipfile.ZIP_DEFLATED)
+    if not continuous:
+        _warn_of_feedthrough(model, path)
     if reason:
         remedy = "Set CC to GCC or Clang, or build it where it is to run, as with `fmpy compile`"
         warn(Warning(f"{path} has its sources but no binary, as {reason}. {remedy}"))

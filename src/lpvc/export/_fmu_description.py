@@ -130,6 +130,7 @@ def model_description(model: Model, name: str, token: str, version: int, continu
     if version == 2:
         _add_sources(_add(interface, "SourceFiles"), "File", version)
     elif not continuous:
+        interface.set("hasEventMode", "true")
         interface.set("fixedInternalStepSize", repr(model.dt))
     _add(_add(root, "LogCategories"), "Category", name="logStatusError")
     _add(root, "DefaultExperiment", startTime=0, **{} if continuous else {"stepSize": model.dt})

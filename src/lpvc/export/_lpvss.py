@@ -16,10 +16,12 @@ from lpvc.model._polynomials import Polynomials
 
 _SUFFIX = "_scheduling"
 _LONGEST_NAME = 63 - len(_SUFFIX)  # MATLAB's namelengthmax
-# The language's keywords, and the functions that these files call, which a file of the same name would hide.
+# The keywords of MATLAB and Octave, and the functions that these files call, which a file of the same name would hide.
 _RESERVED = (
-    "break case catch classdef continue else elseif end for function global if otherwise parfor persistent return "
-    "spmd switch try while error floor full isempty lpvss max min numel polyval reshape sparse tanh"
+    "break case catch classdef continue do else elseif end end_try_catch end_unwind_protect endarguments endclassdef "
+    "endenumeration endevents endfor endfunction endif endmethods endparfor endproperties endspmd endswitch "
+    "endwhile for function global if otherwise parfor persistent return spmd switch try until unwind_protect "
+    "unwind_protect_cleanup while error feval floor full isempty lpvss max min numel reshape sparse tanh"
 )
 
 _DATA_FUNCTION = Template("""\
@@ -86,7 +88,9 @@ _SPLINE = Template("""\
 pieces = $pieces;
 z = min(max((y($output) - ($lower)) * $density, 0), $count);
 piece = min(floor(z), $count - 1);
-q($place, 1) = polyval(pieces(:, piece + 1), z - piece);""")
+c = pieces(:, piece + 1);
+z = z - piece;
+q($place, 1) = ((c(1) * z + c(2)) * z + c(3)) * z + c(4);""")
 
 
 def _row(values: list[float]) -> str:
@@ -106,7 +110,8 @@ def _scheduling_function(model: Model, name: str) -> str:
     else:
         body = [
             "% The outputs do not depend on the functions of them.",
-            f"[~, ~, C, D, ~, ~, ~, ~, y0] = {name}(0, [q; {_row([0] * len(system.functions))}']);",
+            # By its name as text, which no variable here can hide.
+            f"[~, ~, C, D, ~, ~, ~, ~, y0] = feval('{name}', 0, [q; {_row([0] * len(system.functions))}']);",
             "y = C * x + D * u + y0;",
         ]
     for place, (output, lower, upper, pieces) in enumerate(system.functions, system.affine + 1):

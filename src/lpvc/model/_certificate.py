@@ -16,6 +16,12 @@ from lpvc.model._system import System
 
 # A rate this near 1 may be on either side of it, as eigenvalues are rounded.
 _ROUNDING = 1e-9
+# Some times the rounding of one entry, in a few random directions.
+_NUDGE, _NUDGES = 2e-15, 2
+_ILL_CONDITIONED = (
+    "not proved, and not known to be unstable: the state basis is so badly conditioned, or the model so near the "
+    "limit, that rounding decides. Try model.minimal() first"
+)
 # The search for a diverging cycle follows so many products, for at most so many samples and multiply-adds.
 _BEAM, _LONGEST_CYCLE, _MOST_CYCLE_WORK = 8, 48, 2e8
 _SAMPLED_CORNERS = 32
@@ -93,6 +99,24 @@ def _worst_cycle(A: Array, reached: Array | None = None) -> tuple[float, int]:
     return worst
 
 
+def _may_be_rounding(growth: float, A: Array, reached: Array | None) -> bool:
+    """Whether matrices that differ only by rounding can decay clearly, as they do in a badly conditioned basis."""
+    nudges = _NUDGE * A.shape[1] * np.abs(A) * np.random.default_rng(0).choice([-1.0, 1.0], (_NUDGES, *A.shape))
+    others = [_worst_cycle(A + sign * nudge, reached)[0] for nudge in nudges for sign in (1, -1)]
+    return growth > 1 + _ROUNDING and growth - 1 < max(abs(other - growth) for other in others)
+
+
+def _sure_rate(P: Array, A: Array, corners: Array | None = None) -> float:
+    """With room for the rounding of P's factor and of the products, so that the inequality holds exactly."""
+    if (root := _lyapunov.root_of(P)) is None:
+        return np.inf
+    inverse = linalg.solve_triangular(root, np.eye(len(root)), check_finite=False)
+    condition = np.sum((np.sqrt(np.diag(P))[:, None] * inverse) ** 2)
+    products = np.linalg.norm(np.abs(root) @ np.abs(A).sum(axis=0) @ np.abs(inverse))
+    margin = 2 * (len(P) + 1) * np.finfo(float).eps * (len(P) * condition + products)
+    return float(_ROUNDING + margin + _lyapunov.rate_of(root, A, corners))
+
+
 def _refuted(growth: float, length: int, box: Array, computed: bool, constant: bool) -> Certificate:
     how = "held at one point of the box" if length == 1 else f"switched in a cycle of {length} samples"
     how = "" if constant else f"with the scheduling {how}, "
@@ -122,7 +146,7 @@ def checked(system: System, root: Array, corners: Array, box: Array, where: str)
     core, feeding = np.arange(len(root)), list(range(len(root), system.nx))
 
     def rate_for(P: Array, A: Array) -> float:
-        return max(_lyapunov.rate_of(_lyapunov.root_of(P), corner[None]) for corner in A) if len(P) else 0.0
+        return max(_sure_rate(P, corner[None]) for corner in A) if len(P) else 0.0
 
     P = root.T @ root
     if feeding and (rate := rate_for(P, A[:, core][:, :, core])) < 1:
@@ -131,7 +155,7 @@ def checked(system: System, root: Array, corners: Array, box: Array, where: str)
             centred, core, root, rate, feeding, feeding_states(centred[:, feeding][..., feeding])[1]
         )
     P = (P + P.T) / 2
-    rate = _ROUNDING + rate_for(P, A) if len(P) == system.nx else np.inf
+    rate = rate_for(P, A) if len(P) == system.nx else np.inf
     return _proved(P, rate, frozen_copy(box), where) if rate < 1 else None
 
 
@@ -196,6 +220,8 @@ def _certify(system: System, p_range: Any) -> Certificate:
         is_loose = bool(system.polynomials) and reached is None
         least, length = _worst_cycle(loop[:1] if is_loose else loop, reached)
         if least >= 1 - _ROUNDING and not is_loose:
+            if _may_be_rounding(least, loop, reached):
+                return Certificate(False, None, None, False, box, _ILL_CONDITIONED)
             return _refuted(least, length, box, bool(system.A[1 + system.affine :].any()), len(loop) == 1)
         least, searched = min(least, 1 - _ROUNDING), len(loop) == 1 or _lyapunov.can_solve(loop, corners)
         root = _lyapunov.without_solver(loop, least, corners)
@@ -206,11 +232,10 @@ def _certify(system: System, p_range: Any) -> Certificate:
     if rate < 1:
         P = _with_feeding_states(A, core, root, rate, feeding, depth) if feeding else root.T @ root
         P = (P + P.T) / 2
-        rate = _ROUNDING + (
-            _lyapunov.rate_of(_lyapunov.root_of(P), A, region.shares(region.corners, moving)) if system.nx else 0
-        )
+        rate = _sure_rate(P, A, region.shares(region.corners, moving)) if system.nx else _ROUNDING
         if rate < 1:
             return _proved(P, rate, box)
+        return Certificate(False, None, None, False, box, _ILL_CONDITIONED)
     cause = "no common Lyapunov matrix was found"
     if not searched:
         cause = f"{len(loop) - 1} signals at order {len(core)} are too many for the solver, a cruder bound fails"

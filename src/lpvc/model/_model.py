@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpvc.base._checks import (
+    MAX_RESULT_VALUES,
     Array,
     as_finite,
     as_flag,
@@ -19,6 +20,7 @@ from lpvc.base._checks import (
     as_names,
     frozen_copy,
     require_finite_signal,
+    require_within,
 )
 from lpvc.base._errors import DataError
 from lpvc.base._threads import one_blas_thread
@@ -348,6 +350,7 @@ class Model:
         inputs, external, _ = as_drives(self._system, u, p, None)
         require_finite_signal(inputs, "u")
         require_finite_signal(external, "p")
+        require_within(len(inputs) * Q.size, MAX_RESULT_VALUES, "entries of a forecast's covariances")
         record = _forecast.Record(past.y, np.vstack([past.u, inputs]), np.vstack([past.p, external]))
         system, record, prior = _forecast.without_registers(self._system, record, self._state_covariance)
         x, root = _forecast.present_state(system, record, prior, Q)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lpvc.base._checks import Array, as_count, as_finite
+from lpvc.base._checks import MAX_DRAWS, MAX_RESULT_VALUES, Array, as_count, as_finite, require_within
 from lpvc.base._errors import DataError, IdentificationError
 from lpvc.fitting._fit import Fit
 from lpvc.fitting._guard import guarded
@@ -59,8 +59,9 @@ def deviation(fit: Fit, difference: Callable[[System, System], Array]) -> Array:
 
 
 def band(fit: Fit, u: Any, p: Any, x0: Any, level: Any) -> tuple[Array, Array]:
-    width, middle = deviations_for(level), fit.model.simulate(u, p, x0=x0)
     (inputs, external, _), start = as_drives(fit.model._system, u, p, None), as_state(x0, fit.order)
+    require_within(len(inputs) * len(fit.model.y_names), MAX_RESULT_VALUES, "values of a band")
+    width, middle = deviations_for(level), fit.model.simulate(u, p, x0=x0)
 
     def difference(*systems: System) -> Array:
         runs = np.empty((2, *middle.shape))
@@ -76,5 +77,7 @@ def band(fit: Fit, u: Any, p: Any, x0: Any, level: Any) -> tuple[Array, Array]:
 @guarded
 def sample(fit: Fit, count: Any, seed: Any) -> list[Model]:
     count, rng = as_count(count, "count"), np.random.default_rng(as_count(seed, "seed", 0))
+    require_within(count, MAX_DRAWS, "models")
+    require_within(count * fit.model._system.dynamics().size, MAX_RESULT_VALUES, "entries of the models' matrices")
     posterior = posterior_of(fit)
     return [posterior.drawn(rng) for _ in range(count)]

@@ -1,8 +1,20 @@
-/* The interface of FMI 2.0. It declares the standard's types itself, and so builds with no other file.
- * An importer that links several FMUs together defines a prefix, and then supplies the standard's header. */
+/* The interface of FMI 2.0. Without the standard's header it declares the types itself, and so builds with no other
+ * file. As the standard asks, the functions have the model's identifier as a prefix. For a shared library, which needs
+ * the plain names, define FMI2_OVERRIDE_FUNCTION_PREFIX. */
 #include "instance.h"
 
-#ifdef FMI2_FUNCTION_PREFIX
+#if defined(FMI2_FUNCTION_PREFIX)
+#define STANDARD_HEADER
+#elif !defined(FMI2_OVERRIDE_FUNCTION_PREFIX)
+#if defined(__has_include)
+#if __has_include("fmi2Functions.h")
+#define STANDARD_HEADER
+#endif
+#endif
+#include "prefix.h"
+#endif
+
+#ifdef STANDARD_HEADER
 #include "fmi2Functions.h"
 #undef EXPORTED
 #define EXPORTED

@@ -55,7 +55,6 @@ EXPORTED void *fmi3InstantiateCoSimulation(OPENING, bool events, bool may_return
                                            size_t count, void *environment, fmi3LogMessageCallback logger,
                                            fmi3IntermediateUpdateCallback update)
 {
-    if (events && !CONTINUOUS) return refuse(environment, logger, "This FMU has no event mode.");
     return opened(!CONTINUOUS, token, environment, logger);
 }
 
@@ -142,13 +141,13 @@ FUNCTION fmi3ActivateModelPartition(void *c, uint32_t clock, double time) UNSUPP
 
 FUNCTION fmi3EnterConfigurationMode(void *c) UNSUPPORTED
 FUNCTION fmi3ExitConfigurationMode(void *c) UNSUPPORTED
-FUNCTION fmi3EnterStepMode(void *c) UNSUPPORTED
 FUNCTION fmi3EvaluateDiscreteStates(void *c) UNSUPPORTED
 
-/* ---- Model exchange, with no events ---- */
+/* ---- Model exchange, and the event mode, in which outputs may be read after inputs are set ---- */
 
 #define EXCHANGED CHECKED(CONTINUOUS ? NULL : OTHER_KIND)
-FUNCTION fmi3EnterEventMode(void *c) EXCHANGED
+FUNCTION fmi3EnterEventMode(void *c) CHECKED(NULL)
+FUNCTION fmi3EnterStepMode(void *c) CHECKED(CONTINUOUS ? OTHER_KIND : NULL)
 FUNCTION fmi3EnterContinuousTimeMode(void *c) EXCHANGED
 FUNCTION fmi3GetEventIndicators(void *c, double indicators[], size_t count) EXCHANGED
 FUNCTION fmi3SetTime(void *c, double time) CHECKED(set_time(NOW, time))
@@ -166,7 +165,7 @@ FUNCTION fmi3UpdateDiscreteStates(void *c, bool *again, bool *ended, bool *new_n
     bool *flags[] = {again, ended, new_nominals, new_states, has_next_event};
     for (size_t k = 0; k < sizeof flags / sizeof *flags; k++)
         if (flags[k]) *flags[k] = false;
-    EXCHANGED
+    CHECKED(NULL)
 }
 
 FUNCTION fmi3CompletedIntegratorStep(void *c, bool no_return, bool *has_event, bool *ended)
