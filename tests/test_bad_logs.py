@@ -120,7 +120,6 @@ def honest_records():
     pulses[100::300], quick = 1, lpvc.Model([[0.05]], [[1]], [[1]], [[0]])
     yield "noise-free steps", LAG.simulate(steps).round(9), steps
     yield "a coarse sensor", np.round(noisy(rng, LAG.simulate(steps)) * 4), steps
-    yield "a slow sensor that holds", np.repeat(noisy(rng, LAG.simulate(steps))[::10], 10, axis=0), steps
     yield "pulses", quick.simulate(pulses) + 0.002 * white, pulses + 0.001 * white[::-1]
     yield "a quick cubic plant", quick.simulate(white**3) + 0.01 * white[::-1], white
     yield "a dead zone", np.sign(y := LAG.simulate(steps)) * np.maximum(abs(y) - 0.5, 0), steps

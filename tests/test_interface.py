@@ -29,6 +29,7 @@ def class_lines(name, kind):
     if hasattr(kind, "_fields"):
         yield f"{name} is a tuple {kind._fields}"
     elif kind in (
+        lpvc.ContinuousModel,
         lpvc.Covariances,
         lpvc.Data,
         lpvc.ExactCovariances,
@@ -42,7 +43,7 @@ def class_lines(name, kind):
     for member in sorted({*vars(kind), *fields}):
         if not member.startswith("_") or member in ("__add__", "__call__", "__getitem__", "__len__"):
             value = getattr(kind, member, None)
-            yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+            yield f"{name}.{member}{signature(value) if inspect.isroutine(value) and callable(value) else ''}"
 
 
 def interface():

@@ -76,7 +76,7 @@ def test_the_verdict_names_a_nonlinear_plant_and_an_input_that_does_nothing():
     u = held(rng, 2000, 10)
     with pytest.warns(lpvc.AssumptionWarning, match="nonlinear"):
         lpvc.identify(lpvc.Data(noisy(rng, LAG.simulate(u + u**2)), u), 1)
-    with pytest.warns(lpvc.AssumptionWarning, match="change with time"):
+    with pytest.warns(lpvc.AssumptionWarning, match="changes over the record"):
         lpvc.identify(lpvc.Data(noisy(rng, LAG.simulate(u) * np.repeat([[1], [2]], 1000, axis=0), 0.01), u), 2)
     with pytest.warns(lpvc.AssumptionWarning, match="explains only"):
         lpvc.identify(lpvc.Data(LAG.simulate(rng.standard_normal(2000)), u), 1)
@@ -219,3 +219,11 @@ def test_states_that_a_sweep_does_not_show_go_to_the_noise():
     experiment = plants.experiment(69, 2)
     fit = lpvc.identify(experiment.data, 5)
     assert fit.focus == "prediction" and experiment.score(fit.model) > 95
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_integrator_does_not_come_out_as_a_pole_that_grows(seed):
+    rng = np.random.default_rng(seed)
+    u = held(rng, 1500, 10)
+    y = np.cumsum(np.append(0, u[:-1])) + 2 * rng.standard_normal(1500)
+    assert np.abs(lpvc.identify(lpvc.Data(y, u), 1, focus="simulation").model.A).item() < 1 + 1e-12

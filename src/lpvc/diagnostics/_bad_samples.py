@@ -186,7 +186,9 @@ def _follow_from_inputs(times: Indices, drives: Array) -> Mask:
     from scipy.special import bdtrc
 
     def extremes(signal: Array, at: Indices) -> tuple[Array, Array]:
-        recent = signal[np.maximum(at[:, None] - np.arange(_REACH + 1), 0)]
+        # An input that moves in steps is no controller's answer to a spike. Its next samples count, as it may be late.
+        ahead = _REACH * (not deviation(np.diff(signal[:_SAMPLES])))
+        recent = signal[np.clip(at[:, None] - np.arange(-ahead, _REACH + 1), 0, len(signal) - 1)]
         return np.abs(recent - np.median(_some(signal))).max(axis=1), np.abs(np.diff(recent)).max(axis=1)
 
     explained, reference = np.zeros(len(times), bool), np.arange(0, len(drives), len(drives) // _SAMPLES + 1)

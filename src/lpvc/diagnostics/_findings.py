@@ -105,6 +105,56 @@ class SamplesLeftOut(Finding):
 
 
 @dataclass(frozen=True)
+class HeldOutput(Finding):
+    output: str
+    interval: float  # between its updates, in samples
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{self.output!r} gets a new value only about every {self.interval:.3g} samples, and is held in between. "
+            'The repeats were taken as missing. fit.rejected lists them, and outliers="keep" keeps them'
+        )
+
+
+@dataclass(frozen=True)
+class WrappedAngle(Finding):
+    signal: str
+    period: float
+
+    def message(self, call: Call) -> str:
+        period = "360" if self.period == 360 else "2 * np.pi"
+        return (
+            f"{self.signal!r} looks like an angle that wraps around, which no linear model can follow: "
+            f"fit np.unwrap(angle, period={period}) in its place"
+        )
+
+
+@dataclass(frozen=True)
+class LateInput(Finding):
+    output: str
+    input: str
+    samples: int
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{self.output!r} leads {self.input!r} by about {self.samples} sample{'s' * (self.samples > 1)}, so that "
+            "input seems to be logged late. Move it earlier by a little more than that, as the fit finds any dead time "
+            "that is left. If it is computed from the output instead, the record shows the controller and not the plant"
+        )
+
+
+@dataclass(frozen=True)
+class NoisyInput(Finding):
+    input: str
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{self.input!r} seems to be measured with noise, as the outputs do not answer its fast part. That makes "
+            "gains too low and time constants wrong: use the commanded signal, or resample to a longer step"
+        )
+
+
+@dataclass(frozen=True)
 class Clipping(Finding):
     output: str
     levels: tuple[float, ...]
@@ -143,13 +193,18 @@ class MissingDeadTime(Finding):
 @dataclass(frozen=True)
 class FreeRunMisses(Finding):
     size: float
-    cause: Literal["input", "scheduling", "nonlinear"]
+    cause: Literal["input", "scheduling", "nonlinear", "time"]
 
     def _cause(self, call: Call) -> str:
         if self.cause == "input":
             options = {"leave the order out": call.finds_order, 'pass delay="auto"': call.finds_delay}
             remedy = _remedies(options | {'pass focus="simulation"': call.focus != "prediction"}, "give a higher order")
             return f"earlier inputs explain it, so the order is too low or a dead time is missing: {remedy}"
+        if self.cause == "time":
+            return (
+                "products with time explain it, so the plant changes over the record: fit a shorter part, or add the "
+                "cause of the change, or time itself, as a channel of p"
+            )
         scheduled = self.cause == "scheduling"
         options = {'degree="auto"': call.finds_degree, "a higher order": call.finds_order}
         options |= {"scheduled_output=True": call.scheduled_output or call.learns}

@@ -136,13 +136,14 @@ def free_run_miss(
         return float(np.max(most / deviations)), None
     # More channels than these would leave each too few regressors.
     u, p, y = (standardised(signal).T[:, :4] for signal in (errors.u, errors.p[:, : system.external], simulated))
-    both = np.hstack([y, u])
+    both, time = np.hstack([y, u]), np.linspace(-1, 1, len(y))[:, None]
     if system.network:
         errors = errors._replace(p=mapped_letters(system, errors))
-    suspects: dict[Literal["input", "scheduling", "nonlinear"], tuple[Array, int]] = {
+    suspects: dict[Literal["input", "scheduling", "nonlinear", "time"], tuple[Array, int]] = {
         "input": (errors.u, _INPUT_LAGS),
         "scheduling": (np.hstack([p, _products(p, both)]), _PRODUCT_LAGS),
         "nonlinear": (np.hstack([both**2, both**2 * both, _products(y, u)]), _PRODUCT_LAGS),
+        "time": (_products(np.hstack([time, time**2 - 1 / 3]), both), _PRODUCT_LAGS),
     }
     misses = {
         cause: max(

@@ -54,7 +54,10 @@ class Candidate:
 
 @dataclass(frozen=True)
 class BadSamples:
-    """The samples of one channel of one record that `identify` left out, as "spike", "absurd" or "frozen"."""
+    """The samples of one channel of one record that `identify` left out, and why.
+
+    `kind` is "spike", "absurd", "frozen", "held" or "dropout".
+    """
 
     record: int
     channel: str
@@ -63,7 +66,8 @@ class BadSamples:
 
     def _describe(self, with_record: bool) -> str:
         count, where = len(self.samples), ", ".join(map(str, self.samples[:3])) + " and on" * (len(self.samples) > 3)
-        what = {"spike": "spike", "absurd": "absurd value", "frozen": "frozen sample"}[self.kind] + "s" * (count > 1)
+        nouns = {"spike": "spike", "absurd": "absurd value"}
+        what = nouns.get(self.kind, f"{self.kind} sample") + "s" * (count > 1)
         return f"{count:,} {what} in {self.channel!r}{f' of record {self.record}' * with_record}, at {where}"
 
 

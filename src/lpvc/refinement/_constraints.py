@@ -37,7 +37,7 @@ class GrowthLimit(Constraint):
 
     def __init__(self, source: Source, start: System, goal: Goal) -> None:
         self._source, self._goal = source, goal
-        self._limit = max(growth_rate(source, start, goal.predict, True), 1 / source.lengths.max())
+        self._limit = max(growth_rate(source, start, goal.predict, True), goal.may_grow / source.lengths.max())
 
     def project(self, system: System) -> System | None:
         """A step past the limit is pulled back onto it, so that the minimisation can slide along."""

@@ -58,6 +58,7 @@ class Goal(NamedTuple):
     priors: tuple[float, ...] = ()  # each group's precision, as a like fit has learnt it, or 0
     least_gain: float = 0.0  # it has converged too once a round of steps gains less than this share of the error
     scaling: Scaling | None = None  # for its zeros
+    may_grow: bool = True  # by a factor of e over a record, so that steps can pass an integrator
 
     @property
     def has_zeros(self) -> bool:

@@ -10,6 +10,8 @@ from lpvc.refinement._conclusion import with_best_gain
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._source import Source
+from lpvc.refinement._trajectory import trajectory
+from lpvc.search._rule import ALIKE
 from lpvc.uncertainty._laplace import drawn_systems
 
 # A record must hold this many time constants for a mode to count as noise that comes and goes.
@@ -35,6 +37,14 @@ def _slow_response(system: System, count: int, lag: int) -> Array:
     """Those modes' share of the impulse response of each letter's input, at once and after `lag` samples."""
     driven = _projector(system.A[0], count) @ system.B
     return np.array([system.C[0] @ driven, system.C[0] @ np.linalg.matrix_power(system.A[0], lag) @ driven])
+
+
+def _slow_and_fast(source: Source, point: Iterate, block: int) -> tuple[Array, Array]:
+    """The mean square of the free run's error in its means over so many samples, and around those."""
+    records = source.records.compacted()
+    errors = records._replace(y=trajectory(source.records, point.x0, point.system, False)).filled()
+    slow = np.mean(errors.block_means(max(block, 1)).y ** 2, axis=0)
+    return slow, np.maximum(np.mean(errors.y**2, axis=0) - slow, 0)
 
 
 def without_drift(source: Source, point: Iterate, goal: Goal, sample: Source) -> tuple[Iterate, Array] | None:
@@ -67,8 +77,9 @@ def without_drift(source: Source, point: Iterate, goal: Goal, sample: Source) ->
     dynamics[0, :, :nx] = fast @ system.A[0] + slow
     x0 = point.x0 @ fast.T
     calm = evaluate(source, system.with_blocks(dynamics, system.readout()), x0, False)
-    before = evaluate(source, system, point.x0, True)
-    sizes = np.sqrt(np.maximum(np.diag(calm.covariance - before.covariance), 0))
-    if not sizes.max() > _LEAST_DRIFT:
+    (wander, rest), rest_before = _slow_and_fast(source, calm, lag), _slow_and_fast(source, driven, lag)[1]
+    # A drift is slow. A fast misfit is a nonlinearity's, and if that grows, the mode had a part in the response.
+    is_harmless = (rest < ALIKE**2 * rest_before + wander / _TIME_CONSTANTS + _LEAST_DRIFT**2).all()
+    if not (is_harmless and (sizes := np.sqrt(wander)).max() > _LEAST_DRIFT):
         return None
     return with_best_gain(source, calm._replace(x0=point.x0), goal), sizes

@@ -26,6 +26,7 @@ from lpvc.model._polynomials import Term, with_lower_terms
 from lpvc.model._system import System
 from lpvc.refinement._conclusion import MAX_ITER, conclude, with_best_gain
 from lpvc.refinement._source import Source
+from lpvc.refinement._stability import damped_where_needed, growth_rate, marginal_rate
 from lpvc.search import _verdict
 from lpvc.search._candidate import NEGLIGIBLE, Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Setting
@@ -171,6 +172,17 @@ def _refined(
     return fit.advanced(MAX_ITER, functools.partial(clock.tick, label), clock.ends_call)
 
 
+def _not_growing(fit: Candidate, records: Records, setting: Setting, request: Request) -> Candidate:
+    """A pole just outside the unit circle passes for an integrator on this record, and diverges on a longer one."""
+    if fit.predict or fit.system.network or fit.system.functions:
+        return fit
+    if not 0 < (rate := growth_rate(fit.source, fit.system, False)) <= marginal_rate(fit.source):
+        return fit
+    start = fit.as_start("", system=damped_where_needed(fit.system, False, rate, math.exp(-rate)))
+    held = _refined(start, records, setting, request._replace(goal=request.goal._replace(may_grow=False)), fit)
+    return held if held.error < ALIKE * fit.error else fit
+
+
 def _finished(pool: CandidateSet, winner: Candidate, records: Records, request: Request) -> tuple[Candidate, Candidate]:
     """The winner, and its minimum on all samples. That must not lose what let the winner pass the vetoes."""
     # On more samples a fit may be stable by itself, and would then be held back by the constraint for nothing.
@@ -183,7 +195,7 @@ def _finished(pool: CandidateSet, winner: Candidate, records: Records, request: 
     if fit.has_unstable_frozen_pole and not (winner.has_unstable_frozen_pole or start.bounded):
         stable = _refined(fit.as_start("", bounded=True), records, pool.setting, request, fit)
         fit = stable if stable.error < ALIKE * fit.error else fit
-    return winner, fit
+    return winner, _not_growing(fit, records, pool.setting, request)
 
 
 def _why_that_focus(winner: Candidate, request: Request) -> str:
@@ -281,7 +293,8 @@ def estimate(
         if start.system.external < records.sizes[2]:
             system = with_terms(system, ())
         start, standard = start._replace(system=system), own.records(given, threads)
-        fit = last = _refined(start, standard, setting._replace(scaling=own), request)
+        setting = setting._replace(scaling=own)
+        fit = last = _not_growing(_refined(start, standard, setting, request), standard, setting, request)
     else:
         fit, last, choice = _chosen(given, records, part, setting, request, (white, about_signals))
     assert fit.goal.scaling is not None
@@ -294,11 +307,12 @@ def estimate(
     if not predict:
         point = point._replace(system=with_best_gain(source, point, fit.goal).system)
     sample = source if 2 * part.samples > records.samples else Source(fit.records.thinned(part.samples), threads)
+    notes += (faults := _verdict.of_the_log(fit, scaling))
     if drift := without_drift(source, point, fit.goal, sample):
         point, predict = drift[0], True
-        notes += _verdict.of_drift(drift[1], scaling.labels.y_names)
+        notes += [] if faults else _verdict.of_drift(drift[1], scaling.labels.y_names)
     elif not fit.grows:
-        _verdict.judge(fit, point, scaling, part.samples, notes)
+        _verdict.judge(fit, point, scaling, part.samples, notes, bool(faults))
     if point.system.external < records.sizes[2]:
         source = Source(fit.records._replace(p=records.p), threads)
     system, scaling = _with_p(point.system, scaling)

@@ -67,6 +67,10 @@ def _screened(screening: Screening, request: Request, notes: Notes) -> Fit:
                 return fit
             left = (1 - getattr(fit, f"{fit.focus}_bfr") / 100) ** 2
             is_alike = (screening.weight_of_change < _MISLEADING * left).all()
+            if is_alike and request.learning and choice.start is None:
+                # An ensemble cannot be resumed, and samples that weigh so little are not worth a second search.
+                screening.keep_spikes()
+                return fit
             earlier = (fit.model, choice) if is_alike or choice.is_dear or request.clock.ends_search() else None
         notes.clear()
     return estimate(screening.records(), request, notes, None, earlier)[0]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,7 +24,8 @@ from lpvc.diagnostics._bad_samples import (
     spreads,
     without_misfit,
 )
-from lpvc.diagnostics._findings import Clipping, SamplesLeftOut
+from lpvc.diagnostics._findings import Clipping, HeldOutput, SamplesLeftOut
+from lpvc.diagnostics._log_faults import excursions, repeats
 from lpvc.fitting._dead_time import Delays, shifted
 from lpvc.fitting._fit import BadSamples, Notes
 from lpvc.model._model import Model
@@ -35,6 +38,8 @@ _WILD, _ABSURD = 1.0, 20.0
 _ANSWER_SAMPLES = 500
 # A frozen output is this many deviations from its prediction, in the root mean square.
 _FROZEN_DEVIATIONS = 3.0
+# A false input shows in the prediction errors for about so many samples, beyond the model's own delay.
+_DROPOUT_SAMPLES = 8
 # The samples from which a record's state is estimated.
 _INITIAL_SAMPLES = 256
 
@@ -49,16 +54,35 @@ class Screening:
         # A record may start far from rest, and a fast plant leaves a gap on its way in.
         for part in self._all.slices():
             wild[part] &= self._absurd_y[part] | ~np.logical_and.accumulate(wild[part])
+        self._held = self._each(repeats, y) & ~self._absurd_y
+        wild &= ~self._held
+        hidden = wild | self._held
         self._stretches = [
             (k, slice(part.start + found.start, part.start + found.stop))
             for part in self._all.slices()
-            for k, column in enumerate(np.where(wild[part], np.nan, y[part]).T if wild.any() else y[part].T)
+            for k, column in enumerate(np.where(hidden[part], np.nan, y[part]).T if hidden.any() else y[part].T)
             for found in frozen_stretches(column)
         ]
         self._wild, self._spikes = wild, np.zeros_like(wild)
         # The share of each output's variance that lies in the samples which the last revision changed.
         self.weight_of_change = np.zeros(y.shape[1])
-        self._drives = self._unanswered(np.hstack([self._apart(s, _ABSURD) for s in (self._all.u, self._all.p)]))
+        self._absurd_drives = self._unanswered(np.hstack([self._apart(s, _ABSURD) for s in self._all[1:3]]))
+        # A dropout far outside the range would spoil the model that is to judge it, so that one starts as left out.
+        self._excursions = np.hstack([self._each(excursions, s) for s in self._all[1:3]]) & ~self._absurd_drives
+        self._dropouts = self._excursions.copy()
+        if self._dropouts.any():
+            self._dropouts &= np.hstack([self._apart(s, _WILD) for s in self._all[1:3]])
+
+    @property
+    def _drives(self) -> Mask:
+        return self._absurd_drives | self._dropouts
+
+    def _each(self, test: Callable[[Array], Mask], signal: Array) -> Mask:
+        """For each record and channel."""
+        mask = np.zeros(signal.shape, bool)
+        for part, k in itertools.product(self._all.slices(), range(signal.shape[1])):
+            mask[part, k] = test(signal[part, k]) if part.stop - part.start > 1 else False
+        return mask
 
     @staticmethod
     def _apart(signal: Array, gap: float) -> Mask:
@@ -93,11 +117,12 @@ class Screening:
         return mask
 
     def _left_out(self) -> Mask:
-        return self._wild | self._spikes | self._frozen()
+        return self._wild | self._spikes | self._held | self._frozen()
 
-    def _held_drives(self, part: slice) -> tuple[Array, Array]:
-        """u and p, with the last good value in place of an absurd one."""
-        u, p, bad = self._all.u[part], self._all.p[part], self._drives[part]
+    def _held_drives(self, part: slice, dropouts: Mask | None = None) -> tuple[Array, Array]:
+        """u and p, with the last good value in place of a bad one."""
+        u, p = self._all.u[part], self._all.p[part]
+        bad = self._absurd_drives[part] | (self._dropouts if dropouts is None else dropouts)[part]
         if not bad.any():
             return u, p
         last_good = np.maximum.accumulate(np.where(bad, 0, np.arange(len(bad))[:, None]))
@@ -106,14 +131,14 @@ class Screening:
 
     def records(self) -> list[Data]:
         """With NaN for a bad output. A bad input ends a record, unless the next one would have to start at rest."""
-        left_out, kept = self._left_out(), []
+        left_out, drives, kept = self._left_out(), self._drives, []
         for record, part in zip(self._given, self._all.slices(), strict=True):
-            if not (left_out[part].any() or self._drives[part].any()):
+            if not (left_out[part].any() or drives[part].any()):
                 kept.append(record)
                 continue
             record = record._copy()
             record._y, (record._u, record._p) = np.where(left_out[part], np.nan, record.y), self._held_drives(part)
-            good = ~self._drives[part].any(axis=1) | self._at_rest
+            good = ~drives[part].any(axis=1) | self._at_rest
             edges = np.flatnonzero(np.diff(good, prepend=False, append=False)).reshape(-1, 2).tolist()
             kept += [record[start:stop] for start, stop in edges]
         return kept
@@ -132,13 +157,40 @@ class Screening:
         # While the state hangs on inputs that are not known, the errors say nothing of the sensor.
         spikes[:late] = False
         spikes &= ~np.logical_and.accumulate(spikes)
-        for time in np.flatnonzero(self._drives[part].any(axis=1)):
+        for time in np.flatnonzero((self._absurd_drives[part] | self._dropouts[part]).any(axis=1)):
             spikes[time : time + late + 2 * core.order + 1] = False
         return spikes, errors_without(hidden | spikes) if (hidden | spikes).any() else np.broadcast_to(np.nan, y.shape)
 
+    def _unanswered_excursions(self, core: Model, delays: Delays) -> Mask:
+        """Those after which the prediction is far off with the logged values, and ordinary with the last good one."""
+        found, hidden = np.zeros_like(self._excursions), self._wild | self._held | self._frozen()
+        window = max(delays, default=0) + 2 * core.order + _DROPOUT_SAMPLES
+        for part in (part for part in self._all.slices() if self._excursions[part].any()):
+            y, head, runs = self._all.y[part], slice(_INITIAL_SAMPLES), []
+            for u, p in (self._held_drives(part, dropouts) for dropouts in (self._excursions, found)):
+                u = shifted(u, delays)
+                x0 = core.initial_state(Data(np.where(hidden[part], np.nan, y)[head], u[head], p[head]))
+                runs.append(
+                    np.where(hidden[part], np.nan, prediction_errors(core._system, x0, (y, u, p), hidden[part]))
+                )
+            mended, logged = (np.nan_to_num(run / [deviation(e) + 1e-300 for e in runs[0].T]) ** 2 for run in runs)
+            edges = np.flatnonzero(np.diff(self._excursions[part].any(axis=1), prepend=False, append=False))
+            for first, stop in edges.reshape(-1, 2).tolist():
+                without, within = (squares[first : stop + window].sum(axis=0) for squares in (mended, logged))
+                is_ordinary = mended[first : stop + window].max() < (DEVIATIONS / 2) ** 2
+                if is_ordinary and (within > 2 * without + DEVIATIONS**2).any():
+                    found[part][first:stop] = self._excursions[part][first:stop]
+        return found
+
     def revise(self, core: Model, delays: Delays) -> bool:
         """Judge the samples by this model, whose inputs come so late. True if that changes which ones are left out."""
-        before, hidden = self._left_out(), self._wild | self._frozen()
+        dropouts, self._dropouts = self._dropouts, self._unanswered_excursions(core, delays)
+        is_changed, has_moved = self._revise_outputs(core, delays), (dropouts != self._dropouts).any()
+        self.weight_of_change = np.full_like(self.weight_of_change, np.inf) if has_moved else self.weight_of_change
+        return bool(is_changed or has_moved)
+
+    def _revise_outputs(self, core: Model, delays: Delays) -> bool:
+        before, hidden = self._left_out(), self._wild | self._held | self._frozen()
         least = least_spikes(np.where(hidden, np.nan, self._all.y) if hidden.any() else self._all.y)
         found = [self._spikes_in(core, delays, part, hidden[part], least) for part in self._all.slices()]
         self._spikes = np.concatenate([spikes for spikes, _ in found])
@@ -149,6 +201,10 @@ class Screening:
         usual = np.where(hidden | self._spikes, np.nan, errors)
         noise = np.maximum([deviation(column) for column in usual.T], 1e-2 * least)
         self._wild &= self._absurd_y | ~(np.abs(errors) < DEVIATIONS * noise)
+        # A plant with no noise and no lag holds its output by right.
+        self._held &= (
+            np.nansum(np.where(self._held, errors, 0) ** 2, axis=0) > self._held.sum(axis=0) * (1e-2 * least) ** 2
+        )
         self._stretches = [
             (k, part)
             for k, part in self._stretches
@@ -161,13 +217,18 @@ class Screening:
         self.weight_of_change = np.nanmean(np.where(changed, errors, 0) ** 2, axis=0) / np.nanvar(self._all.y, axis=0)
         return bool(changed.any())
 
+    def keep_spikes(self) -> None:
+        self._spikes = np.zeros_like(self._spikes)
+
     def _faults(self) -> list[BadSamples]:
         first = self._given[0]
         kinds = (
             ("spike", self._spikes | (self._wild & ~self._absurd_y), first.y_names),
             ("absurd", self._wild & self._absurd_y, first.y_names),
             ("frozen", self._frozen(), first.y_names),
-            ("absurd", self._drives, first.u_names + first.p_names),
+            ("held", self._held, first.y_names),
+            ("absurd", self._absurd_drives, first.u_names + first.p_names),
+            ("dropout", self._dropouts, first.u_names + first.p_names),
         )
         return [
             BadSamples(number, names[k], kind, tuple(np.flatnonzero(mask[part, k]).tolist()))
@@ -179,9 +240,13 @@ class Screening:
 
     def report(self, model: Model, notes: Notes) -> tuple[BadSamples, ...]:
         """Warn of what was left out, and of a sensor that clips."""
-        if faults := self._faults():
-            places = tuple(fault._describe(len(self._given) > 1) for fault in faults)
-            notes.add(SamplesLeftOut(sum(len(fault.samples) for fault in faults), places))
+        faults, first = self._faults(), self._given[0]
+        if bad := [fault for fault in faults if fault.kind != "held"]:
+            places = tuple(fault._describe(len(self._given) > 1) for fault in bad)
+            notes.add(SamplesLeftOut(sum(len(fault.samples) for fault in bad), places))
+        for name, held, column in zip(first.y_names, self._held.T, self._all.y.T, strict=True):
+            if held.any():
+                notes.add(HeldOutput(name, len(held) / np.sum(~held & ~np.isnan(column))))
         y, noise = self._all.y, np.sqrt(np.diag(model.Q[0]))
         y = np.where(self._wild, np.nan, y) if self._wild.any() else y
         for name, column, error, rounding in zip(self._given[0].y_names, y.T, noise, rounding_errors(y), strict=True):

@@ -11,6 +11,8 @@ from lpvc.base._checks import MAX_DEGREE, Array
 from lpvc.diagnostics import _findings as found
 from lpvc.diagnostics._findings import Finding
 from lpvc.diagnostics._free_run import free_run_miss
+from lpvc.diagnostics._log_faults import LEAST_COST, late_input, noisy_input, wrapping_period
+from lpvc.fitting._dead_time import separate_inputs
 from lpvc.fitting._fit import Notes
 from lpvc.fitting._scaling import Affine, Scaling
 from lpvc.model._mapped_state import estimate_state
@@ -38,6 +40,8 @@ _MUCH, _PREDICTABLE, _NEARLY_ALL = 0.04, 16.0, 0.95
 _LEAST_GAP = 0.25
 # The first samples of a record, which the test of excitation needs as a past.
 _UNTESTED = 5
+# Of each record. It keeps the search for a fault of the log from copying a long one.
+_LOG_SAMPLES = 200_000
 # Runs that differ by this share of the output's standard deviation have not been pinned down by the record.
 _UNDECIDED = 0.15
 
@@ -103,6 +107,25 @@ def _of_free_run(records: Records, point: Iterate, samples: int, names: Sequence
     return [found.LittleExplained(names[worst], max(1 - left[worst], 0))] if system.nu and failed.any() else []
 
 
+def of_the_log(fit: Candidate, scaling: Scaling) -> list[Finding]:
+    """The plainest fault of the logger that explains a poor free run."""
+    records, labels, left = fit.records, scaling.labels, np.fmin(fit.free_run_errors, 1)
+    if left.max() < LEAST_COST**2:
+        return []
+    part = records.heads(_LOG_SAMPLES).compacted()
+    signals = _in_users_units(part.joined(part.y), scaling.y), _in_users_units(part.joined(part.u), scaling.u)
+    for name, values in zip(labels.y_names + labels.u_names, np.hstack(signals).T, strict=True):
+        if period := wrapping_period(values):
+            return [found.WrappedAngle(name, period)]
+    records = part._replace(u=separate_inputs(part.u, scaling))
+    if late := late_input(records, left):
+        return [
+            found.LateInput(labels.y_names[late[0]], labels.u_names[late[1]], max(late[2] - fit.delays[late[1]], 1))
+        ]
+    noisy = noisy_input(records, left)
+    return [] if noisy is None else [found.NoisyInput(labels.u_names[noisy])]
+
+
 def _of_frozen_poles(fit: Candidate, scaling: Scaling) -> Finding:
     times = representative_samples(fit.records)
     radii = frozen_radii(fit.system, fit.records.u[times], fit.records.p[times])
@@ -141,7 +164,7 @@ def _of_levels(fit: Candidate, names: Sequence[str]) -> list[Finding]:
     return findings
 
 
-def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes: Notes) -> None:
+def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes: Notes, is_log_at_fault: bool) -> None:
     """`point` is the fit's, with a gain. `notes` must be held back, as one of them may prove needless."""
     system = point.system
     if system.network:
@@ -154,7 +177,7 @@ def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes:
         elif _moves_only_at_first(fit.records):
             notes.drop(found.PoorExcitation)
         notes += [] if doubt else _of_levels(fit, scaling.labels.p_names)
-    notes += _of_free_run(fit.records, point, samples, scaling.labels.y_names)
+    notes += [] if is_log_at_fault else _of_free_run(fit.records, point, samples, scaling.labels.y_names)
     if fit.has_unstable_frozen_pole:
         notes.add(_of_frozen_poles(fit, scaling))
     elif (system.network or system.functions) and not fit.start.rate and fit.diverges and not fit.passes_tests:

@@ -1,0 +1,91 @@
+"""Faults of the logger, which must be fitted through or named, and must not be seen in clean records."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import lpvc
+
+N = 2400
+each_draw = pytest.mark.parametrize("seed", range(2))
+
+
+def lag(u, tau=9.0):
+    return lfilter([0, 1.5 * (1 - np.exp(-1 / tau))], [1, -np.exp(-1 / tau)], u)
+
+
+def draw(seed, hold=30):
+    rng = np.random.default_rng([25, seed])
+    return rng, np.repeat(rng.uniform(-1, 1, N // hold), hold), 0.015 * rng.standard_normal(N)
+
+
+def score(fit, u):
+    return lpvc.bfr(lag(u)[100:], fit.model.simulate(u)[100:, 0]).item()
+
+
+@each_draw
+@pytest.mark.parametrize("is_even", [True, False])
+def test_a_held_output_is_fitted_through(seed, is_even):
+    rng, u, e = draw(seed)
+    is_update = np.arange(N) % 7 == 0 if is_even else np.append(True, rng.random(N - 1) < 1 / 7)
+    held = (lag(u) + e)[np.maximum.accumulate(np.where(is_update, np.arange(N), 0))]
+    with pytest.warns(lpvc.AssumptionWarning, match="new value only about every [67]"):
+        fit = lpvc.identify(lpvc.Data(held, u))
+    assert fit.rejected == (lpvc.BadSamples(0, "y1", "held", tuple(np.flatnonzero(~is_update))),)
+    assert fit.order == 1 and score(fit, u) > 99
+
+
+@each_draw
+def test_a_coarse_sensor_is_not_taken_for_a_held_one(seed):
+    _, u, e = draw(seed, 200)
+    assert not lpvc.identify(lpvc.Data(np.round(lag(u, 40) + e / 5, 1), u)).rejected
+
+
+@each_draw
+@pytest.mark.parametrize("value", [-6.0, 1.8])
+def test_a_false_input_is_left_out_and_a_true_pulse_stays(seed, value):
+    _, u, e = draw(seed)
+    u[1200:1230], u[1500:1530] = -0.8, -0.8
+    u[1510:1512] = value
+    logged = u.copy()
+    logged[1210:1213] = value
+    with pytest.warns(lpvc.AssumptionWarning, match="3 dropout samples in 'u1'"):
+        fit = lpvc.identify(lpvc.Data(lag(u) + e, logged))
+    assert fit.rejected == (lpvc.BadSamples(0, "u1", "dropout", (1210, 1211, 1212)),) and score(fit, u) > 99.5
+
+
+@each_draw
+@pytest.mark.filterwarnings("ignore::lpvc.Warning")
+def test_a_wrapped_angle_is_named(seed):
+    _, u, e = draw(seed)
+    angle = (0.1 * np.cumsum(lag(u)) + e + np.pi) % (2 * np.pi) - np.pi
+    assert any("period=2 * np.pi" in str(warning) for warning in lpvc.identify(lpvc.Data(angle, u), 2).warnings)
+
+
+@each_draw
+@pytest.mark.filterwarnings("ignore::lpvc.Warning")
+def test_a_late_input_is_named_and_the_remedy_works(seed):
+    _, u, e = draw(seed)
+    y, late = (lag(u) + e)[14:], u[:-14]
+    (message,) = (str(warning) for warning in lpvc.identify(lpvc.Data(y, late), 1).warnings if "leads" in str(warning))
+    shift = int(message.partition("about ")[2].split()[0]) + 3
+    assert 14 <= shift <= 18 and lpvc.identify(lpvc.Data(y[:-shift], late[shift:])).simulation_bfr > 97
+
+
+@each_draw
+def test_a_plant_that_changes_is_named(seed):
+    _, u, e = draw(seed)
+    data = lpvc.Data(lag(u * np.where(np.arange(N) < 1500, 1, 0.6)) + e, u)
+    with pytest.warns(lpvc.AssumptionWarning, match="the plant changes over the record"):
+        fit = lpvc.identify(data, 1)
+    assert not lpvc.validate(fit.model, data).passed
+
+
+@each_draw
+@pytest.mark.filterwarnings("ignore::lpvc.Warning")
+def test_noise_on_an_input_is_named_and_a_dither_is_not(seed):
+    rng, u, e = draw(seed)
+    rough = u + 0.25 * rng.standard_normal(N)
+    for y, is_noise in ((lag(u) + e / 3, True), (lag(rough) + 6 * e, False)):
+        warnings = lpvc.identify(lpvc.Data(y, rough), 1).warnings
+        assert any("measured with noise" in str(warning) for warning in warnings) == is_noise
