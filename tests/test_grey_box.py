@@ -276,3 +276,19 @@ def test_the_published_figures_of_a_heated_cell():
     )
     misses = np.subtract(list(fit.parameters.values()), [0.017593, 0.001984, 169.60, 18.946])
     assert (np.abs(misses) < 1.5 * np.array([0.000927, 0.000075, 7.66, 0.772])).all()
+
+
+def test_a_small_force_shows_in_a_position_that_is_sampled_fast():
+    """It moves the prediction of the next sample by a ten-millionth of the output's range."""
+    rng = np.random.default_rng(0)
+    force = np.repeat(rng.uniform(-100, 100, 40), 200)
+    A, B, *_ = signal.cont2discrete(
+        (np.array([[0, 1], [0, -2]]), np.array([[0], [0.01]]), np.eye(2), np.zeros((2, 1))), 1e-3
+    )
+    y = signal.dlsim((A, B, [[1, 0]], [[0]], 1), force + 1 + rng.standard_normal(8000))[1]
+
+    def stage(p, mass, friction, bias):
+        return {"A": [[0, 1], [0, -friction / mass]], "B": [0, 1 / mass], "C": [1, 0], "state_offset": [0, bias / mass]}
+
+    fit = lpvc.identify_grey_box(lpvc.Data(y, force, dt=1e-3), stage, {"mass": 70, "friction": 100, "bias": 2})
+    assert fit.parameters["bias"] == pytest.approx(1, abs=0.1) and fit.standard_errors["bias"] < 0.1

@@ -19,6 +19,8 @@ _NONE = 1e-9
 _PART = 1e-3
 # A parameter that is less certain than its own size is blamed on others if they take all but this share of its effect.
 _LEAST_OWN = 1e-2
+# In standard outputs. A parameter whose nudge moves them by no more than this has no effect.
+_ROUNDING = 1e-14
 # Random moves that measure how much of the noise the fit took up.
 _LEVERAGE_DRAWS = 8
 
@@ -49,10 +51,7 @@ def precision(best: Estimate, sample: Estimate) -> Precision:
     """`sample` is the same point on local records, which are enough to show the colour of the errors."""
     parameters, position, count = best.family.parameters, best.point.position, len(best.point.position)
     information = best.normal_equations(np.eye(len(best.point.vector())))[0]
-    # A parameter whose nudge moves the outputs by no more than rounding has no effect.
-    has_effect = (
-        np.diag(information) > _NONE**2 / NUDGE**2 * np.sum(best.weight**2) * best.source.measured.mean() * 1e-6
-    )
+    has_effect = np.diag(information) > (_ROUNDING / NUDGE) ** 2 * np.sum(best.weight**2) * best.source.measured.mean()
     scale = has_effect / np.sqrt(np.where(has_effect, np.diag(information), 1))
     strengths, axes = np.linalg.eigh(information * np.outer(scale, scale))
     is_open = (np.abs(axes[:count, strengths < _NONE]) > _PART).any(axis=1)
