@@ -23,6 +23,7 @@ SUITES = (
     "logged",
     "curvature",
     "closed_loops",
+    "grey_box",
     "bad_logs",
     "learned",
     "forecasts",

@@ -292,3 +292,15 @@ def test_a_small_force_shows_in_a_position_that_is_sampled_fast():
 
     fit = lpvc.identify_grey_box(lpvc.Data(y, force, dt=1e-3), stage, {"mass": 70, "friction": 100, "bias": 2})
     assert fit.parameters["bias"] == pytest.approx(1, abs=0.1) and fit.standard_errors["bias"] < 0.1
+
+
+def test_equations_may_fill_one_array_at_each_call():
+    plant, A = PLANTS["sloshing"], np.empty((2, 2))
+
+    def equations(p, **parameters):
+        A[:], *others = plant.equations(p, **parameters)
+        return A, *others
+
+    assert_recovers(
+        lpvc.identify_grey_box(plant.record(2, samples=2000), equations, plant.parameters), plant.parameters
+    )

@@ -59,6 +59,30 @@ class Equations:
             )
         return array.reshape(shape)
 
+    def _places(self, blocks: Array) -> tuple[Array, ...]:
+        """Of the first six keys."""
+        states, outputs = blocks[..., : self.nx, :], blocks[..., self.nx :, :]
+        matrices = (
+            rows[..., columns] for rows in (states, outputs) for columns in (slice(self.nx), slice(self.nx, -1))
+        )
+        return *matrices, states[..., -1], outputs[..., -1]
+
+    def _together(self, points: Array, parameters: dict[str, Any], first: Matrices) -> Array | None:
+        """The blocks, if all results are laid out as the first. Checking each would take most of a fit's time."""
+        blocks = np.zeros((len(points), *first.blocks.shape))
+        try:
+            results = [self._called(p, parameters) for p in points]
+            for name, place in zip(_KEYS, self._places(blocks), strict=False):
+                stack = np.array([0 if (part := result.get(name)) is None else part for result in results])
+                if stack.any():
+                    np.copyto(place, stack.reshape(place.shape))
+            delays = np.array([0 if (part := result.get("delay")) is None else part for result in results], float)
+        except (TypeError, ValueError):
+            return None
+        # A function may fill the same array at each call.
+        is_sound = np.isfinite(blocks).all() and (delays == delays[0]).all() and np.array_equal(blocks[0], first.blocks)
+        return blocks if is_sound else None
+
     def _at(self, p: Array, parameters: dict[str, Any]) -> Matrices:
         result = self._called(p, parameters)
         if self.nx < 0:
@@ -66,16 +90,7 @@ class Equations:
             require_within(self.nx, MAX_ORDER, "states")
         nx, nu, ny = self.nx, self.nu, self.ny
         block, delay, x0 = np.empty((nx + ny, nx + nu + 1)), np.empty(nu), np.empty(nx)
-        places = (
-            block[:nx, :nx],
-            block[:nx, nx:-1],
-            block[nx:, :nx],
-            block[nx:, nx:-1],
-            block[:nx, -1],
-            block[nx:, -1],
-            x0,
-            delay,
-        )
+        places = *self._places(block), x0, delay
         for name, place in zip(_KEYS, places, strict=True):
             place[...] = self._part(result, name, place.shape)
         if not np.isfinite(block.sum() + x0.sum() + delay.sum()):
@@ -93,6 +108,8 @@ class Equations:
                 found.append(self._at(p, parameters))
             except DataError as error:
                 raise type(error)(f"{error}, {where(p, parameters)}") from error.__cause__
+            if len(found) == 1 < len(points) and (blocks := self._together(points, parameters, found[0])) is not None:
+                return found[0]._replace(blocks=blocks)
         if np.ptp([other.delay for other in found], axis=0).any():
             raise DataError(f"the equations' delay must not depend on p, but it does {where(np.empty(0), parameters)}")
         return found[0]._replace(blocks=np.array([other.blocks for other in found]))
