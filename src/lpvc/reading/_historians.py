@@ -55,4 +55,4 @@ def filled_forward(signal: Array) -> Array:
 def seems_written_on_change(values: Array) -> bool:
     """Most values stand alone between empty cells, and none is the same as the last."""
     rows = np.flatnonzero(~np.isnan(values))
-    return len(rows) > 1 and np.median(np.diff(rows)) > 1 and bool(np.diff(values[rows]).all())
+    return 1 < len(rows) < len(values) / 2 and np.median(np.diff(rows)) > 1 and bool(np.diff(values[rows]).all())
