@@ -53,29 +53,13 @@ static void find_reach(const lpvc_normal *w, size_t n, size_t width)
 
 /* ---- Forward: a strip of columns of S and J ---- */
 
-/* Channels that follow each other, and whose direct terms are one list, each in its own `width` columns. */
+/* What acts on a strip: the states and outputs from `first_row` to `end_row`, and a map's signals. */
 typedef struct {
-    size_t channel, count;
-    const double *window; /* on the list of the batch's first sample, for the first of these channels */
-    ptrdiff_t shift;      /* of the window from one channel to the next */
-    size_t step;          /* and from one sample to the next */
+    size_t column, first_row, end_row, signals;
 } drive;
 
-enum { BY_STATES, BY_OUTPUTS, BY_SIGNALS, DRIVES };
-
-/* Of `count` channels whose columns begin at `begin`: those that have some from `column` to `end`. */
-INLINE drive drive_of(const lpvc_normal *w, size_t channel, size_t count, size_t begin, size_t width,
-                      const double *list, size_t column, size_t end)
-{
-    if (end <= begin || column >= begin + count * width) return (drive){0};
-    const size_t first = column > begin ? (column - begin) / width : 0;
-    const size_t last = smaller((end - 1 - begin) / width, count - 1);
-    const double *window = list + ((ptrdiff_t)column - (ptrdiff_t)(begin + first * width));
-    return (drive){channel + first, last + 1 - first, window, -(ptrdiff_t)width, w->direct_size};
-}
-
 /* The entries from `top` on of each reach, applied to the old S and to the direct terms of `samples` samples. */
-INLINE void blocked_tile(const int rows, const int vectors, const lpvc_normal *w, const drive *drives, size_t samples,
+INLINE void blocked_tile(const int rows, const int vectors, const lpvc_normal *w, drive d, size_t samples,
                          size_t top, double *out, size_t gap)
 {
     const size_t size = w->reach_size, block = w->channels * size;
@@ -84,24 +68,32 @@ INLINE void blocked_tile(const int rows, const int vectors, const lpvc_normal *w
     clear_tile(rows, vectors, sum);
     add_product(rows, vectors, w->runner->nx, (factor){reach, size, 1},
                 (factor){w->scratch, LANES, w->height * LANES}, sum);
-    for (const drive *d = drives; d < drives + DRIVES; d++)
-        for (size_t k = 0; k < d->count; k++)
-            add_product(rows, vectors, samples, (factor){reach + block + (d->channel + k) * size, block, 1},
-                        (factor){d->window + (ptrdiff_t)k * d->shift, d->step, LANES}, sum);
+    for (size_t k = d.first_row; k < d.end_row; k++) {
+        const row_terms row = w->rows[k];
+        if (!row.width) continue;
+        add_product(rows, vectors, samples, (factor){reach + block + k * size, block, 1},
+                    (factor){w->direct + (row.list + d.column - row.column), w->direct_size, LANES}, sum);
+    }
+    for (size_t k = 0; k < d.signals; k++) {
+        const size_t channel = w->runner->nx + w->runner->ny + k;
+        const size_t window = k * w->signal_size + w->runner->rows + w->margin + d.column - w->map_column;
+        add_product(rows, vectors, samples, (factor){reach + block + channel * size, block, 1},
+                    (factor){w->signal_terms + window, d.signals * w->signal_size, LANES}, sum);
+    }
     store_tile(rows, vectors, sum, out, LANES, gap);
 }
 
-NOINLINE void blocked_rows(size_t rows, size_t vectors, const lpvc_normal *w, const drive *drives, size_t samples,
+NOINLINE void blocked_rows(size_t rows, size_t vectors, const lpvc_normal *w, const drive *d, size_t samples,
                            size_t top, double *out, size_t gap)
 {
     if (PRODUCT_ROWS > FEWEST_ROWS && rows > FEWEST_ROWS) {
-        if (vectors == 3) blocked_tile(PRODUCT_ROWS, 3, w, drives, samples, top, out, gap);
-        else if (vectors == 2) blocked_tile(PRODUCT_ROWS, 2, w, drives, samples, top, out, gap);
-        else blocked_tile(PRODUCT_ROWS, 1, w, drives, samples, top, out, gap);
+        if (vectors == 3) blocked_tile(PRODUCT_ROWS, 3, w, *d, samples, top, out, gap);
+        else if (vectors == 2) blocked_tile(PRODUCT_ROWS, 2, w, *d, samples, top, out, gap);
+        else blocked_tile(PRODUCT_ROWS, 1, w, *d, samples, top, out, gap);
     } else {
-        if (vectors == 3) blocked_tile(FEWEST_ROWS, 3, w, drives, samples, top, out, gap);
-        else if (vectors == 2) blocked_tile(FEWEST_ROWS, 2, w, drives, samples, top, out, gap);
-        else blocked_tile(FEWEST_ROWS, 1, w, drives, samples, top, out, gap);
+        if (vectors == 3) blocked_tile(FEWEST_ROWS, 3, w, *d, samples, top, out, gap);
+        else if (vectors == 2) blocked_tile(FEWEST_ROWS, 2, w, *d, samples, top, out, gap);
+        else blocked_tile(FEWEST_ROWS, 1, w, *d, samples, top, out, gap);
     }
 }
 
@@ -110,27 +102,23 @@ void KERNEL(blocked)(const lpvc_normal *w, size_t first, size_t n)
     const lpvc_runner *r = w->runner;
     const size_t nx = r->nx, ny = r->ny, height = w->height, signals = r->map.signals;
     const size_t rows = w->warming_up ? 0 : n * ny;
-    const double *state_list = w->direct + w->margin, *output_list = state_list + w->state_width + w->margin;
+    drive d = {0};
     find_reach(w, n, height + rows);
     for (size_t column = 0; column < w->stride; column += PRODUCT_VECTORS * LANES) {
         const size_t end = smaller(column + PRODUCT_VECTORS * LANES, w->stride), vectors = (end - column) / LANES;
-        drive drives[DRIVES] = {
-            drive_of(w, 0, nx, nx, w->state_width, state_list, column, end),
-            drive_of(w, nx, ny, nx + nx * w->state_width, w->output_width, output_list, column, end),
-        };
-        if (signals && end > w->map_column) {
-            const double *window = w->signal_terms + (r->rows + w->margin + column - w->map_column);
-            drives[BY_SIGNALS] = (drive){nx + ny, signals, window, (ptrdiff_t)w->signal_size, signals * w->signal_size};
-        }
+        while (d.first_row < nx + ny && w->rows[d.first_row].column + w->rows[d.first_row].width <= column) d.first_row++;
+        while (d.end_row < nx + ny && w->rows[d.end_row].column < end) d.end_row++;
+        d.column = column;
+        d.signals = end > w->map_column ? signals : 0;
         double *S = w->sensitivity + column * height;
         double *dy = w->jacobian + column / LANES * w->jacobian_gap + first * ny * LANES;
         for (size_t i = 0; i < vectors * height * LANES; i += LANES) AT(w->scratch + i) = LOAD(S + i);
         for (size_t top = 0; top < height; top += PRODUCT_ROWS)
-            blocked_rows(height - top, vectors, w, drives, n, top, S + top * LANES, height * LANES);
+            blocked_rows(height - top, vectors, w, &d, n, top, S + top * LANES, height * LANES);
         /* No output depends on a later sample. Rows past the last take stray values, and nothing reads them. */
         for (size_t top = 0, samples = 0; top < rows; top += PRODUCT_ROWS) {
             while (samples < n && samples * ny < top + PRODUCT_ROWS) samples++;
-            blocked_rows(rows - top, vectors, w, drives, samples, height + top, dy + top * LANES, w->jacobian_gap);
+            blocked_rows(rows - top, vectors, w, &d, samples, height + top, dy + top * LANES, w->jacobian_gap);
         }
     }
 }

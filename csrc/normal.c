@@ -36,7 +36,7 @@ static void carve_map(arena *a, lpvc_normal *w)
 }
 
 static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
-                          size_t output_letters, int equations)
+                          size_t output_letters, int equations, const unsigned char *chosen)
 {
     const size_t nx = r->nx, ny = r->ny, lanes = r->kernels->lanes, inputs = nx + r->nu + 1;
     lpvc_normal *home = arena_take(a, 1, sizeof *w);
@@ -44,7 +44,9 @@ static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
                        .output_letters = output_letters, .tile = ERROR_TILE};
     w->state_width = w->letters * (predict ? inputs + ny : inputs);
     w->output_width = output_letters * inputs;
-    w->map_column = nx + nx * w->state_width + ny * w->output_width;
+    const size_t entries = nx * w->state_width + ny * w->output_width;
+    w->map_column = nx + entries;
+    for (size_t k = 0; chosen && k < entries; k++) w->map_column -= !chosen[k];
     w->columns = w->map_column + count_weights(w) + 1;
     w->stride = round_up(w->columns, NORMAL_PADDING);
     const int blocked = !nx || nx > STEPPED_ORDER;
@@ -63,9 +65,12 @@ static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
     /* The blocked recursion reads `height` columns of A and of C. */
     w->matrix_size = round_up(larger((nx + ny) * w->height + ny * nx + w->height - nx, w->height * w->height), lanes);
     w->z_size = round_up(inputs + ny, lanes);
-    /* Zeros lie before, between and after the two lists of direct terms. */
+    /* Zeros lie before, between and after the lists of direct terms: two that the rows share, or one for each row. */
     w->margin = (blocked ? PRODUCT_VECTORS : 1) * lanes;
-    w->direct_size = round_up(w->state_width + w->output_width + 3 * w->margin, lanes);
+    const size_t terms = chosen ? w->map_column - nx : w->state_width + w->output_width;
+    w->direct_size = round_up(terms + (1 + (chosen ? nx + ny : 2)) * w->margin, lanes);
+    w->rows = arena_take(a, nx + ny, sizeof(row_terms));
+    if (chosen) w->chosen = arena_take(a, terms, sizeof(chosen_term));
     w->gram = arena_doubles(a, w->stride, w->stride);
     w->weight = arena_doubles(a, ny, ny);
     w->sensitivity = arena_doubles(a, w->stride, w->height);
@@ -121,47 +126,65 @@ static void copy_map_rows(lpvc_normal *w)
     }
 }
 
-/* Every row has the same direct terms, each in its own columns. So a vector of any
- * row is a window on one list with zeros around it, and needs no mask. */
+static void list_direct_terms(lpvc_normal *w, const unsigned char *chosen)
+{
+    const size_t nx = w->runner->nx;
+    for (size_t row = 0, column = nx; row < nx + w->runner->ny; column += w->rows[row++].width) {
+        const size_t width = row < nx ? w->state_width : w->output_width;
+        const size_t signals = width / (row < nx ? w->letters : w->output_letters);
+        if (!chosen) {
+            w->rows[row] = (row_terms){column, width, row < nx ? w->margin : 2 * w->margin + w->state_width};
+            continue;
+        }
+        row_terms own = {column, 0, column - nx + (1 + row) * w->margin};
+        for (size_t k = 0; k < width; k++)
+            if (*chosen++) {
+                w->chosen[column - nx + own.width] =
+                    (chosen_term){(uint32_t)(k / signals), (uint32_t)(k % signals), (uint32_t)(own.list + own.width)};
+                own.width++;
+            }
+        w->rows[row] = own;
+    }
+}
+
+/* A vector of any row's direct terms is a window on a list with zeros around it, and needs no mask. */
 static void locate_direct_terms(lpvc_normal *w)
 {
-    const size_t nx = w->runner->nx, ny = w->runner->ny, lanes = w->runner->kernels->lanes;
+    const size_t rows = w->runner->nx + w->runner->ny, lanes = w->runner->kernels->lanes;
     int32_t *offset = w->direct_offset;
     for (size_t column = 0; column < w->stride; column += lanes)
-        for (size_t row = 0; row < nx + ny; row++) {
-            const int is_output = row >= nx;
-            const size_t width = is_output ? w->output_width : w->state_width;
-            const size_t list = is_output ? 2 * w->margin + w->state_width : w->margin;
-            const size_t first = is_output ? nx + nx * w->state_width + (row - nx) * width : nx + row * width;
-            const int meets = column + lanes > first && column < first + width;
-            *offset++ = meets ? (int32_t)(list + column - first) : 0;
+        for (const row_terms *row = w->rows; row < w->rows + rows; row++) {
+            const int meets = row->width && column + lanes > row->column && column < row->column + row->width;
+            *offset++ = meets ? (int32_t)(row->list + column - row->column) : 0;
         }
 }
 
-size_t lpvc_normal_size(lpvc_runner *runner, int predict, size_t output_letters, int equations)
+size_t lpvc_normal_size(lpvc_runner *runner, int predict, size_t output_letters, int equations,
+                        const unsigned char *chosen)
 {
     if (!runner || !output_letters || output_letters > runner->letters - runner->nf) return 0;
     arena a = arena_open(NULL);
     lpvc_normal w;
-    carve(&a, &w, runner, predict, output_letters, equations);
+    carve(&a, &w, runner, predict, output_letters, equations, chosen);
     return arena_size(&a);
 }
 
 lpvc_status lpvc_normal_init(void *workspace, size_t bytes, lpvc_runner *runner, int predict,
-                             size_t output_letters, int equations, const double *weight,
-                             lpvc_normal **normal)
+                             size_t output_letters, int equations, const unsigned char *chosen,
+                             const double *weight, lpvc_normal **normal)
 {
-    const size_t needed = lpvc_normal_size(runner, predict, output_letters, equations);
+    const size_t needed = lpvc_normal_size(runner, predict, output_letters, equations, chosen);
     if (!needed || !workspace || !normal || (equations && !weight)) return LPVC_BAD_ARGUMENT;
     if (bytes < needed) return LPVC_SMALL_WORKSPACE;
     memset(workspace, 0, needed);
     arena a = arena_open(workspace);
     lpvc_normal w;
-    *normal = carve(&a, &w, runner, predict, output_letters, equations);
+    *normal = carve(&a, &w, runner, predict, output_letters, equations, chosen);
     if (equations) {
         memcpy(w.weight, weight, runner->ny * runner->ny * sizeof(double));
         copy_letter_matrices(&w);
         copy_map_rows(&w);
+        list_direct_terms(&w, chosen);
         if (w.direct_offset) locate_direct_terms(&w);
     }
     **normal = w;
@@ -261,6 +284,14 @@ void lpvc_normal_copy_gram(const lpvc_normal *w, double *square)
         for (size_t j = top; j < side; j++)
             for (size_t i = top; i < smaller(top + BAND, j + 1); i++)
                 square[i * side + j] = square[j * side + i] = gram[i * w->stride + j];
+}
+
+void lpvc_normal_copy_sensitivity(const lpvc_normal *w, double *rows)
+{
+    const size_t lanes = w->runner->kernels->lanes;
+    for (size_t i = 0; i < w->runner->nx; i++)
+        for (size_t j = 0; j < w->columns; j++)
+            rows[i * w->columns + j] = w->sensitivity[(j / lanes * w->height + i) * lanes + j % lanes];
 }
 
 void lpvc_normal_take_initial(lpvc_normal *w, double *rows)

@@ -26,7 +26,8 @@
  *     for each output, for each of the first output_letters: [C, D, output_offset];
  *     for each free argument of the map, and then for b1: that column of [W1, b1];
  *     for each of the map's signals: that row of [W2, b2];
- *     the error itself, so that J'J also holds the gradient. */
+ *     the error itself, so that J'J also holds the gradient.
+ * A caller who needs only some of the matrices' entries chooses those, and J then has no columns for the others. */
 #ifndef LPVC_NORMAL_H
 #define LPVC_NORMAL_H
 
@@ -41,6 +42,16 @@ typedef enum {
     NORMAL_WARM_UP,  /* advance the state and the sensitivities, and add nothing */
     NORMAL_EQUATIONS /* advance both, and add to both sums */
 } normal_task;
+
+/* The columns of J whose direct terms act on one state or output, and where a sample's list of those terms begins. */
+typedef struct {
+    size_t column, width, list;
+} row_terms;
+
+/* A chosen entry's direct term is mu[letter] z[signal], and goes to this place of a sample's lists. */
+typedef struct {
+    uint32_t letter, signal, place;
+} chosen_term;
 
 typedef struct lpvc_normal {
     lpvc_runner *runner;
@@ -58,6 +69,9 @@ typedef struct lpvc_normal {
     size_t signal_size;                /* of one signal's entry in `signal_terms` */
     int warming_up;                    /* whether the tile's rows of J will go unused */
     int had_gaps;                      /* whether any output has been missing */
+
+    row_terms *rows;     /* [nx + ny] */
+    chosen_term *chosen; /* for each column from nx to map_column, or NULL if all entries have one */
 
     double *x;
     double *polynomials; /* for each sample of a tile, if the model has any */
@@ -82,12 +96,14 @@ typedef struct lpvc_normal {
     double *map_scratch;
 } lpvc_normal;
 
-size_t lpvc_normal_size(lpvc_runner *runner, int predict, size_t output_letters, int equations);
+/* `chosen` is NULL, or has a flag for each of the matrices' entries, in the order above. */
+size_t lpvc_normal_size(lpvc_runner *runner, int predict, size_t output_letters, int equations,
+                        const unsigned char *chosen);
 
 /* Without `equations`, there are no sensitivities and no J'J. The runner must outlive it. */
 lpvc_status lpvc_normal_init(void *workspace, size_t bytes, lpvc_runner *runner, int predict,
-                             size_t output_letters, int equations, const double *weight,
-                             lpvc_normal **normal);
+                             size_t output_letters, int equations, const unsigned char *chosen,
+                             const double *weight, lpvc_normal **normal);
 
 /* Begin a record at the state x0. The sums go on. */
 void lpvc_normal_start(lpvc_normal *normal, const double *x0);
@@ -97,6 +113,9 @@ lpvc_status lpvc_normal_update(lpvc_normal *normal, normal_task task, size_t n, 
 
 /* Write all of J'J but the initial state's rows and columns, with both triangles. */
 void lpvc_normal_copy_gram(const lpvc_normal *normal, double *square);
+
+/* Write the present state's sensitivities to rows[nx][columns]. */
+void lpvc_normal_copy_sensitivity(const lpvc_normal *normal, double *rows);
 
 /* Move the rows of J'J that belong to this record's initial state to rows[nx][columns]. */
 void lpvc_normal_take_initial(lpvc_normal *normal, double *rows);

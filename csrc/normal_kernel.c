@@ -97,8 +97,15 @@ INLINE void prepare_samples(const int gaps, lpvc_normal *w, const run *job, size
         }
         if (gaps) drop_gains(w, job->w + (first + t) * c.runner->ny, matrices + nx * c.height);
         if (nf && (gaps || !c.predict)) add_scheduling_feedback(w, z, mu + c.letters, matrices + nx * c.height);
+        if (c.chosen) continue;
         write_products(list, mu, c.letters, z, state_inputs);
         write_products(list + c.state_width + c.margin, mu, c.output_letters, z, inputs);
+    }
+    for (size_t k = 0; c.chosen && k < c.map_column - nx; k++) {
+        const chosen_term term = c.chosen[k];
+        const double *z = c.z + first * c.z_size + term.signal, *mu = c.mu + first * (c.letters + nf) + term.letter;
+        double *place = c.direct + term.place;
+        UNROLL for (size_t t = 0; t < n; t++) place[t * c.direct_size] = mu[t * (c.letters + nf)] * z[t * c.z_size];
     }
 }
 

@@ -88,11 +88,11 @@ static void compare(size_t nx, size_t nu, size_t ny, size_t np, size_t hidden, s
     check_run(&q);
 
     lpvc_runner *runner = mapped_runner(&q);
-    const size_t bytes = lpvc_normal_size(runner, predict, letters, 1);
+    const size_t bytes = lpvc_normal_size(runner, predict, letters, 1, NULL);
     double *weight = zero_doubles(ny * ny);
     for (size_t i = 0; i < ny; i++) weight[i * ny + i] = 1;
     lpvc_normal *normal;
-    CHECK(lpvc_normal_init(misaligned(bytes, 1), bytes, runner, predict, letters, 1, weight, &normal) == LPVC_OK);
+    CHECK(lpvc_normal_init(misaligned(bytes, 1), bytes, runner, predict, letters, 1, NULL, weight, &normal) == LPVC_OK);
     lpvc_normal_start(normal, zero_doubles(nx));
     CHECK(lpvc_normal_update(normal, NORMAL_EQUATIONS, SAMPLES, q.y, q.u, q.p) == LPVC_OK);
     if (nx) check_column(&q, normal, nx, q.model.A);

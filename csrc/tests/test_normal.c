@@ -32,16 +32,39 @@ static void check_column(const problem *q, const lpvc_normal *normal, size_t col
     CHECK(are_close(&normal->gram[column * normal->stride + normal->columns - 1], &slope, 1, 1e-4));
 }
 
+/* With only every so many of the entries, and none of the second state's, J'J is a part of the whole. */
+static void check_chosen(const problem *q, const lpvc_normal *whole, const double *weight, size_t every)
+{
+    const size_t nx = q->model.nx, entries = whole->map_column - nx;
+    unsigned char *chosen = misaligned(entries, 1);
+    for (size_t k = 0; k < entries; k++) chosen[k] = k % every == 0 && k / whole->state_width != 1;
+    const size_t bytes = lpvc_normal_size(whole->runner, q->predict, whole->output_letters, 1, chosen);
+    lpvc_normal *part;
+    CHECK(!lpvc_normal_init(misaligned(bytes, 1), bytes, whole->runner, q->predict, whole->output_letters, 1, chosen,
+                            weight, &part));
+    lpvc_normal_start(part, q->x0);
+    CHECK(lpvc_normal_update(part, NORMAL_EQUATIONS, q->n, q->y, q->u, q->p) == LPVC_OK);
+    size_t own = nx;
+    for (size_t k = 0; k < entries; k++)
+        if (chosen[k]) {
+            const double *row = whole->gram + (nx + k) * whole->stride, *same = part->gram + own * part->stride;
+            CHECK(are_close(row + nx + k, same + own, 1, 1e-12));
+            CHECK(are_close(row + whole->columns - 1, same + part->columns - 1, 1, 1e-12));
+            own++;
+        }
+    CHECK(own == part->map_column);
+}
+
 static void compare(size_t nx, size_t nu, size_t ny, size_t np, int predict, size_t n)
 {
     problem q = {random_model(nx, nu, ny, np, 1 + np, NULL), predict, n, random_doubles(n * ny, 1),
                  random_doubles(n * nu, 1), random_doubles(n * np, 1), random_doubles(nx, 1)};
     lpvc_runner *runner = new_runner(&q.model);
-    const size_t bytes = lpvc_normal_size(runner, predict, 1 + np, 1);
+    const size_t bytes = lpvc_normal_size(runner, predict, 1 + np, 1, NULL);
     double *weight = zero_doubles(ny * ny);
     for (size_t i = 0; i < ny; i++) weight[i * ny + i] = 1;
     lpvc_normal *normal;
-    CHECK(lpvc_normal_init(misaligned(bytes, 1), bytes, runner, predict, 1 + np, 1, weight, &normal) == LPVC_OK);
+    CHECK(lpvc_normal_init(misaligned(bytes, 1), bytes, runner, predict, 1 + np, 1, NULL, weight, &normal) == LPVC_OK);
     lpvc_normal_start(normal, q.x0);
     CHECK(lpvc_normal_update(normal, NORMAL_EQUATIONS, n, q.y, q.u, q.p) == LPVC_OK);
 
@@ -55,7 +78,8 @@ static void compare(size_t nx, size_t nu, size_t ny, size_t np, int predict, siz
     check_column(&q, normal, nx, q.model.A);
     check_column(&q, normal, nx + (nx - 1) * normal->state_width + nx + nu, q.model.state_offset + nx - 1);
     check_column(&q, normal, normal->columns - 2, q.model.output_offset + (1 + np) * ny - 1);
-    CHECK(!lpvc_normal_size(runner, predict, 2 + np, 1) && !lpvc_normal_size(NULL, predict, 1, 1));
+    check_chosen(&q, normal, weight, 1 + n % 5);
+    CHECK(!lpvc_normal_size(runner, predict, 2 + np, 1, NULL) && !lpvc_normal_size(NULL, predict, 1, 1, NULL));
     free_all();
 }
 

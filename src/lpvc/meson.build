@@ -7,15 +7,15 @@ foreach file : ['capi.pxd', '_kernels/_c.pxd', '_kernels/_recursion.pxd']
 endforeach
 
 sources = ['meson.build']
-foreach name : ['_gain', '_moments', '_normal', '_recursion']
+foreach name : ['_gain', '_moments', '_normal', '_recursion', '_step']
   sources += '_kernels' / name + '.pyx'
   py.extension_module(
     name,
     ['_kernels' / name + '.pyx', declarations],
     cython_args: ['-I', meson.project_source_root() / 'src'],
     dependencies: lpvc_dep,
-    # The glue has no hot loop, and compiles in half the time this way.
-    override_options: ['warning_level=1', 'optimization=1'],
+    # Mere glue has no hot loop, and compiles in half the time this way.
+    override_options: ['warning_level=1', name == '_step' ? 'optimization=3' : 'optimization=1'],
     install: true,
     subdir: 'lpvc/_kernels',
   )

@@ -35,11 +35,13 @@ cdef extern from "normal.h" nogil:
 
     lpvc_status lpvc_run(lpvc_runner *, const run *)
     void lpvc_free_arguments(lpvc_runner *, const unsigned char *)
-    size_t lpvc_normal_size(lpvc_runner *, int, size_t, int)
-    lpvc_status lpvc_normal_init(void *, size_t, lpvc_runner *, int, size_t, int, const double *, lpvc_normal **)
+    size_t lpvc_normal_size(lpvc_runner *, int, size_t, int, const unsigned char *)
+    lpvc_status lpvc_normal_init(void *, size_t, lpvc_runner *, int, size_t, int, const unsigned char *, const double *,
+                                 lpvc_normal **)
     void lpvc_normal_start(lpvc_normal *, const double *)
     lpvc_status lpvc_normal_update(lpvc_normal *, normal_task, size_t, const double *, const double *, const double *)
     void lpvc_normal_copy_gram(const lpvc_normal *, double *)
+    void lpvc_normal_copy_sensitivity(const lpvc_normal *, double *)
     void lpvc_normal_take_initial(lpvc_normal *, double *)
 
 

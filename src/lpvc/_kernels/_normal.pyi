@@ -18,4 +18,5 @@ def accumulate(
     spans: NDArray[np.int64],
     x0: _Array,
     poll: Callable[[], None],
-) -> tuple[_Array, _Array, _Array, _Array] | None: ...
+    chosen: NDArray[np.bool_] | None = ...,
+) -> tuple[_Array, _Array, _Array, _Array, _Array] | None: ...

@@ -7,7 +7,7 @@ from cpython.buffer cimport (
     PyBuffer_Release,
     PyObject_GetBuffer,
 )
-from libc.math cimport INFINITY, isfinite, log, sqrt
+from libc.math cimport INFINITY, exp, isfinite, log, sqrt
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, strcmp
 
@@ -18,6 +18,18 @@ import numpy as np
 cdef object empty = np.empty, ndarray = np.ndarray
 
 
+cdef double *packed(const double[:, :, :] stack, double **free) noexcept:
+    """A contiguous copy in the free memory."""
+    cdef double *start = free[0]
+    cdef Py_ssize_t s, i, j
+    for s in range(stack.shape[0]):
+        for i in range(stack.shape[1]):
+            for j in range(stack.shape[2]):
+                free[0][0] = stack[s, i, j]
+                free[0] += 1
+    return start
+
+
 cdef class Runner:
     """A model laid out for running. It serves one thread at a time.
 
@@ -26,9 +38,9 @@ cdef class Runner:
     `polynomials` is None, or their (degrees, lower, upper).
     """
 
-    def __init__(self, const double[:, :, ::1] A, const double[:, :, ::1] B, const double[:, :, ::1] C,
-                 const double[:, :, ::1] D, const double[:, :, ::1] K, const double[:, ::1] state_offset,
-                 const double[:, ::1] output_offset, tuple functions, tuple network=None, tuple polynomials=None):
+    def __init__(self, const double[:, :, :] A, const double[:, :, :] B, const double[:, :, :] C,
+                 const double[:, :, :] D, const double[:, :, :] K, const double[:, :] state_offset,
+                 const double[:, :] output_offset, tuple functions, tuple network=None, tuple polynomials=None):
         cdef Py_ssize_t letters = A.shape[0], nx = A.shape[1], nu = B.shape[2], ny = C.shape[1]
         cdef Py_ssize_t nf = len(functions), k
         _c.require(nf < letters and A.shape[2] == nx and B.shape[0] == letters and B.shape[1] == nx)
@@ -59,10 +71,12 @@ cdef class Runner:
             _c.require(b1.shape[0] == W1.shape[0] == W2.shape[1] and b2.shape[0] == W2.shape[0])
             weights = _c.lpvc_map(W1.shape[1] - nx - nu, W1.shape[0], W2.shape[0], &W1[0, 0], &b1[0], &W2[0, 0], &b2[0])
             mapped = &weights
+        cdef bytearray copies = bytearray(letters * (nx + ny) * (nx + nu + 1 + ny) * sizeof(double))
+        cdef double *free = <double *> <char *> copies
         cdef _c.lpvc_model model = _c.lpvc_model(
-            nx, nu, ny, affine, nf, &A[0, 0, 0], &B[0, 0, 0], &C[0, 0, 0], &D[0, 0, 0], &K[0, 0, 0],
-            &state_offset[0, 0], &output_offset[0, 0], entries)
-        self.nx, self.nu, self.ny, self.np = nx, nu, ny, affine
+            nx, nu, ny, affine, nf, packed(A, &free), packed(B, &free), packed(C, &free), packed(D, &free),
+            packed(K, &free), packed(state_offset[None, :, :], &free), packed(output_offset[None, :, :], &free), entries)
+        self.nx, self.nu, self.ny, self.np, self.letters = nx, nu, ny, affine, letters
         if polynomials is not None:
             _c.require(network is None)
             self.lay_out_polynomial(&model, polynomials[0], polynomials[1], polynomials[2])
@@ -120,7 +134,7 @@ cdef class Runner:
                 for i in range(self.nx):
                     size += x[i] * x[i]
                 size = sqrt(size)
-                growth[k] = log(size) if size == size else INFINITY
+                growth[k] = min(max(log(size), -700), 700) if size == size else 700
                 for i in range(self.nx):
                     x[i] = x[i] / size if 0 < size < INFINITY else start[i]
         return result
@@ -162,6 +176,37 @@ cdef class Runner:
                 for i in range(self.nx if size else 0):
                     apart[i] = (twin[i] - x[i]) / size
         return result
+
+
+def worst_spell(const double[::1] logs, Py_ssize_t shortest, double allowance):
+    """The largest mean over all, or less the allowance over a half, a quarter and so on, down to the shortest."""
+    cdef Py_ssize_t n = logs.shape[0], width = n // 2, k
+    cdef double[::1] totals = np.zeros(n + 1)
+    for k in range(n):
+        totals[k + 1] = totals[k] + logs[k]
+    cdef double worst = totals[n] / n
+    while width >= max(shortest, 1):
+        for k in range(n + 1 - width):
+            worst = max(worst, (totals[k + width] - totals[k] - allowance) / width)
+        width //= 2
+    return worst
+
+
+def fourth_moment_log(const double[::1] logs, Py_ssize_t width):
+    """The log of the mean fourth power of the growth over this many neighbours, as a growth for each one."""
+    cdef Py_ssize_t count = logs.shape[0] + 1 - width, k
+    _c.require(width > 0 and count > 0)
+    cdef double[::1] windows = empty(count)
+    cdef double total = 0, largest = -INFINITY
+    for k in range(logs.shape[0]):
+        total += logs[k] - (logs[k - width] if k >= width else 0)
+        if k + 1 >= width:
+            windows[k + 1 - width] = 4 * total
+            largest = max(largest, 4 * total)
+    total = 0
+    for k in range(count):
+        total += exp(windows[k] - largest)
+    return (largest + log(total / count)) / (4 * width)
 
 
 cdef bint read_sample(value, double *out, Py_ssize_t size) noexcept:

@@ -8,7 +8,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
@@ -104,8 +104,43 @@ def one_blas_thread() -> Iterator[None]:
         _HOLD.leave(thread)
 
 
-def map_in_order(function: Callable[[Job, Poll], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:
-    """Yield function(job, poll) for each job. A long job calls poll, which raises once the caller has left."""
+class _Team(threading.local):
+    """The pool of the call that this thread works for."""
+
+    pools: dict[int, ThreadPoolExecutor] | None = None  # by their size
+    is_worker = False
+
+
+_TEAM = _Team()
+
+
+@contextmanager
+def one_pool() -> Iterator[None]:
+    """Within it threads are started once. They end with it, as a pool that outlived it would be dead in a fork."""
+    if _TEAM.pools is not None:
+        yield
+        return
+    _TEAM.pools = pools = {}
+    try:
+        yield
+    finally:
+        _TEAM.pools = None
+        for pool in pools.values():
+            pool.shutdown(cancel_futures=True)
+
+
+def _join(pools: dict[int, ThreadPoolExecutor]) -> None:
+    _TEAM.pools, _TEAM.is_worker = pools, True
+
+
+def map_in_order(
+    function: Callable[[Job, Poll], Result], jobs: Sequence[Job], threads: int, is_brief: bool = False
+) -> Iterator[Result]:
+    """Yield function(job, poll) for each job. A long job calls poll, which raises once the caller has left.
+
+    A job may spread jobs of its own, which idle threads then take. If those are brief and few, the caller does some
+    itself, and so spares a thread the time that it takes to wake.
+    """
     abandoned = False
 
     def poll() -> None:
@@ -117,22 +152,31 @@ def map_in_order(function: Callable[[Job, Poll], Result], jobs: Sequence[Job], t
         for job in jobs:
             yield function(job, poll)
         return
-    if threading.get_ident() in _HOLD.inside:
-        function = one_blas_thread()(function)
-    # A pool for each call: one that outlived it would be dead in a forked child.
-    with ThreadPoolExecutor(min(threads, len(jobs)), thread_name_prefix="lpvc") as pool:
-        pending: deque[Future[Result]] = deque()
-        try:
-            for job in jobs:
-                pending.append(pool.submit(function, job, poll))
-                if len(pending) > 2 * threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            abandoned = True
-            for future in pending:
-                future.cancel()
+    pools = {} if (is_alone := _TEAM.pools is None) else _TEAM.pools
+    assert pools is not None
+    if threads not in pools:
+        pools[threads] = ThreadPoolExecutor(threads, "lpvc", _join, (pools,))
+    held = one_blas_thread()(function) if threading.get_ident() in _HOLD.inside else function
+    helps, pending = _TEAM.is_worker or (is_brief and len(jobs) <= threads), deque[tuple[Job, Future[Result]]]()
+
+    def oldest() -> Result:
+        job, future = pending[0]
+        result = function(job, poll) if helps and future.cancel() else future.result()
+        pending.popleft()
+        return result
+
+    try:
+        for number, job in enumerate(jobs):
+            pending.append((job, Future() if helps and not number else pools[threads].submit(held, job, poll)))
+            if len(pending) > 2 * threads:
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        abandoned = True
+        wait([future for _, future in pending if not future.cancel()])
+        if is_alone:
+            pools[threads].shutdown()
 
 
 def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:

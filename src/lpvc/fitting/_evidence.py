@@ -6,35 +6,8 @@ The evidence method of MacKay, "Bayesian interpolation", Neural Computation 4 (1
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 
 from lpvc.base._checks import Array, Indices
-
-
-def _balanced(matrix: Array) -> tuple[Array, Array]:
-    scale = 1 / np.sqrt(np.diag(matrix))
-    balanced = matrix * scale
-    balanced *= scale[:, None]
-    balanced.flat[:: len(scale) + 1] += 1e-14
-    return balanced, scale
-
-
-def solve_scaled(matrix: Array, right: Array) -> Array:
-    """For a positive definite matrix whose diagonal spans many powers of ten. Rounding may have left it indefinite."""
-    balanced, scale = _balanced(matrix)
-    right = (right.T * scale).T
-    _, solution, failed = lapack.dposv(balanced.T, right, lower=True) if right.size else (None, right, False)
-    return ((np.linalg.solve(balanced, right) if failed else solution).T * scale).T
-
-
-def invert_scaled(matrix: Array) -> Array:
-    """For such a matrix too."""
-    balanced, scale = _balanced(matrix)
-    root, failed = lapack.dpotrf(balanced.T, lower=True)
-    if failed or not len(scale):
-        return np.linalg.inv(balanced) * scale * scale[:, None]
-    half = lapack.dtrtri(root, lower=True, overwrite_c=True)[0] * scale
-    return half.T @ half
 
 
 def group_precisions(groups: Indices, determined: Array, squares: Array, information: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import ParamSpec, TypeVar
 import numpy as np
 
 from lpvc.base._errors import IdentificationError
-from lpvc.base._threads import one_blas_thread
+from lpvc.base._threads import one_blas_thread, one_pool
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -24,7 +24,7 @@ def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         try:
-            with one_blas_thread(), np.errstate(all="ignore"):
+            with one_blas_thread(), one_pool(), np.errstate(all="ignore"):
                 return function(*arguments, **keywords)
         except np.linalg.LinAlgError as error:
             raise IdentificationError(

@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvc._kernels._step import noise_root, solve_scaled
 from lpvc.base._checks import Array
-from lpvc.fitting._evidence import solve_scaled
 from lpvc.grey_box._equations import NotFinite
 from lpvc.grey_box._family import Family, Plant, with_noise_model
 from lpvc.model._system import System
 from lpvc.refinement._at_rest import first_samples
-from lpvc.refinement._iterate import Iterate, evaluate, noise_root
+from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._levenberg_marquardt import LevenbergMarquardt, Proposal
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import growth_rate, kalman_gain
@@ -199,7 +199,7 @@ class Estimate:
         step = np.clip(step, -_LONGEST_STEP * scale, _LONGEST_STEP * scale)
         with contextlib.suppress(NotFinite):
             trial = self.at(self.point.moved(step), self.x0[:, : self.free] + follow[..., -1] - follow[..., :-1] @ step)
-            if not trial.cost < self.cost or trial._growth <= max(self._growth, 1 / self.source.lengths.max()):
+            if not trial.cost < self.cost or trial._growth <= max(self._growth, 1 / self.source.longest):
                 return Proposal(step, gradient, trial, self.cost - trial.cost, 0.0)
         return Proposal(step, gradient, None, -math.inf, 0.0)
 

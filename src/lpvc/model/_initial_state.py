@@ -33,7 +33,7 @@ _HARMLESS_SHARE = 0.02
 
 def prior_precision(states: Array) -> Array:
     """For each row, a white state: the precision of the normal law that acts as Student's t does there."""
-    return (PRIOR_FREEDOM + states.shape[-1]) / (PRIOR_FREEDOM + np.sum(states**2, axis=-1))
+    return (PRIOR_FREEDOM + states.shape[-1]) / (PRIOR_FREEDOM + (states * states).sum(axis=-1))
 
 
 def _window(system: System) -> int:

@@ -119,13 +119,12 @@ class System(NamedTuple):
         return np.concatenate([self.C, self.D, self.output_offset[..., None]], axis=2)
 
     def has_scheduled_output(self) -> bool:
-        return bool(self.readout()[1:].any())
+        return self.letters > 1 and bool(self.readout()[1:].any())
 
     def runner(self) -> Runner:
-        A, B, C, D, K, state_offset, output_offset = map(np.ascontiguousarray, self[:7])
         network = self.network.for_kernel() if self.network else None
         polynomials = self.polynomials._for_kernel() if self.polynomials else None
-        return Runner(A, B, C, D, K, state_offset, output_offset, self.functions, network, polynomials)
+        return Runner(*self[:8], network, polynomials)
 
     def projected(self, to_new: Array, to_old: Array) -> System:
         """With the state to_new @ x, where x is taken to be to_old @ that."""
@@ -155,7 +154,7 @@ class System(NamedTuple):
     def unforced(self) -> System:
         """The same with no inputs or offsets."""
         none = slice(0)
-        zero_offsets = np.zeros_like(self.state_offset), np.zeros_like(self.output_offset)
+        zero_offsets = np.zeros(self.state_offset.shape), np.zeros(self.output_offset.shape)
         matrices = self.A, self.B[..., none], self.C, self.D[..., none], self.K
         return System(*matrices, *zero_offsets, polynomials=self.polynomials)
 

@@ -36,7 +36,7 @@ def first_samples(source: Source, x0: Array, system: System) -> FirstSamples:
 class AtRest(Penalty):
     def __init__(self, source: Source, like: System, predict: bool) -> None:
         self._first = source.run(first_samples, np.empty((len(source.lengths), 0)), like)
-        self._longest, self._gain_columns, self._weight = int(source.lengths.max()), predict * like.ny, 0.0
+        self._longest, self._gain_columns, self._weight = source.longest, predict * like.ny, 0.0
 
     def _moves(self, point: Iterate) -> tuple[Array, Array, Array]:
         """For each record: [x, u, 1], the state's first move, and that move's slope in the state."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lpvc._kernels._step import noise_root
 from lpvc.base._checks import Array
 from lpvc.base._errors import IdentificationError
 from lpvc.diagnostics._findings import NotConverged
@@ -17,7 +18,7 @@ from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._scaling import Scaling
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Goal
-from lpvc.refinement._iterate import Iterate, evaluate, noise_root
+from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._minimisation import Minimisation
 from lpvc.refinement._normal_equations import normal_equations
 from lpvc.refinement._source import Source
@@ -153,7 +154,7 @@ def conclude(
         model = with_delay_states(model, scaling, delay, correlations.total / correlations.parts)
     return Fit(
         model=model,
-        samples=int(source.lengths.sum()),
+        samples=source.samples,
         delay=delay or (0,) * system.nu,
         unused=_unused(scaling, point.system),
         **training_scores(scaling, simulated, predicted),

@@ -37,7 +37,7 @@ class GrowthLimit(Constraint):
 
     def __init__(self, source: Source, start: System, goal: Goal) -> None:
         self._source, self._goal = source, goal
-        self._limit = max(growth_rate(source, start, goal.predict, True), goal.may_grow / source.lengths.max())
+        self._limit = max(growth_rate(source, start, goal.predict, True), goal.may_grow / source.longest)
 
     def project(self, system: System) -> System | None:
         """A step past the limit is pulled back onto it, so that the minimisation can slide along."""
@@ -71,9 +71,7 @@ def constraints_for(source: Source, start: System, goal: Goal, penalties: Sequen
     """Those that the goal asks for and that the start meets."""
     # To follow the growth of a nonlinear free run costs as much as the step, and its errors keep it bounded. But an
     # integrator would turn into a slowly growing mode, which the fitted initial state cancels.
-    is_costly = start.functions or (
-        start.network and goal.least_gain and not may_integrate(start, source.lengths.max())
-    )
+    is_costly = start.functions or (start.network and goal.least_gain and not may_integrate(start, source.longest))
     is_spared = not goal.predict and (is_costly or any(penalty.proves_stability for penalty in penalties))
     constraints: list[Constraint] = [] if is_spared else [GrowthLimit(source, start, goal)]
     wanted = (True, False) if goal.bounded else (False,) * (not goal.predict)

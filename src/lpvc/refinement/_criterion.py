@@ -13,19 +13,21 @@ acts as |x0|^2 / 2, and a record that starts far from there pays little more.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lpvc._kernels._step import Elimination, invert_scaled, misfit, noise_weight, row_products, solve_scaled
 from lpvc.base._checks import Array
-from lpvc.fitting._evidence import group_precisions, invert_scaled, solve_scaled
+from lpvc.fitting._evidence import group_precisions
 from lpvc.fitting._scaling import Scaling
 from lpvc.model._initial_state import PRIOR_FREEDOM, prior_precision
 from lpvc.model._system import System
 from lpvc.refinement._at_rest import AtRest
+from lpvc.refinement._columns import Columns
 from lpvc.refinement._gradient import Slopes, slopes
-from lpvc.refinement._iterate import Iterate, evaluate, misfit, noise_root
+from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._modal import modal_equations
 from lpvc.refinement._normal_equations import NormalEquations, head_equations, normal_equations
 from lpvc.refinement._penalty import Penalty
@@ -98,12 +100,6 @@ def _middle(values: Array) -> float:
     return float(np.sort(values)[len(values) // 2])
 
 
-def _solve_each(information: Array, precision: Array, damping: float, right: Array) -> Array:
-    """For each record's initial state. A little damping is always there, as the prior can drown in rounding."""
-    diagonal = precision[:, None] + (damping + 1e-13) * np.diagonal(information, axis1=1, axis2=2)
-    return np.asarray(np.linalg.solve(information + diagonal[:, None] * np.eye(information.shape[1]), right), float)
-
-
 class Criterion:
     """For systems of one shape on one source. `memory` is how many samples are worth one independent one.
 
@@ -119,13 +115,13 @@ class Criterion:
         penalties: Sequence[Penalty] = (),
         structure: Structure | None = None,
     ) -> None:
-        self.source, self.goal, self.samples = source, goal, int(source.lengths.sum())
+        self.source, self.goal, self.samples = source, goal, source.samples
         self.structure = structure or goal.structure(like)
         self.groups = self.structure.groups
         self.precisions, self.memory = np.zeros(len(self.groups)), 1.0
-        self.sketch = Sketch(source, goal.predict, len(self.structure.entries), is_exact)
+        self.sketch = Sketch(source, goal.predict, like, self.structure, is_exact)
         self.penalties = [*penalties, AtRest(source, like, goal.predict)] if goal.at_rest else list(penalties)
-        self._floor, self._is_polynomial = goal.floor**2 * np.eye(like.ny), bool(like.polynomials)
+        self._is_polynomial, self._counts = bool(like.polynomials), source.measured.astype(float)
 
     @property
     def start_weight(self) -> float:
@@ -136,12 +132,10 @@ class Criterion:
         return 1.0 if self._is_polynomial else 1 / self.memory
 
     def __call__(self, point: Iterate) -> float:
-        starts = (PRIOR_FREEDOM + point.system.nx) * np.log1p(np.sum(point.x0**2, axis=1) / PRIOR_FREEDOM).sum()
-        priors = float(self.precisions @ self.vector(point) ** 2 + self.start_weight * starts) / 2
-        covariance = point.covariance + self._floor
-        errors = self.samples * misfit(covariance)
-        if self.source.has_gaps and np.isfinite(errors):
-            errors = float(self.source.measured @ np.log(np.diag(noise_root(covariance))))
+        x0, vector = point.x0, self.vector(point)
+        starts = (PRIOR_FREEDOM + x0.shape[1]) * np.log1p((x0 * x0).sum(axis=1) / PRIOR_FREEDOM).sum()
+        priors = float(self.precisions @ (vector * vector) + self.start_weight * starts) / 2
+        errors = misfit(point.covariance, self.goal.floor, self._counts)
         return errors / self.memory + priors + sum(penalty(point) for penalty in self.penalties)
 
     def evaluate(self, system: System, x0: Array, like: Iterate) -> Iterate:
@@ -175,30 +169,31 @@ class Criterion:
         )
 
     def _weight(self, point: Iterate) -> Array:
-        return np.tril(np.linalg.inv(noise_root(point.covariance + self._floor)))
+        return noise_weight(point.covariance, self.goal.floor)
 
     def slopes(self, point: Iterate, source: Source | None = None) -> Slopes:
         """The last column of the equations, or the share that other records would have in it."""
         arguments = point.system, self.goal.predict, self.goal.output_letters, self._weight(point) / self.memory**0.5
         return (source or self.source).run(slopes, point.x0, *arguments)
 
-    def data_equations(self, point: Iterate, *head: int) -> NormalEquations:
-        """In the entries, and without the penalties. With `head`, from so many samples at the start of each record."""
+    def _sums(
+        self, function: Callable[..., NormalEquations], point: Iterate, first: tuple[Any, ...], *last: Any
+    ) -> NormalEquations:
         weight = self._weight(point)
         # The kernel skips a weight of 1.
         size = weight[0, 0]
         arguments = point.system, self.goal.predict, self.goal.output_letters, weight / size, point.lead
-        plan, modes = self.sketch.plan(point.system), self.sketch.modes(point.system)
-        if modes:
-            sums = self.source.run(modal_equations, point.x0, modes, *arguments)
-        elif head:
-            samples = min(*head, 4 * plan.warm_up) if plan else head[0]
-            sums = self.source.run(head_equations, point.x0, samples, *arguments)
-        elif plan:
-            sums = self.source.run(sketched_equations, point.x0, plan, *arguments)
-        else:
-            sums = self.source.run(normal_equations, point.x0, *arguments)
-        return sums._replace(gram=sums.gram * (size**2 / self.memory), initial=sums.initial * (size**2 / self.memory))
+        sums, factor = self.source.run(function, point.x0, *first, *arguments, *last), size**2 / self.memory
+        return NormalEquations(sums.errors, factor * sums.gram, factor * sums.initial, sums.lead)
+
+    def data_equations(self, point: Iterate) -> NormalEquations:
+        """In the entries, and without the penalties."""
+        if modes := self.sketch.modes(point.system):
+            return self._sums(modal_equations, point, (modes,))
+        plan, columns = self.sketch.plan(point.system), self.sketch.columns(point)
+        chosen = columns.chosen if columns else None
+        sums = self._sums(sketched_equations if plan else normal_equations, point, (plan,) if plan else (), chosen)
+        return columns.whole(sums) if columns else sums
 
     def penalised(self, sums: NormalEquations, point: Iterate) -> NormalEquations:
         if self.penalties and sums.finite:
@@ -207,18 +202,22 @@ class Criterion:
                 penalty.add_to(sums, point, float(np.mean(self._weight(point) ** 2)) / self.memory)
         return sums
 
-    def equations(self, point: Iterate, *head: int) -> NormalEquations:
-        return self.penalised(self.data_equations(point, *head), point)
+    def equations(self, point: Iterate) -> NormalEquations:
+        return self.penalised(self.data_equations(point), point)
 
     def with_initial_states(self, point: Iterate) -> Iterate:
         """The same system, from the states that explain the start of each record."""
-        nx, sums = point.system.nx, self.equations(point, _INITIAL_SAMPLES)
+        entries, nx = self.structure.entries, point.system.nx
+        none = Columns(np.arange(len(entries)) >= entries.of_matrices)
+        sums = self._sums(head_equations, point, (_INITIAL_SAMPLES,), none.chosen)
+        sums = self.penalised(none.whole(sums), point) if self.penalties else sums
         if not (nx and sums.finite):
             return point
-        precision = prior_precision(point.x0)
-        gradient = sums.initial[..., -1:] - (precision[:, None] * point.x0)[..., None]
-        step = _solve_each(sums.initial[..., :nx], precision, 0.0, gradient)
-        moved = self.evaluate(point.system, point.x0 + step[..., 0], point)
+        rows, empty = sums.initial, np.empty(0)
+        alone = Elimination(
+            np.empty((0, 0)), empty, rows[..., :nx], rows[..., -1], rows[..., :0], point.x0, prior_precision(point.x0)
+        )
+        moved = self.evaluate(point.system, point.x0 + alone.reduced(0)[2].reshape(-1, nx), point)
         return moved if self.goal.at_rest else min(point, moved, key=lambda candidate: candidate.misfit)
 
 
@@ -228,66 +227,55 @@ class Quadratic:
     def __init__(self, criterion: Criterion, point: Iterate, equations: NormalEquations) -> None:
         self._criterion, self._point, self._vector = criterion, point, criterion.vector(point)
         gram, initial, nx = equations.gram, equations.initial, point.system.nx
-        self._own, self._own_slope = initial[..., :nx], initial[..., -1]
-        self._gram = self._chained(self._chained(gram[:-1, :-1]).T).T
-        self._slope, self._cross = self._chained(gram[:-1, -1]), self._chained(initial[..., nx:-1])
-        self._typical = _middle(np.diag(gram))
-        self.stiffness = self._stiffness()
+        own = self._chained(self._chained(gram[:-1, :-1]).T).T
+        self._diagonal, self._typical = own.diagonal(), _middle(gram.diagonal())
+        states = initial[..., :nx], initial[..., -1], self._chained(initial[..., nx:-1]), point.x0
+        precision = prior_precision(point.x0) * criterion.start_weight
+        self._equations = Elimination(own, self._chained(gram[:-1, -1]), *states, precision)
+        self._redundant = row_products(criterion.structure.redundant(point.system))
+        self._set_scales()
 
     def _chained(self, by_entries: Array) -> Array:
         return self._criterion.structure.chained(by_entries, self._point.system)
 
-    @property
-    def curvature(self) -> float:
-        """With a white state the parameters share one scale, so they share one damping."""
-        return _middle(np.diag(self._gram) + self._criterion.precisions)
+    def _set_scales(self) -> None:
+        precisions = self._criterion.precisions
+        # With a white state the parameters share one scale, so they share one damping.
+        self.curvature = _middle(self._diagonal + precisions)
+        # A penalty on the redundant directions, along which the prior alone would otherwise pull.
+        self.stiffness = (self._typical + 10 * precisions.max()) * self._redundant
 
-    def _stiffness(self) -> Array:
-        """A penalty on the redundant directions, along which the prior alone would otherwise pull."""
-        flat = self._criterion.structure.redundant(self._point.system)
-        return (self._typical + 10 * self._criterion.precisions.max()) * (flat.T @ flat)
+    def _reduced(self) -> tuple[Array, Array]:
+        """J'J and J'e of the parameters, with the initial states eliminated."""
+        return self._equations.reduced(0)[:2]
 
-    def _reduced(self, damping: float) -> tuple[Array, Array, Array]:
-        """J'J and J'e of the parameters with the initial states eliminated, and how those then follow."""
-        precision, size = prior_precision(self._point.x0) * self._criterion.start_weight, len(self._vector)
-        slope = self._own_slope - precision[:, None] * self._point.x0
-        follow = _solve_each(self._own, precision, damping, np.concatenate([self._cross, slope[..., None]], axis=2))
-        taken = self._cross.reshape(-1, size).T @ follow.reshape(-1, size + 1)
-        information = self._gram - taken[:, :-1]
-        np.fill_diagonal(information, np.maximum(np.diag(information), 0))
-        return information, self._slope - taken[:, -1], follow
-
-    def minimum(self, damping: float) -> tuple[Array, Array, System, Array]:
-        """The damped step, the downhill gradient, and the system and initial states that the step leads to."""
-        criterion, point = self._criterion, self._point
-        information, gradient, follow = self._reduced(damping)
-        gradient = gradient - criterion.precisions * self._vector
-        diagonal = criterion.precisions + damping * self.curvature
-        damped = information + self.stiffness
-        damped.flat[:: len(diagonal) + 1] += diagonal
-        step = solve_scaled(damped, gradient)
-        x0 = point.x0 + follow[..., -1] - follow[..., :-1] @ step
-        return step, gradient, criterion.structure.system(self._vector + step, point.system), x0
+    def minimum(self, damping: float) -> tuple[Array, Array, System, Array, float]:
+        """The damped step, the downhill gradient, the system and states that it leads to, and the stiffness's share."""
+        criterion, vector = self._criterion, self._vector
+        step, gradient, x0, idle = self._equations.step(
+            damping, self.curvature, criterion.precisions, vector, self.stiffness
+        )
+        return step, gradient, criterion.structure.system(vector + step, self._point.system), x0, idle
 
     def without(self, part: Array, share: float, point: Iterate) -> System:
         """Where the minimum would lie without this share of the samples, which adds `part` to J'e."""
         criterion = self._criterion
-        precision = (1 - share) * self._reduced(0)[0] + self.stiffness + np.diag(criterion.precisions)
+        precision = (1 - share) * self._reduced()[0] + self.stiffness + np.diag(criterion.precisions)
         step = solve_scaled(precision, self._chained(part))
         return criterion.structure.system(criterion.vector(point) - step, point.system)
 
     def covariance(self) -> Array:
         """Of the free parameters, by Laplace's approximation, and but for the redundant directions."""
-        precision = self._reduced(0)[0] + self.stiffness + np.diag(self._criterion.precisions)
+        precision = self._reduced()[0] + self.stiffness + np.diag(self._criterion.precisions)
         return invert_scaled(precision)
 
     def determined(self) -> float:
         """How many parameters the data determine, and not the priors."""
-        return float(np.sum(self.covariance() * self._reduced(0)[0]))
+        return float(np.sum(self.covariance() * self._reduced()[0]))
 
     def restricted_minima(self) -> Callable[[NDArray[np.bool_]], tuple[float, float]]:
         """A function of the kept parameters, with the others at zero: the criterion's change, and `determined`."""
-        (information, gradient, _), precisions = self._reduced(0), self._criterion.precisions
+        (information, gradient), precisions = self._reduced(), self._criterion.precisions
         hessian, gradient = information + self.stiffness + np.diag(precisions), gradient - precisions * self._vector
 
         def minimum(kept: NDArray[np.bool_]) -> tuple[float, float]:
@@ -300,7 +288,7 @@ class Quadratic:
 
     def learn_priors(self) -> bool:
         """Give the criterion the precisions of greatest evidence. True if that moves the optimum."""
-        criterion, vector, (information, gradient, _) = self._criterion, self._vector, self._reduced(0)
+        criterion, vector, (information, gradient) = self._criterion, self._vector, self._reduced()
         fixed, precisions, steps = information + self.stiffness, criterion.precisions, []
         for _ in range(_EVIDENCE_STEPS):
             inverse = invert_scaled(fixed + np.diag(precisions))
@@ -308,5 +296,6 @@ class Quadratic:
             determined = np.einsum("ij,ij->i", inverse, information)
             precisions = group_precisions(criterion.groups, determined, (vector + steps[-1]) ** 2, np.diag(information))
         criterion.precisions = np.minimum(precisions, _STRONGEST / (criterion.mean_squares(self._point) + 1e-200))
-        self.stiffness, moved = self._stiffness(), steps[-1] - steps[0]
+        self._set_scales()
+        moved = steps[-1] - steps[0]
         return bool(moved @ information @ moved > 1)

@@ -88,7 +88,7 @@ def backward_pass(
             initial.append(adjoint)
             adjoint = np.zeros(nx)
     entries = System.from_blocks(sums[:, :nx], sums[:, nx:, :-ny])
-    return Slopes(Entries(system, predict, output_letters).vector(entries), np.array(initial[::-1]))
+    return Slopes(Entries.of(system, predict, output_letters).vector(entries), np.array(initial[::-1]))
 
 
 def slopes(source: Source, x0: Array, system: System, predict: bool, output_letters: int, weight: Array) -> Slopes:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from lpvc.base._checks import Array
+from lpvc._kernels._recursion import fourth_moment_log, worst_spell
+from lpvc._kernels._step import spectral_radius
+from lpvc.base._checks import Array, frozen_copy
 from lpvc.model._system import System
 from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
@@ -92,7 +95,7 @@ def _free_run_growth(records: Records, x0: Array, system: System) -> Growth:
 
 def _disturbance_growth(records: Records, x0: Array, system: System, predict: bool) -> Growth:
     """The same for a network that reads the state, or a predictor that is fed its own outputs in the gaps."""
-    runner, apart, logs, samples = system.runner(), _generic_direction(system.nx), [], 0
+    runner, apart, logs, samples = system.runner(), _generic_direction(system.nx).copy(), [], 0
 
     def follow(x: Array, part: slice) -> Array:
         y = records.y[part] if predict else None
@@ -111,9 +114,10 @@ def _disturbance_growth(records: Records, x0: Array, system: System, predict: bo
     return Growth(_fourth_moment_log(joined) * len(joined) if in_windows else float(joined.sum()), samples)
 
 
+@functools.cache
 def _generic_direction(size: int) -> Array:
     direction = np.cos(np.arange(1.0, size + 1) ** 2)
-    return direction / np.linalg.norm(direction)
+    return frozen_copy(direction / np.linalg.norm(direction))
 
 
 def _fourth_moment_log(logs: Array) -> float:
@@ -121,15 +125,8 @@ def _fourth_moment_log(logs: Array) -> float:
 
     A predictor that only decays on average can be tuned to one record's noise, and then diverges on any other.
     """
-    width = int(
-        np.clip(
-            _TIME_CONSTANTS / (abs(logs.mean()) + 1e-9),
-            _STRETCHES_PER_WINDOW,
-            max(len(logs) // 2, _STRETCHES_PER_WINDOW),
-        )
-    )
-    windows = 4 * np.convolve(logs, np.ones(width), "valid")
-    return float(windows.max() + np.log(np.exp(windows - windows.max()).mean())) / (4 * width)
+    width = min(_TIME_CONSTANTS / (abs(logs.sum()) / len(logs) + 1e-9), len(logs) // 2)
+    return fourth_moment_log(logs, max(int(width), _STRETCHES_PER_WINDOW))
 
 
 def _worst_spell(logs: Array) -> float:
@@ -138,34 +135,45 @@ def _worst_spell(logs: Array) -> float:
     A free run that decays on the whole may still grow while p dwells somewhere. Fitted to one pass through
     there, it cancels that growth against its offsets, and runs away on any other input.
     """
-    totals, worst, width = np.append(0, np.cumsum(logs)), float(logs.mean()), len(logs)
-    while (width := width // 2) >= max(len(logs) // _SPELLS, _SPELLS):
-        worst = max(worst, float((totals[width:] - totals[:-width]).max() - _TIME_CONSTANTS) / width)
-    return worst
+    return worst_spell(logs, max(len(logs) // _SPELLS, _SPELLS), _TIME_CONSTANTS)
+
+
+def _sample(records: Records) -> tuple[Records, int, bool]:
+    """With its samples, and whether it lacks an output."""
+    sample = records.thinned(_GROWTH_SAMPLES).compacted()
+    return sample, sample.samples, bool(np.isnan(sample.y).any())
+
+
+def _with_first_lap(p: Array) -> Array:
+    """That lap, which is not counted, turns the state toward the direction that grows most."""
+    laps = -(-_LEAST_GROWTH_SAMPLES // len(p))
+    p = np.tile(p, (laps, 1)) if laps > 1 else p
+    return np.concatenate([p[-_LEAST_GROWTH_SAMPLES:], p])
+
+
+def _laps_of_p(records: Records) -> Array:
+    return _with_first_lap(_sample(records)[0].p)
 
 
 def growth(source: Source, x0: Array, system: System, predict: bool, in_spells: bool = False) -> Growth:
-    sample = source.records.thinned(_GROWTH_SAMPLES)
+    sample, samples, has_gaps = source.kept(_sample)
     if not system.nx:
-        return Growth(-50.0 * sample.samples, sample.samples)
+        return Growth(-50.0 * samples, samples)
     if system.functions and not predict:
-        return _free_run_growth(source.records.heads(_GROWTH_SAMPLES // 4), x0, system)
+        return _free_run_growth(source.kept(Records.heads, _GROWTH_SAMPLES // 4), x0, system)
     # Where an output is missing, a predictor runs as the plant does.
-    if system.network_reads_state or (predict and np.isnan(sample.joined(sample.y)).any()):
-        return _disturbance_growth(source.records.heads(_GROWTH_SAMPLES // 4), x0, system, predict)
-    p = sample.joined(sample.p)
+    if system.network_reads_state or (predict and has_gaps):
+        return _disturbance_growth(source.kept(Records.heads, _GROWTH_SAMPLES // 4), x0, system, predict)
+    if system.letters == 1:
+        A = system.A[0] - system.K[0] @ system.C[0] if predict else system.A[0]
+        return Growth(math.log(max(spectral_radius(A), 1e-20)) * samples, samples)
     if system.network:
-        p = system.mapped_scheduling(None, sample.joined(sample.u), p)
-    if system.functions:
-        p = system.measured_scheduling(sample.joined(sample.y), p)
-    if not p.shape[1]:
-        A = system.A[0] - predict * system.K[0] @ system.C[0]
-        return Growth(math.log(max(np.abs(np.linalg.eigvals(A)).max(), 1e-20)) * len(p), len(p))
-    # A first lap, which is not counted, turns the state toward the direction that grows most.
-    laps = -(-_LEAST_GROWTH_SAMPLES // len(p))
-    p = np.tile(p, (laps, 1)) if laps > 1 else p
-    laps_of_p = np.concatenate([p[-_LEAST_GROWTH_SAMPLES:], p])
-    logs = system.unforced().runner().log_growth(predict, laps_of_p, _generic_direction(system.nx), _GROWTH_STRETCH)
-    logs = np.clip(logs[_LEAST_GROWTH_SAMPLES // _GROWTH_STRETCH :], -700, 700)
+        p = _with_first_lap(system.mapped_scheduling(None, sample.u, sample.p))
+    elif system.functions:
+        p = _with_first_lap(system.measured_scheduling(sample.y, sample.p))
+    else:
+        p = source.kept(_laps_of_p)
+    logs = system.unforced().runner().log_growth(predict, p, _generic_direction(system.nx), _GROWTH_STRETCH)
+    logs = logs[_LEAST_GROWTH_SAMPLES // _GROWTH_STRETCH :]
     rate = (_fourth_moment_log(logs) if predict else _worst_spell(logs) if in_spells else logs.mean()) / _GROWTH_STRETCH
-    return Growth(float(rate) * sample.samples, sample.samples)
+    return Growth(float(rate) * samples, samples)

@@ -102,7 +102,7 @@ class Minimisation:
             # Correlated errors overstate each gain, whether or not the criterion allows for that.
             overstated = max(moments.correlation_time / self._criterion.memory, 1)
             self._optimiser.tolerance = self._tolerance(1 if self.goal.rough else overstated)
-        keeps_equations = self.iterations and self._criterion.sketch.has_cheap_slopes(system) and _is_white(moments)
+        keeps_equations = self.iterations and self._criterion.sketch.has_cheap_slopes and _is_white(moments)
         if with_memory or not keeps_equations:
             (self.point, to_old), self._quadratic = _whitened(self.point, moments), None
             for penalty in self._criterion.penalties:
@@ -115,20 +115,20 @@ class Minimisation:
             system = None if system is None else constraint.project(system)
         return system
 
-    def _propose(self, quadratic: Quadratic, damping: float) -> Proposal[Iterate]:
-        step, gradient, stepped, x0 = quadratic.minimum(damping)
+    def _propose(self, quadratic: Quadratic, value: float, damping: float) -> Proposal[Iterate]:
+        step, gradient, stepped, x0, idle = quadratic.minimum(damping)
         system, trial, gain = self._projected(stepped if np.isfinite(step).all() else None), None, -math.inf
         if system is not None:
             trial = self._criterion.evaluate(system, x0, self.point)
-            gain = self._criterion(self.point) - self._criterion(trial)
+            gain = value - self._criterion(trial)
             if gain > 0 and not all(constraint.allows(system) for constraint in self._constraints):
                 trial = None
         # What the priors gain by turning the basis is no progress, as the next round turns it back.
-        return Proposal(step, gradient, trial, gain, float(step @ quadratic.stiffness @ step))
+        return Proposal(step, gradient, trial, gain, idle)
 
     def _step(self, quadratic: Quadratic) -> bool:
         """False if there is no more to gain."""
-        propose, self._quadratic = functools.partial(self._propose, quadratic), quadratic
+        propose, self._quadratic = functools.partial(self._propose, quadratic, self._criterion(self.point)), quadratic
         lower, goes_on = self._optimiser.step(propose, quadratic.curvature, self._secant.is_fresh)
         self.point = lower or self.point
         if self._optimiser.ratio < _LEAST_RATIO:
@@ -152,7 +152,7 @@ class Minimisation:
         if self._quadratic is None or system.functions or system.network:
             return None
         slopes = self._criterion.slopes(self.point._replace(x0=states), part).parameters
-        return self._quadratic.without(slopes, part.lengths.sum() / self.source.lengths.sum(), self.point)
+        return self._quadratic.without(slopes, part.lengths.sum() / self.source.samples, self.point)
 
     def run(self, iterations: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool) -> Minimisation:
         """Go on until it converges or gives up, or until this many iterations have been made in all."""

@@ -59,7 +59,7 @@ def modes_of(source: Source, system: System, predict: bool) -> Modes | None:
     if system.letters > 1 or source.has_gaps:
         return None
     poles, right = np.linalg.eig(system.A[0] - predict * system.K[0] @ system.C[0])
-    growth = (np.abs(poles) - 1) * source.lengths.max()
+    growth = (np.abs(poles) - 1) * source.longest
     if np.abs(growth).min() < _LEAST_TIME_CONSTANTS or growth.max() > _MOST_GROWTH:
         return None
     if np.linalg.cond(right) > _WORST_CONDITION:

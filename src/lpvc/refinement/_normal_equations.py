@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
-import functools
+import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc._kernels._normal import accumulate
 from lpvc.base._checks import Array
 from lpvc.base._threads import Poll, map_in_order
 from lpvc.model._system import System
 from lpvc.refinement._source import Source
-from lpvc.signals._words import cut_spans, group_spans
+from lpvc.signals._records import Records
+from lpvc.signals._words import Spans, cut_spans, group_spans
 
-# A long record is cut into segments for the threads. Each warms up on the samples before it, and
-# the cut stands only if the states then agree. It does not depend on the number of threads.
+# Errors alone take a few nanoseconds a sample, so only this many samples pay for threads.
+_UNCUT_ERRORS = 500_000
+# Each segment then warms up on the samples before it, and the cut stands only if the states agree.
 FIRST_LEAD = 512
 # The warm-up then adds 3% to the work.
 _LEADS_PER_SEGMENT = 32
-# Enough for the threads of one machine; each segment has a J'J of its own to add up.
-_MOST_SEGMENTS = 64
 # Some thousand roundings: the cut then changes no digit that matters.
 _AGREEMENT = 1e-11
+# Enough for the threads of one machine; each segment has a J'J of its own to add up.
+_MOST_SEGMENTS = 64
+# Multiply-adds in J'J. Two halves pay from the first on, which take half a millisecond. Further cuts can wait.
+_HALVED_WORK, _SEGMENT_WORK = 6e6, 1e8
 
 
 class NormalEquations(NamedTuple):
@@ -39,7 +45,7 @@ class NormalEquations(NamedTuple):
 
     @property
     def finite(self) -> bool:
-        return bool(np.abs(self.errors).max() < 1e150 and np.isfinite(self.gram).all())
+        return bool(self.errors.trace() < 1e150 and math.isfinite(self.gram.sum()))
 
     def merged(self, other: NormalEquations) -> NormalEquations:
         if not (self.finite and other.finite):
@@ -48,44 +54,110 @@ class NormalEquations(NamedTuple):
         return NormalEquations(self.errors + other.errors, self.gram + other.gram, initial, max(self.lead, other.lead))
 
 
-def normal_equations(
-    source: Source, x0: Array, system: System, predict: bool, output_letters: int, weight: Array | None, lead: int
-) -> NormalEquations:
-    """The errors' products and, given a weight, the normal equations.
+class _Cut(NamedTuple):
+    """It does not depend on the number of threads."""
 
-    A NaN in y adds to neither: its error and its row of J are zero before the weight is applied.
-    """
-    records = source.records
-    segment = max(_LEADS_PER_SEGMENT * lead, records.samples // _MOST_SEGMENTS)
-    spans = cut_spans(records.bounds, segment, lead)
-    is_first = spans[:, 0] == spans[:, 1]
-    starts = np.zeros((len(spans), system.nx))
-    starts[is_first] = x0
-    edges = np.empty((len(spans), 2, system.nx))
+    spans: Spans
+    is_first: NDArray[np.bool_]  # in its record
+    jobs: list[slice]
 
-    def add_up(job: slice, poll: Poll) -> NormalEquations:
+
+def _cut(records: Records, segment: int) -> _Cut:
+    spans = cut_spans(records.bounds, segment, 0)
+    return _Cut(spans, np.isin(spans[:, 1], records.bounds[:, 0]), group_spans(spans, max(3 * segment // 4, 1)))
+
+
+def _passes(source: Source, jobs: list[slice], system: System, spans: Spans, starts: Array, *settings: Any) -> Any:
+    """What `accumulate` gives for each job."""
+    *task, chosen = settings
+
+    def add_up(job: slice, poll: Poll) -> Any:
         def either() -> None:
             poll()
             source.poll()
 
-        result = accumulate(
-            system.runner(), predict, output_letters, weight, *records[:3], spans[job], starts[job], either
-        )
-        if result is None:
-            return NormalEquations.diverged(system.ny, lead)
-        errors, edges[job], gram, initial = result
-        return NormalEquations(errors, gram, initial[is_first[job]], lead)
+        return accumulate(system.runner(), *task, *source.records[:3], spans[job], starts[job], either, chosen)
 
-    # Errors alone take a few nanoseconds a sample, so they need far more samples to pay for a thread.
-    threads = source.threads if weight is not None or records.samples > 500_000 else 1
-    total = functools.reduce(NormalEquations.merged, map_in_order(add_up, group_spans(spans, segment // 2), threads))
-    if is_first.all():
-        return total
-    if total.finite:
-        ends, beginnings = edges[:-1, 1][~is_first[1:]], edges[1:, 0][~is_first[1:]]
-        if np.abs(ends - beginnings).max(initial=0) <= _AGREEMENT * np.abs(ends).max(initial=0):
-            return total
-    return normal_equations(source, x0, system, predict, output_letters, weight, 8 * lead)
+    return map_in_order(add_up, jobs, source.threads, is_brief=True)
+
+
+def _errors(source: Source, x0: Array, system: System, predict: bool, lead: int, cut: _Cut) -> tuple[Array, Array, int]:
+    """Their products, the state at the start of each span, and the lead that was enough."""
+    (spans, is_first, jobs), starts = cut, np.zeros((len(cut.spans), system.nx))
+    starts[is_first], spans = x0, spans.copy()
+    if source.samples > _UNCUT_ERRORS and _LEADS_PER_SEGMENT * lead <= np.ptp(spans, axis=1).max():
+        # Segments that follow another are long, so the lead stays within their record.
+        spans[~is_first, 0] -= lead
+        results = list(_passes(source, jobs, system, spans, starts, predict, 1, None, None))
+        if all(results):
+            edges = np.concatenate([result[1] for result in results])
+            ends, beginnings = edges[:-1, 1][~is_first[1:]], edges[1:, 0][~is_first[1:]]
+            if np.abs(ends - beginnings).max(initial=0) <= _AGREEMENT * np.abs(ends).max(initial=0):
+                return sum(result[0] for result in results), edges[:, 0], lead
+        return _errors(source, x0, system, predict, 8 * lead, cut)
+    spans[~is_first, 0] = -1
+    result = accumulate(system.runner(), predict, 1, None, *source.records[:3], spans, starts, source.poll)
+    return (result[0], result[1][:, 0], lead) if result else (np.full((system.ny,) * 2, np.inf), starts, lead)
+
+
+def _joined(parts: Iterable[Any], is_first: NDArray[np.bool_], lead: int) -> NormalEquations | None:
+    """A segment's J is that from a fixed start, and its start's share of J times that start's own sensitivities."""
+    errors, gram, initial, firsts, before = 0, 0, list[Array](), iter(is_first.tolist()), np.empty(0)
+    for part in parts:
+        if part is None:
+            return None
+        errors, gram, nx = errors + part[0], gram + part[2], part[1].shape[2]
+        for rows, after in zip(*part[3:], strict=True):
+            if next(firsts):
+                initial.append(rows)
+            else:
+                moved = rows[:, :nx] @ before
+                half = before[:, nx:].T @ (rows[:, nx:] + moved[:, nx:] / 2)
+                gram = gram + half + half.T
+                moved[:, nx:] += rows[:, nx:]
+                initial[-1] += before[:, :nx].T @ moved
+                own, after = after[:, nx:], after[:, :nx] @ before
+                after[:, nx:] += own
+            before = after
+    return NormalEquations(np.asarray(errors), np.asarray(gram), np.array(initial), lead)
+
+
+def normal_equations(
+    source: Source,
+    x0: Array,
+    system: System,
+    predict: bool,
+    output_letters: int,
+    weight: Array | None,
+    lead: int,
+    chosen: NDArray[np.bool_] | None = None,
+) -> NormalEquations:
+    """The errors' products and, given a weight, the normal equations in the `chosen` entries, or in all.
+
+    A NaN in y adds to neither: its error and its row of J are zero before the weight is applied.
+    """
+    segments = 1
+    if weight is not None:
+        columns = system.nx * system.letters * (system.nx + system.nu + 2) if chosen is None else chosen.sum()
+        work = source.samples * (columns + system.nx) * (system.nx**2 + system.ny * columns / 2)
+        segments = 2 * math.ceil(work / (2 * _SEGMENT_WORK)) if work > _HALVED_WORK else 1
+    if source.samples > _UNCUT_ERRORS:
+        segments = max(segments, source.samples // (_LEADS_PER_SEGMENT * lead))
+    cut = source.kept(_cut, -(-source.samples // min(segments, _MOST_SEGMENTS)))
+    starts = np.ascontiguousarray(x0)
+    if segments == 1:
+        signals = source.records[:3]
+        sums = accumulate(
+            system.runner(), predict, output_letters, weight, *signals, cut.spans, starts, source.poll, chosen
+        )
+        return NormalEquations(sums[0], *sums[2:4], lead) if sums else NormalEquations.diverged(system.ny, lead)
+    if weight is None or len(cut.spans) > len(x0):
+        errors, starts, lead = _errors(source, x0, system, predict, lead, cut)
+        if weight is None or not np.isfinite(errors).all():
+            return NormalEquations(errors, np.empty(0), np.empty(0), lead)
+    settings = predict, output_letters, weight, chosen
+    parts = _passes(source, cut.jobs, system, cut.spans, np.ascontiguousarray(starts), *settings)
+    return _joined(parts, cut.is_first, lead) or NormalEquations.diverged(system.ny, lead)
 
 
 def head_equations(source: Source, x0: Array, samples: int, *arguments: Any) -> NormalEquations:

@@ -34,7 +34,7 @@ class Secant:
             equations, self.is_fresh = _updated(criterion, *last, point), False
         else:
             equations = criterion.data_equations(point)
-        self._last = (point, equations) if criterion.sketch.has_cheap_slopes(point.system) else None
+        self._last = (point, equations) if criterion.sketch.has_cheap_slopes else None
         return criterion.penalised(equations, point)
 
 

@@ -11,18 +11,23 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc._kernels._normal import accumulate
 from lpvc.base._checks import Array
 from lpvc.base._threads import Poll, map_in_order
 from lpvc.model._system import System
+from lpvc.refinement._columns import Columns, independent_columns
 from lpvc.refinement._gradient import backward_pass, pieces_of, states_at
+from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._modal import Modes, modes_of, work_per_sample
 from lpvc.refinement._normal_equations import NormalEquations
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import growth_rate
 from lpvc.signals._records import Records
 from lpvc.signals._words import Spans
+from lpvc.structure._entries import Kind
+from lpvc.structure._structure import Structure
 
 # Coloured signals and slow scheduling make a stretch worth only a few rows, so small models need many too. The
 # curvature is then right within a factor of 2 to 3 in every direction.
@@ -36,6 +41,8 @@ _SHORTEST_STRETCH = 16
 _BLOCKED_ORDER, _BLOCK = 7, 8
 # In multiply-adds of the kernel: the forward and backward passes for a sample, and the rest of a step.
 _GRADIENT_WORK, _STEP_WORK = 3000, 3e7
+# Likewise: to choose independent columns, and for a sample to gather the direct term of each.
+_CHOOSING_WORK, _GATHERING_WORK = 2e6, 6
 # Steps on an old or sketched J'J can be twice as many.
 _CHEAP = 2.5
 # Each turn moves the stretches by this share of their spacing, so that no two turns are alike.
@@ -54,55 +61,70 @@ class Plan(NamedTuple):
 class Sketch:
     """Chooses how one criterion gets J'J: from all samples, from the modes, or, unless it is exact, from stretches."""
 
-    def __init__(self, source: Source, predict: bool, parameters: int, is_exact: bool = False) -> None:
-        self._source, self._predict, self._parameters, self._is_exact = source, predict, parameters, is_exact
-        self._rows, self._turn = float(max(_ROWS_PER_PARAMETER * parameters, _LEAST_ROWS)), 0
+    def __init__(
+        self, source: Source, predict: bool, like: System, structure: Structure, is_exact: bool = False
+    ) -> None:
+        self._source, self._predict, self._structure, self._is_exact = source, predict, structure, is_exact
+        self._values, self._turn, (nx, ny) = int(source.measured.sum()), 0, (like.nx, like.ny)
         self._warm_up: int | None = None
+
+        def work(columns: int) -> tuple[float, float]:
+            """The multiply-adds for a sample's sensitivities, and for its products."""
+            return columns * nx * (nx / (_BLOCK if nx >= _BLOCKED_ORDER else 1) + 2 * ny), ny * columns**2 / 2
+
+        columns = len(structure.entries) if structure.needed is None else int(structure.needed.sum())
+        independent = len(structure.entries) - nx * (nx + 1)
+        choosing = _CHOOSING_WORK + (len(structure.entries) * nx) ** 2
+        saved = source.samples * (sum(work(columns)) - sum(work(independent)) - _GATHERING_WORK * independent)
+        self._drops = structure.has_free_basis and nx > 0 and saved > choosing
+        columns = independent if self._drops else columns
+        self._work, self._rows = work(columns), float(max(_ROWS_PER_PARAMETER * columns, _LEAST_ROWS))
+        # Whether J'e alone is far cheaper than J'J. The backward pass does not follow a system's own scheduling.
+        rest = _GRADIENT_WORK + _STEP_WORK / source.samples
+        self.has_cheap_slopes = not (like.functions or like.network) and sum(self._work) > _CHEAP * rest
 
     def forget_time_constant(self) -> None:
         self._warm_up = None
 
-    def _work(self, system: System) -> tuple[float, float]:
-        """The multiply-adds for a sample's sensitivities, and for its products."""
-        nx, ny = system.nx, system.ny
-        return self._parameters * nx * (
-            nx / (_BLOCK if nx >= _BLOCKED_ORDER else 1) + 2 * ny
-        ), ny * self._parameters**2 / 2
-
-    def has_cheap_slopes(self, system: System) -> bool:
-        """Whether J'e alone is far cheaper than J'J. The backward pass does not follow a system's own scheduling."""
-        rest = _GRADIENT_WORK + _STEP_WORK / self._source.lengths.sum()
-        return not (system.functions or system.network) and bool(sum(self._work(system)) > _CHEAP * rest)
+    def columns(self, point: Iterate) -> Columns | None:
+        """None if all are summed."""
+        needed, independent = (
+            self._structure.needed,
+            self._drops and independent_columns(self._structure.entries, point),
+        )
+        return independent or (
+            None if needed is None else Columns(needed | (self._structure.entries.kinds == Kind.WEIGHT))
+        )
 
     def modes(self, system: System) -> Modes | None:
         """If they give the exact J'J for less than the kernel or the stretches do."""
-        kernel, samples = sum(self._work(system)), self._source.lengths.sum()
-        share = min(2 * self._rows / self._source.measured.sum(), 1)
-        # Each record's end is taken off at the cost of as many samples as there are states.
-        work = work_per_sample(system) + _GRADIENT_WORK + system.nx * kernel * len(self._source.lengths) / samples
+        if system.letters > 1 or not self.has_cheap_slopes:
+            return None
+        kernel, share, records = sum(self._work), min(2 * self._rows / self._values, 1), len(self._source.lengths)
+        # Each record's end is taken off at the cost of a sample of the whole J for each state.
+        ends = system.nx * len(self._structure.entries) ** 2 * (records + 2) / self._source.samples
+        work = work_per_sample(system) + _GRADIENT_WORK + ends
         pays = 1.5 * work < kernel and (work < share * kernel + _GRADIENT_WORK or not self.plan(system))
         return modes_of(self._source, system, self._predict) if pays else None
 
-    def _pays(self, system: System, warm_up: int) -> bool:
+    def _pays(self, warm_up: int) -> bool:
         """Whether it saves a third of the work."""
-        lengths, (sensitivities, products) = self._source.lengths, self._work(system)
-        counted = self._rows * lengths.sum() / self._source.measured.sum() + 2 * warm_up * len(lengths)
-        work = counted * (3 * sensitivities + products) + _GRADIENT_WORK * lengths.sum()
-        return bool(1.5 * work < lengths.sum() * (sensitivities + products))
+        samples, (sensitivities, products) = self._source.samples, self._work
+        counted = self._rows * samples / self._values + 2 * warm_up * len(self._source.lengths)
+        work = counted * (3 * sensitivities + products) + _GRADIENT_WORK * samples
+        return 1.5 * work < samples * (sensitivities + products)
 
     def plan(self, system: System) -> Plan | None:
         """None if all samples are about as cheap, or the system schedules itself."""
-        if self._is_exact or not self.has_cheap_slopes(system):
-            return None
-        if not self._pays(system, self._warm_up or _SHORTEST_WARM_UP):
+        if self._is_exact or not self.has_cheap_slopes or not self._pays(self._warm_up or _SHORTEST_WARM_UP):
             return None
         if self._warm_up is None:
-            decay = max(-growth_rate(self._source, system, self._predict), 1 / self._source.lengths.sum())
+            decay = max(-growth_rate(self._source, system, self._predict), 1 / self._source.samples)
             self._warm_up = max(math.ceil(_TIME_CONSTANTS / decay), _SHORTEST_WARM_UP)
             return self.plan(system)
         self._turn += 1
         length = max(self._warm_up // 2, _SHORTEST_STRETCH)
-        return Plan(self._rows / self._source.measured.sum(), self._warm_up, length, self._turn)
+        return Plan(self._rows / self._values, self._warm_up, length, self._turn)
 
 
 def _stretches(rest: Spans, plan: Plan) -> Spans:
@@ -123,7 +145,15 @@ def _values(records: Records, spans: Spans) -> int:
 
 
 def sketched_equations(
-    source: Source, x0: Array, plan: Plan, system: System, predict: bool, output_letters: int, weight: Array, lead: int
+    source: Source,
+    x0: Array,
+    plan: Plan,
+    system: System,
+    predict: bool,
+    output_letters: int,
+    weight: Array,
+    lead: int,
+    chosen: NDArray[np.bool_] | None = None,
 ) -> NormalEquations:
     """Like `normal_equations`, but with no sum of the errors' products."""
     records = source.records
@@ -142,7 +172,7 @@ def sketched_equations(
         if spans is pieces:
             return backward_pass(source, starts, system, predict, output_letters, weight, either)
         spans = np.ascontiguousarray(spans)
-        return accumulate(system.runner(), predict, output_letters, weight, *records[:3], spans, starts, either)
+        return accumulate(system.runner(), predict, output_letters, weight, *records[:3], spans, starts, either, chosen)
 
     jobs = [stretches[::2], stretches[1::2], heads[:, [0, 0, 1]], pieces]
     with np.errstate(all="ignore"):
@@ -152,6 +182,6 @@ def sketched_equations(
     gram, initial = halves[0][2] + halves[1][2], head[3]
     gram *= _values(records, rest) / max(_values(records, stretches), 1)
     gram += head[2]
-    gram[-1, :-1] = gram[:-1, -1] = slopes.parameters
+    gram[-1, :-1] = gram[:-1, -1] = slopes.parameters if chosen is None else slopes.parameters[chosen]
     initial[..., -1] = slopes.initial
     return NormalEquations(np.zeros((system.ny, system.ny)), gram, initial, lead)

@@ -7,7 +7,7 @@ Code that reads the data only through `Source.run` works on Dask records too.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from lpvc.base._threads import Poll
 from lpvc.signals._records import Records
 
 Merged = TypeVar("Merged")
+Result = TypeVar("Result")
 
 
 def _nothing() -> None:
@@ -29,16 +30,30 @@ class Source:
 
     def __init__(self, records: Records, threads: int = 1, poll: Poll = _nothing) -> None:
         self.records, self.threads, self.poll = records, threads, poll
-        self.lengths = records.lengths
+        self.lengths, self._kept = records.lengths, dict[Hashable, Any]()
+
+    @functools.cached_property
+    def samples(self) -> int:
+        return int(self.lengths.sum())
+
+    @functools.cached_property
+    def longest(self) -> int:
+        return int(self.lengths.max())
+
+    def kept(self, function: Callable[..., Result], *arguments: Hashable) -> Result:
+        """function(records, *arguments), worked out only once."""
+        if (key := (function, *arguments)) not in self._kept:
+            self._kept[key] = function(self.records, *arguments)
+        return self._kept[key]
 
     @functools.cached_property
     def measured(self) -> NDArray[np.int64]:
         """How many samples each output has."""
         return self.records.measured()
 
-    @property
+    @functools.cached_property
     def has_gaps(self) -> bool:
-        return bool(self.measured.min() < self.lengths.sum())
+        return bool(self.measured.min() < self.samples)
 
     def run(self, function: Callable[..., Merged], x0: Array, *arguments: Any) -> Merged:
         """function(source, x0, *arguments), over all records. x0 has a row for each."""

@@ -28,7 +28,7 @@ def growth_rate(source: Source, system: System, predict: bool, in_spells: bool =
 
 def marginal_rate(source: Source) -> float:
     """Growth by a factor of e over a record, and a little more for rounding: the data cannot tell that from none."""
-    return 1.01 / int(source.lengths.max())
+    return 1.01 / source.longest
 
 
 def kalman_gain(system: System, drive: float) -> Array | None:

@@ -130,7 +130,7 @@ def _refitted(
     if goal.predict and not start.misfit < 0:
         # The old gain need not suit the new A.
         start = started(source, with_best_gain(source, start, goal, tick).system, goal)
-    samples, barrier = int(source.lengths.sum()), _contraction.Barrier(rate, corners)
+    samples, barrier = source.samples, _contraction.Barrier(rate, corners)
     penalty = _contraction.Contraction(start.system, goal.structure(system).entries, barrier, basis, samples)
     run = Minimisation(source, start, goal._replace(least_gain=max(_LEAST_GAIN, 0.5 / samples / system.ny)), [penalty])
     point = run.run(max_iter, tick, gives_up).point
@@ -148,7 +148,7 @@ def made_stable(
     gives_up: Callable[[], bool] = bool,
 ) -> Fit:
     """`notes` must be held back, as those on the stability of a fit that is replaced are taken out."""
-    (source, scaling, added, goal, point), rate = problem, math.exp(-1 / problem.source.lengths.max())
+    (source, scaling, added, goal, point), rate = problem, math.exp(-1 / problem.source.longest)
     corners = _region(added.core._system, p_range, added.modes)
     basis = _best_basis(point.system, _in_standard_units(corners, problem), rate)
     if basis is not None and fit.stable and (proof := _certificate(fit.model, problem, basis, corners)):

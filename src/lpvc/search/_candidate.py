@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lpvc._kernels._step import misfit, noise_root
 from lpvc.base._checks import Array
 from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks
@@ -20,7 +21,7 @@ from lpvc.refinement._constraints import TIME_CONSTANTS
 from lpvc.refinement._contraction import Barrier, Contraction, bound, contracting
 from lpvc.refinement._criterion import Criterion, Goal
 from lpvc.refinement._frozen_poles import StableWhenFrozen, frozen_radii, representative_samples
-from lpvc.refinement._iterate import Iterate, evaluate, misfit, noise_root
+from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._minimisation import Minimisation
 from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._source import Source

@@ -52,7 +52,7 @@ def without_drift(source: Source, point: Iterate, goal: Goal, sample: Source) ->
 
     `sample` is a part of the records that is enough to judge by.
     """
-    system, longest = point.system, int(source.lengths.max())
+    system, longest = point.system, source.longest
     poles = np.linalg.eigvals(system.A[0])
     count = int(np.sum(np.abs(poles - 1) < min(_TIME_CONSTANTS / longest, 1 / _TIME_CONSTANTS)))
     if not (count and system.nu) or system.functions or system.network:

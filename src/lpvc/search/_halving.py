@@ -58,11 +58,10 @@ def halve(
 
     def advance(job: tuple[Candidate, int, float], poll: Poll) -> None:
         candidate, steps, limit = job
-        before = candidate.source.threads, candidate.source.poll
-        candidate.source.threads, candidate.source.poll = threads if len(field) == 1 else 1, poll
+        before, candidate.source.poll = candidate.source.poll, poll
         with np.errstate(all="ignore"):
             candidate.advanced(steps, tick, lambda: is_late() or _is_hopeless(candidate, limit))
-        candidate.source.threads, candidate.source.poll = before
+        candidate.source.poll = before
 
     for number, steps in enumerate(rounds := rounds_for(dearest)):
         # A start may linger on a plateau, so the runner-up stays until the last round, unless there is a bar to meet.

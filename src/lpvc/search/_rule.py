@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvc._kernels._step import misfit
 from lpvc.base._checks import Array
-from lpvc.refinement._iterate import misfit
 from lpvc.search._candidate import Candidate
 
 # On top of Akaike's 1 for each parameter, in units of log likelihood. A spare mode is free to go to whichever of N

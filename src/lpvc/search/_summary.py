@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from lpvc._kernels._step import misfit
 from lpvc.base._checks import Array
 from lpvc.fitting import _fit
 from lpvc.model._system import System
 from lpvc.refinement._gradient import pieces_of, states_at
-from lpvc.refinement._iterate import misfit
 from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import Candidate

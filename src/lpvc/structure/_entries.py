@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import enum
+import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from lpvc.base._checks import Array, Indices
+from lpvc.model._network import Network
 from lpvc.model._system import System
 
 
@@ -40,8 +43,15 @@ class Entries:
         of_dynamics = np.repeat([Kind.A, Kind.B, Kind.STATE_OFFSET, Kind.K], widths)
         of_readout = np.repeat([Kind.C, Kind.D, Kind.OUTPUT_OFFSET], widths[:3])
         weights = np.zeros(len(like.network.vector()) if like.network else 0, np.intp)
+        self.of_matrices, self._like = len(self._places), like
         self.kinds = np.append(self._spread(of_dynamics, of_readout), weights + Kind.WEIGHT)
         self.letters = np.append(self._spread(letters, letters), weights)
+
+    @staticmethod
+    def of(like: System, predict: bool, output_letters: int) -> Entries:
+        """The same object for all systems of one shape."""
+        network = like.network and (like.network.hidden, like.network.signals, tuple(like.network.used.tolist()))
+        return _of_shape(like.B.shape, like.ny, network, predict, output_letters)
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -50,19 +60,14 @@ class Entries:
         blocks = (
             np.broadcast_to(1.0 * block, shape) for block, shape in zip((dynamics, readout), self._shapes, strict=True)
         )
-        return self.of_blocks(*blocks).astype(np.intp)
-
-    def of_blocks(self, dynamics: Array, readout: Array) -> Array:
-        """The matrices' entries. Any axes before those of the two blocks are kept."""
-        flat = (block.reshape(*block.shape[:-3], math.prod(block.shape[-3:])) for block in (dynamics, readout))
-        return np.concatenate(list(flat), axis=-1)[..., self._places]
+        return np.concatenate(list(blocks), axis=None)[self._places].astype(np.intp)
 
     def vector(self, system: System) -> Array:
-        entries = self.of_blocks(system.dynamics(), system.readout())
+        entries = np.concatenate([system.dynamics(), system.readout()], axis=None)[self._places]
         return np.concatenate([entries, system.network.vector()]) if system.network else entries
 
     def system(self, vector: Array, like: System) -> System:
-        entries, cut = np.concatenate([like.dynamics().ravel(), like.readout().ravel()]), math.prod(self._shapes[0])
+        entries, cut = np.concatenate([like.dynamics(), like.readout()], axis=None), math.prod(self._shapes[0])
         entries[self._places] = vector[: len(self._places)]
         dynamics, readout = entries[:cut].reshape(self._shapes[0]), entries[cut:].reshape(self._shapes[1])
         network = like.network.with_vector(vector[len(self._places) :]) if like.network else None
@@ -71,3 +76,47 @@ class Entries:
     def places_of_A(self, like: System) -> Indices:
         """Where each element of A.ravel() stands in the vector."""
         return self.system(np.arange(len(self), dtype=float), like).A.ravel().astype(np.intp)
+
+    @functools.cached_property
+    def _basis_terms(self) -> tuple[Indices, Indices, Indices, Indices]:
+        """Flat places in `basis_changes`, and the entry that goes there: those that add, and those that subtract."""
+        like, size = self._like, len(self)
+        blank = like.with_blocks(np.full(self._shapes[0], -1.0), np.full(self._shapes[1], -1.0))
+        numbers, nx = self.system(np.arange(size, dtype=float), blank), like.nx
+        i, j = np.arange(nx)[:, None], np.arange(nx + 1)
+        rows, column = size * (i * (nx + 1) + j)[..., None], np.append(np.arange(nx), nx + like.nu)
+
+        def terms(rows: Array, places: Array, entries: Array) -> Indices:
+            rows, places, entries = np.broadcast_arrays(rows, places, entries)
+            return np.array([rows + places, entries], np.intp)[:, places >= 0]
+
+        by_row = numbers.dynamics().swapaxes(0, 1).reshape(nx, math.prod(self._shapes[0][::2]))
+        added = [
+            terms(rows[:, :nx], by_row[:, None], by_row),
+            terms(rows[:, nx, 0], numbers.state_offset[0], np.array(size)),
+        ]
+        # What reads the state has a column for each one, and then one for the constant.
+        readers = [block[..., column].reshape(-1, nx + 1) for block in (numbers.dynamics(), numbers.readout())]
+        if numbers.network and numbers.network_reads_state:
+            readers.append(np.column_stack([numbers.network.W1[:, :nx], numbers.network.b1]))
+        by_column = np.concatenate(readers).T
+        return (*np.hstack(added), *terms(rows, by_column, by_column[:nx, None]))
+
+    def basis_changes(self, system: System) -> Array:
+        """In row (i, j), the entries' move as state i gains a little of state j, or for the last j a constant."""
+        (added_at, added, taken_at, taken), vector = self._basis_terms, np.append(self.vector(system), 1)
+        rows = np.zeros(system.nx * (system.nx + 1) * len(self))
+        rows[added_at] = vector[added]
+        rows[taken_at] -= vector[taken]
+        return rows.reshape(-1, len(self))
+
+
+@functools.lru_cache(64)
+def _of_shape(of_B: tuple[int, ...], ny: int, network: Any, predict: bool, output_letters: int) -> Entries:
+    letters, nx, nu = of_B
+    like = System.of(np.zeros((letters, nx, nx)), np.zeros(of_B), np.zeros((ny, nx)), np.zeros((ny, nu)))
+    if network:
+        hidden, signals, used = network
+        layers = np.zeros((hidden, len(used))), np.zeros(hidden), np.zeros((signals, hidden)), np.zeros(signals)
+        like = like._replace(network=Network(*layers, np.array(used, bool)))
+    return Entries(like, predict, output_letters)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
 from lpvc.model._system import System
@@ -22,7 +23,7 @@ class FullMatrices(Structure):
     has_free_basis = True
 
     def __init__(self, like: System, predict: bool, output_letters: int) -> None:
-        self.entries, self._order = Entries(like, predict, output_letters), like.nx
+        self.entries, self._order = Entries.of(like, predict, output_letters), like.nx
         kinds, letters = self.entries.kinds, self.entries.letters
         own = len(Kind) * letters + kinds
         self.groups = np.where((np.bincount(own)[own] < _LEAST_GROUP) & (letters > 0), len(Kind) + kinds, own)
@@ -36,26 +37,16 @@ class FullMatrices(Structure):
     def chained(self, by_entries: Array, system: System) -> Array:
         return by_entries
 
+    def entries_under(self, parameters: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        return parameters
+
     def first_precisions(self, mean_squares: Array) -> Array:
         is_scheduled_A = (self.entries.kinds == Kind.A) & (self.entries.letters > 0)
         weak = super().first_precisions(mean_squares)
         return np.where(is_scheduled_A, 1 / (_FIRST_SCHEDULED_VARIANCE + mean_squares), weak)
 
-    def _basis_changes(self, system: System) -> Array:
-        """At [i, j], state i gains a little of state j, or for the last j a constant."""
-        nx, one = system.nx, system.nx + system.nu
-        dynamics, readout = system.dynamics(), system.readout()
-        moved, seen = np.zeros((nx, nx + 1, *dynamics.shape)), np.zeros((nx, nx + 1, *readout.shape))
-        i, j, column = np.arange(nx)[:, None], np.arange(nx + 1), np.append(np.arange(nx), one)
-        moved[i, j[:-1], :, i] = dynamics.swapaxes(0, 1)
-        moved[i, nx, 0, i, one] = 1
-        moved[i, j, :, :, column] -= system.A.transpose(2, 0, 1)[:, None]
-        seen[i, j, :, :, column] -= system.C.transpose(2, 0, 1)[:, None]
-        return self.entries.of_blocks(moved, seen)
-
     def redundant(self, system: System) -> Array:
-        rows = self._basis_changes(system).reshape(-1, len(self.groups))
-        return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
+        return self.entries.basis_changes(system)
 
     @property
     def count(self) -> int:
@@ -73,17 +64,6 @@ class LearnedMap(FullMatrices):
         first = np.repeat(np.append(arguments[network.used], biases), network.hidden)
         second = np.tile([of_W2] * network.hidden + [biases], network.signals)
         self.groups[self.entries.kinds == Kind.WEIGHT] = len(Kind) * like.letters + np.concatenate([first, second])
-
-    def _basis_changes(self, system: System) -> Array:
-        network, nx = system.network, system.nx
-        assert network is not None
-        weights = np.zeros((nx, nx + 1, len(network.vector())))
-        if system.network_reads_state:
-            starts = network.hidden * np.append(np.arange(nx), network.used.sum())
-            weights[:, np.arange(nx + 1)[:, None], starts[:, None] + np.arange(network.hidden)] = -network.W1.T[
-                :nx, None
-            ]
-        return np.concatenate([super()._basis_changes(system), weights], axis=2)
 
 
 def black_box(like: System, predict: bool, output_letters: int) -> FullMatrices:

@@ -23,6 +23,7 @@ class Structure(abc.ABC):
     entries: Entries
     groups: Indices
     has_free_basis = False
+    needed: NDArray[np.bool_] | None = None  # the entries that `chained` reads, if it does not read all
 
     @abc.abstractmethod
     def vector(self, system: System) -> Array:
@@ -36,12 +37,16 @@ class Structure(abc.ABC):
     def chained(self, by_entries: Array, system: System) -> Array:
         """by_entries @ G, where G is the Jacobian of the entries with respect to the parameters at this system."""
 
+    def entries_under(self, parameters: NDArray[np.bool_]) -> NDArray[np.bool_] | None:
+        """The entries that these parameters move, or None if that may be any."""
+        return None
+
     def first_precisions(self, mean_squares: Array) -> Array:
         """Weak priors, given the mean square of each parameter's group."""
         return 1 / (1 + 10 * mean_squares)
 
     def redundant(self, system: System) -> Array:
-        """Unit rows for the moves of the parameters that change no output."""
+        """Rows for the moves of the parameters that change no output."""
         return np.zeros((0, len(self.groups)))
 
     @property
@@ -60,6 +65,7 @@ class Restricted(Structure):
         self._whole, self._free = whole, np.flatnonzero(free)
         self.entries, self.groups = whole.entries, whole.groups[free]
         self.has_free_basis = whole.has_free_basis and not keeps_basis
+        self.needed = whole.entries_under(free)
 
     def vector(self, system: System) -> Array:
         return self._whole.vector(system)[self._free]

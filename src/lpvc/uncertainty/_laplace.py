@@ -17,7 +17,7 @@ def far_off(point: Iterate, source: Source) -> Iterate:
     A white state may have all of its variance in its first samples. The usual prior would then decide how much of a
     transient is the start's and how much an early step's, which only the data should.
     """
-    return point._replace(x0=np.hypot(point.x0, np.sqrt(source.lengths.sum())))
+    return point._replace(x0=np.hypot(point.x0, np.sqrt(source.samples)))
 
 
 def _laplace(source: Source, point: Iterate, goal: Goal) -> tuple[Criterion, Quadratic]:

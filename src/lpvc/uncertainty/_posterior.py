@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lpvc._kernels._step import noise_root
 from lpvc.base._checks import Array
 from lpvc.base._errors import IdentificationError
 from lpvc.fitting._dead_time import fitted_range
@@ -14,7 +15,7 @@ from lpvc.model._initial_state import prior_precision
 from lpvc.model._model import Model
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Criterion, Quadratic
-from lpvc.refinement._iterate import Iterate, noise_root
+from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._problem import Problem
 from lpvc.refinement._trajectory import state_moments, trajectory
 from lpvc.uncertainty._laplace import far_off
@@ -119,7 +120,7 @@ class Posterior:
                 return None
             quadratic, trials = Quadratic(criterion, point, sums), [point]
             for damping in _DAMPINGS:
-                trials.append(criterion.evaluate(*quadratic.minimum(damping)[2:], point))
+                trials.append(criterion.evaluate(*quadratic.minimum(damping)[2:4], point))
                 if criterion(trials[-1]) <= limit:
                     return trials[-1]
             point = min(trials, key=criterion)
