@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
 from lpvc.base._checks import Array
@@ -103,6 +104,17 @@ def _stretch(records: Records, left: Array) -> tuple[Array, Array, int]:
     return y, u, int(left.argmax())
 
 
+def _likeliest_leads(y: Array, u: Array, room: int) -> list[int]:
+    """For each input, how long after y's surprises its own ones are most like them."""
+    surprises = []
+    for signal in (y, *u.T):
+        lagged = sliding_window_view(signal, _LAGS + 1)
+        past = lagged[:, :-1]
+        surprises.append(lagged[:, -1] - past @ np.linalg.lstsq(past.T @ past, past.T @ lagged[:, -1], rcond=1e-12)[0])
+    of_y, *of_u = np.fft.rfft(surprises, 2 * len(y))
+    return (1 + np.abs(np.fft.irfft(of_u * of_y.conj())[:, 1 : room + 1]).argmax(axis=1)).tolist()
+
+
 def late_input(records: Records, left: Array) -> tuple[int, int, int] | None:
     """(output, input, samples), if that output can be simulated far better from that input taken so much earlier.
 
@@ -115,11 +127,8 @@ def late_input(records: Records, left: Array) -> tuple[int, int, int] | None:
     regression, axes = _Regression(y[:, output], u, room + _LAGS), np.eye(u.shape[1], dtype=int)
     causal = regression.errors(0 * axes[0])[1]
     # The lags cover a range of leads at once.
-    trials = [
-        (regression.errors(lead * axis)[1], j, lead)
-        for j, axis in enumerate(axes)
-        for lead in range(_LAGS // 2, room + 1, _LAGS // 2)
-    ]
+    leads = [min(lead + _LAGS // 2, room) for lead in _likeliest_leads(y[:, output], u, room)]
+    trials = [(regression.errors(lead * axes[j])[1], j, lead) for j, lead in enumerate(leads)]
     best, j, lead = min(trials, default=(np.inf, 0, 0))
     if not best < _LEFT * min(causal, left[output]) or left[output] - best < LEAST_COST**2:
         return None

@@ -97,7 +97,8 @@ class Goal(NamedTuple):
 
 
 def _middle(values: Array) -> float:
-    return float(np.sort(values)[len(values) // 2])
+    (values := values.copy()).sort()
+    return float(values[len(values) // 2])
 
 
 class Criterion:
@@ -119,6 +120,7 @@ class Criterion:
         self.structure = structure or goal.structure(like)
         self.groups = self.structure.groups
         self.precisions, self.memory = np.zeros(len(self.groups)), 1.0
+        self._last: tuple[System | None, Array] = None, np.empty(0)
         self.sketch = Sketch(source, goal.predict, like, self.structure, is_exact)
         self.penalties = [*penalties, AtRest(source, like, goal.predict)] if goal.at_rest else list(penalties)
         self._is_polynomial, self._counts = bool(like.polynomials), source.measured.astype(float)
@@ -144,7 +146,9 @@ class Criterion:
         return evaluate(self.source, system, x0, self.goal.predict, like.lead)
 
     def vector(self, point: Iterate) -> Array:
-        return self.structure.vector(point.system)
+        if self._last[0] is not point.system:
+            self._last = point.system, self.structure.vector(point.system)
+        return self._last[1]
 
     def mean_squares(self, point: Iterate) -> Array:
         """Of each parameter's group."""

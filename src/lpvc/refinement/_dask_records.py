@@ -76,7 +76,8 @@ def _pass(function: Callable[..., Merged], x0: Array, arguments: tuple[Any, ...]
 class RemoteSource(Source):
     def __init__(self, parts: Sequence[Any], lengths: list[list[int]], measured: Any) -> None:
         self._parts, self._edges = parts, np.cumsum([len(part) for part in lengths])[:-1]
-        self.lengths, self.measured = np.concatenate(lengths), measured
+        self.measured = measured
+        self._count(np.concatenate(lengths))
 
     def run(self, function: Callable[..., Merged], x0: Array, *arguments: Any) -> Merged:
         starts = np.split(x0, self._edges)

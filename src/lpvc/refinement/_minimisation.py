@@ -36,6 +36,8 @@ _LEAST_RATIO = 0.25
 _STEPS_PER_ROUND = 10
 # Priors that are learnt for ever could trade places with the parameters and never settle.
 _LEARNING_ROUNDS = 4
+# It only keeps the equations from being singular.
+_LEAST_DAMPING = 1e-8
 # With more output values than this for each parameter, shrinking gains nothing.
 _PLENTY = 1000
 
@@ -71,7 +73,8 @@ class Minimisation:
         self.iterations, self.converged = 0, False
         self._criterion = Criterion(source, start.system, goal, False, penalties, structure)
         self._secant, self._optimiser = Secant(), LevenbergMarquardt(self._tolerance(1))
-        self._rounds, self._round_steps = (_LEARNING_ROUNDS - 1) * bool(goal.priors), 0
+        self._rounds = _LEARNING_ROUNDS - 1 if goal.priors else _LEARNING_ROUNDS // 2 * goal.trial
+        self._round_steps = 0
         self._quadratic: Quadratic | None = None
         self._normalise()
         self.point = self._criterion.with_initial_states(self.point)
@@ -142,6 +145,14 @@ class Minimisation:
 
     def priors(self) -> tuple[float, ...]:
         return self._criterion.priors()
+
+    def foretold_misfit(self) -> float:
+        """That after one step, if the errors were linear in the parameters."""
+        if not (equations := self._secant.equations(self._criterion, self.point)).finite:
+            return math.inf
+        step, gradient = Quadratic(self._criterion, self.point, equations).minimum(_LEAST_DAMPING)[:2]
+        left = 1 - float(step @ gradient) / self.source.measured.sum()
+        return self.point.misfit + self.point.system.ny * math.log(max(left, 1e-12)) / 2
 
     def determined(self) -> float:
         return self._quadratic.determined() if self._quadratic else self._criterion.structure.count

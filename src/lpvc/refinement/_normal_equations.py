@@ -27,8 +27,8 @@ _LEADS_PER_SEGMENT = 32
 _AGREEMENT = 1e-11
 # Enough for the threads of one machine; each segment has a J'J of its own to add up.
 _MOST_SEGMENTS = 64
-# Multiply-adds in J'J. Two halves pay from the first on, which take half a millisecond. Further cuts can wait.
-_HALVED_WORK, _SEGMENT_WORK = 6e6, 1e8
+# Multiply-adds in J'J. Two halves pay from the first on, which take a millisecond. Further cuts can wait.
+_HALVED_WORK, _SEGMENT_WORK = 1.5e7, 1e8
 
 
 class NormalEquations(NamedTuple):
@@ -45,7 +45,8 @@ class NormalEquations(NamedTuple):
 
     @property
     def finite(self) -> bool:
-        return bool(self.errors.trace() < 1e150 and math.isfinite(self.gram.sum()))
+        # The diagonal bounds the other entries.
+        return sum(self.errors.diagonal().tolist()) < 1e150 and math.isfinite(sum(self.gram.diagonal().tolist()))
 
     def merged(self, other: NormalEquations) -> NormalEquations:
         if not (self.finite and other.finite):
@@ -63,8 +64,12 @@ class _Cut(NamedTuple):
 
 
 def _cut(records: Records, segment: int) -> _Cut:
-    spans = cut_spans(records.bounds, segment, 0)
-    return _Cut(spans, np.isin(spans[:, 1], records.bounds[:, 0]), group_spans(spans, max(3 * segment // 4, 1)))
+    spans, firsts = cut_spans(records.bounds, segment, 0), set(records.bounds[:, 0].tolist())
+    return _Cut(
+        spans,
+        np.array([start in firsts for start in spans[:, 1].tolist()]),
+        group_spans(spans, max(3 * segment // 4, 1)),
+    )
 
 
 def _passes(source: Source, jobs: list[slice], system: System, spans: Spans, starts: Array, *settings: Any) -> Any:
@@ -160,6 +165,11 @@ def normal_equations(
     return _joined(parts, cut.is_first, lead) or NormalEquations.diverged(system.ny, lead)
 
 
+def _heads(records: Records, samples: int, threads: int) -> Source:
+    return Source(records.heads(samples), threads)
+
+
 def head_equations(source: Source, x0: Array, samples: int, *arguments: Any) -> NormalEquations:
     """`normal_equations` over the start of each record."""
-    return normal_equations(Source(source.records.heads(samples), source.threads, source.poll), x0, *arguments)
+    heads = source if source.longest <= samples else source.kept(_heads, samples, source.threads)
+    return normal_equations(heads, x0, *arguments)

@@ -29,18 +29,22 @@ class Secant:
         self._last = None
 
     def equations(self, criterion: Criterion, point: Iterate) -> NormalEquations:
-        last, self.is_fresh = self._last, True
-        if last and abs(last[0].misfit - point.misfit) < _LARGE_GAIN * point.system.ny:
+        last, was_fresh, self.is_fresh = self._last, self.is_fresh, True
+        if last and last[0] is point:
+            equations, self.is_fresh = last[1], was_fresh
+        elif (
+            last
+            and criterion.sketch.has_cheap_slopes
+            and abs(last[0].misfit - point.misfit) < _LARGE_GAIN * point.system.ny
+        ):
             equations, self.is_fresh = _updated(criterion, *last, point), False
         else:
             equations = criterion.data_equations(point)
-        self._last = (point, equations) if criterion.sketch.has_cheap_slopes else None
+        self._last = (point, equations)
         return criterion.penalised(equations, point)
 
 
 def _updated(criterion: Criterion, before: Iterate, old: NormalEquations, point: Iterate) -> NormalEquations:
-    if point is before:
-        return old
     slopes, nx = criterion.slopes(point), point.system.nx
     gram, initial = old.gram.copy(), old.initial.copy()
     gram[-1, :-1] = gram[:-1, -1] = slopes.parameters

@@ -6,6 +6,7 @@ Code that reads the data only through `Source.run` works on Dask records too.
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -30,15 +31,17 @@ class Source:
 
     def __init__(self, records: Records, threads: int = 1, poll: Poll = _nothing) -> None:
         self.records, self.threads, self.poll = records, threads, poll
-        self.lengths, self._kept = records.lengths, dict[Hashable, Any]()
+        self._kept: dict[Hashable, Any] = {}
+        self._count(records.lengths)
 
-    @functools.cached_property
-    def samples(self) -> int:
-        return int(self.lengths.sum())
+    def _count(self, lengths: NDArray[np.int64]) -> None:
+        self.lengths, self.samples, self.longest = lengths, int(lengths.sum()), int(lengths.max(initial=0))
 
-    @functools.cached_property
-    def longest(self) -> int:
-        return int(self.lengths.max())
+    def with_channels(self, channels: int) -> Source:
+        """A copy that may get a poll of its own, with only the first channels of p."""
+        if channels == self.records.sizes[2]:
+            return copy.copy(self)
+        return Source(self.records._replace(p=self.records.p[:, :channels]), self.threads)
 
     def kept(self, function: Callable[..., Result], *arguments: Hashable) -> Result:
         """function(records, *arguments), worked out only once."""
@@ -49,7 +52,7 @@ class Source:
     @functools.cached_property
     def measured(self) -> NDArray[np.int64]:
         """How many samples each output has."""
-        return self.records.measured()
+        return self.kept(Records.measured)
 
     @functools.cached_property
     def has_gaps(self) -> bool:

@@ -6,8 +6,9 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lpvc.base._checks import Array
+from lpvc.base._checks import Array, Indices
 from lpvc.fitting._scaling import Scaling, Visited
 from lpvc.model._system import System
 from lpvc.refinement._source import Source
@@ -66,10 +67,16 @@ def correlation_time(errors: Array) -> float:
     return max(2 * float(correlations[np.logical_and.accumulate(correlations > 0)].sum()) - 1, 1.0)
 
 
+def _moment_sample(records: Records) -> tuple[Records, Indices, NDArray[np.bool_]]:
+    """With the record of each stretch, and whether it begins that."""
+    sample = records.thinned(_MOMENT_SAMPLES)
+    record = np.searchsorted(records.bounds[:, 0], sample.bounds[:, 0], side="right") - 1
+    return sample, record, sample.bounds[:, :1] == records.bounds[record, :1]
+
+
 def state_moments(source: Source, x0: Array, system: System, predict: bool, with_memory: bool) -> StateMoments:
-    sample = source.records.thinned(_MOMENT_SAMPLES)
-    record = np.searchsorted(source.records.bounds[:, 0], sample.bounds[:, 0], side="right") - 1
-    starts = x0[record] * (sample.bounds[:, :1] == source.records.bounds[record, :1])
+    sample, record, is_first = source.kept(_moment_sample)
+    starts = x0[record] * is_first
     states = np.empty((sample.samples, system.nx))
     with np.errstate(all="ignore"):
         errors = trajectory(sample, starts, system, predict, states)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import misfit, noise_root
+from lpvc._kernels._step import misfit, noise_weight
 from lpvc.base._checks import Array
 from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks
@@ -104,14 +104,14 @@ def _first_point(source: Source, system: System, start: Start) -> Iterate:
 
 
 class Candidate:
-    """`records` have their inputs shifted by the start's delays already. A start that cannot run is a LinAlgError."""
+    """The records have their inputs shifted by the start's delays already. A start that cannot run is a LinAlgError."""
 
-    def __init__(self, start: Start, records: Records, goal: Goal, threads: int = 1) -> None:
+    def __init__(self, start: Start, source: Source, goal: Goal) -> None:
         self.form, basis = _form_of(start), start.basis
         system, zeros = self.form.applied(start.system), self.form.zeros.for_delays(start.delays)
         self.start, self.predict, self.delays, self.order = start, start.predict, start.delays, system.nx
-        self.records = records._replace(p=records.p[:, : system.external])
-        self.source, letters = Source(self.records, threads), system.output_letters if self.form.scheduled_output else 1
+        self.source = source.with_channels(system.external)
+        self.records, letters = self.source.records, system.output_letters if self.form.scheduled_output else 1
         goal = goal._replace(predict=start.predict, bounded=start.bounded, output_letters=letters)
         goal = goal._replace(scaling=goal.scaling and goal.scaling._replace(zeros=zeros))
         self.goal = goal._replace(least_gain=_LEAST_MAP_GAIN, trial=False) if system.network else goal
@@ -122,12 +122,12 @@ class Candidate:
         self._contraction: Contraction | None = None
         penalties: list[Penalty] = []
         if start.rate and basis is not None:
-            arguments = structure.entries, Barrier(start.rate), basis, records.samples, start.is_near
+            arguments = structure.entries, Barrier(start.rate), basis, source.samples, start.is_near
             penalties.append(contraction := Contraction(point.system, *arguments))
             self._contraction = contraction
         elif start.bounded and not system.functions:
-            p, tolerance = self.records.p[representative_samples(self.records)], marginal_rate(self.source)
-            penalties.append(StableWhenFrozen(p, structure.entries, system, tolerance, records.samples))
+            p, tolerance = self.records.p[self.source.kept(representative_samples)], marginal_rate(self.source)
+            penalties.append(StableWhenFrozen(p, structure.entries, system, tolerance, source.samples))
         self.run = Minimisation(self.source, point, self.goal, penalties, structure)
         self.parameters = goal.parameters(system, start.delays)
         self.fitted_parameters = self.parameters - (0 if start.predict else system.K.size)
@@ -164,7 +164,7 @@ class Candidate:
     def system(self) -> System:
         return self.point.system
 
-    @property
+    @cached_property
     def shape(self) -> tuple[Any, ...]:
         """What tells its structure from others."""
         network = self.system.network
@@ -184,12 +184,12 @@ class Candidate:
     @property
     def step_work(self) -> float:
         """The multiply-adds in J'J."""
-        return self.records.samples * self.system.ny * self.fitted_parameters**2 / 2
+        return self.source.samples * self.system.ny * self.fitted_parameters**2 / 2
 
     @cached_property
     def misfit(self) -> float:
         """The sum over the outputs of the log of the error that was minimised."""
-        return misfit(self.point.covariance + self.goal.floor**2 * np.eye(self.system.ny))
+        return misfit(self.point.covariance, self.goal.floor)
 
     @property
     def error(self) -> float:
@@ -222,9 +222,9 @@ class Candidate:
         """
         if self.predict:
             return 1.0
-        root = noise_root(self.point.covariance + self.goal.floor**2 * np.eye(self.system.ny))
+        weight = noise_weight(self.point.covariance, self.goal.floor)
         measured = ~np.isnan(self.records.joined(self.records.y))
-        excess = np.sum(((self.residuals.y @ np.linalg.inv(root).T) ** 2 - 1) * measured, axis=1)
+        excess = np.sum(((self.residuals.y @ weight.T) ** 2 - 1) * measured, axis=1)
         return max(float(excess.var()) * len(excess) / (2 * measured.sum()), 1.0)
 
     @cached_property
@@ -285,9 +285,9 @@ class Candidate:
 
     @cached_property
     def has_unstable_frozen_pole(self) -> bool:
-        if self.start.rate:
+        if self.start.rate or self.system.letters == 1:
             return False
-        times = representative_samples(self.records)
+        times = self.source.kept(representative_samples)
         radii = frozen_radii(self.system, self.records.u[times], self.records.p[times])
         return bool(radii.max(initial=0) > 1 + marginal_rate(self.source))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
@@ -14,9 +15,10 @@ from lpvc.base._clock import Clock
 from lpvc.fitting._dead_time import Delays
 from lpvc.fitting._scaling import Scaling
 from lpvc.refinement._criterion import Goal
+from lpvc.refinement._source import Source
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._form import Form
-from lpvc.search._halving import halve, rounds_for
+from lpvc.search._halving import Result, halve, rounds_for, side_by_side
 from lpvc.search._rule import CLEARLY_BETTER, LEAST_STATE_GAIN, Ranking, Scale
 from lpvc.signals._records import Records
 
@@ -37,7 +39,7 @@ class Setting(NamedTuple):
     feedback: bool
     threads: int
     clock: Clock
-    watch: Callable[[Candidate], None] | None  # sees each new candidate, and may stop the search
+    watch: Callable[[Candidate], None] | None  # sees each closer fit, and may stop the search
     form: Form = Form()  # the one to start in
     finds_terms: bool = False
     drops_signals: bool = True  # a search for a map does that by itself
@@ -48,12 +50,20 @@ class CandidateSet:
 
     def __init__(self, setting: Setting, records: Callable[[Delays], Records], order: int | None) -> None:
         self.setting, self.records, self.order = setting, records, order
+        self._source: Source | None = None
         self.candidates: list[Candidate] = []
-        self.solution: Candidate | None = None  # one that passes the residual tests, and sets the bar for others
+        self.solution: Candidate | None = None  # the same if it passes the residual tests. Its priors then suit others
+        self.leader: Candidate | None = None  # that of the climb, which sets the bar for others
         self.work = 0.0  # the multiply-adds in all steps so far
         self.form: Form | None = None  # the one that the search is in, if it keeps to one at a time
         self._tried: set[Hashable] = set()
         self._trying = "trying starts"
+
+    def source(self, records: Records) -> Source:
+        """Fits to the same records share what is worked out from them."""
+        if not (source := self._source) or source.records is not records:
+            self._source = source = Source(records, self.setting.threads)
+        return source
 
     def ranking(self, candidates: Iterable[Candidate]) -> Ranking:
         return Ranking(candidates, self.setting.resolution, self.setting.feedback)
@@ -80,10 +90,7 @@ class CandidateSet:
         return is_new
 
     def tick(self) -> None:
-        """Show what is being tried, and the least error so far of the kind that was last fitted."""
-        rivals = [c for c in self.candidates if c.predict == self.candidates[-1].predict]
-        best = min(rivals, key=lambda candidate: candidate.misfit, default=None)
-        self.setting.clock.tick(f"{self._trying}; best so far: {best}" if best else self._trying)
+        self.setting.clock.tick(self._trying)
 
     def is_late(self) -> bool:
         return self.setting.clock.ends_search()
@@ -92,9 +99,12 @@ class CandidateSet:
         """A fit that does not join the candidates, or None if the start cannot run."""
         records = self.records(start.delays) if records is None else records
         with contextlib.suppress(np.linalg.LinAlgError):
-            fit = Candidate(start, records, self.setting.goal._replace(**goal), self.setting.threads)
+            fit = Candidate(start, self.source(records), self.setting.goal._replace(**goal))
             return fit.advanced(steps, self.tick, self.is_late)
         return None
+
+    def each(self, function: Callable[[Candidate], Result], fits: list[Candidate]) -> list[Result]:
+        return side_by_side(function, fits, self.setting.threads)
 
     def _begun(self, start: Start) -> Candidate | None:
         solution, system = self.solution, start.system
@@ -110,16 +120,22 @@ class CandidateSet:
 
     def _bar(self, candidate: Candidate) -> float:
         """The misfit above which it cannot win."""
-        if not (solution := self.solution) or solution.predict != candidate.predict:
-            free = (
-                candidate.start.bounded and candidate.start.is_near and self.closest(candidate.order, candidate.predict)
-            )
-            return free.point.misfit + free.system.ny * math.log(CLEARLY_BETTER) if free else math.inf
-        ranking = self.ranking([solution])
-        # What the data will determine of it is not known yet, so it gets the solution's share.
-        parameters = candidate.parameters * solution.determined / solution.parameters
-        spared = LEAST_STATE_GAIN * max(solution.order - candidate.order, 0) * (candidate.form.terms is not None)
-        return solution.point.misfit + spared + ranking.penalty(solution) - ranking.penalty(candidate, parameters)
+        if candidate.system.network:
+            return math.inf
+        alike, leader = self.closest(candidate.order, candidate.predict), self.solution or self.leader
+        if candidate.start.bounded and not self.solution:
+            is_near = alike and candidate.start.is_near
+            return alike.point.misfit + alike.system.ny * math.log(CLEARLY_BETTER) if alike and is_near else math.inf
+        known = min((c.point.misfit for c in self.candidates if c.shape == candidate.shape), default=math.inf)
+        if not leader or leader.predict != candidate.predict or self.order not in (None, leader.order):
+            return known
+        # What the data will determine of it is not known yet, so it gets the leader's share.
+        parameters = candidate.parameters * leader.determined / leader.parameters
+        # A better fit may leave more independent errors than the leader does.
+        scales = (scale := self.ranking([leader]).scale(leader)), scale._replace(samples=leader.source.samples)
+        spared = max(each.penalty(leader, leader.determined) - each.penalty(candidate, parameters) for each in scales)
+        spared += LEAST_STATE_GAIN * max(leader.order - candidate.order, 0) * (candidate.form.terms is not None)
+        return min(known, leader.point.misfit + spared)
 
     def _ranked(self, field: list[Candidate]) -> list[Candidate]:
         if not field[0].system.network:
@@ -132,9 +148,11 @@ class CandidateSet:
         if candidate.start.bounded and candidate.has_unstable_frozen_pole:
             return
         alike = [] if candidate.system.network else [c for c in self.candidates if c.shape == candidate.shape]
-        if all(candidate.misfit < c.misfit - 1 / c.records.samples - _SAME_MINIMUM for c in alike):
+        if all(candidate.misfit < c.misfit - 1 / c.source.samples - _SAME_MINIMUM for c in alike):
             self.candidates.append(candidate)
-            if self.setting.watch:
+            if self.setting.watch and all(
+                candidate.misfit <= c.misfit for c in self.candidates if c.predict == candidate.predict
+            ):
                 self.setting.watch(candidate)
 
     def enter(self, move: Move) -> None:
@@ -149,8 +167,8 @@ class CandidateSet:
         first, is_learned = field[0], bool(field[0].system.network)
         self._trying = f"trying order {first.order}" + f" and delay {max(first.delays, default=0)}" * any(first.delays)
         self._trying += f" with {first.system.letters - 1} polynomials" * bool(first.system.polynomials)
-        self._trying += " with a learned map" * is_learned
-        left = halve(field, self._ranked, self._bar, self.setting.threads, self.tick, self.is_late)
+        self._trying += " with a learned map" * is_learned + f"; best so far: {self.leader}" * bool(self.leader)
+        left = halve(field, self._ranked, functools.cache(self._bar), self.setting.threads, self.tick, self.is_late)
         self.work += sum(candidate.run.iterations * candidate.step_work for candidate in field)
         for candidate in field if is_learned else left[:1]:
             self.add(candidate)
@@ -162,7 +180,7 @@ class CandidateSet:
         work: float = math.inf,
     ) -> None:
         """Make the moves from the leader in turn. Whenever one gives a new leader, start again from that."""
-        best = leader()
+        self.leader = best = leader()
         while best:
             for move in moves(best):
                 if self.is_late() or self.work > work:
@@ -175,7 +193,7 @@ class CandidateSet:
                     # Otherwise its neighbours would win by their further steps alone.
                     best.advanced(best.run.iterations + rounds_for(best)[1], self.tick, self.is_late)
                 if (new := leader()) is not best:
-                    best = new
+                    self.leader = best = new
                     break
             else:
                 return

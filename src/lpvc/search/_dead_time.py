@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,7 +14,6 @@ from lpvc.fitting._scaling import Scaling
 from lpvc.model._modes import step_response
 from lpvc.model._system import System
 from lpvc.refinement._iterate import evaluate
-from lpvc.refinement._source import Source
 from lpvc.search._candidate import NEGLIGIBLE, Candidate
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._rates import SLOW, pace
@@ -118,10 +118,10 @@ def answers_at_once(records: Records, scaling: Scaling) -> bool:
 def apparent_delays(fit: Candidate, scaling: Scaling) -> Delays:
     """For each input, the samples until the fit's impulse response at the mean scheduling gets under way."""
     system, longest = fit.system, longest_delay(fit.records)
-    state, sizes = system.B[0] @ np.linalg.inv(separate_inputs(np.eye(system.nu), scaling).T), []
-    for _ in range(longest + 1):
-        sizes.append(np.linalg.norm(system.C[0] @ state, axis=0))
-        state = system.A[0] @ state
+    states, power = (system.B[0] @ np.linalg.inv(separate_inputs(np.eye(system.nu), scaling).T))[None], system.A[0]
+    while len(states) <= longest:
+        states, power = np.concatenate([states, power @ states]), power @ power
+    sizes = np.linalg.norm(system.C[0] @ states[: longest + 1], axis=1)
     first = np.argmax(sizes >= _UNDER_WAY * np.max(sizes, axis=0), axis=0)
     return tuple(np.minimum(first + fit.delays, longest).tolist())
 
@@ -145,14 +145,23 @@ def _answering_later(system: System, scaling: Scaling, change: Array) -> System:
     return system._replace(B=B @ separation)
 
 
-def _moved(fit: Candidate, pool: CandidateSet, delays: Delays) -> Candidate:
-    source, point = Source(pool.records(delays), pool.setting.threads), fit.point
+def _moved(fit: Candidate, pool: CandidateSet, delays: Delays, bar: float = math.inf) -> Candidate | None:
+    """None if it cannot run, or if even its linearisation does not get the misfit below the bar."""
+    source, point = pool.source(pool.records(delays)), fit.point
     systems = [point.system]
     # A state that is over at once cannot be run backward.
     with contextlib.suppress(np.linalg.LinAlgError):
         systems.append(_answering_later(point.system, pool.setting.scaling, np.subtract(delays, fit.delays)))
-    system = min(systems, key=lambda system: evaluate(source, system, point.x0, fit.predict, point.lead).misfit)
-    return pool.probe(fit.as_start("another dead time", system=system, delays=delays), _PROBE_STEPS, rough=True) or fit
+    system = min(
+        systems,
+        key=lambda system: (
+            evaluate(source.with_channels(system.external), system, point.x0, fit.predict, point.lead).misfit
+        ),
+    )
+    moved = pool.probe(fit.as_start("another dead time", system=system, delays=delays), 0, source.records, rough=True)
+    if not moved or moved.run.foretold_misfit() > bar:
+        return None
+    return moved.advanced(_PROBE_STEPS, pool.tick, pool.is_late)
 
 
 def _step_response(system: System, delay: int, samples: int) -> Array:
@@ -182,30 +191,31 @@ def doubt_from_dead_time(fit: Candidate, pool: CandidateSet) -> tuple[int, float
 
 def tune_delays(best: Candidate, pool: CandidateSet, guess: Delays, longest: int) -> Candidate:
     """For each input in turn: a coarse scan, then steps that halve when they stop gaining."""
-    probes, tie = {best.delays: best}, _TIE / best.independent_samples
+    probes: dict[Delays, Candidate | None] = {}
+    tie = _TIE / best.independent_samples
 
-    def probe(j: int, delay: int) -> Candidate:
+    def probe(j: int, delay: int, gain: float) -> Candidate | None:
+        """At this dead time, if it gains so much there."""
         delays = (*best.delays[:j], min(max(delay, 0), longest), *best.delays[j + 1 :])
-        if delays not in probes and sum(delays) <= MOST_DELAY_STATES and not pool.is_late():
-            probes[delays] = _moved(best, pool, delays)
-        return probes.get(delays, best)
+        if delays not in (*probes, best.delays) and sum(delays) <= MOST_DELAY_STATES and not pool.is_late():
+            probes[delays] = _moved(best, pool, delays, best.point.misfit - gain)
+        found = probes.get(delays)
+        return found if found and found.misfit < best.misfit - gain else None
 
     # One input's best dead time depends on the others', so several get a second turn, which needs no scan.
     for turn, (j, guessed) in enumerate([*enumerate(guess)] * min(len(guess), 2)):
-        if turn < len(guess) and not best.passes_tests:
-            scan = (probe(j, guessed * k // 4) for k in range(6))
-            if (lowest := min(scan, key=lambda other: other.misfit)).misfit < best.misfit - tie:
-                best = _moved(lowest, pool, lowest.delays)
-                probes = {best.delays: best}
+        quarters = range(6 * (turn < len(guess) and not best.passes_tests))
+        if scan := [found for k in quarters if (found := probe(j, guessed * k // 4, tie))]:
+            best = min(scan, key=lambda other: other.misfit)
+            best, probes = best.advanced(2 * _PROBE_STEPS, pool.tick, pool.is_late), {}
         step, sign = max(guessed // 8, 1), -1
         while step:
-            trials = ((way, probe(j, best.delays[j] + way * step)) for way in (sign, -sign))
-            if gained := next(((way, other) for way, other in trials if other.misfit < best.misfit - tie / 4), None):
+            trials = ((way, probe(j, best.delays[j] + way * step, tie / 4)) for way in (sign, -sign))
+            if gained := next(((way, other) for way, other in trials if other), None):
                 (sign, best), step = gained, step + (step == 1)
             else:
                 step //= 2
         # A tie goes to the shorter. Earlier probes began further away, and may not have got there.
-        probes = {best.delays: best}
-        shorter = (probe(j, delay) for delay in (0, best.delays[j] - 1))
-        best = next((other for other in shorter if other.misfit < best.misfit + tie), best)
+        probes = {}
+        best = next(filter(None, (probe(j, delay, -tie) for delay in (0, best.delays[j] - 1))), best)
     return best

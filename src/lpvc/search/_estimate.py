@@ -167,7 +167,7 @@ def _refined(
     priors = near.run.priors() if near and near.passes_tests and not near.is_exact else ()
     start = start._replace(x0=near.known_states(records)) if near else start
     goal = request.goal._replace(priors=priors, least_gain=_LEAST_GAIN / records.samples, scaling=setting.scaling)
-    fit = Candidate(start, records, goal, request.threads)
+    fit = Candidate(start, Source(records, request.threads), goal)
     label = f"refining on all samples: {near or fit}"
     return fit.advanced(MAX_ITER, functools.partial(clock.tick, label), clock.ends_call)
 

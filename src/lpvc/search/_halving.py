@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from lpvc.base._threads import Poll, map_in_order
 from lpvc.search._candidate import Candidate
 
 # The steps in all after each round. A good start has converged after some fifteen, and a map after sixty.
-_ROUNDS, _MAP_ROUNDS = (5, 10, 20, 40), (10, 20, 40, 80)
+_ROUNDS, _MAP_ROUNDS = (2, 5, 10, 20, 40), (10, 20, 40, 80)
 # Where a step takes a good part of a second, starts are halved as they are, at the risk of a slightly worse minimum.
 _LARGE_ROUNDS, _LARGE_MAP_ROUNDS = (0, 0, 3, 6, 15), (8, 30)
 _LARGE_PARAMETERS, _LARGE_WORK = 500, 2e9
@@ -20,6 +22,9 @@ _THREAD_WORK = 2e7
 # The gains of a start that is on its way to a minimum fall from step to step. So it will not gain several times what
 # its last few steps did.
 _LAST_STEPS, MOST_TO_COME = 3, 3.0
+
+
+Result = TypeVar("Result")
 
 
 def is_large(candidate: Candidate) -> bool:
@@ -39,10 +44,22 @@ def _is_hopeless(candidate: Candidate, bar: float) -> bool:
     return has_shown and misfits[-1] - MOST_TO_COME * max(misfits[0] - misfits[-1], 0) > bar
 
 
-def _better_half(best_first: list[Candidate], least: int) -> list[Candidate]:
+def _better_half(best_first: list[Candidate]) -> list[Candidate]:
     """A barrier slows the first steps, so the fits with one are compared among themselves."""
     classes = ([c for c in best_first if bool(c.start.rate) == has_barrier] for has_barrier in (True, False))
-    return [candidate for some in classes for candidate in some[: max(math.ceil(len(some) / 2), least)]]
+    return [candidate for some in classes for candidate in some[: math.ceil(len(some) / 2)]]
+
+
+def side_by_side(function: Callable[[Candidate], Result], fits: list[Candidate], threads: int) -> list[Result]:
+    def call(fit: Candidate, poll: Poll) -> Result:
+        before, fit.source.poll = fit.source.poll, poll
+        try:
+            with np.errstate(all="ignore"):
+                return function(fit)
+        finally:
+            fit.source.poll = before
+
+    return list(map_in_order(call, fits, threads if max(fit.step_work for fit in fits) > _THREAD_WORK else 1))
 
 
 def halve(
@@ -54,22 +71,16 @@ def halve(
     is_late: Callable[[], bool],
 ) -> list[Candidate]:
     """Those that are left at the end, the best first. A fit stops once it cannot get its misfit below its `bar`."""
-    dearest, solved = max(field, key=lambda candidate: candidate.step_work), math.inf
+    dearest, to_beat = max(field, key=lambda candidate: candidate.step_work), math.inf
 
-    def advance(job: tuple[Candidate, int, float], poll: Poll) -> None:
-        candidate, steps, limit = job
-        before, candidate.source.poll = candidate.source.poll, poll
-        with np.errstate(all="ignore"):
-            candidate.advanced(steps, tick, lambda: is_late() or _is_hopeless(candidate, limit))
-        candidate.source.poll = before
+    def advance(steps: int, candidate: Candidate) -> None:
+        limit = limits[candidate]
+        candidate.advanced(steps, tick, lambda: is_late() or _is_hopeless(candidate, limit))
 
-    for number, steps in enumerate(rounds := rounds_for(dearest)):
-        # A start may linger on a plateau, so the runner-up stays until the last round, unless there is a bar to meet.
-        is_alone = steps == rounds[-1] or dearest.system.network or math.isfinite(bar(dearest))
-        field = _better_half(field, 1 if is_alone else 2) if number else field
-        jobs = [(candidate, steps, min(bar(candidate), solved)) for candidate in field]
-        list(map_in_order(advance, jobs, threads if dearest.step_work > _THREAD_WORK else 1))
+    for number, steps in enumerate(rounds_for(dearest)):
+        field = _better_half(field) if number else field
+        limits = {c: min(bar(c), math.inf if c is field[0] else to_beat) for c in field}
+        side_by_side(functools.partial(advance, steps), field, threads)
         best = (field := ranked(field))[0]
-        if len(field) > 1 and best.run.converged and not best.system.network and best.passes_tests:
-            solved = best.point.misfit
+        to_beat = math.inf if best.system.network else best.point.misfit
     return field

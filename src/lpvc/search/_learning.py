@@ -15,6 +15,7 @@ from lpvc.fitting._statistics import Labels
 from lpvc.model._model import Model
 from lpvc.refinement._conclusion import with_best_gain
 from lpvc.refinement._constraints import may_integrate
+from lpvc.refinement._source import Source
 from lpvc.search._candidate import Candidate, Start, contraction_rates
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._ensemble import Agreement, agreed
@@ -153,7 +154,7 @@ class MapSearch:
     def _refined(self, start: Start | None, best: Candidate, records: Records) -> Candidate:
         """From this start, or with none, on from where the fit is."""
         setting, tick = self.pool.setting, partial(self.pool.setting.clock.tick, f"refining on all samples: {best}")
-        fit = Candidate(start, records, setting.goal._replace(trial=False), setting.threads) if start else best
+        fit = Candidate(start, Source(records, setting.threads), setting.goal._replace(trial=False)) if start else best
         steps = fit.run.iterations + (_LARGE_LAST_STEPS if is_large(fit) else _LAST_STEPS)
         return fit.advanced(steps, tick, setting.clock.ends_call)
 

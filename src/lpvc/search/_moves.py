@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 from lpvc.base._checks import MAX_PARAMETERS
 from lpvc.diagnostics._free_run import linear_share
@@ -31,6 +31,8 @@ _MODE = 2
 _STRIDE = 0.25
 # A lower rate's gain needs only a first fit of the plant under it, and a first look only shows if a start is close.
 _FIRST_STEPS = 5
+# A dead time's neighbours come and go, and each has a copy of the inputs.
+_KEPT_DELAYS = 4
 
 
 def with_past(records: Records, at_rest: bool) -> Records:
@@ -48,7 +50,7 @@ class Search:
         self._delays, self._guess, self._starts = delays, guess, dict[Delays, Starts]()
         self.longest = room_for(guess, records) if guess else max(delays, default=0)
         shifted = partial(delayed, records, setting.scaling, skip=0 if setting.goal.at_rest else self.longest)
-        self.pool = CandidateSet(setting, shifted, order)
+        self.pool = CandidateSet(setting, lru_cache(_KEPT_DELAYS)(shifted), order)
         self._keep_to(setting.form)
         choices = setting.finds_terms, not setting.form.scheduled_output
         self._form_moves = None if setting.form.terms is None else FormMoves(self.pool, records, *choices)

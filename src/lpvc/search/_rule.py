@@ -93,7 +93,7 @@ class Scale(NamedTuple):
         parts, system = _parts(candidate), candidate.system
         by_chance = self.by_chance(parameters + _INITIAL_STATE_PENALTY * candidate.point.x0.size, parts)
         # A fit to the free run gets its K afterwards, from errors that are independent.
-        later = (candidate.parameters - candidate.fitted_parameters) / candidate.records.samples
+        later = (candidate.parameters - candidate.fitted_parameters) / candidate.source.samples
         return by_chance + later + self.least_gain * parts * (system.letters if system.network else 1)
 
 

@@ -83,12 +83,14 @@ def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candi
             return "its score is worse"
         return ranking.veto(fit) or "another fit did better on the whole records"
 
+    listed = sorted(best.values(), key=lambda fit: (fit.order + sum(fit.delays), fit.delays, not fit.predict))
+    errors = pool.each(lambda fit: held_out_error(fit, pool), listed)
     return tuple(
         _fit.Candidate(
             fit.order + sum(fit.delays),
             fit.start.origin,
             math.exp(fit.point.misfit / fit.system.ny),
-            held_out_error(fit, pool),
+            error,
             not (fit.diverges if fit.system.functions else fit.grows),
             fit is winner,
             "prediction" if fit.predict else "simulation",
@@ -99,5 +101,5 @@ def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candi
             (ranking if fit in eligible else whole).score(fit),
             "" if fit is winner else reason(fit),
         )
-        for fit in sorted(best.values(), key=lambda fit: (fit.order + sum(fit.delays), fit.delays, not fit.predict))
+        for fit, error in zip(listed, errors, strict=True)
     )

@@ -40,7 +40,7 @@ class Records(NamedTuple):
 
     @property
     def samples(self) -> int:
-        return int(self.lengths.sum())
+        return int(self.bounds[0, 1] - self.bounds[0, 0] if len(self.bounds) == 1 else self.lengths.sum())
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -51,7 +51,7 @@ class Records(NamedTuple):
 
     def joined(self, signal: Array) -> Array:
         """The records' samples of one of the arrays, with nothing between them."""
-        if (self.bounds[1:, 0] == self.bounds[:-1, 1]).all():
+        if len(self.bounds) == 1 or (self.bounds[1:, 0] == self.bounds[:-1, 1]).all():
             return signal[self.bounds[0, 0] : self.bounds[-1, 1]]
         return np.concatenate([signal[part] for part in self.slices()])
 

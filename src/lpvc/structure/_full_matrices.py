@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc.base._checks import Array
+from lpvc.base._checks import Array, Indices
 from lpvc.model._system import System
 from lpvc.structure._entries import Entries, Kind
 from lpvc.structure._structure import Structure
@@ -17,6 +19,12 @@ _LEAST_GROUP = 3
 _FIRST_SCHEDULED_VARIANCE = 0.003
 
 
+@functools.lru_cache(64)
+def _groups(entries: Entries) -> Indices:
+    own = len(Kind) * entries.letters + entries.kinds
+    return np.where((np.bincount(own)[own] < _LEAST_GROUP) & (entries.letters > 0), len(Kind) + entries.kinds, own)
+
+
 class FullMatrices(Structure):
     """Each matrix of each scheduling function is a group. Small scheduled ones are pooled over those functions."""
 
@@ -24,9 +32,7 @@ class FullMatrices(Structure):
 
     def __init__(self, like: System, predict: bool, output_letters: int) -> None:
         self.entries, self._order = Entries.of(like, predict, output_letters), like.nx
-        kinds, letters = self.entries.kinds, self.entries.letters
-        own = len(Kind) * letters + kinds
-        self.groups = np.where((np.bincount(own)[own] < _LEAST_GROUP) & (letters > 0), len(Kind) + kinds, own)
+        self.groups = _groups(self.entries).copy()
 
     def vector(self, system: System) -> Array:
         return self.entries.vector(system)
