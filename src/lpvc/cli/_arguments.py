@@ -140,6 +140,11 @@ def parser() -> argparse.ArgumentParser:
     identify.add_argument("--time-limit", type=float, metavar="SECONDS", help="then take the best model so far")
     identify.add_argument("--stream", action="store_true", help="one pass of the covariance method, in little memory")
 
+    identify.add_argument(
+        "--dask", nargs="?", const="", metavar="ADDRESS",
+        help="read and keep the files on Dask workers: this machine's threads, or those of the scheduler at this address",
+    )  # fmt: skip
+
     grey = add("grey-box", "fit the parameters of your own equations to one or more records")
     grey.add_argument(
         "equations", metavar="EQUATIONS.py",

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import os
 import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -14,6 +17,7 @@ import numpy as np
 import lpvc
 from lpvc._kernels._moments import variant
 from lpvc.base._checks import as_count
+from lpvc.base._dask import import_dask, task
 from lpvc.base._files import as_path, reading, require_writable
 from lpvc.base._progress import progress_bar
 from lpvc.cli._arguments import output_function
@@ -36,18 +40,30 @@ def _request(options: Namespace, model: lpvc.Model | None = None) -> Request:
     return as_request(y, u, p, options.dt, options.time, options.decimal, options.sheet, options.resample, **others)
 
 
+def _records_in(path: str, options: Namespace, request: Request) -> list[lpvc.Data]:
+    whole, dt = read_signals(path, request, options.dt)
+    if options.split_gaps:
+        return whole.data(dt).split_at_gaps(keep_missing_outputs=True)
+    (record := whole.data(dt))._require_finite(f" in {path}", missing_outputs=True)
+    return [record]
+
+
 def _records(options: Namespace, request: Request) -> list[lpvc.Data]:
-    records = []
-    for path in options.files:
-        whole, dt = read_signals(path, request, options.dt)
-        if options.split_gaps:
-            records += whole.data(dt).split_at_gaps(keep_missing_outputs=True)
-        else:
-            records.append(whole.data(dt))
-            records[-1]._require_finite(f" in {path}", missing_outputs=True)
-    if not records:
+    if not (records := [record for path in options.files for record in _records_in(path, options, request)]):
         raise lpvc.DataError("every sample has a missing value: check the columns")
     return records
+
+
+@contextlib.contextmanager
+def _to_identify(options: Namespace, request: Request) -> Iterator[tuple[list[Any], Sequence[str]]]:
+    """The records or the Dask tasks that read them, and the names of the outputs."""
+    if options.dask is None:
+        yield (records := _records(options, request)), records[0].y_names
+        return
+    with import_dask("distributed").Client(options.dask) if options.dask else contextlib.nullcontext():
+        reader = task(functools.partial(_records_in, options=options, request=request))
+        parts = [reader(os.path.abspath(path)) for path in options.files]
+        yield parts, parts[0][0].y_names.compute() if options.self_scheduling else ()
 
 
 def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
@@ -55,6 +71,7 @@ def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
         "scheduled_output self_scheduling resample delay at_rest learn_scheduling signals learn_from stable time_limit"
     )
     asked = {name: getattr(options, name) for name in (*names.split(), "on_change", "timezone", "tags")}
+    asked["dask"] = options.dask is not None
     asked |= {"degree": options.degree != 1, "feedthrough": options.feedthrough not in ("auto", True)}
     for name, given in (asked | {"focus": options.focus == "simulation"}).items():
         if given:
@@ -81,12 +98,11 @@ def identify(options: Namespace) -> Result:
     if options.stream or len(options.files) > 1:
         request = with_all_modes(options.files, request)
     if options.stream:
-        fit = _streamed(options, request)
-    else:
-        records = _records(options, request)
+        return _fitted(_streamed(options, request), options)
+    with _to_identify(options, request) as (records, outputs):
         fit = lpvc.identify(
             records, options.order, focus=options.focus, scheduled_output=options.scheduled_output,
-            self_scheduling=[output_function(text, records[0].y_names) for text in options.self_scheduling],
+            self_scheduling=[output_function(text, outputs) for text in options.self_scheduling],
             learn_scheduling=options.learn_scheduling if options.signals is None else options.signals,
             degree=options.degree, feedthrough=options.feedthrough,
             learn_from=options.learn_from, stable=options.stable, seed=options.seed,

@@ -20,6 +20,8 @@ Mask = NDArray[np.bool_]
 
 # Quantiles come from about this many samples.
 _SAMPLES = 16_384
+# In ranges of the other values. A wild output is only a suspect. An absurd value needs no model to confirm it.
+WILD, ABSURD = 1.0, 20.0
 # More than this share on one side is a part of the signal, however far out it lies.
 _MOST_WILD = 0.2
 # Even Laplace's law, which has far heavier tails than Gauss's, passes 8 deviations once in 70,000 samples.
@@ -79,8 +81,13 @@ def ordinary_range(values: Array, gap: float) -> tuple[float, float]:
     return -np.inf, np.inf
 
 
-def outside(values: Array, limits: tuple[float, float]) -> Mask:
-    return (values < limits[0]) | (values > limits[1])
+def apart(signal: Array, gap: float) -> Mask:
+    """For each channel, the values outside its `ordinary_range`."""
+    mask = np.zeros(signal.shape, bool)
+    for column, flags in zip(signal.T, mask.T, strict=True):
+        if np.isfinite(limits := ordinary_range(column, gap)).all():
+            flags[:] = (column < limits[0]) | (column > limits[1])
+    return mask
 
 
 def _runs(values: Array) -> tuple[Indices, Indices]:

@@ -5,7 +5,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -33,6 +35,14 @@ _LEFT = 0.5
 _SMOOTHER = 0.85
 # Of the output's standard deviation. A fault that costs a free run less than this is not worth a warning.
 LEAST_COST = 0.05
+
+
+def in_each_record(test: Callable[[Array], Mask], signal: Array, records: Records) -> Mask:
+    """And in each channel of one of their signals."""
+    mask = np.zeros(signal.shape, bool)
+    for part, k in itertools.product(records.slices(), range(signal.shape[1])):
+        mask[part, k] = test(signal[part, k]) if part.stop - part.start > 1 else False
+    return mask
 
 
 def repeats(values: Array) -> Mask:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class OneHot(NamedTuple):
     def _kept(self) -> list[int]:
         return [k for k in range(len(self.names)) if all(k != group[-1] for group in self.groups)]
 
-    def reduced_channels(self, values: list[int]) -> list[int]:
+    def reduced_channels(self, values: list[Any]) -> list[Any]:
         """A list that has not one for each column stays as it is."""
         return [values[k] for k in self._kept()] if len(values) == len(self.names) else values
 

@@ -30,15 +30,19 @@ class Training(NamedTuple):
     at_rest: bool
 
     @classmethod
-    def kept(cls, records: Sequence[Data], at_rest: bool, parts: int = 1) -> Training:
-        """All of them if they are small, and otherwise stretches that are spread evenly. `parts` share the room."""
+    def kept(cls, records: Sequence[Data], at_rest: bool, parts: int = 1, values: int = _MOST_VALUES) -> Training:
+        """All of them if they are small, and otherwise stretches that are spread evenly. `parts` share the `values`."""
         records = [record for record in records if len(record)]
-        samples, room = sum(map(len, records)), _MOST_VALUES // sum(records[0]._sizes()) // parts
+        samples, room = sum(map(len, records)), values // sum(records[0]._sizes()) // parts
         if samples <= room:
             return cls(tuple(map(_copied, records)), 1.0, at_rest)
         pieces = []
         for record in records:
-            edges = np.linspace(0, len(record), -(-len(record) * _STRETCHES // room) + 1).astype(int).tolist()
+            edges = (
+                np.linspace(0, len(record), -(-len(record) * max(_STRETCHES // parts, 1) // room) + 1)
+                .astype(int)
+                .tolist()
+            )
             pieces += [(record, slice(start, stop)) for start, stop in zip(edges, edges[1:], strict=False)]
         chosen = np.linspace(0, len(pieces) - 1, len(pieces) * room // samples).round().astype(int)
         kept = tuple(_copied(pieces[k][0][pieces[k][1]]) for k in chosen)

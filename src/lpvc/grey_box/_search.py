@@ -17,6 +17,7 @@ from lpvc.grey_box._least_squares import Estimate, Point
 from lpvc.grey_box._records import Sources
 from lpvc.refinement._stability import growth_rate, marginal_rate
 from lpvc.refinement._trajectory import trajectory
+from lpvc.search._candidate import NEGLIGIBLE, RESIDUAL_LAGS
 from lpvc.search._rule import ALIKE
 from lpvc.signals._records import Records
 
@@ -28,8 +29,6 @@ _STARTS, _SPREAD = 6, 3.0
 _CLOSE_DRIVE, _LOOSE_DRIVE, _HELD_STEPS = 1.0, 1e-3, 12
 # A dead time moves to other taps, and the polynomials to other degrees, at most so many times.
 _MOST_FAMILIES = 12
-# As in `identify`.
-_LAGS, _EXACT = 12, 1e-4
 
 
 def residuals(estimate: Estimate) -> Records:
@@ -39,14 +38,18 @@ def residuals(estimate: Estimate) -> Records:
 
 
 def passes_tests(estimate: Estimate) -> bool:
-    if not math.isfinite(estimate.cost) or np.diag(estimate.errors.covariance).max() < _EXACT**2:
+    if not math.isfinite(estimate.cost) or np.diag(estimate.errors.covariance).max() < NEGLIGIBLE**2:
         return math.isfinite(estimate.cost)
     left = residuals(estimate)
     # A later tap of the input is no earlier input, and a controller passes the error on to it.
     is_causal = [lag >= 0 for _, lag in estimate.family.sampling.taps]
     left = left._replace(u=np.ascontiguousarray(left.u[:, is_causal]))
-    checks = residual_checks(left, left.sizes[2], 0.0, _LAGS, from_lag=1)
-    return is_nearly_white(left.y, _LAGS) and all(check.passed for check in checks) and not follows_inputs(left, True)
+    checks = residual_checks(left, left.sizes[2], 0.0, RESIDUAL_LAGS, from_lag=1)
+    return (
+        is_nearly_white(left.y, RESIDUAL_LAGS)
+        and all(check.passed for check in checks)
+        and not follows_inputs(left, True)
+    )
 
 
 def _cheapest(*estimates: Estimate) -> Estimate:

@@ -46,12 +46,6 @@ def by_tags(table: Table, request: Request) -> Table:
     return Table(names, chunks, holds_labels=holds_labels, clock=lambda k: rows(k)[1], notes=table.notes)
 
 
-def filled_forward(signal: Array) -> Array:
-    """Each NaN becomes the last value before it in its column."""
-    last = np.maximum.accumulate(np.where(np.isnan(signal), 0, np.arange(len(signal))[:, None]))
-    return np.take_along_axis(signal, last, axis=0)
-
-
 def seems_written_on_change(values: Array) -> bool:
     """Most values stand alone between empty cells, and none is the same as the last."""
     rows = np.flatnonzero(~np.isnan(values))

@@ -17,7 +17,7 @@ from lpvc.reading._cells import EMPTY_ROW
 from lpvc.reading._columns import Key, Request, Table, as_keys, find
 from lpvc.reading._formats import open_table
 from lpvc.reading._frames import frame_table
-from lpvc.reading._historians import by_tags, filled_forward, seems_written_on_change
+from lpvc.reading._historians import by_tags, seems_written_on_change
 from lpvc.reading._labels import Labelled, Source, find_scheduling, indicators, near_misses, require_known
 from lpvc.reading._time import (
     as_seconds,
@@ -29,6 +29,7 @@ from lpvc.reading._time import (
     zone_named,
 )
 from lpvc.signals._data import Columns, Data
+from lpvc.signals._records import filled_forward
 from lpvc.signals._resampling import JITTER, Channel, resampled
 
 
@@ -186,7 +187,7 @@ def _on_one_clock(
     if times is not None and not dt:
         dt, uneven = sampling(times)
         notes += [uneven] if uneven else []
-    return [signals[0], *map(filled_forward, signals[1:])] if request.on_change else signals, dt
+    return [signals[0], *(filled_forward(s, np.isnan(s)) for s in signals[1:])] if request.on_change else signals, dt
 
 
 def _whole(table: Table, request: Request, dt: float | None) -> tuple[Chunk, float | None, list[str]]:

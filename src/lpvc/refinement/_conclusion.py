@@ -24,6 +24,7 @@ from lpvc.refinement._normal_equations import normal_equations
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import diverges, growth_rate, kalman_gain, marginal_rate, stabilised, without_gain
 from lpvc.refinement._trajectory import state_moments, visited
+from lpvc.structure._modal_form import is_modal
 
 MAX_ITER = 200
 # K alone is a small and nearly linear problem.
@@ -51,20 +52,26 @@ def with_best_gain(
 
 
 def polish(
-    source: Source, system: System, goal: Goal, max_iter: int, tick: Callable[[], None], notes: Notes
+    source: Source,
+    system: System,
+    goal: Goal,
+    max_iter: int,
+    tick: Callable[[], None],
+    notes: Notes,
+    gives_up: Callable[[], bool] = bool,
 ) -> tuple[Iterate, dict[str, Any]]:
     """The nearest minimum, and the Fit's fields for it. A fit to the simulation error gets the best K for its plant."""
     system = goal.projected(system)
     run = Minimisation(source, stabilised(source, system, goal.predict), goal)
     start = run.point
-    point = run.run(max_iter, tick).point
+    point = run.run(max_iter, tick, gives_up).point
     if not goal.at_rest:
         # The priors may cost a little fit, but never more than the start had to spare.
         given = evaluate(source, system, np.zeros_like(start.x0), goal.predict)
         point = min(point, start, given, key=lambda candidate: candidate.misfit)
     if not goal.predict:
         point = point._replace(system=with_best_gain(source, point, goal, tick).system)
-    if not run.converged:
+    if not (run.converged or gives_up()):
         notes.add(NotConverged(run.iterations))
     focus = "prediction" if goal.predict else "simulation"
     return point, {"iterations": run.iterations, "converged": run.converged, "focus": focus}
@@ -79,6 +86,7 @@ def _likelihood(source: Source, scaling: Scaling, predicted: Iterate, delay: Del
         system = System.from_blocks(system.dynamics()[:1], system.readout()[:1])
         scaling = scaling._replace(zeros=scaling.zeros._replace(signals=()))
     goal = Goal(True, system.output_letters if system.has_scheduled_output() else 1, scaling=scaling)
+    goal = goal._replace(modal=is_modal(system))
     parameters = goal.parameters(system, delay)
     return {"log_likelihood": value, "aic": 2 * (parameters + ny * (ny + 1) // 2 - value)}
 

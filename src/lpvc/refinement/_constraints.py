@@ -12,7 +12,7 @@ from lpvc.model._system import System
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._source import Source
-from lpvc.refinement._stability import damped_where_needed, diverges, diverges_on_new_signals, growth_rate
+from lpvc.refinement._stability import damped, damped_where_needed, diverges, diverges_on_new_signals, growth_rate
 
 # A step that overshoots the limit of growth by more than 10% a sample is too wild to be worth pulling back.
 _LONGEST_PULL = 0.1
@@ -46,6 +46,9 @@ class GrowthLimit(Constraint):
             return system
         if self._goal.holds_plant or excess > _LONGEST_PULL:
             return None
+        # The predictor's modes are not the plant's, and would couple those.
+        if self._goal.modal and self._goal.predict:
+            return damped(system, math.exp(-excess))
         return damped_where_needed(system, self._goal.predict, rate, math.exp(-excess))
 
 

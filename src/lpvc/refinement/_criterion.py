@@ -36,6 +36,7 @@ from lpvc.refinement._source import Source
 from lpvc.structure._entries import Entries, Kind
 from lpvc.structure._fixed_zeros import free_entries, with_zeros_on_axes
 from lpvc.structure._full_matrices import black_box
+from lpvc.structure._modal_form import Modal, modal_entries
 from lpvc.structure._structure import Restricted, Structure
 
 # The first guess at an initial state needs only the samples that it still affects. The steps see to the rest.
@@ -58,9 +59,11 @@ class Goal(NamedTuple):
     floor: float = 0.0  # errors well below this, in standard outputs, count as none
     at_rest: bool = False
     priors: tuple[float, ...] = ()  # each group's precision, as a like fit has learnt it, or 0
-    least_gain: float = 0.0  # it has converged too once a round of steps gains less than this share of the error
+    least_gain: float = 0.0  # it has converged too once `patience` steps gain less than this share of the error
+    patience: int = 10
     scaling: Scaling | None = None  # for its zeros
     may_grow: bool = True  # by a factor of e over a record, so that steps can pass an integrator
+    modal: bool = False
 
     @property
     def has_zeros(self) -> bool:
@@ -73,6 +76,7 @@ class Goal(NamedTuple):
     def free(self, entries: Entries, like: System) -> NDArray[np.bool_]:
         free = np.ones(len(entries), bool) if self.moves == "all" else (entries.kinds == Kind.K) == self.holds_plant
         free = free & (entries.letters == 0) if self.moves == "constant gain" else free
+        free = free & modal_entries(entries, like) if self.modal else free
         return free & free_entries(entries, like, self.scaling.zeros) if self.scaling and self.has_zeros else free
 
     def structure(self, like: System) -> Structure:
@@ -80,6 +84,8 @@ class Goal(NamedTuple):
         whole: Structure = black_box(like, self.predict, self.output_letters)
         whole = with_zeros_on_axes(whole, like, self.scaling) if self.scaling else whole
         free = self.free(whole.entries, like)
+        if self.modal and not self.holds_plant:
+            return Modal(whole, free, like)
         return whole if free.all() else Restricted(whole, free, self.holds_plant)
 
     def projected(self, system: System) -> System:

@@ -21,6 +21,8 @@ from lpvc.signals._records import Records
 
 # A sample comes from so many parts, so that each of its stretches is still long.
 _SAMPLED_PARTS = 8
+# 8 MB. With a dozen channels that still holds what the search for an order looks at.
+_SAMPLED_VALUES = 2**20
 
 
 def is_remote(data: Any) -> bool:
@@ -58,11 +60,15 @@ def _describe(model: Model | None, part: Any) -> Description | None:
 
 
 def _standardise(model: Model | None, scaling: Scaling, finish: Callable[[Records], Records], part: Any) -> Records:
-    return finish(scaling.records(_local(model, part), 1))
+    if not (records := _local(model, part)):
+        return Records(
+            np.empty((0, scaling.labels.sizes[0])), np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 2), np.int64)
+        )
+    return finish(scaling.records(records, 1))
 
 
 def _kept(at_rest: bool, parts: int, records: list[Data]) -> Training:
-    return Training.kept(records, at_rest, parts)
+    return Training.kept(records, at_rest, parts, _SAMPLED_VALUES)
 
 
 def _counts(records: Records) -> tuple[list[int], Any]:
@@ -111,6 +117,17 @@ class RemoteRecords:
         ends = np.hstack([known.p_range for known in self._described])
         self.p_range = np.column_stack([ends.min(axis=1), ends.max(axis=1)])
         self.loops = Loops.of_parts([known.loops for known in self._described])
+
+    @property
+    def first_records(self) -> list[int]:
+        """The number of each part's first record."""
+        return np.cumsum([0, *(len(known.lengths) for known in self._described[:-1])]).tolist()
+
+    def change(self, function: Callable[[list[Data]], tuple[list[Data], Any]]) -> list[Any]:
+        """Put other records in the place of each part's. The function also gives something small, which is returned."""
+        pairs = import_dask().persist(*(task(function)(part) for part in self._parts))
+        self._parts = [pair[0] for pair in pairs]
+        return list(import_dask().compute(*(pair[1] for pair in pairs)))
 
     def sample(self, at_rest: bool) -> Training:
         """A few MB of the records, in this process."""

@@ -99,6 +99,8 @@ class Minimisation:
         )
         if not self._criterion.structure.has_free_basis or not system.nx or not np.isfinite(moments.products).all():
             return
+        if (blocks := self._criterion.structure.blocks) is not None:
+            moments = moments.within(blocks)
         if with_memory:
             self._criterion.set_memory(moments.correlation_time, system.ny)
         if self.goal.trial and self.iterations:
@@ -140,8 +142,8 @@ class Minimisation:
 
     def _is_at_rest(self) -> bool:
         """A map's weights and a barrier's never quite stop moving, so the goal may ask for less than that."""
-        last = self.misfits[-1 - _STEPS_PER_ROUND :]
-        return len(last) > _STEPS_PER_ROUND and abs(last[0] - last[-1]) < self.goal.least_gain * self.point.system.ny
+        last = self.misfits[-1 - self.goal.patience :]
+        return len(last) > self.goal.patience and abs(last[0] - last[-1]) < self.goal.least_gain * self.point.system.ny
 
     def priors(self) -> tuple[float, ...]:
         return self._criterion.priors()

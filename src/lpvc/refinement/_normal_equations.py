@@ -29,6 +29,8 @@ _AGREEMENT = 1e-11
 _MOST_SEGMENTS = 64
 # Multiply-adds in J'J. Two halves pay from the first on, which take a millisecond. Further cuts can wait.
 _HALVED_WORK, _SEGMENT_WORK = 1.5e7, 1e8
+# Joining a segment to the others costs as much as some hundred of its samples.
+_SHORTEST_SEGMENT = 4096
 
 
 class NormalEquations(NamedTuple):
@@ -107,7 +109,9 @@ def _errors(source: Source, x0: Array, system: System, predict: bool, lead: int,
 
 def _joined(parts: Iterable[Any], is_first: NDArray[np.bool_], lead: int) -> NormalEquations | None:
     """A segment's J is that from a fixed start, and its start's share of J times that start's own sensitivities."""
-    errors, gram, initial, firsts, before = 0, 0, list[Array](), iter(is_first.tolist()), np.empty(0)
+    errors: Any = 0
+    gram: Any = 0
+    initial, firsts, before = list[Array](), iter(is_first.tolist()), np.empty(0)
     for part in parts:
         if part is None:
             return None
@@ -118,13 +122,14 @@ def _joined(parts: Iterable[Any], is_first: NDArray[np.bool_], lead: int) -> Nor
             else:
                 moved = rows[:, :nx] @ before
                 half = before[:, nx:].T @ (rows[:, nx:] + moved[:, nx:] / 2)
-                gram = gram + half + half.T
+                gram += half
+                gram += half.T
                 moved[:, nx:] += rows[:, nx:]
                 initial[-1] += before[:, :nx].T @ moved
                 own, after = after[:, nx:], after[:, :nx] @ before
                 after[:, nx:] += own
             before = after
-    return NormalEquations(np.asarray(errors), np.asarray(gram), np.array(initial), lead)
+    return NormalEquations(errors, gram, np.array(initial), lead)
 
 
 def normal_equations(
@@ -145,7 +150,8 @@ def normal_equations(
     if weight is not None:
         columns = system.nx * system.letters * (system.nx + system.nu + 2) if chosen is None else chosen.sum()
         work = source.samples * (columns + system.nx) * (system.nx**2 + system.ny * columns / 2)
-        segments = 2 * math.ceil(work / (2 * _SEGMENT_WORK)) if work > _HALVED_WORK else 1
+        pairs = math.ceil(min(work / _SEGMENT_WORK, source.samples / _SHORTEST_SEGMENT) / 2)
+        segments = 2 * pairs if work > _HALVED_WORK else 1
     if source.samples > _UNCUT_ERRORS:
         segments = max(segments, source.samples // (_LEADS_PER_SEGMENT * lead))
     cut = source.kept(_cut, -(-source.samples // min(segments, _MOST_SEGMENTS)))

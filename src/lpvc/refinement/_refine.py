@@ -47,7 +47,7 @@ def as_goal(focus: Any, scheduled_output: Any, external: int, others: tuple[str,
     return Goal(focus != "simulation", 1 + external * as_flag(scheduled_output, "scheduled_output"))
 
 
-def _widened(model: Model, p_range: Array) -> Model:
+def widened(model: Model, p_range: Array) -> Model:
     """The same polynomials, over a range that covers this one."""
     if not model.polynomials:
         return model
@@ -115,7 +115,7 @@ def refine(
     if functions:
         functions = fitted_on(functions, remote.extremes if remote else output_extremes(records))
     p_range = remote.p_range if remote else scheduling_range(records)
-    model, loops = _widened(model, p_range), remote.loops if remote else loops_in(Records.of(records))
+    model, loops = widened(model, p_range), remote.loops if remote else loops_in(Records.of(records))
     direct = feedthrough_for(loops, flags, labels.u_names, [bool(column.any()) for column in system.D.T])
     scaling = (
         Scaling.of(statistics, labels, functions)

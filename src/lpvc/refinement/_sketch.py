@@ -76,7 +76,7 @@ class Sketch:
         independent = len(structure.entries) - nx * (nx + 1)
         choosing = _CHOOSING_WORK + (len(structure.entries) * nx) ** 2
         saved = source.samples * (sum(work(columns)) - sum(work(independent)) - _GATHERING_WORK * independent)
-        self._drops = structure.has_free_basis and nx > 0 and saved > choosing
+        self._drops = structure.has_free_basis and structure.blocks is None and nx > 0 and saved > choosing
         columns = independent if self._drops else columns
         self._work, self._rows = work(columns), float(max(_ROWS_PER_PARAMETER * columns, _LEAST_ROWS))
         # Whether J'e alone is far cheaper than J'J. The backward pass does not follow a system's own scheduling.

@@ -12,13 +12,12 @@ from lpvc.model._system import System, constant
 from lpvc.refinement._growth import growth, peaks, peaks_on_new_signals
 from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._source import Source
+from lpvc.structure._modal_form import WORST_CONDITION
 
 # A run has diverged if it goes this many times as far from the mean as the measured output did.
 _FAR = 2.0
 # Poles within so many times the move of a damped one move with it, as their large responses cancel each other.
 _NEIGHBOURHOOD = 4
-# Modes that are nearer to parallel cannot be told apart in double precision.
-_WORST_CONDITION = 1e8
 
 
 def growth_rate(source: Source, system: System, predict: bool, in_spells: bool = False) -> float:
@@ -77,7 +76,7 @@ def damped_where_needed(system: System, predict: bool, rate: float, factor: floa
     poles, modes = np.linalg.eig(system.A[0] - predict * system.K[0] @ system.C[0])
     outside = poles[np.abs(poles) >= math.exp(rate) * factor]
     moves = np.abs(poles[:, None] - outside).min(axis=1, initial=np.inf) <= _NEIGHBOURHOOD * (1 - factor)
-    if moves.all() or not moves.any() or np.linalg.cond(modes) > _WORST_CONDITION:
+    if moves.all() or not moves.any() or np.linalg.cond(modes) > WORST_CONDITION:
         return damped(system, factor)
     share = np.eye(system.nx) - (1 - factor) * (modes[:, moves] @ np.linalg.inv(modes)[moves]).real
     return system._replace(A=share @ system.A, K=share @ system.K)

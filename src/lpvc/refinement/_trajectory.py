@@ -50,6 +50,10 @@ class StateMoments(NamedTuple):
     def covariance(self) -> Array:
         return self.products[1:, 1:] / self.products[0, 0] - np.outer(self.mean, self.mean)
 
+    def within(self, blocks: NDArray[np.bool_]) -> StateMoments:
+        """As if the states that these do not join were uncorrelated."""
+        return self._replace(products=self.products - self.products[0, 0] * np.pad(self.covariance * ~blocks, (1, 0)))
+
     @property
     def correlation_time(self) -> float:
         return self.memory / self.products[0, 0]

@@ -37,21 +37,25 @@ from lpvc.refinement._stability import (
 from lpvc.refinement._trajectory import correlation_time, trajectory
 from lpvc.search._form import Form
 from lpvc.signals._records import Records
+from lpvc.structure._modal_form import in_modal_form, is_modal
 
 # Errors of a ten-thousandth of the output are none, for any practical purpose.
 NEGLIGIBLE = 1e-4
 # What such errors may add up to in a free run.
 _CLOSE = 30 * NEGLIGIBLE
-_RESIDUAL_LAGS = 12
+RESIDUAL_LAGS = 12
 # After a gap the best gain is another, so even the true plant's errors are related: by up to this share of their
 # variance, times the share of samples that are missing.
 _GAP_SHARE = 0.05
 # A free run that leaves this share of the output's standard deviation may be at a wrong minimum altogether.
-_POOR = 0.2
+POOR = 0.2
 # So little disturbance gives the least gain that makes a predictor stable.
 _LEAST_DRIVE = 1e-12
 # A map's weights never quite stop moving. It has converged once a round of steps gains less than this share.
 _LEAST_MAP_GAIN = 0.003
+# With many modes a step is dear, and a fit is close enough once two steps gain a tenth of what a part must.
+# The last fit goes ten times as far.
+_LEAST_MODAL_GAIN = 0.001
 # A state is slow if a record spans fewer of its time constants than this. No state needs to be faster than 8 samples.
 _FAST_TIME_CONSTANTS, _FASTEST = 50, 1 / 8
 # On short segments an integrator shows a slight growth by chance. One that doubles in 350 samples is more than that.
@@ -86,7 +90,12 @@ def _form_of(start: Start) -> Form:
     if not start.system.network:
         return start.form
     zeros = Zeros(start.form.zeros.feedthrough)
-    return Form(None, not (zeros.for_delays(start.delays).feedthrough and start.system.map_arguments[1]), zeros)
+    return Form(
+        None,
+        not (zeros.for_delays(start.delays).feedthrough and start.system.map_arguments[1]),
+        zeros,
+        start.form.modal,
+    )
 
 
 def _first_point(source: Source, system: System, start: Start) -> Iterate:
@@ -107,13 +116,19 @@ class Candidate:
     """The records have their inputs shifted by the start's delays already. A start that cannot run is a LinAlgError."""
 
     def __init__(self, start: Start, source: Source, goal: Goal) -> None:
+        if start.form.modal and not is_modal(start.system):
+            start = start._replace(system=in_modal_form(start.system), x0=None, basis=None)
         self.form, basis = _form_of(start), start.basis
         system, zeros = self.form.applied(start.system), self.form.zeros.for_delays(start.delays)
         self.start, self.predict, self.delays, self.order = start, start.predict, start.delays, system.nx
         self.source = source.with_channels(system.external)
         self.records, letters = self.source.records, system.output_letters if self.form.scheduled_output else 1
-        goal = goal._replace(predict=start.predict, bounded=start.bounded, output_letters=letters)
+        goal = goal._replace(
+            predict=start.predict, bounded=start.bounded, output_letters=letters, modal=self.form.modal
+        )
         goal = goal._replace(scaling=goal.scaling and goal.scaling._replace(zeros=zeros))
+        if self.form.modal and not system.network:
+            goal = goal._replace(least_gain=_LEAST_MODAL_GAIN / (1 if goal.trial else 10), patience=2)
         self.goal = goal._replace(least_gain=_LEAST_MAP_GAIN, trial=False) if system.network else goal
         system = goal.projected(system)
         if start.rate and (basis is None or bound(system.A, basis) >= start.rate):
@@ -198,7 +213,7 @@ class Candidate:
 
     @property
     def is_poor(self) -> bool:
-        return self.error > _POOR
+        return self.error > POOR
 
     @property
     def is_negligible(self) -> bool:
@@ -247,7 +262,7 @@ class Candidate:
 
     @cached_property
     def is_nearly_white(self) -> bool:
-        return not self.has_slow_errors and is_nearly_white(self.residuals.y, _RESIDUAL_LAGS)
+        return not self.has_slow_errors and is_nearly_white(self.residuals.y, RESIDUAL_LAGS)
 
     @cached_property
     def passes_tests(self) -> bool:
@@ -256,7 +271,7 @@ class Candidate:
             return self.is_exact
         share = _GAP_SHARE * (1 - float(self.source.measured.mean()) / self.records.samples)
         late = bool(self.goal.scaling and self.goal.scaling.zeros.feedthrough)
-        checks = residual_checks(self.residuals, self.system.external, share, _RESIDUAL_LAGS, from_lag=int(late))
+        checks = residual_checks(self.residuals, self.system.external, share, RESIDUAL_LAGS, from_lag=int(late))
         return all(check.passed for check in checks) and not self.misses_inputs
 
     @cached_property

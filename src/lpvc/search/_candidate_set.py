@@ -129,6 +129,9 @@ class CandidateSet:
         known = min((c.point.misfit for c in self.candidates if c.shape == candidate.shape), default=math.inf)
         if not leader or leader.predict != candidate.predict or self.order not in (None, leader.order):
             return known
+        if candidate.form.modal and not candidate.predict:
+            # Its weak modes will go, and their penalty with them.
+            return known if candidate.order < leader.order else min(known, leader.point.misfit)
         # What the data will determine of it is not known yet, so it gets the leader's share.
         parameters = candidate.parameters * leader.determined / leader.parameters
         # A better fit may leave more independent errors than the leader does.

@@ -32,6 +32,7 @@ class Form(NamedTuple):
     terms: tuple[Term, ...] | None = None
     scheduled_output: bool = False
     zeros: Zeros = Zeros()
+    modal: bool = False
 
     @property
     def parts(self) -> int:

@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 
 
 def is_large(candidate: Candidate) -> bool:
-    return candidate.parameters > _LARGE_PARAMETERS or candidate.step_work > _LARGE_WORK
+    return candidate.form.modal or candidate.parameters > _LARGE_PARAMETERS or candidate.step_work > _LARGE_WORK
 
 
 def rounds_for(candidate: Candidate) -> tuple[int, ...]:

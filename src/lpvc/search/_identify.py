@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -28,11 +28,13 @@ from lpvc.fitting._training import Training
 from lpvc.model._model import Experiments
 from lpvc.model._output_function import OutputFunction, as_functions
 from lpvc.refinement._conclusion import MAX_ITER
+from lpvc.refinement._dask_records import RemoteRecords, is_remote
 from lpvc.refinement._problem import Problem
 from lpvc.refinement._refine import as_goal
 from lpvc.refinement._stable import made_stable, require_few_corners
 from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import Candidate
+from lpvc.search._distributed import on_all_records
 from lpvc.search._estimate import estimate
 from lpvc.search._request import Request, as_degree, as_delays, as_learning
 from lpvc.search._screening import Screening
@@ -84,7 +86,7 @@ def _has_misleading_spikes(fit: Candidate) -> bool:
 
 @guarded
 def identify(
-    data: Data | Experiments,
+    data: Data | Experiments | Any,
     order: int | None = None,
     *,
     focus: Literal["auto", "prediction", "simulation"] = "auto",
@@ -145,7 +147,9 @@ def identify(
     """
     order, threads, progress = as_order(order), thread_count(workers), as_flag(progress, "progress")
     require_choice(outliers, "outliers", ("reject", "keep"))
-    records = as_records(data)
+    remote = RemoteRecords(data, None) if is_remote(data) else None
+    sample = remote.sample(as_flag(at_rest, "at_rest")) if remote else None
+    records = list(sample.records) if sample else as_records(data)
     require_usable(records)
     modes = OneHot.among(records)
     records = modes.reduced_records(records)
@@ -166,7 +170,9 @@ def identify(
     degrees = as_degree(degree, external, {"self_scheduling": bool(functions), "learn_scheduling": bool(learning)})
     if as_flag(stable, "stable"):
         require_few_corners((learning.signals or 1) if learning else external + len(functions), modes)
-    screening = Screening(records, goal.at_rest) if outliers == "reject" and any(map(len, records)) else None
+    # A stretch from the middle of a record does not start at rest.
+    local = goal._replace(at_rest=sample.at_rest) if sample else goal
+    screening = Screening(records, local.at_rest) if outliers == "reject" and any(map(len, records)) else None
     finds_delay = delay == "auto" if isinstance(delay, str) else delay is None and not order
     call = Call(
         "identify",
@@ -182,17 +188,22 @@ def identify(
     with progress_bar(progress, " steps") as advance, Notes.held_back(call) as notes:
         clock = Clock(as_interval(time_limit, "time_limit"), advance, progress)
         request = Request(
-            order, focus, goal, functions, delays, learning, threads, clock, degrees, as_feedthrough(feedthrough, nu)
+            order, focus, local, functions, delays, learning, threads, clock, degrees, as_feedthrough(feedthrough, nu)
         )
         fit = _screened(screening, request, notes) if screening else estimate(records, request, notes)[0]
         rejected = screening.report(fit.model, notes) if screening else ()
         records = screening.records() if screening and rejected else records
         used = modes.restored_records(records)
-        fit = modes.restored(dataclasses.replace(fit, rejected=rejected, _training=Training.kept(used, goal.at_rest)))
+        fit = modes.restored(dataclasses.replace(fit, rejected=rejected, _training=Training.kept(used, local.at_rest)))
+        problem, p_range = None, scheduling_range(records)
+        if remote and sample and sample.share < 1:
+            p_range = np.array(modes.reduced_channels(remote.p_range.tolist())).reshape(p_range.shape)
+            sample, request = sample._replace(records=tuple(used)), request._replace(goal=goal)
+            fit, problem = on_all_records(fit, sample, remote, request, bool(screening), notes)
         if stable:
-            problem, tick = Problem.of(fit, used, goal.at_rest, threads), functools.partial(clock.tick, "refining")
-            fit = dataclasses.replace(fit, warnings=notes.warnings())
-            fit = made_stable(fit, problem, scheduling_range(records), MAX_ITER, tick, notes, clock.ends_call)
+            problem = problem or Problem.of(fit, used, goal.at_rest, threads)
+            fit, tick = dataclasses.replace(fit, warnings=notes.warnings()), functools.partial(clock.tick, "refining")
+            fit = made_stable(fit, problem, p_range, MAX_ITER, tick, notes, clock.ends_call)
         if clock.was_hit:
             notes.add(OutOfTime(clock.limit))
         return dataclasses.replace(fit, warnings=notes.warnings())

@@ -14,7 +14,7 @@ from lpvc.fitting._dead_time import delayed
 from lpvc.fitting._statistics import Labels
 from lpvc.model._model import Model
 from lpvc.refinement._conclusion import with_best_gain
-from lpvc.refinement._constraints import may_integrate
+from lpvc.refinement._constraints import TIME_CONSTANTS
 from lpvc.refinement._source import Source
 from lpvc.search._candidate import Candidate, Start, contraction_rates
 from lpvc.search._candidate_set import CandidateSet
@@ -47,6 +47,12 @@ _FINALISTS = 6
 
 def _is_fast(fit: Candidate, records: Records) -> bool:
     return bool(np.abs(np.linalg.eigvals(fit.system.A[0])).max() < math.sqrt(contraction_rates(records)[0]))
+
+
+def _has_pole_at_one(fit: Candidate, longest: int) -> bool:
+    """One that neither dies out nor swings a few times within so many samples, as a lightly damped mode does."""
+    poles, slow = np.linalg.eigvals(fit.system.A[0]), TIME_CONSTANTS / longest
+    return bool(((np.abs(poles) > 1 - slow) & (np.abs(np.angle(poles)) < 2 * np.pi * slow)).any())
 
 
 class MapSearch:
@@ -89,7 +95,7 @@ class MapSearch:
         # Over a whole record, friction or a controller can pass for a leak. Over short segments they cannot.
         shortest = segments(part, shortest_segment(fit.order), _SAMPLES)
         cut = on_segments(self.pool, linear, part, shortest, 2 * _PLAIN_STEPS)
-        if not any(c and may_integrate(c.system, int(part.lengths.max())) for c in (linear, cut)):
+        if not any(c and _has_pole_at_one(c, int(part.lengths.max())) for c in (linear, cut)):
             return False
         forgetful = self.pool.probe(
             linear.as_start("", rate=contraction_rates(part)[0], is_near=False), 2 * _PLAIN_STEPS

@@ -163,6 +163,7 @@ class MapMoves:
             else:
                 system, name, x0 = self._random_linear(order).with_network(network), f"{name} on random poles", None
             start = Start(name, system, False, base.delays, x0=x0, rate=next(rates), integrates=not any(self._rates))
+            start = start._replace(form=base.form)
             yield self._with_state(start) if system.nx < order else start
 
     def _with_signals(self, fit: Candidate, kept: Indices, new: int, units: int = 0) -> System:

@@ -21,7 +21,8 @@ from lpvc.search._idle_signals import without_idle_signals
 from lpvc.search._rates import SLOW
 from lpvc.search._rule import CLEARLY_BETTER
 from lpvc.search._shooting import by_multiple_shooting
-from lpvc.search._starts import Named, Starts, with_states_for_errors
+from lpvc.search._starts import USUAL_ORDERS, Named, Starts, with_states_for_errors
+from lpvc.search._weak_modes import without_weak_modes
 from lpvc.signals._records import Records
 
 _HIGHEST_ORDER = 40
@@ -206,6 +207,8 @@ class Search:
             # States that the plant does not need go to the noise, where a free run would fit what only this record has.
             yield from [n - 1] * (not predict and self._setting.focus != "simulation" and not is_large(best))
             return
+        if is_large(best) and any(c.form.modal for c in self.pool.candidates):
+            return
         step = _MODE * round(_STRIDE * n / _MODE) or 1 if is_large(best) else 1
         is_done = any(c.is_negligible for c in self.pool.candidates if c.predict == predict)
         lowest, highest = 1, n if is_done else _HIGHEST_ORDER
@@ -223,11 +226,41 @@ class Search:
         ):
             n -= 1
             yield n - 1
-        if not predict and best.misses_inputs and n < highest:
-            # Past a plateau: as far as the gain that any linear model could still make would pay for the states.
-            gain = -math.log1p(-linear_share(best.residuals)) * self._blank.ny / 2
-            each = self.pool.ranking([best]).penalty(best) / (n + best.system.letters - 1)
-            yield from (far for far in (2 * n + _MODE, 4 * n) if gain > 2 * each * (far - n) and far > n + _MODE)
+
+    def _far_orders(self, best: Candidate) -> list[int]:
+        """Past a plateau: as far as the gain that any linear model could still make would pay for the states."""
+        if self.pool.order or best.is_negligible or not best.misses_inputs:
+            return []
+        n, gain = best.order, -math.log1p(-linear_share(best.residuals)) * self._blank.ny / 2
+        each = self.pool.ranking([best]).penalty(best) / (n + best.system.letters - 1)
+        orders = dict.fromkeys(min(far, _HIGHEST_ORDER) for far in (2 * n + _MODE, 4 * n))
+        return [far for far in orders if gain > 2 * each * (far - n) and far > n + _MODE and self._is_possible(far)]
+
+    def _pruned(self, fit: Candidate | None) -> Iterator[Move]:
+        """Without its weak modes, and so on from each fit that results."""
+        while fit and (system := without_weak_modes(fit, self.pool.scale(fit))):
+            form = fit.form._replace(modal=system.nx > USUAL_ORDERS)
+            yield [fit.as_start(f"order {fit.order} less its weak modes", system=system, x0=None, form=form)]
+            fit = self.pool.closest(system.nx, False, fit.delays, form)
+
+    def _from_high_order(self, order: int, delays: Delays, below: Candidate | None) -> Iterator[Move]:
+        """It is fitted in modal form, and then loses the modes that it does not need."""
+        starts, form = self.starts(delays), self._form._replace(modal=True)
+        move = self._fresh(
+            starts.from_lower_rates(order) | starts.from_subspaces(order, "linear subspace"), False, delays
+        )
+        move += self._from(below, with_states_for_errors(below, order - below.order, False), False) if below else []
+        yield [start._replace(form=form, bounded=False) for start in move]
+        yield from self._pruned(self.pool.closest(order, False, delays, form))
+
+    def _further(self, best: Candidate) -> Iterator[Move]:
+        # A fit that has come down from a higher order has had its further modes.
+        has_been_higher = any(c.form.modal and c.order > best.order + _MODE for c in self.pool.candidates)
+        for order in (orders := [] if has_been_higher else self._far_orders(best)):
+            if order <= USUAL_ORDERS:
+                yield from self.visit(order, False, best.delays)
+            elif order == orders[-1] and self._is_new("many modes", order, best.delays):
+                yield from self._from_high_order(order, best.delays, best)
 
     def _moves(self, predict: bool, best: Candidate) -> Iterator[Move]:
         pool, order = self.pool, self.pool.order or best.order
@@ -238,17 +271,24 @@ class Search:
         is_open = bool(self._guess) and not best.is_exact and (not predict or self._doubts_plant())
         if is_open and best.predict == predict:
             yield from self._retuned(best)
-        if predict or best.misses_inputs or not pool.closest(order, predict, best.delays):
+        if predict or (best.misses_inputs and not best.form.modal) or not pool.closest(order, predict, best.delays):
             yield from self.visit(order, predict, best.delays)
         trades = self._form_moves if self._setting.finds_terms and best.predict == predict and not pool.order else None
         yield from trades.with_fewer_states(best) if trades else ()
+        if best.form.modal and not predict:
+            yield from self._pruned(best)
+        # From here on, a walk over every order would take long.
+        yield from self._further(best) if not predict and best.order >= USUAL_ORDERS else ()
         for other in self._orders(best, predict):
             yield from self.visit(other, predict, best.delays)
+        yield from () if predict else self._further(best)
+        if best.form.modal and best.system.letters > 1 and best.predict == predict:
+            yield [best.as_start("coupled modes", form=best.form._replace(modal=False))]
         # Those visits may have found a better minimum below.
         yield from trades.with_fewer_states(best) if trades else ()
         if is_open and best.predict == predict:
             yield from self._dead_times(best, predict)
-        if not predict and best.misses_inputs:
+        if not predict and best.misses_inputs and not best.form.modal:
             # Only these starts are scheduled. They cost more, and a slow plant seldom needs them.
             yield self._fresh(self.starts(best.delays).from_subspaces(order), False, best.delays)
         may_be_lost = best.is_poor or (self._blank.functions and not best.is_nearly_white)
@@ -272,10 +312,17 @@ class Search:
         )
         return [start._replace(bounded=True) for start in every]
 
+    def _enter(self, moves: Iterator[Move]) -> None:
+        for move in moves:
+            self.pool.enter(move)
+
     def _climb(self, predict: bool) -> None:
         if not self._leader(predict):
-            for move in self.visit(self._likely_order(predict), predict, self._delays):
-                self.pool.enter(move)
+            high = next(filter(self._is_possible, range(_HIGHEST_ORDER, 0, -1)))
+            if not (predict or self.pool.order) and high > USUAL_ORDERS and self.starts(self._delays).needs_order(high):
+                self._enter(self._from_high_order(high, self._delays, None))
+        if not self._leader(predict):
+            self._enter(self.visit(self._likely_order(predict), predict, self._delays))
         self.pool.climb(partial(self._leader, predict), partial(self._moves, predict))
 
     def _first_look(self) -> bool:

@@ -55,6 +55,8 @@ def _parts(candidate: Candidate) -> int:
     """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
     system = candidate.system
     parts = system.nx + sum(min(delay, _STATES_PER_DELAY) for delay in candidate.delays) + system.letters - 1
+    # A mode that the scheduling does not couple to the others counts as one part, and not as two.
+    parts -= system.nx // 2 * (candidate.form.modal and system.letters > 1)
     if not system.network:
         return parts + candidate.form.parts
     states, inputs, external = system.map_arguments

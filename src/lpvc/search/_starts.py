@@ -16,7 +16,7 @@ from lpvc.realization._grid import Factors, Grid, default_length
 from lpvc.refinement._iterate import evaluate
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import without_gain
-from lpvc.search._candidate import NEGLIGIBLE, Candidate
+from lpvc.search._candidate import NEGLIGIBLE, POOR, Candidate
 from lpvc.search._form import Form
 from lpvc.search._rates import SLOW, at_full_rate, blocks_for, pace
 from lpvc.signals._records import Records
@@ -29,7 +29,8 @@ _NEW_POLES = {"fast": 0.2, "slow": 0.9}
 
 # Among unrefined starts, 15% for a state is no sign of a better order, and nor is anything below an error of 2%.
 _GAIN_PER_STATE, _CLOSE = 0.15, 0.02
-_USUAL_ORDERS = 8
+# Beyond this order a plant is taken for a structure with many modes.
+USUAL_ORDERS = 8
 # Enough for a start that is refined afterwards.
 _QUICK_SAMPLES = 16_384
 
@@ -44,7 +45,7 @@ class Starts:
 
     def __init__(
         self, records: Records, blank: System, white: bool, order: int | None, threads: int, form: Form | None = None
-    ) -> None:  # noqa: B008
+    ) -> None:
         # The estimators in one step need every output, and take the functions of it as scheduling.
         records = records.filled()
         self.records = records._replace(p=blank.measured_scheduling(records.y, records.p))
@@ -104,16 +105,26 @@ class Starts:
             return self._slow_families[self.pace // 4].singular_values
         return (self._covariances[1] if self._white else self._family(self._richest)).singular_values
 
+    def _log_error(self, starts: Named) -> float:
+        """Of the best free run of these, as they are."""
+        source, runs = self._source, ((s, np.zeros((len(self._source.lengths), s.nx))) for s in starts.values())
+        return min((evaluate(source, *run, False).misfit for run in runs), default=np.inf) / self._blank.ny
+
     @cached_property
+    def _log_errors(self) -> dict[int, float]:
+        method = self.from_lower_rates if self.is_slow else self.from_subspaces
+        return {n: self._log_error(method(n)) for n in ([self._order] if self._order else range(1, USUAL_ORDERS + 1))}
+
+    @property
     def outlook(self) -> tuple[float, int]:
         """The best free run of the unrefined starts, with a penalty on its states, and the order of that one."""
-        source, scores = self._source, []
-        for order in [self._order] if self._order else range(1, _USUAL_ORDERS + 1):
-            starts = self.from_lower_rates(order) if self.is_slow else self.from_subspaces(order)
-            x0 = np.zeros((len(source.lengths), order))
-            misfit = min((evaluate(source, start, x0, False).misfit for start in starts.values()), default=np.inf)
-            scores.append((max(misfit / self._blank.ny, np.log(_CLOSE)) + _GAIN_PER_STATE * order, order))
-        return min(scores)
+        return min((max(error, np.log(_CLOSE)) + _GAIN_PER_STATE * n, n) for n, error in self._log_errors.items())
+
+    def needs_order(self, order: int) -> bool:
+        """Whether the starts of all usual orders run poorly, and the linear one of this order runs far better."""
+        if self.is_slow or (usual := min(self._log_errors.values())) < np.log(POOR):
+            return False
+        return self._log_error(self.from_subspaces(order, "linear subspace")) < min(np.log(POOR), usual - 1)
 
     def likely_order(self, predict: bool) -> int:
         """For a free run it errs low, as the search climbs more cheaply than it comes down."""

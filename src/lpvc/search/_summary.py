@@ -55,17 +55,19 @@ def held_out_error(fit: Candidate, pool: CandidateSet) -> float:
 
 
 def _scheduling(fit: Candidate) -> str:
-    system, signals, (terms, scheduled_output, zeros) = fit.system, fit.system.letters - 1, fit.form
+    system, signals, (terms, scheduled_output, zeros, modal) = fit.system, fit.system.letters - 1, fit.form
     if not system.network:
         kind = "none" if not signals else "affine" if terms is None else f"degree {fit.form.degree}, {signals} terms"
         idle = [f"u{j + 1}" for j in zeros.inputs] + [f"p{k + 1}" for k in zeros.signals]
         kind += ", scheduled output" * (scheduled_output and terms is not None) + f", without {', '.join(idle)}" * bool(
             idle
         )
-        return kind + ", kept stable" * fit.start.bounded
+        return kind + ", modal" * modal + ", kept stable" * fit.start.bounded
     states, inputs, external = system.map_arguments
     arguments = ["x"] * states + ["u"] * inputs + [f"p{k + 1}" for k in external]
-    return f"learned, {signals} from {', '.join(arguments)}" + ", contracting" * bool(fit.start.rate)
+    return (
+        f"learned, {signals} from {', '.join(arguments)}" + ", modal" * modal + ", contracting" * bool(fit.start.rate)
+    )
 
 
 def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candidate, ...]:

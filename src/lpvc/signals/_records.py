@@ -20,6 +20,11 @@ def bounds_of(lengths: Sequence[int]) -> Spans:
     return np.column_stack([stops - lengths, stops])
 
 
+def filled_forward(signal: Array, bad: NDArray[np.bool_]) -> Array:
+    """Each bad value becomes the last good one before it in its column."""
+    return np.take_along_axis(signal, np.maximum.accumulate(np.where(bad, 0, np.arange(len(bad))[:, None])), axis=0)
+
+
 class Records(NamedTuple):
     """Each row (start, stop) of `bounds` is one record. A part of the data is other bounds on the same arrays."""
 

@@ -17,12 +17,13 @@ class Structure(abc.ABC):
 
     Parameters with the same number in `groups` share the precision of their prior, which has a mean of zero.
     If the structure `has_free_basis`, it holds each of its systems in any state basis, and the optimiser keeps that
-    basis white.
+    basis white. With `blocks`, only the states that those join may be mixed.
     """
 
     entries: Entries
     groups: Indices
     has_free_basis = False
+    blocks: NDArray[np.bool_] | None = None
     needed: NDArray[np.bool_] | None = None  # the entries that `chained` reads, if it does not read all
 
     @abc.abstractmethod

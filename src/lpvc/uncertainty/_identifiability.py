@@ -19,11 +19,10 @@ from lpvc.fitting._zeros import Zeros
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Criterion, Goal, Quadratic
 from lpvc.refinement._iterate import Iterate
-from lpvc.refinement._normal_equations import normal_equations
 from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import state_moments, trajectory
 from lpvc.signals._records import Records, bounds_of
-from lpvc.structure._entries import Entries, Kind
+from lpvc.structure._entries import Kind
 from lpvc.uncertainty._laplace import far_off
 
 # A model is not determined if its response to the probe is uncertain by as much as a free run may miss, and by three
@@ -152,13 +151,14 @@ def _sensitivity(records: Records, x0: Array, point: Iterate, goal: Goal) -> Arr
     run = trajectory(records, x0, system, False)
     if not np.abs(run).max() < _DIVERGED:
         return None
-    weight = np.diag(1 / np.maximum(run.std(axis=0), _LEAST_DEVIATION))
-    sums = normal_equations(Source(records), x0, system, False, goal.output_letters, weight, point.lead)
+    spread = np.diag(np.maximum(run.std(axis=0), _LEAST_DEVIATION) ** 2)
+    criterion = Criterion(Source(records), system, Goal(False, goal.output_letters))
+    sums = criterion.data_equations(point._replace(x0=x0, covariance=spread))
     if not sums.finite:
         return None
     # Where a run starts is no part of the model, and its mean level says nothing of the response to a change.
     own, cross = sums.initial[..., : system.nx], sums.initial[..., system.nx : -1]
-    rows, entries = (-1, cross.shape[-1]), Entries(system, False, goal.output_letters)
+    rows, entries = (-1, cross.shape[-1]), criterion.structure.entries
     levels = (entries.kinds == Kind.OUTPUT_OFFSET) & (entries.letters == 0)
     gram = sums.gram[:-1, :-1] - cross.reshape(rows).T @ (np.linalg.pinv(own, 1e-12, True) @ cross).reshape(rows)
     return (gram - gram[:, levels] @ np.linalg.solve(gram[np.ix_(levels, levels)], gram[levels])) / run.size
@@ -182,7 +182,7 @@ def _covariance(source: Source, point: Iterate, goal: Goal) -> Array | None:
         return None
     plant = criterion.structure.entries.kinds != Kind.K
     covariance = Quadratic(criterion, far_off(point, source), sums).covariance()
-    if not criterion.goal.has_zeros:
+    if not (criterion.goal.has_zeros or goal.modal):
         return covariance[np.ix_(plant, plant)]
     slopes = criterion.structure.chained(np.eye(len(plant))[plant], point.system)
     return slopes @ covariance @ slopes.T

@@ -1,0 +1,59 @@
+"""Ranking a fit's modes by what the outputs would lose without each, and dropping the weak ones."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lpvc._kernels._step import solve_scaled
+from lpvc.base._checks import Array
+from lpvc.model._system import System
+from lpvc.refinement._trajectory import trajectory
+from lpvc.search._candidate import Candidate
+from lpvc.search._rule import Scale
+from lpvc.structure._modal_form import modal_basis
+
+# The other modes' poles have to make up for those that go, so at most this share goes between two fits.
+_MOST_DROPPED = 0.25
+
+
+class _Readout:
+    """Least squares for C, D and the offset, with the modes' responses as they are."""
+
+    def __init__(self, fit: Candidate, to_modes: Array) -> None:
+        records, system, states = fit.records, fit.system, np.empty((fit.source.samples, fit.order))
+        errors = trajectory(records, fit.point.x0, system, False, states)
+        signals = np.column_stack([states @ to_modes.T, records.joined(records.u), np.ones(len(states))])
+        self._weights = np.hstack([system.C[0] @ np.linalg.inv(to_modes), system.readout()[0, :, fit.order :]])
+        self._grams, self._order = [], fit.order
+        for e, weights in zip(errors.T, self._weights, strict=True):
+            rows = np.column_stack([signals, e + signals @ weights])[~np.isnan(e)]
+            self._grams.append(rows.T @ rows)
+        self._floor = fit.goal.floor**2 * len(states)
+
+    def fitted(self, states: list[int]) -> tuple[float, Array]:
+        """The misfit but for a constant, and the readout of these states."""
+        kept, misfit, rows = [*states, *range(self._order, self._weights.shape[1])], 0.0, []
+        for gram in self._grams:
+            rows.append(solve_scaled(gram[np.ix_(kept, kept)] + self._floor * np.eye(len(kept)), gram[kept, -1]))
+            misfit += np.log(max(gram[-1, -1] - rows[-1] @ gram[kept, -1], 0) + self._floor) / 2
+        return misfit, np.array(rows)
+
+
+def without_weak_modes(fit: Candidate, scale: Scale) -> System | None:
+    """For a fit to the free run. A mode is weak if it gains less than the rule charges for it. None if none is."""
+    try:
+        axes, modes = modal_basis(fit.system.A[0])
+    except np.linalg.LinAlgError:
+        return None
+    readout, states = _Readout(fit, to_modes := np.linalg.inv(axes)), list(range(fit.order))
+    charge, (misfit, weights) = scale.of_more(fit.determined / fit.order, 1), readout.fitted(states)
+    while len(modes) > 1 and len(states) > (1 - _MOST_DROPPED) * fit.order:
+        trials = [readout.fitted([k for k in states if k not in mode]) for mode in modes]
+        weakest = int(np.argmin([(trial[0] - misfit) / len(mode) for trial, mode in zip(trials, modes, strict=True)]))
+        if not trials[weakest][0] - misfit < charge * len(mode := modes.pop(weakest)):
+            break
+        states, (misfit, weights) = [k for k in states if k not in mode], trials[weakest]
+    if len(states) == fit.order:
+        return None
+    system = fit.system.projected(to_modes[states], axes[:, states])
+    return system.with_blocks(system.dynamics(), np.concatenate([weights[None], system.readout()[1:]]))
