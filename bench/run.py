@@ -17,6 +17,7 @@ SUITES = (
     "speed",
     "scaling",
     "default_call",
+    "everyday",
     "paper",
     "accuracy",
     "selection",
@@ -25,6 +26,7 @@ SUITES = (
     "closed_loops",
     "grey_box",
     "bad_logs",
+    "log_faults",
     "learned",
     "forecasts",
     "bands",
@@ -43,7 +45,7 @@ def main() -> None:
     parser.add_argument("--json", type=Path, default=Path("bench.json"), help="where the results go")
     parser.add_argument("--chart", type=Path, help="an image of the speed ratios to write")
     parser.add_argument("--peer", metavar="PYTHON", help="an interpreter that has jax-sysid")
-    parser.add_argument("--release", metavar="PYTHON", help="an interpreter that has lpvc f42bde1")
+    parser.add_argument("--release", metavar="PYTHON", help="an interpreter that has lpvc a7f603b")
     options = parser.parse_args()
 
     # Before NumPy loads: both sides of each comparison get one thread.

@@ -34,6 +34,8 @@ _REACH = 4
 _NEIGHBOURS, _LOCAL_FACTOR = 16, 5.0
 # A spike echoes through the predictor, so each round takes only the first of those that lie close together.
 _ROUNDS = 6
+# Of a spike. So much of it may echo in the errors after it, through a model that it has spoilt.
+_TRACE = 0.1
 # That outliers meet extreme inputs so often by chance.
 _COINCIDENCE = 1e-4
 # A noisy signal does not repeat itself this often, nor for five times as long as it otherwise does.
@@ -156,7 +158,16 @@ def prediction_errors(system: System, x0: Array, signals: tuple[Array, Array, Ar
     return np.subtract(y, prediction, out=prediction)
 
 
-def find_spikes(errors_without: Callable[[Mask], Array], left_out: Mask, suspects: Mask, least: Array) -> Mask:
+def _is_smooth(y: Array, before: Indices, times: Indices, after: Indices, sizes: Array) -> Mask:
+    """Whether a line through its neighbours tells y far better than the model does, here and as a rule."""
+    line = y[before] + (y[after] - y[before]) * (times - before) / np.maximum(after - before, 1)
+    usual = deviation(np.diff(y[~np.isnan(y)][:_SAMPLES], 2)) / 2
+    return (np.abs(y[times] - line) < sizes / 2) & (usual < sizes / 4)
+
+
+def find_spikes(
+    y: Array, errors_without: Callable[[Mask], Array], left_out: Mask, suspects: Mask, least: Array
+) -> Mask:
     """(N, ny). errors_without(mask) is `prediction_errors`, and what is `left_out` is not judged."""
     spikes = suspects.copy()
     for _ in range(_ROUNDS + 1):
@@ -170,13 +181,16 @@ def find_spikes(errors_without: Callable[[Mask], Array], left_out: Mask, suspect
         first = times[np.diff(times, prepend=-np.inf) > 2 * _REACH]
         # An output's spike echoes in the others too, but only from the next sample on.
         spikes[first] |= new[first]
-    for flags, hidden, e in zip(confirmed.T, spikes.T, errors.T, strict=True):
-        # Hiding a step only moves its error to the next sample. After a spike the errors are as they were before.
-        others, times = np.flatnonzero(~hidden & ~np.isnan(e)) if flags.any() else [0], np.flatnonzero(flags)
-        after = np.searchsorted(others, times)
-        before, later = (e[np.take(others, k, mode="clip")] for k in (after - 1, after))
-        first, last = (np.cumsum(hidden)[np.take(others, k, mode="clip")] for k in (after - 1, after))
-        flags[times] = (np.abs(later - before) < np.abs(e[times] - before) / 2) & (last - first <= _REACH)
+    for k in np.flatnonzero(confirmed.any(axis=0)):
+        times, hidden, e = np.flatnonzero(confirmed[:, k]), spikes[:, k], errors[:, k]
+        others = np.flatnonzero(~hidden & ~np.isnan(e))
+        before, after = (np.take(others, np.searchsorted(others, times) + side, mode="clip") for side in (-1, 0))
+        sizes, counts = np.abs(e[times] - e[before]), np.cumsum(hidden)
+        # A sensor's spike leaves no trace: the errors after it are as they were before. A step or a flood does.
+        chance = np.maximum(DEVIATIONS / 2 * deviation(e) * np.sqrt(after - before), _TRACE * sizes)
+        is_traceless = np.abs(e[after] - e[before]) < np.minimum(chance, sizes / 2)
+        is_short = counts[after] - counts[before] <= _REACH
+        confirmed[times, k] = is_traceless & is_short & ~_is_smooth(y[:, k], before, times, after, sizes)
     if confirmed.any() and (spikes != confirmed).any():
         # What stood out only while a step was hidden is that step's echo.
         errors = errors_without(left_out | confirmed)

@@ -125,7 +125,7 @@ def _spikes(model: Model, record: Data, x0: Array) -> Mask:
 
     none = np.zeros(record.y.shape, bool)
     with np.errstate(all="ignore"):
-        spikes = find_spikes(errors_without, none, none, least_spikes(record.y))
+        spikes = find_spikes(record.y, errors_without, none, none, least_spikes(record.y))
     # The first samples' errors are the state's.
     spikes &= ~np.logical_and.accumulate(spikes)
     return without_misfit(spikes, np.hstack([record.u, record.p])) if spikes.any() else spikes

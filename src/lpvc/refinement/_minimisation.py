@@ -73,8 +73,7 @@ class Minimisation:
         self.iterations, self.converged = 0, False
         self._criterion = Criterion(source, start.system, goal, False, penalties, structure)
         self._secant, self._optimiser = Secant(), LevenbergMarquardt(self._tolerance(1))
-        self._rounds = _LEARNING_ROUNDS - 1 if goal.priors else _LEARNING_ROUNDS // 2 * goal.trial
-        self._round_steps = 0
+        self._rounds, self._round_steps = (_LEARNING_ROUNDS - 1) * bool(goal.priors), 0
         self._quadratic: Quadratic | None = None
         self._normalise()
         self.point = self._criterion.with_initial_states(self.point)

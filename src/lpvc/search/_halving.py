@@ -45,8 +45,12 @@ def _is_hopeless(candidate: Candidate, bar: float) -> bool:
 
 
 def _better_half(best_first: list[Candidate]) -> list[Candidate]:
-    """A barrier slows the first steps, so the fits with one are compared among themselves."""
-    classes = ([c for c in best_first if bool(c.start.rate) == has_barrier] for has_barrier in (True, False))
+    """A barrier slows the first steps, and so does a new state beside a fit. Each kind is compared among itself."""
+
+    def kind(candidate: Candidate) -> bool:
+        return bool(candidate.start.rate) if candidate.system.network else candidate.start.is_near
+
+    classes = ([c for c in best_first if kind(c) == which] for which in (True, False))
     return [candidate for some in classes for candidate in some[: math.ceil(len(some) / 2)]]
 
 
@@ -71,7 +75,7 @@ def halve(
     is_late: Callable[[], bool],
 ) -> list[Candidate]:
     """Those that are left at the end, the best first. A fit stops once it cannot get its misfit below its `bar`."""
-    dearest, to_beat = max(field, key=lambda candidate: candidate.step_work), math.inf
+    dearest, best, to_beat = max(field, key=lambda candidate: candidate.step_work), field[0], math.inf
 
     def advance(steps: int, candidate: Candidate) -> None:
         limit = limits[candidate]
@@ -79,7 +83,7 @@ def halve(
 
     for number, steps in enumerate(rounds_for(dearest)):
         field = _better_half(field) if number else field
-        limits = {c: min(bar(c), math.inf if c is field[0] else to_beat) for c in field}
+        limits = {c: min(bar(c), math.inf if c is best else to_beat) for c in field}
         side_by_side(functools.partial(advance, steps), field, threads)
         best = (field := ranked(field))[0]
         to_beat = math.inf if best.system.network else best.point.misfit

@@ -93,12 +93,12 @@ class Screening:
         y, (u, p), late = self._all.y[part], self._inputs.mended(part), max(delays, default=0)
         u, head = shifted(u, delays), slice(INITIAL_SAMPLES)
         errors_without = functools.partial(prediction_errors, core._system, np.zeros(core.order), (y, u, p))
-        spikes = find_spikes(errors_without, hidden, self._spikes[part], least)
+        spikes = find_spikes(y, errors_without, hidden, self._spikes[part], least)
         if hidden.any() or spikes[head].any():
             # They may be the start's own transient.
             x0 = core.initial_state(Data(np.where((hidden | spikes)[head], np.nan, y[head]), u[head], p[head]))
             errors_without = functools.partial(prediction_errors, core._system, x0, (y, u, p))
-            spikes = find_spikes(errors_without, hidden, spikes, least)
+            spikes = find_spikes(y, errors_without, hidden, spikes, least)
         # While the state hangs on inputs that are not known, the errors say nothing of the sensor.
         spikes[:late] = False
         spikes &= ~np.logical_and.accumulate(spikes)

@@ -2,6 +2,7 @@
 
 A probe stays within what was recorded. Its inputs step between random levels of their ranges. Its p is a blend of two
 recorded stretches, so it moves no faster than they do, and a channel that is a function of another signal stays so.
+A structure is tested within a band, and is not meant to be known outside it. So its broadband inputs are blends too.
 """
 
 from __future__ import annotations
@@ -46,6 +47,8 @@ _TIED, _TIE_SAMPLES = 0.05, 512
 # Errors below this, in standard outputs, would leave the undetermined directions to rounding.
 _FLOOR = 1e-6
 _HALVINGS = 8
+# Three modes that ring, with a damping ratio below this, make a structure.
+_STRUCTURE_POLES, _LIGHT_DAMPING = 6, 0.2
 # Of the recorded standard deviation. No gain explains a response of this size to signals within the recorded ranges.
 _DIVERGED = 1e6
 
@@ -95,6 +98,12 @@ def _stretches(records: Records, places: Array, length: int) -> Indices:
     return np.minimum(start + np.abs((left + np.arange(length)) % (2 * last) - last), stop - 1).ravel()
 
 
+def _lines(u: Array) -> float:
+    """How many frequencies it excites, as if each alike. Two levels excite many, and say nothing of those between."""
+    power = np.abs(np.fft.rfft(u - u.mean())) ** 2
+    return min(float(power.sum() ** 2 / (power @ power + 1e-300)), len(np.unique(u.round(9))))
+
+
 class _Probe:
     """Its signals [u, p] are in the user's units, as the standard channels are mixtures."""
 
@@ -118,8 +127,11 @@ class _Probe:
         rounded = self._some.round(9)
         shares = np.repeat(_BLENDS[:, 2], length)[:, None] * ((rounded != 0) & (rounded != 1)).any(axis=0)
         self._new = self._recorded + shares * (other - self._recorded)
+        is_structure = np.sum(1 - np.abs(poles) < _LIGHT_DAMPING * np.abs(np.angle(poles))) >= _STRUCTURE_POLES
         for column, row in zip(self._new.T, backs[0].gain, strict=False):
             u = np.einsum("ti,i->t", records.joined(records.u), row)
+            if is_structure and _lines(u[:_LONGEST_PROBE]) > _VALUES_PER_PARAMETER * system.nx:
+                continue
             changes = np.cumsum(rng.random(self.samples) < 1 / hold)
             column[:] = rng.uniform(u.min(), u.max(), changes[-1] + 1)[changes] - row @ backs[0].origin
 

@@ -1,0 +1,113 @@
+"""Faults of the logger on random logged plants, and every warning that the default call gives on the measured records."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import plants
+import records
+from harness import Row
+
+import lpvc
+
+# Those with one input and one output, in open loop and with no dead time. Another family than the tests' and the rule's.
+FAMILY, NUMBERS = 25, [number for number in range(50) if number % 10 < 4]
+_NAMED = {
+    "wrap": "wraps around",
+    "late input": "seems to be logged late",
+    "changing plant": "changes over the record",
+}
+_ANY = (*_NAMED.values(), "is held in between", "dropout", "measured with noise")
+
+
+def _each(job: Callable[[Any], Any], items: Any) -> list[Any]:
+    with ProcessPoolExecutor(2, initializer=warnings.simplefilter, initargs=("ignore",)) as workers:
+        return list(workers.map(job, items))
+
+
+def _fit(data: Any) -> lpvc.Fit:
+    return lpvc.identify(data, workers=1)
+
+
+def _says(fit: lpvc.Fit, *texts: str) -> bool:
+    return any(text in str(warning) for warning in fit.warnings for text in texts)
+
+
+def _loss_through(kind: str, number: int) -> float:
+    """Against a fit that is told which samples are good."""
+    experiment, rng = plants.experiment(number, FAMILY), np.random.default_rng([FAMILY, 1, number])
+    y, u, p, times = experiment.data.y, experiment.data.u, experiment.data.p, np.arange(len(experiment.data))
+    if kind == "a held output":
+        interval = int(rng.integers(3, max(experiment.plant.fastest / 4, 4)))
+        is_new = times % interval == 0 if rng.random() < 0.5 else (rng.random(len(y)) < 1 / interval) | (times == 0)
+        logged = lpvc.Data(y[np.maximum.accumulate(times * is_new)], u, p)
+        good: Any = lpvc.Data(np.where(is_new[:, None], y, np.nan), u, p)
+    else:
+        bad = np.zeros(len(y), bool)
+        for first in rng.choice(len(y) - 100, 5, replace=False) + 50:
+            bad[first : first + rng.integers(1, 5)] = True
+        logged = lpvc.Data(y, np.where(bad[:, None], u.min() - rng.uniform(1, 5) * np.ptp(u), u), p)
+        good = lpvc.Data(y, np.where(bad[:, None], np.nan, u), p).split_at_gaps()
+    return experiment.score(_fit(good).model) - experiment.score(_fit(logged).model)
+
+
+def fitted_through() -> Iterator[Row]:
+    for kind in ("a held output", "a dropped input"):
+        losses = np.array(_each(partial(_loss_through, kind), NUMBERS))
+        detail = f"the largest loss is {losses.max():.2f}, on number {NUMBERS[losses.argmax()]}"
+        job = f"{kind}: within 1 BFR of a fit to the good samples, of {len(losses)}"
+        yield Row(job, np.sum(losses <= 1), least=len(losses), detail=detail)
+
+
+def _outcome(kind: str, number: int) -> tuple[float, bool]:
+    """What the fault costs the training BFR, and whether it is named."""
+    experiment, rng = plants.experiment(number, FAMILY), np.random.default_rng([FAMILY, 2, number])
+    plant, (y, u, p) = experiment.plant, (getattr(experiment.data, name) for name in "yup")
+    clean = plants.response(plant, u, p)
+    if kind == "wrap":
+        period = rng.choice([360, 2 * np.pi])
+        logged = lpvc.Data((y * period * rng.uniform(1.2, 3) / np.ptp(y)) % period, u, p)
+    elif kind == "late input":
+        lead = int(np.clip(plant.fastest * rng.uniform(0.1, 0.5), 2, 120))
+        logged = lpvc.Data(y[lead:], u[:-lead], p[lead:])
+    else:
+        time, change = np.linspace(0, 1, len(y))[:, None], rng.uniform(0.3, 0.6)
+        gain = 1 - change * (time if rng.random() < 0.5 else time > rng.uniform(0.3, 0.7))
+        logged = lpvc.Data(y + (gain - 1) * clean, u, p)
+    fit = _fit(logged)
+    return lpvc.bfr(y, clean).item() - fit.simulation_bfr.item(), _says(fit, _NAMED[kind])
+
+
+def named() -> Iterator[Row]:
+    for kind in _NAMED:
+        outcomes = zip(NUMBERS, _each(partial(_outcome, kind), NUMBERS), strict=True)
+        costly = {number: is_named for number, (cost, is_named) in outcomes if cost > 5}
+        detail = f"of {len(costly)} draws; not named: {[number for number, told in costly.items() if not told]}"
+        yield Row(
+            f"{kind}: named where it costs over 5 BFR", 100 * np.mean(list(costly.values())), "%", 90, detail=detail
+        )
+
+
+def _false_alarm(number: int) -> bool:
+    return _says(_fit(plants.experiment(number, FAMILY).data), *_ANY)
+
+
+def clean() -> Iterator[Row]:
+    alarms = _each(_false_alarm, range(50))
+    detail = f"numbers {np.flatnonzero(alarms).tolist()}"
+    yield Row("clean records with any of these findings, of 50", 100 * np.mean(alarms), "%", most=2, detail=detail)
+
+
+def _warnings_on(name: str) -> list[str]:
+    return list(map(str, _fit(records.MEASURED[name]().training).warnings))
+
+
+def measured() -> Iterator[Row]:
+    for name, found in zip(records.MEASURED, _each(_warnings_on, records.MEASURED), strict=True):
+        yield Row(f"{name}: warnings", len(found), detail="<br>".join(found))
+
+
+CASES = [fitted_through, named, clean, measured]
