@@ -9,7 +9,7 @@ SOURCE = Path(__file__).parents[1] / "src" / "lpvc"
 FOLDERS = re.findall(r"^    (\w+)/ ", (SOURCE / "README.md").read_text(encoding="utf-8"), re.M)
 CONVENIENCE_METHODS = {
     "Covariances.load", "Covariances.save", "Data.from_frame", "Fit.plot_orders", "Fit.plot_singular_values",
-    "Fit.band", "Fit.plot_bode", "Fit.plot_output", "Fit.plot_poles", "Fit.report", "Fit.sample",
+    "Fit._held_out_bfr", "Fit.band", "Fit.plot_bode", "Fit.plot_output", "Fit.plot_poles", "Fit.report", "Fit.sample",
     "Model.export", "Model.plot_bode", "Model.plot_poles",
     "Model.plot_modes", "Model.plot_step", "Model.to_state_space", "Model.plot_scheduling",
     "Model.to_continuous", "Fit.plot_modes",

@@ -80,18 +80,24 @@ def demo(options: Namespace) -> tuple[str, dict[str, Any]]:
     results: dict[str, dict[str, Any]] = {
         "true": {name: truth.markov(word).item() for name, word in _WORDS.items()} | {"order": truth.order},
         "algorithm_4": _outcome(_as_published, training, fresh),
+        "identify_covariance": _outcome(lpvc.identify_covariance, training, fresh),
         "identify": _outcome(lpvc.identify, training, fresh),
     }
     rows = [(name, name, ".4f") for name in _WORDS] + [(key, label, ".2f") for key, label in _SCORES.items()]
     lines = [
         f"The example of Mejari and Petreczky (2019): {_SAMPLES:,} samples, scored on a fresh noise-free output.",
         "",
-        f"{'':22}{'true':>10}{'Algorithm 4':>14}{'lpvc.identify':>16}",
+        f"{'':22}{'true':>10}{'Algorithm 4':>14}{'identify_covariance':>22}{'identify':>11}",
     ]
     for key, label, form in [*rows, ("order", "order", "d"), ("seconds", "time, seconds", ".3f")]:
         cells = (format(result[key], form) if key in result else "-" for result in results.values())
-        lines.append("{:22}{:>10}{:>14}{:>16}".format(label, *cells))
-    lines += ["", "Algorithm 4 uses the published selections, which are fragile: try other draws with --seed."]
+        lines.append("{:22}{:>10}{:>14}{:>22}{:>11}".format(label, *cells))
+    lines += [
+        "",
+        "BFR is the best fit rate, and VAF the variance accounted for. Algorithm 4 uses the few rows and columns of the",
+        "Hankel matrix that the paper chose, which are fragile: try other draws with --seed. identify_covariance is the",
+        "same method on the whole matrix, and identify refines its result.",
+    ]
     lines += [f"On this draw {name} failed: {result['error']}" for name, result in results.items() if "error" in result]
     found = (f"{name} warns: {text}." for name, result in results.items() for text in result.get("warnings", ()))
     lines += [textwrap.fill(text, 110) for text in found]

@@ -224,4 +224,4 @@ def _concluded(estimate: Estimate, signals: Signals, scaling: Scaling, notes: No
         if not notes and not max(np.mean(np.diag(run.covariance) / scaling.variances) for run in runs) < 1.5:
             notes.add(WorseThanTheMean())
     model = scaling.model(system, estimate.Q, estimate.state_covariance)
-    return Fit(model=model, warnings=notes.warnings(), **estimate.fields, **fields)
+    return Fit(model=model, warnings=notes.warnings(), _centre=scaling.centre(), **estimate.fields, **fields)

@@ -35,8 +35,8 @@ def _quoted(names: tuple[str, ...]) -> str:
 
 
 def _remedies(options: dict[str, bool], otherwise: str = "") -> str:
-    """Those that the call has not `tried`."""
-    return listed([option for option, tried in options.items() if not tried], "or") or otherwise
+    """The likeliest that the call has not `tried`, and then the next."""
+    return ", or failing that ".join([option for option, tried in options.items() if not tried][:2]) or otherwise
 
 
 class Finding(abc.ABC):
@@ -202,7 +202,7 @@ class FreeRunMisses(Finding):
             return f"earlier inputs explain it, so the order is too low or a dead time is missing: {remedy}"
         if self.cause == "time":
             return (
-                "products with time explain it, so the plant changes over the record: fit a shorter part, or add the "
+                "a gain that moves with time explains it, so the plant changes over the record: fit a shorter part, or add the "
                 "cause of the change, or time itself, as a channel of p"
             )
         scheduled = self.cause == "scheduling"
@@ -218,6 +218,25 @@ class FreeRunMisses(Finding):
 
     def message(self, call: Call) -> str:
         return f"the free run misses about {self.size:.0%} of the output's standard deviation, and {self._cause(call)}"
+
+
+@dataclass(frozen=True)
+class RelatedErrors(Finding):
+    """By the name of the residual test that fails most clearly."""
+
+    test: str
+
+    def message(self, call: Call) -> str:
+        if self.test == "whiteness":
+            return (
+                "the response to u passes its tests, but the noise model misses something. That matters for "
+                'predictions and not for simulations: for better ones try a higher order with focus="prediction"'
+            )
+        if self.test == "input":
+            return 'the response to u is slightly off, most likely by a missing state or dead time: try a higher order with delay="auto"'
+        remedy = "learn_scheduling=True" if call.finds_degree else 'degree="auto"'
+        what = "the level of y depends" if self.test == "scheduling" else "the dynamics depend"
+        return f"{what} on p in a way that the model lacks: try {'a longer record' if call.learns else remedy}"
 
 
 @dataclass(frozen=True)
@@ -417,7 +436,7 @@ class HangsOnInitialState(Finding):
 
     def message(self, call: Call) -> str:
         return (
-            "the fit hangs on its initial state: from the one that initial_state finds, the free run misses the "
+            "the fit depends strongly on its initial state: from the one that initial_state finds, the free run misses the "
             f"training record by {min(self.found, 1):.0%} of the output's standard deviation, not {self.fitted:.0%}. "
             "Try another seed, or use the model to predict"
         )

@@ -35,6 +35,10 @@ _BLOCKS_PER_REGRESSOR = 4
 _MOST_BLOCKS = 4096
 # A coherence needs several segments for each input. The longest resolves a mode that rings for some hundred samples.
 _SEGMENTS_PER_INPUT, _LONGEST_SEGMENT = 4, 2048
+# A plant's change is followed in so many spells of the record. Every other of so many slices fits it, and the rest judge.
+_SPELLS, _SLICES, _CHANGE_SAMPLES = 8, 64, 4096
+# It is named if it leaves under this share of the error's variance, and explains 5 points of BFR.
+_LEFT_BY_CHANGE, _LEAST_CHANGE = 2 / 3, 0.05
 
 
 class _Explained(NamedTuple):
@@ -119,6 +123,31 @@ def _products(first: Array, second: Array) -> Array:
     return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
 
 
+def _change_with_time(measured: Array, simulated: Array, p: Array) -> float:
+    """What a gain and a lag that change with time explain of a free run's error, over y's standard deviation.
+
+    It counts only beyond a drift, a nonlinearity and p, and only if it holds on samples that it was not fitted to.
+    """
+    step = len(measured) // _CHANGE_SAMPLES + 1
+    times, explained = np.arange(0, len(measured), step), [0.0]
+    spells, is_fitted = np.eye(_SPELLS)[_SPELLS * times // len(measured)], _SLICES * times // len(measured) % 2 == 0
+    for y, run in zip(measured.T, simulated.T, strict=True):
+        response = standardised(np.column_stack([run, np.gradient(run)])[times]).T
+        level, powers = response[:, :1], np.hstack([np.ones((len(times), 1)), *(p[times] ** k for k in (1, 2, 3))])
+        plain = np.hstack([spells, _products(np.hstack([powers, level, level**2]), response), powers[:, 1:]])
+        target, left = (y[times] - run[times]) / np.nanstd(y), []
+        for regressors in (plain, np.hstack([plain, _products(spells[:, 1:], response)])):
+            squares = 0.0
+            for fitted in (is_fitted, ~is_fitted):
+                own, other = (part & ~np.isnan(target) for part in (fitted, ~fitted))
+                weights = np.linalg.lstsq(regressors[own].T @ regressors[own], target[own] @ regressors[own], 1e-9)[0]
+                squares += float(np.sum((target[other] - regressors[other] @ weights) ** 2))
+            left.append(squares / max(np.sum(~np.isnan(target)), 1))
+        most = min(left[0], float(np.nanmean(target**2)))
+        explained.append(math.sqrt(most - left[1]) if left[1] < _LEFT_BY_CHANGE * most else 0.0)
+    return max(explained)
+
+
 def free_run_miss(
     system: System, errors: Records, measured: Array, simulated: Array
 ) -> tuple[float, FreeRunMisses | None] | None:
@@ -132,18 +161,19 @@ def free_run_miss(
     most = np.sqrt(np.maximum(power - rounding_errors(measured) ** 2, 0))
     if not system.nu or not (simulated.std(axis=0) < 100 * deviations).all():
         return None
-    if (most <= _LEAST_MISS * deviations).all():
+    if (most <= _LEAST_CHANGE * deviations).all():
         return float(np.max(most / deviations)), None
     # More channels than these would leave each too few regressors.
     u, p, y = (standardised(signal).T[:, :4] for signal in (errors.u, errors.p[:, : system.external], simulated))
-    both, time = np.hstack([y, u]), np.linspace(-1, 1, len(y))[:, None]
+    both = np.hstack([y, u])
+    if (change := _change_with_time(measured, simulated, p)) > _LEAST_CHANGE:
+        return change, FreeRunMisses(min(change, 1), "time")
     if system.network:
         errors = errors._replace(p=mapped_letters(system, errors))
-    suspects: dict[Literal["input", "scheduling", "nonlinear", "time"], tuple[Array, int]] = {
+    suspects: dict[Literal["input", "scheduling", "nonlinear"], tuple[Array, int]] = {
         "input": (errors.u, _INPUT_LAGS),
         "scheduling": (np.hstack([p, _products(p, both)]), _PRODUCT_LAGS),
         "nonlinear": (np.hstack([both**2, both**2 * both, _products(y, u)]), _PRODUCT_LAGS),
-        "time": (_products(np.hstack([time, time**2 - 1 / 3]), both), _PRODUCT_LAGS),
     }
     misses = {
         cause: max(
@@ -158,13 +188,17 @@ def free_run_miss(
     return largest, FreeRunMisses(min(largest, 1), cause) if cause else None
 
 
+def call_for(system: System) -> Call:
+    """All that is known of the call is what the model shows."""
+    return Call(
+        scheduled_output=system.has_scheduled_output(), learns=bool(system.network), finds_degree=any(system[7:])
+    )
+
+
 def check_free_run(system: System, errors: Records, measured: Array, simulated: Array) -> tuple[Check, ...]:
-    """The same as a test. All that is known of the call is what the model shows."""
+    """The same as a test."""
     if not (outcome := free_run_miss(system, errors, measured, simulated)):
         return ()
     size, found = outcome
-    call = Call(
-        scheduled_output=system.has_scheduled_output(), learns=bool(system.network), finds_degree=any(system[7:])
-    )
-    message = found.message(call) if found else "the free run misses little that the signals could explain"
+    message = found.message(call_for(system)) if found else "the free run misses little that the signals could explain"
     return (Check("free run", not found, size, _LEAST_MISS, message),)

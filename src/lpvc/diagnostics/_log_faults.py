@@ -1,4 +1,4 @@
-"""Faults of the logger that would pass for the plant's: held outputs, dropouts, wrapped angles, late or noisy inputs.
+"""Faults of the logger that would pass for the plant's: held outputs, dropouts, wrapped angles, noisy inputs.
 
 `values` is one channel, with NaN for what is missing.
 """
@@ -8,9 +8,10 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import linalg
 
 from lpvc.base._checks import Array
@@ -25,19 +26,19 @@ _LEAST_JUMP = 2.5
 _LONGEST_DROPOUT, _MOST_DROPOUTS = 4, 0.01
 # An angle that wraps moves by far less than this share of a turn in a sample, nearly always.
 _SLOW_TURN = 1 / 8
-# The lags of the regressions, the furthest that y is looked for ahead of u, and the samples that are enough for both.
-_LAGS, _MOST_LEAD, _SAMPLES = 8, 128, 8192
+# The lags of the regressions, and the samples that are enough for them.
+_LAGS, _SAMPLES = 8, 8192
 # With fewer, a regression gains that much by chance.
 _SAMPLES_PER_LAG = 12
-# A fault is named if allowing for it leaves at most this share of the error's variance.
-_LEFT = 0.5
+# Of an input's fast part. If that of y explains more, it comes from a controller.
+_FROM_Y = 0.25
 # Smoothing a true input can only lose. A prediction error that keeps less than this share of its variance has gained.
 _SMOOTHER = 0.85
 # Of the output's standard deviation. A fault that costs a free run less than this is not worth a warning.
 LEAST_COST = 0.05
 
 
-def in_each_record(test: Callable[[Array], Mask], signal: Array, records: Records) -> Mask:
+def in_each_record(test: Callable[[Any], Mask], signal: NDArray[Any], records: Records) -> Mask:
     """And in each channel of one of their signals."""
     mask = np.zeros(signal.shape, bool)
     for part, k in itertools.product(records.slices(), range(signal.shape[1])):
@@ -73,6 +74,14 @@ def excursions(values: Array) -> Mask:
     return found
 
 
+def brief(flags: Mask) -> Mask:
+    """Those in runs that are as short as a dropout, but for one at the start."""
+    kept = np.zeros(len(flags), bool)
+    for first, stop in np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist():
+        kept[first:stop] = first > 0 and stop - first <= _LONGEST_DROPOUT
+    return kept
+
+
 def wrapping_period(values: Array) -> float | None:
     """360 or 2 pi, if the signal spans one turn and jumps by nearly that, but otherwise moves slowly."""
     values = values[~np.isnan(values)]
@@ -86,25 +95,12 @@ def wrapping_period(values: Array) -> float | None:
     return None
 
 
-class _Regression:
-    """One output on its own past and on the inputs, over a stretch that leaves room to move those."""
-
-    def __init__(self, y: Array, u: Array, room: int) -> None:
-        self._y, self._u, self._times = y, u, np.arange(_LAGS, len(y) - room)
-
-    def errors(self, leads: Array) -> tuple[float, float]:
-        """The mean squares of the prediction and of the simulation, with each input taken so much earlier."""
-        from scipy.signal import lfilter
-
-        y, lagged = self._y[self._times], self._times[:, None] - np.arange(_LAGS + 1)
-        drives = np.hstack(
-            [*(u[lagged + lead] for u, lead in zip(self._u.T, leads, strict=True)), np.ones((len(y), 1))]
-        )
-        both = np.hstack([self._y[lagged[:, 1:]], drives])
-        weights = linalg.lstsq(both.T @ both, both.T @ y, cond=1e-12, lapack_driver="gelsy")[0]
-        predicted = y - both @ weights
-        simulated = lfilter([1], np.append(1, -weights[:_LAGS]), predicted)
-        return float(np.mean(predicted**2)), float(np.nan_to_num(np.mean(simulated**2), nan=np.inf))
+def _prediction_error(y: Array, u: Array) -> float:
+    """The mean square that a regression of one output on its own past and on the inputs leaves."""
+    lagged = np.arange(_LAGS, len(y))[:, None] - np.arange(_LAGS + 1)
+    both = np.hstack([y[lagged[:, 1:]], *(column[lagged] for column in u.T), np.ones((len(lagged), 1))])
+    weights = linalg.lstsq(both.T @ both, both.T @ y[_LAGS:], cond=1e-12, lapack_driver="gelsy")[0]
+    return float(np.mean((y[_LAGS:] - both @ weights) ** 2))
 
 
 def _stretch(records: Records, left: Array) -> tuple[Array, Array, int]:
@@ -112,42 +108,6 @@ def _stretch(records: Records, left: Array) -> tuple[Array, Array, int]:
     first, stop = records.bounds[records.lengths.argmax()]
     y, u = records._replace(bounds=np.array([[first, min(stop, first + _SAMPLES)]])).compacted().filled()[:2]
     return y, u, int(left.argmax())
-
-
-def _likeliest_leads(y: Array, u: Array, room: int) -> list[int]:
-    """For each input, how long after y's surprises its own ones are most like them."""
-    surprises = []
-    for signal in (y, *u.T):
-        lagged = sliding_window_view(signal, _LAGS + 1)
-        past = lagged[:, :-1]
-        surprises.append(lagged[:, -1] - past @ np.linalg.lstsq(past.T @ past, past.T @ lagged[:, -1], rcond=1e-12)[0])
-    of_y, *of_u = np.fft.rfft(surprises, 2 * len(y))
-    return (1 + np.abs(np.fft.irfft(of_u * of_y.conj())[:, 1 : room + 1]).argmax(axis=1)).tolist()
-
-
-def late_input(records: Records, left: Array) -> tuple[int, int, int] | None:
-    """(output, input, samples), if that output can be simulated far better from that input taken so much earlier.
-
-    `records` are standard ones with unmixed inputs, and `left` has the variance that the fit's free run leaves of each.
-    """
-    y, u, output = _stretch(records, left)
-    room = min(len(y) // 8, _MOST_LEAD)
-    if left[output] < LEAST_COST**2 or len(y) < _SAMPLES_PER_LAG * _LAGS * (u.shape[1] + 1) or not u.shape[1]:
-        return None
-    regression, axes = _Regression(y[:, output], u, room + _LAGS), np.eye(u.shape[1], dtype=int)
-    causal = regression.errors(0 * axes[0])[1]
-    # The lags cover a range of leads at once.
-    leads = [min(lead + _LAGS // 2, room) for lead in _likeliest_leads(y[:, output], u, room)]
-    trials = [(regression.errors(lead * axes[j])[1], j, lead) for j, lead in enumerate(leads)]
-    best, j, lead = min(trials, default=(np.inf, 0, 0))
-    if not best < _LEFT * min(causal, left[output]) or left[output] - best < LEAST_COST**2:
-        return None
-    nearer = (
-        k
-        for k in range(max(lead - 2 * _LAGS, 1), lead)
-        if regression.errors(k * axes[j])[1] * _LEFT < best * (1 - _LEFT**2)
-    )
-    return output, j, next(nearer, lead)
 
 
 def noisy_input(records: Records, left: Array) -> int | None:
@@ -158,11 +118,10 @@ def noisy_input(records: Records, left: Array) -> int | None:
     if left[output] < LEAST_COST**2 or len(y) < _SAMPLES_PER_LAG * _LAGS * (u.shape[1] + 1):
         return None
     rough, own = (s - median_filter(s, (2 * _LONGEST_DROPOUT + 1, 1), mode="nearest") for s in (u, y))
-    now, shares = np.zeros(u.shape[1], int), np.ones(u.shape[1])
-    logged = _Regression(y[:, output], u, 0).errors(now)[0]
+    shares, logged = np.ones(u.shape[1]), _prediction_error(y[:, output], u)
     for j, part in enumerate(rough.T):
         # A controller passes the noise of y on to u, whose median then knows the coming y.
         earlier = np.hstack([np.roll(own, lag, axis=0) for lag in range(_LAGS)])
-        if np.sum((earlier @ np.linalg.lstsq(earlier, part, rcond=None)[0]) ** 2) < _LEFT**2 * (part @ part):
-            shares[j] = _Regression(y[:, output], u - rough * (np.arange(len(now)) == j), 0).errors(now)[0] / logged
+        if np.sum((earlier @ np.linalg.lstsq(earlier, part, rcond=None)[0]) ** 2) < _FROM_Y * (part @ part):
+            shares[j] = _prediction_error(y[:, output], u - rough * (np.arange(len(shares)) == j)) / logged
     return int(shares.argmin()) if shares.min(initial=1) < _SMOOTHER else None

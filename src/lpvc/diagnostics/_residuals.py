@@ -24,15 +24,11 @@ _LEAST_SHARE = 0.005
 
 # Errors of which their own past explains less than this share, as seen on so many samples.
 _NEARLY_WHITE, _QUICK_SAMPLES = 0.1, 8192
-_MEANINGS = {
-    "whiteness": ("their own past", "the noise model misses something: try a higher order, with focus on prediction"),
-    "input": ("u", "the response to u is off: try a higher order, which also covers a delay"),
-    "scheduling": ("p", "the level of y depends on p in a way that the model misses: try a scheduled output"),
-    "products": (
-        "products of p with u and with past errors",
-        "the dynamics change with p in a way that the model misses: try a higher order, a scheduled output, "
-        "or other functions of p as scheduling signals",
-    ),
+_SUBJECTS = {
+    "whiteness": "their own past",
+    "input": "u",
+    "scheduling": "p",
+    "products": "products of p with u and with past errors",
 }
 
 
@@ -124,7 +120,7 @@ def residual_checks(
             total += np.array([_moments(regressors * row) for row in part])
         return total
 
-    for name, (subject, advice) in _MEANINGS.items():
+    for name, subject in _SUBJECTS.items():
         if not (sums := summed(name, counted)).size:
             continue
         outcomes = []
@@ -136,5 +132,5 @@ def residual_checks(
         message = f"the errors are unrelated to {subject}"
         if share > threshold and explains:
             explained = _explained(counted[worst], sums[worst, -1], summed(name, counts[None])[0, :-1])
-            message = f"{explained:.1%} of the errors' variance follows from {subject}, so {advice}"
+            message = f"{explained:.1%} of the errors' variance follows from {subject}"
         yield Check(name, share <= threshold, share, threshold, message)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from lpvc.base import _html
 from lpvc.base._checks import Array, as_count
 from lpvc.base._errors import DataError
 from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._bad_samples import Mask, find_spikes, least_spikes, prediction_errors, without_misfit
-from lpvc.diagnostics._findings import Call, UnexcitedLoop
-from lpvc.diagnostics._free_run import check_free_run, mapped_letters
+from lpvc.diagnostics._findings import Call, RelatedErrors, UnexcitedLoop
+from lpvc.diagnostics._free_run import call_for, check_free_run, mapped_letters
 from lpvc.diagnostics._loops import Loops, loops_in
 from lpvc.diagnostics._residuals import check_residuals
 from lpvc.diagnostics._scores import bfr, vaf
@@ -26,6 +27,8 @@ from lpvc.signals._records import Records
 _SAMPLES_PER_STATE, _MOST_AT_LEAST = 4, 50
 # Of the errors. A feedthrough that takes up less of the noise by way of the controller does little harm.
 _MOST_DIRECT = 0.1
+_CAUSES = "spikes", "excitation", "feedthrough", "free run"
+_SCORES = "output", "", "BFR %", "VAF %", "RMSE"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,22 +60,59 @@ class Validation:
         """Whether every residual test passed."""
         return all(test.passed for test in self.tests)
 
+    @property
+    def verdict(self) -> str:
+        """The most likely cause of the tests that failed, with a remedy; or that none did. The wording may change."""
+        failed = {test.name: test for test in self.tests if not test.passed}
+        if not failed:
+            return "every test passed" if self.tests else "the prediction errors could not be tested"
+        # A fault of the record makes the other tests fail too, and so does a poor simulation.
+        if plainest := next((failed[name] for name in _CAUSES if name in failed), None):
+            return plainest.message
+        if not (about_plant := [test for test in failed.values() if test.name != "whiteness"]) and len(self.tests) == 1:
+            return failed["whiteness"].message
+        clearest = max(about_plant or failed.values(), key=lambda test: test.statistic / max(test.threshold, 1e-300))
+        return RelatedErrors(clearest.name).message(call_for(self.model._system))
+
+    def _scores(self) -> list[tuple[str, ...]]:
+        kinds = ("simulation", self.simulation), ("prediction", self.prediction)
+        names = enumerate(self.model.y_names)
+        return [
+            (name, kind, f"{s.bfr[k]:.2f}", f"{s.vaf[k]:.2f}", f"{s.rmse[k]:.4g}")
+            for k, name in names
+            for kind, s in kinds
+        ]
+
+    def _tests(self) -> list[tuple[str, str, str]]:
+        """The verdict is not told twice."""
+        return [
+            (
+                test.name,
+                "passed" if test.passed else "FAILED",
+                "see the verdict" if test.message == self.verdict else test.message,
+            )
+            for test in self.tests
+        ]
+
+    def _repr_html_(self) -> str:
+        return _html.for_notebook(
+            ((), [("verdict", self.verdict)]), (_SCORES, self._scores()), (("test", "", "finding"), self._tests())
+        )
+
     def __repr__(self) -> str:
         return f"Validation(simulation BFR {self.simulation.bfr.round(2).tolist()}, passed={self.passed})"
 
     def __str__(self) -> str:
         width = max(map(len, (*self.model.y_names, "output")))
-        lines = [
-            f"{len(self.measured):,} samples scored; the first {self.initial} of each record set the state",
-            f"{'output':{width}}  {'':10}  {'BFR %':>7}  {'VAF %':>7}  {'RMSE':>10}",
+        lines = [textwrap.fill(self.verdict, 110, initial_indent="verdict: ", subsequent_indent=" " * 9)]
+        lines.append(f"{len(self.measured):,} samples scored; the first {self.initial} of each record set the state")
+        lines += [
+            f"{name:{width}}  {kind:10}  {a:>7}  {b:>7}  {c:>10}" for name, kind, a, b, c in (_SCORES, *self._scores())
         ]
-        for k, name in enumerate(self.model.y_names):
-            for kind, s in (("simulation", self.simulation), ("prediction", self.prediction)):
-                lines.append(f"{name:{width}}  {kind}  {s.bfr[k]:7.2f}  {s.vaf[k]:7.2f}  {s.rmse[k]:10.4g}")
-        lines.append("tests of the prediction errors:" if self.tests else "the prediction errors could not be tested")
-        for test in self.tests:
-            lead = f"  {test.name:12}{'passed' if test.passed else 'FAILED'}  "
-            lines.append(textwrap.fill(test.message, 110, initial_indent=lead, subsequent_indent=" " * len(lead)))
+        lines += ["tests of the prediction errors:"] * bool(self.tests)
+        for name, outcome, message in self._tests():
+            lead = f"  {name:12}{outcome}  "
+            lines.append(textwrap.fill(message, 110, initial_indent=lead, subsequent_indent=" " * len(lead)))
         return "\n".join(lines)
 
     def plot_output(self, ax: Any = None) -> Any:
@@ -193,7 +233,9 @@ def validate(model: Model, data: Data | Experiments, *, initial: int | None = No
     residuals = joined._replace(y=errors, p=scheduling)
     simulation, prediction = (_scores(joined.y, run, model.y_names) for run in (y_simulated, y_predicted))
     if not np.abs(errors).max() < 1e100:
-        tests: tuple[Check, ...] = (Check("whiteness", False, 1.0, 0.0, "the predictor diverged on these signals"),)
+        tests: tuple[Check, ...] = (
+            Check("whiteness", False, 1.0, 0.0, "the predictor diverged on these signals: fit with stable=True"),
+        )
     else:
         # What is left of an exact fit is rounding, which need not be white.
         residuals = residuals._replace(y=errors * (prediction.bfr < 100 - 1e-7))

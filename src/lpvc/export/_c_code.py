@@ -223,7 +223,7 @@ def _sparse_dynamics(dynamics: Array, name: str) -> list[str]:
     starts = np.searchsorted(rows, np.arange(dynamics.shape[1] + 1))
     return [
         _table(f"double {name}_dynamics", dynamics[letters, rows, columns], "[A, B, state offset, K] without zeros"),
-        _table(f"short {name}_letters", letters, "Each entry's letter"),
+        _table(f"short {name}_letters", letters, "Each entry's scheduling function"),
         _table(f"short {name}_columns", columns, "Each entry's column"),
         _table(f"long {name}_starts", starts, "Each row's first entry"),
         _SPARSE_ROW.substitute(name=name),
@@ -253,13 +253,13 @@ def c_code(model: Model, name: str, continuous: bool = False) -> tuple[str, str]
     inputs, dynamics = system.nx + system.nu + 1, system.dynamics()
     width = inputs + system.ny
     readout = system.readout()[: system.output_letters]
-    tables = [_table(f"double {name}_readout", readout, "[letter][row][C, D, output offset]")]
+    tables = [_table(f"double {name}_readout", readout, "[scheduling function][row][C, D, output offset]")]
     tables.append(_DENSE_ROW.substitute(name=name))
     if 0 < np.count_nonzero(dynamics) < _SPARSE_SHARE * dynamics.size:
         tables += _sparse_dynamics(dynamics, name)
         next_state = f"{name}_sparse_row(i, mu, z)"
     else:
-        tables.append(_table(f"double {name}_dynamics", dynamics, "[letter][row][A, B, state offset, K]"))
+        tables.append(_table(f"double {name}_dynamics", dynamics, "[scheduling function][row][A, B, state offset, K]"))
         next_state = (
             f"{name}_row({name}_dynamics + i * {width}, {system.nx} * {width}, {system.letters}, {width}, mu, z)"
         )

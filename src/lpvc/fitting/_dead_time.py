@@ -28,10 +28,10 @@ def _separation(scaling: Scaling) -> Array:
 
 
 def shifted(u: Array, delays: Delays) -> Array:
-    """One record's inputs, each so many samples later. Before the record an input keeps its first value."""
+    """One record's inputs, each so many samples later. Outside the record an input keeps its nearest value."""
     if not any(delays):
         return u
-    return np.take_along_axis(u, np.maximum(np.arange(len(u))[:, None] - delays, 0), axis=0)
+    return np.take_along_axis(u, np.clip(np.arange(len(u))[:, None] - delays, 0, len(u) - 1), axis=0)
 
 
 def fitted_range(model: Model) -> Array | None:

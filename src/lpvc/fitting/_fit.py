@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import os
-import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,13 +13,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lpvc.base import _html
 from lpvc.base._checks import Array
 from lpvc.base._errors import Warning, warn
 from lpvc.continuous._conversion import to_continuous
 from lpvc.continuous._model import ContinuousModel
 from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._findings import Call, Finding, Unstable
+from lpvc.fitting import _summary
 from lpvc.fitting._statistics import scheduling_range
+from lpvc.fitting._summary import Row
 from lpvc.fitting._training import Training
 from lpvc.model._certificate import Certificate
 from lpvc.model._model import Experiments, Model
@@ -104,6 +107,7 @@ class Fit:
     _why_no_feedthrough: str = ""
     _marginal: str = ""  # what a pole on the unit circle stands for, if there is one
     _training: Training | None = None
+    _centre: Array | None = None  # the mean of [u, p]
     _moves: tuple[Array, Array] | None = None  # for a LinearLaw, where the uncertainty is known without the records
 
     @property
@@ -113,17 +117,6 @@ class Fit:
     @property
     def degree(self) -> int:
         return int(self.model.polynomials.degrees.sum(axis=1).max(initial=1)) if self.model.polynomials else 1
-
-    def _degrees(self) -> str:
-        if not (polynomials := self.model.polynomials):
-            return ""
-        pairs = zip(self.model.p_names, polynomials._highest, polynomials.p_range, strict=True)
-        each = [f"{degree} in {name}, from {low:.4g} to {high:.4g}" for name, degree, (low, high) in pairs if degree]
-        crossed = int(np.sum(np.count_nonzero(polynomials.degrees, axis=1) > 1))
-        each += [f"{crossed} cross term{'s' * (crossed > 1)}"] * bool(crossed)
-        return "; ".join(
-            [*each, f"C and D {'depend on p' if self.model._system.has_scheduled_output() else 'are constant'}"]
-        )
 
     def __repr__(self) -> str:
         return f"Fit(order {self.order}, route={self.route!r}, samples={self.samples}, stable={self.stable})"
@@ -141,36 +134,43 @@ class Fit:
         return "{:.2f} points of training BFR simulated, and {:.2f} one step ahead".format(*self._lost_bfr())
 
     def __str__(self) -> str:
-        return "\n".join(
-            textwrap.fill(text, 110, initial_indent=f"{label:17}", subsequent_indent=" " * 17)
-            for label, text in self._lines()
-        )
+        return _summary.as_text(self._rows())
 
-    def _lines(self) -> list[tuple[str, str]]:
-        lines = [("route", self.route), ("why", self.reason), ("order", f"{self.order}, from {self.samples:,} samples")]
-        late = (f"{name}: {d} samples" for name, d in zip(self.model.u_names, self.delay, strict=False) if d)
-        lines.append(("dead time", ", ".join(late)))
-        lines += [("degree", self._degrees()), ("feedthrough", self._why_no_feedthrough)]
-        lines.append(("no effect", f"{', '.join(self.unused)}: set to zero in the model" * bool(self.unused)))
-        shown = self.singular_values[: self.order + 3]
-        lines.append(("singular values", "  ".join(f"{value:.3g}" for value in shown)))
-        if self.simulation_bfr is not None and self.prediction_bfr is not None:
-            for name, simulated, predicted in zip(
-                self.model.y_names, self.simulation_bfr, self.prediction_bfr, strict=True
-            ):
-                lines.append(("training BFR", f"{name}: {simulated:.2f} simulated, {predicted:.2f} one step ahead"))
+    def _repr_html_(self) -> str:
+        return _html.for_notebook(((), self._rows()))
+
+    @functools.cached_property
+    def _held_out_bfr(self) -> Array | None:
+        from lpvc.refinement._held_out import held_out_bfr
+
+        return held_out_bfr(self, self._training) if self._training else None
+
+    def _records(self) -> tuple[Data, ...]:
+        return self._training.records if self._training else ()
+
+    def _form(self) -> list[Row]:
+        return [*_summary.form(self.model, self.delay, self.unused), ("feedthrough", self._why_no_feedthrough)]
+
+    def _accuracy(self) -> list[Row]:
+        if self.simulation_bfr is None or self.prediction_bfr is None:
+            return [("accuracy", f"not known, as the {self.samples:,} samples were not kept")]
+        scores = self._held_out_bfr, self.simulation_bfr, self.prediction_bfr
+        return list(_summary.scores(self.model.y_names, *scores, self.samples))
+
+    def _plant(self) -> list[Row]:
         verdict = self._marginal or ("stable" if self.stable else "UNSTABLE")
-        lines.append(("stability", f"{verdict}; an unforced state changes by a factor of {self.growth:.4g} a sample"))
-        if self.certificate:
-            lines.append(("certificate", f"{self.certificate.message}. It cost {self._cost_of_stability()}"))
-        if self.iterations:
-            lines.append(("refinement", f"{self.iterations} iterations, {'' if self.converged else 'not '}converged"))
-        if len(self.candidates) > 1:
-            orders = sorted({candidate.order for candidate in self.candidates})
-            span = f"orders {orders[0]} to {orders[-1]}" if len(orders) > 1 else f"order {orders[0]}"
-            lines.append(("candidates", f"{len(self.candidates)} of {span}; fit.candidates says why each one lost"))
-        lines += [("warning", str(warning)) for warning in self.warnings]
-        return [(label, text) for label, text in lines if text]
+        verdict += " along the recorded p" * bool(self.model.p_names and not self.certificate and not self._marginal)
+        proof = f"{self.certificate.message}. It cost {self._cost_of_stability()}" if self.certificate else ""
+        dynamics = _summary.plant(self.model, self._records(), self._centre, self.samples)
+        return [*dynamics, ("stability", verdict), ("certificate", proof)]
+
+    def _rows(self) -> list[Row]:
+        first = "Act on the warnings, starting with the first. Then check" if self.warnings else "Check"
+        advice = f"{first} the model on another record with lpvc.validate, or write plots with fit.report"
+        warnings = [("warning", str(warning)) for warning in self.warnings]
+        return [
+            row for row in (*self._form(), *self._accuracy(), *self._plant(), *warnings, ("next", advice)) if row[1]
+        ]
 
     def sample(self, count: int, *, seed: int = 0) -> list[Model]:
         """Models that the data cannot tell from `model`, drawn from the uncertainty of its parameters.

@@ -162,6 +162,10 @@ class Scaling(NamedTuple):
             return self.spanning(system.polynomials.p_range)
         return self.separated() if system.network else self
 
+    def centre(self) -> Array:
+        """Of [u, p], in the user's units."""
+        return np.concatenate([self.u.origin, self.external().origin])
+
     def external(self) -> Affine:
         count = len(self.labels.p_names)
         return Affine(self.p.origin[:count], self.p.gain[:count, :count])

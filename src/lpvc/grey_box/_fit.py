@@ -13,8 +13,11 @@ from lpvc.base._checks import Array
 from lpvc.base._errors import Error, Warning
 from lpvc.continuous._model import ContinuousModel
 from lpvc.fitting._fit import Fit
+from lpvc.fitting._summary import Row
 from lpvc.fitting._training import Training
+from lpvc.model._description import counted
 from lpvc.search._identify import identify
+from lpvc.signals._data import Data
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -22,7 +25,7 @@ class GreyBoxFit(Fit):
     """A `Fit` whose model has the states of the user's equations. `print(fit)` has a table of the parameters.
 
     `parameters` and `standard_errors` are dicts by name. `parameter_covariance` has a row for each entry of each
-    parameter, in the order given, with zeros for those that are fixed. One that the data leave open has an
+    parameter, in the order given, with zeros for those that are fixed. One that the data do not determine has an
     infinite variance.
     """
 
@@ -50,29 +53,34 @@ class GreyBoxFit(Fit):
         """The equations with the fitted parameters, as polynomials over the range of p."""
         return self._continuous or super().to_continuous()
 
-    def _degrees(self) -> str:
-        return ""
+    def _records(self) -> tuple[Data, ...]:
+        return self._sample.records
 
     def _table(self) -> list[str]:
         values = np.concatenate([np.ravel(value) for value in self.parameters.values()])
-        errors, width = np.sqrt(np.diag(self.parameter_covariance)), max(map(len, self._labels))
+        errors = np.sqrt(np.diag(self.parameter_covariance))
         with np.errstate(all="ignore"):
             correlations = np.nan_to_num(self.parameter_covariance / np.outer(errors, errors)) * (
                 1 - np.eye(len(errors))
             )
         rows = []
-        for label, value, error, own in zip(self._labels, values, errors, correlations, strict=True):
+        for value, error, own in zip(values, errors, correlations, strict=True):
             closest = int(np.abs(own).argmax())
             doubt = "fixed" if not error else "not determined" if np.isinf(error) else f"+/- {error:<9.2g}"
             tie = f" correlation {own[closest]:+.2f} with {self._labels[closest]}" * bool(own[closest])
-            rows.append(f"{label:{width}} = {value:<11.5g} {doubt}{tie}")
+            rows.append(f"{value:<11.5g} {doubt}{tie}")
         return rows
 
-    def _lines(self) -> list[tuple[str, str]]:
-        lines, other = super()._lines(), self.black_box
-        after = max(k for k, (label, _) in enumerate(lines) if label == "training BFR") + 1
+    def _form(self) -> list[Row]:
+        model = "model", f"your equations, with {counted(self.order, 'state')}. Each parameter has its standard error"
+        return [model, *((f"  {label}", row) for label, row in zip(self._labels, self._table(), strict=True))]
+
+    def _accuracy(self) -> list[Row]:
+        rows, other = super()._accuracy(), self.black_box
         if other and other.simulation_bfr is not None:
             scores = zip(self.model.y_names, other.simulation_bfr, self._sample_bfr, strict=True)
-            each = "; ".join(f"{name}: {theirs:.2f} simulated, against {ours:.2f}" for name, theirs, ours in scores)
-            lines.insert(after, ("black box", f"of order {other.order}: {each}"))
-        return [*(("parameter", row) for row in self._table()), *lines]
+            each = "; ".join(
+                f"{theirs:.1f} for {name}, where the equations have {ours:.1f}" for name, theirs, ours in scores
+            )
+            rows.append(("black box", f"one of order {other.order - sum(other.delay)} has {each}"))
+        return rows

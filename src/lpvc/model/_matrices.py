@@ -19,7 +19,9 @@ def _as_slices(value: Any, name: str) -> Array:
         array = array.reshape((1,) * axes)
     if array.ndim not in (axes, axes + 1):
         kind = "vector" if axes == 1 else "2-D matrix"
-        raise DataError(f"{name} has shape {array.shape}: it must be a {kind}, or a stack of one for each letter")
+        raise DataError(
+            f"{name} has shape {array.shape}: it must be a {kind}, or a stack of one for the constant and for each scheduling function"
+        )
     return array
 
 
@@ -37,11 +39,11 @@ def as_stacks(given: dict[str, Any], least_letters: int) -> dict[str, Array]:
     counts = {name: len(array) for name, array in arrays.items() if array.ndim > len(shapes[name])}
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
-        raise DataError(f"the stacks must have one slice for each letter, but {listed}; a 2-D matrix is a constant")
+        raise DataError(f"the stacks must have the same number of slices, but {listed}; a 2-D matrix is a constant")
     letters = next(iter(counts.values()), least_letters)
     if letters < least_letters or not ny:
         raise DataError(
-            f"a model needs an output, and {least_letters} or more letters: the constant and each function or signal"
+            f"a model needs an output, and {least_letters} or more slices: one for the constant, and one for each scheduling function"
         )
     require_within(nx, MAX_ORDER, "states")
     require_within(max(ny, nu, letters - 1), MAX_CHANNELS, "channels")

@@ -10,6 +10,7 @@ from typing import Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lpvc.base import _html
 from lpvc.base._checks import (
     MAX_RESULT_VALUES,
     Array,
@@ -24,7 +25,7 @@ from lpvc.base._checks import (
 )
 from lpvc.base._errors import DataError
 from lpvc.base._threads import one_blas_thread
-from lpvc.model import _forecast, _mean_square, _modes
+from lpvc.model import _description, _forecast, _mean_square, _modes
 from lpvc.model._certificate import Certificate, certify, feeding_states
 from lpvc.model._forecast import Forecast
 from lpvc.model._linearization import Linearization, equilibrium, linearize
@@ -107,7 +108,9 @@ class Model:
             **stacks, functions=tables_of(self._functions), network=network, polynomials=polynomials
         )
         if self._functions and system.readout()[1 + system.external :].any():
-            raise DataError("C, D and output_offset must be zero for self-scheduled letters, or y would depend on y")
+            raise DataError(
+                "C, D and output_offset must be zero in the slices of the self-scheduling functions, or y would depend on y"
+            )
         self._dt = as_interval(dt)
         self._names = tuple(map(as_names, (y_names, u_names, p_names), system.sizes, "yup"))
         self._state_covariance = None
@@ -143,6 +146,13 @@ class Model:
         return (
             f"Model(order {self.order}, y={self.y_names}, u={self.u_names}, p={self.p_names}{functions}, dt={self.dt})"
         )
+
+    def _repr_html_(self) -> str:
+        functions = [f"{function.name} of {self.y_names[function.output]}" for function in self._functions]
+        form = f"order {self.order}, {_description.scheduling(self._system, self.p_names, functions)}"
+        signals = ("outputs y", self.y_names), ("inputs u", self.u_names), ("scheduling signals p", self.p_names)
+        rows = [("model", form), *((label, ", ".join(names) or "none") for label, names in signals)]
+        return _html.for_notebook(((), [*rows, ("sample time dt", f"{self.dt:.6g}" if self.dt else "not given")]))
 
     @property
     def order(self) -> int:

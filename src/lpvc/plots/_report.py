@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import html
 import io
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from lpvc.base._errors import DataError, IdentificationError, Warning, import_extra
 from lpvc.base._files import as_path, require_writable, writing
-from lpvc.diagnostics._assumptions import Check
+from lpvc.base._html import table as _table
+from lpvc.base._html import text as _text
 from lpvc.diagnostics._validate import Validation, validate
 from lpvc.fitting._fit import Fit
 from lpvc.model._model import Model
@@ -34,26 +34,15 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c2229; background: #fff; 
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #d5dae0 }
 .verdict { padding: .2rem 1rem; border-left: 6px solid #2e7d46; background: #eef7f0 }
 .verdict.doubtful { border-color: #c77700; background: #fdf5e6 }
-table { border-collapse: collapse; margin: .8rem 0 }
+table { display: block; overflow-x: auto; border-collapse: collapse; margin: .8rem 0 }
 th, td { text-align: left; vertical-align: top; padding: .15rem 1rem .15rem 0 }
 th, td:not(:last-child) { overflow-wrap: normal } th { color: #56606b; font-weight: 600 }
 svg { max-width: 100%; height: auto } .note { color: #56606b }
 """
 
 
-def _text(value: object) -> str:
-    """Names come from files, and must stay text."""
-    return html.escape("".join(character if character.isprintable() else " " for character in str(value)))
-
-
 def _note(text: str) -> str:
     return f'<p class="note">{_text(text)}</p>'
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [("th", header)] * bool(header) + [("td", row) for row in rows]
-    cells = ("".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in line) for tag, line in lines)
-    return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in cells) + "</table>"
 
 
 def _figure(rows: int, columns: int, size: tuple[float, float], draw: Callable[[Any], Any], **options: Any) -> str:
@@ -70,10 +59,6 @@ def _figure(rows: int, columns: int, size: tuple[float, float], draw: Callable[[
     return "<svg" + stream.getvalue().partition("<svg")[2]
 
 
-def _checks(checks: Iterable[Check]) -> str:
-    return _table(("test", "", "finding"), ((c.name, "passed" if c.passed else "FAILED", c.message) for c in checks))
-
-
 def _has_uncertainty(fit: Fit) -> bool:
     try:
         return bool(posterior_of(fit))
@@ -88,7 +73,7 @@ def _verdict(fit: Fit, validation: Validation | None, raised: list[str]) -> str:
     else:
         names, simulated = fit.model.y_names, validation.simulation.bfr
         each = (f"{bfr:.1f}% for {name}" for name, bfr in zip(names, simulated, strict=True))
-        scores = f"On held-out samples its free run has a BFR of {', '.join(each)}."
+        scores = f"On held-out samples its simulation has a best fit rate (BFR) of {', '.join(each)}."
         if fit._training:
             # Where the output hardly moves, as at the end of a step test, any model has a low BFR.
             deviation = np.nanstd(np.concatenate([record.y for record in fit._training.records]), axis=0)
@@ -97,13 +82,13 @@ def _verdict(fit: Fit, validation: Validation | None, raised: list[str]) -> str:
                 scores += " The output moves much less there than in training, which lowers that score."
         if fit.simulation_bfr is not None and (loss := (fit.simulation_bfr - simulated).max()) > _NOTABLE_LOSS:
             doubts.append(f"the free run is {loss:.0f} points of BFR worse on held-out samples than in training")
-        doubts += [f"the {test.name} test failed: {test.message}" for test in validation.tests if not test.passed]
+        doubts = doubts + [validation.verdict] * (not validation.passed)
     doubts = list(dict.fromkeys(doubts))
     headline = f"{len(doubts)} reason{'s' * (len(doubts) > 1)} for care" if doubts else "No warning, and no test failed"
     state = "proved stable" if fit.certificate else "stable" if fit.stable else "unstable"
     return (
         f'<section class="verdict{" doubtful" * bool(doubts)}"><p><strong>Verdict: {headline}.</strong> '
-        f"The model has order {fit.order}, and is {state}. {_text(scores)}</p>"
+        f"The model has order {fit.order - sum(fit.delay)}{' and a dead time' * any(fit.delay)}, and is {state}. {_text(scores)}</p>"
         + f"<ul>{''.join(f'<li>{_text(doubt)}</li>' for doubt in doubts)}</ul>" * bool(doubts)
         + "</section>"
     )
@@ -118,15 +103,33 @@ def _new_samples(judged: HeldOut, validation: Validation) -> str:
     meaning = "The band is where the noise-free response lies, so the measured samples scatter beyond it."
     return (
         _note(f"{description} {meaning if band else 'This fit has no band: lpvc.refine gives one that has.'}")
-        + _figure(len(names), 1, (9.5, 2.4), lambda ax: _results.plot_output(validation, ax, band), sharex=True)
+        + _figure(
+            2 * len(names),
+            1,
+            (9.5, 1.7),
+            lambda ax: _results.plot_output_and_error(validation, ax, band),
+            sharex=True,
+            height_ratios=[2, 1] * len(names),
+        )
         + _table(("output", "free run: BFR %", "RMSE", "one step ahead: BFR %", "RMSE"), rows)
     )
+
+
+def _method(fit: Fit) -> str:
+    rows = [("route", fit.route), ("why", fit.reason), ("samples", f"{fit.samples:,}")]
+    rows.append(
+        ("refinement", f"{fit.iterations} iterations, {'not ' * (not fit.converged)}converged" * bool(fit.iterations))
+    )
+    if fit.simulation_bfr is not None:
+        scores = zip(fit.model.y_names, fit.simulation_bfr, strict=True)
+        rows.append(("training BFR", ", ".join(f"{score:.1f}% for {name}" for name, score in scores)))
+    return _table((), (row for row in rows if row[1]))
 
 
 def _candidates(fit: Fit) -> str:
     header = "order", "dead time", "scheduling", "focus", "simulation error", "score", "start", ""
     rows = (
-        (c.order, ", ".join(map(str, c.delay)), c.scheduling, c.focus,
+        (c.order - sum(c.delay), ", ".join(map(str, c.delay)), c.scheduling, c.focus,
          *("" if value is None else f"{value:.4g}" for value in (c.simulation_error, c.score)),
          c.start, "chosen" if c.chosen else c.reason)
         for c in fit.candidates
@@ -196,19 +199,16 @@ def _body(fit: Fit, data: Any) -> str:
         else:
             validation = outcome[1]
             sections["Held-out samples"] = _new_samples(*outcome)
-        sections["How it was found"] = _table(
-            (), (line for line in fit._lines() if line[0] not in ("warning", "candidates"))
-        )
-        if fit.candidates:
-            sections["Candidates"] = _candidates(fit)
+        sections["The model"] = _table((), (row for row in (*fit._form(), *fit._plant()) if row[1]))
         if validation is not None:
             figure = _figure(len(model.y_names), 2, (9.5, 2.4), validation.plot_residuals, sharex="col")
-            sections["Tests of the prediction errors"] = _checks(validation.tests) + figure
+            sections["Tests of the prediction errors"] = _table(("test", "", "finding"), validation._tests()) + figure
         records = fit._training.records if fit._training else () if data is None else model._records(data)
         record = _joined(records) if records else None
         sections["Frozen responses"] = _frozen_responses(fit, record)
         if record is not None and len(model.A) > 1:
             sections["Scheduling"] = _scheduling(model, record)
+        sections["How it was found"] = _method(fit) + (_candidates(fit) if fit.candidates else "")
     ours = [str(entry.message) for entry in raised if isinstance(entry.message, Warning)]
     return _verdict(fit, validation, ours) + "".join(f"\n<h2>{title}</h2>\n{part}" for title, part in sections.items())
 

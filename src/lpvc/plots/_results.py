@@ -32,15 +32,20 @@ def _draw_band(ax: Any, lower: Array, upper: Array, dt: float, level: float) -> 
     ax.fill_between(dt * starts, *np.clip(edges, -1e100, 1e100), **style)
 
 
-def _draw(ax: Any, values: Array, dt: float, **style: Any) -> None:
+def _draw(ax: Any, values: Array, dt: float, width: float = 0.9, **style: Any) -> None:
     """A line, or for a long record the band between the extremes of each stretch, which is what a line would fill."""
     values = np.where(np.abs(values) < 1e100, values, np.nan)
     if len(values) <= 5 * _BINS:
-        ax.plot(dt * np.arange(len(values)), values, linewidth=0.9, **style)
+        ax.plot(dt * np.arange(len(values)), values, linewidth=width, **style)
         return
     starts = np.linspace(0, len(values), _BINS, endpoint=False).astype(int)
     ax.fill_between(
-        dt * starts, np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts), linewidth=0.6, **style
+        dt * starts,
+        np.fmin.reduceat(values, starts),
+        np.fmax.reduceat(values, starts),
+        linewidth=width / 1.5,
+        alpha=0.7,
+        **style,
     )
 
 
@@ -53,7 +58,7 @@ def plot_output(validation: Validation, ax: Any, band: Band | None = None) -> An
     axes = axes_grid(ax, len(model.y_names), 1, (9, 2.6), sharex=True)[:, 0]
     for k, (one, name) in enumerate(zip(axes, model.y_names, strict=True)):
         measured, simulated = validation.measured[:, k], validation.simulated[:, k]
-        _draw(one, measured, model.dt or 1, color="0.65", label="measured")
+        _draw(one, measured, model.dt or 1, 2.6, color="0.72", label="measured")
         _draw(one, simulated, model.dt or 1, color="C0", label=f"simulated, BFR {validation.simulation.bfr[k]:.1f}%")
         if validation._spikes is not None and (times := np.flatnonzero(validation._spikes[:, k])).size:
             one.plot((model.dt or 1) * times, measured[times], "x", color="C3", label="spike")
@@ -68,6 +73,18 @@ def plot_output(validation: Validation, ax: Any, band: Band | None = None) -> An
         _legend_above(one, 3 + bool(band))
     axes[-1].set_xlabel("time" if model.dt else "sample")
     return axes
+
+
+def plot_output_and_error(validation: Validation, axes: Any, band: Band | None) -> None:
+    """Two rows of axes for each output."""
+    plot_output(validation, axes[::2], band)
+    for one, errors in zip(axes[1::2, 0], (validation.measured - validation.simulated).T, strict=True):
+        _draw(one, errors, validation.model.dt or 1, color="C3")
+        one.axhline(0, color="0.5", linewidth=0.5)
+        one.set_ylabel("error")
+        one.margins(x=0)
+    axes[-1, 0].set_xlabel(axes[-2, 0].get_xlabel())
+    axes[-2, 0].set_xlabel("")
 
 
 def plot_signals(signals: Array, names: Sequence[str], dt: float | None, axes: Any) -> None:

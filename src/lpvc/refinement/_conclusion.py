@@ -164,6 +164,7 @@ def conclude(
         model=model,
         samples=source.samples,
         delay=delay or (0,) * system.nu,
+        _centre=scaling.centre(),
         unused=_unused(scaling, point.system),
         **training_scores(scaling, simulated, predicted),
         **_likelihood(source, scaling, predicted, delay),

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from lpvc.base._checks import Array
+from lpvc.base._errors import Error, Warning
+from lpvc.diagnostics._scores import bfr_of_ratio
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
 from lpvc.fitting._statistics import scheduling_range
@@ -15,9 +19,12 @@ from lpvc.refinement._conclusion import conclude, polish
 from lpvc.refinement._problem import Problem
 from lpvc.refinement._stable import made_stable
 from lpvc.signals._data import Data
+from lpvc.structure._modal_form import is_modal
 
 # From the minimum on all samples, that on most of them is near.
 _STEPS = 30
+# Of the error, in two steps. Less moves no score that is shown.
+_LEAST_GAIN = 1e-4
 
 
 class HeldOut(NamedTuple):
@@ -45,6 +52,7 @@ def held_out(fit: Fit, training: Training) -> HeldOut:
 
     problem, notes = Problem.of(fit, seen, training.at_rest), Notes.unheard()
     source, scaling, added, goal, start = problem
+    goal = goal._replace(modal=is_modal(start.system), least_gain=_LEAST_GAIN, patience=2)
     point, fields = polish(source, start.system, goal, _STEPS, lambda: None, notes)
     core = conclude(source, scaling, point, goal.predict, notes, route=fit.route, **fields)
     kept = Training(tuple(seen), 1.0, training.at_rest)
@@ -55,3 +63,22 @@ def held_out(fit: Fit, training: Training) -> HeldOut:
         p_range = scheduling_range(added.modes.reduced_records(records))
         again = made_stable(again, Problem.of(again, seen, training.at_rest), p_range, 4 * _STEPS, lambda: None, notes)
     return HeldOut(again, tested, initial, description)
+
+
+def held_out_bfr(fit: Fit, training: Training) -> Array | None:
+    """Of the free run, against each output's variance in all the records: it may hardly move at their ends."""
+    errors = []
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", Warning)
+        try:
+            again, records, initial, _ = held_out(fit, training)
+            for record in records:
+                first = len(record) // 4 if initial is None else initial
+                run = again.model.simulate(record.u, record.p, x0=again.model.initial_state(record[:first]))
+                errors.append(np.where(np.isnan(record.y), np.nan, np.nan_to_num(record.y - run, nan=np.inf))[first:])
+        except Error:
+            return None
+        if not errors or np.isnan(joined := np.concatenate(errors)).all(axis=0).any():
+            return None
+        variances = np.nanvar(np.concatenate([record.y for record in training.records]), axis=0)
+        return bfr_of_ratio(np.nanmean(joined**2, axis=0) / variances)

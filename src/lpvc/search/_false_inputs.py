@@ -6,7 +6,7 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics._bad_samples import ABSURD, DEVIATIONS, WILD, Mask, apart, deviation, prediction_errors
-from lpvc.diagnostics._log_faults import excursions, in_each_record
+from lpvc.diagnostics._log_faults import brief, excursions, in_each_record
 from lpvc.fitting._dead_time import Delays, shifted
 from lpvc.model._model import Model
 from lpvc.signals._data import Data
@@ -45,11 +45,11 @@ class FalseInputs:
     def __init__(self, records: Records) -> None:
         self._records, drives = records, records[1:3]
         self.absurd = _unanswered(records, np.hstack([apart(signal, ABSURD) for signal in drives]))
-        self._suspects = np.hstack([in_each_record(excursions, signal, records) for signal in drives]) & ~self.absurd
         # A dropout far outside the range would spoil the model that is to judge it, so that one starts as left out.
-        self.dropouts = self._suspects.copy()
-        if self.dropouts.any():
-            self.dropouts &= np.hstack([apart(signal, WILD) for signal in drives])
+        wild = np.hstack([apart(signal, WILD) for signal in drives])
+        self._wild = self.dropouts = in_each_record(brief, wild, records) & ~self.absurd if wild.any() else wild
+        jumps = np.hstack([in_each_record(excursions, signal, records) for signal in drives])
+        self._suspects = jumps & ~self.absurd | self._wild
 
     def times(self, part: slice) -> Mask:
         return (self.absurd[part] | self.dropouts[part]).any(axis=1)
@@ -65,7 +65,7 @@ class FalseInputs:
     def revise(self, core: Model, delays: Delays, hidden: Mask) -> bool:
         """After a dropout the prediction is far off with the logged values, and ordinary with the last good one.
 
-        The outputs that are `hidden` do not count. True if that changes which samples are dropouts.
+        One that is far outside the range counts as a dropout unless y answers it. The outputs that are `hidden` do not count. True if that changes which samples are dropouts.
         """
         found, window = np.zeros_like(self._suspects), max(delays, default=0) + 2 * core.order + _DROPOUT_SAMPLES
         for part in (part for part in self._records.slices() if self._suspects[part].any()):
@@ -82,7 +82,8 @@ class FalseInputs:
                 without, within = (squares[first : stop + window].sum(axis=0) for squares in (mended, logged))
                 # Halfway to a spike. Beyond that the model is off there for another reason, and cannot judge.
                 is_ordinary = mended[first : stop + window].max() < (DEVIATIONS / 2) ** 2
-                if is_ordinary and (within > 2 * without + DEVIATIONS**2).any():
+                is_doubtful = self._wild[part][first:stop].any() and not (without > 2 * within + DEVIATIONS**2).any()
+                if is_doubtful or (is_ordinary and (within > 2 * without + DEVIATIONS**2).any()):
                     found[part][first:stop] = self._suspects[part][first:stop]
         before, self.dropouts = self.dropouts, found
         return bool((before != found).any())

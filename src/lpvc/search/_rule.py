@@ -140,7 +140,7 @@ class Ranking:
     def attainable(self) -> float:
         """The true plant's free-run misfit, or more. A fit to the free run beats that by 1/2 for each parameter."""
         fits = (c for c in self.by_score if not c.predict)
-        return min(c.free_run_misfit + c.determined / (2 * c.independent_samples) for c in fits)
+        return min(c.free_run_misfit + c.determined / (2 * self._scales[False].samples) for c in fits)
 
     @property
     def winner(self) -> Candidate:

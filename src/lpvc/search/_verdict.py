@@ -11,7 +11,7 @@ from lpvc.base._checks import MAX_DEGREE, Array
 from lpvc.diagnostics import _findings as found
 from lpvc.diagnostics._findings import Finding
 from lpvc.diagnostics._free_run import free_run_miss
-from lpvc.diagnostics._log_faults import LEAST_COST, late_input, noisy_input, wrapping_period
+from lpvc.diagnostics._log_faults import LEAST_COST, noisy_input, wrapping_period
 from lpvc.fitting._dead_time import separate_inputs
 from lpvc.fitting._fit import Notes
 from lpvc.fitting._scaling import Affine, Scaling
@@ -27,6 +27,7 @@ from lpvc.search._dead_time import doubt_from_dead_time
 from lpvc.search._ensemble import Agreement
 from lpvc.search._form import Levels
 from lpvc.search._halving import is_large
+from lpvc.search._late_input import late_input
 from lpvc.search._rule import ALIKE
 from lpvc.signals._records import Records
 from lpvc.uncertainty._identifiability import Indeterminacy, indeterminacy
@@ -117,11 +118,9 @@ def of_the_log(fit: Candidate, scaling: Scaling) -> list[Finding]:
     for name, values in zip(labels.y_names + labels.u_names, np.hstack(signals).T, strict=True):
         if period := wrapping_period(values):
             return [found.WrappedAngle(name, period)]
+    if not fit.form.zeros.feedthrough and (late := late_input(fit, scaling)):
+        return [found.LateInput(labels.y_names[late[0]], labels.u_names[late[1]], late[2])]
     records = part._replace(u=separate_inputs(part.u, scaling))
-    if late := late_input(records, left):
-        return [
-            found.LateInput(labels.y_names[late[0]], labels.u_names[late[1]], max(late[2] - fit.delays[late[1]], 1))
-        ]
     noisy = noisy_input(records, left)
     return [] if noisy is None else [found.NoisyInput(labels.u_names[noisy])]
 
