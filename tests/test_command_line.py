@@ -52,7 +52,7 @@ def test_the_demo_runs_as_a_program():
 
 @pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_identify_then_validate_mirror_the_library(run, tmp_path):
-    assert "order            3" in run(f"identify short.csv {COLUMNS} --time t --order 3 -o m.json")
+    assert "order 3, affine in temp" in run(f"identify short.csv {COLUMNS} --time t --order 3 -o m.json")
     model = lpvc.load("m.json")
     assert_array_equal(model.A, lpvc.identify(DATA[:3000], 3).model.A)
     assert (model.dt, model.y_names) == (0.5, ("out",))

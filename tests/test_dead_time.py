@@ -45,8 +45,9 @@ def test_it_is_found_with_the_defaults(delay, hold):
     assert result.passed and result.simulation.bfr > 96.5 and result.initial > delay
 
 
-def test_each_of_two_correlated_inputs_has_its_own():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(3))
+def test_each_of_two_correlated_inputs_has_its_own(seed):
+    rng = np.random.default_rng(seed)
     u, p = held(rng, 3000, 3) @ [[1, 0.6]] + held(rng, 3000, 5) @ [[0, 1]], np.sin(np.arange(3000) / 40)
     y = TWO_INPUTS.simulate(late(u, [31, 9]), p)
     for delay in ("auto", (31, 9)):

@@ -1,8 +1,8 @@
 """The examples, the docstrings, and the code in the README and the docs all run."""
 
+import ast
 import doctest
-import importlib
-import pkgutil
+import inspect
 import re
 import runpy
 import shlex
@@ -49,19 +49,49 @@ def test_the_battery(measured, monkeypatch, tmp_path):
     assert len(list(tmp_path.glob("battery_*.png"))) == 3
 
 
-def test_docstrings(monkeypatch):
-    modules = [
-        importlib.import_module(m.name)
-        for m in pkgutil.walk_packages(lpvc.__path__, "lpvc.")
-        if "__main__" not in m.name
-    ]
-    runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
+def public_objects():
     for name in lpvc.__all__:
-        public = getattr(lpvc, name)
-        home = next(module for module in modules if vars(module).get(name) is public)
-        for test in finder.find(public, name, module=False, globs=vars(lpvc) | vars(home) | {"np": np}):
-            runner.run(test)
-    assert runner.tries > 40 and not runner.failures
+        yield name, (public := getattr(lpvc, name))
+        for member in vars(public) if isinstance(public, type) else ():
+            value = getattr(public, member, None)
+            if (member == "__call__" or member[0] != "_") and inspect.isroutine(value) and callable(value):
+                yield f"{name}.{member}", value
+
+
+PUBLIC = dict(public_objects())
+each_public_object = pytest.mark.parametrize("name", PUBLIC)
+
+
+def section(name, title):
+    """{name: what follows its colon}, from a section of a docstring in the NumPy format."""
+    found = re.search(rf"^{title}\n-+\n(.*?)(\n\n|\Z)", inspect.getdoc(PUBLIC[name]), re.M | re.S)
+    entries = (line.partition(" : ") for line in found[1].splitlines() if line[0] != " ") if found else ()
+    return {each: kind for names, _, kind in entries for each in names.split(", ")}
+
+
+@each_public_object
+def test_every_argument_is_documented_with_its_default(name):
+    public = PUBLIC[name]
+    if isinstance(public, type) and (issubclass(public, BaseException) or public is lpvc.Stepper):
+        return
+    parameters = {k: v for k, v in inspect.signature(public).parameters.items() if k != "self" and k[0] != "_"}
+    if isinstance(public, type) and not section(name, "Parameters"):
+        inherited = section("Fit", "Attributes") if public is lpvc.GreyBoxFit else {}
+        assert set(parameters) <= {*section(name, "Attributes"), *inherited}
+        return
+    assert list(documented := section(name, "Parameters")) == list(parameters)
+    for each, parameter in parameters.items():
+        said = re.search(r", (optional|default (.*))$", documented[each])
+        assert (ast.literal_eval(said[2] or "None") if said else parameter.empty) == parameter.default
+    assert bool(section(name, "Returns")) == (public.__annotations__.get("return", "None") != "None")
+
+
+@each_public_object
+def test_every_docstring_has_an_example_that_runs(name):
+    names = {"lpvc": lpvc, "np": np}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), names, name, None, None)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -16,6 +16,7 @@ from lpvc.model._network import Network
 from lpvc.model._system import System
 from lpvc.refinement import _contraction
 from lpvc.refinement._criterion import Goal
+from lpvc.refinement._source import Source
 from lpvc.search import _ensemble, _learning, _map_moves, _shooting, _verdict
 from lpvc.search._candidate import Candidate, Start, contraction_rates
 from lpvc.search._candidate_set import CandidateSet, Setting
@@ -60,7 +61,7 @@ def response(system, samples, error=0.0):
 
 def fitted(system, records, steps=0, origin="", **fields):
     start = Start(origin, system, False, (0,), x0=np.zeros((len(records.bounds), system.nx)), **fields)
-    return Candidate(start, records, GOAL).advanced(steps, idle)
+    return Candidate(start, Source(records), GOAL).advanced(steps, idle)
 
 
 def pool_on(records):
@@ -207,6 +208,8 @@ def test_the_formed_model_is_better_than_the_typical_fit_to_a_short_record():
 def test_the_drift_is_settled_on_the_whole_record_even_if_the_run_is_lost_in_it():
     records = response(lag(1), 8000)
     wrong = lag(1.002)._replace(state_offset=np.array([[1e-3]]))
-    settled = Candidate(_shooting.joined_up(fitted(wrong, _shooting.segments(records, 32)), records), records, GOAL)
+    settled = Candidate(
+        _shooting.joined_up(fitted(wrong, _shooting.segments(records, 32)), records), Source(records), GOAL
+    )
     # What is left comes from the first segment's initial state, which the wrong system gave.
     assert settled.error < 0.1 * records.y.std() and settled.system.A.item() == pytest.approx(1, abs=0.5 / 8000)

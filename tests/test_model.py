@@ -87,15 +87,15 @@ def test_the_true_model_passes_the_residual_tests():
     "test, changes, advice",
     [
         ("whiteness", {"K": [[0.5], [0], [0]]}, "noise model"),
-        ("input", {"D": [[0.5]]}, "response to u"),
-        ("scheduling", {"output_offset": [[0], [0.5]]}, "scheduled output"),
-        ("products", {"B": PAPER.B[0]}, "dynamics change with p"),
+        ("input", {"D": [[0.5]]}, "the order is too low"),
+        ("scheduling", {"output_offset": [[0], [0.5]]}, "p acts in a way"),
+        ("products", {"B": PAPER.B[0]}, "p acts in a way"),
     ],
 )
 def test_each_kind_of_fault_fails_its_test(test, changes, advice):
     wrong = lpvc.Model(**({name: getattr(PAPER, name) for name in "ABCDK"} | changes))
     result = lpvc.validate(wrong, systems.paper_data(20_000, 0))
-    assert advice in next(check.message for check in result.tests if check.name == test and not check.passed)
+    assert test in [check.name for check in result.tests if not check.passed] and advice in result.verdict
     assert "FAILED" in str(result) and not result.passed
 
 

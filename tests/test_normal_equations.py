@@ -97,11 +97,18 @@ def compare(model, predict, letters, n, rng, missing=0):
     expected = weighted.T @ weighted
 
     runner, spans = model._system.runner(), np.array([[0, 0, n]], np.int64)
-    errors, _, gram, initial = accumulate(runner, predict, letters, weight, y, u, p, spans, x0[None], lambda: None)
+    arguments = runner, predict, letters, weight, y, u, p, spans, x0[None], lambda: None
+    errors, _, gram, initial, _ = accumulate(*arguments)
     tolerance = 1e-7 * np.abs(expected).max()
     assert_allclose(gram, expected[nx:, nx:], atol=tolerance)
     assert_allclose(initial[0], expected[:nx], atol=tolerance)
     assert_allclose(errors, jacobian[..., -1].T @ jacobian[..., -1], rtol=1e-10)
+    chosen = rng.random(len(gram) - 1) < 0.6
+    chosen[
+        model._system.dynamics()[..., : None if predict else -ny].size + model._system.readout()[:letters].size :
+    ] = True
+    kept = np.append(chosen, True)
+    assert_allclose(accumulate(*arguments, chosen)[2], gram[np.ix_(kept, kept)], atol=tolerance)
     alone = accumulate(runner, predict, 1, None, y, u, p, spans, x0[None], lambda: None)[0]
     assert_allclose(alone, errors, rtol=1e-12)
 

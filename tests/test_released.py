@@ -138,4 +138,4 @@ def test_a_pickled_fit_keeps_its_proof_its_candidates_and_its_bands(second, tmp_
     assert_allclose(objects["vertices"].A, fit.model.vertices([(-1, 1)]).A, atol=1e-12)
     assert objects["validation"].simulation.bfr.item() == expected["validation_bfr"]
     fit.report(tmp_path / "report.html")
-    assert "Candidates" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "How it was found" in (tmp_path / "report.html").read_text(encoding="utf-8")

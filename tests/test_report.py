@@ -45,12 +45,13 @@ def test_a_scheduled_fit(tmp_path, monkeypatch):
         "Verdict: 1 reason for care",
         "last quarter",
         "95% band",
-        "Candidates",
+        "The model ",
         "whiteness",
         "frozen poles",
         "Scheduling",
+        "How it was found",
     )
-    text = page.text.replace("has frozen poles", "")
+    text = page.text.replace("has frozen poles", "").replace("The model has", "").replace("The model was", "")
     assert (places := [text.index(part) for part in parts]) == sorted(places)
     assert "script" not in page.tags and page.texts.count(NAME) >= 2
     assert all(link.startswith(("#", "data:")) for link in page.links)
@@ -60,8 +61,8 @@ def test_a_fit_with_no_records_is_judged_on_those_that_are_passed(tmp_path, no_f
     fit, test = lpvc.identify_subspace(lag_record(500, 0), 1), lag_record(300, 0, seed=9)
     fit.report(tmp_path / "fit.html", changed := lpvc.Data(test.y + np.roll(test.u, 3), test.u))
     text = Page(tmp_path / "fit.html").text
-    assert f"BFR of {lpvc.validate(fit.model, changed).simulation.bfr.item():.1f}%" in text
-    assert "reasons for care" in text and "the input test failed" in text and "has no band" in text
+    assert f"(BFR) of {lpvc.validate(fit.model, changed).simulation.bfr.item():.1f}%" in text
+    assert "1 reason for care" in text and "earlier inputs explain it" in text and "has no band" in text
 
 
 def test_the_flat_end_of_a_step_test_is_not_held_against_the_model(tmp_path, no_figures):

@@ -36,7 +36,7 @@ class Fit:
     forgets_slowly: bool = False
     form: Form = Form()
 
-    records = SimpleNamespace(samples=N)
+    source = SimpleNamespace(samples=N)
     start = property(lambda self: SimpleNamespace(rate=self.rate))
     point = property(lambda self: SimpleNamespace(x0=np.zeros((1, self.order))))
     misfit = property(lambda self: math.log(self.error))

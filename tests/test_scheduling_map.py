@@ -50,7 +50,7 @@ def test_a_map_that_does_not_fit_is_refused(rng):
     for changes, message in [
         ({"scheduling_map": np.tanh}, "must be an lpvc.SchedulingMap"),
         ({"scheduling_map": lpvc.SchedulingMap([[1, 1, 1]], [0], [[1]], [0])}, "W1 has 3 columns"),
-        ({"scheduling_map": lpvc.SchedulingMap([[1, 1, 1]], [0], [[1]] * 4, [0] * 4)}, "5 or more letters"),
+        ({"scheduling_map": lpvc.SchedulingMap([[1, 1, 1]], [0], [[1]] * 4, [0] * 4)}, "5 or more slices"),
         ({"self_scheduling": [sine]}, "not both"),
     ]:
         with pytest.raises(lpvc.DataError, match=message):

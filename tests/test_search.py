@@ -36,8 +36,9 @@ def two_states(seed, samples=2000):
 class Runner:
     """Its misfit falls by so much with each step."""
 
-    system = SimpleNamespace(network=None)
-    start, step_work, passes_tests = SimpleNamespace(rate=None, bounded=False), 1, False
+    system, form = SimpleNamespace(network=None), SimpleNamespace(modal=False)
+    point = property(lambda self: SimpleNamespace(misfit=self.run.misfits[-1]))
+    start, step_work, passes_tests = SimpleNamespace(rate=None, bounded=False, is_near=False), 1, False
 
     def __init__(self, first, pace, parameters=10):
         self.run, self.pace = SimpleNamespace(misfits=[first], converged=False), pace
@@ -57,12 +58,14 @@ def steps_of(field, bar=math.inf):
 
 
 def test_after_each_round_the_better_half_goes_on():
-    assert steps_of([Runner(k, 0.01) for k in range(8)]) == [40, 20, 10, 10, 5, 5, 5, 5]
-    assert steps_of([Runner(k, 0.01, 501) for k in range(8)]) == [15, 6, 0, 0, 0, 0, 0, 0]
+    assert steps_of([Runner(k / 1000, 0.01) for k in range(9)]) == [40, 20, 10, 5, 5, 2, 2, 2, 2]
+    assert steps_of([Runner(k / 1000, 0.01, 501) for k in range(8)]) == [15, 6, 0, 0, 0, 0, 0, 0]
 
 
 def test_a_slow_starter_overtakes_and_a_hopeless_one_stops():
-    assert steps_of([Runner(0, 0.01), Runner(1, 0.07)]) == [20, 40]
+    assert steps_of([Runner(0, 0.01), Runner(0.1, 0.07)]) == [2, 40]
+    far_behind = [Runner(0, 0.01), Runner(1, 0.01), Runner(2, 0.01)]
+    assert steps_of(far_behind) == [40, 3, 2]
     assert steps_of([Runner(1, 0.08)], bar=0) == [3] and steps_of([Runner(1, 0.09)], bar=0) == [40]
 
 
@@ -266,6 +269,7 @@ ADVICE = {
 def test_a_message_never_advises_what_the_call_did(advice):
     findings = [_findings.FreeRunMisses(0.2, cause) for cause in ("input", "scheduling", "nonlinear")]
     findings += [_findings.Unstable(1.1), _findings.Undetermined(0.3, ("u",), {"u": (0, 1)}, None, False, False)]
-    plain = _findings.Call("identify", focus="prediction")
-    assert any(advice in finding.message(plain) for finding in findings)
-    assert not any(advice in finding.message(plain._replace(**ADVICE[advice])) for finding in findings)
+    # A message gives the two likeliest remedies, so the later ones show only once the order is searched.
+    calls = [_findings.Call("identify", finds_order, focus="prediction") for finds_order in (False, True)]
+    assert any(advice in finding.message(call) for finding in findings for call in calls)
+    assert not any(advice in finding.message(call._replace(**ADVICE[advice])) for finding in findings for call in calls)

@@ -12,10 +12,30 @@ def _folder_of(folder: str) -> str:
 
 
 def get_include() -> str:
-    """The folder that holds lpvc.h."""
+    """The folder that holds the C library's header.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> import os
+    >>> "lpvc.h" in os.listdir(lpvc.get_include())
+    True
+    """
     return _folder_of("include")
 
 
 def get_library_dir() -> str:
-    """The folder that holds the static library. Link with -llpvc -lm."""
+    """The folder that holds the static C library. Link with ``-llpvc -lm``.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> flags = [f"-L{lpvc.get_library_dir()}", "-llpvc", "-lm"]
+    """
     return _folder_of("lib")

@@ -20,13 +20,30 @@ from lpvc.signals._data import Data
 class ContinuousModel:
     """A deterministic LPV model in continuous time, as `Fit.to_continuous` and `Model.to_continuous` give it.
 
+    ::
+
         dx/dt = A(p) x + B(p) u(t - delay) + state_offset(p)
         y     = C(p) x + D(p) u(t - delay) + output_offset(p)
 
-    `rates` is a Model whose state equation is read as dx/dt. It is linear, affine or polynomial in p, and its K is not
-    used. `delay` is the dead time of each input. Every method takes u as it is after that dead time.
+    Every method takes u as it is after the dead time.
 
-    >>> plant = Model([[np.exp(-0.5)]], [[1 - np.exp(-0.5)]], [[1]], [[0]], dt=0.1).to_continuous()
+    Parameters
+    ----------
+    rates : Model
+        A model whose state equation is read as dx/dt. It is linear, affine or polynomial in p. Its K is not used.
+    delay : float or array_like, shape (nu,), default 0.0
+        The dead time of each input.
+
+    Attributes
+    ----------
+    order : int
+        The number of states.
+    y_names, u_names, p_names : tuple of str
+        The channels' names.
+
+    Examples
+    --------
+    >>> plant = lpvc.Model([[np.exp(-0.5)]], [[1 - np.exp(-0.5)]], [[1]], [[0]], dt=0.1).to_continuous()
     >>> plant.derivative(x=[2], u=[3]).round(9).tolist()
     [5.0]
     """
@@ -85,22 +102,95 @@ class ContinuousModel:
         return self._blocks(external.reshape(1, -1)) @ np.r_[as_finite(x, "x", (self.order,)), inputs.ravel(), 1]
 
     def derivative(self, x: ArrayLike, u: ArrayLike | None, p: ArrayLike | None = None) -> Array:
-        """dx/dt. Outside its range, the p of a polynomial model is held at the edge, with one AssumptionWarning."""
+        """dx/dt at one point. Outside its range, the p of a polynomial model is held at the edge, with one warning.
+
+        Parameters
+        ----------
+        x : array_like, shape (nx,)
+            The state.
+        u : array_like, shape (nu,), or None
+            One sample of the inputs.
+        p : array_like, shape (np,), optional
+            One sample of the scheduling signals, if the model has any.
+
+        Returns
+        -------
+        ndarray, shape (nx,)
+
+        Examples
+        --------
+        >>> plant = lpvc.ContinuousModel(lpvc.Model([[-2]], [[6]], [[1]], [[0]]))
+        >>> plant.derivative([1], 1).tolist()
+        [4.0]
+        """
         return self._equations(x, u, p)[: self.order]
 
     def output(self, x: ArrayLike, u: ArrayLike | None, p: ArrayLike | None = None) -> Array:
+        """y at one point.
+
+        Parameters
+        ----------
+        x : array_like, shape (nx,)
+            The state.
+        u : array_like, shape (nu,), or None
+            One sample of the inputs.
+        p : array_like, shape (np,), optional
+            One sample of the scheduling signals, if the model has any.
+
+        Returns
+        -------
+        ndarray, shape (ny,)
+
+        Examples
+        --------
+        >>> plant = lpvc.ContinuousModel(lpvc.Model([[-2]], [[6]], [[1]], [[0]]))
+        >>> plant.output([3], 1).tolist()
+        [3.0]
+        """
         return self._equations(x, u, p)[self.order :]
 
     def matrices(self, p: ArrayLike | None = None) -> tuple[Array, Array, Array, Array]:
-        """(A, B, C, D) at this p, without the offsets."""
+        """The matrices at one value of p, without the offsets.
+
+        Parameters
+        ----------
+        p : array_like, shape (np,), optional
+            The constant value of the scheduling signals, if the model has any.
+
+        Returns
+        -------
+        A, B, C, D : ndarray
+
+        Examples
+        --------
+        >>> plant = lpvc.ContinuousModel(lpvc.Model([[-2]], [[6]], [[1]], [[0]]))
+        >>> plant.matrices()[0].tolist()
+        [[-2.0]]
+        """
         point = as_finite(() if p is None else p, "p", (len(self.p_names),))
         blocks, nx = self._blocks(point[None]), self.order
         return blocks[:nx, :nx], blocks[:nx, nx:-1], blocks[nx:, :nx], blocks[nx:, nx:-1]
 
     def discretize(self, dt: float, *, p_range: ArrayLike | Data | None = None) -> Model:
-        """The Model for u and p that are held over steps of this length. It has no noise model.
+        """The sampled model, for u and p that are held over each step, as MATLAB's ``c2d`` gives it.
 
-        A dead time becomes further states, and may be a fraction of a step. Only affine rates need `p_range`.
+        Parameters
+        ----------
+        dt : float
+            The new sample time.
+        p_range : array_like, shape (np, 2), or Data, optional
+            A (low, high) for each channel of p, or a record that spans them. Only rates that are affine in p need it.
+
+        Returns
+        -------
+        Model
+            It has no noise model. A dead time becomes further states, and may be a fraction of a step.
+
+        Examples
+        --------
+        >>> plant = lpvc.ContinuousModel(lpvc.Model([[-2]], [[6]], [[1]], [[0]]))
+        >>> plant.discretize(0.1).dc_gain().round(9).tolist()
+        [[3.0]]
         """
         if (step := as_interval(dt)) is None:
             raise DataError("dt must be a positive number or a duration, not None")
@@ -119,13 +209,42 @@ class ContinuousModel:
         return Model._of(system, **extras)
 
     def to_control(self, name: str | None = None) -> Any:
-        """A python-control NonlinearIOSystem in continuous time, whose inputs are u and then p."""
+        """The model for python-control. This needs the ``control`` extra.
+
+        Parameters
+        ----------
+        name : str, optional
+            The system's name, for ``control.interconnect``.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            In continuous time, with the inputs u and then p.
+
+        Examples
+        --------
+        >>> plant = lpvc.ContinuousModel(lpvc.Model([[-2]], [[6]], [[1]], [[0]]))
+        >>> plant.to_control("lag").input_labels
+        ['u1']
+        """
         from lpvc.export._continuous import to_control
 
         return to_control(self, name)
 
     def to_casadi(self) -> Any:
-        """A casadi.Function (x, u, p) -> (x_dot, y), which takes SX and MX symbols as well as numbers."""
+        """The model for CasADi. This needs the ``casadi`` extra.
+
+        Returns
+        -------
+        casadi.Function
+            ``(x, u, p) -> (x_dot, y)``. It takes SX and MX symbols as well as numbers.
+
+        Examples
+        --------
+        >>> plant = lpvc.ContinuousModel(lpvc.Model([[-2]], [[6]], [[1]], [[0]]))
+        >>> float(plant.to_casadi()(1, 1, [])[0])
+        4.0
+        """
         from lpvc.export._continuous import to_casadi
 
         return to_casadi(self)
@@ -133,8 +252,20 @@ class ContinuousModel:
     def export(self, path: str | os.PathLike[str], to: Literal["c", "fmu2", "fmu3"]) -> None:
         """Write C99 source and its header, or an FMU for model exchange.
 
-        These and the two conversions hold no dead time. A late input gets a name that ends in _delayed, and an
+        These and the two conversions hold no dead time. A late input gets a name that ends in ``_delayed``, and an
         AssumptionWarning gives the delay to put in front of it.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. It is written whole or not at all.
+        to : {"c", "fmu2", "fmu3"}
+            The format.
+
+        Examples
+        --------
+        >>> plant = lpvc.ContinuousModel(lpvc.Model([[-2]], [[6]], [[1]], [[0]]))
+        >>> plant.export("plant.c", "c")
         """
         from lpvc.export._continuous import export
 

@@ -30,14 +30,22 @@ _SAFE_EXPONENT = 280
 class Covariances:
     """A resumable accumulator of all that `identify_covariance` needs, in memory that does not grow.
 
-    It keeps the moments of all words up to `length`, by default as many as are cheap. With
-    `forgetting` below 1, a sample's weight is multiplied by it for each later sample, so the
-    model follows a drifting plant. `a + b` holds the records of both, and continues b's last.
+    ``a + b`` holds the records of both, and continues the last one of b.
 
-    >>> import lpvc
+    Parameters
+    ----------
+    length : int, optional
+        The longest word whose moments are kept. By default, as long as is cheap.
+    forgetting : float, default 1.0
+        Below 1, a sample's weight is multiplied by it for each later sample, so the model follows a drifting plant.
+    workers : int, optional
+        The number of threads. By default, all the cores that the process may use. The result does not depend on it.
+
+    Examples
+    --------
     >>> u, e = np.random.default_rng(0).standard_normal((2, 50_000))
-    >>> data = Data(lpvc.Model([[0.5]], [[1.0]], [[1.0]], [[0.0]]).simulate(u, e=e), u)
-    >>> sums = Covariances().update(data[:123]).update(data[123:])
+    >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1.0]], [[1.0]], [[0.0]]).simulate(u, e=e), u)
+    >>> sums = lpvc.Covariances().update(data[:123]).update(data[123:])
     >>> round(lpvc.identify_covariance(sums, 1).model.A.item(), 1)
     0.5
     """
@@ -62,7 +70,32 @@ class Covariances:
         cls, y: Any, u: Any = None, p: Any = None, *, length: int | None = None, dt: float | None = None,
         y_names: Names = None, u_names: Names = None, p_names: Names = None,
     ) -> Covariances:  # fmt: skip
-        """The sums of one record in Dask arrays, with time first, computed on the active scheduler."""
+        """The sums of one record in Dask arrays, computed on the active scheduler.
+
+        Parameters
+        ----------
+        y : dask.array.Array, shape (N, ny)
+            The outputs.
+        u, p : dask.array.Array, optional
+            The inputs and the scheduling signals.
+        length : int, optional
+            As for `Covariances`.
+        dt : float, optional
+            The sample time. Time constants and frequencies come in its unit, and without it in samples.
+        y_names, u_names, p_names : str or list of str, optional
+            The channels' names. By default y1, y2, ... and likewise for u and p.
+
+        Returns
+        -------
+        Covariances
+
+        Examples
+        --------
+        >>> import dask.array as da
+        >>> y, u = (da.from_array(signal, chunks=500) for signal in np.random.default_rng(0).normal(size=(2, 1000)))
+        >>> lpvc.Covariances.from_dask(y, u).samples
+        1000
+        """
         self = cls(length=length)
         self._sums, self._past, self._labels = sums_of_arrays((y, u, p), self._length, dt, (y_names, u_names, p_names))
         self._samples = self._summed = round(self._sums.squared_weights)
@@ -81,9 +114,22 @@ class Covariances:
         return f"Covariances({self._samples} samples, forgetting={self._forgetting})"
 
     def update(self, data: Data | Experiments) -> Covariances:
-        """Continue the current record with a chunk of any length. Each of a list is a whole record of its own.
+        """Take in more samples. A chunk that is refused leaves the accumulator as it was.
 
-        A chunk that is refused leaves the accumulator as it was. Returns the accumulator.
+        Parameters
+        ----------
+        data : Data or list of Data
+            A chunk of any length, which continues the current record. Each of a list is a whole record of its own.
+
+        Returns
+        -------
+        Covariances
+            This accumulator.
+
+        Examples
+        --------
+        >>> lpvc.Covariances().update(lpvc.Data([1, 2, 4])).update(lpvc.Data([3])).samples
+        4
         """
         after = copy.copy(self)
         if isinstance(data, Data):
@@ -96,7 +142,17 @@ class Covariances:
         return self
 
     def end_record(self) -> Covariances:
-        """Start another experiment: no lag reaches from here back into the last one. Returns the accumulator."""
+        """Start another experiment: no lag reaches from here back into the last one.
+
+        Returns
+        -------
+        Covariances
+            This accumulator.
+
+        Examples
+        --------
+        >>> sums = lpvc.Covariances().update(lpvc.Data([1, 2, 4])).end_record()
+        """
         self._add_waiting()
         self._past = self._past[:0]
         return self
@@ -228,14 +284,40 @@ class Covariances:
             raise DataError("the samples' weights must be positive")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write versioned JSON that `Covariances.load` reads back. It is written whole or not at all."""
+        """Write versioned JSON that `Covariances.load` reads back.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. It is written whole or not at all.
+
+        Examples
+        --------
+        >>> lpvc.Covariances().update(lpvc.Data([1, 2, 4])).save("sums.json")
+        """
         from lpvc.export._documents import write_document
 
         write_document(path, "covariances", self.__getstate__())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Covariances:
-        """Read a saved accumulator, which goes on where it stopped. A damaged file raises DataError."""
+        """Read a saved accumulator, which goes on where it stopped. A damaged file raises DataError.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A file from `Covariances.save`.
+
+        Returns
+        -------
+        Covariances
+
+        Examples
+        --------
+        >>> lpvc.Covariances().update(lpvc.Data([1, 2, 4])).save("sums.json")
+        >>> lpvc.Covariances.load("sums.json").samples
+        3
+        """
         from lpvc.export._documents import read_document
 
         self = cls()

@@ -123,25 +123,53 @@ def identify_covariance(
     input_covariance: ArrayLike | None = None,
     workers: int | None = None,
 ) -> Fit:
-    """A model from word moments alone, for white and independent u and p and a long record.
+    """The covariance method of Mejari and Petreczky: a model in one step, from a long record of white, independent u and
+    p.
 
-    With both selections this is the paper's Algorithm 4, and the model is block diagonal. So it
-    is with `selection` and noise=None, or with `noise_selection` and no input. Otherwise one SVD
-    gives a joint model of minimal order, and a lone selection only sets the order and seeds the words.
+    With both selections this is the paper's Algorithm 4, and the model is block diagonal. So it is with `selection` and
+    ``noise=None``, or with `noise_selection` and no input. Otherwise one SVD gives a joint model of minimal order, and
+    a lone selection only sets the order and seeds the words.
 
-    The noise covariances come from the "residual" of the deterministic part or by "subtraction",
-    which needs one pass and is what an accumulator uses; None gives K = 0. `standardize=False`
-    takes the signals as centred and p as uncorrelated. `moments`, E[mu^2], says so of p alone,
-    and it and `input_covariance` replace their estimates.
+    Parameters
+    ----------
+    data : Data, list of Data or Covariances
+        The records, or their sums.
+    order : int, optional
+        The number of states. By default it is chosen from the data.
+    selection, noise_selection : Selection, optional
+        Those of the deterministic and of the stochastic part.
+    noise : {"residual", "subtraction", None}, default "residual"
+        The noise covariances come from the residual of the deterministic part, or by subtraction, which needs one pass
+        and is what an accumulator uses. None gives K = 0.
+    standardize : bool, default True
+        False takes the signals as centred, and the channels of p as uncorrelated.
+    moments : array_like, optional
+        ``E[mu**2]``, in place of its estimate. p is then taken as centred and uncorrelated.
+    input_covariance : array_like, shape (nu, nu), optional
+        ``E[u u']``, in place of its estimate.
+    workers : int, optional
+        The number of threads. By default, all the cores that the process may use. The result does not depend on it.
 
-    Signals that fail the method's tests get an AssumptionWarning. On given selections, a singular
-    Hankel matrix, an unstable part or an indefinite Q raises IdentificationError; the joint
-    model comes with a warning instead.
+    Returns
+    -------
+    Fit
 
-    >>> import lpvc
+    Raises
+    ------
+    IdentificationError
+        On given selections, for a singular Hankel matrix, an unstable part or an indefinite Q. The joint model comes
+        with a warning instead.
+
+    Warns
+    -----
+    AssumptionWarning
+        If the signals fail the method's tests.
+
+    Examples
+    --------
     >>> u, p, e = np.random.default_rng(0).uniform(-1, 1, (3, 50_000))
     >>> y = lpvc.Model([[[0.5]], [[0.3]]], [[1.0]], [[1.0]], [[0.0]]).simulate(u, p, e=0.1 * e)
-    >>> identify_covariance(Data(y, u, p)).model.A.round(2).ravel().tolist()
+    >>> lpvc.identify_covariance(lpvc.Data(y, u, p)).model.A.round(2).ravel().tolist()
     [0.5, 0.3]
     """
     order, threads, standardize = as_order(order), thread_count(workers), as_flag(standardize, "standardize")

@@ -21,7 +21,26 @@ _LEAST_EXCITATION = 1e-10
 
 @dataclass(frozen=True)
 class Check:
-    """The outcome of one test. `message` says what was found, and what a failure suggests."""
+    """The outcome of one test of the signals or of the residuals.
+
+    Attributes
+    ----------
+    name : str
+        What was tested.
+    passed : bool
+        Whether it passed.
+    statistic, threshold : float
+        What was measured, and the value beyond which the test fails.
+    message : str
+        What was found, and what a failure suggests.
+
+    Examples
+    --------
+    >>> model, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+    >>> result = lpvc.validate(model, lpvc.Data(model.simulate(u, e=0.1 * e), u))
+    >>> [check.name for check in result.tests if not check.passed]
+    []
+    """
 
     name: str
     passed: bool

@@ -202,8 +202,8 @@ class FreeRunMisses(Finding):
             return f"earlier inputs explain it, so the order is too low or a dead time is missing: {remedy}"
         if self.cause == "time":
             return (
-                "a gain that moves with time explains it, so the plant changes over the record: fit a shorter part, or add the "
-                "cause of the change, or time itself, as a channel of p"
+                "a gain that moves with time explains it, so the plant changes over the record: fit a shorter part, "
+                "or add the cause of the change, or time itself, as a channel of p"
             )
         scheduled = self.cause == "scheduling"
         options = {'degree="auto"': call.finds_degree, "a higher order": call.finds_order}
@@ -233,7 +233,10 @@ class RelatedErrors(Finding):
                 'predictions and not for simulations: for better ones try a higher order with focus="prediction"'
             )
         if self.test == "input":
-            return 'the response to u is slightly off, most likely by a missing state or dead time: try a higher order with delay="auto"'
+            return (
+                "the response to u is slightly off, most likely by a missing state or dead time: try a higher order "
+                'with delay="auto"'
+            )
         remedy = "learn_scheduling=True" if call.finds_degree else 'degree="auto"'
         what = "the level of y depends" if self.test == "scheduling" else "the dynamics depend"
         return f"{what} on p in a way that the model lacks: try {'a longer record' if call.learns else remedy}"
@@ -436,9 +439,9 @@ class HangsOnInitialState(Finding):
 
     def message(self, call: Call) -> str:
         return (
-            "the fit depends strongly on its initial state: from the one that initial_state finds, the free run misses the "
-            f"training record by {min(self.found, 1):.0%} of the output's standard deviation, not {self.fitted:.0%}. "
-            "Try another seed, or use the model to predict"
+            "the fit depends strongly on its initial state: from the one that initial_state finds, the free run "
+            f"misses the training record by {min(self.found, 1):.0%} of the output's standard deviation, not "
+            f"{self.fitted:.0%}. Try another seed, or use the model to predict"
         )
 
 

@@ -29,11 +29,23 @@ def _errors(y: Any, y_hat: Any) -> tuple[Array, Array]:
 
 
 def bfr(y: ArrayLike, y_hat: ArrayLike) -> Array:
-    """The best fit rate of each output, in per cent: 100 max(1 - |y - y_hat| / |y - mean(y)|, 0).
+    """The best fit rate, ``100 max(1 - |y - y_hat| / |y - mean(y)|, 0)``: the "fit" that MATLAB's ``compare`` shows.
 
-    A y_hat that is not finite scores 0.
+    Parameters
+    ----------
+    y : array_like, shape (N, ny)
+        The measured outputs.
+    y_hat : array_like, shape (N, ny)
+        The model's. One that is not finite scores 0.
 
-    >>> bfr([0, 2], [0.5, 1.5]).tolist()
+    Returns
+    -------
+    ndarray, shape (ny,)
+        In per cent. 100 is exact, and 0 is no better than the mean.
+
+    Examples
+    --------
+    >>> lpvc.bfr([0, 2], [0.5, 1.5]).tolist()
     [50.0]
     """
     with np.errstate(all="ignore"):
@@ -42,11 +54,23 @@ def bfr(y: ArrayLike, y_hat: ArrayLike) -> Array:
 
 
 def vaf(y: ArrayLike, y_hat: ArrayLike) -> Array:
-    """The variance accounted for in each output, in per cent: 100 max(1 - var(y - y_hat) / var(y), 0).
+    """The variance accounted for, ``100 max(1 - var(y - y_hat) / var(y), 0)``.
 
-    A y_hat that is not finite scores 0.
+    Parameters
+    ----------
+    y : array_like, shape (N, ny)
+        The measured outputs.
+    y_hat : array_like, shape (N, ny)
+        The model's. One that is not finite scores 0.
 
-    >>> vaf([0, 2], [0.5, 1.5]).tolist()
+    Returns
+    -------
+    ndarray, shape (ny,)
+        In per cent.
+
+    Examples
+    --------
+    >>> lpvc.vaf([0, 2], [0.5, 1.5]).tolist()
     [75.0]
     """
     with np.errstate(all="ignore"):

@@ -33,7 +33,24 @@ _SCORES = "output", "", "BFR %", "VAF %", "RMSE"
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """One entry for each output. BFR and VAF are in per cent, and the RMSE is in the output's units."""
+    """How close a model's output is to the measured one, with one entry for each output.
+
+    Attributes
+    ----------
+    bfr : ndarray
+        The best fit rate, in per cent: see `bfr`.
+    vaf : ndarray
+        The variance accounted for, in per cent: see `vaf`.
+    rmse : ndarray
+        The root mean square error, in the output's unit.
+
+    Examples
+    --------
+    >>> model, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+    >>> result = lpvc.validate(model, lpvc.Data(model.simulate(u, e=0.1 * e), u))
+    >>> result.simulation.rmse.round(1).tolist()
+    [0.1]
+    """
 
     bfr: Array
     vaf: Array
@@ -42,7 +59,30 @@ class Scores:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Validation:
-    """The result of `validate`. The arrays hold the scored samples of all records, end to end."""
+    """What `validate` found. ``print`` gives the scores and the verdict.
+
+    Attributes
+    ----------
+    model : Model
+        What was validated.
+    simulation, prediction : Scores
+        Those of the simulation from the inputs alone, and of the prediction one step ahead.
+    tests : tuple of Check
+        The prediction errors are tested for whiteness, and for correlation with u, with p and with their products. A
+        test fails if chance cannot explain it, at 0.1%, and it covers over 0.5% of the errors' variance. One more
+        judges the simulation, and further ones fail if the record has spikes or hides the plant behind a controller.
+    initial : int
+        How many samples of each record set the state, and were not scored.
+    measured, simulated, predicted : ndarray, shape (N, ny)
+        The scored samples of all records, end to end.
+
+    Examples
+    --------
+    >>> model, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+    >>> result = lpvc.validate(model, lpvc.Data(model.simulate(u, e=0.1 * e), u))
+    >>> result.passed, result.simulation.bfr.round().tolist()
+    (True, [91.0])
+    """
 
     model: Model
     simulation: Scores
@@ -116,19 +156,67 @@ class Validation:
         return "\n".join(lines)
 
     def plot_output(self, ax: Any = None) -> Any:
-        """Draw the measured and the simulated output, on one axes for each output. Returns them."""
+        """Draw the measured and the simulated output, on one axes for each output.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> model, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+        >>> result = lpvc.validate(model, lpvc.Data(model.simulate(u, e=0.1 * e), u))
+        >>> axes = result.plot_output()
+        """
         from lpvc.plots._results import plot_output
 
         return plot_output(self, ax)
 
     def plot_residuals(self, ax: Any = None) -> Any:
-        """Draw the prediction errors' correlations with 99% bands, on (ny, 2) axes. Returns them."""
+        """Draw the prediction errors' correlations with 99% bands, on (ny, 2) axes, as MATLAB's ``resid`` does.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> model, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+        >>> result = lpvc.validate(model, lpvc.Data(model.simulate(u, e=0.1 * e), u))
+        >>> axes = result.plot_residuals()
+        """
         from lpvc.plots._results import plot_residuals
 
         return plot_residuals(self, ax)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw both, on (ny, 3) axes. Returns them."""
+        """Draw the outputs and the correlations, on (ny, 3) axes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> model, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+        >>> result = lpvc.validate(model, lpvc.Data(model.simulate(u, e=0.1 * e), u))
+        >>> axes = result.plot()
+        """
         from lpvc.plots._results import plot_validation
 
         return plot_validation(self, ax)
@@ -199,13 +287,26 @@ def _loop_checks(model: Model, loops: Loops, residuals: Records) -> tuple[Check,
 
 
 def validate(model: Model, data: Data | Experiments, *, initial: int | None = None) -> Validation:
-    """Score a model's simulation and prediction, and test its prediction errors. Use data that it has not seen.
+    """Score a model's simulation and prediction, and test its residuals, as MATLAB's ``compare`` and ``resid`` do.
 
-    The first `initial` samples of each record set the state and are not scored: by default as many
-    as the plant's slowness and dead time need, and at most half of a record. Missing outputs are skipped.
+    Parameters
+    ----------
+    model : Model
+        What is to be judged.
+    data : Data or list of Data
+        Records that the fit has not seen. Missing outputs are skipped.
+    initial : int, optional
+        So many samples of each record set the state, and are not scored. By default, as many as the plant's time
+        constants and dead time need, and at most half of a record.
 
-    >>> model, u = Model([[0.5]], [[1.0]], [[1.0]], [[0.0]]), np.sin(np.arange(200) ** 2)
-    >>> validate(model, Data(model.simulate(u, x0=[3.0]), u)).simulation.bfr.round(6).tolist()
+    Returns
+    -------
+    Validation
+
+    Examples
+    --------
+    >>> model, u = lpvc.Model([[0.5]], [[1.0]], [[1.0]], [[0.0]]), np.sin(np.arange(200) ** 2)
+    >>> lpvc.validate(model, lpvc.Data(model.simulate(u, x0=[3.0]), u)).simulation.bfr.round(6).tolist()
     [100.0]
     """
     records = require_model(model)._records(data)

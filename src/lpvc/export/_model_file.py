@@ -106,8 +106,26 @@ def _model(fields: dict[str, Any]) -> Model:
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `Model.save` wrote, exact to the bit.
+    """Read a model that `Model.save` wrote, exact to the bit. Nothing in the file is run.
 
-    A file that is truncated, malformed or from a newer release raises DataError. Nothing in it is run.
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    DataError
+        If the file is truncated, malformed or from a newer release.
+
+    Examples
+    --------
+    >>> lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).save("model.json")
+    >>> lpvc.load("model.json").A.tolist()
+    [[[0.5]]]
     """
     return read_document(path, "model", _model)

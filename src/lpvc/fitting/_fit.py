@@ -32,12 +32,48 @@ from lpvc.signals._data import Data
 
 @dataclass(frozen=True)
 class Candidate:
-    """The best fit of one structure that `identify` tried. The lowest `score` wins, unless a veto stops it.
+    """The best fit of one structure that `identify` tried. The lowest score wins, unless a veto stops it.
 
-    The errors are root mean squares over the outputs' standard deviations, so 1 is no better than
-    the mean; for several outputs they are geometric means. `training_error` and `held_out_error` are
-    of the kind that `focus` names, and `simulation_error` is that of the free run for any focus.
-    `reason` says why the candidate lost.
+    The errors are root mean squares over the outputs' standard deviations, so 1 is no better than the mean. For several
+    outputs they are geometric means.
+
+    Attributes
+    ----------
+    order : int
+        The number of states, without those of a dead time.
+    start : str
+        The method that gave its first model.
+    training_error : float
+        The error that `focus` names, on the training data.
+    held_out_error : float
+        The same on the last quarter of each record, after a short refit without it. It plays no part in the choice, and
+        is NaN once the time limit is reached.
+    stable : bool
+        As for a `Fit`.
+    chosen : bool
+        Whether it won.
+    focus : {"prediction", "simulation"}
+        The error that was minimised.
+    delay : tuple of int
+        The dead time of each input, in samples.
+    scheduling : str
+        How it depends on p, in words.
+    parameters : int
+        How many it has.
+    simulation_error : float
+        The training error of a simulation, for any focus.
+    score : float
+        Its penalised likelihood for each sample. Lower is better.
+    reason : str
+        Why it lost.
+
+    Examples
+    --------
+    >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+    >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+    >>> fit = lpvc.identify(data)
+    >>> [candidate.order for candidate in fit.candidates if candidate.chosen]
+    [1]
     """
 
     order: int
@@ -57,9 +93,29 @@ class Candidate:
 
 @dataclass(frozen=True)
 class BadSamples:
-    """The samples of one channel of one record that `identify` left out, and why.
+    """The samples of one channel of one record that a fit left out, and why. `Fit.rejected` lists them.
 
-    `kind` is "spike", "absurd", "frozen", "held" or "dropout".
+    Attributes
+    ----------
+    record : int
+        The record's place in the list, from 0.
+    channel : str
+        The signal's name.
+    kind : {"spike", "absurd", "frozen", "held", "dropout"}
+        What was wrong with them.
+    samples : tuple of int
+        Their places in the record, from 0.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> u, e = np.random.default_rng(1).normal(size=(2, 500))
+    >>> y = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e)
+    >>> y[123] = -9999
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", lpvc.Warning)
+    ...     lpvc.identify(lpvc.Data(y, u)).rejected
+    (BadSamples(record=0, channel='y1', kind='absurd', samples=(123,)),)
     """
 
     record: int
@@ -76,7 +132,71 @@ class BadSamples:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
-    """A model, and how it was found. docs/reference.md describes the fields; `print(fit)` is a short report."""
+    """What an estimator returns: a model, how good it is, and how it was found. ``print(fit)`` is a summary.
+
+    Attributes
+    ----------
+    model : Model
+        The result.
+    order : int
+        Its number of states, with those that hold a dead time.
+    degree : int
+        Its highest total degree in p, which is 1 for an affine model.
+    delay : tuple of int
+        The dead time of each input, in samples.
+    samples : int
+        How many samples it rests on.
+    simulation_bfr, prediction_bfr : ndarray, shape (ny,)
+        The best fit rates on the training data, in per cent. The covariance method estimates them on about 8,000
+        samples, and has None for an accumulator.
+    warnings : tuple of Warning
+        Those that the call gave.
+    rejected : tuple of BadSamples
+        The samples that were left out.
+    feedthrough : tuple of bool
+        For each input, whether its D was free. Empty for a method that works in one step.
+    unused : tuple of str
+        The signals that have no effect, and are set to zero in the model.
+    stable : bool
+        Whether an unforced state does not grow. An integrator or an undamped mode counts as stable.
+    growth : float
+        The factor by which it changes each sample: along the recorded p, or in the mean square for the covariance
+        method.
+    certificate : Certificate or None
+        With ``stable=True``, the proof of stability.
+    unconstrained : Fit or None
+        With ``stable=True``, the best fit without a proof, if that had to be refitted.
+    log_likelihood, aic : float or None
+        The Gaussian log likelihood of the prediction errors in the data's units, and Akaike's criterion. K, Q and each
+        dead time count as parameters, and the choice of the state basis does not. Compare them only between fits to the
+        same samples. The covariance method has none.
+    focus : {"prediction", "simulation"} or None
+        The error that was minimised. None for a method that works in one step.
+    candidates : tuple of Candidate
+        The best fit of each structure that `identify` tried.
+    route, reason : str
+        How the model was found and why, in words. The wording may change.
+    iterations : int
+        The steps of the last refinement.
+    converged : bool
+        Whether that refinement reached a minimum.
+    assumptions : tuple of Check
+        The tests of what the covariance method assumes of the signals.
+    singular_values : ndarray
+        Those of the Hankel matrix behind the first model.
+    selection, noise_selection : Selection or None
+        Of the covariance method: the selections given, or the best-conditioned ones.
+    words : int
+        Of the covariance method: the number of words.
+
+    Examples
+    --------
+    >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+    >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+    >>> fit = lpvc.identify(data)
+    >>> fit.order, fit.delay, fit.stable, fit.warnings
+    (1, (0,), True, ())
+    """
 
     model: Model
     route: str
@@ -175,8 +295,29 @@ class Fit:
     def sample(self, count: int, *, seed: int = 0) -> list[Model]:
         """Models that the data cannot tell from `model`, drawn from the uncertainty of its parameters.
 
-        They have its order, dead time and state basis. Like `band`, this needs a fit from `identify_grey_box`, or
-        from `identify` or `refine` on local records, and raises IdentificationError for any other.
+        Like `band`, this needs a fit from `identify` or `identify_grey_box`, or from `refine` on local records. Any
+        other raises IdentificationError.
+
+        Parameters
+        ----------
+        count : int
+            How many to draw.
+        seed : int, default 0
+            That of the random draws.
+
+        Returns
+        -------
+        list of Model
+            They have the model's order, dead time and state basis, and need not be stable.
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> gains = [model.dc_gain().item() for model in fit.sample(50)]
+        >>> bool(0.002 < np.std(gains) < 0.02)
+        True
         """
         from lpvc.uncertainty._bands import sample
 
@@ -185,15 +326,34 @@ class Fit:
     def band(
         self, u: ArrayLike | None, p: ArrayLike | None = None, *, x0: ArrayLike | None = None, level: float = 0.95
     ) -> tuple[Array, Array]:
-        """(lower, upper) around `model.simulate(u, p, x0=x0)`, each (N, ny).
+        """A confidence band around ``model.simulate(u, p, x0=x0)``.
 
-        At each sample it holds the plant's noise-free response with the probability `level`, if a
-        model of this form can describe the plant. It takes x0 as known.
+        At each sample it holds the plant's noise-free response with the probability `level`, if a model of this form
+        can describe the plant. It takes x0 as known.
 
-        >>> import lpvc
-        >>> truth, (u, e) = Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
-        >>> lower, upper = lpvc.refine(truth, lpvc.Data(truth.simulate(u, e=0.2 * e), u)).band(np.ones(50))
-        >>> bool(1.95 < lower[-1, 0] < 2 < upper[-1, 0] < 2.05)
+        Parameters
+        ----------
+        u : array_like, shape (N, nu), or None
+            The inputs. None if the model has none.
+        p : array_like, shape (N, np), optional
+            The scheduling signals, if the model has any.
+        x0 : array_like, shape (nx,), optional
+            The state at the first sample. By default zero, which for a fitted model is the operating point of its data.
+        level : float, default 0.95
+            The probability with which the band holds the truth.
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (N, ny)
+            Infinite where the simulation overflows.
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> lower, upper = fit.band(np.ones(50))
+        >>> bool(1.95 < lower[-1, 0] < upper[-1, 0] < 2.05)
         True
         """
         from lpvc.uncertainty._bands import band
@@ -201,31 +361,128 @@ class Fit:
         return band(self, u, p, x0, level)
 
     def plot_output(self, data: Data | Experiments, ax: Any = None, *, level: float = 0.95) -> Any:
-        """As `validate(model, data).plot_output`, with the band of the free run. Returns the axes."""
+        """Draw the measured and the simulated output, with the confidence band of the simulation.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            One record, or several separate experiments.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+        level : float, default 0.95
+            The probability with which the band holds the truth.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> axes = fit.plot_output(data[:200])
+        """
         from lpvc.plots._bands import plot_output
 
         return plot_output(self, data, ax, level)
 
     def plot_poles(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
-        """As `Model.plot_poles`, with dots for the poles of models from `sample`. Returns the axes."""
+        """As `Model.plot_poles`, with dots for the poles of models from `sample`.
+
+        Parameters
+        ----------
+        p : array_like or Data, optional
+            A row for each value of p to draw, or a record whose range is to be covered. A linear or a polynomial model
+            needs none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> ax = fit.plot_poles()
+        """
         from lpvc.plots._bands import plot_poles
 
         return plot_poles(self, p, ax)
 
     def plot_bode(self, p: ArrayLike | Data | None = None, ax: Any = None, *, level: float = 0.95) -> Any:
-        """As `Model.plot_bode`, with a band around each curve. Returns the axes."""
+        """As `Model.plot_bode`, with a confidence band around each curve.
+
+        Parameters
+        ----------
+        p : array_like or Data, optional
+            A row for each value of p to draw, or a record whose range is to be covered. A linear or a polynomial model
+            needs none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+        level : float, default 0.95
+            The probability with which the band holds the truth.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> axes = fit.plot_bode()
+        """
         from lpvc.plots._bands import plot_bode
 
         return plot_bode(self, p, ax, level)
 
     def plot_modes(self, p: ArrayLike | Data | None = None, ax: Any = None, *, level: float = 0.95) -> Any:
-        """As `Model.plot_modes`, with a bar for the uncertainty of each point. Returns the axes."""
+        """As `Model.plot_modes`, with a bar for the uncertainty of each point.
+
+        Parameters
+        ----------
+        p : array_like or Data, optional
+            A row for each value of p to draw, or a record whose range is to be covered. A linear or a polynomial model
+            needs none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+        level : float, default 0.95
+            The probability with which the band holds the truth.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, p, e = np.random.default_rng(0).uniform(-1, 1, (3, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[[0.5]], [[0.3]]], [[1]], [[1]], [[0]]).simulate(u, p, e=0.1 * e), u, p)
+        >>> axes = lpvc.identify(data).plot_modes(data)
+        """
         from lpvc.plots._bands import plot_modes
 
         return plot_modes(self, p, ax, level)
 
     def to_continuous(self) -> ContinuousModel:
-        """As `Model.to_continuous`, over the recorded range of p. A fit to equations gives those equations."""
+        """As `Model.to_continuous`, over the recorded range of p.
+
+        Returns
+        -------
+        ContinuousModel
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> round(fit.to_continuous().matrices()[0].item())  # log(0.5) / 0.1
+        -7
+        """
         has_range = self.model.polynomials or self.model.scheduling_map
         return to_continuous(
             self.model, None if has_range or not self._training else scheduling_range(self._training.records)
@@ -234,21 +491,69 @@ class Fit:
     def report(self, path: str | os.PathLike[str], data: Data | Experiments | None = None) -> None:
         """Write one HTML file that opens offline: the verdict, the fit with its band, and the model's plots.
 
-        The model is judged on `data`, which it should not have seen. Without it, a quarter of the
-        training samples is held out, and the model is refitted on the rest to be judged on them.
+        This needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. It is written whole or not at all.
+        data : Data or list of Data, optional
+            The records to judge the model on, which it should not have seen. Without them, a quarter of the training
+            samples is held out, and the model is refitted on the rest to be judged on that quarter.
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> fit.report("report.html")
         """
         from lpvc.plots._report import write_report
 
         write_report(self, path, data)
 
     def plot_singular_values(self, ax: Any = None) -> Any:
-        """Draw the singular values, with those that the model keeps marked. Returns the axes."""
+        """Draw the singular values, with those that the model keeps marked.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> ax = fit.plot_singular_values()
+        """
         from lpvc.plots._results import plot_singular_values
 
         return plot_singular_values(self.singular_values, self.order, ax)
 
     def plot_orders(self, ax: Any = None) -> Any:
-        """Draw the candidates' training and held-out errors against their orders. Returns the axes."""
+        """Draw the candidates' training and held-out errors against their orders.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> ax = fit.plot_orders()
+        """
         from lpvc.plots._results import plot_orders
 
         return plot_orders(self.candidates, ax)

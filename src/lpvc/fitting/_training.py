@@ -30,10 +30,10 @@ class Training(NamedTuple):
     at_rest: bool
 
     @classmethod
-    def kept(cls, records: Sequence[Data], at_rest: bool, parts: int = 1, values: int = _MOST_VALUES) -> Training:
+    def kept(cls, records: Sequence[Data], at_rest: bool, parts: int = 1, values: int = 0) -> Training:
         """All of them if they are small, and otherwise stretches that are spread evenly. `parts` share the `values`."""
         records = [record for record in records if len(record)]
-        samples, room = sum(map(len, records)), values // sum(records[0]._sizes()) // parts
+        samples, room = sum(map(len, records)), (values or _MOST_VALUES) // sum(records[0]._sizes()) // parts
         if samples <= room:
             return cls(tuple(map(_copied, records)), 1.0, at_rest)
         pieces = []

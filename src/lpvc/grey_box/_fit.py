@@ -22,11 +22,23 @@ from lpvc.signals._data import Data
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GreyBoxFit(Fit):
-    """A `Fit` whose model has the states of the user's equations. `print(fit)` has a table of the parameters.
+    """A `Fit` whose model has the states of your equations. ``print(fit)`` has a table of the parameters.
 
-    `parameters` and `standard_errors` are dicts by name. `parameter_covariance` has a row for each entry of each
-    parameter, in the order given, with zeros for those that are fixed. One that the data do not determine has an
-    infinite variance.
+    Attributes
+    ----------
+    parameters, standard_errors : dict
+        The estimates and their standard errors, by name.
+    parameter_covariance : ndarray
+        It has a row for each entry of each parameter, in the order given, with zeros for those that are fixed. One
+        that the data do not determine has an infinite variance.
+
+    Examples
+    --------
+    >>> u, e = np.random.default_rng(0).standard_normal((2, 2000))
+    >>> data = lpvc.Data(lpvc.Model([[0.8]], [[0.6]], [[1]], [[0]]).simulate(u, e=0.01 * e), u, dt=0.1)
+    >>> fit = lpvc.identify_grey_box(data, lambda p, gain, tau: (-1 / tau, gain / tau, 1, 0), {"gain": 1, "tau": 1})
+    >>> bool(abs(fit.parameters["gain"] - 3) < 4 * fit.standard_errors["gain"] < 0.02)
+    True
     """
 
     parameters: dict[str, Any]
@@ -50,7 +62,20 @@ class GreyBoxFit(Fit):
                 return None
 
     def to_continuous(self) -> ContinuousModel:
-        """The equations with the fitted parameters, as polynomials over the range of p."""
+        """The equations with the fitted parameters, as polynomials over the range of p.
+
+        Returns
+        -------
+        ContinuousModel
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(0).standard_normal((2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.8]], [[0.2]], [[1]], [[0]]).simulate(u, e=0.01 * e), u, dt=0.1)
+        >>> fit = lpvc.identify_grey_box(data, lambda p, rate: (-rate, rate, 1, 0), {"rate": 1})
+        >>> fit.to_continuous().derivative([0], 1).round(1).tolist()
+        [2.2]
+        """
         return self._continuous or super().to_continuous()
 
     def _records(self) -> tuple[Data, ...]:

@@ -164,25 +164,62 @@ def identify_grey_box(
     workers: int | None = None,
     progress: bool = False,
 ) -> GreyBoxFit:
-    """The parameters of your own state-space equations, with their standard errors.
+    """Fit the parameters of your own state-space equations, with standard errors, as MATLAB's ``greyest`` does.
 
-    `equations(p, **parameters)` gets one sample of p as a 1-D array. It returns (A, B, C, D), or a dict that may add
-    state_offset, output_offset, x0 and delay. They give dx/dt in the unit of `data.dt`, or x(t+1) if not `continuous`.
-    `parameters` has a start for each name, which may be an array, and may be off by a factor of about 3. `bounds` has a
-    (low, high) for some, with None for no bound, and those that are `fixed` keep their start.
+    Parameters
+    ----------
+    data : Data or list of Data
+        One record, or several separate experiments. Dask records stay on their workers, and keep their outliers.
+    equations : callable
+        ``equations(p, **parameters)`` gets one sample of p as a 1-D array. It returns (A, B, C, D), or a dict of those
+        that may add state_offset, output_offset, x0 and delay.
+    parameters : dict
+        A start for each name. It may be an array, and may be off by a factor of about 3.
+    bounds : dict, optional
+        A (low, high) for some of the names, with None for no bound.
+    fixed : str or list of str, default ()
+        The names that keep their start.
+    continuous : bool, default True
+        The equations give dx/dt, in the unit of ``data.dt``. If False, they give x(t+1).
+    between_samples : {"hold", "linear"}, default "hold"
+        What u does between two samples.
+    p_range : array_like, shape (np, 2), optional
+        Where the model is to hold. By default, the recorded range.
+    focus : {"auto", "prediction", "simulation"}, default "auto"
+        The error to minimise: that of the prediction one step ahead, or that of a simulation from the inputs alone.
+        "auto" takes the second if it is white and there is no feedback.
+    at_rest : bool, default False
+        Each record starts in equilibrium with its first u and p, as a step test does.
+    outliers : {"reject", "keep"}, default "reject"
+        Whether spikes, held or frozen outputs, dropouts and absurd values are left out, with a warning.
+    seed : int, default 0
+        That of the further starts.
+    workers : int, optional
+        The number of threads. By default, all the cores that the process may use. The result does not depend on it.
+    progress : bool, default False
+        Show a progress bar.
 
-    `between_samples` says what u does between two samples. The model holds for p in `p_range`, by default the recorded
-    range. `focus`, `at_rest` and `outliers` are as for `identify`, and `seed` is that of the further starts.
-    `data` may also list Dask records, as for `refine`. No sample of those is left out as an outlier.
+    Returns
+    -------
+    GreyBoxFit
 
-    Equations that raise, give wrong shapes or NaN, or are not smooth in p raise DataError. An AssumptionWarning names
-    the parameters that the data cannot separate or that end at a bound, and says if a black box fits clearly better.
+    Raises
+    ------
+    DataError
+        If the equations raise an error, give wrong shapes or NaN, or are not smooth in p.
 
+    Warns
+    -----
+    AssumptionWarning
+        If the data cannot separate some parameters, one ends at a bound, or a black-box model fits clearly better.
+
+    Examples
+    --------
     >>> u, e = np.random.default_rng(0).standard_normal((2, 2000))
-    >>> y = Model([[np.exp(-0.2)]], [[3 - 3 * np.exp(-0.2)]], [[1]], [[0]]).simulate(u, e=0.01 * e)
+    >>> y = lpvc.Model([[np.exp(-0.2)]], [[3 - 3 * np.exp(-0.2)]], [[1]], [[0]]).simulate(u, e=0.01 * e)
     >>> def lag(p, gain, tau):
     ...     return -1 / tau, gain / tau, 1, 0
-    >>> fit = identify_grey_box(Data(y, u, dt=0.1), lag, {"gain": 1, "tau": 1})
+    >>> fit = lpvc.identify_grey_box(lpvc.Data(y, u, dt=0.1), lag, {"gain": 1, "tau": 1})
     >>> round(fit.parameters["gain"], 1), round(fit.parameters["tau"], 2)
     (3.0, 0.5)
     """

@@ -31,11 +31,29 @@ _WIDEST_WEIGHTS = 1e100
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """What `Model.certify` found. It is true where it `holds`.
+    """What `Model.certify` found. It counts as true where it holds.
 
-    If it holds, A' P A <= rate^2 P with rate < 1 for every A over `box`, which has a (low, high) for each
-    letter after the constant, or in a polynomial model for each channel of p. If not, P and rate are None,
-    and `unstable` says whether some p in the box is known to make the model diverge. `message` says the same in words.
+    Attributes
+    ----------
+    holds : bool
+        Whether stability is proved: ``A' P A <= rate**2 P`` with rate < 1, for every A over the box.
+    P : ndarray, shape (nx, nx), or None
+        The common Lyapunov matrix.
+    rate : float or None
+        The factor by which ``sqrt(x' P x)`` of the unforced model shrinks each sample, at the least.
+    unstable : bool
+        Whether some p in the box is known to make the model diverge. Both this and `holds` may be false.
+    box : ndarray
+        A (low, high) for each scheduling function, or in a polynomial model for each channel of p.
+    message : str
+        The same in words.
+
+    Examples
+    --------
+    >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+    >>> certificate = model.certify([(-1, 1)])
+    >>> certificate.holds, round(certificate.rate, 2)
+    (True, 0.75)
     """
 
     holds: bool

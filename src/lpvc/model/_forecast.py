@@ -31,7 +31,22 @@ _WIDENING = 10
 
 
 class Forecast(NamedTuple):
-    """The coming outputs' mean, (N, ny), and each sample's covariance, (N, ny, ny)."""
+    """The outputs that `Model.forecast` expects.
+
+    Attributes
+    ----------
+    mean : ndarray, shape (N, ny)
+        Their expected values.
+    covariance : ndarray, shape (N, ny, ny)
+        The covariance of each sample.
+
+    Examples
+    --------
+    >>> model = lpvc.Model([[0.5]], [[1]], [[1]], [[0]], K=[[0.5]], Q=[[4]])
+    >>> mean, covariance = model.forecast(lpvc.Data([0, 0, 8], [0, 0, 0]), u=[0, 0])
+    >>> mean.shape, covariance.shape
+    ((2, 1), (2, 1, 1))
+    """
 
     mean: Array
     covariance: Array

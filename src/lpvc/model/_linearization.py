@@ -20,7 +20,22 @@ _INTEGRATOR = 1e-12
 
 
 class Linearization(NamedTuple):
-    """Near its point, x(t+1) = A x + B u + state_offset and y = C x + D u + output_offset."""
+    """What `Model.linearize` gives: near its point, x(t+1) = A x + B u + state_offset and y = C x + D u + output_offset.
+
+    Attributes
+    ----------
+    A, B, C, D : ndarray
+        The derivatives by x and by u.
+    state_offset, output_offset : ndarray
+        What makes the two equations exact at the point.
+
+    Examples
+    --------
+    >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+    >>> A, B, C, D, state_offset, output_offset = model.linearize(x=[0], u=0, p=1)
+    >>> A.tolist()
+    [[0.75]]
+    """
 
     A: Array
     B: Array

@@ -47,21 +47,54 @@ Experiments = list[Data] | tuple[Data, ...]
 
 
 class Model:
-    """A stochastic LPV state-space model, which cannot be changed once made.
+    """A stochastic LPV state-space model in discrete time, which cannot be changed once made.
+
+    ::
 
         x(t+1) = sum over s of mu_s (A_s x + B_s u + K_s e + state_offset_s)
         y(t)   = sum over s of mu_s (C_s x + D_s u + output_offset_s) + e
 
-    mu is [1, p], followed by the functions of y in `self_scheduling` or by the signals of
-    `scheduling_map`. With a map, only as many channels of p are letters as the stacks have room
-    for, and the rest act through the map alone. With `polynomials`, mu is 1 followed by those, and
-    every method still takes the raw p. Each matrix is a stack with one slice for
-    each letter s. A 2-D argument is a constant, and None is zero.
-    Q_s is E[e e' mu_s^2], so Q[0] is the noise covariance. `state_covariance` is the spread
-    of x around 0, which `initial_state` takes as its prior. Shapes that disagree, and
-    entries that are not finite, raise DataError.
+    The scheduling functions mu are [1, p] for a model that is affine in p. Each matrix is a stack with one slice for
+    each of them, so ``A[0]`` is the constant part. A 2-D argument is a constant, and None is zero. Each argument is
+    also an attribute.
 
-    >>> model = Model(A=[[[0.5]], [[0.25]]], B=[[1]], C=[[1]], D=[[0]])
+    Parameters
+    ----------
+    A, B, C, D : array_like
+        The stacks, with slices of shape (nx, nx), (nx, nu), (ny, nx) and (ny, nu).
+    K : array_like, optional
+        The Kalman gain, with slices of shape (nx, ny).
+    Q : array_like, optional
+        ``Q_s = E[e e' mu_s**2]``, so ``Q[0]`` is the covariance of the noise e.
+    state_offset, output_offset : array_like, optional
+        Stacks of vectors, of length nx and ny.
+    dt : float, optional
+        The sample time. Time constants and frequencies come in its unit, and without it in samples.
+    y_names, u_names, p_names : str or list of str, optional
+        The channels' names. By default y1, y2, ... and likewise for u and p.
+    self_scheduling : list of OutputFunction, optional
+        Functions of y, which follow p in mu.
+    state_covariance : array_like, shape (nx, nx), optional
+        The spread of x around 0, which `initial_state` takes as its prior.
+    scheduling_map : SchedulingMap, optional
+        A learned map, whose signals follow p in mu. Only as many channels of p are in mu as the stacks have room for,
+        and the rest act through the map alone.
+    polynomials : Polynomials, optional
+        mu is then 1 followed by these. Every method still takes p as it was recorded.
+
+    Attributes
+    ----------
+    order : int
+        The number of states, nx.
+
+    Raises
+    ------
+    DataError
+        If shapes disagree, or an entry is not finite.
+
+    Examples
+    --------
+    >>> model = lpvc.Model(A=[[[0.5]], [[0.25]]], B=[[1]], C=[[1]], D=[[0]])
     >>> model.simulate(u=[1, 0, 0], p=[0, 2, 0]).ravel().tolist()
     [0.0, 1.0, 1.0]
     """
@@ -243,11 +276,35 @@ class Model:
         x0: ArrayLike | None = None,
         return_state: bool = False,
     ) -> Array | tuple[Array, Array]:
-        """The output, (N, ny), for the input u, the external scheduling p and the noise e.
+        """Run the model from its inputs alone, as MATLAB's ``sim`` does.
 
-        With `return_state` the state after the last sample comes too: pass it as x0 to go on,
-        with the same bits as one long run. A run that diverges gives a StabilityWarning, and a
-        self-scheduled, learned or polynomial one that leaves its fitted range an AssumptionWarning.
+        A run that diverges gives a StabilityWarning. One that leaves the fitted range of a self-scheduled, learned or
+        polynomial model gives an AssumptionWarning.
+
+        Parameters
+        ----------
+        u : array_like, shape (N, nu), or None
+            The inputs. None if the model has none.
+        p : array_like, shape (N, np), optional
+            The scheduling signals, if the model has any.
+        e : array_like, shape (N, ny), optional
+            The noise. By default there is none.
+        x0 : array_like, shape (nx,), optional
+            The state at the first sample. By default zero, which for a fitted model is the operating point of its data.
+        return_state : bool, default False
+            Also return the state after the last sample. Pass it as x0 to go on, with the same bits as one long run.
+
+        Returns
+        -------
+        y : ndarray, shape (N, ny)
+        x : ndarray, shape (nx,)
+            Only with `return_state`.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.simulate(u=[1, 1, 1], p=[0, 0, 0]).ravel().tolist()
+        [0.0, 1.0, 1.5]
         """
         x = as_state(x0, self.order)
         y, finite = run(self._system, False, x, *as_drives(self._system, u, p, e), self._watch())
@@ -256,7 +313,29 @@ class Model:
         return (y, x) if return_state else y
 
     def scheduling(self, u: ArrayLike | None, p: ArrayLike | None = None, *, x0: ArrayLike | None = None) -> Array:
-        """mu without its constant along a free run, (N, letters - 1). It warns as `simulate` does."""
+        """The scheduling functions along a simulation. It warns as `simulate` does.
+
+        Parameters
+        ----------
+        u : array_like, shape (N, nu), or None
+            The inputs. None if the model has none.
+        p : array_like, shape (N, np), optional
+            The scheduling signals, if the model has any.
+        x0 : array_like, shape (nx,), optional
+            The state at the first sample. By default zero, which for a fitted model is the operating point of its data.
+
+        Returns
+        -------
+        ndarray, shape (N, functions)
+            mu without its constant.
+
+        Examples
+        --------
+        >>> square = lpvc.OutputFunction(np.square, fitted_range=(-3, 3))
+        >>> model = lpvc.Model([[[0.5]], [[0.0]]], [[1]], [[1]], [[0]], self_scheduling=[square])
+        >>> model.scheduling([2, 0, 0]).round(9).ravel().tolist()
+        [0.0, 4.0, 1.0]
+        """
         system, x = self._system, as_state(x0, self.order)
         inputs, external, _ = as_drives(system, u, p, None)
         states = np.empty((len(inputs), self.order)) if system.network_reads_state else None
@@ -306,18 +385,50 @@ class Model:
     def predict(self, data: Experiments, *, x0: ArrayLike | None = ...) -> list[Array]: ...
 
     def predict(self, data: Data | Experiments, *, x0: ArrayLike | None = None) -> Array | list[Array]:
-        """The prediction of each y(t) from the earlier outputs, (N, ny); a list for a list of records.
+        """Predict each y(t) one step ahead, from the earlier outputs. Where one is NaN, its prediction stands in for it.
 
-        Where an output is NaN, its prediction stands in for it.
+        Parameters
+        ----------
+        data : Data or list of Data
+            One record, or several separate experiments.
+        x0 : array_like, shape (nx,), optional
+            The state at the first sample. By default zero, which for a fitted model is the operating point of its data.
+
+        Returns
+        -------
+        ndarray, shape (N, ny)
+            Or a list of them, for a list of records.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[0.5]], [[1]], [[1]], [[0]], K=[[0.5]])
+        >>> model.predict(lpvc.Data(y=[4, 2, 0], u=[0, 0, 0])).ravel().tolist()
+        [0.0, 2.0, 1.0]
         """
         results = [run(self._system, True, x, r.u, r.p, r.y, self._watch())[0] for r, x in self._starts(data, x0)]
         return results[0] if isinstance(data, Data) else results
 
     def initial_state(self, data: Data | Experiments) -> Array:
-        """The state at the record's first sample, (nx,); one row for each of a list of records.
+        """Estimate the state at a record's first sample, as MATLAB's ``findstates`` does.
 
-        It minimises the prediction error, and is shrunk toward the operating point as far as
-        the samples leave it open. Pass only the samples that may be used, such as data[:50].
+        It minimises the prediction error, and is shrunk toward the operating point as far as the samples do not
+        determine it.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            Pass only the samples that may be used, such as ``data[:50]``.
+
+        Returns
+        -------
+        ndarray, shape (nx,)
+            Or one row for each of a list of records.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[0.5]], [[1]], [[1]], [[0]])
+        >>> model.initial_state(lpvc.Data(y=[8, 4, 2], u=[0, 0, 0])).round(3).tolist()
+        [8.0]
         """
         states = []
         for record in self._records(data):
@@ -333,7 +444,26 @@ class Model:
     def decompose(self, data: Experiments, *, x0: ArrayLike | None = ...) -> list[tuple[Array, Array]]: ...
 
     def decompose(self, data: Data | Experiments, *, x0: ArrayLike | None = None) -> Any:
-        """The deterministic and the stochastic part of y, which add up to it (Lemma 1)."""
+        """Split y into the response to u and the response to the noise, as in the paper's Lemma 1.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            One record, or several separate experiments.
+        x0 : array_like, shape (nx,), optional
+            The state at the first sample. By default zero, which for a fitted model is the operating point of its data.
+
+        Returns
+        -------
+        deterministic, stochastic : ndarray, shape (N, ny)
+            They add up to y. A list of records gives a list of such pairs.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[0.5]], [[1]], [[1]], [[0]], K=[[0.5]])
+        >>> [part.ravel().tolist() for part in model.decompose(lpvc.Data(y=[1, 3], u=[2, 0]))]
+        [[0.0, 2.0], [1.0, 1.0]]
+        """
         parts = []
         for record, x in self._starts(data, x0):
             deterministic = self.simulate(record.u, record.p, x0=x)
@@ -342,14 +472,28 @@ class Model:
 
     @one_blas_thread()
     def forecast(self, past: Data, u: ArrayLike | None, p: ArrayLike | None = None) -> Forecast:
-        """The mean and covariance of the outputs that follow the record `past`, along the coming u and p.
+        """The mean and covariance of the outputs that follow a record.
 
-        It counts the coming noise, and what a short past or missing outputs leave open of the state,
-        but takes the model itself as true. Where the scheduling depends on x or y, it holds to first
-        order in the noise. A model with no u or p takes u = numpy.empty((N, 0)).
+        It counts the coming noise, and the uncertainty of the state after a short past or missing outputs. It takes the
+        model itself as true. Where the scheduling depends on x or y, it holds to first order in the noise.
 
-        >>> model = Model([[0.5]], [[1]], [[1]], [[0]], K=[[0.5]], Q=[[4]])
-        >>> ahead = model.forecast(Data([0, 0, 8], [0, 0, 0]), u=[0, 0])
+        Parameters
+        ----------
+        past : Data
+            The record up to now.
+        u : array_like, shape (N, nu), or None
+            The coming inputs. A model with neither u nor p takes ``numpy.empty((N, 0))``.
+        p : array_like, shape (N, np), optional
+            The coming scheduling signals.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[0.5]], [[1]], [[1]], [[0]], K=[[0.5]], Q=[[4]])
+        >>> ahead = model.forecast(lpvc.Data([0, 0, 8], [0, 0, 0]), u=[0, 0])
         >>> ahead.mean.round(6).ravel().tolist(), ahead.covariance.round(6).ravel().tolist()
         ([4.0, 2.0], [4.0, 5.0])
         """
@@ -371,25 +515,85 @@ class Model:
         return Forecast(mean, _forecast.covariances(system, future, states, root, Q, finite))
 
     def stepper(self, x0: ArrayLike | None = None) -> Stepper:
-        """An object that holds a state and advances one sample a call."""
+        """An object that holds a state, and advances it by one sample for each call.
+
+        Parameters
+        ----------
+        x0 : array_like, shape (nx,), optional
+            The state at the first sample. By default zero, which for a fitted model is the operating point of its data.
+
+        Returns
+        -------
+        Stepper
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.stepper(x0=[2]).step(u=0, p=0).tolist()
+        [2.0]
+        """
         return Stepper(self._system, self._functions, x0, self._watch())
 
     def markov(self, word: Sequence[int]) -> Array:
-        """The sub-Markov parameter, (ny, nu): C A_w B_s for the word (s, *w), and D for the empty word.
+        """A sub-Markov parameter. These do not depend on the state basis, so they serve to compare two models.
 
-        Of a scheduled C and D it takes the constant slice.
+        Parameters
+        ----------
+        word : tuple of int
+            The paper's word: indices into mu, counted from 0, the oldest first.
+
+        Returns
+        -------
+        ndarray, shape (ny, nu)
+            ``C A_w B_s`` for the word ``(s, *w)``, and D for the empty one. Of a scheduled C and D it takes the
+            constant slice.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.markov((0, 1)).tolist()
+        [[0.25]]
         """
         return self._system.markov(as_word(word, "word", self._system.letters))
 
     def spectral_radius(self, moments: ArrayLike) -> float:
-        """That of the sum of m_s A_s (x) A_s, where m_s = E[mu_s^2].
+        """The paper's test of stationarity: the spectral radius of the sum of ``m_s kron(A_s, A_s)``.
 
-        Below 1, the model is stationary under white, centred, uncorrelated scheduling.
+        Parameters
+        ----------
+        moments : array_like
+            ``m_s = E[mu_s**2]`` for each scheduling function, the constant included.
+
+        Returns
+        -------
+        float
+            Below 1, the model is stationary under white, centred and uncorrelated scheduling.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> round(model.spectral_radius([1, 4]), 9)
+        0.5
         """
         return _mean_square.radius(_mean_square.weighted(self.A, as_moments(moments, self._system.letters)))
 
     def minimal(self, *, tol: float = 1e-9) -> Model:
-        """The same behaviour without the states that nothing drives or no output sees, to a relative tol."""
+        """The same behaviour without the states that nothing drives or no output sees, as MATLAB's ``minreal``.
+
+        Parameters
+        ----------
+        tol : float, default 1e-09
+            The relative size below which a direction of the state counts as absent.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> lpvc.Model(np.diag([0.5, 0.9]), [[1], [0]], [[1, 1]], [[0]]).minimal().order
+        1
+        """
         if not 0 <= float(as_finite(tol, "tol", ())) < 1:
             raise DataError(f"tol must be at least 0 and below 1, not {tol}")
         to_new, to_old = minimal_projection(self._system, tol)
@@ -408,11 +612,27 @@ class Model:
     def frozen(
         self, p: ArrayLike | None = None, *, scheduling: ArrayLike | None = None, continuous: bool = False
     ) -> Any:
-        """The scipy.signal.StateSpace from u to y with p held still, without the offsets.
+        """The linear system from u to y with p held still, without the offsets.
 
-        For a self-scheduled model, p ends with a value for each function. A map that depends on
-        x or u is not fixed by p: give `scheduling` instead, which is a row of `Model.scheduling`.
-        If `continuous`, it is the system in the unit of dt that gives this one under inputs held between samples.
+        Parameters
+        ----------
+        p : array_like, shape (np,), optional
+            The constant value of the scheduling signals. For a self-scheduled model, it ends with a value for each
+            function.
+        scheduling : array_like, optional
+            In place of p, a row of `Model.scheduling`. A learned map that reads x or u needs this.
+        continuous : bool, default False
+            Give the continuous-time system that has these samples under inputs that are held between them.
+
+        Returns
+        -------
+        scipy.signal.StateSpace
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.frozen(1).A.tolist()
+        [[0.75]]
         """
         from scipy import signal
 
@@ -444,26 +664,72 @@ class Model:
         return signal.StateSpace(A, B, C, D, dt=self._dt or 1.0)
 
     def modes(self, p: ArrayLike | None = None, *, scheduling: ArrayLike | None = None) -> Modes:
-        """The time constants, natural frequencies and damping ratios of `frozen(p)`, without a dead time's poles.
+        """The time constants, natural frequencies and damping ratios with p held still, as MATLAB's ``damp``.
 
-        >>> Model([[np.exp(-0.25)]], [[1]], [[1]], [[0]], dt=0.5).modes().time_constants.round(9).tolist()
+        Parameters
+        ----------
+        p : array_like, shape (np,), optional
+            The constant value of the scheduling signals, if the model has any.
+        scheduling : array_like, optional
+            In place of p, a row of `Model.scheduling`. A learned map that reads x or u needs this.
+
+        Returns
+        -------
+        Modes
+            Without the poles of a dead time.
+
+        Examples
+        --------
+        >>> lpvc.Model([[np.exp(-0.25)]], [[1]], [[1]], [[0]], dt=0.5).modes().time_constants.round(9).tolist()
         [2.0]
         """
         return _modes.modes(self.frozen(p, scheduling=scheduling).A, self._dt or 1.0)
 
     def dc_gain(self, p: ArrayLike | None = None, *, scheduling: ArrayLike | None = None) -> Array:
-        """The steady gain of `frozen(p)`, (ny, nu). An integrator raises DataError.
+        """The steady gain with p held still. An integrator raises DataError.
 
-        >>> Model([[[0.5]], [[0.25]]], [[1]], [[2]], [[0]]).dc_gain(1).tolist()
+        Parameters
+        ----------
+        p : array_like, shape (np,), optional
+            The constant value of the scheduling signals, if the model has any.
+        scheduling : array_like, optional
+            In place of p, a row of `Model.scheduling`. A learned map that reads x or u needs this.
+
+        Returns
+        -------
+        ndarray, shape (ny, nu)
+
+        Examples
+        --------
+        >>> lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[2]], [[0]]).dc_gain(1).tolist()
         [[8.0]]
         """
         return _modes.dc_gain(self.frozen(p, scheduling=scheduling))
 
     def linearize(self, x: ArrayLike | None, u: ArrayLike | None, p: ArrayLike | None = None) -> Linearization:
-        """The affine model that has this one's value and derivatives at (x, u), with p held still.
+        """The affine model that has this one's value and derivatives at a point, with p held still.
 
-        Unlike `frozen` it keeps the offsets, and follows any scheduling that the model computes
-        from x, u or y. The point need not be an equilibrium, and x = None is the operating point.
+        Unlike `frozen` it keeps the offsets, and follows any scheduling that the model computes from x, u or y. The
+        point need not be an equilibrium.
+
+        Parameters
+        ----------
+        x : array_like, shape (nx,), or None
+            The state. None is the operating point.
+        u : array_like, shape (nu,), or None
+            One sample of the inputs.
+        p : array_like, shape (np,), optional
+            One sample of the scheduling signals, if the model has any.
+
+        Returns
+        -------
+        Linearization
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.linearize(None, u=0, p=-1).A.tolist()
+        [[0.25]]
         """
         state = np.zeros(self.order) if x is None else as_finite(x, "x", (self.order,))
         inputs, external = as_sample(self._system, u, p)
@@ -475,12 +741,26 @@ class Model:
     def trim(
         self, u: ArrayLike | None, p: ArrayLike | None = None, *, x0: ArrayLike | None = None
     ) -> tuple[Array, Array]:
-        """The equilibrium (x, y) for a constant u and p. It need not be stable. If there is none, DataError.
+        """The equilibrium for a constant u and p. It need not be stable. If there is none, this raises DataError.
 
-        Of several, it is the one that Newton's method reaches from x0, or without x0 the one that
-        a free run from the operating point settles at.
+        Parameters
+        ----------
+        u : array_like, shape (nu,), or None
+            One sample of the inputs.
+        p : array_like, shape (np,), optional
+            One sample of the scheduling signals, if the model has any.
+        x0 : array_like, shape (nx,), optional
+            Of several equilibria, take the one that Newton's method reaches from here. By default, the one at which a
+            simulation from the operating point settles.
 
-        >>> Model([[[0.5]], [[0.25]]], [[1]], [[2]], [[0]]).trim(u=1, p=1)
+        Returns
+        -------
+        x : ndarray, shape (nx,)
+        y : ndarray, shape (ny,)
+
+        Examples
+        --------
+        >>> lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[2]], [[0]]).trim(u=1, p=1)
         (array([4.]), array([8.]))
         """
         inputs, external = as_sample(self._system, u, p)
@@ -488,102 +768,305 @@ class Model:
         return x, self.stepper(x).step(inputs, external)
 
     def vertices(self, p_range: ArrayLike | None = None) -> Vertices:
-        """The matrices and offsets at each corner of a box of the letters: the model stays in their hull.
+        """The polytopic form: the matrices and offsets at each corner of a box of the scheduling functions.
 
-        p_range has a (low, high) for each channel of p. A signal that the model computes gets a range that
-        it cannot leave, unless p_range goes on with one for each. The last letter changes fastest.
-        For polynomials the corners are their Bernstein coefficients, degree + 1 along each channel, and p_range is
-        by default their own.
+        The model stays in their convex hull. For polynomials the corners are the Bernstein coefficients, degree + 1
+        along each channel.
+
+        Parameters
+        ----------
+        p_range : array_like, shape (np, 2), optional
+            A (low, high) for each channel of p. A polynomial model has its own by default. A signal that the model
+            computes gets a range that it cannot leave, unless p_range goes on with one for each.
+
+        Returns
+        -------
+        Vertices
+            The last scheduling function changes fastest.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.vertices([(-1, 1)]).A.ravel().tolist()
+        [0.25, 0.75]
         """
         return vertices(self._system, p_range)
 
     @one_blas_thread()
     def certify(self, p_range: ArrayLike | None = None) -> Certificate:
-        """Try to prove stability over the box of `vertices`, however fast the scheduling moves in it.
+        """Try to prove quadratic stability, which holds however fast the scheduling moves. This needs the ``certify``
+        extra.
 
-        The proof is a common Lyapunov matrix, found with the "certify" extra and checked by eigenvalues.
-        Bounded inputs then give a bounded state. Not proved is not unstable: see `Certificate`.
+        The proof is a common Lyapunov matrix, which is checked by eigenvalues. Bounded inputs then give a bounded
+        state.
 
-        >>> model = Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]])
+        Parameters
+        ----------
+        p_range : array_like, shape (np, 2), optional
+            As for `vertices`.
+
+        Returns
+        -------
+        Certificate
+            A model that is not proved stable need not be unstable.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]])
         >>> round(model.certify([(-1, 1)]).rate, 6), model.certify([(0, 3)]).unstable
         (0.75, True)
         """
         return certify(self._system, p_range)
 
     def plot_poles(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
-        """Draw the frozen poles at each row of p, or across the range of a record. Returns the axes."""
+        """Draw the frozen poles in the unit circle, coloured by p.
+
+        Parameters
+        ----------
+        p : array_like or Data, optional
+            A row for each value of p to draw, or a record whose range is to be covered. A linear or a polynomial model
+            needs none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> ax = model.plot_poles([-1, 0, 1])
+        """
         from lpvc.plots._frozen import plot_poles
 
         return plot_poles(self, p, ax)
 
     def plot_bode(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
-        """Draw frozen Bode curves likewise, on (2 ny, nu) axes: each output's magnitude above its phase."""
+        """Draw frozen Bode curves, on (2 ny, nu) axes: each output's magnitude above its phase.
+
+        Parameters
+        ----------
+        p : array_like or Data, optional
+            A row for each value of p to draw, or a record whose range is to be covered. A linear or a polynomial model
+            needs none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> axes = model.plot_bode([-1, 0, 1])
+        """
         from lpvc.plots._frozen import plot_bode
 
         return plot_bode(self, p, ax)
 
     def plot_step(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
-        """Draw frozen step responses likewise, on (ny, nu) axes."""
+        """Draw frozen step responses, on (ny, nu) axes.
+
+        Parameters
+        ----------
+        p : array_like or Data, optional
+            A row for each value of p to draw, or a record whose range is to be covered. A linear or a polynomial model
+            needs none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> axes = model.plot_step([-1, 0, 1])
+        """
         from lpvc.plots._frozen import plot_step
 
         return plot_step(self, p, ax)
 
     def plot_modes(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
-        """Draw the frozen modes' natural frequencies above their damping ratios, against the first channel of p."""
+        """Draw the frozen modes' natural frequencies above their damping ratios, against the first channel of p.
+
+        Parameters
+        ----------
+        p : array_like or Data, optional
+            A row for each value of p to draw, or a record whose range is to be covered. A linear or a polynomial model
+            needs none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> axes = model.plot_modes(np.linspace(-1, 1, 9))
+        """
         from lpvc.plots._frozen import plot_modes
 
         return plot_modes(self, p, ax)
 
     def plot_scheduling(self, data: Data | Experiments | None = None, ax: Any = None) -> Any:
-        """Draw each of the map's signals against each argument that it uses, on (signals, arguments) axes.
+        """Draw each learned signal or polynomial against each argument that it uses, on (signals, arguments) axes.
 
-        A curve holds the other arguments at the middle of their range. With a record, it holds them
-        at their medians, and dots show the samples. Returns the axes.
+        Parameters
+        ----------
+        data : Data or list of Data, optional
+            With a record, dots show its samples, and a curve holds the other arguments at their medians. Without one,
+            it holds them at the middle of their range.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.2]]], [[1]], [[1]], [[0]], polynomials=lpvc.Polynomials([[2]], [(0, 1)]))
+        >>> axes = model.plot_scheduling()
         """
         from lpvc.plots._scheduling import plot_scheduling
 
         return plot_scheduling(self, data, ax)
 
     def to_continuous(self, *, p_range: ArrayLike | Data | None = None) -> Any:
-        """The ContinuousModel that gives this one's samples while u and p are held between them, in the unit of dt.
+        """The continuous-time model that gives this one's samples while u and p are held between them, as MATLAB's
+        ``d2c``.
 
-        Its matrices are polynomials over `p_range`: a (low, high) for each channel of p, or a record. Only a model that
-        is affine in p needs that. The states are the same, but for those that hold a dead time. A pole on the negative
-        real axis, or scheduling that depends on x, u or y, raises DataError.
+        Parameters
+        ----------
+        p_range : array_like, shape (np, 2), or Data, optional
+            A (low, high) for each channel of p, or a record that spans them. Only a model that is affine in p needs it.
+
+        Returns
+        -------
+        ContinuousModel
+            Its matrices are polynomials in p, and its time is in the unit of dt. The states are the same, but for those
+            that hold a dead time.
+
+        Raises
+        ------
+        DataError
+            If a pole lies on the negative real axis, or the scheduling depends on x, u or y.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.to_continuous(p_range=[(-1, 1)]).matrices(0)[0].round(2).tolist()
+        [[-6.93]]
         """
         from lpvc.continuous._conversion import to_continuous
 
         return to_continuous(self, p_range)
 
     def to_control(self, name: str | None = None) -> Any:
-        """A python-control system with the inputs [u, p], the signals' names and dt."""
+        """The whole model for python-control. This needs the ``control`` extra.
+
+        Parameters
+        ----------
+        name : str, optional
+            The system's name, for ``control.interconnect``.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            With the inputs u and then p, the signals' names and dt.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.to_control("plant").input_labels
+        ['u1', 'p1']
+        """
         from lpvc.export._control import to_control
 
         return to_control(self, name)
 
     def to_state_space(self, p: ArrayLike | None = None, *, continuous: bool = False) -> Any:
-        """`frozen(p)` as a python-control StateSpace with the signals' names, for margin, dcgain and the like."""
+        """The frozen model for python-control's ``margin``, ``dcgain`` and the like. This needs the ``control`` extra.
+
+        Parameters
+        ----------
+        p : array_like, shape (np,), optional
+            The constant value of the scheduling signals, if the model has any.
+        continuous : bool, default False
+            As for `frozen`.
+
+        Returns
+        -------
+        control.StateSpace
+            With the signals' names.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> float(model.to_state_space(1).dcgain())
+        4.0
+        """
         from lpvc.export._control import to_state_space
 
         return to_state_space(self, p, continuous)
 
     def to_casadi(self) -> Any:
-        """A casadi.Function (x, u, p) -> (x_next, y), which takes SX and MX symbols as well as numbers."""
+        """The model for CasADi. This needs the ``casadi`` extra.
+
+        Returns
+        -------
+        casadi.Function
+            ``(x, u, p) -> (x_next, y)``. It takes SX and MX symbols as well as numbers.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> float(model.to_casadi()(4, 0, 1)[0])
+        3.0
+        """
         from lpvc.export._casadi import to_casadi
 
         return to_casadi(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write versioned JSON that `lpvc.load` reads back to the bit. It is written whole or not at all."""
+        """Write versioned JSON that `load` reads back to the bit.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. It is written whole or not at all.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.save("model.json")
+        """
         from lpvc.export._model_file import save
 
         save(self, path)
 
     def export(self, path: str | os.PathLike[str], to: Literal["c", "mat", "fmu2", "fmu3", "lpvss"]) -> None:
-        """Write C99 source and its header, a MAT file, a co-simulation FMU, or the data function of MATLAB's lpvss.
+        """Write the model for another tool.
 
-        An FMU needs dt, and gets a binary if GCC or Clang is at hand. For lpvss, a model that
-        computes scheduling signals gets a second file, whose name ends in _scheduling.m.
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. It is written whole or not at all.
+        to : {"c", "mat", "fmu2", "fmu3", "lpvss"}
+            C99 source and its header, a MAT file, a co-simulation FMU, or the data function of MATLAB's ``lpvss``. An
+            FMU needs dt, and gets a binary if GCC or Clang is at hand. For lpvss, a model that computes scheduling
+            signals gets a second file, whose name ends in ``_scheduling.m``.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.export("plant.c", "c")
         """
         from lpvc.export._export import export
 

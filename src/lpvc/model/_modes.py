@@ -17,10 +17,26 @@ _INTEGRATOR = 1e-12
 
 
 class Modes(NamedTuple):
-    """One entry for each real pole and each complex pair, the slowest first. Time is in the unit of dt, or in samples.
+    """What `Model.modes` gives: one entry for each real pole and each complex pair, the slowest first.
 
-    `poles` are in continuous time. `time_constants` are those of the decay, and negative for a mode that grows.
-    `frequencies` are the natural ones in cycles per unit of time, and `damping` is the ratio: 1 for a real pole.
+    Time is in the unit of dt, or in samples.
+
+    Attributes
+    ----------
+    poles : ndarray of complex
+        In continuous time.
+    time_constants : ndarray
+        Those of the decay. They are negative for a mode that grows.
+    frequencies : ndarray
+        The natural frequencies, in cycles per unit of time: hertz, if dt is in seconds.
+    damping : ndarray
+        The damping ratios, which are 1 for a real pole.
+
+    Examples
+    --------
+    >>> modes = lpvc.Model([[0, 0.9], [-0.9, 0]], [[0], [1]], [[1, 0]], [[0]], dt=0.01).modes()
+    >>> modes.frequencies.round(1).tolist(), modes.damping.round(3).tolist()
+    ([25.1], [0.067])
     """
 
     poles: NDArray[np.complex128]

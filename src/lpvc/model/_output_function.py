@@ -61,14 +61,26 @@ class Table(NamedTuple):
 
 
 class OutputFunction:
-    """A scheduling signal f(y[output]), for `self_scheduling`.
+    """A scheduling signal that is a function of one output, for ``self_scheduling``.
 
-    `function` is any vectorised function of one array. A model stores it as a cubic spline
-    with 512 pieces, which is exact for polynomials up to degree 3. The spline covers
-    `fitted_range`, which `identify` takes from the data, and half that width again on each
-    side, as far as the function is finite. Beyond it the value at the nearer end holds.
+    A model stores it as a cubic spline with 512 intervals, which is exact for polynomials up to degree 3. The spline
+    covers `fitted_range` and half that width again on each side, as far as the function is finite. Beyond it, the value
+    at the nearer end holds.
 
-    >>> square = OutputFunction(np.square, fitted_range=(-1, 1))
+    Parameters
+    ----------
+    function : callable
+        Any vectorised function of one array.
+    output : int, default 0
+        The output that it reads.
+    name : str, optional
+        Its name in summaries and exports. By default, the function's own.
+    fitted_range : (float, float), optional
+        The range of that output. `identify` takes it from the data.
+
+    Examples
+    --------
+    >>> square = lpvc.OutputFunction(np.square, fitted_range=(-1, 1))
     >>> square([0.5, 2, 10]).round(12).tolist()
     [0.25, 4.0, 4.0]
     """
@@ -118,6 +130,22 @@ class OutputFunction:
         return self._fitted_range
 
     def __call__(self, y: ArrayLike) -> Array:
+        """The function's values, as a model computes them.
+
+        Parameters
+        ----------
+        y : array_like
+            Values of the output that it reads.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> lpvc.OutputFunction(np.square, fitted_range=(0, 4))([3]).round(9).tolist()
+        [9.0]
+        """
         values = as_real(y, "y")
         if self._function is None:
             assert self._table is not None

@@ -19,15 +19,22 @@ Term = tuple[int, ...]
 
 
 class Polynomials:
-    """Scheduling functions that are products of Legendre polynomials of p, for `Model(polynomials=...)`.
+    """Scheduling functions that are products of Legendre polynomials of p, for ``Model(polynomials=...)``.
 
-    `degrees` has a row for each function and a column for each channel of p. `p_range` has a (low, high) for each
-    channel, which is mapped to (-1, 1). Outside that range p is held at the edge, and a run gives an AssumptionWarning.
+    Parameters
+    ----------
+    degrees : array_like of int, shape (functions, np)
+        Each function's degree in each channel of p.
+    p_range : array_like, shape (np, 2)
+        A (low, high) for each channel, which is mapped to (-1, 1). Outside it p is held at the edge, and a simulation
+        gives an AssumptionWarning.
 
-    >>> quadratic = Polynomials(degrees=[[1], [2]], p_range=[(10, 30)])
+    Examples
+    --------
+    >>> quadratic = lpvc.Polynomials(degrees=[[1], [2]], p_range=[(10, 30)])
     >>> quadratic([[20], [30], [99]]).tolist()
     [[0.0, -0.5], [1.0, 1.0], [1.0, 1.0]]
-    >>> Model([[[0.5]], [[0.2]], [[0.1]]], [[1]], [[1]], [[0]], polynomials=quadratic).frozen(20).A.tolist()
+    >>> lpvc.Model([[[0.5]], [[0.2]], [[0.1]]], [[1]], [[1]], [[0]], polynomials=quadratic).frozen(20).A.tolist()
     [[0.45]]
     """
 
@@ -81,7 +88,22 @@ class Polynomials:
         return self._degrees.max(axis=0, initial=0)
 
     def __call__(self, p: ArrayLike) -> Array:
-        """The functions' values for one sample of p, or (N, functions) for p of shape (N, channels)."""
+        """The functions' values.
+
+        Parameters
+        ----------
+        p : array_like, shape (np,) or (N, np)
+            One sample of the scheduling signals, or many.
+
+        Returns
+        -------
+        ndarray, shape (functions,) or (N, functions)
+
+        Examples
+        --------
+        >>> lpvc.Polynomials([[1], [2]], [(10, 30)])([20]).tolist()
+        [0.0, -0.5]
+        """
         values = np.atleast_1d(as_finite(p, "p"))
         if values.ndim > 2 or values.shape[-1] != (channels := len(self.p_range)):
             raise DataError(f"p has shape {values.shape}: it must be ({channels},), or (samples, {channels})")

@@ -25,7 +25,21 @@ _PIECES, _USUAL_CORNERS = (8, 4, 2, 1), 64
 
 
 class Vertices(NamedTuple):
-    """The fields of a `Linearization`, each stacked over the corners, and each corner's mu without its constant."""
+    """What `Model.vertices` gives. The first axis of each field runs over the corners.
+
+    Attributes
+    ----------
+    A, B, C, D, state_offset, output_offset : ndarray
+        As in a `Linearization`.
+    scheduling : ndarray
+        Each corner's mu, without its constant.
+
+    Examples
+    --------
+    >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+    >>> model.vertices([(10, 20)]).scheduling.tolist()
+    [[10.0], [20.0]]
+    """
 
     A: Array
     B: Array

@@ -106,10 +106,17 @@ def check_range(functions: tuple[OutputFunction, ...], y: Array) -> bool:
 
 
 class Stepper:
-    """A model with a state, advanced one sample a call. `Model.stepper` makes one.
+    """A model with a state, which each call advances by one sample. Get one from `Model.stepper`.
 
-    A sample is a 1-D array, a list, a number for one channel, or None for no channels.
-    One that is refused leaves the state as it was. Each kind of warning comes once a run.
+    A sample is a 1-D array, a list, a number for one channel, or None for no channels. One that is refused leaves the
+    state as it was. Each kind of warning comes once a run.
+
+    Examples
+    --------
+    >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+    >>> plant = model.stepper()
+    >>> [plant.step(u=1, p=0).item() for _ in range(3)], plant.x.tolist()
+    ([0.0, 1.0, 1.5], [1.75])
     """
 
     __slots__ = ("_fresh_watch", "_functions", "_steps", "_system", "_warned", "_watch", "_watched", "_x")
@@ -132,7 +139,21 @@ class Stepper:
         return self._x.copy()
 
     def reset(self, x0: ArrayLike | None = None) -> None:
-        """Go to the state x0, or to the operating point."""
+        """Start a new run.
+
+        Parameters
+        ----------
+        x0 : array_like, shape (nx,), optional
+            The state at the first sample. By default zero, which for a fitted model is the operating point of its data.
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> plant = model.stepper(x0=[2])
+        >>> plant.reset()
+        >>> plant.x.tolist()
+        [0.0]
+        """
         self._x[:] = as_state(x0, len(self._x))
         self._warned = False
         self._watched = [(f.output, *f.fitted_range) for f in self._functions if f.fitted_range]
@@ -140,7 +161,28 @@ class Stepper:
         self._steps.watch(self._watch.limits if self._watch else None)
 
     def step(self, u: ArrayLike | None = None, p: ArrayLike | None = None, e: ArrayLike | None = None) -> Array:
-        """Return the simulated y(t), of shape (ny,), and advance the state."""
+        """Simulate one sample, and advance the state.
+
+        Parameters
+        ----------
+        u : array_like, shape (nu,), optional
+            One sample of the inputs, if the model has any.
+        p : array_like, shape (np,), optional
+            One sample of the scheduling signals, if the model has any.
+        e : array_like, shape (ny,), optional
+            One sample of the noise. By default there is none.
+
+        Returns
+        -------
+        ndarray, shape (ny,)
+            y(t).
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], dt=0.1)
+        >>> model.stepper(x0=[2]).step(u=0, p=0, e=0.5).tolist()
+        [2.5]
+        """
         y = self._steps.step(False, u, p, e)
         if y is None or not self._steps.finite:
             y = self._careful_step(False, u, p, e, y)
@@ -151,9 +193,27 @@ class Stepper:
         return y
 
     def predict(self, u: ArrayLike | None, p: ArrayLike | None, y: ArrayLike | None) -> Array:
-        """Return the prediction of y(t) from earlier outputs, then advance the state with the measured y.
+        """Predict y(t) from the earlier outputs, and then advance the state with the measured one, as an observer does.
 
-        None or NaN is a missing output.
+        Parameters
+        ----------
+        u : array_like, shape (nu,), or None
+            One sample of the inputs.
+        p : array_like, shape (np,), or None
+            One sample of the scheduling signals.
+        y : array_like, shape (ny,), or None
+            The measured y(t). None or NaN is a missing output.
+
+        Returns
+        -------
+        ndarray, shape (ny,)
+
+        Examples
+        --------
+        >>> model = lpvc.Model([[0.5]], [[1]], [[1]], [[0]], K=[[0.5]])
+        >>> observer = model.stepper()
+        >>> [observer.predict(0, None, y).item() for y in (4, 2)]
+        [0.0, 2.0]
         """
         y_hat = self._steps.step(True, u, p, y)
         return self._careful_step(True, u, p, y, y_hat) if y_hat is None or not self._steps.finite else y_hat

@@ -16,15 +16,26 @@ from lpvc.model._range_watch import RANGE_SLACK, RangeWatch  # a released pickle
 
 
 class SchedulingMap:
-    """The bounded signals s = tanh(W2 tanh(W1 z + b1) + b2) of z = [x, u, p], for `Model(scheduling_map=...)`.
+    """The bounded signals ``s = tanh(W2 tanh(W1 z + b1) + b2)`` of z = [x, u, p], for ``Model(scheduling_map=...)``.
 
-    W1 has a column for each state, each input and each channel of p. Where the columns of all
-    of x, of all of u, or of one channel of p are zero, the map does not use that argument, and
-    `refine` leaves it so. `fitted_range` has a (lowest, highest) for each column: a run that
-    leaves it gives an AssumptionWarning.
+    Parameters
+    ----------
+    W1 : array_like, shape (hidden, nx + nu + np)
+        The first layer's weights. Where the columns of all of x, of all of u, or of one channel of p are zero, the map
+        does not use that argument, and `refine` leaves it so.
+    b1 : array_like, shape (hidden,)
+        Its biases.
+    W2 : array_like, shape (signals, hidden)
+        The second layer's weights.
+    b2 : array_like, shape (signals,)
+        Its biases.
+    fitted_range : array_like, shape (nx + nu + np, 2), optional
+        A (low, high) for each argument. A simulation that leaves it gives an AssumptionWarning.
 
-    >>> of_p = SchedulingMap(W1=[[0, 0, 2]], b1=[0], W2=[[1]], b2=[0])
-    >>> model = Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], scheduling_map=of_p)
+    Examples
+    --------
+    >>> of_p = lpvc.SchedulingMap(W1=[[0, 0, 2]], b1=[0], W2=[[1]], b2=[0])
+    >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[1]], [[0]], scheduling_map=of_p)
     >>> model.scheduling_map(None, None, [[0], [50]]).round(4).tolist()
     [[0.0], [0.7616]]
     """
@@ -95,9 +106,24 @@ class SchedulingMap:
         return None if self._fitted_range is None else self._fitted_range.view()
 
     def __call__(self, x: ArrayLike | None, u: ArrayLike | None = None, p: ArrayLike | None = None) -> Array:
-        """The signals for one sample, or (N, signals) if any argument is (N, channels).
+        """The map's signals.
 
-        A model's own map takes None for an argument that it does not use.
+        Parameters
+        ----------
+        x : array_like or None
+            One sample of the state, or a row for each of N. A model's own map takes None for an argument that it does
+            not use.
+        u, p : array_like, optional
+            Likewise for the inputs and the scheduling signals.
+
+        Returns
+        -------
+        ndarray, shape (signals,) or (N, signals)
+
+        Examples
+        --------
+        >>> lpvc.SchedulingMap(W1=[[1, -1]], b1=[0], W2=[[1]], b2=[0])([2], [2]).tolist()
+        [0.0]
         """
         given = {
             name: as_finite(value, name) for name, value in zip("xup", (x, u, p), strict=True) if value is not None

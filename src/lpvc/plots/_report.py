@@ -88,7 +88,8 @@ def _verdict(fit: Fit, validation: Validation | None, raised: list[str]) -> str:
     state = "proved stable" if fit.certificate else "stable" if fit.stable else "unstable"
     return (
         f'<section class="verdict{" doubtful" * bool(doubts)}"><p><strong>Verdict: {headline}.</strong> '
-        f"The model has order {fit.order - sum(fit.delay)}{' and a dead time' * any(fit.delay)}, and is {state}. {_text(scores)}</p>"
+        f"The model has order {fit.order - sum(fit.delay)}{' and a dead time' * any(fit.delay)}, and is {state}. "
+        f"{_text(scores)}</p>"
         + f"<ul>{''.join(f'<li>{_text(doubt)}</li>' for doubt in doubts)}</ul>" * bool(doubts)
         + "</section>"
     )

@@ -270,20 +270,55 @@ def read(
     tags: str | int | None = None,
     values: str | int | None = None,
 ) -> Data:
-    """Read a record from a text table, or an LVM, MAT, NPZ, XLSX, Parquet, TDMS or MDF file.
+    """Read a record from a text table, or from an LVM, MAT, NPZ, XLSX, Parquet, TDMS or MDF file.
 
-    y, u and p are columns, by name or by position from 0: one, or a list. A column of text
-    labels in p becomes an indicator for each mode but one; read further files with
-    `p=model.p_names`. `time` names a column of numbers or timestamps that gives dt, and some
-    formats have a clock of their own. Uneven steps give an AssumptionWarning, unless `resample`
-    gives the interval of an even grid, as in `Data.resample`. The encoding, the delimiter, the
-    decimal mark, the header and the sheet are found from the file; where they are ambiguous,
-    DataError says where and why, and `decimal` or `sheet` settles it. Empty cells become NaN.
+    The format, the encoding, the delimiter, the decimal mark and the header are found from the file. Empty cells become
+    NaN. Some formats have a clock of their own, which gives the sample time.
 
-    For a historian's export: `missing` lists further texts that mean NaN, such as "Bad Input". With `on_change`, u and
-    p keep their value until the next one. `timezone` is that of local timestamps, such as "Europe/Berlin". If there is
-    one row for each tag and time, `tags` and `values` name those columns, and y, u and p name tags.
-    docs/files.md has the rules.
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    y : str, int or list of them
+        The columns of the outputs, by name or by position from 0.
+    u, p : str, int or list of them, optional
+        Those of the inputs and of the scheduling signals. A column of text labels in p becomes an indicator for each
+        label but one. Read further records with ``p=model.p_names`` to get the same indicators.
+    dt : float, optional
+        The sample time, if there is no column of times.
+    time : str or int, optional
+        A column of numbers or timestamps that gives the sample time. Uneven steps give an AssumptionWarning.
+    decimal : {".", ","}, optional
+        The decimal mark, where the file could have either.
+    sheet : str, optional
+        The sheet of a workbook. By default, the one that has the columns.
+    resample : float, optional
+        Bring the signals to even steps of this length, as `Data.resample` does.
+    missing : str or list of str, default ()
+        Further texts that mean NaN, such as "Bad Input".
+    on_change : bool, default False
+        The log has u and p only when they change, so each keeps its value until the next one.
+    timezone : str, optional
+        That of local timestamps, such as "Europe/Berlin". It is needed across a change of summer time.
+    tags, values : str or int, optional
+        For a table with one row for each tag and time, the columns of the tags and of their values. y, u and p then
+        name tags.
+
+    Returns
+    -------
+    Data
+
+    Raises
+    ------
+    DataError
+        If the file is ambiguous or malformed. The message says where, and which argument settles it.
+
+    Examples
+    --------
+    >>> np.savetxt("log.csv", [[0, 3, 1], [0.5, 4, 2], [1, 6, 2]], delimiter=",", header="t,speed,torque")
+    >>> data = lpvc.read("log.csv", y="speed", u="torque", time="t")
+    >>> len(data), data.dt
+    (3, 0.5)
     """
     request = as_request(
         y, u, p, dt, time, decimal, sheet, resample,

@@ -30,14 +30,22 @@ def covariance_system(A: Array, B: Array, C: Array, D: Array, drive: Array, mome
 
 
 class ExactCovariances:
-    """The covariances of a model's output under white, centred and independent u, p and e.
+    """The covariances of a model's output under white, centred and independent u, p and e, as the paper defines them.
 
-    `moments` holds E[mu_s^2] for each letter, and `input_covariance` is E[u u'], by default
-    the identity. A slice of Q that is zero counts as m_s Q[0]. The model must be of the paper's
-    class, with constant C and D and no offsets, and stationary; else this raises DataError.
+    Parameters
+    ----------
+    model : Model
+        It must be stationary and of the paper's class, with constant C and D and no offsets. Any other raises
+        DataError. A slice of Q that is zero counts as ``m_s Q[0]``.
+    moments : array_like
+        ``m_s = E[mu_s**2]`` for each entry of mu.
+    input_covariance : array_like, shape (nu, nu), optional
+        ``E[u u']``. By default the identity.
 
-    >>> model = Model([[0.0]], [[0.0]], [[1.0]], [[0.0]], K=[[0.5]], Q=[[1.0]])
-    >>> exact = ExactCovariances(model, [1.0])
+    Examples
+    --------
+    >>> model = lpvc.Model([[0.0]], [[0.0]], [[1.0]], [[0.0]], K=[[0.5]], Q=[[1.0]])
+    >>> exact = lpvc.ExactCovariances(model, [1.0])
     >>> exact.stochastic(()).item(), exact.stochastic((0,)).item()
     (1.25, 0.5)
     """
@@ -73,13 +81,61 @@ class ExactCovariances:
         return read_only(self._T)
 
     def markov(self, word: Sequence[int]) -> Array:
-        """Psi_uy(word), (ny, nu), which is the sub-Markov parameter."""
+        """The paper's Psi_uy, which is the sub-Markov parameter.
+
+        Parameters
+        ----------
+        word : tuple of int
+            The paper's word: indices into mu, counted from 0, the oldest first.
+
+        Returns
+        -------
+        ndarray, shape (ny, nu)
+
+        Examples
+        --------
+        >>> exact = lpvc.ExactCovariances(lpvc.Model([[0.5]], [[3]], [[1]], [[0]], K=[[0.5]], Q=[[3]]), [1.0])
+        >>> exact.markov((0, 0)).tolist()
+        [[1.5]]
+        """
         return self._system.markov(as_word(word, "word", len(self._moments)))
 
     def stochastic(self, word: Sequence[int]) -> Array:
-        """Psi_s(word), (ny, ny), of the stochastic part. The empty word gives its variance."""
+        """The paper's Psi_s, the covariance of the stochastic part. The empty word gives its variance.
+
+        Parameters
+        ----------
+        word : tuple of int
+            The paper's word: indices into mu, counted from 0, the oldest first.
+
+        Returns
+        -------
+        ndarray, shape (ny, ny)
+
+        Examples
+        --------
+        >>> exact = lpvc.ExactCovariances(lpvc.Model([[0.5]], [[3]], [[1]], [[0]], K=[[0.5]], Q=[[3]]), [1.0])
+        >>> exact.stochastic(()).round(9).tolist()
+        [[4.0]]
+        """
         return self._stochastic.markov(as_word(word, "word", len(self._moments)))
 
     def deterministic(self, word: Sequence[int]) -> Array:
-        """Lambda_d(word), (ny, ny): the same for the deterministic part."""
+        """The paper's Lambda_d, the covariance of the deterministic part. The empty word gives its variance.
+
+        Parameters
+        ----------
+        word : tuple of int
+            The paper's word: indices into mu, counted from 0, the oldest first.
+
+        Returns
+        -------
+        ndarray, shape (ny, ny)
+
+        Examples
+        --------
+        >>> exact = lpvc.ExactCovariances(lpvc.Model([[0.5]], [[3]], [[1]], [[0]], K=[[0.5]], Q=[[3]]), [1.0])
+        >>> exact.deterministic(()).round(9).tolist()
+        [[12.0]]
+        """
         return self._deterministic.markov(as_word(word, "word", len(self._moments)))

@@ -22,7 +22,26 @@ _MOST_ITERATIONS = 1_000_000
 
 
 class InnovationGain(NamedTuple):
-    """The result of `innovation_gain`. P_s is m_s S, the paper's E[x x' mu_s^2]."""
+    """The result of `innovation_gain`.
+
+    Attributes
+    ----------
+    K : ndarray, shape (letters, nx, ny)
+        The gain.
+    Q : ndarray, shape (letters, ny, ny)
+        The noise covariances.
+    P : ndarray, shape (letters, nx, nx)
+        ``m_s S``, the paper's ``E[x x' mu_s**2]``.
+    iterations : int
+        How many were made.
+    converged : bool
+        Whether they reached the tolerance.
+
+    Examples
+    --------
+    >>> lpvc.innovation_gain([[[0.0]]], [[[0.5]]], [[1.0]], [[1.25]], [1.0]).converged
+    True
+    """
 
     K: Array
     Q: Array
@@ -41,17 +60,43 @@ def innovation_gain(
     max_iter: int = MAX_ITER,
     tol: float = TOL,
 ) -> InnovationGain:
-    """The gain K and the noise covariance Q that reproduce a covariance sequence. From S = 0,
+    """The paper's gain recursion: the K and Q that reproduce a covariance sequence.
+
+    From S = 0 it repeats::
 
         Q_s = m_s (T_s - C S C')
         K_s = (sqrt(m_s) G_s - m_s A_s S C') inv(Q_s)
         S  <- sum over s of m_s A_s S A_s' + K_s Q_s K_s'
 
-    until no entry of S moves by more than tol times the largest. A is (letters, nx, nx), G is
-    (letters, nx, ny), C is (ny, nx), and T is (letters, ny, ny) or one matrix for all letters.
-    An indefinite Q raises IdentificationError; reaching max_iter gives a ConvergenceWarning.
+    Parameters
+    ----------
+    A : array_like, shape (letters, nx, nx)
+        The dynamics.
+    G : array_like, shape (letters, nx, ny)
+        The covariance of the next state with the output.
+    C : array_like, shape (ny, nx)
+        The output matrix.
+    T : array_like, shape (letters, ny, ny) or (ny, ny)
+        The covariance of the output.
+    moments : array_like, shape (letters,)
+        ``m_s = E[mu_s**2]``.
+    max_iter : int, default 10000
+        Reaching it gives a ConvergenceWarning.
+    tol : float, default 1e-12
+        It stops when no entry of S moves by more than this share of the largest.
 
-    >>> result = innovation_gain([[[0.0]]], [[[0.5]]], [[1.0]], [[1.25]], [1.0])  # y = e(t) + e(t-1) / 2
+    Returns
+    -------
+    InnovationGain
+
+    Raises
+    ------
+    IdentificationError
+        If Q is indefinite.
+
+    Examples
+    --------
+    >>> result = lpvc.innovation_gain([[[0.0]]], [[[0.5]]], [[1.0]], [[1.25]], [1.0])  # y = e(t) + e(t-1) / 2
     >>> round(result.K.item(), 9), round(result.Q.item(), 9)
     (0.5, 1.0)
     """

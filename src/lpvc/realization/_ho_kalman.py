@@ -27,7 +27,25 @@ REMEDY = "Choose other rows and columns, or fewer; identify_covariance(data).sel
 
 
 class HankelMatrices(NamedTuple):
-    """What Algorithm 1 reads of a sub-Markov function."""
+    """What the paper's Algorithm 1 reads of the sub-Markov parameters.
+
+    Attributes
+    ----------
+    main : ndarray, shape (n, n)
+        The selected rows and columns.
+    shifted : ndarray, shape (letters, n, n)
+        The same with each letter between the column's word and the row's.
+    inputs : ndarray, shape (letters, n, nu)
+        The selected rows, for each letter as a column.
+    outputs : ndarray, shape (ny, n)
+        The selected columns, for the empty word as a row.
+
+    Examples
+    --------
+    >>> first = lpvc.Selection([((), 0)], [((0,), 0)])
+    >>> lpvc.hankel_matrices(lambda word: 0.5 ** len(word), first, letters=1).main.tolist()
+    [[0.5]]
+    """
 
     main: Array  # (n, n)
     shifted: Array  # (letters, n, n)
@@ -86,23 +104,59 @@ def _tabulate(
 def hankel_matrices(
     markov: Callable[[Word], ArrayLike] | Mapping[Word, ArrayLike], selection: Selection, *, letters: int
 ) -> HankelMatrices:
-    """The main, shifted, input and output Hankel matrices of a function from words to (ny, nu) matrices."""
+    """The paper's four Hankel matrices.
+
+    Parameters
+    ----------
+    markov : callable or dict
+        Gives the (ny, nu) sub-Markov parameter of each word.
+    selection : Selection
+        The rows and columns of the Hankel matrix.
+    letters : int
+        The length of mu, the constant included.
+
+    Returns
+    -------
+    HankelMatrices
+
+    Examples
+    --------
+    >>> first = lpvc.Selection([((), 0)], [((0,), 0)])
+    >>> lpvc.hankel_matrices(lambda word: 0.5 ** len(word), first, letters=1).shifted.tolist()
+    [[[0.25]]]
+    """
     return assemble(_tabulate(markov, selection, letters).__getitem__, selection, letters)
 
 
 def ho_kalman(
     markov: Callable[[Word], ArrayLike] | Mapping[Word, ArrayLike], selection: Selection, *, letters: int
 ) -> Model:
-    """The model with these sub-Markov parameters (Algorithm 1).
+    """The model with these sub-Markov parameters: the paper's Algorithm 1.
+
+    ::
 
         A_s = inv(main) shifted_s,   B_s = inv(main) inputs_s,   C = outputs,   D = markov(())
 
-    It is exact if the selection has the rank of the whole Hankel matrix, and it loses digits with
-    the condition number of `main`. A singular one raises IdentificationError, and a condition
-    number above 1e8 gives an AssumptionWarning.
+    It is exact if the selection has the rank of the whole Hankel matrix, and loses digits with the condition number of
+    ``main``. A singular one raises IdentificationError, and a condition number above 1e8 gives an AssumptionWarning.
 
-    >>> selection = Selection([((), 0)], [((0,), 0)])
-    >>> ho_kalman(lambda word: 0.5 ** len(word), selection, letters=1).A.tolist()
+    Parameters
+    ----------
+    markov : callable or dict
+        Gives the (ny, nu) sub-Markov parameter of each word.
+    selection : Selection
+        The rows and columns of the Hankel matrix.
+    letters : int
+        The length of mu, the constant included.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> selection = lpvc.Selection([((), 0)], [((0,), 0)])
+    >>> lpvc.ho_kalman(lambda word: 0.5 ** len(word), selection, letters=1).A.tolist()
     [[[0.5]]]
     """
     table = _tabulate(markov, selection, letters)

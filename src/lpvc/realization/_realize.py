@@ -51,9 +51,25 @@ def union(deterministic: System, stochastic: System) -> System:
 
 
 def combine(deterministic: Model, stochastic: Model) -> Model:
-    """The block-diagonal model whose output is the first's response to u plus the second's to e (Lemma 2).
+    """The block-diagonal model whose output is one model's response to u plus another's to e: the paper's Lemma 2.
 
-    Its order is the sum of theirs; `Model.minimal` removes the states that they share.
+    Parameters
+    ----------
+    deterministic : Model
+        Gives the response to u.
+    stochastic : Model
+        Gives the response to e.
+
+    Returns
+    -------
+    Model
+        Its order is the sum of theirs. `Model.minimal` removes the states that they share.
+
+    Examples
+    --------
+    >>> noise = lpvc.Model([[0.9]], None, [[1]], None, K=[[0.3]], Q=[[1]])
+    >>> lpvc.combine(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), noise).order
+    2
     """
     first, second = (
         require_model(deterministic, "deterministic")._system,
@@ -68,14 +84,31 @@ def combine(deterministic: Model, stochastic: Model) -> Model:
 def realize(
     covariances: ExactCovariances, selection: Selection | None = None, noise_selection: Selection | None = None
 ) -> Model:
-    """The model with these covariances.
+    """The model with these exact covariances: the paper's Algorithms 2 and 3.
 
-    `selection` alone gives the deterministic part (Algorithm 2), `noise_selection` alone the
-    stochastic part in innovation form (Algorithm 3), and both their block-diagonal union.
-    A singular selection raises IdentificationError.
+    Parameters
+    ----------
+    covariances : ExactCovariances
+        What is to be realized.
+    selection : Selection, optional
+        That of the deterministic part.
+    noise_selection : Selection, optional
+        That of the stochastic part, which comes in innovation form.
 
-    >>> model = Model([[0.5]], None, [[1.0]], None, K=[[0.3]], Q=[[2.0]])
-    >>> back = realize(ExactCovariances(model, [1.0]), noise_selection=Selection([((), 0)], [((0,), 0)]))
+    Returns
+    -------
+    Model
+        The part that has a selection, or the block-diagonal union of both.
+
+    Raises
+    ------
+    IdentificationError
+        If a selection is singular.
+
+    Examples
+    --------
+    >>> model = lpvc.Model([[0.5]], None, [[1.0]], None, K=[[0.3]], Q=[[2.0]])
+    >>> back = lpvc.realize(lpvc.ExactCovariances(model, [1.0]), noise_selection=lpvc.Selection([((), 0)], [((0,), 0)]))
     >>> round((back.C @ back.K).item(), 9), round(back.Q.item(), 9)
     (0.3, 2.0)
     """

@@ -40,12 +40,26 @@ def _from_one(letters: Any) -> Word:
 
 @dataclass(frozen=True, init=False)
 class Selection:
-    """n rows (word, output) and n columns (non-empty word, input), all counted from 0.
+    """The rows and columns of the paper's Hankel matrix, all counted from 0.
 
-    Entry (i, j) of the Hankel matrix is M(column word + row word)[output, input].
+    Entry (i, j) of that matrix is ``M(column word + row word)[output, input]``.
 
-    >>> Selection.from_one_based([("21", 1)], [(2, "1", 1)])
-    Selection(rows=(((1, 0), 0),), columns=(((1, 0), 0),))
+    Parameters
+    ----------
+    rows : list of (word, int)
+        n pairs of a word and an output.
+    columns : list of (word, int)
+        n pairs of a word that is not empty and an input.
+
+    Attributes
+    ----------
+    order : int
+        n.
+
+    Examples
+    --------
+    >>> lpvc.Selection(rows=[((), 0)], columns=[((0,), 0)]).order
+    1
     """
 
     rows: tuple[Entry, ...]
@@ -64,7 +78,24 @@ class Selection:
     def from_one_based(
         cls, rows: Iterable[tuple[str | Sequence[int], int]], columns: Iterable[tuple[int, str | Sequence[int], int]]
     ) -> Selection:
-        """From the paper's notation: rows (word, output) and columns (letter, word, input), counted from 1."""
+        """A selection from the paper's notation, which counts from 1.
+
+        Parameters
+        ----------
+        rows : list of (word, int)
+            A word and an output. A word is a string of digits, or a tuple.
+        columns : list of (int, word, int)
+            A letter, a word and an input.
+
+        Returns
+        -------
+        Selection
+
+        Examples
+        --------
+        >>> lpvc.Selection.from_one_based([("21", 1)], [(2, "1", 1)])
+        Selection(rows=(((1, 0), 0),), columns=(((1, 0), 0),))
+        """
         return cls(
             [
                 (_from_one(word), as_count(output, "an output counted from 1") - 1)
@@ -81,7 +112,23 @@ class Selection:
         return len(self.rows)
 
     def words(self, letters: int) -> list[Word]:
-        """Every word that the four Hankel matrices read, and the empty one, by length and then in order."""
+        """Every word that the four Hankel matrices read, and the empty one.
+
+        Parameters
+        ----------
+        letters : int
+            The length of mu, the constant included.
+
+        Returns
+        -------
+        list of tuple
+            By length, and then in order.
+
+        Examples
+        --------
+        >>> lpvc.Selection([((), 0)], [((0,), 0)]).words(1)
+        [(), (0,), (0, 0)]
+        """
         middles = [(), *((letter,) for letter in range(as_count(letters, "letters")))]
         rows, columns = {word for word, _ in self.rows}, {word for word, _ in self.columns}
         needed = {column + middle + row for column in columns for middle in middles for row in rows}

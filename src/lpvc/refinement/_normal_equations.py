@@ -43,7 +43,7 @@ class NormalEquations(NamedTuple):
 
     @classmethod
     def diverged(cls, outputs: int, lead: int) -> NormalEquations:
-        return cls(np.full((outputs, outputs), np.inf), np.empty(0), np.empty(0), lead)
+        return cls(np.full((outputs, outputs), np.inf), np.empty((0, 0)), np.empty(0), lead)
 
     @property
     def finite(self) -> bool:
@@ -165,7 +165,7 @@ def normal_equations(
     if weight is None or len(cut.spans) > len(x0):
         errors, starts, lead = _errors(source, x0, system, predict, lead, cut)
         if weight is None or not np.isfinite(errors).all():
-            return NormalEquations(errors, np.empty(0), np.empty(0), lead)
+            return NormalEquations(errors, np.empty((0, 0)), np.empty(0), lead)
     settings = predict, output_letters, weight, chosen
     parts = _passes(source, cut.jobs, system, cut.spans, np.ascontiguousarray(starts), *settings)
     return _joined(parts, cut.is_first, lead) or NormalEquations.diverged(system.ny, lead)

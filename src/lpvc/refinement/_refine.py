@@ -69,26 +69,49 @@ def refine(
     workers: int | None = None,
     progress: bool = False,
 ) -> Fit:
-    """The nearest minimum of the model's prediction or simulation error, by Levenberg-Marquardt.
+    """Improve a model, to the nearest minimum of its prediction or simulation error, as MATLAB's ``pem`` does.
 
-    All matrices and offsets are free, with an initial state for each record. C and D stay
-    constant unless `scheduled_output` is set or the model's are scheduled already. Outputs are
-    weighted by their noise, and on short records what the data do not support is shrunk away.
-    The result is never worse than the start on that error. It comes with a StabilityWarning if
-    it is unstable, and a ConvergenceWarning if `max_iter` was too few. A dead time that
-    `identify` put into the model stays as it is, and costs no time.
+    All matrices and offsets are free, with an initial state for each record. Outputs are weighted by their noise, and
+    on short records what the data do not support is shrunk away. The result is never worse than the start on that
+    error. A dead time that `identify` put into the model stays as it is. Polynomials keep their degrees, and their
+    range widens to cover the data. NaN in y is a missing output, and no sample is left out as an outlier.
 
-    `feedthrough` is as for `identify`, but where the data cannot tell, a D that is zero stays so and any other is free.
-    Polynomials keep their degrees, and their range widens to cover the data.
+    Parameters
+    ----------
+    model : Model
+        The start.
+    data : Data or list of Data
+        One record, or several separate experiments. Dask delayed objects, futures or a bag of Data stay on their
+        workers.
+    focus : {"prediction", "simulation"}, default "prediction"
+        The error to minimise.
+    scheduled_output : bool, default False
+        Let C and D depend on p. They do anyway if those of the start do.
+    feedthrough : bool, list of bool or "auto", default "auto"
+        As for `identify`. Where the data cannot tell, a D that is zero stays so, and any other is free.
+    stable : bool, default False
+        Search only among the models that are proved stable over the recorded range of p. The result may then be worse
+        than the start.
+    max_iter : int, default 200
+        The most Levenberg-Marquardt steps. Reaching it gives a ConvergenceWarning.
+    workers : int, optional
+        The number of threads. By default, all the cores that the process may use. The result does not depend on it.
+    progress : bool, default False
+        Show a progress bar.
 
-    With `stable` it is the nearest minimum among the models that are proved stable over the
-    recorded range of p, as for `identify`, and so may be worse than the start.
+    Returns
+    -------
+    Fit
 
-    NaN in y is a missing output, which the fit goes through. No sample is left out as an outlier.
-    `data` may also list Dask delayed objects or futures of Data, which stay on their workers.
+    Warns
+    -----
+    StabilityWarning
+        If the result is unstable.
 
-    >>> truth, u = Model([[0.5]], [[1.0]], [[1.0]], [[0.0]]), np.sin(np.arange(200) ** 2)
-    >>> fit = refine(Model([[0.1]], [[2.0]], [[1.0]], [[0.0]]), Data(truth.simulate(u), u))
+    Examples
+    --------
+    >>> truth, u = lpvc.Model([[0.5]], [[1.0]], [[1.0]], [[0.0]]), np.sin(np.arange(200) ** 2)
+    >>> fit = lpvc.refine(lpvc.Model([[0.1]], [[2.0]], [[1.0]], [[0.0]]), lpvc.Data(truth.simulate(u), u))
     >>> round(fit.model.A.item(), 6)
     0.5
     """

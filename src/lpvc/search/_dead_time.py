@@ -31,6 +31,8 @@ _SCAN_SAMPLES = 8192
 _LEAST_SHARE = 0.02
 # A probe starts with the right impulse response, but for its first samples.
 _PROBE_STEPS = 3
+# The damping and the priors hold a long first step back, so the fit may fall this much further than that step foretells.
+_FURTHER = 0.1
 # In units of log likelihood: chance gives more in 1 case of 200.
 _TIE = 4.0
 # In log likelihood. The data clearly object to a dead time from the first loss on, as the order might change with it.
@@ -159,7 +161,7 @@ def _moved(fit: Candidate, pool: CandidateSet, delays: Delays, bar: float = math
         ),
     )
     moved = pool.probe(fit.as_start("another dead time", system=system, delays=delays), 0, source.records, rough=True)
-    if not moved or moved.run.foretold_misfit() > bar:
+    if not moved or (foretold := moved.run.foretold_misfit()) - _FURTHER * (moved.point.misfit - foretold) > bar:
         return None
     return moved.advanced(_PROBE_STEPS, pool.tick, pool.is_late)
 

@@ -47,7 +47,8 @@ class FalseInputs:
         self.absurd = _unanswered(records, np.hstack([apart(signal, ABSURD) for signal in drives]))
         # A dropout far outside the range would spoil the model that is to judge it, so that one starts as left out.
         wild = np.hstack([apart(signal, WILD) for signal in drives])
-        self._wild = self.dropouts = in_each_record(brief, wild, records) & ~self.absurd if wild.any() else wild
+        wild = _unanswered(records, in_each_record(brief, wild, records) & ~self.absurd) if wild.any() else wild
+        self._wild = self.dropouts = wild
         jumps = np.hstack([in_each_record(excursions, signal, records) for signal in drives])
         self._suspects = jumps & ~self.absurd | self._wild
 
@@ -65,7 +66,8 @@ class FalseInputs:
     def revise(self, core: Model, delays: Delays, hidden: Mask) -> bool:
         """After a dropout the prediction is far off with the logged values, and ordinary with the last good one.
 
-        One that is far outside the range counts as a dropout unless y answers it. The outputs that are `hidden` do not count. True if that changes which samples are dropouts.
+        One that is far outside the range counts as a dropout unless y answers it. The outputs that are `hidden` do not
+        count. True if that changes which samples are dropouts.
         """
         found, window = np.zeros_like(self._suspects), max(delays, default=0) + 2 * core.order + _DROPOUT_SAMPLES
         for part in (part for part in self._records.slices() if self._suspects[part].any()):

@@ -105,44 +105,76 @@ def identify(
     workers: int | None = None,
     progress: bool = False,
 ) -> Fit:
-    """The best model that lpvc can find for one record or a list of them, with no tuning.
+    """Fit a state-space model to recorded signals, and choose its order and dead time.
 
-    It takes starts from the covariance and subspace methods, at several rates if the plant is
-    slow, chooses the order, and refines the winner on all samples.
+    It fits many candidates, from subspace and covariance estimates, and chooses among them by penalised likelihood.
+    Inputs and channels of p with no effect are set to zero. NaN in y is a missing output, which the fit goes through.
 
-    `focus` is the error that is minimised. "auto" keeps the fit to the prediction error unless a
-    fit to the simulation error runs freely much better. `delay` is the dead time in samples, for
-    all inputs or for each, or "auto"; it becomes states beyond those that `order` counts. Left
-    out, it is found too, but with an order given it adds no states and only gets a warning.
-    `at_rest` says that each record starts in equilibrium with its first u and p, as a step test
-    does. `scheduled_output` lets C and D depend on p, and `self_scheduling` adds scheduling
-    signals that the model computes from its own output.
+    Parameters
+    ----------
+    data : Data or list of Data
+        One record, or several separate experiments. Dask delayed objects, futures or a bag of Data stay on their
+        workers.
+    order : int, optional
+        The number of states. By default it is chosen from the data.
+    focus : {"auto", "prediction", "simulation"}, default "auto"
+        The error to minimise: that of the prediction one step ahead, or that of a simulation from the inputs alone.
+        "auto" takes the first, unless the second simulates much better.
+    degree : int, list of int or "auto", default 1
+        That of the matrices as polynomials in p, for all channels or for each. Unless it is 1, C and D depend on p too
+        where that pays.
+    feedthrough : bool, list of bool or "auto", default "auto"
+        Whether D is free, for all inputs or for each. With "auto" it is zero for an input that a controller computes
+        from the y of the same sample.
+    delay : int, list of int or "auto", optional
+        The dead time in samples, for all inputs or for each. It becomes states beyond those that `order` counts. By
+        default it is found, but with an order given it then adds no states, and only gets a warning.
+    at_rest : bool, default False
+        Each record starts in equilibrium with its first u and p, as a step test does.
+    scheduled_output : bool, default False
+        Let C and D depend on p.
+    self_scheduling : list of OutputFunction, optional
+        Scheduling signals that the model computes from its own output.
+    outliers : {"reject", "keep"}, default "reject"
+        Whether spikes, held or frozen outputs, dropouts and absurd values are left out, with a warning.
+    learn_scheduling : bool or int, default False
+        Also try models whose scheduling is a small learned map. A number says how many signals the map has.
+    learn_from : str or list of str, optional
+        What the map reads, out of "x", "u" and "p". By default it is chosen.
+    stable : bool, default False
+        Return a model with a proof of stability over the recorded range of p at any speed, as `Fit.certificate`. If the
+        best fit has none, it is refitted.
+    seed : int, default 0
+        That of the random starts of a learned map.
+    time_limit : float, optional
+        After about so many seconds, return the best model so far, with a ConvergenceWarning.
+    workers : int, optional
+        The number of threads. By default, all the cores that the process may use. The result does not depend on it.
+    progress : bool, default False
+        Show a progress bar. Without it, a long call reports to the logger "lpvc" once a minute.
 
-    `degree` is that of the matrices as polynomials in p, for all channels or for each, or "auto". Unless it is 1,
-    C and D depend on p too where that pays. `feedthrough` says whether D is free, for all inputs or for each. With
-    "auto" it is zero for an input that a controller computes from the y of the same sample. Inputs and channels of p
-    with no effect are set to zero, and `fit.unused` names them.
+    Returns
+    -------
+    Fit
 
-    NaN in y is a missing output, which the fit goes through. Spikes, frozen stretches and absurd
-    values are left out likewise, with a warning, unless `outliers` is "keep".
+    Raises
+    ------
+    DataError
+        If the data or an argument cannot be used.
 
-    `learn_scheduling`, True or a number of signals, fits a model whose scheduling is a small learned
-    map of the state, u and p, or of those that `learn_from` names out of "x", "u" and "p". It competes
-    with the best model without one. `seed` is that of its random starts.
+    Warns
+    -----
+    AssumptionWarning
+        If samples were left out, the data do not determine the model, or it explains far less than it should. The
+        message names the likely cause.
+    StabilityWarning
+        If the model is unstable, or has an unstable frozen pole.
 
-    With `stable` the model comes with `fit.certificate`, a proof of stability over the recorded range
-    of p at any speed. If the best fit has none it is refitted, and kept as `fit.unconstrained`.
-
-    After about `time_limit` seconds the best model so far is returned, with a ConvergenceWarning.
-    Without a progress bar, a long call reports to the logger "lpvc" once a minute.
-
-    Unusable data raise DataError. An unstable result comes with a StabilityWarning, and one whose
-    free run explains far less than it should with an AssumptionWarning that names the likely cause.
-
-    >>> import numpy as np, lpvc
+    Examples
+    --------
     >>> u, p, e = np.random.default_rng(0).uniform(-1, 1, (3, 5000))
     >>> y = lpvc.Model([[[0.5]], [[0.3]]], [[1.0]], [[1.0]], [[0.0]]).simulate(u, p, e=0.01 * e)
-    >>> identify(Data(y, u, p)).model.A.round(2).ravel().tolist()
+    >>> lpvc.identify(lpvc.Data(y, u, p)).model.A.round(2).ravel().tolist()
     [0.5, 0.3]
     """
     order, threads, progress = as_order(order), thread_count(workers), as_flag(progress, "progress")

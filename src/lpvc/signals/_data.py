@@ -33,14 +33,33 @@ def without_ones(p: Array) -> Array:
 
 
 class Data:
-    """One experiment: y is (N, ny), u is (N, nu) and p is (N, np).
+    """One experiment, sampled evenly, as MATLAB's ``iddata``. It has a length, and can be sliced.
 
-    A 1-D array is one channel, and None is a signal with no channels. A leading column of
-    ones in p is dropped. Contiguous float64 arrays, memory maps included, are not copied.
-    Missing samples may be NaN or masked: `identify` and `refine` fit through them in y, and
-    `split_at_gaps` cuts them out. Anything that is not a real array of one length raises DataError.
+    Time comes first, and a 1-D array is one channel. Contiguous float64 arrays, memory maps included, are not copied.
+    Missing samples may be NaN or masked: `identify` and `refine` fit through them in y, and `split_at_gaps` cuts them
+    out.
 
-    >>> data = Data([1, 2, 3], u=[0, 1, 0], dt=0.1)
+    Parameters
+    ----------
+    y : array_like, shape (N, ny)
+        The outputs.
+    u : array_like, shape (N, nu), optional
+        The inputs. Leave them out for a time series.
+    p : array_like, shape (N, np), optional
+        The scheduling signals. Leave them out for a linear model. A leading column of ones is dropped.
+    dt : float, optional
+        The sample time. Time constants and frequencies come in its unit, and without it in samples.
+    y_names, u_names, p_names : str or list of str, optional
+        The channels' names. By default y1, y2, ... and likewise for u and p.
+
+    Raises
+    ------
+    DataError
+        If the signals are not real arrays of one length.
+
+    Examples
+    --------
+    >>> data = lpvc.Data([1, 2, 3], u=[0, 1, 0], dt=0.1)
     >>> len(data[1:]), data.u.shape, data.p.shape
     (2, (3, 1), (3, 0))
     """
@@ -92,7 +111,44 @@ class Data:
         tags: str | int | None = None,
         values: str | int | None = None,
     ) -> Data:
-        """Take columns of a pandas or Polars frame, as `lpvc.read` takes those of a file."""
+        """Take columns of a pandas or Polars frame, as `read` takes those of a file.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            The table. Each level of a pandas index counts as a column, and an unnamed one as "index".
+        y : str, int or list of them
+            The columns of the outputs, by name or by position from 0.
+        u, p : str, int or list of them, optional
+            Those of the inputs and of the scheduling signals. A column of text labels in p becomes an indicator for
+            each label but one. Read further records with ``p=model.p_names`` to get the same indicators.
+        dt : float, optional
+            The sample time, if there is no column of times.
+        time : str or int, optional
+            A column of numbers or timestamps that gives the sample time. Uneven steps give an AssumptionWarning.
+        resample : float, optional
+            Bring the signals to even steps of this length, as `Data.resample` does.
+        missing : str or list of str, default ()
+            Further texts that mean NaN, such as "Bad Input".
+        on_change : bool, default False
+            The log has u and p only when they change, so each keeps its value until the next one.
+        timezone : str, optional
+            That of local timestamps, such as "Europe/Berlin". It is needed across a change of summer time.
+        tags, values : str or int, optional
+            For a table with one row for each tag and time, the columns of the tags and of their values. y, u and p then
+            name tags.
+
+        Returns
+        -------
+        Data
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"t": [0, 0.5, 1], "speed": [3, 4, 6], "torque": [1, 2, 2]})
+        >>> lpvc.Data.from_frame(frame, y="speed", u="torque", time="t").dt
+        0.5
+        """
         from lpvc.reading._read import read_frame
 
         return read_frame(
@@ -157,15 +213,26 @@ class Data:
         return object.__sizeof__(self) + self._y.nbytes + self._u.nbytes + self._p.nbytes
 
     def resample(self, dt: float) -> Data:
-        """This record at another sampling interval. Each new sample stands for the step that begins at it.
+        """This record at another sample time. Each new sample stands for the step that begins at it.
 
-        u and p are held, also over a few missing samples, and averaged over each step. A longer
-        pause stays a gap. y is averaged where it is faster than `dt`, and is NaN where it has no
-        sample. A last step that is not whole is left out. Raises DataError if the record has no dt.
+        u and p are held, also over a few missing samples, and averaged over each step. A longer pause stays a gap. y is
+        averaged where it is faster than `dt`, and is NaN where it has no sample. A last step that is not whole is left
+        out.
 
-        >>> Data([1, 3, 5, 7], u=[0, 0, 1, 2], dt=0.5).resample(1).y.ravel().tolist()
+        Parameters
+        ----------
+        dt : float
+            The new sample time. The record must have one too.
+
+        Returns
+        -------
+        Data
+
+        Examples
+        --------
+        >>> lpvc.Data([1, 3, 5, 7], u=[0, 0, 1, 2], dt=0.5).resample(1).y.ravel().tolist()
         [2.0, 6.0]
-        >>> Data([1, 3], u=[0, 1], dt=1).resample(0.5).y.ravel().tolist()
+        >>> lpvc.Data([1, 3], u=[0, 1], dt=1).resample(0.5).y.ravel().tolist()
         [1.0, nan, 3.0, nan]
         """
         step = as_interval(dt)
@@ -179,9 +246,23 @@ class Data:
         return new
 
     def split_at_gaps(self, min_length: int = 1, *, keep_missing_outputs: bool = False) -> list[Data]:
-        """The stretches of at least `min_length` samples in which every signal is finite.
+        """The stretches in which every signal is finite.
 
-        With `keep_missing_outputs`, NaN in y ends no stretch, so a slow output stays in one piece.
+        Parameters
+        ----------
+        min_length : int, default 1
+            Shorter stretches are dropped.
+        keep_missing_outputs : bool, default False
+            NaN in y ends no stretch, so a record with a slow output stays whole.
+
+        Returns
+        -------
+        list of Data
+
+        Examples
+        --------
+        >>> [len(part) for part in lpvc.Data([1, 2, 3, 4], u=[0, np.nan, 1, 1]).split_at_gaps()]
+        [1, 2]
         """
         min_length = as_count(min_length, "min_length")
         stretches = self._clean_stretches(as_flag(keep_missing_outputs, "keep_missing_outputs"))

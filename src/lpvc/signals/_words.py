@@ -145,16 +145,35 @@ def _pack_given(words: Any, letters: int, entries_each: int) -> WordList:
 def word_moments(
     y: ArrayLike, r: ArrayLike, p: ArrayLike | None, words: int | Iterable[Sequence[int]], *, workers: int | None = None
 ) -> Array:
-    """The moments of y against r, lagged by each word and weighted by its scheduling product.
+    """The paper's sample moments of y against r, lagged by each word and weighted by its product of scheduling signals.
+
+    ::
 
         R(w) = (1/N) sum over t >= |w| of y(t) r(t-|w|)' mu_w[0](t-|w|) ... mu_w[-1](t-1)
 
-    y is (N, ny), r is (N, nr), p is (N, np) or None, and mu = [1, p]. `words` lists tuples
-    of letters, oldest first, or is a length L for all words up to it, by length and then in
-    order. The result is (words, ny, nr). It takes one multiply-add for each entry and sample,
-    and memory that does not depend on N. A sample that is not finite raises DataError.
+    It takes one multiply-add for each entry and sample, and memory that does not depend on N. A sample that is not
+    finite raises DataError.
 
-    >>> word_moments([1, 2], [3, 4], [5, 6], [(), (1,)]).ravel().tolist()
+    Parameters
+    ----------
+    y : array_like, shape (N, ny)
+        The later signal.
+    r : array_like, shape (N, nr)
+        The earlier one.
+    p : array_like, shape (N, np), or None
+        The scheduling signals. mu is [1, p].
+    words : list of tuple, or int
+        Tuples of letters, the oldest first. A length stands for all words up to it, by length and then in order.
+    workers : int, optional
+        The number of threads. By default, all the cores that the process may use. The result does not depend on it.
+
+    Returns
+    -------
+    ndarray, shape (words, ny, nr)
+
+    Examples
+    --------
+    >>> lpvc.word_moments([1, 2], [3, 4], [5, 6], [(), (1,)]).ravel().tolist()
     [5.5, 15.0]
     """
     threads = thread_count(workers)

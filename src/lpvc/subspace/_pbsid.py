@@ -187,15 +187,30 @@ def best_subspace_model(source: Source, families: dict[str, Subspace], order: in
 def identify_subspace(
     data: Data | Experiments, order: int | None = None, *, past: int | None = None, workers: int | None = None
 ) -> Fit:
-    """A model in one step, with no iteration, from any signals: coloured, slow, or in closed loop.
+    """A model in one step by the predictor-based subspace method, from any signals: coloured, slow, or in closed loop.
 
-    `past` is the number of lags in the predictor, by default chosen from the data. Time grows
-    linearly with it and with the samples, and the order is chosen if left out. The products with
-    p are limited to a few hundred, so the model is a close start that `refine` improves on.
-    An unstable one comes with a StabilityWarning.
+    The products with p are limited to a few hundred, so the model is a close start that `refine` improves on. An
+    unstable one comes with a StabilityWarning.
 
+    Parameters
+    ----------
+    data : Data or list of Data
+        One record, or several separate experiments.
+    order : int, optional
+        The number of states. By default it is chosen from the data.
+    past : int, optional
+        The number of lags in the predictor. By default it is chosen from the data. Time grows linearly with it.
+    workers : int, optional
+        The number of threads. By default, all the cores that the process may use. The result does not depend on it.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
     >>> u = np.sin(np.arange(300) ** 2)
-    >>> fit = identify_subspace(Data(np.convolve(u, 0.5 ** np.arange(60))[:300], u), 1)
+    >>> fit = lpvc.identify_subspace(lpvc.Data(np.convolve(u, 0.5 ** np.arange(60))[:300], u), 1)
     >>> round(fit.model.A.item(), 4)
     0.5
     """
