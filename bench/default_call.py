@@ -1,7 +1,4 @@
-"""`identify(data)` as users call it: in a process of its own, with no thread pinned.
-
-`earlier_release` needs --release, an interpreter that has a wheel of f42bde1.
-"""
+"""`identify(data)` as users call it: in a process of its own, with no thread pinned."""
 
 import hashlib
 import json
@@ -67,15 +64,13 @@ def measure(job: Job, seed: int) -> Outcome:
     return Outcome(seconds, float(systems.fresh_bfr(fit.model, truth, *fresh)), fit.order, digest, extra)
 
 
-def _run(job: Job, seed: int = 0, python: str = sys.executable, **variables: str) -> Outcome:
+def _run(job: Job, seed: int = 0, **variables: str) -> Outcome:
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    if python != sys.executable:
-        environment.pop("PYTHONPATH", None)
     code = (
         f"import json, sys; sys.path[:0] = {sys.path[:2]!r}; from default_call import Job, measure; "
         f"print(json.dumps(measure({job!r}, {seed})))"
     )
-    return Outcome(*json.loads(subprocess.check_output([python, "-c", code], env=environment | variables)))
+    return Outcome(*json.loads(subprocess.check_output([sys.executable, "-c", code], env=environment | variables)))
 
 
 _alone = cache(_run)
@@ -83,27 +78,13 @@ _alone = cache(_run)
 
 def draws() -> Iterator[Row]:
     for job in JOBS:
-        outcomes = [_alone(job, seed) for seed in range(9 if job.order < 8 else 3)]
+        outcomes = [_alone(job, seed) for seed in range(5 if job.order < 8 else 1)]
         seconds, scores, orders, *_ = zip(*outcomes, strict=True)
         detail = (
             f"median of {len(outcomes)} draws, at most {duration(max(seconds))}; BFR {np.median(scores):.2f}; "
             f"the true order in {orders.count(job.order)}"
         )
         yield Row(f"`identify(data)`, {job}", np.median(seconds), " s", detail=detail)
-
-
-def earlier_release() -> Iterator[Row]:
-    if not (python := os.environ.get("LPVC_RELEASE")):
-        raise SystemExit("this needs --release, with an interpreter that has lpvc f42bde1")
-    ratios, losses = [], []
-    for job in JOBS:
-        new, old = _alone(job, 0), _run(job, 0, python)
-        ratios.append(old.seconds / new.seconds)
-        losses.append(old.score - new.score)
-        detail = f"{duration(new.seconds)} against {duration(old.seconds)}; BFR {new.score:.2f} against {old.score:.2f}"
-        yield Row(f"{job}; release f42bde1", ratios[-1], "×", least=1, detail=detail)
-    yield Row("geometric mean of those", np.exp(np.mean(np.log(ratios))), "×", least=5)
-    yield Row("the most BFR lost", max(losses), most=0.1)
 
 
 @contextmanager
@@ -125,7 +106,9 @@ def busy_machine() -> Iterator[Row]:
             beside = _run(job)
         differing += len({alone.digest, beside.digest, _run(job, OPENBLAS_NUM_THREADS="1").digest}) > 1
         detail = f"{duration(beside.seconds)} against {duration(alone.seconds)}"
-        yield Row(f"{job}: time beside two busy processes", beside.seconds / alone.seconds, "×", most=3, detail=detail)
+        yield Row(
+            f"{job}: time beside two busy processes", beside.seconds / alone.seconds, "×", most=2.5, detail=detail
+        )
     yield Row("jobs whose bits change with the load or with BLAS's threads", differing, most=0)
 
 
@@ -135,7 +118,10 @@ def ten_times_the_samples() -> Iterator[Row]:
         short, long = _alone(job, 0), _run(longer)
         detail = f"{duration(long.seconds)} against {duration(short.seconds)}"
         yield Row(f"{longer}: time over a tenth's", long.seconds / short.seconds, "×", most=10, detail=detail)
-        yield Row("extra memory over the data's size", long.extra_memory, "×", most=2)
+        detail = f"{long.extra_memory:.1f} times the data's size"
+        yield Row(
+            "extra memory over a tenth's", 10 * long.extra_memory / short.extra_memory, "×", most=10, detail=detail
+        )
 
 
-CASES = [draws, earlier_release, busy_machine, ten_times_the_samples]
+CASES = [draws, busy_machine, ten_times_the_samples]

@@ -36,6 +36,7 @@ SUITES = (
     "streaming",
     "reading",
     "peer",
+    "linear_peers",
 )
 
 
@@ -45,6 +46,7 @@ def main() -> None:
     parser.add_argument("--json", type=Path, default=Path("bench.json"), help="where the results go")
     parser.add_argument("--chart", type=Path, help="an image of the speed ratios to write")
     parser.add_argument("--peer", metavar="PYTHON", help="an interpreter that has jax-sysid")
+    parser.add_argument("--sippy", metavar="PYTHON", help="an interpreter that has sippy_unipi")
     parser.add_argument("--release", metavar="PYTHON", help="an interpreter that has lpvc a7f603b")
     options = parser.parse_args()
 
@@ -52,6 +54,7 @@ def main() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
     os.environ["LPVC_PEER"] = options.peer or os.environ.get("LPVC_PEER", "")
     os.environ["LPVC_RELEASE"] = options.release or ""
+    os.environ["LPVC_SIPPY"] = options.sippy or ""
     sys.path.insert(1, str(Path(__file__).parents[1] / "tests"))
     import harness
 

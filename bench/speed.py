@@ -47,7 +47,7 @@ def moments() -> Iterator[Row]:
 def share_of_dgemm() -> Iterator[Row]:
     matrix, out = np.random.default_rng(0).standard_normal((2, 2000, 2000))
     other = matrix.copy()
-    jobs = [(*job, 1, least) for job, least in zip(FULL_SETS, (45, 60, 80, 80), strict=True)]
+    jobs = [(*job, 1, least) for job, least in zip(FULL_SETS, (55, 60, 80, 85), strict=True)]
     for letters, length, n, channels, least in [*jobs, (3, 6, 10**5, 3, 80), (5, 5, 10**5, 3, 80)]:
         ours = partial(lpvc.word_moments, *_signals(n, channels, letters), length, workers=1)
         seconds, dgemm = best_times(ours, partial(np.matmul, matrix, other, out=out))

@@ -1,4 +1,4 @@
-"""The accumulator on 1e9 samples of the paper's example, and on Dask workers."""
+"""The accumulator on 1e9 samples of the paper's example, and the estimators on Dask workers."""
 
 import multiprocessing
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import systems
-from harness import Row, best_times, duration, exponent, memory, timed
+from harness import Row, best_times, duration, exponent, in_fresh_process, memory, timed
 
 import lpvc
 
@@ -82,4 +82,39 @@ def dask_workers() -> Iterator[Row]:
     yield Row("`from_dask`, 80,000,000 samples, two workers; one", times[0] / times[1], "×", detail=detail)
 
 
-CASES = [stream, dask_workers]
+FLEET = systems.random_system(2, 1, 1, 1, np.random.default_rng(24))
+
+
+def _vehicle(number: int) -> lpvc.Data:
+    rng = np.random.default_rng([24, number])
+    return systems.respond(FLEET, *systems.slow_signals(CHUNK, 1, 1, rng), rng)
+
+
+def _judged(data: Any) -> dict[str, float]:
+    fit, seconds = timed(partial(lpvc.identify, data))
+    score = systems.fresh_bfr(fit.model, FLEET, *systems.slow_signals(10_000, 1, 1, np.random.default_rng(1)))
+    return {"seconds": seconds, "peak": memory("VmHWM"), "score": float(score), "samples": fit.samples}
+
+
+def _on_workers() -> dict[str, float]:
+    import dask
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, memory_limit=0) as cluster, Client(cluster):
+        return _judged([dask.delayed(_vehicle)(number) for number in range(100)])
+
+
+def _on_a_tenth() -> dict[str, float]:
+    return _judged([_vehicle(number) for number in range(10)])
+
+
+def fleet() -> Iterator[Row]:
+    remote, local = (in_fresh_process("streaming", function) for function in ("_on_workers", "_on_a_tenth"))
+    job = f"`identify` on {remote['samples']:,} coloured samples in Dask records: peak memory of the client"
+    yield Row(job, round(remote["peak"] / 1e6), " MB", most=1000, detail=duration(remote["seconds"]))
+    detail = f"{remote['score']:.4f} against {local['score']:.4f}, which took {duration(local['seconds'])}"
+    yield Row("its BFR less that of a local fit to a tenth", remote["score"] - local["score"], least=0, detail=detail)
+
+
+CASES = [stream, dask_workers, fleet]

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_streaming import DATA, assert_same_model
 
 import lpvc
+from lpvc.cli import main
 
 LABELS = {"dt": 0.5, "y_names": "level"}
 RECORDS = [systems.paper_data(n, n) for n in (3000, 500, 2000, 40)]
@@ -63,6 +64,55 @@ def test_refine_takes_delayed_records_and_bags():
     with dask.config.set(scheduler="synchronous"):
         assert_same_refinement([dask.delayed(record) for record in RECORDS])
         assert_same_refinement(dask.bag.from_delayed([dask.delayed(RECORDS[:3]), dask.delayed(RECORDS[3:])]))
+
+
+LATE = lpvc.Model([[[0.8]], [[0.1]]], [[1]], [[1]], [[0]], Q=[[0.01]])
+
+
+def coloured(number, samples=6000):
+    rng = np.random.default_rng([24, number])
+    u, p = systems.slow_signals(samples + 5, 1, 1, rng)
+    data = systems.respond(LATE, u, np.roll(p, -5, axis=0), rng)
+    return lpvc.Data(data.y[:-5], u[5:], data.p[:-5])
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    monkeypatch.setattr("lpvc.refinement._dask_records._SAMPLED_VALUES", 3 * 8000)
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def test_identify_searches_on_a_sample_and_ends_at_the_minimum_of_all(small_sample):
+    records = [coloured(number) for number in range(4)]
+    remote, local = lpvc.identify(list(map(dask.delayed, records))), lpvc.identify(records)
+    assert (remote.order, remote.delay, remote.samples) == (6, (5,), local.samples)
+    assert remote.log_likelihood == pytest.approx(local.log_likelihood, abs=3)
+    new = coloured(9, 300)
+    assert lpvc.bfr(*(fit.model.simulate(new.u, new.p)[50:] for fit in (local, remote))) > 99.9
+    widths = [np.mean(np.subtract(*fit.band(new.u, new.p))[50:]) for fit in (local, remote)]
+    assert widths[1] == pytest.approx(widths[0], rel=0.3)
+
+
+def test_identify_finds_bad_samples_outside_its_sample_and_proves_stability(small_sample):
+    records = [coloured(number) for number in range(12)]
+    y = records[1].y.copy()
+    y[4321] = -9999
+    records[1] = lpvc.Data(y, records[1].u, records[1].p)
+    with pytest.warns(lpvc.AssumptionWarning, match="1 bad sample was left out"):
+        fit = lpvc.identify(dask.bag.from_sequence(records, 1), 1, delay=5, stable=True)
+    assert fit.rejected == (lpvc.BadSamples(1, "y1", "absurd", (4321,)),) and fit.certificate.holds
+    assert fit.model.modes(0).poles == pytest.approx(LATE.modes(0).poles, rel=0.01)
+
+
+def test_identify_on_a_cluster_from_the_command_line(client, tmp_path):
+    for number in range(2):
+        data = coloured(number, 2000)
+        np.savez(tmp_path / f"{number}.npz", y=data.y, u=data.u, p=data.p)
+    line = ["identify", *map(str, sorted(tmp_path.glob("*.npz"))), "-y", "y", "-u", "u", "-p", "p", "-o"]
+    for name, more in (("local", []), ("remote", ["--dask", client.scheduler.address])):
+        assert main([*line, str(tmp_path / name), *more]) == 0
+    assert_allclose(lpvc.load(tmp_path / "remote").A, lpvc.load(tmp_path / "local").A, atol=1e-9)
 
 
 def test_refine_on_a_cluster(client):

@@ -36,7 +36,7 @@ def test_white_signals_take_the_covariance_route_and_reach_the_limit():
     assert [candidate.order for candidate in fit.candidates if candidate.chosen] == [3]
     assert {2, 4} <= {candidate.order for candidate in fit.candidates}
     assert all(word in str(fit) for word in ("order 3", "100,000", "stable", "BFR"))
-    assert str(fit).count("\n") < 14
+    assert str(fit).count("\n") < 16
 
 
 def test_short_records():

@@ -89,3 +89,20 @@ def test_noise_on_an_input_is_named_and_a_dither_is_not(seed):
     for y, is_noise in ((lag(u) + e / 3, True), (lag(rough) + 6 * e, False)):
         warnings = lpvc.identify(lpvc.Data(y, rough), 1).warnings
         assert any("measured with noise" in str(warning) for warning in warnings) == is_noise
+
+
+@each_draw
+@pytest.mark.filterwarnings("ignore::lpvc.Warning")  # These plants are not linear, and the fits say so.
+def test_a_plant_that_sticks_is_no_frozen_sensor_and_a_smooth_peak_is_no_spike(seed):
+    rng, u, e = draw(seed)
+    x, stuck = 0.0, np.zeros(N)
+    for t in range(N):
+        stuck[t] = x + e[t] * (moves := not (600 <= t < 650 or 1700 <= t < 1760))
+        x += (1.5 * u[t] - x) / 9 * moves
+    peaks = sum(2 * np.exp(-(((np.arange(N) - at) / 2.5) ** 2)) for at in rng.choice(N - 200, 3) + 100)
+    assert lpvc.identify(lpvc.Data(stuck, u), 1).rejected == ()
+    assert lpvc.identify(lpvc.Data(lag(u) + e + peaks, u), 1).rejected == ()
+
+    frozen = lag(u) + e
+    frozen[600:650] = frozen[600]
+    assert [fault.kind for fault in lpvc.identify(lpvc.Data(frozen, u), 1).rejected] == ["frozen"]

@@ -62,7 +62,7 @@ def test_a_fit_with_no_records_is_judged_on_those_that_are_passed(tmp_path, no_f
     fit.report(tmp_path / "fit.html", changed := lpvc.Data(test.y + np.roll(test.u, 3), test.u))
     text = Page(tmp_path / "fit.html").text
     assert f"(BFR) of {lpvc.validate(fit.model, changed).simulation.bfr.item():.1f}%" in text
-    assert "1 reason for care" in text and "earlier inputs explain it" in text and "has no band" in text
+    assert "reasons for care" in text and "earlier inputs explain it" in text and "has no band" in text
 
 
 def test_the_flat_end_of_a_step_test_is_not_held_against_the_model(tmp_path, no_figures):

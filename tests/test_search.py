@@ -59,7 +59,7 @@ def steps_of(field, bar=math.inf):
 
 def test_after_each_round_the_better_half_goes_on():
     assert steps_of([Runner(k / 1000, 0.01) for k in range(9)]) == [40, 20, 10, 5, 5, 2, 2, 2, 2]
-    assert steps_of([Runner(k / 1000, 0.01, 501) for k in range(8)]) == [15, 6, 0, 0, 0, 0, 0, 0]
+    assert steps_of([Runner(k / 1000, 0.01, 501) for k in range(8)]) == [15, 3, 0, 0, 0, 0, 0, 0]
 
 
 def test_a_slow_starter_overtakes_and_a_hopeless_one_stops():
@@ -198,7 +198,8 @@ def test_a_fit_that_was_not_brought_into_the_stable_range_is_no_candidate(monkey
         assert [candidate.scheduling for candidate in fit.candidates] == ["affine"] * len(fit.candidates)
 
 
-@pytest.mark.filterwarnings(systems.CURVATURE_WARNING)
+# The cell's slow pole is held at the unit circle, and no cycle keeps its largest current up for that long.
+@pytest.mark.filterwarnings(systems.CURVATURE_WARNING, "ignore:the data do not determine the model")
 def test_the_cell_under_drive_cycles_has_stable_frozen_poles(measured):
     training, tests = (
         [lpvc.read(path, y="y", u="u", p="p") for path in sorted((measured / "drive_cycles").glob(f"{part}*"))]

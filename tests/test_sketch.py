@@ -45,8 +45,8 @@ def test_a_tenth_of_the_samples_gives_the_curvature_within_a_factor_of_two(gaps)
 @pytest.mark.parametrize("focus", ["prediction", "simulation"])
 def test_it_leads_to_the_same_minimum_with_any_number_of_threads(focus, monkeypatch):
     rng = np.random.default_rng(7)
-    truth = systems.random_system(4, 2, 2, 2, rng)
-    data = systems.respond(truth, *systems.slow_signals(60_000, 2, 2, rng), rng)
+    truth = systems.random_system(6, 2, 2, 2, rng)
+    data = systems.respond(truth, *systems.slow_signals(30_000, 2, 2, rng), rng)
     start = lpvc.Model(0.9 * truth.A, 1.2 * truth.B, truth.C, truth.D)
     plans, plan = [], _sketch.Sketch.plan
     monkeypatch.setattr(_sketch.Sketch, "plan", lambda *given: plans.append(plan(*given)) or plans[-1])

@@ -229,8 +229,8 @@ class RelatedErrors(Finding):
     def message(self, call: Call) -> str:
         if self.test == "whiteness":
             return (
-                "the response to u passes its tests, but the noise model misses something. That matters for "
-                'predictions and not for simulations: for better ones try a higher order with focus="prediction"'
+                "most of what the errors still hold is missed by the noise model. That matters for predictions and "
+                'not for simulations: for better ones try a higher order with focus="prediction"'
             )
         if self.test == "input":
             return (

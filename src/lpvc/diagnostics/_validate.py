@@ -109,9 +109,9 @@ class Validation:
         # A fault of the record makes the other tests fail too, and so does a poor simulation.
         if plainest := next((failed[name] for name in _CAUSES if name in failed), None):
             return plainest.message
-        if not (about_plant := [test for test in failed.values() if test.name != "whiteness"]) and len(self.tests) == 1:
-            return failed["whiteness"].message
-        clearest = max(about_plant or failed.values(), key=lambda test: test.statistic / max(test.threshold, 1e-300))
+        if len(self.tests) == 1:
+            return self.tests[0].message
+        clearest = max(failed.values(), key=lambda test: test.statistic - test.threshold)
         return RelatedErrors(clearest.name).message(call_for(self.model._system))
 
     def _scores(self) -> list[tuple[str, ...]]:

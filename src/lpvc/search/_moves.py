@@ -10,7 +10,6 @@ from lpvc.base._checks import MAX_PARAMETERS
 from lpvc.diagnostics._free_run import linear_share
 from lpvc.fitting._dead_time import Delays, delayed
 from lpvc.fitting._statistics import parameter_count, samples_needed
-from lpvc.refinement._stability import without_gain
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Move, Setting
 from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays
@@ -102,11 +101,7 @@ class Search:
             for orders in (range(order - 1, 0, -1), range(order + 1, 2 * order + 1))
         )
         if above and (above.order == order + 1 or is_large(above)):
-            named = starts.from_above(above.system, order, predict)
-            if not self._blank.nu:
-                # Without an input there is no fit to the free run, whose minimum a needless gain would hide.
-                named |= {f"{name}, without its gain": without_gain(system) for name, system in named.items()}
-            found += self._from(above, named, predict)
+            found += self._from(above, starts.from_above(above.system, order, predict), predict)
         if below and below.order == order - 1 and not (quick and pool.solution and not below.passes_tests):
             found += self._from(below, starts.from_below(below.system, quick and below.passes_tests), predict)
         elif below and not predict and self._is_new("states for the errors", order, delays):

@@ -177,7 +177,12 @@ class Starts:
         )
 
     def from_above(self, system: System, order: int, predict: bool) -> Named:
-        return {f"order {system.nx} reduced": reduced(system, order, predict, self.pace if self.pace >= SLOW else 1)}
+        name, pace = f"order {system.nx} reduced", self.pace if self.pace >= SLOW else 1
+        named = {name: reduced(system, order, predict, pace)}
+        if predict:
+            # A needless gain hides the minimum of the free run, and makes the wrong states look strong.
+            named[f"{name}, without its gain"] = reduced(without_gain(system), order, False, pace)
+        return named
 
 
 def with_states_for_errors(plant: Candidate, extra: int, for_noise: bool) -> Named:
