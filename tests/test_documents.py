@@ -17,7 +17,7 @@ import lpvc
 from lpvc.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -94,23 +94,54 @@ def test_every_docstring_has_an_example_that_runs(name):
     assert tried and not failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page):
+    return re.findall(r"^```(\S*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@each_page
+@pytest.mark.filterwarnings("ignore:2 bad samples were left out")  # The battery's study is there to show that.
 def test_a_pages_code_runs_and_its_links_hold(page):
-    """Python blocks and lpvc commands run in order, beside a file that stands for the reader's own."""
-    text, names, data = page.read_text(encoding="utf-8"), {}, systems.paper_data(12_000, 0)
-    for name, part in (("run1.csv", data[:8000]), ("run2.csv", data[8000:])):
-        table = np.column_stack([0.1 * np.arange(len(part)), part.y, part.u, part.p])
-        np.savetxt(name, table, delimiter=",", header="time,speed,torque,load", comments="")
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.M | re.S):
+    """Python blocks and lpvc commands run in order, beside the two files that the tutorial writes."""
+    exec(blocks(ROOT / "docs" / "tutorial.md")[0][1], {})
+    names = {}
+    for language, code in blocks(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         for line in code.splitlines() if language == "sh" else ():
             assert not line.startswith("lpvc ") or main(shlex.split(line, comments=True)[1:]) == 0
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()
 
 
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in lpvc.__all__ if not re.search(rf"`{name}\b", text)] == []
+def test_the_site_lists_every_public_name():
+    assert sorted(re.findall(r"^   (\w+)$", (ROOT / "docs" / "api.md").read_text(), re.M)) == sorted(lpvc.__all__)
+
+
+# Words for which control engineers have others. The paper's own are kept to what is about its method.
+JARGON = re.compile(
+    r"\b(contender|(?<!-)entrant|member|race|heats|price|defence|pure noise|leaves? (\w+ )*open|swing|(?<!standard )deviation"
+    r"|letter|jury|piece|shell|leap|burst|bend|dear)s?\b",
+    re.I,
+)
+ABOUT_THE_PAPER = re.compile(r"paper\.md|realization|covariance/|_words\.py")
+
+
+@each_page
+def test_a_page_uses_the_standard_terms(page):
+    prose = " ".join(re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S).split())
+    assert ABOUT_THE_PAPER.search(page.name) or [found[0] for found in JARGON.finditer(prose)] == []
+
+
+def test_messages_and_public_docstrings_use_them_too():
+    prose = (inspect.getdoc(public).partition(">>>")[0] for public in PUBLIC.values())
+    texts = [text for text in prose if not re.search("paper|Hankel", text)]
+    for path in (path for path in (ROOT / "src").rglob("*.py") if not ABOUT_THE_PAPER.search(path.as_posix())):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        strings = (node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings)
+        # Parts of one message are joined, as a term may span two.
+        texts.append(" ".join(text for text in strings if isinstance(text, str) and " " in text))
+    assert [found[0] for text in texts for found in JARGON.finditer(" ".join(text.split()))] == []

@@ -1,4 +1,4 @@
-"""A folder imports only from those above it in the source's README, and no modules import each other."""
+"""A folder imports only from those above it in docs/development.md, and no modules import each other."""
 
 import ast
 import graphlib
@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 SOURCE = Path(__file__).parents[1] / "src" / "lpvc"
-FOLDERS = re.findall(r"^    (\w+)/ ", (SOURCE / "README.md").read_text(encoding="utf-8"), re.M)
+FOLDERS = re.findall(r"^    (\w+)/ ", (SOURCE.parents[1] / "docs" / "development.md").read_text(encoding="utf-8"), re.M)
 CONVENIENCE_METHODS = {
     "Covariances.load", "Covariances.save", "Data.from_frame", "Fit.plot_orders", "Fit.plot_singular_values",
     "Fit._held_out_bfr", "Fit.band", "Fit.plot_bode", "Fit.plot_output", "Fit.plot_poles", "Fit.report", "Fit.sample",
@@ -46,7 +46,7 @@ def place(module):
     return FOLDERS.index(folder) if folder in FOLDERS else len(FOLDERS) - 1
 
 
-def test_the_readme_lists_every_folder():
+def test_the_docs_list_every_folder():
     assert sorted(FOLDERS) == sorted(path.parent.name for path in SOURCE.glob("*/__init__.py"))
 
 

@@ -95,6 +95,7 @@ def test_noise_on_an_input_is_named_and_a_dither_is_not(seed):
 @pytest.mark.filterwarnings("ignore::lpvc.Warning")  # These plants are not linear, and the fits say so.
 def test_a_plant_that_sticks_is_no_frozen_sensor_and_a_smooth_peak_is_no_spike(seed):
     rng, u, e = draw(seed)
+    u[570:660], u[1670:1770] = np.repeat([-0.8, 0.8], [30, 60]), np.repeat([0.3, -0.6], [30, 70])
     x, stuck = 0.0, np.zeros(N)
     for t in range(N):
         stuck[t] = x + e[t] * (moves := not (600 <= t < 650 or 1700 <= t < 1760))

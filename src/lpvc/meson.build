@@ -32,6 +32,6 @@ install_subdir(
   '.',
   install_dir: package_dir,
   install_tag: 'python-runtime',
-  exclude_files: sources + ['README.md', '_kernels/_c.pxd', '_kernels/_recursion.pxd'],
+  exclude_files: sources + ['_kernels/_c.pxd', '_kernels/_recursion.pxd'],
   exclude_directories: caches,
 )

@@ -1,7 +1,7 @@
 """A model from word moments: Ho-Kalman on given selections, for the deterministic and then the stochastic part.
 
 This is Algorithm 4 of Mejari and Petreczky, "Realization and identification algorithm for stochastic LPV
-state-space models with exogenous inputs", arXiv:1905.10113 (2019), with the corrections in docs/method.md.
+state-space models with exogenous inputs", arXiv:1905.10113 (2019), with the corrections in docs/paper.md.
 """
 
 from __future__ import annotations

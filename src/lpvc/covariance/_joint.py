@@ -1,6 +1,6 @@
 """The joint realization: one state for the response to u and for the noise, from one SVD.
 
-It extends Algorithm 4 of Mejari and Petreczky (arXiv:1905.10113), and is published only in docs/method.md.
+It extends Algorithm 4 of Mejari and Petreczky (arXiv:1905.10113), and is published only in docs/paper.md.
 
 All signals are standard here, so every m is 1 and so is the inputs' covariance. The channels
 of the moments are [u, 1, s]. The constant stands for the offsets, and counts only for words

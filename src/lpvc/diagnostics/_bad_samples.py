@@ -36,6 +36,8 @@ _NEIGHBOURS, _LOCAL_FACTOR = 16, 5.0
 _ROUNDS = 6
 # Of a spike. So much of it may echo in the errors after it, through a model that it has spoilt.
 _TRACE = 0.1
+# Of a spike. For the least one that is 6 standard deviations, which the range of four samples of noise stays within.
+_QUIET = 0.75
 # That outliers meet extreme inputs so often by chance.
 _COINCIDENCE = 1e-4
 # A noisy signal does not repeat itself this often, nor for five times as long as it otherwise does.
@@ -184,11 +186,14 @@ def find_spikes(
     for k in np.flatnonzero(confirmed.any(axis=0)):
         times, hidden, e = np.flatnonzero(confirmed[:, k]), spikes[:, k], errors[:, k]
         others = np.flatnonzero(~hidden & ~np.isnan(e))
-        before, after = (np.take(others, np.searchsorted(others, times) + side, mode="clip") for side in (-1, 0))
+        around = np.take(others, np.searchsorted(others, times)[:, None] + np.arange(-_REACH, _REACH), mode="clip")
+        before, after = around[:, _REACH - 1], around[:, _REACH]
         sizes, counts = np.abs(e[times] - e[before]), np.cumsum(hidden)
         # A sensor's spike leaves no trace: the errors after it are as they were before. A step or a flood does.
         chance = np.maximum(DEVIATIONS / 2 * deviation(e) * np.sqrt(after - before), _TRACE * sizes)
         is_traceless = np.abs(e[after] - e[before]) < np.minimum(chance, sizes / 2)
+        # And the errors on either side are quiet. A peak has flanks, and an impact rings.
+        is_traceless &= np.ptp(e[around].reshape(-1, 2, _REACH), axis=2).max(axis=1) < _QUIET * sizes
         is_short = counts[after] - counts[before] <= _REACH
         confirmed[times, k] = is_traceless & is_short & ~_is_smooth(y[:, k], before, times, after, sizes)
     if confirmed.any() and (spikes != confirmed).any():

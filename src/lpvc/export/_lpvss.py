@@ -138,7 +138,8 @@ def lpvss_functions(model: Model, name: str) -> dict[str, str]:
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or len(name) > _LONGEST_NAME or name in _RESERVED.split():
         raise DataError(
             f"MATLAB calls a function by its file's name, and cannot use {name!r}: choose one such as plant.m, "
-            f"of at most {_LONGEST_NAME} letters, digits and underscores, that is no word of the language"
+            f"of at most {_LONGEST_NAME} characters out of A to Z, digits and underscores, that is no word of the "
+            "language"
         )
     system, count = model._system, model._system.letters - 1
     blocks = np.concatenate([system.dynamics()[..., : -system.ny], system.readout()], axis=1)

@@ -57,7 +57,7 @@ def _function(fields: Any) -> OutputFunction:
     low, high = numbers(fields["fitted_range"], "fitted_range", (2,)).tolist()
     coefficients = numbers(fields["coefficients"], "coefficients")
     if coefficients.shape[1:] != (4,) or not (lower < upper and low < high):
-        raise DataError("a function needs four coefficients for each piece, and ranges that run upward")
+        raise DataError("a function needs four coefficients for each interval, and ranges that run upward")
     if not math.isfinite(upper - lower + len(coefficients) / (upper - lower)):
         raise DataError("a function's range is too wide or too narrow to compute with")
     table = Table(as_count(fields["output"], "output", 0), lower, upper, coefficients)

@@ -104,8 +104,6 @@ def plant(model: Model, records: Sequence[Data], centre: Array | None, samples: 
         unit = f"the unit of dt = {model.dt:.6g}" if model.dt else "samples"
         is_nonlinear = bool(system.functions or any(system.map_arguments[:2]))
         about = "linearised at the mean state and input" if is_nonlinear else "with p held still" * bool(rows[0][0])
-        yield (
-            "dynamics",
-            f"{about}{'; ' * bool(about)}times are in {unit}, and frequencies in cycles per {'unit' if model.dt else 'sample'}",
-        )
+        units = f"times are in {unit}, and frequencies in cycles per {'unit' if model.dt else 'sample'}"
+        yield "dynamics", f"{about}; {units}" if about else units
         yield from rows

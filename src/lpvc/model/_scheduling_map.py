@@ -158,7 +158,8 @@ def bind(scheduling_map: SchedulingMap, letters: int, nx: int, nu: int) -> Sched
     if columns < nx + nu + affine:
         raise DataError(
             f"W1 has {columns} columns, but needs one for each of the {nx} states, the {nu} inputs and the channels "
-            f"of p, of which the {letters} slices of the stacks imply at least {affine}: fill in zeros for what the map does not use"
+            f"of p, of which the {letters} slices of the stacks imply at least {affine}: fill in zeros for what the "
+            "map does not use"
         )
     require_within(columns - nx - nu, MAX_CHANNELS, "channels")
     return scheduling_map._bound(nx, nu)

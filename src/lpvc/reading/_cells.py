@@ -198,7 +198,7 @@ def find_shape(head: Sequence[Row], wanted: set[str]) -> Shape:
         if not certain:
             doubt = (
                 f"line {top.line} could be a header of numbers or a sample, and is read as "
-                f"{'a header' if is_header else 'a sample'}: give the columns names with letters to settle it"
+                f"{'a header' if is_header else 'a sample'}: give the columns names that are not numbers to settle it"
             )
     else:
         is_header = False
