@@ -93,7 +93,7 @@ def test_noise_on_an_input_is_named_and_a_dither_is_not(seed):
 
 @each_draw
 @pytest.mark.filterwarnings("ignore::lpvc.Warning")  # These plants are not linear, and the fits say so.
-def test_a_plant_that_sticks_is_no_frozen_sensor_and_a_smooth_peak_is_no_spike(seed):
+def test_a_plant_that_sticks_is_no_frozen_sensor_and_a_peak_or_an_impact_is_no_spike(seed):
     rng, u, e = draw(seed)
     u[570:660], u[1670:1770] = np.repeat([-0.8, 0.8], [30, 60]), np.repeat([0.3, -0.6], [30, 70])
     x, stuck = 0.0, np.zeros(N)
@@ -102,7 +102,9 @@ def test_a_plant_that_sticks_is_no_frozen_sensor_and_a_smooth_peak_is_no_spike(s
         x += (1.5 * u[t] - x) / 9 * moves
     peaks = sum(2 * np.exp(-(((np.arange(N) - at) / 2.5) ** 2)) for at in rng.choice(N - 200, 3) + 100)
     assert lpvc.identify(lpvc.Data(stuck, u), 1).rejected == ()
-    assert lpvc.identify(lpvc.Data(lag(u) + e + peaks, u), 1).rejected == ()
+    rings = lfilter([1.5], [1, -0.8, 0.64], np.isin(np.arange(N), [300, 1100, 2000]))
+    for misfit in (peaks, rings):
+        assert lpvc.identify(lpvc.Data(lag(u) + e + misfit, u), 1).rejected == ()
 
     frozen = lag(u) + e
     frozen[600:650] = frozen[600]

@@ -167,6 +167,24 @@ def _is_smooth(y: Array, before: Indices, times: Indices, after: Indices, sizes:
     return (np.abs(y[times] - line) < sizes / 2) & (usual < sizes / 4)
 
 
+def _isolated(y: Array, e: Array, hidden: Mask, suspects: Mask) -> Mask:
+    """Those of the suspects that look like a sensor's spikes beside the samples that are not hidden."""
+    # An oscillation passes through zero on its way, which does not end it.
+    hidden = hidden | np.pad(hidden[:-2] & hidden[2:], 1)
+    times, others, kept = np.flatnonzero(suspects), np.flatnonzero(~hidden & ~np.isnan(e)), np.zeros_like(suspects)
+    around = np.take(others, np.searchsorted(others, times)[:, None] + np.arange(-_REACH, _REACH), mode="clip")
+    before, after = around[:, _REACH - 1], around[:, _REACH]
+    sizes, counts = np.abs(e[times] - e[before]), np.cumsum(hidden)
+    # A spike leaves no trace: the errors after it are as they were before. A step or a flood does.
+    chance = np.maximum(DEVIATIONS / 2 * deviation(e) * np.sqrt(after - before), _TRACE * sizes)
+    is_traceless = np.abs(e[after] - e[before]) < np.minimum(chance, sizes / 2)
+    # And the errors on either side are quiet. A peak has flanks, and an impact rings.
+    is_quiet = np.ptp(e[around].reshape(-1, 2, _REACH), axis=2).max(axis=1) < _QUIET * sizes
+    is_short = counts[after] - counts[before] <= _REACH
+    kept[times] = is_traceless & is_quiet & is_short & ~_is_smooth(y, before, times, after, sizes)
+    return kept
+
+
 def find_spikes(
     y: Array, errors_without: Callable[[Mask], Array], left_out: Mask, suspects: Mask, least: Array
 ) -> Mask:
@@ -184,18 +202,11 @@ def find_spikes(
         # An output's spike echoes in the others too, but only from the next sample on.
         spikes[first] |= new[first]
     for k in np.flatnonzero(confirmed.any(axis=0)):
-        times, hidden, e = np.flatnonzero(confirmed[:, k]), spikes[:, k], errors[:, k]
-        others = np.flatnonzero(~hidden & ~np.isnan(e))
-        around = np.take(others, np.searchsorted(others, times)[:, None] + np.arange(-_REACH, _REACH), mode="clip")
-        before, after = around[:, _REACH - 1], around[:, _REACH]
-        sizes, counts = np.abs(e[times] - e[before]), np.cumsum(hidden)
-        # A sensor's spike leaves no trace: the errors after it are as they were before. A step or a flood does.
-        chance = np.maximum(DEVIATIONS / 2 * deviation(e) * np.sqrt(after - before), _TRACE * sizes)
-        is_traceless = np.abs(e[after] - e[before]) < np.minimum(chance, sizes / 2)
-        # And the errors on either side are quiet. A peak has flanks, and an impact rings.
-        is_traceless &= np.ptp(e[around].reshape(-1, 2, _REACH), axis=2).max(axis=1) < _QUIET * sizes
-        is_short = counts[after] - counts[before] <= _REACH
-        confirmed[times, k] = is_traceless & is_short & ~_is_smooth(y[:, k], before, times, after, sizes)
+        kept = _isolated(y[:, k], errors[:, k], spikes[:, k], confirmed[:, k])
+        # A suspect that is cleared counts as a neighbour again, and may clear others.
+        while (kept != confirmed[:, k]).any():
+            confirmed[:, k] = kept
+            kept = _isolated(y[:, k], errors[:, k], kept, kept)
     if confirmed.any() and (spikes != confirmed).any():
         # What stood out only while a step was hidden is that step's echo.
         errors = errors_without(left_out | confirmed)
