@@ -1,4 +1,4 @@
-"""Faults of the logger on random logged plants, and every warning that the default call gives on the measured records."""
+"""Faults of the logger on random logged plants, and every warning of the default call on the measured records."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,7 +13,7 @@ from harness import Row
 
 import lpvc
 
-# Those with one input and one output, in open loop and with no dead time. Another family than the tests' and the rule's.
+# Those with one input and one output, in open loop and with no dead time. No other suite has this family.
 FAMILY, NUMBERS = 25, [number for number in range(50) if number % 10 < 4]
 _NAMED = {
     "wrap": "wraps around",

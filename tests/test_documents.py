@@ -122,8 +122,8 @@ def test_the_site_lists_every_public_name():
 
 # Words for which control engineers have others. The paper's own are kept to what is about its method.
 JARGON = re.compile(
-    r"\b(contender|(?<!-)entrant|member|race|heats|price|defence|pure noise|leaves? (\w+ )*open|swing|(?<!standard )deviation"
-    r"|letter|jury|piece|shell|leap|burst|bend|dear)s?\b",
+    r"\b(contender|(?<!-)entrant|member|race|heats|price|defence|pure noise|leaves? (\w+ )*open|swing"
+    r"|(?<!standard )deviation|letter|jury|piece|shell|leap|burst|bend|dear)s?\b",
     re.I,
 )
 ABOUT_THE_PAPER = re.compile(r"paper\.md|realization|covariance/|_words\.py")

@@ -142,7 +142,7 @@ def parser() -> argparse.ArgumentParser:
 
     identify.add_argument(
         "--dask", nargs="?", const="", metavar="ADDRESS",
-        help="read and keep the files on Dask workers: this machine's threads, or those of the scheduler at this address",
+        help="read and keep the files on Dask workers: this machine's threads, or a scheduler's at this address",
     )  # fmt: skip
 
     grey = add("grey-box", "fit the parameters of your own equations to one or more records")

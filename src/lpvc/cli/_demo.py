@@ -94,9 +94,9 @@ def demo(options: Namespace) -> tuple[str, dict[str, Any]]:
         lines.append("{:22}{:>10}{:>14}{:>22}{:>11}".format(label, *cells))
     lines += [
         "",
-        "BFR is the best fit rate, and VAF the variance accounted for. Algorithm 4 uses the few rows and columns of the",
-        "Hankel matrix that the paper chose, which are fragile: try other draws with --seed. identify_covariance is the",
-        "same method on the whole matrix, and identify refines its result.",
+        "BFR is the best fit rate, and VAF the variance accounted for. Algorithm 4 uses the few rows and columns of",
+        "the Hankel matrix that the paper chose, which are fragile: try other draws with --seed. identify_covariance",
+        "is the same method on the whole matrix, and identify refines its result.",
     ]
     lines += [f"On this draw {name} failed: {result['error']}" for name, result in results.items() if "error" in result]
     found = (f"{name} warns: {text}." for name, result in results.items() for text in result.get("warnings", ()))

@@ -123,8 +123,7 @@ def identify_covariance(
     input_covariance: ArrayLike | None = None,
     workers: int | None = None,
 ) -> Fit:
-    """The covariance method of Mejari and Petreczky: a model in one step, from a long record of white, independent u and
-    p.
+    """The covariance method of Mejari and Petreczky: a model in one step, from white and independent u and p.
 
     With both selections this is the paper's Algorithm 4, and the model is block diagonal. So it is with `selection` and
     ``noise=None``, or with `noise_selection` and no input. Otherwise one SVD gives a joint model of minimal order, and

@@ -35,7 +35,7 @@ _BLOCKS_PER_REGRESSOR = 4
 _MOST_BLOCKS = 4096
 # A coherence needs several segments for each input. The longest resolves a mode that rings for some hundred samples.
 _SEGMENTS_PER_INPUT, _LONGEST_SEGMENT = 4, 2048
-# A plant's change is followed in so many spells of the record. Every other of so many slices fits it, and the rest judge.
+# A plant's change is followed in so many spells of the record. Of so many slices, half fit it and half judge it.
 _SPELLS, _SLICES, _CHANGE_SAMPLES = 8, 64, 4096
 # It is named if it leaves under this share of the error's variance, and explains 5 points of BFR.
 _LEFT_BY_CHANGE, _LEAST_CHANGE = 2 / 3, 0.05

@@ -20,7 +20,9 @@ _INTEGRATOR = 1e-12
 
 
 class Linearization(NamedTuple):
-    """What `Model.linearize` gives: near its point, x(t+1) = A x + B u + state_offset and y = C x + D u + output_offset.
+    """What `Model.linearize` gives.
+
+    Near its point, x(t+1) = A x + B u + state_offset and y = C x + D u + output_offset.
 
     Attributes
     ----------

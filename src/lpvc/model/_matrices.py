@@ -20,7 +20,8 @@ def _as_slices(value: Any, name: str) -> Array:
     if array.ndim not in (axes, axes + 1):
         kind = "vector" if axes == 1 else "2-D matrix"
         raise DataError(
-            f"{name} has shape {array.shape}: it must be a {kind}, or a stack of one for the constant and for each scheduling function"
+            f"{name} has shape {array.shape}: it must be a {kind}, or a stack of one for the constant and for each "
+            "scheduling function"
         )
     return array
 
@@ -43,7 +44,8 @@ def as_stacks(given: dict[str, Any], least_letters: int) -> dict[str, Array]:
     letters = next(iter(counts.values()), least_letters)
     if letters < least_letters or not ny:
         raise DataError(
-            f"a model needs an output, and {least_letters} or more slices: one for the constant, and one for each scheduling function"
+            f"a model needs an output, and {least_letters} or more slices: one for the constant, and one for each "
+            "scheduling function"
         )
     require_within(nx, MAX_ORDER, "states")
     require_within(max(ny, nu, letters - 1), MAX_CHANNELS, "channels")

@@ -142,7 +142,8 @@ class Model:
         )
         if self._functions and system.readout()[1 + system.external :].any():
             raise DataError(
-                "C, D and output_offset must be zero in the slices of the self-scheduling functions, or y would depend on y"
+                "C, D and output_offset must be zero in the slices of the self-scheduling functions, or y would "
+                "depend on y"
             )
         self._dt = as_interval(dt)
         self._names = tuple(map(as_names, (y_names, u_names, p_names), system.sizes, "yup"))
@@ -385,7 +386,9 @@ class Model:
     def predict(self, data: Experiments, *, x0: ArrayLike | None = ...) -> list[Array]: ...
 
     def predict(self, data: Data | Experiments, *, x0: ArrayLike | None = None) -> Array | list[Array]:
-        """Predict each y(t) one step ahead, from the earlier outputs. Where one is NaN, its prediction stands in for it.
+        """Predict each y(t) one step ahead, from the earlier outputs.
+
+        Where one is NaN, its prediction stands in for it.
 
         Parameters
         ----------

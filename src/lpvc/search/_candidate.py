@@ -16,6 +16,7 @@ from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks
 from lpvc.fitting._dead_time import Delays
 from lpvc.fitting._zeros import Zeros
+from lpvc.model._mapped_state import estimate_state
 from lpvc.model._system import System
 from lpvc.refinement._constraints import TIME_CONSTANTS
 from lpvc.refinement._contraction import Barrier, Contraction, bound, contracting
@@ -56,6 +57,8 @@ _LEAST_MAP_GAIN = 0.003
 # With many modes a step is dear, and a fit is close enough once two steps gain a tenth of what a part must.
 # The last fit goes ten times as far.
 _LEAST_MODAL_GAIN = 0.001
+# A test's state is commonly set by about its first eighth.
+_HEAD_PARTS = 8
 # A state is slow if a record spans fewer of its time constants than this. No state needs to be faster than 8 samples.
 _FAST_TIME_CONSTANTS, _FASTEST = 50, 1 / 8
 # On short segments an integrator shows a slight growth by chance. One that doubles in 350 samples is more than that.
@@ -202,9 +205,21 @@ class Candidate:
         return self.source.samples * self.system.ny * self.fitted_parameters**2 / 2
 
     @cached_property
+    def _covariance(self) -> Array:
+        """Of its errors. Many barely damped modes can ring through a whole record, and so let its initial state cancel
+        errors that no input explains. So the free run of a modal fit starts from the states that a user would find.
+        """
+        if self.predict or not self.form.modal or self.goal.at_rest:
+            return self.point.covariance
+        heads, noise = self.records.heads(self.records.lengths // _HEAD_PARTS + 1), np.diag(self.point.covariance)
+        signals = ([signal[part] for signal in heads[:3]] for part in heads.slices())
+        x0 = np.array([estimate_state(self.system, *head, np.eye(self.order), noise) for head in signals])
+        return evaluate(self.source, self.system, x0, False, self.point.lead).covariance
+
+    @cached_property
     def misfit(self) -> float:
         """The sum over the outputs of the log of the error that was minimised."""
-        return misfit(self.point.covariance, self.goal.floor)
+        return misfit(self._covariance, self.goal.floor)
 
     @property
     def error(self) -> float:
@@ -316,7 +331,7 @@ class Candidate:
         structures", IEEE Transactions on Automatic Control 45 (2000).
         """
         if not self.predict:
-            return np.diag(self.point.covariance)
+            return np.diag(self._covariance)
         gain = kalman_gain(self.system, _LEAST_DRIVE) if self.grows and not self.system.functions else None
         system, goal = self.system if gain is None else self.system._replace(K=gain), self.goal
         point = evaluate(self.source, system, self.point.x0, gain is not None, self.point.lead)

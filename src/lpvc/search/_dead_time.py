@@ -31,7 +31,7 @@ _SCAN_SAMPLES = 8192
 _LEAST_SHARE = 0.02
 # A probe starts with the right impulse response, but for its first samples.
 _PROBE_STEPS = 3
-# The damping and the priors hold a long first step back, so the fit may fall this much further than that step foretells.
+# The damping and the priors hold a long first step back, so a fit may fall this share further than it foretells.
 _FURTHER = 0.1
 # In units of log likelihood: chance gives more in 1 case of 200.
 _TIE = 4.0
