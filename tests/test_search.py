@@ -210,6 +210,19 @@ def test_the_cell_under_drive_cycles_has_stable_frozen_poles(measured):
     assert lpvc.validate(model, tests, initial=60).simulation.rmse < 60
 
 
+@pytest.mark.filterwarnings(systems.CURVATURE_WARNING, "ignore:.*bad sample")
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fit_that_is_resumed_without_a_few_samples_stays_where_it_was(seed):
+    """With states to spare the minimum is a long valley, along which a free run can get much worse."""
+    rng = np.random.default_rng(seed)
+    u, p = held(rng, 20_000, 5), np.sin(np.arange(20_000) / 300)
+    y = signal.lfilter([0, 0.2], [1, -0.8], np.tanh(u) * (1 + p**2)) + 0.1 * rng.standard_normal(20_000)
+    y[7000] += 1.5
+    kept, left = (lpvc.identify(lpvc.Data(y, u), 2, outliers=how) for how in ("keep", "reject"))
+    assert left.rejected and left.iterations <= 4
+    assert lpvc.bfr(kept.model.simulate(u), left.model.simulate(u)) > 99.5
+
+
 @pytest.fixture
 def ticking(monkeypatch):
     """A clock on which each look at it takes a second."""

@@ -23,7 +23,7 @@ from lpvc.search._rule import CLEARLY_BETTER, LEAST_STATE_GAIN, Ranking, Scale
 from lpvc.signals._records import Records
 
 # In the log of the error, two runs to one minimum end about this far apart.
-_SAME_MINIMUM = 1e-4
+SAME_MINIMUM = 1e-4
 
 # The starts of one move compete with each other.
 Move = Iterable[Start]
@@ -151,7 +151,7 @@ class CandidateSet:
         if candidate.start.bounded and candidate.has_unstable_frozen_pole:
             return
         alike = [] if candidate.system.network else [c for c in self.candidates if c.shape == candidate.shape]
-        if all(candidate.misfit < c.misfit - 1 / c.source.samples - _SAME_MINIMUM for c in alike):
+        if all(candidate.misfit < c.misfit - 1 / c.source.samples - SAME_MINIMUM for c in alike):
             self.candidates.append(candidate)
             if self.setting.watch and all(
                 candidate.misfit <= c.misfit for c in self.candidates if c.predict == candidate.predict

@@ -29,7 +29,7 @@ from lpvc.refinement._source import Source
 from lpvc.refinement._stability import damped_where_needed, growth_rate, marginal_rate
 from lpvc.search import _verdict
 from lpvc.search._candidate import NEGLIGIBLE, Candidate, Start
-from lpvc.search._candidate_set import CandidateSet, Setting
+from lpvc.search._candidate_set import SAME_MINIMUM, CandidateSet, Setting
 from lpvc.search._curvature import curvature
 from lpvc.search._dead_time import answers_at_once, apparent_delays, guess_delays
 from lpvc.search._drift import without_drift
@@ -62,7 +62,9 @@ class Choice(NamedTuple):
     """What a search has found, in a form that a fit to nearly the same samples can go on from."""
 
     start: Start | None  # None if refining it would undo something
-    is_dear: bool  # whether the search took so long that it is not made twice
+    priors: Any
+    is_stable: bool  # whether its frozen poles are
+    is_costly: bool  # whether the search took so long that it is not made twice
     findings: list[Finding]
     fields: dict[str, Any]  # of the Fit
 
@@ -164,16 +166,21 @@ def _refined(
     """On all samples. `near` is the fit that the start is from."""
     skip = 0 if request.goal.at_rest else max(start.delays, default=0)
     records, clock = delayed(records, setting.scaling, start.delays, skip), request.clock
-    priors = near.run.priors() if near and near.passes_tests and not near.is_exact else ()
+    priors = near.run.priors() if near and near.passes_tests and not near.is_exact else request.goal.priors
     start = start._replace(x0=near.known_states(records)) if near else start
-    goal = request.goal._replace(priors=priors, least_gain=_LEAST_GAIN / records.samples, scaling=setting.scaling)
+    least_gain = request.goal.least_gain or _LEAST_GAIN / records.samples
+    goal = request.goal._replace(priors=priors, least_gain=least_gain, scaling=setting.scaling)
     fit = Candidate(start, Source(records, request.threads), goal)
     label = f"refining on all samples: {near or fit}"
     return fit.advanced(MAX_ITER, functools.partial(clock.tick, label), clock.ends_call)
 
 
-def _not_growing(fit: Candidate, records: Records, setting: Setting, request: Request) -> Candidate:
-    """A pole just outside the unit circle passes for an integrator on this record, and diverges on a longer one."""
+def _kept_stable(fit: Candidate, was_stable: bool, records: Records, setting: Setting, request: Request) -> Candidate:
+    """A last refinement must not take the frozen poles out of the unit circle, if they were inside before it."""
+    if was_stable and fit.has_unstable_frozen_pole and not fit.start.bounded:
+        stable = _refined(fit.as_start("", bounded=True), records, setting, request, fit)
+        fit = stable if stable.error < ALIKE * fit.error else fit
+    # A pole just outside passes for an integrator on this record, and diverges on a longer one.
     if fit.predict or fit.system.network or fit.system.functions:
         return fit
     if not 0 < (rate := growth_rate(fit.source, fit.system, False)) <= marginal_rate(fit.source):
@@ -192,10 +199,7 @@ def _finished(pool: CandidateSet, winner: Candidate, records: Records, request: 
     has_worse_run = not fit.free_run_misfit < winner.free_run_misfit + math.log(CLEARLY_BETTER)
     if winner.predict and plant and has_worse_run and not winner.passes_tests:
         return _finished(pool, plant, records, request)
-    if fit.has_unstable_frozen_pole and not (winner.has_unstable_frozen_pole or start.bounded):
-        stable = _refined(fit.as_start("", bounded=True), records, pool.setting, request, fit)
-        fit = stable if stable.error < ALIKE * fit.error else fit
-    return winner, _not_growing(fit, records, pool.setting, request)
+    return winner, _kept_stable(fit, not winner.has_unstable_frozen_pole, records, pool.setting, request)
 
 
 def _why_that_focus(winner: Candidate, request: Request) -> str:
@@ -255,8 +259,9 @@ def _chosen(
         "singular_values": search.starts(winner.delays).singular_values(),
         "candidates": listed_candidates(pool, winner),
     }
-    is_dear = any(map(is_large, [last, *search.pool.candidates]))
-    return fit, last, Choice(fit.as_start("", x0=None) if fit is last else None, is_dear, findings, fields)
+    is_costly = any(map(is_large, [last, *search.pool.candidates]))
+    start = fit.as_start("", x0=None) if fit is last else None
+    return fit, last, Choice(start, fit.run.priors(), not fit.has_unstable_frozen_pole, is_costly, findings, fields)
 
 
 def estimate(
@@ -294,7 +299,10 @@ def estimate(
             system = with_terms(system, ())
         start, standard = start._replace(system=system), own.records(given, threads)
         setting = setting._replace(scaling=own)
-        fit = last = _not_growing(_refined(start, standard, setting, request), standard, setting, request)
+        # Its minimum is next door. New priors or many steps would only lead off along what the data do not determine.
+        resumed = goal._replace(priors=choice.priors, least_gain=SAME_MINIMUM, patience=2)
+        fit = _refined(start, standard, setting, request._replace(goal=resumed))
+        fit = last = _kept_stable(fit, choice.is_stable and not start.system.network, standard, setting, request)
     else:
         fit, last, choice = _chosen(given, records, part, setting, request, (white, about_signals))
     assert fit.goal.scaling is not None

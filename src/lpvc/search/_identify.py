@@ -73,7 +73,7 @@ def _screened(screening: Screening, request: Request, notes: Notes) -> Fit:
                 # An ensemble cannot be resumed, and samples that weigh so little are not worth a second search.
                 screening.keep_spikes()
                 return fit
-            earlier = (fit.model, choice) if is_alike or choice.is_dear or request.clock.ends_search() else None
+            earlier = (fit.model, choice) if is_alike or choice.is_costly or request.clock.ends_search() else None
         notes.clear()
     return estimate(screening.records(), request, notes, None, earlier)[0]
 

@@ -144,10 +144,10 @@ class MapMoves:
         if not any(self._rates):
             # An integrator is logged under feedback, where u mirrors the state. It is read only if a move finds a gain.
             sets = ("xp",)
-        is_dear = is_large(self._bases[0])
+        is_costly = is_large(self._bases[0])
         # With few starts each one reads everything, and the moves then drop what is not needed.
-        arguments = itertools.cycle([learning.arguments or "xup"] if learning.arguments or is_dear else sets)
-        count = round(_FIRST_STARTS * (_LARGE_SHARE if is_dear else 1))
+        arguments = itertools.cycle([learning.arguments or "xup"] if learning.arguments or is_costly else sets)
+        count = round(_FIRST_STARTS * (_LARGE_SHARE if is_costly else 1))
         for k in range(count * (1 + (self._bases[0].error > _POOR and nu > 0))):
             base, signals = self._bases[k // 2 % len(self._bases)], learning.signals or 1 + int(self._rng.integers(2))
             more = int(self._rng.integers(2 if k < count else 3)) * (not self._pool.order)
