@@ -10,8 +10,9 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sp
 html_theme, html_title, html_show_sourcelink = "furo", "lpvc", False
 templates_path, exclude_patterns = ["templates"], ["templates"]
 myst_heading_anchors, highlight_language, default_role = 3, "text", "py:obj"
-autodoc_typehints, autodoc_member_order, napoleon_use_ivar, napoleon_use_rtype = "none", "bysource", True, False
-toc_object_entries_show_parents = "hide"
+autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
+html_static_path, html_css_files = ["static"], ["wide.css"]
+toc_object_entries_show_parents, smartquotes = "hide", False
 
 
 def _with_readme(app, name, source):

@@ -81,3 +81,22 @@ def test_a_failure_leaves_no_file(tmp_path):
     with pytest.raises(lpvc.FileError):
         fit.report(tmp_path / "missing" / "fit.html")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_summary_and_the_notebook_give_the_plants_own_figures(tmp_path):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 200), 10)
+    y = lpvc.Model([[np.exp(-0.25)]], [[3 - 3 * np.exp(-0.25)]], [[1]], [[0]]).simulate(np.roll(u, 20))
+    data = lpvc.Data(y + rng.normal(0, 0.001, y.shape), u, dt=0.5, y_names=NAME)
+    fit = lpvc.identify(data[100:])
+    text = " ".join(str(fit).split())
+    parts = "order 1, linear", "20 samples (a time of 10)", "held-out data", "static gain 3; time constant 2", "next"
+    assert (places := [text.index(part) for part in parts]) == sorted(places) and "covariance" not in text
+    for shown, wanted in (
+        (fit, parts[3]),
+        (fit.model, "20 only hold a delay"),
+        (lpvc.validate(fit.model, data), "BFR"),
+    ):
+        (tmp_path / "cell.html").write_text(shown._repr_html_(), encoding="utf-8")
+        page = Page(tmp_path / "cell.html")
+        assert wanted in page.text and NAME.split()[0] in page.text and "script" not in page.tags

@@ -184,6 +184,8 @@ class Model:
     def _repr_html_(self) -> str:
         functions = [f"{function.name} of {self.y_names[function.output]}" for function in self._functions]
         form = f"order {self.order}, {_description.scheduling(self._system, self.p_names, functions)}"
+        if late := len(feeding_states(self.A)[0]) * bool(self.order):
+            form += f". Of its states, {late} only hold{'s' * (late == 1)} a delay"
         signals = ("outputs y", self.y_names), ("inputs u", self.u_names), ("scheduling signals p", self.p_names)
         rows = [("model", form), *((label, ", ".join(names) or "none") for label, names in signals)]
         return _html.for_notebook(((), [*rows, ("sample time dt", f"{self.dt:.6g}" if self.dt else "not given")]))

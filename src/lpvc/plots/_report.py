@@ -36,7 +36,7 @@ h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-botto
 .verdict.doubtful { border-color: #c77700; background: #fdf5e6 }
 table { display: block; overflow-x: auto; border-collapse: collapse; margin: .8rem 0 }
 th, td { text-align: left; vertical-align: top; padding: .15rem 1rem .15rem 0 }
-th, td:not(:last-child) { overflow-wrap: normal } th { color: #56606b; font-weight: 600 }
+th, td { overflow-wrap: normal } th { color: #56606b; font-weight: 600 }
 svg { max-width: 100%; height: auto } .note { color: #56606b }
 """
 
