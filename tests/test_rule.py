@@ -31,8 +31,6 @@ class Fit:
     signals: int = 0
     rate: float | None = None
     diverges: bool = False
-    grows: bool = False
-    escapes_probe: bool = False
     has_unstable_frozen_pole: bool = False
     misses_inputs: bool = False
     forgets_slowly: bool = False
@@ -155,12 +153,6 @@ def test_a_doubtful_model_loses_to_a_safe_one_of_about_equal_fit(name, fault, sa
     right, rival = replace(doubtful, passes_tests=True), Fit(0.1, passes_tests=True, **safe)
     assert winner(right, gaining(rival, -1.1 * likelihood)) is right
     assert winner(right, gaining(rival, -0.9 * likelihood)) is not right
-
-
-def test_a_model_that_could_not_be_tried_on_new_signals_is_safer_only_than_one_that_grows():
-    doubtful, untried = Fit(0.1, diverges=True), Fit(0.11, escapes_probe=True)
-    assert winner(doubtful, untried) is doubtful
-    assert winner(replace(doubtful, grows=True), untried) is untried
 
 
 def test_a_part_of_a_map_must_gain_one_per_cent_for_each_scheduling_function():

@@ -299,18 +299,14 @@ class Candidate:
     def grows(self) -> bool:
         return not self.start.rate and self._growth > 1
 
-    @property
-    def escapes_probe(self) -> bool:
-        """Whether it is scheduled and integrates. On new signals it then drifts by right, so those tell nothing."""
-        is_affine = not (self.system.network or self.system.functions)
-        return self.system.letters > 1 and (self._growth > -TIME_CONSTANTS if is_affine else self.start.integrates)
-
     @cached_property
     def diverges(self) -> bool:
-        """Whether its free run does, on the recorded signals or on new ones."""
-        if self.grows or self.system.letters == 1 or self.escapes_probe:
+        """Whether its free run does, on the recorded signals or on new ones. On those an integrator drifts by right."""
+        if self.grows or self.system.letters == 1:
             return self.grows
-        return diverges_on_new_signals(self.source, self.system)
+        is_affine = not (self.system.network or self.system.functions)
+        integrates = self._growth > -TIME_CONSTANTS if is_affine else self.start.integrates
+        return not integrates and diverges_on_new_signals(self.source, self.system)
 
     @cached_property
     def determined(self) -> float:

@@ -161,12 +161,7 @@ class Ranking:
 
 def _diverges(candidate: Candidate, ranking: Ranking) -> bool:
     """The plant itself may be unstable, but then no stable model comes close."""
-
-    def is_safe(rival: Candidate) -> bool:
-        """It has passed the test that the candidate fails. One that a slow spare state excuses from it has not."""
-        return not rival.diverges and (candidate.grows or not rival.escapes_probe)
-
-    return candidate.diverges and ranking.has_safe_rival(candidate, is_safe, _DIVERGENCE)
+    return candidate.diverges and ranking.has_safe_rival(candidate, lambda rival: not rival.diverges, _DIVERGENCE)
 
 
 def _is_stable(candidate: Candidate) -> bool:
