@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 SOURCE = Path(__file__).parents[1] / "src" / "lpvc"
@@ -61,3 +63,9 @@ def test_no_modules_import_each_other():
         if scope not in CONVENIENCE_METHODS:
             graph.add(module, target)
     assert "search._identify" in graph.static_order()
+
+
+def test_importing_loads_no_part_of_scipy_but_its_linear_algebra():
+    code = "import sys, lpvc; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"scipy.optimize", "scipy.signal", "scipy.special", "scipy.stats"} & set(loaded)

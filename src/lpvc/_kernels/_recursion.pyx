@@ -75,7 +75,8 @@ cdef class Runner:
         cdef double *free = <double *> <char *> copies
         cdef _c.lpvc_model model = _c.lpvc_model(
             nx, nu, ny, affine, nf, packed(A, &free), packed(B, &free), packed(C, &free), packed(D, &free),
-            packed(K, &free), packed(state_offset[None, :, :], &free), packed(output_offset[None, :, :], &free), entries)
+            packed(K, &free), packed(state_offset[None, :, :], &free), packed(output_offset[None, :, :], &free),
+            entries)
         self.nx, self.nu, self.ny, self.np, self.letters = nx, nu, ny, affine, letters
         if polynomials is not None:
             _c.require(network is None)

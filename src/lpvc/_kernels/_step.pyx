@@ -293,7 +293,7 @@ cdef class Elimination:
 
     def step(self, double damping, double curvature, const double[:] precisions, const double[:] vector,
              const double[:, ::1] stiffness):
-        """With the parameters' priors: the damped step, the downhill gradient, the new states, and step' stiffness step."""
+        """With the priors: the damped step, the downhill gradient, the new states, and step' stiffness step."""
         cdef int size = self.size, r, i, j
         _c.require(precisions.shape[0] == vector.shape[0] == stiffness.shape[0] == stiffness.shape[1] == size)
         information, downhill, following = self.reduced(damping)

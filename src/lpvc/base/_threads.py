@@ -120,7 +120,7 @@ def one_pool() -> Iterator[None]:
     if _TEAM.pools is not None:
         yield
         return
-    _TEAM.pools = pools = {}
+    _TEAM.pools = pools = dict[int, ThreadPoolExecutor]()
     try:
         yield
     finally:

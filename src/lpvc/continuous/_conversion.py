@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
@@ -42,6 +41,8 @@ def _rates(rest: Array, taps: Array, dt: float) -> Array:
 
 def _dead_time(rates: Array, taps: Array, dt: float, name: str) -> float:
     """For one input, whose `taps` are (points, rows, lags). A fraction of a sample shares its effect between two."""
+    from scipy import optimize
+
     nx, lags = rates.shape[2] - 2, np.flatnonzero(taps.any(axis=(0, 1)))
     if len(lags) < 2:
         return float(lags.sum() * dt)

@@ -151,7 +151,7 @@ class Estimate:
 
     @property
     def weight(self) -> Array:
-        return np.linalg.inv(noise_root(self._covariance))
+        return np.linalg.inv(noise_root(self._covariance)).astype(float)
 
     def normal_equations(self, steps: Array) -> tuple[Array, Array, Array]:
         """J'J and J'e along these rows, with the free states eliminated, and how those follow, as their last column."""

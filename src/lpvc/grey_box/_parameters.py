@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from lpvc.base._checks import Array, as_finite, as_real
 from lpvc.base._errors import DataError
@@ -77,6 +76,8 @@ class Parameters:
         return np.where(has_low | has_high, bounded, np.arcsinh(start / (_LINEAR_SHARE * self._size)))
 
     def values(self, position: Array) -> Array:
+        from scipy import special
+
         v, (has_low, has_high), values = self._origin + position, np.isfinite([self.low, self.high]), self.start.copy()
         choices = [self.low + (self.high - self.low) * special.expit(v), self.low + np.exp(v), self.high - np.exp(-v)]
         values[self.is_free] = np.select(

@@ -54,7 +54,7 @@ def scheduling(system: System, p_names: Sequence[str], function_names: Sequence[
 
 def _without_delay(linear: Linearization) -> tuple[Array, Array, Array]:
     """A, B and C of the other states, with those of a dead time settled."""
-    (A, B, C, *_), late = linear, feeding_states(linear.A[None])[0]
+    (A, B, C, *_), late = linear, np.array(feeding_states(linear.A[None])[0], int)
     own = np.setdiff1d(np.arange(len(A)), late)
     passed = np.linalg.solve(np.eye(len(late)) - A[np.ix_(late, late)], B[late])
     return A[np.ix_(own, own)], B[own] + A[np.ix_(own, late)] @ passed, C[:, own]

@@ -76,14 +76,14 @@ def _cut(records: Records, segment: int) -> _Cut:
 
 def _passes(source: Source, jobs: list[slice], system: System, spans: Spans, starts: Array, *settings: Any) -> Any:
     """What `accumulate` gives for each job."""
-    *task, chosen = settings
+    (predict, letters, weight, chosen), (y, u, p, _) = settings, source.records
 
     def add_up(job: slice, poll: Poll) -> Any:
         def either() -> None:
             poll()
             source.poll()
 
-        return accumulate(system.runner(), *task, *source.records[:3], spans[job], starts[job], either, chosen)
+        return accumulate(system.runner(), predict, letters, weight, y, u, p, spans[job], starts[job], either, chosen)
 
     return map_in_order(add_up, jobs, source.threads, is_brief=True)
 
@@ -100,7 +100,7 @@ def _errors(source: Source, x0: Array, system: System, predict: bool, lead: int,
             edges = np.concatenate([result[1] for result in results])
             ends, beginnings = edges[:-1, 1][~is_first[1:]], edges[1:, 0][~is_first[1:]]
             if np.abs(ends - beginnings).max(initial=0) <= _AGREEMENT * np.abs(ends).max(initial=0):
-                return sum(result[0] for result in results), edges[:, 0], lead
+                return np.sum([result[0] for result in results], axis=0), edges[:, 0], lead
         return _errors(source, x0, system, predict, 8 * lead, cut)
     spans[~is_first, 0] = -1
     result = accumulate(system.runner(), predict, 1, None, *source.records[:3], spans, starts, source.poll)

@@ -213,7 +213,7 @@ class Candidate:
             return self.point.covariance
         heads, noise = self.records.heads(self.records.lengths // _HEAD_PARTS + 1), np.diag(self.point.covariance)
         signals = ([signal[part] for signal in heads[:3]] for part in heads.slices())
-        x0 = np.array([estimate_state(self.system, *head, np.eye(self.order), noise) for head in signals])
+        x0 = np.array([estimate_state(self.system, y, u, p, np.eye(self.order), noise) for y, u, p in signals])
         return evaluate(self.source, self.system, x0, False, self.point.lead).covariance
 
     @cached_property

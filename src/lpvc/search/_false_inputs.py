@@ -53,7 +53,7 @@ class FalseInputs:
         self._suspects = jumps & ~self.absurd | self._wild
 
     def times(self, part: slice) -> Mask:
-        return (self.absurd[part] | self.dropouts[part]).any(axis=1)
+        return np.asarray((self.absurd[part] | self.dropouts[part]).any(axis=1))
 
     def mended(self, part: slice, dropouts: Mask | None = None) -> tuple[Array, Array]:
         """u and p, with the last good value in place of a bad one."""

@@ -36,7 +36,7 @@ def _best_lead(fit: Candidate, scaling: Scaling, j: int) -> tuple[int, Candidate
         form = near.form._replace(zeros=near.form.zeros._replace(inputs=()))
         start = near.as_start("", predict=False, x0=near.known_states(records), bounded=False, form=form)
         return Candidate(start, Source(moved.heads(moved.lengths - room), fit.source.threads), goal).advanced(
-            _STEPS, bool
+            _STEPS, lambda: None
         )
 
     with contextlib.suppress(np.linalg.LinAlgError):

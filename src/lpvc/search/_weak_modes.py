@@ -45,7 +45,7 @@ def without_weak_modes(fit: Candidate, scale: Scale) -> System | None:
         axes, modes = modal_basis(fit.system.A[0])
     except np.linalg.LinAlgError:
         return None
-    readout, states = _Readout(fit, to_modes := np.linalg.inv(axes)), list(range(fit.order))
+    readout, states = _Readout(fit, to_modes := np.linalg.inv(axes).astype(float)), list(range(fit.order))
     charge, (misfit, weights) = scale.of_more(fit.determined / fit.order, 1), readout.fitted(states)
     while len(modes) > 1 and len(states) > (1 - _MOST_DROPPED) * fit.order:
         trials = [readout.fitted([k for k in states if k not in mode]) for mode in modes]

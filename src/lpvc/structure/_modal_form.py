@@ -47,7 +47,7 @@ def is_modal(system: System) -> bool:
 def in_modal_form(system: System) -> System:
     """In the modes at the mean scheduling, without what the scheduling couples between them."""
     axes = modal_basis(system.A[0])[0]
-    turned = system.projected(np.linalg.inv(axes), axes)
+    turned = system.projected(np.linalg.inv(axes).astype(float), axes)
     return turned._replace(A=turned.A * same_block(system.nx))
 
 

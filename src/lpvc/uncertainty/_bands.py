@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from lpvc.base._checks import MAX_DRAWS, MAX_RESULT_VALUES, Array, as_count, as_finite, require_within
 from lpvc.base._errors import DataError, IdentificationError
@@ -48,7 +48,7 @@ def deviations_for(level: Any) -> float:
     """How many standard deviations on each side hold this probability."""
     if not 0 < (probability := float(as_finite(level, "level", ()))) < 1:
         raise DataError(f"level must be a probability between 0 and 1, such as 0.95, not {level}")
-    return float(special.ndtri((1 + probability) / 2))
+    return NormalDist().inv_cdf((1 + probability) / 2)
 
 
 @guarded

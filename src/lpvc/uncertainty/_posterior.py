@@ -75,7 +75,7 @@ class Posterior:
         self._follow = -np.linalg.solve(own, criterion.structure.chained(sums.initial[..., system.nx : -1], system))
         self._vector, white = criterion.vector(point), _root(Quadratic(criterion, far, sums).covariance())
 
-        weight = np.linalg.inv(noise_root(point.covariance + _FLOOR**2 * np.eye(system.ny)))
+        weight = np.linalg.inv(noise_root(point.covariance + _FLOOR**2 * np.eye(system.ny))).astype(float)
         errors = trajectory(source.records, point.x0, system, goal.predict)
         draws = np.random.default_rng(0).standard_normal((_LEVERAGE_DRAWS, len(white))) @ white.T / math.sqrt(memory)
         nudges = ([self._nudge(step) for step in steps] for steps in (white.T, draws))

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+import scipy  # scipy.fft loads on first use, which keeps the import of lpvc quick
 
 from lpvc.base._checks import Array
 from lpvc.model._system import System
@@ -56,8 +56,8 @@ def _columns(records: Records, nudges: Sequence[Nudge], predict: bool, weight: A
 
 def _lagged_products(signals: Array, size: int) -> Array:
     """For (..., samples, ny): the sum of z(t + lag) z(t)' over all but the last axis, with the lags in a circle."""
-    transform = fft.rfft(signals.reshape(-1, *signals.shape[-2:]), size, axis=1)
-    return fft.irfft(np.einsum("kfi,kfj->fij", transform, transform.conj()), size, axis=0)
+    transform = scipy.fft.rfft(signals.reshape(-1, *signals.shape[-2:]), size, axis=1)
+    return scipy.fft.irfft(np.einsum("kfi,kfj->fij", transform, transform.conj()), size, axis=0)
 
 
 class _Spectrum:
@@ -74,7 +74,7 @@ class _Spectrum:
         self._weights = window * without_gaps / np.maximum(pairs, 1)
 
     def __call__(self, pieces: Iterator[Array] | list[Array]) -> Array:
-        return fft.rfft(self._weights * sum(_lagged_products(piece, self._size) for piece in pieces), axis=0)
+        return scipy.fft.rfft(self._weights * sum(_lagged_products(piece, self._size) for piece in pieces), axis=0)
 
 
 def products(
@@ -88,7 +88,7 @@ def products(
     ny = len(weight)
     piece = min(max(_PIECE_VALUES // (len(nudges) * ny), _SHORTEST_PIECE), int(records.lengths.max()))
     reach = int(min(records.samples / _WINDOWS + 1, max(_ROOTS * records.samples**0.5, _MEMORIES * memory), piece))
-    size = 2 * fft.next_fast_len((piece + reach + 1) // 2, real=True)
+    size = 2 * scipy.fft.next_fast_len((piece + reach + 1) // 2, real=True)
     parts = np.split(errors, np.cumsum(records.lengths)[:-1])
     parts = [part[first : first + piece] for part in parts for first in range(0, len(part), piece)]
     spectrum = _Spectrum([~np.isnan(part) * 1.0 for part in parts], size, reach)
@@ -106,7 +106,7 @@ def products(
     for columns in _columns(records, nudges, predict, weight, piece):
         rows = columns.reshape(len(nudges), -1)
         plain += rows @ rows.T
-        rows = np.einsum("kfi,fij->kfj", fft.rfft(columns, size, axis=1), root, order="C").view(float)
+        rows = np.einsum("kfi,fij->kfj", scipy.fft.rfft(columns, size, axis=1), root, order="C").view(float)
         rows = rows.reshape(len(nudges), -1)
         coloured += rows @ rows.T
     return plain, coloured
