@@ -48,7 +48,7 @@ def deviations_for(level: Any) -> float:
     """How many standard deviations on each side hold this probability."""
     if not 0 < (probability := float(as_finite(level, "level", ()))) < 1:
         raise DataError(f"level must be a probability between 0 and 1, such as 0.95, not {level}")
-    return NormalDist().inv_cdf((1 + probability) / 2)
+    return -NormalDist().inv_cdf((1 - probability) / 2)
 
 
 @guarded
