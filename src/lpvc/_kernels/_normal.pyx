@@ -36,7 +36,7 @@ def accumulate(Runner runner not None, bint predict, size_t output_letters, cons
     cdef Py_ssize_t inputs = nx + runner.nu + 1
     cdef Py_ssize_t entries = nx * runner.letters * (inputs + predict * ny) + ny * output_letters * inputs
     _c.require(chosen is None or chosen.shape[0] >= entries)
-    cdef const unsigned char *flags = NULL if chosen is None else &chosen[0]
+    cdef const unsigned char *flags = NULL if chosen is None else <unsigned char *> &chosen[0]
     cdef size_t size = _c.lpvc_normal_size(runner.runner, predict, output_letters, equations, flags)
     cdef unsigned char[::1] workspace = np.empty(size, np.uint8)
     cdef _c.lpvc_normal *normal = NULL
