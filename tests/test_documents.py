@@ -9,6 +9,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import systems
@@ -23,6 +24,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
 
 
 def run_example(name):
@@ -142,6 +145,6 @@ def test_messages_and_public_docstrings_use_them_too():
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
         strings = (node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings)
-        # Parts of one message are joined, as a term may span two.
-        texts.append(" ".join(text for text in strings if isinstance(text, str) and " " in text))
+        # Parts of one message are joined, as a term may span two. Generated code has lines or brackets.
+        texts.append(" ".join(s for s in strings if isinstance(s, str) and " " in s and not re.search(r"\n.|\]\[", s)))
     assert [found[0] for text in texts for found in JARGON.finditer(" ".join(text.split()))] == []

@@ -87,8 +87,8 @@ def test_the_true_model_passes_the_residual_tests():
     "test, changes, advice",
     [
         ("whiteness", {"K": [[0.5], [0], [0]]}, "noise model"),
-        ("input", {"D": [[0.5]]}, "the order is too low"),
-        ("scheduling", {"output_offset": [[0], [0.5]]}, "p acts in a way"),
+        ("input", {"D": [[0.5]]}, "response to u"),
+        ("scheduling", {"output_offset": [[0], [0.5]]}, "the level of y depends on p"),
         ("products", {"B": PAPER.B[0]}, "p acts in a way"),
     ],
 )

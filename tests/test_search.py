@@ -198,8 +198,8 @@ def test_a_fit_that_was_not_brought_into_the_stable_range_is_no_candidate(monkey
         assert [candidate.scheduling for candidate in fit.candidates] == ["affine"] * len(fit.candidates)
 
 
-# The cell's slow pole is held at the unit circle, and no cycle keeps its largest current up for that long.
-@pytest.mark.filterwarnings(systems.CURVATURE_WARNING, "ignore:the data do not determine the model")
+# An affine model falls short of this cell, and the fit says so. A StabilityWarning would still fail the test.
+@pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
 def test_the_cell_under_drive_cycles_has_stable_frozen_poles(measured):
     training, tests = (
         [lpvc.read(path, y="y", u="u", p="p") for path in sorted((measured / "drive_cycles").glob(f"{part}*"))]
