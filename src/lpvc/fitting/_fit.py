@@ -40,7 +40,7 @@ class Candidate:
     Attributes
     ----------
     order : int
-        The number of states, without those of a dead time.
+        The number of states, with those that hold a dead time.
     start : str
         The method that gave its first model.
     training_error : float
