@@ -20,9 +20,9 @@ from harness import Row, duration, timed
 
 import lpvc
 from lpvc.fitting._fit import Notes
+from lpvc.identification import _estimate
 from lpvc.refinement._conclusion import conclude, with_best_gain
 from lpvc.refinement._source import Source
-from lpvc.search import _estimate
 from lpvc.search._candidate import Candidate
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._rule import VETOES, Ranking

@@ -83,8 +83,9 @@ def small_sample(monkeypatch):
         yield
 
 
-def test_identify_searches_on_a_sample_and_ends_at_the_minimum_of_all(small_sample):
-    records = [coloured(number) for number in range(4)]
+@pytest.mark.parametrize("first", [0, 20, 40])
+def test_identify_searches_on_a_sample_and_ends_at_the_minimum_of_all(small_sample, first):
+    records = [coloured(first + number) for number in range(4)]
     remote, local = lpvc.identify(list(map(dask.delayed, records))), lpvc.identify(records)
     assert (remote.order, remote.delay, remote.samples) == (6, (5,), local.samples)
     assert remote.log_likelihood == pytest.approx(local.log_likelihood, abs=3)
@@ -94,8 +95,9 @@ def test_identify_searches_on_a_sample_and_ends_at_the_minimum_of_all(small_samp
     assert widths[1] == pytest.approx(widths[0], rel=0.3)
 
 
-def test_identify_finds_bad_samples_outside_its_sample_and_proves_stability(small_sample):
-    records = [coloured(number) for number in range(12)]
+@pytest.mark.parametrize("first", [0, 20])
+def test_identify_finds_bad_samples_outside_its_sample_and_proves_stability(small_sample, first):
+    records = [coloured(first + number) for number in range(12)]
     y = records[1].y.copy()
     y[4321] = -9999
     records[1] = lpvc.Data(y, records[1].u, records[1].p)

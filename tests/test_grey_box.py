@@ -278,9 +278,10 @@ def test_the_published_figures_of_a_heated_cell():
     assert (np.abs(misses) < 1.5 * np.array([0.000927, 0.000075, 7.66, 0.772])).all()
 
 
-def test_a_small_force_shows_in_a_position_that_is_sampled_fast():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_force_shows_in_a_position_that_is_sampled_fast(seed):
     """It moves the prediction of the next sample by a ten-millionth of the output's range."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     force = np.repeat(rng.uniform(-100, 100, 40), 200)
     A, B, *_ = signal.cont2discrete(
         (np.array([[0, 1], [0, -2]]), np.array([[0], [0.01]]), np.eye(2), np.zeros((2, 1))), 1e-3
@@ -294,7 +295,8 @@ def test_a_small_force_shows_in_a_position_that_is_sampled_fast():
     assert fit.parameters["bias"] == pytest.approx(1, abs=0.1) and fit.standard_errors["bias"] < 0.1
 
 
-def test_equations_may_fill_one_array_at_each_call():
+@pytest.mark.parametrize("seed", range(3))
+def test_equations_may_fill_one_array_at_each_call(seed):
     plant, A = PLANTS["sloshing"], np.empty((2, 2))
 
     def equations(p, **parameters):
@@ -302,5 +304,5 @@ def test_equations_may_fill_one_array_at_each_call():
         return A, *others
 
     assert_recovers(
-        lpvc.identify_grey_box(plant.record(2, samples=2000), equations, plant.parameters), plant.parameters
+        lpvc.identify_grey_box(plant.record(seed, samples=2000), equations, plant.parameters), plant.parameters
     )

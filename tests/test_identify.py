@@ -207,7 +207,7 @@ def test_nothing_is_printed_unless_a_progress_bar_is_asked_for(capsys):
 def test_the_progress_names_what_is_tried_and_the_best_fit_so_far(monkeypatch):
     labels = []
     shown = contextlib.nullcontext(lambda amount, label: labels.append(label))
-    monkeypatch.setattr("lpvc.search._identify.progress_bar", lambda *given: shown)
+    monkeypatch.setattr("lpvc.identification._identify.progress_bar", lambda *given: shown)
     fit = lpvc.identify(systems.paper_data(5000, 0), progress=True)
     assert any(label.startswith("trying order 4; best so far: order 3") for label in labels)
     score = re.fullmatch(r"refining on all samples: order 3, BFR (.*) one step ahead", labels[-1])[1]

@@ -62,7 +62,7 @@ def test_no_modules_import_each_other():
     for module, scope, target in IMPORTS:
         if scope not in CONVENIENCE_METHODS:
             graph.add(module, target)
-    assert "search._identify" in graph.static_order()
+    assert "identification._identify" in graph.static_order()
 
 
 def test_importing_loads_no_part_of_scipy_but_its_linear_algebra():

@@ -74,14 +74,14 @@ def test_asking_for_a_map_costs_no_accuracy_where_the_plant_is_affine(seed):
     scores = [systems.fresh_bfr(fit.model, truth, test.u, test.p) for fit in (plain, learned)]
     assert scores[1] > scores[0] - 0.1 and learned.model.plot_scheduling(data).size
     kinds = {candidate.scheduling.partition(",")[0] for candidate in learned.candidates}
-    assert kinds == {"none", "affine", "learned"} and all(c.chosen != bool(c.reason) for c in learned.candidates)
+    assert kinds == {"affine", "learned"} and all(c.chosen != bool(c.reason) for c in learned.candidates)
 
 
 def test_a_linear_plant_with_a_slow_disturbance_gives_a_linear_model():
     u, p, e = np.random.default_rng(15).standard_normal((3, 600))
     data = lpvc.Data(signal.lfilter([0, 1], [1, -0.7], u) + signal.lfilter([0.05], [1, -0.97], e), u, p, p_names="hum")
     fit = lpvc.identify(data, 1, learn_scheduling=1)
-    assert fit.model.scheduling_map is None and not fit.model.A[1].any() and "'hum'" in fit.reason
+    assert fit.model.scheduling_map is None and not fit.model.A[1].any() and fit.unused == ("hum",)
     assert fit.model.A[0].item() == pytest.approx(0.7, abs=0.03)
     assert lpvc.validate(fit.model, data).simulation.bfr > 70
 

@@ -12,12 +12,13 @@ import lpvc
 from lpvc.base._clock import Clock
 from lpvc.base._progress import silent
 from lpvc.diagnostics._findings import HangsOnInitialState
+from lpvc.identification import _verdict
 from lpvc.model._network import Network
 from lpvc.model._system import System
 from lpvc.refinement import _contraction
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._source import Source
-from lpvc.search import _ensemble, _learning, _map_moves, _shooting, _verdict
+from lpvc.search import _ensemble, _learning, _map_moves, _shooting
 from lpvc.search._candidate import Candidate, Start, contraction_rates
 from lpvc.search._candidate_set import CandidateSet, Setting
 from lpvc.search._request import Learning

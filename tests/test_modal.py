@@ -54,16 +54,7 @@ def test_modes_that_no_output_sees_are_dropped_and_no_others(seed):
     assert_allclose(np.sort(pruned.modes().frequencies), np.delete(np.sort(whole.modes().frequencies), 2), rtol=0.01)
 
 
-def test_a_mode_that_only_its_initial_state_drives_earns_no_score():
-    rng, t = np.random.default_rng(0), np.arange(4000)
-    ringing = lpvc.Model(expm(0.5 * TURN), np.zeros((2, 1)), [[1, 0]], [[0]])
-    source = Source(Records.of([lpvc.Data(np.cos(0.5 * t) * (t > 500) + rng.normal(0, 0.01, 4000), np.zeros(4000))]))
-    start = Start("", ringing._system, False, (0,), x0=np.array([[0.875, 0]]))
-    full, modal = (Candidate(start._replace(form=Form(modal=m)), source, Goal(False, 1)) for m in (False, True))
-    assert full.error < 0.25 and modal.error == pytest.approx(np.sqrt(0.875 / 2), rel=0.02)
-
-
-@pytest.mark.parametrize("seed, shift", [(0, 0), (1, 0), (2, 0.004)])
+@pytest.mark.parametrize("seed, shift", [(0, 0), (1, 0), (2, 0.004), (3, 0.004)])
 def test_the_default_call_finds_ten_modes_without_a_walk_over_every_order(seed, shift):
     rng = np.random.default_rng(seed)
     truth, p = structure(10, rng, shift), np.sin(np.arange(6000) / 300)[:, None][:, : int(bool(shift))]

@@ -83,8 +83,9 @@ def test_a_failure_leaves_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_summary_and_the_notebook_give_the_plants_own_figures(tmp_path):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_summary_and_the_notebook_give_the_plants_own_figures(tmp_path, seed):
+    rng = np.random.default_rng(seed)
     u = np.repeat(rng.uniform(-1, 1, 200), 10)
     y = lpvc.Model([[np.exp(-0.25)]], [[3 - 3 * np.exp(-0.25)]], [[1]], [[0]]).simulate(np.roll(u, 20))
     data = lpvc.Data(y + rng.normal(0, 0.001, y.shape), u, dt=0.5, y_names=NAME)

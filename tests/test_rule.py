@@ -31,13 +31,14 @@ class Fit:
     signals: int = 0
     rate: float | None = None
     diverges: bool = False
+    standard_error: float = 0.0
     has_unstable_frozen_pole: bool = False
     misses_inputs: bool = False
     forgets_slowly: bool = False
     form: Form = Form()
 
     source = SimpleNamespace(samples=N)
-    start = property(lambda self: SimpleNamespace(rate=self.rate))
+    start = property(lambda self: SimpleNamespace(rate=self.rate, integrates=False))
     point = property(lambda self: SimpleNamespace(x0=np.zeros((1, self.order))))
     misfit = property(lambda self: math.log(self.error))
     free_run_misfit = property(lambda self: math.log(self.free_run or self.error))
@@ -153,6 +154,33 @@ def test_a_doubtful_model_loses_to_a_safe_one_of_about_equal_fit(name, fault, sa
     right, rival = replace(doubtful, passes_tests=True), Fit(0.1, passes_tests=True, **safe)
     assert winner(right, gaining(rival, -1.1 * likelihood)) is right
     assert winner(right, gaining(rival, -0.9 * likelihood)) is not right
+
+
+def test_a_model_that_is_uncertain_on_new_signals_loses_to_a_surer_one():
+    def expected(fit):
+        return math.hypot(fit.error, fit.standard_error, 0.03)
+
+    sure = Fit(0.12, standard_error=0.02)
+    limit = math.sqrt((1.15 * expected(sure)) ** 2 - expected(Fit(0.1)) ** 2)
+    below, above = (Fit(0.1, 3, standard_error=share * limit) for share in (0.99, 1.01))
+    assert winner(sure, below) is below
+    assert winner(sure, above) is sure and Ranking([sure, above], np.zeros(1), False).veto(above) == DIVERGES
+    assert Ranking([sure, above], np.zeros(1), False, is_final=False).winner is above
+
+
+@pytest.mark.parametrize(
+    ("rival", "passes_tests", "wins"),
+    [
+        (Fit(0.199), False, True),
+        (Fit(0.201), False, False),
+        (Fit(0.11, has_unstable_frozen_pole=True), False, False),
+        (Fit(0.11, 4), False, False),
+        (Fit(0.11), True, False),
+        (Fit(0.11, passes_tests=True), True, True),
+    ],
+)
+def test_the_surer_one_must_fit_within_a_factor_of_two_and_have_no_other_fault(rival, passes_tests, wins):
+    assert (winner(Fit(0.1, 3, standard_error=5, passes_tests=passes_tests), rival) is rival) == wins
 
 
 def test_a_part_of_a_map_must_gain_one_per_cent_for_each_scheduling_function():

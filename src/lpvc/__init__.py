@@ -28,6 +28,7 @@ from lpvc.export._model_file import load
 from lpvc.fitting._fit import BadSamples, Candidate, Fit
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.grey_box._identify import identify_grey_box
+from lpvc.identification._identify import identify
 from lpvc.model._certificate import Certificate
 from lpvc.model._forecast import Forecast
 from lpvc.model._linearization import Linearization
@@ -45,7 +46,6 @@ from lpvc.realization._ho_kalman import HankelMatrices, hankel_matrices, ho_kalm
 from lpvc.realization._realize import combine, realize
 from lpvc.realization._selection import Selection
 from lpvc.refinement._refine import refine
-from lpvc.search._identify import identify
 from lpvc.signals._data import Data
 from lpvc.signals._words import word_moments
 from lpvc.subspace._pbsid import identify_subspace

@@ -23,8 +23,8 @@ endforeach
 
 caches = ['__pycache__']
 foreach folder : ['_kernels', 'base', 'signals', 'model', 'continuous', 'realization', 'diagnostics', 'fitting',
-                  'structure', 'refinement', 'uncertainty', 'covariance', 'subspace', 'search', 'grey_box', 'reading',
-                  'export', 'plots', 'cli']
+                  'structure', 'refinement', 'uncertainty', 'covariance', 'subspace', 'search', 'identification',
+                  'grey_box', 'reading', 'export', 'plots', 'cli']
   caches += folder / '__pycache__'
 endforeach
 

@@ -16,6 +16,7 @@ from scipy import linalg
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics._bad_samples import DEVIATIONS, Mask, deviation, spreads
+from lpvc.signals._data import runs_of
 from lpvc.signals._records import Records
 
 # Fewer updates show no pattern: so many share a period by chance once in a million records.
@@ -77,7 +78,7 @@ def excursions(values: Array) -> Mask:
 def brief(flags: Mask) -> Mask:
     """Those in runs that are as short as a dropout, but for one at the start."""
     kept = np.zeros(len(flags), bool)
-    for first, stop in np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist():
+    for first, stop in runs_of(flags):
         kept[first:stop] = first > 0 and stop - first <= _LONGEST_DROPOUT
     return kept
 

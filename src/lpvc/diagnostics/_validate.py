@@ -335,7 +335,13 @@ def validate(model: Model, data: Data | Experiments, *, initial: int | None = No
     simulation, prediction = (_scores(joined.y, run, model.y_names) for run in (y_simulated, y_predicted))
     if not np.abs(errors).max() < 1e100:
         tests: tuple[Check, ...] = (
-            Check("whiteness", False, 1.0, 0.0, "the predictor diverged on these signals: fit with stable=True"),
+            Check(
+                "whiteness",
+                False,
+                1.0,
+                0.0,
+                "the predictor diverged on these signals: add records like them to the fit",
+            ),
         )
     else:
         # What is left of an exact fit is rounding, which need not be white.

@@ -32,11 +32,7 @@ def as_text(rows: Sequence[Row]) -> str:
 
 
 def form(model: Model, delays: Sequence[int], unused: Sequence[str]) -> Iterator[Row]:
-    functions = [f"{function.name} of {model.y_names[function.output]}" for function in model.self_scheduling]
-    yield (
-        "model",
-        f"order {model.order - sum(delays)}, {_description.scheduling(model._system, model.p_names, functions)}",
-    )
+    yield "model", model._form(model.order - sum(delays))
     if any(delays):
         each = (
             f"{counted(delay, 'sample')}" + (f" (a time of {delay * model.dt:.4g})" if model.dt else "") + f" on {name}"

@@ -30,7 +30,7 @@ class Training(NamedTuple):
     at_rest: bool
 
     @classmethod
-    def kept(cls, records: Sequence[Data], at_rest: bool, parts: int = 1, values: int = 0) -> Training:
+    def kept(cls, records: Sequence[Data], at_rest: bool, parts: int = 1, values: int | None = None) -> Training:
         """All of them if they are small, and otherwise stretches that are spread evenly. `parts` share the `values`."""
         records = [record for record in records if len(record)]
         samples, room = sum(map(len, records)), (values or _MOST_VALUES) // sum(records[0]._sizes()) // parts

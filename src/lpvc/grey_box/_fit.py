@@ -15,8 +15,8 @@ from lpvc.continuous._model import ContinuousModel
 from lpvc.fitting._fit import Fit
 from lpvc.fitting._summary import Row
 from lpvc.fitting._training import Training
+from lpvc.identification._identify import identify
 from lpvc.model._description import counted
-from lpvc.search._identify import identify
 from lpvc.signals._data import Data
 
 

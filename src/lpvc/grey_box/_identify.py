@@ -33,13 +33,13 @@ from lpvc.grey_box._parameters import Parameters
 from lpvc.grey_box._precision import precision
 from lpvc.grey_box._records import Prepared, sources_of
 from lpvc.grey_box._search import Search, passes_tests
+from lpvc.identification._curvature import is_clear_gain
+from lpvc.identification._screening import Screening
 from lpvc.model._model import Experiments
 from lpvc.refinement._conclusion import conclude, with_best_gain
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._dask_records import is_remote
 from lpvc.refinement._trajectory import state_moments
-from lpvc.search._curvature import is_clear_gain
-from lpvc.search._screening import Screening
 from lpvc.signals._data import Data, as_records
 
 # A first fit shows the larger spikes, and a second one those that these hid.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import noise_root, solve_scaled
+from lpvc._kernels._step import noise_root, noise_weight, solve_scaled
 from lpvc.base._checks import Array
 from lpvc.grey_box._equations import NotFinite
 from lpvc.grey_box._family import Family, Plant, with_noise_model
@@ -151,7 +151,7 @@ class Estimate:
 
     @property
     def weight(self) -> Array:
-        return np.linalg.inv(noise_root(self._covariance)).astype(float)
+        return noise_weight(self._covariance)
 
     def normal_equations(self, steps: Array) -> tuple[Array, Array, Array]:
         """J'J and J'e along these rows, with the free states eliminated, and how those follow, as their last column."""

@@ -181,9 +181,12 @@ class Model:
             f"Model(order {self.order}, y={self.y_names}, u={self.u_names}, p={self.p_names}{functions}, dt={self.dt})"
         )
 
-    def _repr_html_(self) -> str:
+    def _form(self, order: int) -> str:
         functions = [f"{function.name} of {self.y_names[function.output]}" for function in self._functions]
-        form = f"order {self.order}, {_description.scheduling(self._system, self.p_names, functions)}"
+        return f"order {order}, {_description.scheduling(self._system, self.p_names, functions)}"
+
+    def _repr_html_(self) -> str:
+        form = self._form(self.order)
         if late := len(feeding_states(self.A)[0]) * bool(self.order):
             form += f". Of its states, {late} only hold{'s' * (late == 1)} a delay"
         signals = ("outputs y", self.y_names), ("inputs u", self.u_names), ("scheduling signals p", self.p_names)

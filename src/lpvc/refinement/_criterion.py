@@ -35,7 +35,7 @@ from lpvc.refinement._sketch import Sketch, sketched_equations
 from lpvc.refinement._source import Source
 from lpvc.structure._entries import Entries, Kind
 from lpvc.structure._fixed_zeros import free_entries, with_zeros_on_axes
-from lpvc.structure._full_matrices import black_box
+from lpvc.structure._full_matrices import FullMatrices, black_box
 from lpvc.structure._modal_form import Modal, modal_entries
 from lpvc.structure._structure import Restricted, Structure
 
@@ -276,8 +276,16 @@ class Quadratic:
 
     def covariance(self) -> Array:
         """Of the free parameters, by Laplace's approximation, and but for the redundant directions."""
-        precision = self._reduced()[0] + self.stiffness + np.diag(self._criterion.precisions)
-        return invert_scaled(precision)
+        return invert_scaled(self._reduced()[0] + self.stiffness + np.diag(self._criterion.precisions))
+
+    def plant_covariance(self) -> Array:
+        """The same in the entries of everything but the gain K."""
+        structure = self._criterion.structure
+        plant, covariance = structure.entries.kinds != Kind.K, self.covariance()
+        if isinstance(structure, FullMatrices):
+            return covariance[plant][:, plant]
+        slopes = self._chained(np.eye(len(plant))[plant])
+        return slopes @ covariance @ slopes.T
 
     def determined(self) -> float:
         """How many parameters the data determine, and not the priors."""

@@ -57,10 +57,14 @@ def peaks(source: Source, x0: Array, system: System) -> Peaks:
     return Peaks(np.array([largest, np.sqrt(squares / records.samples)]), np.array([measured, np.ones(system.ny)]))
 
 
+def shuffled(records: Records) -> Records:
+    """The same new experiment for every model."""
+    return new_experiment(records.thinned(_GROWTH_SAMPLES // 2), np.random.default_rng(0))
+
+
 def peaks_on_new_signals(source: Source, x0: Array, system: System) -> Peaks:
     """On the records, and on a new experiment that is made of their stretches."""
-    new = new_experiment(source.records.thinned(_GROWTH_SAMPLES // 2), np.random.default_rng(0))
-    return peaks(source, x0, system).merged(peaks(Source(new), x0[:1], system))
+    return peaks(source, x0, system).merged(peaks(Source(source.kept(shuffled)), x0[:1], system))
 
 
 class Growth(NamedTuple):

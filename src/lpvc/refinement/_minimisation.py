@@ -158,6 +158,11 @@ class Minimisation:
     def determined(self) -> float:
         return self._quadratic.determined() if self._quadratic else self._criterion.structure.count
 
+    def plant_covariance(self) -> Array | None:
+        """None if the sensitivities overflow. The last step's would not do, as the redundant directions have turned."""
+        equations = self._criterion.data_equations(self.point)
+        return Quadratic(self._criterion, self.point, equations).plant_covariance() if equations.finite else None
+
     def without(self, part: Source, states: Array) -> System | None:
         """To first order, the minimum without this part of the records, whose stretches begin at these states."""
         system = self.point.system

@@ -50,15 +50,8 @@ def diverges(source: Source, system: System) -> bool:
 
 
 def diverges_on_new_signals(source: Source, system: System) -> bool:
-    """A scheduled model can fit its record, and still diverge on another experiment of the same kind."""
-    x0 = np.zeros((len(source.lengths), system.nx))
-    found = source.run(peaks_on_new_signals, x0, system)
-    if found.ratio > _FAR and not (system.functions or system.network):
-        # An input from a closed loop, shuffled, takes even a linear plant far. That much is not due to the scheduling.
-        linear = system.with_blocks(constant(system.dynamics()[0], system.letters), system.readout())
-        usual = source.run(peaks_on_new_signals, x0, linear).simulated
-        found = found._replace(measured=np.maximum(found.measured, np.where(np.isfinite(usual), usual, 0)))
-    return found.ratio > _FAR
+    """A nonlinear model can fit its record, and still diverge on another experiment of the same kind."""
+    return source.run(peaks_on_new_signals, np.zeros((len(source.lengths), system.nx)), system).ratio > _FAR
 
 
 def damped(system: System, factor: float) -> System:

@@ -1,1 +1,1 @@
-"""The front door: the candidates, and the rule that chooses among them."""
+"""The candidates, the moves that give new ones, and the rule that chooses among them."""

@@ -16,12 +16,11 @@ from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks
 from lpvc.fitting._dead_time import Delays
 from lpvc.fitting._zeros import Zeros
-from lpvc.model._mapped_state import estimate_state
 from lpvc.model._system import System
-from lpvc.refinement._constraints import TIME_CONSTANTS
 from lpvc.refinement._contraction import Barrier, Contraction, bound, contracting
 from lpvc.refinement._criterion import Criterion, Goal
 from lpvc.refinement._frozen_poles import StableWhenFrozen, frozen_radii, representative_samples
+from lpvc.refinement._growth import shuffled
 from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._minimisation import Minimisation
 from lpvc.refinement._penalty import Penalty
@@ -39,6 +38,7 @@ from lpvc.refinement._trajectory import correlation_time, trajectory
 from lpvc.search._form import Form
 from lpvc.signals._records import Records
 from lpvc.structure._modal_form import in_modal_form, is_modal
+from lpvc.uncertainty._standard_error import sensitivity, standard_error
 
 # Errors of a ten-thousandth of the output are none, for any practical purpose.
 NEGLIGIBLE = 1e-4
@@ -57,8 +57,6 @@ _LEAST_MAP_GAIN = 0.003
 # With many modes a step is dear, and a fit is close enough once two steps gain a tenth of what a part must.
 # The last fit goes ten times as far.
 _LEAST_MODAL_GAIN = 0.001
-# A test's state is commonly set by about its first eighth.
-_HEAD_PARTS = 8
 # A state is slow if a record spans fewer of its time constants than this. No state needs to be faster than 8 samples.
 _FAST_TIME_CONSTANTS, _FASTEST = 50, 1 / 8
 # On short segments an integrator shows a slight growth by chance. One that doubles in 350 samples is more than that.
@@ -205,21 +203,9 @@ class Candidate:
         return self.source.samples * self.system.ny * self.fitted_parameters**2 / 2
 
     @cached_property
-    def _covariance(self) -> Array:
-        """Of its errors. Many barely damped modes can ring through a whole record, and so let its initial state cancel
-        errors that no input explains. So the free run of a modal fit starts from the states that a user would find.
-        """
-        if self.predict or not self.form.modal or self.goal.at_rest:
-            return self.point.covariance
-        heads, noise = self.records.heads(self.records.lengths // _HEAD_PARTS + 1), np.diag(self.point.covariance)
-        signals = ([signal[part] for signal in heads[:3]] for part in heads.slices())
-        x0 = np.array([estimate_state(self.system, y, u, p, np.eye(self.order), noise) for y, u, p in signals])
-        return evaluate(self.source, self.system, x0, False, self.point.lead).covariance
-
-    @cached_property
     def misfit(self) -> float:
         """The sum over the outputs of the log of the error that was minimised."""
-        return misfit(self._covariance, self.goal.floor)
+        return misfit(self.point.covariance, self.goal.floor)
 
     @property
     def error(self) -> float:
@@ -290,23 +276,25 @@ class Candidate:
         return all(check.passed for check in checks) and not self.misses_inputs
 
     @cached_property
-    def _growth(self) -> float:
-        """Of an unforced state along the recorded signals, over the least that the data can tell from none."""
-        least = min(marginal_rate(self.source), _MOST_SEGMENT_GROWTH if self.start.integrates else math.inf)
-        return growth_rate(self.source, self.system, False) / least
-
-    @property
     def grows(self) -> bool:
-        return not self.start.rate and self._growth > 1
+        """Whether an unforced state does along the recorded signals, by more than the data can tell from none."""
+        least = min(marginal_rate(self.source), _MOST_SEGMENT_GROWTH if self.start.integrates else math.inf)
+        return not self.start.rate and growth_rate(self.source, self.system, False) > least
 
     @cached_property
     def diverges(self) -> bool:
-        """Whether its free run does, on the recorded signals or on new ones. On those an integrator drifts by right."""
-        if self.grows or self.system.letters == 1:
-            return self.grows
-        is_affine = not (self.system.network or self.system.functions)
-        integrates = self._growth > -TIME_CONSTANTS if is_affine else self.start.integrates
-        return not integrates and diverges_on_new_signals(self.source, self.system)
+        """Whether it grows, or a nonlinear run goes too far on new signals. On those an integrator drifts by right."""
+        is_tried = bool(self.system.network or self.system.functions) and not self.start.integrates
+        return self.grows or (is_tried and diverges_on_new_signals(self.source, self.system))
+
+    @cached_property
+    def standard_error(self) -> float:
+        """That of its free run on new signals, over the output's standard deviation."""
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if not self.diverges and (covariance := self.run.plant_covariance()) is not None:
+                new = self.source.kept(shuffled)
+                return standard_error(covariance, sensitivity(new, np.zeros((1, self.order)), self.point, self.goal))
+        return math.inf
 
     @cached_property
     def determined(self) -> float:
@@ -331,7 +319,7 @@ class Candidate:
         structures", IEEE Transactions on Automatic Control 45 (2000).
         """
         if not self.predict:
-            return np.diag(self._covariance)
+            return np.diag(self.point.covariance)
         gain = kalman_gain(self.system, _LEAST_DRIVE) if self.grows and not self.system.functions else None
         system, goal = self.system if gain is None else self.system._replace(K=gain), self.goal
         point = evaluate(self.source, system, self.point.x0, gain is not None, self.point.lead)

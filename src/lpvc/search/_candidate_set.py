@@ -42,7 +42,6 @@ class Setting(NamedTuple):
     watch: Callable[[Candidate], None] | None  # sees each closer fit, and may stop the search
     form: Form = Form()  # the one to start in
     finds_terms: bool = False
-    drops_signals: bool = True  # a search for a map does that by itself
 
 
 class CandidateSet:
@@ -65,8 +64,11 @@ class CandidateSet:
             self._source = source = Source(records, self.setting.threads)
         return source
 
-    def ranking(self, candidates: Iterable[Candidate]) -> Ranking:
-        return Ranking(candidates, self.setting.resolution, self.setting.feedback)
+    def ranking(self, candidates: Iterable[Candidate], is_final: bool = False) -> Ranking:
+        return Ranking(candidates, self.setting.resolution, self.setting.feedback, is_final=is_final)
+
+    def final_ranking(self) -> Ranking:
+        return self.ranking(self.eligible(), True)
 
     def scale(self, fit: Candidate) -> Scale:
         """That of the rule, for fits of its focus."""

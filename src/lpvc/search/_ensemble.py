@@ -70,6 +70,7 @@ def agreed(pool: CandidateSet, leader: Candidate, rng: np.random.Generator) -> A
     fits = (pool.probe(c.as_start("", x0=np.vstack([c.point.x0, c.point.x0[:1]])), _STEPS, both) for c in starts)
     for fit in pool.ranking(filter(None, fits)).by_score:
         formed = pool.probe(fit.as_start("", x0=fit.point.x0[:-1]), 0)
-        if formed and formed.error < ALIKE * limit and not formed.diverges:
+        is_close = formed and formed.error < ALIKE * limit and not formed.diverges
+        if formed and is_close and formed.has_unstable_frozen_pole <= leader.has_unstable_frozen_pole:
             return alone._replace(fit=formed, is_formed=True)
     return alone

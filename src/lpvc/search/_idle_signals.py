@@ -46,7 +46,7 @@ def without_idle_signals(fit: Candidate, pool: CandidateSet) -> list[Start]:
     def is_idle_signal(k: int) -> bool:
         return is_as_good(records._replace(p=_held(records.p, scaling.external(), k)), fit.determined / system.letters)
 
-    channels = range(system.external if pool.setting.drops_signals and not system.polynomials else 0)
+    channels = range(0 if system.polynomials else system.external)
     fewer = zeros._replace(
         inputs=tuple(j for j in range(system.nu) if j in zeros.inputs or is_idle_input(j)),
         signals=tuple(k for k in channels if k in zeros.signals or is_idle_signal(k)),

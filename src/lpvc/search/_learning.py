@@ -60,7 +60,7 @@ class MapSearch:
 
     def __init__(self, plain: Search, winner: Candidate, records: Records, learning: Learning) -> None:
         # The dead time is that of the best free run, as a predictor may take one to make up for a nonlinearity.
-        plant = plain.pool.ranking(plain.pool.eligible()).plant or winner
+        plant = (winner.predict and plain.pool.final_ranking().plant) or winner
         setting, self._plain, self._delays = plain.pool.setting, plain, plant.delays
         goal = setting.goal._replace(floor=_NEGLIGIBLE, rough=False, scaling=setting.scaling.separated())
         setting = setting._replace(scaling=setting.scaling.separated(), goal=goal, watch=None)
@@ -70,10 +70,8 @@ class MapSearch:
             self._part = self.records.thinned(_SLOW_SAMPLES)
         self.pool = CandidateSet(setting, lambda delays: self._part, plain.pool.order)
         self._learning, self._rng, self.integrates = learning, np.random.default_rng(learning.seed), False
-        self._plant, self._predictor = (
-            plant,
-            plain.pool.ranking(c for c in plain.pool.eligible() if c.delays == plant.delays).first(True),
-        )
+        self._plant, self._order = plant, winner.order
+        self._predictor = winner if winner.predict and winner.delays == plant.delays else None
 
     def _refitted(self, fit: Candidate | None, predict: bool = False) -> Candidate | None:
         """One from the search without maps, on the samples of this one."""
@@ -86,7 +84,8 @@ class MapSearch:
 
     def _linear(self, fit: Candidate) -> Candidate:
         system = rescheduled(fit, self._part.joined(self._part.p), None)
-        start = fit.as_start("p left out", system=system, bounded=False)
+        form = fit.form._replace(zeros=fit.form.zeros._replace(signals=()))
+        start = fit.as_start("p left out", system=system, bounded=False, form=form)
         return (fit.system.letters > 1 and self.pool.probe(start, _PLAIN_STEPS)) or fit
 
     def _needs_integrator(self, fit: Candidate) -> bool:
@@ -117,7 +116,7 @@ class MapSearch:
         return [fit for fit in found if fit]
 
     def run(self) -> Candidate | None:
-        """The winner, if it has a map or does without p."""
+        """The winner, if it has a map."""
         pool, plain, low = self.pool, self._plain, None
         if not pool.order and self._plant.order != _LOW_ORDER and not is_large(self._plant):
             for move in plain.visit(_LOW_ORDER, False, self._delays):
@@ -132,20 +131,21 @@ class MapSearch:
             # On short segments the initial values of spare states would explain what a map should learn.
             rivals = self._cut(rivals)
             bases = [fit for fit in rivals if not fit.predict][:1]
-        linear = [self._linear(fit) for fit in rivals]
-        for fit in dict.fromkeys(rivals + linear):
+        for fit in rivals:
             pool.add(fit)
         rates = (None,) if self.integrates else (None, *contraction_rates(self._part))
         moves = MapMoves(pool, bases, rates, self._learning, self._rng)
         pool.enter(moves.first() if bases and not pool.is_late() else ())
         pool.climb(self._best_map, moves, _MOST_WORK)
-        winner, best = pool.ranking(pool.eligible()).winner, self._best_map()
+        winner, best = pool.final_ranking().winner, self._best_map()
         if best and not winner.system.network and best.free_run_misfit < winner.free_run_misfit:
             # A slow disturbance leaves few independent errors in a free run. A map may still show in the predictions.
             predictors = {predictor: fit for fit in (best, winner) if (predictor := self._with_gain(fit))}
             pool.candidates += predictors
-            winner = predictors.get(first := pool.ranking(pool.eligible()).winner, first)
-        return winner if winner.system.network or winner.system.external < self.records.sizes[2] else None
+            winner = predictors.get(first := pool.final_ranking().winner, first)
+        # A veto on the refitted rivals must not let a map through that simulates worse than the plain call does.
+        is_closer = all(winner.free_run_misfit < fit.free_run_misfit for fit in rivals if fit.order == self._order)
+        return winner if winner.system.network and is_closer else None
 
     def _with_gain(self, fit: Candidate) -> Candidate | None:
         if fit.predict:
@@ -191,7 +191,7 @@ class MapSearch:
             return self._joined_up(best)
         is_whole = self._part is records and not best.predict
         last = self._refined(None if is_whole else best.as_start("", x0=best.known_states(records)), best, records)
-        has_ensemble = is_whole and last.system.network and not self.pool.is_late()
+        has_ensemble = is_whole and not self.pool.is_late()
         return agreed(self.pool, last, self._rng) if has_ensemble else Agreement(last), last, best
 
     def describe(self, agreement: Agreement, winner: Candidate, labels: Labels) -> str:
@@ -201,8 +201,6 @@ class MapSearch:
             [repr(name) for k, name in enumerate(labels.p_names) if (k in external) == used] for used in (False, True)
         ]
         dropped = f"; dropped from p, as the fit is as good without: {listed(names[0])}" * bool(names[0])
-        if not system.network:
-            return f"the model is linear, as no learned map was found that gains more than chance{dropped}"
         arguments = listed(["the state"] * states + ["the input"] * inputs + names[1])
         share = winner.error / min(c.error for c in self.pool.candidates if not (c.system.network or c.predict))
         text = f"a map from {arguments} to {system.letters - 1} signal{'s' * (system.letters > 2)} "

@@ -23,8 +23,8 @@ from lpvc.search._shooting import by_multiple_shooting
 
 # About one random map in three finds a good minimum. The leader's structure then gets so many more.
 _FIRST_STARTS, _REDRAWS = 15, 8
-# Of these, a model whose steps take a good part of a second gets this share.
-_LARGE_SHARE = 0.2
+# Beyond so many multiply-adds in a step, which take some 20 ms, they become fewer, down to this share.
+_FULL_WORK, _LEAST_SHARE = 4e8, 0.2
 # A map has these hidden units, and so many more for each signal.
 _HIDDEN, _HIDDEN_PER_SIGNAL = 3, 2
 # Left to itself the search stops here. Each signal doubles the corners that a certificate has to cover.
@@ -37,6 +37,10 @@ _POOR = 0.3
 _SPREAD = 4.0
 # A signal that varies by less than this is taken for a constant.
 _COLLINEAR = 1e-3
+
+
+def _affordable(starts: int, fit: Candidate) -> int:
+    return round(starts * min(max(_FULL_WORK / fit.step_work, _LEAST_SHARE), 1))
 
 
 def _hidden(signals: int) -> int:
@@ -144,10 +148,9 @@ class MapMoves:
         if not any(self._rates):
             # An integrator is logged under feedback, where u mirrors the state. It is read only if a move finds a gain.
             sets = ("xp",)
-        is_costly = is_large(self._bases[0])
+        count = _affordable(_FIRST_STARTS, self._bases[0])
         # With few starts each one reads everything, and the moves then drop what is not needed.
-        arguments = itertools.cycle([learning.arguments or "xup"] if learning.arguments or is_costly else sets)
-        count = round(_FIRST_STARTS * (_LARGE_SHARE if is_costly else 1))
+        arguments = itertools.cycle([learning.arguments or "xup"] if learning.arguments or count < len(sets) else sets)
         for k in range(count * (1 + (self._bases[0].error > _POOR and nu > 0))):
             base, signals = self._bases[k // 2 % len(self._bases)], learning.signals or 1 + int(self._rng.integers(2))
             more = int(self._rng.integers(2 if k < count else 3)) * (not self._pool.order)
@@ -181,7 +184,7 @@ class MapMoves:
         signals, rate = fit.system.letters - 1, fit.start.rate
         rates = itertools.cycle([rate, rate, self._rates[min(1 if rate else 2, len(self._rates) - 1)]])
         grows = not self._pool.order and self._has_room(fit.order + 1, signals)
-        for k in range(round(_REDRAWS * (_LARGE_SHARE if is_large(fit) else 1))):
+        for k in range(_affordable(_REDRAWS, fit)):
             kept = np.sort(self._rng.permutation(signals)[: self._rng.integers(signals)])
             origin = f"{next(self._names)} on {fit.start.origin.rpartition(' on ')[2]}"
             system = self._with_signals(fit, kept, signals - len(kept))

@@ -286,7 +286,7 @@ class Search:
         if not predict and best.misses_inputs and not best.form.modal:
             # Only these starts are scheduled. They cost more, and a slow plant seldom needs them.
             yield self._fresh(self.starts(best.delays).from_subspaces(order), False, best.delays)
-        may_be_lost = best.is_poor or (self._blank.functions and not best.is_nearly_white)
+        may_be_lost = self._blank.functions and (best.is_poor or not best.is_nearly_white)
         if not predict and may_be_lost and not is_large(best) and pool.is_new("multiple shooting", best.shape):
             # A predictor never loses the track of y, so it may be near a minimum that no free run gets to.
             starts = self._fresh(self.starts(best.delays).likeliest(best.order), True, best.delays)
@@ -353,4 +353,4 @@ class Search:
             self._climb(False)
             if focus != "simulation":
                 self._climb(True)
-        return self.pool.ranking(eligible).winner if (eligible := self.pool.eligible()) else None
+        return self.pool.final_ranking().winner if self.pool.eligible() else None

@@ -49,14 +49,16 @@ class _Margin(NamedTuple):
 _DIVERGENCE, _FROZEN_POLE = _Margin(CLEARLY_BETTER, 10.0), _Margin(ALIKE, 2.0)
 # A map that seems stable without a proof mostly is.
 _PROOF = _Margin(1.15, 10.0)
+# On the expected error for new signals. The standard errors in it depend on the draw of those by about as much.
+_SURER = 1.15
+# Of the output's standard deviation. A smaller standard error is no reason to give up a closer fit.
+_LEAST_DOUBT = 0.03
 
 
 def _parts(candidate: Candidate) -> int:
     """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
     system = candidate.system
     parts = system.nx + sum(min(delay, _STATES_PER_DELAY) for delay in candidate.delays) + system.letters - 1
-    # A mode that the scheduling does not couple to the others counts as one part, and not as two.
-    parts -= system.nx // 2 * (candidate.form.modal and system.letters > 1)
     if not system.network:
         return parts + candidate.form.parts
     states, inputs, external = system.map_arguments
@@ -100,16 +102,24 @@ class Scale(NamedTuple):
 
 
 class Ranking:
-    """`resolution` is the error that rounding by the sensor gives each output."""
+    """`resolution` is the error that rounding by the sensor gives each output.
+
+    Standard errors count only if it `is_final`, as the way to a well determined model may lead through doubtful ones.
+    """
 
     def __init__(
-        self, candidates: Iterable[Candidate], resolution: Array, feedback: bool, vetoes: Iterable[str] | None = None
+        self,
+        candidates: Iterable[Candidate],
+        resolution: Array,
+        feedback: bool,
+        vetoes: Iterable[str] | None = None,
+        is_final: bool = True,
     ) -> None:
         candidates, self.feedback = sorted(candidates, key=lambda candidate: candidate.misfit), feedback
         of_focus = {predict: [c for c in candidates if c.predict == predict] for predict in (True, False)}
         self._scales = {predict: Scale.of(some, resolution) for predict, some in of_focus.items() if some}
         self.by_score = sorted(candidates, key=self.score)
-        self._vetoes = list(VETOES if vetoes is None else vetoes)
+        self._vetoes, self.is_final = list(VETOES if vetoes is None else vetoes), is_final
         self._verdicts: dict[Candidate, str | None] = {}
 
     def scale(self, candidate: Candidate) -> Scale:
@@ -159,9 +169,31 @@ class Ranking:
         return any(free_run_score(rival) < limit and is_safe(rival) for rival in self.by_score)
 
 
-def _diverges(candidate: Candidate, ranking: Ranking) -> bool:
-    """The plant itself may be unstable, but then no stable model comes close."""
-    return candidate.diverges and ranking.has_safe_rival(candidate, lambda rival: not rival.diverges, _DIVERGENCE)
+def _is_uncertain(candidate: Candidate, ranking: Ranking) -> bool:
+    """Fits that explain the record alike can differ by anything on other signals.
+
+    The plant itself may be unstable, but then no stable model comes close.
+    """
+    if candidate.diverges:
+        return ranking.has_safe_rival(candidate, lambda rival: not rival.diverges, _DIVERGENCE)
+    # The errors of short segments say nothing of a long run.
+    if not ranking.is_final or candidate.start.integrates:
+        return False
+    own = float(candidate.free_run_errors.mean())
+    limit = (own + candidate.standard_error**2 + _LEAST_DOUBT**2) / _SURER**2 - _LEAST_DOUBT**2
+
+    def is_surer(rival: Candidate) -> bool:
+        # A closer fit earns nothing here, as the score has weighed that.
+        error = max(float(rival.free_run_errors.mean()), own)
+        return (
+            error < min(limit, CLEARLY_BETTER**2 * own)
+            and rival.passes_tests >= candidate.passes_tests
+            and rival.has_unstable_frozen_pole <= candidate.has_unstable_frozen_pole
+            and error + rival.standard_error**2 < limit
+        )
+
+    # A larger model can seem surer only by its priors.
+    return own < limit and any(is_surer(c) for c in ranking.by_score if c.parameters <= candidate.parameters)
 
 
 def _is_stable(candidate: Candidate) -> bool:
@@ -216,7 +248,7 @@ def _runs_poorly(candidate: Candidate, ranking: Ranking) -> bool:
 # By the reason that a user is given.
 VETOES: dict[str, Callable[[Candidate, Ranking], bool]] = {
     "it simulates worse than a fit to the simulation error": _runs_poorly,
-    "its free run diverges on signals like the recorded ones": _diverges,
+    "its free run diverges or is uncertain on signals like the recorded ones": _is_uncertain,
     "it has an unstable frozen pole within the range of p": _has_unstable_frozen_pole,
     "a map that provably contracts fits about as well": _lacks_proof,
     "polynomials of p fit about as well with fewer states": _has_spare_states,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from lpvc.base._checks import (
     Array,
@@ -30,6 +30,11 @@ _SAME_MODES = "read each file with the same indicators, such as p=model.p_names"
 def without_ones(p: Array) -> Array:
     """p without a leading column of ones, which is how the paper writes the constant."""
     return p[:, 1:] if p.size and p[0, 0] == 1 and p[-1, 0] == 1 and (p[:, 0] == 1).all() else p
+
+
+def runs_of(flags: NDArray[np.bool_]) -> list[list[int]]:
+    """[start, stop] for each run of true values."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
 class Data:
@@ -272,7 +277,7 @@ class Data:
         """Each as [start, stop]."""
         usable = ~np.isinf(self._y) if missing_outputs else np.isfinite(self._y)
         clean = np.logical_and.reduce([s.all(axis=1) for s in (usable, np.isfinite(self._u), np.isfinite(self._p))])
-        return np.flatnonzero(np.diff(clean, prepend=False, append=False)).reshape(-1, 2).tolist()
+        return runs_of(clean)
 
     def _copy(self) -> Data:
         copy = object.__new__(Data)

@@ -8,7 +8,6 @@ A structure is tested within a band, and is not meant to be known outside it. So
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,14 +22,12 @@ from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import state_moments, trajectory
 from lpvc.signals._records import Records, bounds_of
-from lpvc.structure._entries import Kind
 from lpvc.uncertainty._laplace import far_off
+from lpvc.uncertainty._standard_error import sensitivity, standard_error
 
 # A model is not determined if its response to the probe is uncertain by as much as a free run may miss, and by three
 # times as much as its response to the record. A record that is merely short or noisy leaves the same doubt on both.
 _LEAST_DOUBT, _DOUBT_RATIO = 0.07, 3.0
-# Of the recorded standard deviation. An output that the probe hardly moves is not judged by that little.
-_LEAST_DEVIATION = 0.3
 # A part of the records determines less than all of them, so a small one can acquit. It grows until it does.
 _FIRST_SAMPLES, _VALUES_PER_PARAMETER, _GROWTH = 1024, 4, 4
 # In time constants of the slowest mode: a level that is held so long shows both the gain and the transient.
@@ -49,8 +46,6 @@ _FLOOR = 1e-6
 _HALVINGS = 8
 # Three modes that ring, with a damping ratio below this, make a structure.
 _STRUCTURE_POLES, _LIGHT_DAMPING = 6, 0.2
-# Of the recorded standard deviation. No gain explains a response of this size to signals within the recorded ranges.
-_DIVERGED = 1e6
 
 
 class Indeterminacy(NamedTuple):
@@ -157,28 +152,9 @@ class _Probe:
         return records, x0
 
 
-def _sensitivity(records: Records, x0: Array, point: Iterate, goal: Goal) -> Array | None:
-    """The free run's J'J for each sample, with the outputs over their standard deviation. None if it diverges."""
-    system, records = point.system, records._replace(y=np.zeros(records.y.shape))
-    run = trajectory(records, x0, system, False)
-    if not np.abs(run).max() < _DIVERGED:
-        return None
-    spread = np.diag(np.maximum(run.std(axis=0), _LEAST_DEVIATION) ** 2)
-    criterion = Criterion(Source(records), system, Goal(False, goal.output_letters))
-    sums = criterion.data_equations(point._replace(x0=x0, covariance=spread))
-    if not sums.finite:
-        return None
-    # Where a run starts is no part of the model, and its mean level says nothing of the response to a change.
-    own, cross = sums.initial[..., : system.nx], sums.initial[..., system.nx : -1]
-    rows, entries = (-1, cross.shape[-1]), criterion.structure.entries
-    levels = (entries.kinds == Kind.OUTPUT_OFFSET) & (entries.letters == 0)
-    gram = sums.gram[:-1, :-1] - cross.reshape(rows).T @ (np.linalg.pinv(own, 1e-12, True) @ cross).reshape(rows)
-    return (gram - gram[:, levels] @ np.linalg.solve(gram[np.ix_(levels, levels)], gram[levels])) / run.size
-
-
 def _recorded_sensitivity(records: Records, point: Iterate, goal: Goal, samples: int) -> Array | None:
     part, x0 = _part(records, point, goal.predict, samples)
-    return _sensitivity(part.compacted(), x0, point, goal)
+    return sensitivity(part.compacted(), x0, point, goal)
 
 
 def _covariance(source: Source, point: Iterate, goal: Goal) -> Array | None:
@@ -192,40 +168,28 @@ def _covariance(source: Source, point: Iterate, goal: Goal) -> Array | None:
     criterion.precisions = 1 / (1 + 10 * criterion.mean_squares(point))
     if not (sums := criterion.equations(point)).finite:
         return None
-    plant = criterion.structure.entries.kinds != Kind.K
-    covariance = Quadratic(criterion, far_off(point, source), sums).covariance()
-    if not (criterion.goal.has_zeros or goal.modal):
-        return covariance[np.ix_(plant, plant)]
-    slopes = criterion.structure.chained(np.eye(len(plant))[plant], point.system)
-    return slopes @ covariance @ slopes.T
-
-
-def _doubt(covariance: Array | None, sensitivity: Array | None) -> float:
-    """The root mean square of the standard error. It is infinite for a run that diverges."""
-    if covariance is None or sensitivity is None:
-        return math.nan if covariance is None else math.inf
-    return math.sqrt(max(np.sum(covariance * sensitivity), 0))
+    return Quadratic(criterion, far_off(point, source), sums).plant_covariance()
 
 
 def indeterminacy(source: Source, point: Iterate, goal: Goal, scaling: Scaling) -> Indeterminacy | None:
     """None if the local records settle this system."""
     system, records = point.system, source.records
     probe, every = _Probe(records, system, scaling), range(system.nu)
-    new, samples = _sensitivity(*probe.records(every, True), point, goal), max(_FIRST_SAMPLES, probe.samples)
+    new, samples = sensitivity(*probe.records(every, True), point, goal), max(_FIRST_SAMPLES, probe.samples)
     recorded = functools.cache(functools.partial(_recorded_sensitivity, records, point, goal, samples))
     samples = max(samples, _VALUES_PER_PARAMETER * system.dynamics().size // system.ny)
     while True:
         part, x0 = _part(records, point, goal.predict, records.samples if goal.at_rest else samples)
         covariance = _covariance(Source(part, source.threads, source.poll), point._replace(x0=x0), goal)
-        doubt = _doubt(covariance, new)
-        if not (doubt > _LEAST_DOUBT and doubt > _DOUBT_RATIO * _doubt(covariance, recorded())):
+        doubt = standard_error(covariance, new)
+        if not (doubt > _LEAST_DOUBT and doubt > _DOUBT_RATIO * standard_error(covariance, recorded())):
             return None
         if part is records:
             break
         samples *= _GROWTH
 
     def doubt_on(records: Records, x0: Array) -> float:
-        return _doubt(covariance, _sensitivity(records, x0, point, goal))
+        return standard_error(covariance, sensitivity(records, x0, point, goal))
 
     much = min(doubt, 1) / 2
     inputs = [j for j in every if doubt_on(*probe.records([j], False)) > much]

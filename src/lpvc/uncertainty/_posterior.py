@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpvc._kernels._step import noise_root
+from lpvc._kernels._step import noise_weight
 from lpvc.base._checks import Array
 from lpvc.base._errors import IdentificationError
 from lpvc.fitting._dead_time import fitted_range
@@ -75,7 +75,7 @@ class Posterior:
         self._follow = -np.linalg.solve(own, criterion.structure.chained(sums.initial[..., system.nx : -1], system))
         self._vector, white = criterion.vector(point), _root(Quadratic(criterion, far, sums).covariance())
 
-        weight = np.linalg.inv(noise_root(point.covariance + _FLOOR**2 * np.eye(system.ny))).astype(float)
+        weight = noise_weight(point.covariance, _FLOOR)
         errors = trajectory(source.records, point.x0, system, goal.predict)
         draws = np.random.default_rng(0).standard_normal((_LEVERAGE_DRAWS, len(white))) @ white.T / math.sqrt(memory)
         nudges = ([self._nudge(step) for step in steps] for steps in (white.T, draws))

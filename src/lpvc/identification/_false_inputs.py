@@ -9,7 +9,7 @@ from lpvc.diagnostics._bad_samples import ABSURD, DEVIATIONS, WILD, Mask, apart,
 from lpvc.diagnostics._log_faults import brief, excursions, in_each_record
 from lpvc.fitting._dead_time import Delays, shifted
 from lpvc.model._model import Model
-from lpvc.signals._data import Data
+from lpvc.signals._data import Data, runs_of
 from lpvc.signals._records import Records, filled_forward
 
 # A real pulse of an absurd size moves some output by several times its usual range within so many samples.
@@ -79,8 +79,7 @@ class FalseInputs:
                     np.where(hidden[part], np.nan, prediction_errors(core._system, x0, (y, u, p), hidden[part]))
                 )
             mended, logged = (np.nan_to_num(run / [deviation(e) + 1e-300 for e in runs[0].T]) ** 2 for run in runs)
-            edges = np.flatnonzero(np.diff(self._suspects[part].any(axis=1), prepend=False, append=False))
-            for first, stop in edges.reshape(-1, 2).tolist():
+            for first, stop in runs_of(np.any(self._suspects[part], axis=1)):
                 without, within = (squares[first : stop + window].sum(axis=0) for squares in (mended, logged))
                 # Halfway to a spike. Beyond that the model is off there for another reason, and cannot judge.
                 is_ordinary = mended[first : stop + window].max() < (DEVIATIONS / 2) ** 2

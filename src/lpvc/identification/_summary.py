@@ -73,7 +73,7 @@ def _scheduling(fit: Candidate) -> str:
 def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candidate, ...]:
     """The best fit of each structure."""
     eligible = pool.eligible()
-    ranking, whole = pool.ranking(eligible), pool.ranking(pool.candidates)
+    ranking, whole = pool.final_ranking(), pool.ranking(pool.candidates)
     best: dict[tuple[Any, ...], Candidate] = {}
     for fit in (winner, *whole.by_score):
         best.setdefault(fit.shape, fit)

@@ -25,6 +25,9 @@ from lpvc.fitting._one_hot import OneHot
 from lpvc.fitting._scaling import Scaling
 from lpvc.fitting._statistics import require_usable, scheduling_range
 from lpvc.fitting._training import Training
+from lpvc.identification._distributed import on_all_records
+from lpvc.identification._estimate import estimate
+from lpvc.identification._screening import Screening
 from lpvc.model._model import Experiments
 from lpvc.model._output_function import OutputFunction, as_functions
 from lpvc.refinement._conclusion import MAX_ITER
@@ -34,10 +37,7 @@ from lpvc.refinement._refine import as_goal
 from lpvc.refinement._stable import made_stable, require_few_corners
 from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import Candidate
-from lpvc.search._distributed import on_all_records
-from lpvc.search._estimate import estimate
 from lpvc.search._request import Request, as_degree, as_delays, as_learning
-from lpvc.search._screening import Screening
 from lpvc.signals._data import Data, as_records
 
 # The first model shows the larger spikes, and later ones those that these hid.

@@ -27,9 +27,9 @@ from lpvc.diagnostics._findings import Clipping, Finding, HeldOutput, SamplesLef
 from lpvc.diagnostics._log_faults import in_each_record, repeats
 from lpvc.fitting._dead_time import Delays, shifted
 from lpvc.fitting._fit import BadSamples, Notes
+from lpvc.identification._false_inputs import INITIAL_SAMPLES, FalseInputs
 from lpvc.model._model import Model
-from lpvc.search._false_inputs import INITIAL_SAMPLES, FalseInputs
-from lpvc.signals._data import Data
+from lpvc.signals._data import Data, runs_of
 from lpvc.signals._records import Records
 
 # A frozen output is this many times as far from its prediction as the samples around it are.
@@ -71,8 +71,12 @@ class Screening:
             mask[part, channel] = True
         return mask
 
+    def _hidden(self) -> Mask:
+        """The outputs that the search for spikes does not see."""
+        return self._wild | self._held | self._frozen()
+
     def _left_out(self) -> Mask:
-        return self._wild | self._spikes | self._held | self._frozen()
+        return self._hidden() | self._spikes
 
     def records(self) -> list[Data]:
         """With NaN for a bad output. A bad input ends a record, unless the next one would have to start at rest."""
@@ -83,9 +87,7 @@ class Screening:
                 continue
             record = record._copy()
             record._y, (record._u, record._p) = np.where(missing[part], np.nan, record.y), self._inputs.mended(part)
-            good = ~is_false | self._at_rest
-            edges = np.flatnonzero(np.diff(good, prepend=False, append=False)).reshape(-1, 2).tolist()
-            kept += [record[start:stop] for start, stop in edges]
+            kept += [record[start:stop] for start, stop in runs_of(~is_false | self._at_rest)]
         return kept
 
     def _spikes_in(self, core: Model, delays: Delays, part: slice, hidden: Mask, least: Array) -> tuple[Mask, Array]:
@@ -108,7 +110,7 @@ class Screening:
 
     def revise(self, core: Model, delays: Delays) -> bool:
         """Judge the samples by this model, whose inputs come so late. True if that changes which ones are left out."""
-        has_moved = self._inputs.revise(core, delays, self._wild | self._held | self._frozen())
+        has_moved = self._inputs.revise(core, delays, self._hidden())
         is_changed = self._revise_outputs(core, delays)
         self.weight_of_change = np.full_like(self.weight_of_change, np.inf) if has_moved else self.weight_of_change
         return bool(is_changed or has_moved)
@@ -129,7 +131,7 @@ class Screening:
         ]
 
     def _revise_outputs(self, core: Model, delays: Delays) -> bool:
-        before, hidden = self._left_out(), self._wild | self._held | self._frozen()
+        before, hidden = self._left_out(), self._hidden()
         least = least_spikes(np.where(hidden, np.nan, self._all.y) if hidden.any() else self._all.y)
         found = [self._spikes_in(core, delays, part, hidden[part], least) for part in self._all.slices()]
         self._spikes = np.concatenate([spikes for spikes, _ in found])

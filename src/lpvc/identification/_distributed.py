@@ -10,13 +10,13 @@ from lpvc.fitting._dead_time import core_of, delayed
 from lpvc.fitting._fit import BadSamples, Fit, Notes
 from lpvc.fitting._one_hot import OneHot
 from lpvc.fitting._training import Training
+from lpvc.identification._screening import Screening, left_out
 from lpvc.model._model import Model
 from lpvc.refinement._conclusion import MAX_ITER, conclude, polish
 from lpvc.refinement._dask_records import RemoteRecords
 from lpvc.refinement._problem import Problem
 from lpvc.refinement._refine import widened
 from lpvc.search._request import Request
-from lpvc.search._screening import Screening, left_out
 from lpvc.signals._data import Data
 from lpvc.structure._modal_form import is_modal
 

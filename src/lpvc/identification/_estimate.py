@@ -20,6 +20,10 @@ from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._prepare import prepare
 from lpvc.fitting._scaling import Scaling
 from lpvc.fitting._statistics import parameter_count, require_enough, scheduling_range
+from lpvc.identification import _verdict
+from lpvc.identification._curvature import curvature
+from lpvc.identification._drift import without_drift
+from lpvc.identification._summary import listed_candidates
 from lpvc.model._delay import SHORTEST_LINE
 from lpvc.model._model import Model
 from lpvc.model._polynomials import Term, with_lower_terms
@@ -27,12 +31,9 @@ from lpvc.model._system import System
 from lpvc.refinement._conclusion import MAX_ITER, conclude, with_best_gain
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import damped_where_needed, growth_rate, marginal_rate
-from lpvc.search import _verdict
 from lpvc.search._candidate import NEGLIGIBLE, Candidate, Start
 from lpvc.search._candidate_set import SAME_MINIMUM, CandidateSet, Setting
-from lpvc.search._curvature import curvature
 from lpvc.search._dead_time import answers_at_once, apparent_delays, guess_delays
-from lpvc.search._drift import without_drift
 from lpvc.search._form import Form, Levels, linear_terms, terms_up_to, with_terms
 from lpvc.search._halving import is_large
 from lpvc.search._learning import MapSearch
@@ -41,7 +42,6 @@ from lpvc.search._moves import Search, with_past
 from lpvc.search._rates import pace
 from lpvc.search._request import Request
 from lpvc.search._rule import ALIKE, CLEARLY_BETTER
-from lpvc.search._summary import listed_candidates
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 
@@ -175,7 +175,7 @@ def _refined(
     return fit.advanced(MAX_ITER, functools.partial(clock.tick, label), clock.ends_call)
 
 
-def _kept_stable(fit: Candidate, was_stable: bool, records: Records, setting: Setting, request: Request) -> Candidate:
+def _still_stable(fit: Candidate, was_stable: bool, records: Records, setting: Setting, request: Request) -> Candidate:
     """A last refinement must not take the frozen poles out of the unit circle, if they were inside before it."""
     if was_stable and fit.has_unstable_frozen_pole and not fit.start.bounded:
         stable = _refined(fit.as_start("", bounded=True), records, setting, request, fit)
@@ -195,11 +195,11 @@ def _finished(pool: CandidateSet, winner: Candidate, records: Records, request: 
     # On more samples a fit may be stable by itself, and would then be held back by the constraint for nothing.
     stays_bounded = winner.start.bounded and 2 * winner.records.samples > records.samples
     start = winner.as_start("", bounded=not winner.diverges if winner.system.functions else stays_bounded)
-    fit, plant = _refined(start, records, pool.setting, request, winner), pool.ranking(pool.eligible()).plant
+    fit = _refined(start, records, pool.setting, request, winner)
     has_worse_run = not fit.free_run_misfit < winner.free_run_misfit + math.log(CLEARLY_BETTER)
-    if winner.predict and plant and has_worse_run and not winner.passes_tests:
+    if winner.predict and has_worse_run and not winner.passes_tests and (plant := pool.final_ranking().plant):
         return _finished(pool, plant, records, request)
-    return winner, _kept_stable(fit, not winner.has_unstable_frozen_pole, records, pool.setting, request)
+    return winner, _still_stable(fit, not winner.has_unstable_frozen_pole, records, pool.setting, request)
 
 
 def _why_that_focus(winner: Candidate, request: Request) -> str:
@@ -213,18 +213,11 @@ def _why_that_focus(winner: Candidate, request: Request) -> str:
 
 
 def _with_p(system: System, scaling: Scaling) -> tuple[System, Scaling]:
-    """A model that does without a channel of p gets zero matrices for it, so that it runs on its own records.
-
-    Polynomials of degree 1 become p itself, which is not held at the edge of its range.
-    """
-    channels = len(scaling.labels.p_names)
-    if system.polynomials and system.polynomials.degrees.sum(axis=1).max(initial=0) <= 1:
-        idle = tuple(np.flatnonzero(system.polynomials._highest == 0).tolist())
-    elif system.external < channels:
-        idle = tuple(range(channels))
-    else:
+    """Polynomials of degree 1 become p itself, which is not held at the edge of its range."""
+    if not system.polynomials or system.polynomials.degrees.sum(axis=1).max(initial=0) > 1:
         return system, scaling
-    return with_terms(system, linear_terms(channels)), scaling._replace(zeros=scaling.zeros._replace(signals=idle))
+    zeros = scaling.zeros._replace(signals=tuple(np.flatnonzero(system.polynomials._highest == 0).tolist()))
+    return with_terms(system, linear_terms(system.external)), scaling._replace(zeros=zeros)
 
 
 def _chosen(
@@ -290,19 +283,17 @@ def estimate(
     feedback = direct.is_loop or any(check.name == "no feedback" and not check.passed for check in checks)
     watcher = functools.partial(watch, scaling) if watch else None
     setting = Setting(scaling, rounding_errors(part.y), trial, request.focus, feedback, threads, clock, watcher, form)
-    setting = setting._replace(finds_terms=request.degree == "auto", drops_signals=not request.learning)
+    setting = setting._replace(finds_terms=request.degree == "auto")
 
     if earlier and (start := (choice := earlier[1]).start):
         own = scaling.separated() if start.system.network else scaling
         system = own.system(core_of(earlier[0])[0])
-        if start.system.external < records.sizes[2]:
-            system = with_terms(system, ())
         start, standard = start._replace(system=system), own.records(given, threads)
         setting = setting._replace(scaling=own)
         # Its minimum is next door. New priors or many steps would only lead off along what the data do not determine.
         resumed = goal._replace(priors=choice.priors, least_gain=SAME_MINIMUM, patience=2)
         fit = _refined(start, standard, setting, request._replace(goal=resumed))
-        fit = last = _kept_stable(fit, choice.is_stable and not start.system.network, standard, setting, request)
+        fit = last = _still_stable(fit, choice.is_stable and not start.system.network, standard, setting, request)
     else:
         fit, last, choice = _chosen(given, records, part, setting, request, (white, about_signals))
     assert fit.goal.scaling is not None
@@ -321,8 +312,6 @@ def estimate(
         notes += [] if faults else _verdict.of_drift(drift[1], scaling.labels.y_names)
     elif not fit.grows:
         _verdict.judge(fit, point, scaling, part.samples, notes, bool(faults))
-    if point.system.external < records.sizes[2]:
-        source = Source(fit.records._replace(p=records.p), threads)
     system, scaling = _with_p(point.system, scaling)
     point = point._replace(system=system)
     fields = choice.fields | {"iterations": last.run.iterations, "converged": last.run.converged, "assumptions": checks}

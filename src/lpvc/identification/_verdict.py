@@ -15,6 +15,7 @@ from lpvc.diagnostics._log_faults import LEAST_COST, noisy_input, wrapping_perio
 from lpvc.fitting._dead_time import separate_inputs
 from lpvc.fitting._fit import Notes
 from lpvc.fitting._scaling import Affine, Scaling
+from lpvc.identification._late_input import late_input
 from lpvc.model._mapped_state import estimate_state
 from lpvc.refinement._frozen_poles import frozen_radii, representative_samples
 from lpvc.refinement._iterate import Iterate, evaluate
@@ -27,8 +28,8 @@ from lpvc.search._dead_time import doubt_from_dead_time
 from lpvc.search._ensemble import Agreement
 from lpvc.search._form import Levels
 from lpvc.search._halving import is_large
-from lpvc.search._late_input import late_input
 from lpvc.search._rule import ALIKE
+from lpvc.signals._data import runs_of
 from lpvc.signals._records import Records
 from lpvc.uncertainty._identifiability import Indeterminacy, indeterminacy
 
@@ -133,7 +134,7 @@ def _of_frozen_poles(fit: Candidate, scaling: Scaling) -> Finding:
     for name, values in zip(scaling.labels.p_names, p.T, strict=True):
         # The first and the last of each run of unstable samples. Many runs mean that another channel decides.
         rising = values.argsort()
-        ends = np.flatnonzero(np.diff(is_unstable[rising], prepend=False, append=False)).reshape(-1, 2) - [0, 1]
+        ends = np.array(runs_of(is_unstable[rising])) - [0, 1]
         ranges[name] = values[rising][ends if len(ends) <= 2 else [[ends.min(), ends.max()]]].tolist()
     return found.UnstableWhenFrozen(float(radii.max()), ranges)
 
@@ -169,8 +170,6 @@ def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes:
     if system.network:
         notes += _of_initial_state(fit, point)
     elif system.nu + system.external:
-        if system.external < len(scaling.labels.p_names):
-            scaling = scaling._replace(p=Affine.identity(0), labels=scaling.labels._replace(p_names=()))
         if doubt := indeterminacy(fit.source, point, fit.goal, scaling):
             notes.add(_undetermined(doubt, fit.records, scaling))
         elif _moves_only_at_first(fit.records):
