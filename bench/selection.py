@@ -25,7 +25,7 @@ from lpvc.refinement._conclusion import conclude, with_best_gain
 from lpvc.refinement._source import Source
 from lpvc.search._candidate import Candidate
 from lpvc.search._candidate_set import CandidateSet
-from lpvc.search._rule import VETOES, Ranking
+from lpvc.search._rule import VETOES
 
 # The rule was tuned on family 0.
 FAMILY = int(os.environ.get("LPVC_FAMILY", "1"))
@@ -78,8 +78,7 @@ def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:
             return 0.0
 
     def choice(left_out: str) -> Candidate:
-        vetoes = [name for name in VETOES if name != left_out]
-        return Ranking(pool.eligible(), pool.setting.resolution, pool.setting.feedback, vetoes).winner
+        return pool.final_ranking([name for name in VETOES if name != left_out]).winner
 
     without = {name: score(choice(name)) for name in ("", *VETOES)}
     arx = best_arx(job.training, job.initial)

@@ -10,7 +10,7 @@ import pytest
 from lpvc.model._network import Network
 from lpvc.model._system import System
 from lpvc.search._form import Form
-from lpvc.search._rule import VETOES, Ranking
+from lpvc.search._rule import VETOES, FinalRanking, Ranking
 
 POOR_RUN, DIVERGES, FROZEN_POLE, NO_PROOF, SPARE_STATES = VETOES
 N = 10_000
@@ -56,7 +56,7 @@ class Fit:
 
 
 def winner(*fits, feedback=False, resolution=0.0, vetoes=None):
-    return Ranking(fits, np.array([resolution]), feedback, vetoes).winner
+    return FinalRanking(fits, np.array([resolution]), feedback, vetoes).winner
 
 
 def gaining(fit, likelihood, **changes):
@@ -164,8 +164,8 @@ def test_a_model_that_is_uncertain_on_new_signals_loses_to_a_surer_one():
     limit = math.sqrt((1.15 * expected(sure)) ** 2 - expected(Fit(0.1)) ** 2)
     below, above = (Fit(0.1, 3, standard_error=share * limit) for share in (0.99, 1.01))
     assert winner(sure, below) is below
-    assert winner(sure, above) is sure and Ranking([sure, above], np.zeros(1), False).veto(above) == DIVERGES
-    assert Ranking([sure, above], np.zeros(1), False, is_final=False).winner is above
+    assert winner(sure, above) is sure and FinalRanking([sure, above], np.zeros(1), False).veto(above) == DIVERGES
+    assert Ranking([sure, above], np.zeros(1), False).winner is above
 
 
 @pytest.mark.parametrize(
@@ -175,6 +175,7 @@ def test_a_model_that_is_uncertain_on_new_signals_loses_to_a_surer_one():
         (Fit(0.201), False, False),
         (Fit(0.11, has_unstable_frozen_pole=True), False, False),
         (Fit(0.11, 4), False, False),
+        (Fit(0.01, 2, True, 0.12), False, False),
         (Fit(0.11), True, False),
         (Fit(0.11, passes_tests=True), True, True),
     ],

@@ -58,14 +58,16 @@ def test_it_leads_to_the_same_minimum_with_any_number_of_threads(focus, monkeypa
     np.testing.assert_allclose(getattr(one, f"{focus}_bfr"), getattr(exact, f"{focus}_bfr"), atol=0.01)
 
 
+@pytest.mark.parametrize("share", [None, 0.3])
 @pytest.mark.parametrize("predict", [False, True])
-def test_the_modes_give_the_kernels_equations(predict):
+def test_the_modes_give_the_kernels_equations(predict, share):
     rng, lengths = np.random.default_rng(3), (2500, 9, 1100)
     system = systems.any_model(7, 2, 3, 0, rng)._system
     system = system._replace(A=system.A * 0.995 / np.abs(np.linalg.eigvals(system.A[0])).max(), K=0.01 * system.K)
     y, u, p = (rng.standard_normal((sum(lengths), k)) for k in (3, 2, 0))
     source, x0 = Source(Records(y, u, p, bounds_of(lengths))), rng.standard_normal((3, 7))
     arguments = system, predict, 1, np.tril(rng.uniform(0.5, 1, (3, 3))), 512
+    arguments += (share and rng.uniform(size=7 * (10 + 3 * predict) + 3 * 10) < share,)
     exact = normal_equations(source, x0, *arguments)
     modal = _modal.modal_equations(source, x0, _modal.modes_of(source, system, predict), *arguments)
     for ours, theirs in ((modal.gram[:-1], exact.gram[:-1]), (modal.initial, exact.initial)):
@@ -76,3 +78,9 @@ def test_the_modes_give_the_kernels_equations(predict):
 def test_a_double_pole_or_an_integrator_goes_to_the_kernel(A):
     source = Source(Records(*np.zeros((2, 1000, 1)), np.zeros((1000, 0)), bounds_of([1000])))
     assert _modal.modes_of(source, lpvc.Model(A, [[1], [1]], [[1, 1]], [[0]])._system, False) is None
+
+
+def test_so_does_a_plant_whose_pole_mirrors_that_of_its_predictor():
+    source = Source(Records(*np.zeros((2, 1000, 1)), np.zeros((1000, 0)), bounds_of([1000])))
+    mirrored, other = (lpvc.Model([[2]], [[1]], [[1]], [[0]], K=[[gain]])._system for gain in (1.5, 1.6))
+    assert _modal.modes_of(source, mirrored, True) is None and _modal.modes_of(source, other, True)

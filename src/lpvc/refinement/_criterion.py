@@ -198,11 +198,14 @@ class Criterion:
 
     def data_equations(self, point: Iterate) -> NormalEquations:
         """In the entries, and without the penalties."""
-        if modes := self.sketch.modes(point.system):
-            return self._sums(modal_equations, point, (modes,))
-        plan, columns = self.sketch.plan(point.system), self.sketch.columns(point)
+        columns = self.sketch.columns(point)
         chosen = columns.chosen if columns else None
-        sums = self._sums(sketched_equations if plan else normal_equations, point, (plan,) if plan else (), chosen)
+        if modes := self.sketch.modes(point.system):
+            sums = self._sums(modal_equations, point, (modes,), chosen)
+        elif plan := self.sketch.plan(point.system):
+            sums = self._sums(sketched_equations, point, (plan,), chosen)
+        else:
+            sums = self._sums(normal_equations, point, (), chosen)
         return columns.whole(sums) if columns else sums
 
     def penalised(self, sums: NormalEquations, point: Iterate) -> NormalEquations:

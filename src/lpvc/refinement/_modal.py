@@ -7,7 +7,8 @@ past a record's end, their products are a sum over lags of that system's autocor
     (H'H + G'W G)[i, k] Z(0)[j, l]  +  sum over lags of (F^(lag-1) G)' L [i, k] Z(lag)[j, l]  +  the same transposed,
 
 with the observability Gramian W and L = C'H + F'W G. In the modes of F the sum over lags is one first-order filter
-of z for each. What rings out past the end is a free response, and is taken off again.
+of z for each, whose products are needed only with w = [u, 1, e]. What rings out past the end is a free response,
+and is taken off again.
 """
 
 from __future__ import annotations
@@ -35,9 +36,9 @@ _WORST_CONDITION = 1e4
 # drown the rest.
 _LEAST_TIME_CONSTANTS, _MOST_GROWTH = 0.01, 2.0
 # Lags within a block of samples are summed once for all modes. The filters then run at the rate of the blocks.
-_BLOCK, _PIECE = 8, 4096
+_BLOCK, _PIECE = 32, 1024
 # In multiply-adds of the kernel, for each state and each signal in z: the filter, and what Python adds.
-_FILTER_WORK = 30
+_FILTER_WORK = 8
 
 
 class Modes(NamedTuple):
@@ -51,7 +52,7 @@ class Modes(NamedTuple):
 def work_per_sample(system: System) -> float:
     """In multiply-adds of the kernel."""
     width = system.nx + system.nu + 1 + system.ny
-    return (_BLOCK / 2 + 2 * system.nx / _BLOCK) * width**2 + _FILTER_WORK * system.nx * width
+    return width**2 + _BLOCK / 2 * width * (width - system.nx) + _FILTER_WORK * system.nx * width
 
 
 def modes_of(source: Source, system: System, predict: bool) -> Modes | None:
@@ -62,7 +63,9 @@ def modes_of(source: Source, system: System, predict: bool) -> Modes | None:
     growth = (np.abs(poles) - 1) * source.longest
     if np.abs(growth).min() < _LEAST_TIME_CONSTANTS or growth.max() > _MOST_GROWTH:
         return None
-    if np.linalg.cond(right) > _WORST_CONDITION:
+    # Where a pole of the plant mirrors one of its predictor, the products with the state do not follow from the others.
+    mirrored = np.abs(1 - np.outer(poles, np.linalg.eigvals(system.A[0]))).min() * source.longest
+    if mirrored < _LEAST_TIME_CONSTANTS or np.linalg.cond(right) > _WORST_CONDITION:
         return None
     kept = poles.imag >= 0
     return Modes(poles[kept] + 0j, (right * (1 + (poles.imag > 0)))[:, kept], np.linalg.inv(right)[kept])
@@ -70,9 +73,10 @@ def modes_of(source: Source, system: System, predict: bool) -> Modes | None:
 
 class _Sums(NamedTuple):
     plain: Array  # Z(0)
-    lagged: Complex  # for each mode: the sum over lags of pole^(lag-1) Z(lag)
+    lagged: Complex  # for each mode: the sum over lags of pole^(lag-1) Z(lag), in the columns of w
     starts: Complex  # for each record and mode: the sum of pole^t z(t)
     ends: Complex  # for each record and mode: the filter's last state
+    states: Array  # each record's last
 
     def __add__(self, other: Any) -> _Sums:
         joined = (np.concatenate(pair) for pair in zip(self[2:], other[2:], strict=True))
@@ -81,44 +85,72 @@ class _Sums(NamedTuple):
 
 def _sums(source: Source, x0: Array, system: System, predict: bool, poles: Complex) -> _Sums:
     nx, width = system.nx, system.nx + system.nu + 1 + system.ny
-    powers = poles[:, None] ** np.arange(_PIECE)
-
-    # From a block's samples to what they leave in the filter, and to what they take from it.
-    in_and_out = np.concatenate([powers[:, _BLOCK - 1 :: -1], powers[:, :_BLOCK]])
-    in_and_out = np.stack([in_and_out.real, in_and_out.imag], axis=2)
+    powers = poles[:, None] ** np.arange(_BLOCK + 1)
+    fading = powers[:, -1] ** np.arange(_PIECE // _BLOCK)[:, None]
+    # From a block's samples to what they leave in the filter, and to what they take from it, as pairs of real numbers.
+    into, out_of = (np.ascontiguousarray(weights.T).view(float) for weights in (powers[:, -2::-1], powers[:, :-1]))
 
     def of_record(number: int, poll: Poll) -> _Sums:
         (start, stop), x, runner = source.records.bounds[number], x0[number].copy(), system.runner()
-        near, lagged = np.zeros((_BLOCK, width, width)), np.zeros((len(poles), width, width), complex)
-        starts, ends = np.zeros((2, len(poles), width), complex)
-        # Zeros before the record fill its first block.
+        plain, near = np.zeros((width, width)), np.zeros((_BLOCK - 1, width, width - nx))
+        far, (starts, ends) = (
+            np.zeros((len(poles), width, width - nx), complex),
+            np.zeros((2, width, len(poles)), complex),
+        )
+        # The first block is the short one. Zeros before it leave the filter at rest.
         for edge in range(start - (start - stop) % _BLOCK, stop, _PIECE):
             poll()
             source.poll()
             first, last = max(edge, start), min(edge + _PIECE, stop)
             y, u, p = (signal[first:last] for signal in source.records[:3])
-            outputs, states = np.empty_like(y), np.empty((len(y), nx))
+            outputs, states, z = np.empty_like(y), np.empty((len(y), nx)), np.zeros((last - edge, width))
             runner.run(predict, x, u, p, y if predict else None, outputs, states)
-            z = np.hstack([states, u, np.ones((len(y), 1)), y - outputs])
-            fading = powers[:, : len(y)]
-            starts += poles[:, None] ** (first - start) * (fading.real.copy() @ z + 1j * (fading.imag.copy() @ z))
-            blocks = np.vstack([np.zeros((first - edge, width)), z]).reshape(-1, _BLOCK, width).swapaxes(0, 1).copy()
-            for lag, total in enumerate(near):
-                total += blocks[: _BLOCK - lag].reshape(-1, width).T @ blocks[lag:].reshape(-1, width)
-            both = (blocks.reshape(_BLOCK, -1).T @ in_and_out).view(complex).reshape(2, len(poles), -1, width)
-            left_in, held = both[0].swapaxes(0, 1).copy(), np.empty_like(both[0])
+            np.concatenate([states, u, np.ones((len(y), 1)), y - outputs], axis=1, out=z[first - edge :])
+            plain += z.T @ z
+            blocks = z.reshape(-1, _BLOCK, width).swapaxes(0, 1).copy()
+            later = blocks[..., nx:].copy()
+            for lag, total in enumerate(near, 1):
+                total += blocks[:-lag].reshape(-1, width).T @ later[lag:].reshape(-1, width - nx)
+            left_in, taken = (
+                (blocks.reshape(_BLOCK, -1).T @ weights).view(complex).reshape(-1, *ends.shape)
+                for weights in (into, out_of)
+            )
+            skipped = -(-(first - edge) // _BLOCK)
+            head, whole = z[first - edge : skipped * _BLOCK], taken[skipped:]
+            starts += head.T @ powers[:, : len(head)].T
+            starts += poles ** (first + len(head) - start) * np.einsum("bjm,bm->jm", whole, fading[: len(whole)])
+            held = np.empty_like(left_in)
             for k, added in enumerate(left_in):
-                held[:, k] = ends
-                ends = powers[:, _BLOCK, None] * ends + added
-            lagged += held.swapaxes(1, 2) @ both[1]
-        plain, lagged = near[0], lagged + np.tensordot(powers[:, : _BLOCK - 1], near[1:], 1)
-        return _Sums(plain, lagged, starts[None], ends[None])
+                held[k], ends = ends, powers[:, -1] * ends + added
+            far += held.T.copy() @ taken[:, nx:].transpose(2, 0, 1).copy()
+        return _Sums(plain, far + np.tensordot(powers[:, : _BLOCK - 1], near, 1), starts.T[None], ends.T[None], x[None])
 
     return functools.reduce(operator.add, map_in_order(of_record, range(len(x0)), source.threads))
 
 
+def _lagged(sums: _Sums, system: System, predict: bool, poles: Complex) -> Complex:
+    """In all columns. The filter's state f and x both follow from z, so the sum of f x' solves a linear equation."""
+    nx, poles = system.nx, poles[:, None, None]
+    dynamics = system._replace(K=predict * system.K).dynamics()[0]
+    right = (
+        poles * sums.lagged @ dynamics[:, nx:].T
+        + sums.plain @ dynamics.T
+        - np.tensordot(sums.ends, sums.states, (0, 0))
+    )
+    by_state = np.linalg.solve(np.eye(nx) - poles * system.A[0], right.swapaxes(1, 2)).swapaxes(1, 2)
+    return np.concatenate([by_state, sums.lagged], axis=2)
+
+
 def modal_equations(
-    source: Source, x0: Array, modes: Modes, system: System, predict: bool, _: int, weight: Array, lead: int
+    source: Source,
+    x0: Array,
+    modes: Modes,
+    system: System,
+    predict: bool,
+    _: int,
+    weight: Array,
+    lead: int,
+    chosen: NDArray[np.bool_] | None = None,
 ) -> NormalEquations:
     """Like `normal_equations`, but with no sum of the errors' products."""
     (poles, right, left), nx, ny = modes, system.nx, system.ny
@@ -130,21 +162,21 @@ def modal_equations(
     # The places (i, j) that are parameters, in their order.
     is_free = np.ones((nx + ny, len(sums.plain)), bool)
     is_free[nx * predict :, -ny:] = False
-    kept, size = np.flatnonzero(is_free), is_free.size
+    wanted = slice(None) if chosen is None else chosen
+    i, j = (places[wanted] for places in np.nonzero(is_free))
 
-    by_rows, by_signals = driven[:, :, None] * seen[:, None, :], sums.lagged
+    by_rows, by_signals = driven[:, :, None] * seen[:, None, :], _lagged(sums, system, predict, poles)
     by_rows = np.concatenate([by_rows.real, -by_rows.imag, [(H.T @ H + G.T @ W @ G) / 2]])
     by_signals = np.concatenate([by_signals.real, by_signals.imag, [sums.plain]])
-    half = np.tensordot(by_rows, by_signals, (0, 0)).swapaxes(1, 2).reshape(size, size)[np.ix_(kept, kept)]
-    gram, initial = np.zeros((len(kept) + 1,) * 2), np.zeros((len(x0), nx, nx + len(kept) + 1))
+    half = np.tensordot(by_rows, by_signals, (0, 0))[i[:, None], i, j[:, None], j]
+    gram, initial = np.zeros((len(i) + 1,) * 2), np.zeros((len(x0), nx, nx + len(i) + 1))
     for rows, length, start, end in zip(initial, source.lengths.tolist(), sums.starts, sums.ends, strict=True):
-        last = (right @ (driven[:, :, None] * end[:, None]).reshape(len(poles), size)[:, kept]).real
-        cross = (left.T @ (seen[:, :, None] * start[:, None]).reshape(len(poles), size)[:, kept]).real
+        last, cross = (right @ (driven[:, i] * end[:, j])).real, (left.T @ (seen[:, i] * start[:, j])).real
         decay, tail = np.linalg.matrix_power(F, length), W @ last
         half -= last.T @ tail / 2
         rows[:, :nx], rows[:, nx:-1] = W - decay.T @ W @ decay, cross - decay.T @ tail
     gram[:-1, :-1] = half + half.T
     gradient = slopes(source, x0, system, predict, 1, weight)
-    gram[-1, :-1] = gram[:-1, -1] = gradient.parameters
+    gram[-1, :-1] = gram[:-1, -1] = gradient.parameters[wanted]
     initial[..., -1] = gradient.initial
     return NormalEquations(np.zeros((ny, ny)), gram, initial, lead)

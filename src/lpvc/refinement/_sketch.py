@@ -77,7 +77,7 @@ class Sketch:
         choosing = _CHOOSING_WORK + (len(structure.entries) * nx) ** 2
         saved = source.samples * (sum(work(columns)) - sum(work(independent)) - _GATHERING_WORK * independent)
         self._drops = structure.has_free_basis and structure.blocks is None and nx > 0 and saved > choosing
-        columns = independent if self._drops else columns
+        self._columns = columns = independent if self._drops else columns
         self._work, self._rows = work(columns), float(max(_ROWS_PER_PARAMETER * columns, _LEAST_ROWS))
         # Whether J'e alone is far cheaper than J'J. The backward pass does not follow a system's own scheduling.
         rest = _GRADIENT_WORK + _STEP_WORK / source.samples
@@ -100,19 +100,22 @@ class Sketch:
         """If they give the exact J'J for less than the kernel or the stretches do."""
         if system.letters > 1 or not self.has_cheap_slopes:
             return None
-        kernel, share, records = sum(self._work), min(2 * self._rows / self._values, 1), len(self._source.lengths)
-        # Each record's end is taken off at the cost of a sample of the whole J for each state.
-        ends = system.nx * len(self._structure.entries) ** 2 * (records + 2) / self._source.samples
-        work = work_per_sample(system) + _GRADIENT_WORK + ends
-        pays = 1.5 * work < kernel and (work < share * kernel + _GRADIENT_WORK or not self.plan(system))
-        return modes_of(self._source, system, self._predict) if pays else None
+        # Each record's end is taken off at the cost of a sample of J for each state.
+        ends = system.nx * (self._columns**2 * len(self._source.lengths) + len(self._structure.entries) ** 2)
+        work, kernel = work_per_sample(system) + _GRADIENT_WORK + ends / self._source.samples, sum(self._work)
+        if not 1.5 * work < kernel or (self.plan(system) and work > self._sketched_work(self._warm_up or 0)):
+            return None
+        return modes_of(self._source, system, self._predict)
+
+    def _sketched_work(self, warm_up: int) -> float:
+        """For each sample of the records."""
+        samples, (sensitivities, products) = self._source.samples, self._work
+        counted = self._rows / self._values + 2 * warm_up * len(self._source.lengths) / samples
+        return counted * (3 * sensitivities + products) + _GRADIENT_WORK
 
     def _pays(self, warm_up: int) -> bool:
         """Whether it saves a third of the work."""
-        samples, (sensitivities, products) = self._source.samples, self._work
-        counted = self._rows * samples / self._values + 2 * warm_up * len(self._source.lengths)
-        work = counted * (3 * sensitivities + products) + _GRADIENT_WORK * samples
-        return 1.5 * work < samples * (sensitivities + products)
+        return 1.5 * self._sketched_work(warm_up) < sum(self._work)
 
     def plan(self, system: System) -> Plan | None:
         """None if all samples are about as cheap, or the system schedules itself."""

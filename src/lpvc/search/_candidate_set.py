@@ -19,7 +19,7 @@ from lpvc.refinement._source import Source
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._form import Form
 from lpvc.search._halving import Result, halve, rounds_for, side_by_side
-from lpvc.search._rule import CLEARLY_BETTER, LEAST_STATE_GAIN, Ranking, Scale
+from lpvc.search._rule import CLEARLY_BETTER, LEAST_STATE_GAIN, FinalRanking, Ranking, Scale
 from lpvc.signals._records import Records
 
 # In the log of the error, two runs to one minimum end about this far apart.
@@ -64,11 +64,11 @@ class CandidateSet:
             self._source = source = Source(records, self.setting.threads)
         return source
 
-    def ranking(self, candidates: Iterable[Candidate], is_final: bool = False) -> Ranking:
-        return Ranking(candidates, self.setting.resolution, self.setting.feedback, is_final=is_final)
+    def ranking(self, candidates: Iterable[Candidate]) -> Ranking:
+        return Ranking(candidates, self.setting.resolution, self.setting.feedback)
 
-    def final_ranking(self) -> Ranking:
-        return self.ranking(self.eligible(), True)
+    def final_ranking(self, vetoes: Iterable[str] | None = None) -> Ranking:
+        return FinalRanking(self.eligible(), self.setting.resolution, self.setting.feedback, vetoes)
 
     def scale(self, fit: Candidate) -> Scale:
         """That of the rule, for fits of its focus."""

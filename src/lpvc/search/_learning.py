@@ -70,7 +70,7 @@ class MapSearch:
             self._part = self.records.thinned(_SLOW_SAMPLES)
         self.pool = CandidateSet(setting, lambda delays: self._part, plain.pool.order)
         self._learning, self._rng, self.integrates = learning, np.random.default_rng(learning.seed), False
-        self._plant, self._order = plant, winner.order
+        self._plant = plant
         self._predictor = winner if winner.predict and winner.delays == plant.delays else None
 
     def _refitted(self, fit: Candidate | None, predict: bool = False) -> Candidate | None:
@@ -80,7 +80,10 @@ class MapSearch:
         in_users_units = Model._of(self._plain.pool.setting.scaling.in_users_units(fit.system))
         system = self.pool.setting.scaling.system(in_users_units)
         start = fit.as_start(fit.start.move, system=system, predict=predict, x0=fit.known_states(self._part))
-        return self.pool.probe(start, _PLAIN_STEPS)
+        refit = self.pool.probe(start, _PLAIN_STEPS)
+        # A veto that it earned only here would let a worse map win.
+        is_spoilt = refit and refit.has_unstable_frozen_pole and not fit.has_unstable_frozen_pole
+        return self.pool.probe(start, 0) if is_spoilt else refit
 
     def _linear(self, fit: Candidate) -> Candidate:
         system = rescheduled(fit, self._part.joined(self._part.p), None)
@@ -143,9 +146,7 @@ class MapSearch:
             predictors = {predictor: fit for fit in (best, winner) if (predictor := self._with_gain(fit))}
             pool.candidates += predictors
             winner = predictors.get(first := pool.final_ranking().winner, first)
-        # A veto on the refitted rivals must not let a map through that simulates worse than the plain call does.
-        is_closer = all(winner.free_run_misfit < fit.free_run_misfit for fit in rivals if fit.order == self._order)
-        return winner if winner.system.network and is_closer else None
+        return winner if winner.system.network else None
 
     def _with_gain(self, fit: Candidate) -> Candidate | None:
         if fit.predict:

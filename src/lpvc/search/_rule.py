@@ -9,7 +9,7 @@ import math
 import statistics
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -102,24 +102,16 @@ class Scale(NamedTuple):
 
 
 class Ranking:
-    """`resolution` is the error that rounding by the sensor gives each output.
-
-    Standard errors count only if it `is_final`, as the way to a well determined model may lead through doubtful ones.
-    """
+    """`resolution` is the error that rounding by the sensor gives each output."""
 
     def __init__(
-        self,
-        candidates: Iterable[Candidate],
-        resolution: Array,
-        feedback: bool,
-        vetoes: Iterable[str] | None = None,
-        is_final: bool = True,
+        self, candidates: Iterable[Candidate], resolution: Array, feedback: bool, vetoes: Iterable[str] | None = None
     ) -> None:
         candidates, self.feedback = sorted(candidates, key=lambda candidate: candidate.misfit), feedback
         of_focus = {predict: [c for c in candidates if c.predict == predict] for predict in (True, False)}
         self._scales = {predict: Scale.of(some, resolution) for predict, some in of_focus.items() if some}
         self.by_score = sorted(candidates, key=self.score)
-        self._vetoes, self.is_final = list(VETOES if vetoes is None else vetoes), is_final
+        self._vetoes = list(VETOES if vetoes is None else vetoes)
         self._verdicts: dict[Candidate, str | None] = {}
 
     def scale(self, candidate: Candidate) -> Scale:
@@ -169,31 +161,39 @@ class Ranking:
         return any(free_run_score(rival) < limit and is_safe(rival) for rival in self.by_score)
 
 
-def _is_uncertain(candidate: Candidate, ranking: Ranking) -> bool:
-    """Fits that explain the record alike can differ by anything on other signals.
-
-    The plant itself may be unstable, but then no stable model comes close.
+class FinalRanking(Ranking):
+    """It also vetoes a free run that is uncertain on new signals, where fits that explain a record alike can differ
+    by anything. The search does not, as the way to a well determined model may lead through doubtful ones.
     """
-    if candidate.diverges:
-        return ranking.has_safe_rival(candidate, lambda rival: not rival.diverges, _DIVERGENCE)
-    # The errors of short segments say nothing of a long run.
-    if not ranking.is_final or candidate.start.integrates:
-        return False
-    own = float(candidate.free_run_errors.mean())
-    limit = (own + candidate.standard_error**2 + _LEAST_DOUBT**2) / _SURER**2 - _LEAST_DOUBT**2
 
-    def is_surer(rival: Candidate) -> bool:
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._ranking = Ranking(self.by_score, *arguments[1:])
+
+    def veto(self, candidate: Candidate) -> str | None:
+        if (veto := self._ranking.veto(candidate)) or UNSAFE_RUN not in self._vetoes:
+            return veto
+        # The errors of short segments say nothing of a long run.
+        is_tried = not (candidate.diverges or candidate.start.integrates)
+        return UNSAFE_RUN if is_tried and any(self._is_surer(c, candidate) for c in self.by_score) else None
+
+    def _is_surer(self, rival: Candidate, candidate: Candidate) -> bool:
+        # A larger model can seem surer only by its priors.
+        if rival is candidate or rival.parameters > candidate.parameters:
+            return False
         # A closer fit earns nothing here, as the score has weighed that.
-        error = max(float(rival.free_run_errors.mean()), own)
-        return (
-            error < min(limit, CLEARLY_BETTER**2 * own)
-            and rival.passes_tests >= candidate.passes_tests
-            and rival.has_unstable_frozen_pole <= candidate.has_unstable_frozen_pole
-            and error + rival.standard_error**2 < limit
-        )
+        own = float(candidate.free_run_errors.mean())
+        other = max(float(rival.free_run_errors.mean()), own)
+        if not other < CLEARLY_BETTER**2 * own or rival.passes_tests < candidate.passes_tests:
+            return False
+        limit = (own + candidate.standard_error**2 + _LEAST_DOUBT**2) / _SURER**2 - _LEAST_DOUBT**2
+        is_sound = other < limit and rival.has_unstable_frozen_pole <= candidate.has_unstable_frozen_pole
+        return is_sound and not self._ranking.veto(rival) and other + rival.standard_error**2 < limit
 
-    # A larger model can seem surer only by its priors.
-    return own < limit and any(is_surer(c) for c in ranking.by_score if c.parameters <= candidate.parameters)
+
+def _diverges(candidate: Candidate, ranking: Ranking) -> bool:
+    """The plant itself may be unstable, but then no stable model comes close."""
+    return candidate.diverges and ranking.has_safe_rival(candidate, lambda rival: not rival.diverges, _DIVERGENCE)
 
 
 def _is_stable(candidate: Candidate) -> bool:
@@ -245,10 +245,11 @@ def _runs_poorly(candidate: Candidate, ranking: Ranking) -> bool:
     return candidate.free_run_misfit > ranking.attainable + allowed
 
 
+UNSAFE_RUN = "its free run diverges or is uncertain on signals like the recorded ones"
 # By the reason that a user is given.
 VETOES: dict[str, Callable[[Candidate, Ranking], bool]] = {
     "it simulates worse than a fit to the simulation error": _runs_poorly,
-    "its free run diverges or is uncertain on signals like the recorded ones": _is_uncertain,
+    UNSAFE_RUN: _diverges,
     "it has an unstable frozen pole within the range of p": _has_unstable_frozen_pole,
     "a map that provably contracts fits about as well": _lacks_proof,
     "polynomials of p fit about as well with fewer states": _has_spare_states,
