@@ -86,6 +86,16 @@ def test_the_barrier_and_its_derivatives_are_those_of_its_definition():
     assert_allclose(gradient, [(defined(move) - defined(-move)) / 2e-4 for move in moves], atol=1e-5)
     move = np.append(1e-4 * rng.standard_normal(A.size), np.zeros(n * n))
     assert_allclose(move @ hessian @ move, defined(move) + defined(-move) - 2 * defined(0 * move), rtol=1e-4)
+    # To first order, E moves each corner by E M - M E. The Gauss-Newton Hessian is exact for that move.
+    move = 1e-4 * rng.standard_normal(A.size + n * n)
+
+    def linearised(move):
+        E, change = move[A.size :].reshape(n, n), move[: A.size].reshape(A.shape)
+        at, by = ([basis @ c @ np.linalg.inv(basis) / rate for c in corners(each)] for each in (A, change))
+        moved = (M + d + ((E + E.T) @ M - M @ (E + E.T)) / 2 for M, d in zip(at, by, strict=True))
+        return -sum(np.log(1 - np.linalg.svd(M)[1] ** 2).sum() for M in moved)
+
+    assert_allclose(move @ hessian @ move, linearised(move) + linearised(-move) - 2 * defined(0 * move), rtol=1e-4)
     assert barrier(20 * A, basis) == np.inf
 
 

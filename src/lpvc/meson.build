@@ -2,12 +2,12 @@ fs = import('fs')
 
 # Cython finds the declarations through the package's layout, so rebuild when they change.
 declarations = []
-foreach file : ['capi.pxd', '_kernels/_c.pxd', '_kernels/_recursion.pxd']
+foreach file : ['capi.pxd', '_kernels/_c.pxd', '_kernels/_recursion.pxd', '_kernels/_lapack.pxi']
   declarations += fs.copyfile(file, fs.stem(file) + '.stamp')
 endforeach
 
 sources = ['meson.build']
-foreach name : ['_gain', '_moments', '_normal', '_recursion', '_step']
+foreach name : ['_barrier', '_gain', '_moments', '_normal', '_recursion', '_step']
   sources += '_kernels' / name + '.pyx'
   py.extension_module(
     name,
@@ -15,7 +15,7 @@ foreach name : ['_gain', '_moments', '_normal', '_recursion', '_step']
     cython_args: ['-I', meson.project_source_root() / 'src'],
     dependencies: lpvc_dep,
     # Mere glue has no hot loop, and compiles in half the time this way.
-    override_options: ['warning_level=1', name == '_step' ? 'optimization=3' : 'optimization=1'],
+    override_options: ['warning_level=1', name in ['_barrier', '_step'] ? 'optimization=3' : 'optimization=1'],
     install: true,
     subdir: 'lpvc/_kernels',
   )
@@ -32,6 +32,6 @@ install_subdir(
   '.',
   install_dir: package_dir,
   install_tag: 'python-runtime',
-  exclude_files: sources + ['_kernels/_c.pxd', '_kernels/_recursion.pxd'],
+  exclude_files: sources + ['_kernels/_c.pxd', '_kernels/_recursion.pxd', '_kernels/_lapack.pxi'],
   exclude_directories: caches,
 )

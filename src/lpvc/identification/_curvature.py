@@ -23,7 +23,7 @@ _CLEAR_FACTOR, _CLEAR_SIZE = 1.1, 0.02
 # So is a mode that the plant does not have, or a single state that makes up for as much.
 _CLEAR_STATES = 2
 # A clear gain shows on so many samples.
-_SAMPLES = 8192
+_SAMPLES = 4096
 # A reduced model is near its minimum after so many.
 _STEPS = 15
 # A linearisation foretells at least this share of a gain.
@@ -113,7 +113,8 @@ def _of_states(trial: _Trial, first: Candidate, plain: CandidateSet) -> list[Fin
         if not (lower := trial.copy_of(known) if known else trial.entered(with_order(fit, fit.order - 1), _STEPS)):
             break
         fit, loss = lower, lower.misfit - first.misfit
-        best = trial.curved(fit, loss) if loss > LEAST_STATE_GAIN else fit
+        may_be_clear = first.order - fit.order >= _CLEAR_STATES or _clear_gains(fit, first).any()
+        best = trial.curved(fit, loss) if may_be_clear and loss > LEAST_STATE_GAIN else fit
         is_as_good = trial.pool.ranking([first, best]).winner is best and not _clear_gains(best, first).any()
         is_clear = first.order - best.order >= _CLEAR_STATES or _clear_gains(fit, best).any()
         if best is not fit and is_as_good and is_clear and fit.misfit - best.misfit > loss / 2:

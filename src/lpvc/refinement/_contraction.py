@@ -19,6 +19,8 @@ import math
 import numpy as np
 from scipy import linalg
 
+from lpvc._kernels import _barrier
+from lpvc._kernels._step import solve_scaled
 from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._iterate import Iterate
@@ -45,14 +47,14 @@ def _signs(letters: int) -> Array:
     return np.array([(1.0, *signs) for signs in itertools.product((-1, 1), repeat=letters - 1)])
 
 
-def _at_corners(A: Array, basis: Array, corners: Array | None) -> Array:
-    corners = _signs(len(A)) if corners is None else corners
-    return basis @ (corners @ A.reshape(len(A), -1)).reshape(-1, *basis.shape) @ np.linalg.inv(basis)
+def _or_signs(corners: Array | None, A: Array) -> Array:
+    return _signs(len(A)) if corners is None else corners
 
 
 def bound(A: Array, basis: Array, corners: Array | None = None) -> float:
     """The rate that this T proves."""
-    return float(np.linalg.svd(_at_corners(A, basis, corners), compute_uv=False).max())
+    at_corners = basis @ np.tensordot(_or_signs(corners, A), A, 1) @ np.linalg.inv(basis)
+    return float(np.linalg.svd(at_corners, compute_uv=False).max())
 
 
 class Barrier:
@@ -63,29 +65,12 @@ class Barrier:
 
     def __call__(self, A: Array, basis: Array) -> float:
         try:
-            M = _at_corners(A, basis, self._corners) / self.rate
-            roots = np.linalg.cholesky(np.eye(len(basis)) - M.swapaxes(1, 2) @ M)
+            return _barrier.value(A, basis, _or_signs(self._corners, A), self.rate)
         except np.linalg.LinAlgError:
             return math.inf
-        value = -2 * float(np.log(np.diagonal(roots, axis1=1, axis2=2)).sum())
-        return value if math.isfinite(value) else math.inf
 
     def derivatives(self, A: Array, basis: Array) -> tuple[Array, Array]:
-        """The gradient and the Gauss-Newton Hessian in the entries of A, followed by those of a symmetric E."""
-        n, M = len(basis), _at_corners(A, basis, self._corners) / self.rate
-        eye, corners = np.eye(n), len(M)
-        right, left = np.linalg.inv(eye - M.swapaxes(1, 2) @ M), np.linalg.inv(eye - M @ M.swapaxes(1, 2))
-        slope = M @ right
-        curvature = np.einsum("vik,vjl->vijkl", left, right) + np.einsum("vil,vkj->vijkl", slope, slope)
-        by_corner = np.einsum("ik,lj->ijkl", basis, np.linalg.inv(basis)).reshape(n * n, -1) / self.rate
-        letters = _signs(len(A)) if self._corners is None else self._corners
-        by_A = np.einsum("vs,ab->vasb", letters, by_corner).reshape(corners, n * n, -1)
-        by_E = np.einsum("ik,vlj->vijkl", eye, M) - np.einsum("vik,jl->vijkl", M, eye)
-        by_E = (by_E + by_E.swapaxes(3, 4)).reshape(corners, n * n, -1) / 2
-        moves = np.concatenate([by_A, by_E], axis=2)
-        pulled = 2 * curvature.reshape(corners, n * n, -1) @ moves
-        moves = moves.reshape(corners * n * n, -1)
-        return 2 * slope.ravel() @ moves, moves.T @ pulled.reshape(moves.shape)
+        return _barrier.derivatives(A, basis, _or_signs(self._corners, A), self.rate)
 
     def centred(self, A: Array, basis: Array) -> Array:
         """T after a Newton step of its own."""
@@ -97,7 +82,7 @@ class Barrier:
 
 def _solve(hessian: Array, right: Array) -> Array:
     """The ridge keeps E well below 1, as far as its quadratic model reaches, where the barrier is flat in T."""
-    return np.asarray(np.linalg.solve(hessian + (1 + 1e-12 * hessian.max()) * np.eye(len(hessian)), right), float)
+    return solve_scaled(hessian + (1 + 1e-12 * hessian.max()) * np.eye(len(hessian)), right)
 
 
 def toward_rate(A: Array, basis: Array, aim: float, rounds: int, corners: Array | None = None) -> Array:
@@ -147,6 +132,8 @@ class Contraction(Penalty):
         self._value = self._barrier(A, basis)
 
     def basis(self, A: Array) -> Array:
+        if A is self._A:
+            return self._basis
         return self._basis + (self._follow @ (A - self._A).ravel()).reshape(self._basis.shape) @ self._basis
 
     def __call__(self, point: Iterate) -> float:
@@ -165,7 +152,7 @@ class Contraction(Penalty):
         gradient, hessian = self._barrier.derivatives(A, self._basis)
         ours, theirs = slice(A.size), slice(A.size, None)
         self._follow = -_solve(hessian[theirs, theirs], hessian[theirs, ours])
-        gram[np.ix_(places, places)] += self._weight * (hessian[ours, ours] + hessian[ours, theirs] @ self._follow)
+        gram[places[:, None], places] += self._weight * (hessian[ours, ours] + hessian[ours, theirs] @ self._follow)
         gram[places, -1] -= self._weight * (gradient[ours] + gradient[theirs] @ self._follow)
         gram[-1, places] = gram[places, -1]
 

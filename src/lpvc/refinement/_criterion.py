@@ -167,6 +167,11 @@ class Criterion:
         if self.goal.priors:
             known = np.append(self.goal.priors, 0)[np.minimum(self.groups, len(self.goal.priors))]
             self.precisions = np.where(known > 0, np.minimum(known, _STRONGEST / (squares + 1e-200)), self.precisions)
+        self.set_precisions(self.precisions)
+
+    def set_precisions(self, precisions: Array) -> None:
+        least = self.structure.least_precisions
+        self.precisions = precisions if least is None else np.maximum(precisions, least)
 
     def priors(self) -> tuple[float, ...]:
         """As a Goal takes them."""
@@ -316,7 +321,7 @@ class Quadratic:
             steps.append(inverse @ (gradient - precisions * vector))
             determined = np.einsum("ij,ij->i", inverse, information)
             precisions = group_precisions(criterion.groups, determined, (vector + steps[-1]) ** 2, np.diag(information))
-        criterion.precisions = np.minimum(precisions, _STRONGEST / (criterion.mean_squares(self._point) + 1e-200))
+        criterion.set_precisions(np.minimum(precisions, _STRONGEST / (criterion.mean_squares(self._point) + 1e-200)))
         self._set_scales()
         moved = steps[-1] - steps[0]
         return bool(moved @ information @ moved > 1)

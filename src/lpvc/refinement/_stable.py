@@ -31,7 +31,7 @@ from lpvc.refinement._problem import Problem, started
 
 # Eight signals. The barrier and the check both take a turn at each corner.
 _MOST_CORNERS = 256
-# 400 MB for the barrier's derivatives, which have order^4 entries for each corner and letter.
+# The barrier's derivatives take order^4 operations for each corner and pair of letters, which then is about a second.
 _MOST_ENTRIES = 50_000_000
 # Rounds of the method of centres that look for a proof of the fit as it is.
 _CENTRES = 60

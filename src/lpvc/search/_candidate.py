@@ -48,6 +48,8 @@ RESIDUAL_LAGS = 12
 # After a gap the best gain is another, so even the true plant's errors are related: by up to this share of their
 # variance, times the share of samples that are missing.
 _GAP_SHARE = 0.05
+# Of the variance. Errors that hold no more than this would not pay for a further part, which must take 1% off them.
+_LITTLE_SHARE = 0.02
 # A free run that leaves this share of the output's standard deviation may be at a wrong minimum altogether.
 POOR = 0.2
 # So little disturbance gives the least gain that makes a predictor stable.
@@ -265,15 +267,22 @@ class Candidate:
     def is_nearly_white(self) -> bool:
         return not self.has_slow_errors and is_nearly_white(self.residuals.y, RESIDUAL_LAGS)
 
-    @cached_property
-    def passes_tests(self) -> bool:
-        """Whether the residuals are unrelated to their own past, to u however far back, and to p."""
+    def _passes_but_for(self, share: float) -> bool:
         if self.is_exact or not self.is_nearly_white:
             return self.is_exact
-        share = _GAP_SHARE * (1 - float(self.source.measured.mean()) / self.records.samples)
+        share += _GAP_SHARE * (1 - float(self.source.measured.mean()) / self.records.samples)
         late = bool(self.goal.scaling and self.goal.scaling.zeros.feedthrough)
         checks = residual_checks(self.residuals, self.system.external, share, RESIDUAL_LAGS, from_lag=int(late))
         return all(check.passed for check in checks) and not self.misses_inputs
+
+    @cached_property
+    def passes_tests(self) -> bool:
+        """Whether the residuals are unrelated to their own past, to u however far back, and to p."""
+        return self._passes_but_for(0)
+
+    @cached_property
+    def nearly_passes(self) -> bool:
+        return self.passes_tests or self._passes_but_for(_LITTLE_SHARE)
 
     @cached_property
     def grows(self) -> bool:

@@ -127,7 +127,7 @@ class Search:
         return best
 
     def _is_solved(self) -> bool:
-        return bool((best := self._leader(True)) and best.predict and best.passes_tests)
+        return bool((best := self._leader(True)) and best.predict and best.nearly_passes)
 
     def _doubts_plant(self) -> bool:
         """Feedback biases a fit to the free run, and an unstable plant has none."""
@@ -335,7 +335,7 @@ class Search:
         if pool.candidates:
             self._climb(True)
         best = self._leader(True)
-        if not (best and best.passes_tests):
+        if not (best and best.nearly_passes):
             return False
         return best.is_exact or best.free_run_misfit < best.misfit + self._blank.ny * math.log(CLEARLY_BETTER)
 

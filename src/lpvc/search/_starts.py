@@ -33,6 +33,8 @@ _GAIN_PER_STATE, _CLOSE = 0.15, 0.02
 USUAL_ORDERS = 8
 # Enough for a start that is refined afterwards.
 _QUICK_SAMPLES = 16_384
+# Some twenty for each regressor of a scheduled subspace model, whose products would otherwise outlast the refinement.
+_SCHEDULED_SAMPLES = 8192
 
 Named = dict[str, System]
 
@@ -75,7 +77,12 @@ class Starts:
         if name not in self._families:
             scheduled = family_names(self.records)[name]
             self._families[name] = Subspace(
-                self.records, self._past, self._order, scheduled, self._threads, self._direct
+                self.records.thinned(_SCHEDULED_SAMPLES) if scheduled else self.records,
+                self._past,
+                self._order,
+                scheduled,
+                self._threads,
+                self._direct,
             )
         return self._families[name]
 

@@ -37,7 +37,7 @@ class Turned(Structure):
 
     def __init__(self, whole: Structure, like: System, scaling: Scaling) -> None:
         self._whole, self.entries, self.groups, self.has_free_basis = whole, whole.entries, whole.groups, True
-        zeros, self._blocks = scaling.zeros, []
+        zeros, self._blocks, self.least_precisions = scaling.zeros, [], whole.least_precisions
         letters = _turn(scaling.external(), zeros.signals, 1, like.letters)
         for (rows, count, width), zero in zip(
             self.entries.layout, (zeros.inputs, zeros.inputs + zeros.feedthrough), strict=True

@@ -17,6 +17,9 @@ _LEAST_GROUP = 3
 # The variance that the first prior allows a scheduled A that is still zero. With a wider one, a spare state fits the
 # noise by growing for a few samples at a time.
 _FIRST_SCHEDULED_VARIANCE = 0.003
+# The widest prior on what a map's signal multiplies. A fit could otherwise use a hundredth of the signal's range, with
+# matrices a hundred times as large, and would miss by that factor where the map leaves the recorded signals.
+_MOST_MAPPED_VARIANCE = 10.0
 
 
 @functools.lru_cache(64)
@@ -70,6 +73,7 @@ class LearnedMap(FullMatrices):
         first = np.repeat(np.append(arguments[network.used], biases), network.hidden)
         second = np.tile([of_W2] * network.hidden + [biases], network.signals)
         self.groups[self.entries.kinds == Kind.WEIGHT] = len(Kind) * like.letters + np.concatenate([first, second])
+        self.least_precisions = (self.entries.letters > like.affine) / _MOST_MAPPED_VARIANCE
 
 
 def black_box(like: System, predict: bool, output_letters: int) -> FullMatrices:

@@ -25,6 +25,7 @@ class Structure(abc.ABC):
     has_free_basis = False
     blocks: NDArray[np.bool_] | None = None
     needed: NDArray[np.bool_] | None = None  # the entries that `chained` reads, if it does not read all
+    least_precisions: Array | None = None  # of the priors, whatever the data would choose
 
     @abc.abstractmethod
     def vector(self, system: System) -> Array:
@@ -67,6 +68,7 @@ class Restricted(Structure):
         self.entries, self.groups = whole.entries, whole.groups[free]
         self.has_free_basis = whole.has_free_basis and not keeps_basis
         self.needed = whole.entries_under(free)
+        self.least_precisions = None if whole.least_precisions is None else whole.least_precisions[free]
 
     def vector(self, system: System) -> Array:
         return self._whole.vector(system)[self._free]
