@@ -10,6 +10,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -113,6 +114,23 @@ def two_cores() -> Iterator[Row]:
     yield Row("records whose bits change with `workers`", sum(two.digest != one.digest for two, one in pairs), most=0)
 
 
+def two_calls() -> Iterator[Row]:
+    """Two separate calls share nothing but the GIL, so threads within one call could gain no more."""
+    gains = []
+    for make in SIMULATED.values():
+        call = partial(lpvc.identify, make().training, workers=1)
+        call()
+        with ThreadPoolExecutor(2) as pool:
+            gains.append(2 * timed(call)[1] / timed(partial(_both, pool, call))[1])
+    detail = f"from {min(gains):.2f} to {max(gains):.2f}"
+    yield Row("two calls in two threads against one after the other, simulated", _mean(gains), "×", detail=detail)
+
+
+def _both(pool: ThreadPoolExecutor, call: Callable[[], Any]) -> None:
+    for future in [pool.submit(call), pool.submit(call)]:
+        future.result()
+
+
 def learned() -> Iterator[Row]:
     names = ["tanks", "drives", "battery"]
     new, old = (run(names, python, learn_scheduling=True) for python in (sys.executable, _release()))
@@ -134,4 +152,4 @@ def f16() -> Iterator[Row]:
         yield Row("its BFR", new.score, detail=f"by output {each}")
 
 
-CASES = [default_call, two_cores, learned, mirror, f16]
+CASES = [default_call, two_cores, two_calls, learned, mirror, f16]

@@ -127,3 +127,24 @@ MEASURED: dict[str, Callable[[], Job]] = {
     "tanks": _tanks,
     "armadillo": partial(_split, "armadillo", "T_int", ["T_ext", "P_hea"]),
 } | {name: partial(_arrays, name, initial) for name, initial in _INITIAL.items()}
+
+
+def _trained_on(name: str, first: float, last: float) -> Job:
+    job = MEASURED[name]()
+    return job._replace(training=[r[int(first * len(r)) : int(last * len(r))] for r in job.training])
+
+
+def _swapped(name: str) -> Job:
+    job = MEASURED[name]()
+    return job._replace(training=job.tests, tests=job.training)
+
+
+# The short measured records, trained on other samples. A well's test record holds its training one.
+_SHORT = ["tanks", "drives", "pick_and_place", *(name for name in _INITIAL if name.startswith("daisy/"))]
+OTHER_SPLITS: dict[str, Callable[[], Job]] = {f"{name}, swapped": partial(_swapped, name) for name in _SHORT} | {
+    f"{name}, {label} 70%": partial(_trained_on, name, *part)
+    for name in [*_SHORT, "well_usa", "well_sweden", "armadillo"]
+    for label, part in (("first", (0, 0.7)), ("last", (0.3, 1)))
+    # The dryer's 500 samples are too few to spare any.
+    if name != "daisy/industrial_dryer"
+}

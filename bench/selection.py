@@ -22,9 +22,7 @@ import lpvc
 from lpvc.fitting._fit import Notes
 from lpvc.identification import _estimate
 from lpvc.refinement._conclusion import conclude, with_best_gain
-from lpvc.refinement._source import Source
 from lpvc.search._candidate import Candidate
-from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._rule import VETOES
 
 # The rule was tuned on family 0.
@@ -36,11 +34,17 @@ _LEARNED = ("tanks", "drives", "pick_and_place", "well_usa", "well_sweden")
 _DIVERGED = 3.0
 
 
+class Choice(NamedTuple):
+    score: float
+    has_unstable_frozen_pole: bool
+    lacks_certificate: bool
+
+
 class Outcome(NamedTuple):
     errors: np.ndarray  # over the standard deviation, for each test record and output
     arx_errors: np.ndarray
     best: float
-    without: dict[str, float]  # the score of the rule's choice without each veto, and under "" with all
+    without: dict[str, Choice]  # by the veto that is left out, and under "" with all
     detail: str
 
     @property
@@ -52,15 +56,12 @@ def _score(errors: np.ndarray) -> float:
     return 100 * float(np.mean(1 - np.minimum(errors, 1)))
 
 
-def _model(fit: Candidate, pool: CandidateSet) -> lpvc.Model:
+def _model(fit: Candidate) -> lpvc.Model:
     """As the search left it, with the gain that a test's initial state needs."""
     system = fit.system if fit.predict else with_best_gain(fit.source, fit.point, fit.goal).system
-    (system, scaling), records = (
-        _estimate._with_p(system, fit.goal.scaling),
-        fit.records._replace(p=pool.records(fit.delays).p),
-    )
+    system, scaling = _estimate._with_p(system, fit.goal.scaling)
     point = fit.point._replace(system=system)
-    return conclude(Source(records), scaling, point, fit.predict, Notes.unheard(), fit.delays, route="").model
+    return conclude(fit.source, scaling, point, fit.predict, Notes.unheard(), fit.delays, route="").model
 
 
 def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:
@@ -73,14 +74,15 @@ def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:
     @cache
     def score(candidate: Candidate) -> float:
         try:
-            return _score(job.errors(partial(job.run, _model(candidate, pool))))
+            return _score(job.errors(partial(job.run, _model(candidate))))
         except (lpvc.Error, np.linalg.LinAlgError):
             return 0.0
 
-    def choice(left_out: str) -> Candidate:
-        return pool.final_ranking([name for name in VETOES if name != left_out]).winner
+    def choice(left_out: str) -> Choice:
+        won = pool.final_ranking([name for name in VETOES if name != left_out]).winner
+        return Choice(score(won), won.has_unstable_frozen_pole, bool(won.system.network) and not won.start.rate)
 
-    without = {name: score(choice(name)) for name in ("", *VETOES)}
+    without = {name: choice(name) for name in ("", *VETOES)}
     arx = best_arx(job.training, job.initial)
     errors, arx_errors = job.errors(partial(job.run, fit.model)), job.errors(partial(arx.simulate, initial=job.initial))
     detail = f"order {fit.order - sum(fit.delay)} of {len(pool.eligible())} candidates, {duration(seconds)}"
@@ -107,6 +109,8 @@ def _outcomes(group: str) -> dict[str, Outcome]:
         return _run(_simulated_jobs(list(records.SIMULATED)))
     if group == "measured":
         return _run({name: partial(_outcome, records.MEASURED[name]) for name in MEASURED})
+    if group == "other splits":
+        return _run({name: partial(_outcome, make) for name, make in records.OTHER_SPLITS.items()})
     short = {name: partial(_outcome, records.MEASURED[name], learn_scheduling=True) for name in _LEARNED}
     return _run(_simulated_jobs(["nonlinear"], learn_scheduling=True) | short)
 
@@ -148,7 +152,23 @@ def shortfalls() -> Iterator[Row]:
     yield row("mean shortfall of the returned model from the best candidate", lambda outcome: outcome.shortfall, 1)
     for name in ("", *VETOES):
         job = f"the same without the veto that {name}" if name else "the same before the last refinement"
-        yield row(job, lambda outcome, name=name: outcome.best - outcome.without[name])
+        mean = row(job, lambda outcome, name=name: outcome.best - outcome.without[name].score)
+        _, frozen, unproven = np.sum([o.without[name] for outcomes in groups.values() for o in outcomes], axis=0)
+        mean.detail += f"; {frozen:.0f} with an unstable frozen pole, {unproven:.0f} maps with no certificate"
+        yield mean
 
 
-CASES = [simulated, measured, learned, shortfalls]
+def other_splits() -> Iterator[Row]:
+    """Few independent samples make the choice hard, and one split of a record says little about a rule."""
+    yield from _rows("other splits")
+    outcomes = list(_outcomes("other splits").values())
+    ratios = np.array([outcome.errors.mean() / outcome.arx_errors.mean() for outcome in outcomes])
+    detail = f"{np.sum(ratios > 1.1)} of {len(ratios)} over 1.1, the worst {ratios.max():.2f}"
+    yield Row("median error over that of ARX", np.median(ratios), "×", detail=detail)
+    yield Row("mean shortfall of the returned model", np.mean([outcome.shortfall for outcome in outcomes]))
+    for name in ("", *VETOES):
+        job = f"the same without the veto that {name}" if name else "the same before the last refinement"
+        yield Row(job, np.mean([outcome.best - outcome.without[name].score for outcome in outcomes]))
+
+
+CASES = [simulated, measured, learned, shortfalls, other_splits]

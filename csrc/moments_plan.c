@@ -10,7 +10,7 @@
 #define SECOND_CACHE_DOUBLES 65536
 #define SHORTEST_FIRST_CACHE_TILE 64
 #define LONGEST_TILE 256
-#define FEWEST_PANEL_ROWS 24 /* to pay for transposing */
+#define FEWEST_PANEL_ROWS 24 /* of 8 lanes, to pay for transposing. Narrower vectors need more in proportion */
 #define FEWEST_STRIP_ENTRIES 4 /* to hide the latency of a multiply-add */
 #define MOST_PADDING 8       /* a panel may pad one column for this many */
 #define ROW_GAP 8 /* keeps rows out of each other's cache sets */
@@ -302,7 +302,7 @@ static void add_rectangle(planner *plan, size_t pasts, int turn)
             plan->words[count++] = w;
     plan->rows = pasts * m->nr;
     plan->columns = count / pasts * m->ny;
-    const int is_large = lanes >= 4 && plan->rows >= FEWEST_PANEL_ROWS && plan->columns > 2 * lanes &&
+    const int is_large = lanes >= 4 && plan->rows * lanes >= 8 * FEWEST_PANEL_ROWS && plan->columns > 2 * lanes &&
                          round_up(plan->columns, lanes) - plan->columns <= plan->columns / MOST_PADDING;
     const int kind = is_large ? PANELS : plan->rows * plan->columns >= FEWEST_STRIP_ENTRIES ? STRIPS : PAIRS;
     if (kind == turn) (kind == PANELS ? add_panels : kind == STRIPS ? add_strips : add_pairs)(plan);

@@ -80,6 +80,8 @@ def test_the_input_that_is_one_sine_is_named():
         lpvc.identify(lpvc.Data(data.y, measured, u_names=["valve", "fan"]), 2)
 
 
-def test_a_record_that_is_only_short_and_noisy_is_determined():
+def test_a_record_that_is_only_short_and_noisy_is_called_that():
     rng = np.random.default_rng(2)
-    assert not lpvc.identify(record(PLANT, rng.standard_normal(120), rng.uniform(-1, 1, 120), noise=0.5), 2).warnings
+    with pytest.warns(lpvc.AssumptionWarning, match="too short"):
+        fit = lpvc.identify(record(PLANT, rng.standard_normal(120), rng.uniform(-1, 1, 120), noise=0.5), 2)
+    assert len(fit.warnings) == 1

@@ -72,6 +72,8 @@ def test_asking_for_a_map_costs_no_accuracy_where_the_plant_is_affine(seed):
     data, test = (systems.respond(truth, *systems.slow_signals(1000, 1, 1, rng), rng) for _ in range(2))
     plain, learned = lpvc.identify(data), lpvc.identify(data, learn_scheduling=True)
     scores = [systems.fresh_bfr(fit.model, truth, test.u, test.p) for fit in (plain, learned)]
+    if learned.model.scheduling_map is None:
+        assert_array_equal(learned.model.A, plain.model.A)
     assert scores[1] > scores[0] - 0.1 and learned.model.plot_scheduling(data).size
     kinds = {candidate.scheduling.partition(",")[0] for candidate in learned.candidates}
     assert kinds == {"affine", "learned"} and all(c.chosen != bool(c.reason) for c in learned.candidates)
@@ -107,11 +109,12 @@ def test_the_map_reads_a_late_input_late_and_goes_through_missing_outputs():
     assert nonlinear.free_run_error(fit.model, bent(500, 18, delay=6)) < 0.03
 
 
-def test_a_poor_result_warns(monkeypatch):
+@pytest.mark.parametrize("seed", range(19, 22))
+def test_a_poor_result_warns(monkeypatch, seed):
     monkeypatch.undo()
-    data = bent(400, 19)
+    data = bent(400, seed)
     unrecorded = 0.4 * np.sin(np.arange(400) / 9)[:, None]
-    with pytest.warns(lpvc.AssumptionWarning, match="even with learned scheduling the free run explains only"):
+    with pytest.warns(lpvc.AssumptionWarning, match="the free run (explains only|misses)|too short for their dist"):
         lpvc.identify(lpvc.Data(data.y + unrecorded, data.u), 1, learn_scheduling=1, learn_from="u")
 
 

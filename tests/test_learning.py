@@ -144,6 +144,11 @@ def test_the_first_starts_are_doubled_for_a_poor_fit_and_most_keep_a_certificate
         assert max(start.system.network.signals for start in near) == 3
 
 
+def test_dear_steps_get_fewer_starts():
+    counts = [_map_moves._affordable(15, SimpleNamespace(step_work=work)) for work in (1e6, 4e8, 1e9, 1e11)]
+    assert counts == [15, 15, 6, 3]
+
+
 def test_a_map_that_can_form_p_takes_over_an_affine_model():
     rng, truth = np.random.default_rng(0), lpvc.Model([[[0.5]], [[0.3]]], [[1]], [[1]], [[0]])
     u, p = rng.uniform(-1, 1, (2, 500, 1))

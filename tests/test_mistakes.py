@@ -163,7 +163,8 @@ def test_wrong_arguments(call, message):
 def test_the_stated_number_of_samples_is_enough():
     with pytest.raises(lpvc.DataError, match="needs at least 24 samples"):
         lpvc.identify(DATA[:23], 1)
-    assert lpvc.identify(DATA[:24], 1).order == 1
+    with pytest.warns(lpvc.AssumptionWarning, match="too short for their disturbances"):
+        assert lpvc.identify(DATA[:24], 1).order == 1
 
 
 @pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)

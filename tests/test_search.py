@@ -287,3 +287,7 @@ def test_a_message_never_advises_what_the_call_did(advice):
     calls = [_findings.Call("identify", finds_order, focus="prediction") for finds_order in (False, True)]
     assert any(advice in finding.message(call) for finding in findings for call in calls)
     assert not any(advice in finding.message(call._replace(**ADVICE[advice])) for finding in findings for call in calls)
+
+
+def test_a_poor_learned_model_says_that_learning_was_tried():
+    assert _findings.LittleExplained("y", 0.5).message(_findings.Call(learns=True)).startswith("even with learned")

@@ -352,6 +352,19 @@ class LittleExplained(Finding):
 
 
 @dataclass(frozen=True)
+class FewSamples(Finding):
+    samples: float
+    size: float  # of the output's standard deviation
+
+    def message(self, call: Call) -> str:
+        return (
+            f"the data are too short for their disturbances: the errors are worth about {self.samples:.0f} independent "
+            f"samples, which leaves the model's output uncertain by {self.size:.0%} of its standard deviation. Record "
+            "for longer, or with larger inputs"
+        )
+
+
+@dataclass(frozen=True)
 class Undetermined(Finding):
     """The response to steps in `inputs`, or to p within `gap`, or else to other combinations of all `signals`."""
 

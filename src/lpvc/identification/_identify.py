@@ -15,7 +15,7 @@ from lpvc.base._clock import Clock
 from lpvc.base._errors import DataError
 from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
-from lpvc.diagnostics._bad_samples import least_spikes, standing_out
+from lpvc.diagnostics._bad_samples import DEVIATIONS, Mask, deviation, least_spikes, standing_out
 from lpvc.diagnostics._findings import Call, OutOfTime
 from lpvc.fitting._dead_time import core_of
 from lpvc.fitting._feedthrough import as_feedthrough
@@ -80,8 +80,14 @@ def _screened(screening: Screening, request: Request, notes: Notes) -> Fit:
 
 def _has_misleading_spikes(fit: Candidate) -> bool:
     errors = trajectory(fit.records, fit.point.x0, fit.system, fit.predict)
-    squares = np.where(standing_out(errors, least_spikes(fit.records.y)), errors, 0) ** 2
-    return bool((squares.sum(axis=0) > _MISLEADING * np.nansum(errors**2, axis=0)).any())
+    total = _MISLEADING * np.nansum(errors**2, axis=0)
+
+    def mislead(marked: Mask) -> bool:
+        return bool(((np.where(marked, errors, 0) ** 2).sum(axis=0) > total).any())
+
+    # A spike is at least half as far from zero as from its neighbours, which is much quicker to see.
+    is_far = np.abs(errors) > [DEVIATIONS / 2 * deviation(column) for column in errors.T]
+    return mislead(is_far) and mislead(standing_out(errors, least_spikes(fit.records.y)))
 
 
 @guarded

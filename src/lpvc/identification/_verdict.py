@@ -109,6 +109,13 @@ def _of_free_run(records: Records, point: Iterate, samples: int, names: Sequence
     return [found.LittleExplained(names[worst], max(1 - left[worst], 0))] if system.nu and failed.any() else []
 
 
+def _of_few_samples(fit: Candidate) -> list[Finding]:
+    """Each parameter that the data determine takes up the noise of one independent value."""
+    samples = fit.independent_samples
+    size = fit.error * math.sqrt(fit.determined / (samples * fit.system.ny))
+    return [found.FewSamples(samples, size)] if fit.system.nu and size > _UNDECIDED else []
+
+
 def of_the_log(fit: Candidate, scaling: Scaling) -> list[Finding]:
     """The plainest fault of the logger that explains a poor free run."""
     records, labels, left = fit.records, scaling.labels, np.fmin(fit.free_run_errors, 1)
@@ -175,7 +182,8 @@ def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes:
         elif _moves_only_at_first(fit.records):
             notes.drop(found.PoorExcitation)
         notes += [] if doubt else _of_levels(fit, scaling.labels.p_names)
-    notes += [] if is_log_at_fault else _of_free_run(fit.records, point, samples, scaling.labels.y_names)
+    if not is_log_at_fault:
+        notes += _of_free_run(fit.records, point, samples, scaling.labels.y_names) or _of_few_samples(fit)
     if fit.has_unstable_frozen_pole:
         notes.add(_of_frozen_poles(fit, scaling))
     elif (system.network or system.functions) and not fit.start.rate and fit.diverges and not fit.passes_tests:

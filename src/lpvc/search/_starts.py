@@ -22,8 +22,8 @@ from lpvc.search._rates import SLOW, at_full_rate, blocks_for, pace
 from lpvc.signals._records import Records
 from lpvc.subspace._pbsid import Subspace, best_subspace_model, choose_past, family_names
 
-# Terms of the observability Gramian, in steps of the plant's pace. Enough to rank the states.
-_HORIZON = 200
+# Terms of the observability Gramian, in steps of the plant's pace, and the least that counts. Enough to rank the states.
+_HORIZON, _FADED = 200, 1e-9
 # The poles of a new state, at the plant's pace: one that is over at once, and one that outlasts the others.
 _NEW_POLES = {"fast": 0.2, "slow": 0.9}
 
@@ -120,7 +120,13 @@ class Starts:
     @cached_property
     def _log_errors(self) -> dict[int, float]:
         method = self.from_lower_rates if self.is_slow else self.from_subspaces
-        return {n: self._log_error(method(n)) for n in ([self._order] if self._order else range(1, USUAL_ORDERS + 1))}
+        errors: dict[int, float] = {}
+        for n in [self._order] if self._order else range(1, USUAL_ORDERS + 1):
+            errors[n] = self._log_error(method(n))
+            # No higher order could pay for its states.
+            if errors[n] < np.log(_CLOSE) + _GAIN_PER_STATE:
+                break
+        return errors
 
     @property
     def outlook(self) -> tuple[float, int]:
@@ -239,5 +245,7 @@ def reduced(system: System, order: int, predict: bool, pace: int) -> System:
     for _ in range(_HORIZON):
         term = _mean_square.propagate(backward, term)
         seen += term
+        if term.trace() < _FADED * seen.trace():
+            break
     kept = np.linalg.eigh(seen)[1][:, -order:]
     return system.projected(kept.T, kept)

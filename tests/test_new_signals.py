@@ -1,0 +1,74 @@
+"""How far a fit can be trusted on signals that it has not seen, and what the search makes of that."""
+
+import numpy as np
+import pytest
+import systems
+from scipy import signal
+
+import lpvc
+from lpvc.model._network import Network
+from lpvc.refinement._criterion import Goal
+from lpvc.refinement._growth import shuffled
+from lpvc.refinement._source import Source
+from lpvc.search._candidate import Candidate, Start
+from lpvc.signals._records import Records
+
+PLANT = lpvc.Model([[[0.6, 0.3], [-0.3, 0.7]], np.diag([0.1, -0.1])], [[1], [0.5]], [[1, -0.4]], [[0]], Q=[[0.04]])
+
+
+def fitted(system, data, predict, steps=30):
+    source = Source(Records.of([data]))
+    return Candidate(Start("", system, predict, (0,)), source, Goal(predict, 1, floor=1e-5)).advanced(steps, bool)
+
+
+@pytest.mark.parametrize("predict", [False, True])
+def test_the_standard_error_is_what_fits_to_many_draws_miss_by(predict):
+    rng = np.random.default_rng(0)
+    u, p = systems.white_signals(600, 1, 1, rng)
+    stated, found = [], []
+    for _ in range(40):
+        fit = fitted(PLANT._system, systems.respond(PLANT, u, p, rng), predict)
+        new = shuffled(fit.records)
+        true, run = (model.simulate(new.u, new.p)[50:] for model in (PLANT, lpvc.Model._of(fit.system)))
+        stated.append(fit.standard_error**2)
+        found.append(np.var(run - true) / np.var(true))
+    assert np.sqrt(np.mean(stated) / np.mean(found)) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::lpvc.StabilityWarning")
+@pytest.mark.parametrize("seed", range(12, 15))
+def test_rare_excursions_of_the_plant_do_not_count_against_its_model(seed):
+    """Among the higher orders are some that stay close to this record's output and diverge on another."""
+    rng = np.random.default_rng([1000, seed])
+    data = systems.respond(systems.VERDULT, *systems.verdult_signals(1000, rng), rng)
+    assert systems.fresh_bfr(lpvc.identify(data).model, systems.VERDULT, *systems.verdult_signals(10_000, rng)) > 98
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_map_that_makes_up_for_a_narrow_signal_with_huge_matrices_is_pulled_back(seed):
+    rng = np.random.default_rng(seed)
+    u, p = rng.uniform(-1, 1, (2, 400))
+    y = signal.lfilter([0, 0.5], [1, -0.5], u * np.exp(p)) + 0.1 * rng.standard_normal(400)
+    # Its signal is -1 + 0.002 exp(p), so this start is the plant. At a signal of 0 it would be 500 times too large.
+    narrow = Network(np.array([[0, 0, 0.05]]), np.zeros(1), np.array([[10.0]]), np.array([-3.45]), np.arange(3) == 2)
+    start = lpvc.Model([[0.5]], [[0]], [[1]], [[0]])._system.with_network(narrow)._replace(B=np.full((2, 1, 1), 250.0))
+    fit = fitted(start, lpvc.Data(y, u, p), False, 150)
+    assert fit.error < 0.11 and np.abs(fit.system.B).max() < 170
+
+
+@pytest.mark.parametrize(("share", "nearly"), [(0.012, True), (0.03, False)])
+def test_errors_nearly_pass_if_what_they_hold_would_not_pay_for_a_part(share, nearly):
+    u, e = np.random.default_rng(0).standard_normal((2, 60_000))
+    plant = lpvc.Model([[0.5]], [[1]], [[1]], [[0]])
+    y = plant.simulate(u)[:, 0] + 0.1 * (e + np.sqrt(share) * np.roll(e, 7))
+    fit = fitted(plant._system, lpvc.Data(y, u), True, 0)
+    assert not fit.passes_tests and fit.nearly_passes == nearly
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_record_that_is_too_short_for_its_noise_is_warned_of(seed):
+    u, e = np.random.default_rng(seed).standard_normal((2, 400))
+    data = lpvc.Data(signal.lfilter([0, 1], [1, -0.5], u) + e, u)
+    with pytest.warns(lpvc.AssumptionWarning, match="too short for their disturbances"):
+        lpvc.identify(data[:40], 1)
+    assert not lpvc.identify(data, 1).warnings
