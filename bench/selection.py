@@ -79,7 +79,7 @@ def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:
             return 0.0
 
     def choice(left_out: str) -> Choice:
-        won = pool.final_ranking([name for name in VETOES if name != left_out]).winner
+        won = pool.winner([name for name in VETOES if name != left_out])
         return Choice(score(won), won.has_unstable_frozen_pole, bool(won.system.network) and not won.start.rate)
 
     without = {name: choice(name) for name in ("", *VETOES)}

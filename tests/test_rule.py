@@ -10,7 +10,7 @@ import pytest
 from lpvc.model._network import Network
 from lpvc.model._system import System
 from lpvc.search._form import Form
-from lpvc.search._rule import VETOES, FinalRanking, Ranking
+from lpvc.search._rule import VETOES, Ranking
 
 POOR_RUN, DIVERGES, FROZEN_POLE, NO_PROOF, SPARE_STATES = VETOES
 N = 10_000
@@ -56,7 +56,8 @@ class Fit:
 
 
 def winner(*fits, feedback=False, resolution=0.0, vetoes=None):
-    return FinalRanking(fits, np.array([resolution]), feedback, vetoes).winner
+    ranking = Ranking(fits, np.array([resolution]), feedback, vetoes)
+    return ranking.surest(ranking.winner)
 
 
 def gaining(fit, likelihood, **changes):
@@ -164,7 +165,8 @@ def test_a_model_that_is_uncertain_on_new_signals_loses_to_a_surer_one():
     limit = math.sqrt((1.15 * expected(sure)) ** 2 - expected(Fit(0.1)) ** 2)
     below, above = (Fit(0.1, 3, standard_error=share * limit) for share in (0.99, 1.01))
     assert winner(sure, below) is below
-    assert winner(sure, above) is sure and FinalRanking([sure, above], np.zeros(1), False).veto(above) == DIVERGES
+    assert winner(sure, above) is winner(sure, above, Fit(0.11, standard_error=0.06)) is sure
+    assert winner(sure, above, vetoes=set(VETOES) - {DIVERGES}) is above
     assert Ranking([sure, above], np.zeros(1), False).winner is above
 
 

@@ -197,7 +197,7 @@ def _finished(pool: CandidateSet, winner: Candidate, records: Records, request: 
     start = winner.as_start("", bounded=not winner.diverges if winner.system.functions else stays_bounded)
     fit = _refined(start, records, pool.setting, request, winner)
     has_worse_run = not fit.free_run_misfit < winner.free_run_misfit + math.log(CLEARLY_BETTER)
-    if winner.predict and has_worse_run and not winner.passes_tests and (plant := pool.final_ranking().plant):
+    if winner.predict and has_worse_run and not winner.passes_tests and (plant := pool.plant()):
         return _finished(pool, plant, records, request)
     return winner, _still_stable(fit, not winner.has_unstable_frozen_pole, records, pool.setting, request)
 

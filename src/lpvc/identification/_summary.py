@@ -19,6 +19,7 @@ from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import Candidate
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._halving import is_large
+from lpvc.search._rule import UNSAFE_RUN
 from lpvc.signals._records import Records
 
 # From the minimum on all samples, that on three quarters of them is a few steps away.
@@ -73,7 +74,7 @@ def _scheduling(fit: Candidate) -> str:
 def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candidate, ...]:
     """The best fit of each structure."""
     eligible = pool.eligible()
-    ranking, whole = pool.final_ranking(), pool.ranking(pool.candidates)
+    ranking, whole = pool.ranking(eligible), pool.ranking(pool.candidates)
     best: dict[tuple[Any, ...], Candidate] = {}
     for fit in (winner, *whole.by_score):
         best.setdefault(fit.shape, fit)
@@ -83,7 +84,8 @@ def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candi
             return f"the call asked for another {'focus' if pool.order in (None, fit.order) else 'order'}"
         if ranking.score(fit) >= ranking.score(winner):
             return "its score is worse"
-        return ranking.veto(fit) or "another fit did better on the whole records"
+        was_doubtful = ranking.surest(ranking.winner) is not ranking.winner
+        return ranking.veto(fit) or (UNSAFE_RUN if was_doubtful else "another fit did better on the whole records")
 
     listed = sorted(best.values(), key=lambda fit: (fit.order + sum(fit.delays), fit.delays, not fit.predict))
     errors = pool.each(lambda fit: held_out_error(fit, pool), listed)

@@ -19,7 +19,7 @@ from lpvc.refinement._source import Source
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._form import Form
 from lpvc.search._halving import Result, halve, rounds_for, side_by_side
-from lpvc.search._rule import CLEARLY_BETTER, LEAST_STATE_GAIN, FinalRanking, Ranking, Scale
+from lpvc.search._rule import CLEARLY_BETTER, LEAST_STATE_GAIN, Ranking, Scale
 from lpvc.signals._records import Records
 
 # In the log of the error, two runs to one minimum end about this far apart.
@@ -67,8 +67,14 @@ class CandidateSet:
     def ranking(self, candidates: Iterable[Candidate]) -> Ranking:
         return Ranking(candidates, self.setting.resolution, self.setting.feedback)
 
-    def final_ranking(self, vetoes: Iterable[str] | None = None) -> Ranking:
-        return FinalRanking(self.eligible(), self.setting.resolution, self.setting.feedback, vetoes)
+    def winner(self, vetoes: Iterable[str] | None = None) -> Candidate:
+        ranking = Ranking(self.eligible(), self.setting.resolution, self.setting.feedback, vetoes)
+        return ranking.surest(ranking.winner)
+
+    def plant(self) -> Candidate | None:
+        """The winner among the fits to the simulation error."""
+        ranking = self.ranking(self.eligible())
+        return ranking.plant and self.ranking(c for c in ranking.by_score if not c.predict).surest(ranking.plant)
 
     def scale(self, fit: Candidate) -> Scale:
         """That of the rule, for fits of its focus."""

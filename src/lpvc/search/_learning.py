@@ -60,7 +60,7 @@ class MapSearch:
 
     def __init__(self, plain: Search, winner: Candidate, records: Records, learning: Learning) -> None:
         # The dead time is that of the best free run, as a predictor may take one to make up for a nonlinearity.
-        plant = (winner.predict and plain.pool.final_ranking().plant) or winner
+        plant = (winner.predict and plain.pool.plant()) or winner
         setting, self._plain, self._delays = plain.pool.setting, plain, plant.delays
         goal = setting.goal._replace(floor=_NEGLIGIBLE, rough=False, scaling=setting.scaling.separated())
         setting = setting._replace(scaling=setting.scaling.separated(), goal=goal, watch=None)
@@ -140,12 +140,12 @@ class MapSearch:
         moves = MapMoves(pool, bases, rates, self._learning, self._rng)
         pool.enter(moves.first() if bases and not pool.is_late() else ())
         pool.climb(self._best_map, moves, _MOST_WORK)
-        winner, best = pool.final_ranking().winner, self._best_map()
+        winner, best = pool.winner(), self._best_map()
         if best and not winner.system.network and best.free_run_misfit < winner.free_run_misfit:
             # A slow disturbance leaves few independent errors in a free run. A map may still show in the predictions.
             predictors = {predictor: fit for fit in (best, winner) if (predictor := self._with_gain(fit))}
             pool.candidates += predictors
-            winner = predictors.get(first := pool.final_ranking().winner, first)
+            winner = predictors.get(first := pool.winner(), first)
         return winner if winner.system.network else None
 
     def _with_gain(self, fit: Candidate) -> Candidate | None:

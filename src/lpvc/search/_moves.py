@@ -353,4 +353,4 @@ class Search:
             self._climb(False)
             if focus != "simulation":
                 self._climb(True)
-        return self.pool.final_ranking().winner if self.pool.eligible() else None
+        return self.pool.winner() if self.pool.eligible() else None

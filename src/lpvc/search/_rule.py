@@ -9,7 +9,7 @@ import math
 import statistics
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -148,6 +148,37 @@ class Ranking:
     def winner(self) -> Candidate:
         return self.first() or self.plant or self.by_score[0]
 
+    def surest(self, leader: Candidate) -> Candidate:
+        """The leader, unless a rival's expected error on new signals is clearly less. The search asks only at its end,
+        as the way to a well determined model may lead through doubtful ones.
+        """
+        # The errors of short segments say nothing of a long run.
+        if leader.diverges or leader.start.integrates or UNSAFE_RUN not in self._vetoes:
+            return leader
+        own = float(leader.free_run_errors.mean())
+
+        def known(fit: Candidate) -> float:
+            """A closer fit earns nothing here, as the score has weighed that."""
+            return max(float(fit.free_run_errors.mean()), own) + _LEAST_DOUBT**2
+
+        def expected(fit: Candidate) -> float:
+            return (known(fit) + fit.standard_error**2) / (_SURER**2 if fit is leader else 1)
+
+        def may_be_surer(fit: Candidate) -> bool:
+            # A larger model can seem surer only by its priors.
+            is_rival = fit is not leader and fit.parameters <= leader.parameters
+            return (
+                is_rival
+                and fit.free_run_errors.mean() < CLEARLY_BETTER**2 * own
+                and known(fit) < expected(leader)
+                and fit.passes_tests >= leader.passes_tests
+                and fit.has_unstable_frozen_pole <= leader.has_unstable_frozen_pole
+                and not self.veto(fit)
+            )
+
+        rivals = list(filter(may_be_surer, self.by_score))
+        return min([leader, *rivals], key=expected) if rivals else leader
+
     def has_safe_rival(self, candidate: Candidate, is_safe: Callable[[Candidate], bool], margin: _Margin) -> bool:
         if candidate.passes_tests:
             limit = self.score(candidate) + margin.likelihood / self._scales[candidate.predict].samples
@@ -159,36 +190,6 @@ class Ranking:
 
         limit = free_run_score(candidate) + candidate.system.ny * math.log(margin.factor)
         return any(free_run_score(rival) < limit and is_safe(rival) for rival in self.by_score)
-
-
-class FinalRanking(Ranking):
-    """It also vetoes a free run that is uncertain on new signals, where fits that explain a record alike can differ
-    by anything. The search does not, as the way to a well determined model may lead through doubtful ones.
-    """
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._ranking = Ranking(self.by_score, *arguments[1:])
-
-    def veto(self, candidate: Candidate) -> str | None:
-        if (veto := self._ranking.veto(candidate)) or UNSAFE_RUN not in self._vetoes:
-            return veto
-        # The errors of short segments say nothing of a long run.
-        is_tried = not (candidate.diverges or candidate.start.integrates)
-        return UNSAFE_RUN if is_tried and any(self._is_surer(c, candidate) for c in self.by_score) else None
-
-    def _is_surer(self, rival: Candidate, candidate: Candidate) -> bool:
-        # A larger model can seem surer only by its priors.
-        if rival is candidate or rival.parameters > candidate.parameters:
-            return False
-        # A closer fit earns nothing here, as the score has weighed that.
-        own = float(candidate.free_run_errors.mean())
-        other = max(float(rival.free_run_errors.mean()), own)
-        if not other < CLEARLY_BETTER**2 * own or rival.passes_tests < candidate.passes_tests:
-            return False
-        limit = (own + candidate.standard_error**2 + _LEAST_DOUBT**2) / _SURER**2 - _LEAST_DOUBT**2
-        is_sound = other < limit and rival.has_unstable_frozen_pole <= candidate.has_unstable_frozen_pole
-        return is_sound and not self._ranking.veto(rival) and other + rival.standard_error**2 < limit
 
 
 def _diverges(candidate: Candidate, ranking: Ranking) -> bool:
