@@ -63,7 +63,7 @@ def measure(name: str, **options: Any) -> Outcome:
 
 def measure_all(names: list[str], options: dict[str, Any]) -> list[Outcome]:
     # Libraries that load on first use are no part of the fit.
-    measure(next(iter(SIMULATED)))
+    measure("the paper's example, 10,000 samples")
     return [measure(name, **options) for name in names]
 
 
@@ -94,12 +94,13 @@ def _against(job: str, new: Outcome, old: Outcome, least: float | None = None) -
 
 
 @cache
-def _present() -> list[Outcome]:
-    return run(list(JOBS))
+def _outcomes() -> dict[str, list[Outcome]]:
+    """By default, with the release, and with one worker. They take turns, so that a slow spell hits all alike."""
+    return {name: run([name]) + run([name], _release()) + run([name], workers=1) for name in JOBS}
 
 
 def default_call() -> Iterator[Row]:
-    pairs = dict(zip(JOBS, zip(_present(), run(list(JOBS), _release()), strict=True), strict=True))
+    pairs = {name: (new, old) for name, (new, old, _) in _outcomes().items()}
     yield from (rows := [_against(name, *pair) for name, pair in pairs.items()])
     yield Row(f"geometric mean of those {len(rows)}", _mean([row.value for row in rows]), "×", least=4)
     lost = max(pairs[name][1].score - pairs[name][0].score for name in SIMULATED)
@@ -107,7 +108,7 @@ def default_call() -> Iterator[Row]:
 
 
 def two_cores() -> Iterator[Row]:
-    pairs = list(zip(_present(), run(list(JOBS), workers=1), strict=True))
+    pairs = [(two, one) for two, _, one in _outcomes().values()]
     ratios = [one.seconds / two.seconds for two, one in pairs]
     detail = f"from {min(ratios):.2f} to {max(ratios):.2f}"
     yield Row("two cores against one, in the geometric mean", _mean(ratios), "×", least=1.6, detail=detail)

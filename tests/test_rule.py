@@ -10,6 +10,7 @@ import pytest
 from lpvc.model._network import Network
 from lpvc.model._system import System
 from lpvc.search._form import Form
+from lpvc.search._learning import MapSearch
 from lpvc.search._rule import VETOES, Ranking
 
 POOR_RUN, DIVERGES, FROZEN_POLE, NO_PROOF, SPARE_STATES = VETOES
@@ -184,6 +185,13 @@ def test_a_model_that_is_uncertain_on_new_signals_loses_to_a_surer_one():
 )
 def test_the_surer_one_must_fit_within_a_factor_of_two_and_have_no_other_fault(rival, passes_tests, wins):
     assert (winner(Fit(0.1, 3, standard_error=5, passes_tests=passes_tests), rival) is rival) == wins
+
+
+def test_a_map_must_beat_the_plain_winner_on_the_record():
+    plain, sure_map = Fit(0.1, 9, standard_error=0.5), Fit(0.15, signals=1, rate=0.9)
+    pool = SimpleNamespace(eligible=lambda: [plain, sure_map], ranking=lambda fits: Ranking(fits, np.zeros(1), False))
+    assert winner(plain, sure_map) is sure_map
+    assert MapSearch._winner(SimpleNamespace(pool=pool)) is plain
 
 
 def test_a_part_of_a_map_must_gain_one_per_cent_for_each_scheduling_function():

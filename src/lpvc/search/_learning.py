@@ -140,13 +140,18 @@ class MapSearch:
         moves = MapMoves(pool, bases, rates, self._learning, self._rng)
         pool.enter(moves.first() if bases and not pool.is_late() else ())
         pool.climb(self._best_map, moves, _MOST_WORK)
-        winner, best = pool.winner(), self._best_map()
+        winner, best = self._winner(), self._best_map()
         if best and not winner.system.network and best.free_run_misfit < winner.free_run_misfit:
             # A slow disturbance leaves few independent errors in a free run. A map may still show in the predictions.
             predictors = {predictor: fit for fit in (best, winner) if (predictor := self._with_gain(fit))}
             pool.candidates += predictors
-            winner = predictors.get(first := pool.winner(), first)
+            winner = predictors.get(first := self._winner(), first)
         return winner if winner.system.network else None
+
+    def _winner(self) -> Candidate:
+        """The plain winner has been tried on new signals already, so a map has to beat it on the record."""
+        leader = (ranking := self.pool.ranking(self.pool.eligible())).winner
+        return ranking.surest(leader) if leader.system.network else leader
 
     def _with_gain(self, fit: Candidate) -> Candidate | None:
         if fit.predict:
