@@ -15,8 +15,9 @@ from lpvc.diagnostics._findings import HangsOnInitialState
 from lpvc.identification import _verdict
 from lpvc.model._network import Network
 from lpvc.model._system import System
-from lpvc.refinement import _contraction
+from lpvc.refinement import _conclusion, _contraction
 from lpvc.refinement._criterion import Goal
+from lpvc.refinement._iterate import evaluate
 from lpvc.refinement._source import Source
 from lpvc.search import _ensemble, _learning, _map_moves, _shooting
 from lpvc.search._candidate import Candidate, Start, contraction_rates
@@ -179,6 +180,14 @@ def test_a_fit_that_hangs_on_its_initial_state_is_warned_of(glitch, warns):
     fit = fitted(lag(1.0), response(lag(1.0), 400, glitch * np.eye(1, 400)))
     point = fit.point._replace(system=fit.system._replace(K=1 / fit.system.C))
     assert [type(finding) for finding in _verdict._of_initial_state(fit, point)] == [HangsOnInitialState] * warns
+
+
+def test_a_gain_that_holds_only_from_its_own_initial_state_is_not_taken(monkeypatch):
+    fit = fitted(lag(0.5, [0, 1]), response(lag(0.5), 400, 0.05 * np.sin(np.arange(400))))
+    lucky = fit.point._replace(system=fit.system._replace(K=fit.system.K + 9 / fit.system.C[0]))
+    monkeypatch.setattr(_conclusion.Minimisation, "run", lambda *_: SimpleNamespace(point=lucky))
+    system = _conclusion.with_best_gain(fit.source, fit.point, GOAL).system
+    assert evaluate(fit.source, system, fit.point.x0, True).misfit <= fit.point.misfit + 1e-9
 
 
 def search_on(records, noise=1.0):

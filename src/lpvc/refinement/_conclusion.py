@@ -48,7 +48,11 @@ def with_best_gain(
 ) -> Iterate:
     """The same plant with the K that predicts best, and that predictor's errors."""
     goal = Goal(True, 1, moves="constant gain" if constant_gain else "gain", scaling=goal.scaling)
-    return Minimisation(source, _first_predictor(source, point), goal).run(_GAIN_ITERATIONS, tick).point
+    first = _first_predictor(source, point)
+    best = Minimisation(source, first, goal).run(_GAIN_ITERATIONS, tick).point
+    # A nonlinear predictor may hold from its own initial state alone, and from that of the plant be worse than none.
+    is_nonlinear = best.system.network or best.system.functions
+    return first if is_nonlinear and evaluate(source, best.system, point.x0, True, best.lead).misfit > 0 else best
 
 
 def polish(

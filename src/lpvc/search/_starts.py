@@ -22,7 +22,7 @@ from lpvc.search._rates import SLOW, at_full_rate, blocks_for, pace
 from lpvc.signals._records import Records
 from lpvc.subspace._pbsid import Subspace, best_subspace_model, choose_past, family_names
 
-# Terms of the observability Gramian, in steps of the plant's pace, and the least that counts. Enough to rank the states.
+# Enough terms of the observability Gramian to rank the states, in steps of the plant's pace, and the least that counts.
 _HORIZON, _FADED = 200, 1e-9
 # The poles of a new state, at the plant's pace: one that is over at once, and one that outlasts the others.
 _NEW_POLES = {"fast": 0.2, "slow": 0.9}
