@@ -14,7 +14,9 @@ from harness import Row, best_times, duration, in_fresh_process, memory, ratio, 
 from scipy.linalg import blas
 
 import lpvc
-from lpvc._kernels._normal import accumulate
+from lpvc.refinement import _normal_equations
+from lpvc.refinement._source import Source
+from lpvc.signals._records import Records, bounds_of
 
 FULL_SETS = [(2, 5, 10**6), (2, 7, 10**6), (3, 6, 10**6), (5, 5, 10**5)]
 
@@ -62,12 +64,10 @@ def normal_equations() -> Iterator[Row]:
     dsyrk = partial(blas.dsyrk, 1.0, matrix.T, c=out.T, overwrite_c=True)
     for nx, nu, ny, scheduling in [(4, 2, 2, 2), (6, 2, 3, 2), (8, 2, 2, 2), (12, 2, 3, 2), (28, 3, 3, 0)]:
         rng, size = np.random.default_rng(nx), nx * (1 + scheduling) * (nx + nu + 1 + ny) + ny * (nx + nu + 1) + nx
-        n, runner = 2 * 10**9 // (ny * size**2) + 2000, systems.any_model(nx, nu, ny, scheduling, rng)._system.runner()
+        n, system = 2 * 10**9 // (ny * size**2) + 2000, systems.any_model(nx, nu, ny, scheduling, rng)._system
         signals, weight = (rng.uniform(-1, 1, (n, width)) for width in (ny, nu, scheduling)), np.tri(ny)
-        start = np.array([[0, 0, n]], np.int64), np.zeros((1, nx))
-        seconds, theirs = best_times(
-            partial(accumulate, runner, True, 1, weight, *signals, *start, lambda: None), dsyrk
-        )
+        arguments = Source(Records(*signals, bounds_of([n]))), np.zeros((1, nx)), system, True, 1, weight, 1
+        seconds, theirs = best_times(partial(_normal_equations.normal_equations, *arguments), dsyrk)
         gram, sensitivities = (1e-9 * n * size * count / seconds for count in (ny * size, 2 * nx * (nx + 2 * ny)))
         rate, limit = gram + sensitivities, 1e-9 * len(matrix) ** 3 / theirs
         job = f"the normal equations, order {nx}, {ny} outputs, {size:,} parameters; the rate of `dsyrk`"

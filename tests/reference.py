@@ -123,3 +123,11 @@ def algorithm_4(y, u, p, selection, noise_selection, m, input_covariance, noise,
     noise_A = scaled / np.sqrt(m)[:, None, None]
     K, Q, _ = gain(noise_A, G, noise_C, T, m, iterations)
     return (A, B, C, D), (noise_A, K, noise_C, Q)
+
+
+def basis_changes(entries, system):
+    """A row for each way to change the state's basis, from the table of their terms."""
+    (first, columns, signs, sources), numbers = entries.basis_changes, np.append(system.numbers(), 1)
+    rows = np.zeros((len(first) - 1, len(entries)))
+    np.add.at(rows, (np.repeat(np.arange(len(rows)), np.diff(first)), columns), signs * numbers[sources])
+    return rows

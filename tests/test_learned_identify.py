@@ -88,8 +88,7 @@ def test_a_linear_plant_with_a_slow_disturbance_gives_a_linear_model():
     assert lpvc.validate(fit.model, data).simulation.bfr > 70
 
 
-def test_a_seed_gives_the_same_bits_for_any_number_of_workers(monkeypatch):
-    monkeypatch.setattr("lpvc.search._halving._THREAD_WORK", 0)
+def test_a_seed_gives_the_same_bits_for_any_number_of_workers():
     one, three, other = (
         lpvc.identify(bent(300, 16), 1, learn_scheduling=1, learn_from="u", seed=seed, workers=workers).model
         for seed, workers in ((5, 1), (5, 3), (6, 1))

@@ -81,7 +81,7 @@ def test_the_barrier_and_its_derivatives_are_those_of_its_definition():
         matrices = (T @ corner @ np.linalg.inv(T) / rate for corner in corners(A + move[: A.size].reshape(A.shape)))
         return -sum(np.log(1 - np.linalg.svd(M)[1] ** 2).sum() for M in matrices)
 
-    barrier, moves = _contraction.Barrier(rate), 1e-4 * np.eye(A.size + n * n)
+    barrier, moves = _contraction.barrier(rate, A), 1e-4 * np.eye(A.size + n * n)
     gradient, hessian = barrier.derivatives(A, basis)
     assert_allclose(barrier(A, basis), defined(0 * moves[0]))
     assert_allclose(gradient, [(defined(move) - defined(-move)) / 2e-4 for move in moves], atol=1e-5)

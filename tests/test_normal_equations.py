@@ -8,7 +8,8 @@ import systems
 from numpy.testing import assert_allclose
 
 import lpvc
-from lpvc._kernels._normal import accumulate
+from lpvc._kernels._step import Crew, Segments, sum_over
+from lpvc.signals._records import Records
 
 SINE = lpvc.OutputFunction(np.sin, fitted_range=(-30, 30))
 
@@ -86,6 +87,12 @@ def test_sensitivities_through_a_map(predict, sizes, options, letters, n, missin
     compare(mapped.any_model(*sizes, rng, **options), predict, letters, n, rng, missing)
 
 
+def over_span(system, predict, letters, weight, signals, span, x0, chosen=None):
+    """The sum of e e', J'J and the initial state's rows, for a span (past, start, stop)."""
+    segments = Segments(Records(*signals, None), [span], [0], [0, 1])
+    return sum_over(Crew(), segments, system, x0[None], predict, letters, weight, 1, chosen)[:3]
+
+
 def compare(model, predict, letters, n, rng, missing=0):
     nx, (ny, nu, scheduling) = model.order, model._system.sizes
     u, p = systems.white_signals(n, nu, scheduling, rng)
@@ -96,9 +103,8 @@ def compare(model, predict, letters, n, rng, missing=0):
     weighted = (weight @ jacobian).reshape(n * ny, -1)
     expected = weighted.T @ weighted
 
-    runner, spans = model._system.runner(), np.array([[0, 0, n]], np.int64)
-    arguments = runner, predict, letters, weight, y, u, p, spans, x0[None], lambda: None
-    errors, _, gram, initial, _ = accumulate(*arguments)
+    arguments = model._system, predict, letters, weight, (y, u, p), (0, 0, n), x0
+    errors, gram, initial = over_span(*arguments)
     tolerance = 1e-7 * np.abs(expected).max()
     assert_allclose(gram, expected[nx:, nx:], atol=tolerance)
     assert_allclose(initial[0], expected[:nx], atol=tolerance)
@@ -108,20 +114,19 @@ def compare(model, predict, letters, n, rng, missing=0):
         model._system.dynamics()[..., : None if predict else -ny].size + model._system.readout()[:letters].size :
     ] = True
     kept = np.append(chosen, True)
-    assert_allclose(accumulate(*arguments, chosen)[2], gram[np.ix_(kept, kept)], atol=tolerance)
-    alone = accumulate(runner, predict, 1, None, y, u, p, spans, x0[None], lambda: None)[0]
+    assert_allclose(over_span(*arguments, chosen)[1], gram[np.ix_(kept, kept)], atol=tolerance)
+    alone = over_span(model._system, predict, 1, None, *arguments[4:])[0]
     assert_allclose(alone, errors, rtol=1e-12)
 
 
 @pytest.mark.parametrize("nx", [2, 11])
 def test_a_warm_up_passes_through_gaps(nx):
     rng = np.random.default_rng(6)
-    runner, (u, p) = mapped.any_model(nx, 1, 1, 1, rng)._system.runner(), systems.white_signals(60, 1, 1, rng)
+    system, (u, p) = mapped.any_model(nx, 1, 1, 1, rng)._system, systems.white_signals(60, 1, 1, rng)
     y = rng.standard_normal((60, 1))
     y[[2, 28]] = np.nan
 
     def gram(*span):
-        spans = np.array([span], np.int64)
-        return accumulate(runner, True, 3, np.eye(1), y, u, p, spans, np.zeros((1, nx)), lambda: None)[2]
+        return over_span(system, True, 3, np.eye(1), (y, u, p), span, np.zeros(nx))[1]
 
     assert_allclose(gram(0, 0, 30) + gram(0, 30, 60), gram(0, 0, 60), atol=1e-9, equal_nan=False)

@@ -16,6 +16,7 @@ from lpvc.refinement._gradient import slopes
 from lpvc.refinement._normal_equations import FIRST_LEAD, normal_equations
 from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
+from lpvc.structure._entries import Entries
 
 MODEL = KINDS["polynomial"]
 QUADRATIC = lpvc.Polynomials([1, 2], (10, 30))
@@ -57,7 +58,8 @@ def test_the_normal_equations_and_the_gradient_are_those_of_the_written_out_mode
     )
     expected = normal_equations(*theirs, FIRST_LEAD).gram
     assert_allclose(normal_equations(*ours, FIRST_LEAD).gram, expected, atol=1e-10 * expected.max())
-    assert_allclose(slopes(*ours).parameters, expected[-1, :-1], atol=1e-10 * expected.max())
+    places = Entries.of(model._system, predict, 4).places
+    assert_allclose(slopes(*ours[:4], np.eye(2)).numbers[places], expected[-1, :-1], atol=1e-10 * expected.max())
 
 
 def test_every_method_takes_the_raw_p():

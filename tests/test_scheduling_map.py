@@ -141,7 +141,7 @@ def test_a_change_of_basis_changes_no_output_and_is_flat(rng, unused):
     sums = normal_equations(source_of(record), x0, system, True, system.output_letters, np.eye(1), FIRST_LEAD)
     own, cross = sums.initial[0, :, :2], sums.initial[0, :, 2:-1]
     information = sums.gram[:-1, :-1] - cross.T @ np.linalg.solve(own, cross)
-    assert np.abs(structure.redundant(system) @ information).max() < 1e-9 * information.max()
+    assert np.abs(reference.basis_changes(structure.entries, system) @ information).max() < 1e-9 * information.max()
 
 
 def test_a_new_network_leaves_a_linear_system_as_it_was(rng):

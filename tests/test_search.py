@@ -3,7 +3,9 @@
 import itertools
 import logging
 import math
+from functools import partial
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import plants
@@ -37,24 +39,22 @@ class Runner:
     """Its misfit falls by so much with each step."""
 
     system, form = SimpleNamespace(network=None), SimpleNamespace(modal=False)
-    point = property(lambda self: SimpleNamespace(misfit=self.run.misfits[-1]))
+    point = property(lambda self: SimpleNamespace(misfit=self.first - self.pace * self.run.iterations))
     start, step_work, passes_tests = SimpleNamespace(rate=None, bounded=False, is_near=False), 1, False
 
     def __init__(self, first, pace, parameters=10):
-        self.run, self.pace = SimpleNamespace(misfits=[first], converged=False), pace
-        self.source, self.parameters = SimpleNamespace(threads=1, poll=None), parameters
-
-    def advanced(self, steps, tick, gives_up):
-        while len(self.run.misfits) <= steps and not gives_up():
-            self.run.misfits.append(self.run.misfits[-1] - self.pace)
+        self.first, self.pace, self.parameters, self.bars = first, pace, parameters, []
+        self.run = SimpleNamespace(iterations=0, converged=False, bar=math.inf)
 
 
 def steps_of(field, bar=math.inf):
-    def ranked(some):
-        return sorted(some, key=lambda runner: runner.run.misfits[-1])
+    def advanced(some, steps, tick, gives_up):
+        for runner in some:
+            runner.run.iterations, runner.bars = steps, [*runner.bars, runner.run.bar]
 
-    _halving.halve(field, ranked, lambda runner: bar, 1, lambda: None, bool)
-    return [len(runner.run.misfits) - 1 for runner in field]
+    with mock.patch.object(_halving, "advanced", advanced):
+        _halving.halve(field, partial(sorted, key=lambda runner: runner.point.misfit), lambda runner: bar, bool, bool)
+    return [runner.run.iterations for runner in field]
 
 
 def test_after_each_round_the_better_half_goes_on():
@@ -62,11 +62,10 @@ def test_after_each_round_the_better_half_goes_on():
     assert steps_of([Runner(k / 1000, 0.01, 501) for k in range(8)]) == [15, 3, 0, 0, 0, 0, 0, 0]
 
 
-def test_a_slow_starter_overtakes_and_a_hopeless_one_stops():
+def test_a_slow_starter_overtakes_and_the_others_have_to_beat_the_best():
     assert steps_of([Runner(0, 0.01), Runner(0.1, 0.07)]) == [2, 40]
-    far_behind = [Runner(0, 0.01), Runner(1, 0.01), Runner(2, 0.01)]
-    assert steps_of(far_behind) == [40, 3, 2]
-    assert steps_of([Runner(1, 0.08)], bar=0) == [3] and steps_of([Runner(1, 0.09)], bar=0) == [40]
+    steps_of(field := [Runner(0, 0.25), Runner(1, 0.25), Runner(2, 0.25)], bar=5)
+    assert [runner.bars for runner in field] == [[5] * 5, [5, -0.5], [5]]
 
 
 def test_the_candidates_can_be_compared_and_say_why_they_lost():

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import systems
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 
 from lpvc._kernels import _step
 from lpvc.base._threads import map_in_order, one_pool
-from lpvc.refinement import _normal_equations
-from lpvc.refinement._columns import independent_columns
-from lpvc.refinement._criterion import Goal
+from lpvc.refinement import _normal_equations, _sketch
+from lpvc.refinement._criterion import Criterion, Goal
 from lpvc.refinement._iterate import evaluate
 from lpvc.refinement._normal_equations import normal_equations
 from lpvc.refinement._source import Source
@@ -46,9 +46,20 @@ def test_solving_keeps_its_digits_across_sixteen_decades(n):
 
 
 @each_size
-def test_the_spectral_radius(n):
-    matrix = np.random.default_rng(n).standard_normal((n, n))
-    assert _step.spectral_radius(matrix) == pytest.approx(np.abs(np.linalg.eigvals(matrix)).max())
+@pytest.mark.parametrize("predict", [False, True])
+def test_the_growth_of_a_linear_system_is_that_of_its_poles(n, predict):
+    system = systems.any_model(n, 1, 2, 0, np.random.default_rng(n))._system
+    poles = np.linalg.eigvals(system.A[0] - predict * system.K[0] @ system.C[0])
+    assert _step.LinearGrowth(system, predict)(system) == pytest.approx(np.log(np.abs(poles).max()))
+
+
+@pytest.mark.parametrize("pole", [0, 0.5, 0.9, 0.99])
+def test_the_correlation_time_is_the_sum_of_the_autocorrelations_up_to_their_first_zero(pole):
+    for seed in range(5):
+        errors = signal.lfilter([1], [1, -pole], np.random.default_rng(seed).standard_normal((3000, 2)), axis=0)
+        correlations = np.mean([np.correlate(e, e, "full")[len(e) - 1 :] / (e @ e) for e in errors.T], axis=0)
+        expected = 2 * correlations[: np.argmax(correlations <= 0)].sum() - 1
+        assert _step.correlation_time(errors) == pytest.approx(expected, rel=0.02)
 
 
 def case(predict, scheduling, lengths, threads=1):
@@ -67,12 +78,15 @@ def assert_same_sums(ours, theirs):
 
 @pytest.mark.parametrize("scheduling", [0, 2])
 @pytest.mark.parametrize("predict", [False, True])
-def test_the_independent_columns_give_all_of_them(predict, scheduling):
-    source, x0, system, *_ = arguments = case(predict, scheduling, (300, 4, 90))
-    entries = Goal(predict, 1).structure(system).entries
-    columns = independent_columns(entries, evaluate(source, system, x0, predict))
-    assert columns.chosen.sum() == len(entries) - 3 * 4
-    assert_same_sums(columns.whole(normal_equations(*arguments, columns.chosen)), normal_equations(*arguments))
+def test_the_independent_columns_give_all_of_them(predict, scheduling, monkeypatch):
+    source, x0, system, *_ = case(predict, scheduling, (300, 4, 90))
+    point = evaluate(source, system, x0, predict)._replace(covariance=np.diag([1, 0.25]))
+    monkeypatch.setattr(_sketch, "_CHOOSING_WORK", -np.inf)
+    criterion = Criterion(source, system, Goal(predict, 1))
+    assert criterion._sketch.columns == len(criterion.structure.entries) - 3 * 4
+    whole = normal_equations(source, x0, system, predict, 1, _step.noise_weight(point.covariance), 512)
+    for own, other in zip(criterion.equations(point), whole[1:3], strict=True):
+        assert_allclose(own, other, atol=1e-9 * np.abs(other).max())
 
 
 @pytest.mark.parametrize("predict", [False, True])
@@ -81,7 +95,8 @@ def test_segments_join_to_the_sums_of_one_pass_with_any_number_of_threads(predic
     whole = normal_equations(*case(predict, 1, (500, 3, 120)))
     for name, value in (("_HALVED_WORK", 0), ("_SEGMENT_WORK", 1), ("_SHORTEST_SEGMENT", 7)):
         monkeypatch.setattr(_normal_equations, name, value)
-    one, three = (normal_equations(*case(predict, 1, (500, 3, 120), threads)) for threads in (1, 3))
+    with one_pool():
+        one, three = (normal_equations(*case(predict, 1, (500, 3, 120), threads)) for threads in (1, 3))
     assert_same_sums(one, whole)
     assert_array_equal(one.gram, three.gram)
     assert not (one.gram == whole.gram).all()
@@ -91,7 +106,8 @@ def test_errors_alone_on_a_record_that_is_cut(monkeypatch):
     source, x0, system, *_ = case(True, 1, (40_000,))
     whole = evaluate(source, system, x0, True).covariance
     monkeypatch.setattr(_normal_equations, "_UNCUT_ERRORS", 1000)
-    assert_allclose(evaluate(Source(source.records, 2), system, x0, True).covariance, whole, rtol=1e-10)
+    with one_pool():
+        assert_allclose(evaluate(Source(source.records, 2), system, x0, True).covariance, whole, rtol=1e-10)
 
 
 @pytest.mark.parametrize("is_brief", [False, True])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import reference
 import systems
 from numpy.testing import assert_allclose
 from scipy import optimize, signal, stats
@@ -16,7 +17,6 @@ from lpvc.refinement._normal_equations import FIRST_LEAD, normal_equations
 from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
 from lpvc.structure._entries import Entries
-from lpvc.structure._full_matrices import FullMatrices
 from lpvc.structure._structure import Structure
 
 
@@ -64,7 +64,7 @@ def test_the_count_of_parameters_is_the_rank_of_the_information(nx, nu, ny, sche
     own, cross = sums.initial[0, :, :nx], sums.initial[0, :, nx:-1]
     information = sums.gram[:-1, :-1] - cross.T @ np.linalg.solve(own, cross)
     assert np.linalg.matrix_rank(information, 1e-11 * information.max()) == Goal(True, 1).parameters(model._system)
-    redundant = FullMatrices(model._system, True, 1).redundant(model._system)
+    redundant = reference.basis_changes(Entries(model._system, True, 1), model._system)
     assert np.abs(redundant @ information).max() < 1e-9 * information.max()
 
 
@@ -76,7 +76,7 @@ def test_the_penalty_on_frozen_poles_has_the_slope_of_its_definition():
     sums = normal_equations(source, x0, system, False, 1, np.eye(1), FIRST_LEAD)
     sums.gram[:] = 0
     penalty = StableWhenFrozen(p, entries, system, 1e-3, 1000)
-    penalty.add_to(sums, Iterate(system, x0, np.eye(1)), 1.0)
+    penalty.add_to(sums.gram, sums.initial, Iterate(system, x0, np.eye(1)), 1.0)
 
     def value(move):
         return penalty(Iterate(entries.system(entries.vector(system) + move, system), x0, np.eye(1)))

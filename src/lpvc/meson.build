@@ -2,20 +2,27 @@ fs = import('fs')
 
 # Cython finds the declarations through the package's layout, so rebuild when they change.
 declarations = []
-foreach file : ['capi.pxd', '_kernels/_c.pxd', '_kernels/_recursion.pxd', '_kernels/_lapack.pxi']
+foreach file : ['capi.pxd', '_kernels/_c.pxd', '_kernels/_recursion.pxd']
   declarations += fs.copyfile(file, fs.stem(file) + '.stamp')
+endforeach
+parts_of_step = []
+foreach name : ['algebra', 'barrier', 'crew', 'criterion', 'gradient', 'growth', 'lapack', 'layout',
+                'levenberg_marquardt', 'memory', 'minimisation', 'moments', 'parameters', 'penalty', 'quadratic',
+                'secant', 'sums']
+  parts_of_step += fs.copyfile('_kernels/step' / name + '.pxi', name + '.stamp')
 endforeach
 
 sources = ['meson.build']
-foreach name : ['_barrier', '_gain', '_moments', '_normal', '_recursion', '_step']
+foreach name : ['_gain', '_moments', '_recursion', '_step']
   sources += '_kernels' / name + '.pyx'
   py.extension_module(
     name,
-    ['_kernels' / name + '.pyx', declarations],
+    ['_kernels' / name + '.pyx', declarations, name == '_step' ? parts_of_step : []],
     cython_args: ['-I', meson.project_source_root() / 'src'],
+    include_directories: '_kernels',
     dependencies: lpvc_dep,
     # Mere glue has no hot loop, and compiles in half the time this way.
-    override_options: ['warning_level=1', name in ['_barrier', '_step'] ? 'optimization=3' : 'optimization=1'],
+    override_options: ['warning_level=1', name == '_step' ? 'optimization=3' : 'optimization=1'],
     install: true,
     subdir: 'lpvc/_kernels',
   )
@@ -32,6 +39,6 @@ install_subdir(
   '.',
   install_dir: package_dir,
   install_tag: 'python-runtime',
-  exclude_files: sources + ['_kernels/_c.pxd', '_kernels/_recursion.pxd', '_kernels/_lapack.pxi'],
-  exclude_directories: caches,
+  exclude_files: sources + ['_kernels/_c.pxd', '_kernels/_recursion.pxd'],
+  exclude_directories: caches + '_kernels/step',
 )

@@ -33,6 +33,14 @@ cdef extern from "normal.h" nogil:
         double *x
         double *errors
 
+    ctypedef struct polynomial_layout:
+        pass
+
+    ctypedef struct runner_fields "lpvc_runner":
+        polynomial_layout polynomials
+
+    void lpvc_evaluate_polynomials(const polynomial_layout *, size_t, const double *, double *)
+    lpvc_status lpvc_advance(lpvc_runner *, const run *)
     lpvc_status lpvc_run(lpvc_runner *, const run *)
     void lpvc_free_arguments(lpvc_runner *, const unsigned char *)
     size_t lpvc_normal_size(lpvc_runner *, int, size_t, int, const unsigned char *)

@@ -7,7 +7,7 @@ from cpython.buffer cimport (
     PyBuffer_Release,
     PyObject_GetBuffer,
 )
-from libc.math cimport INFINITY, exp, isfinite, log, sqrt
+from libc.math cimport isfinite
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, strcmp
 
@@ -115,99 +115,6 @@ cdef class Runner:
             status = _c.lpvc_run(self.runner, &job)
         _c.check(status)
         return status == _c.LPVC_OK
-
-    def log_growth(self, bint predict, const double[:, ::1] p, const double[::1] start, Py_ssize_t stretch):
-        """For a model with no inputs or offsets: the log of the state's growth over each stretch of p."""
-        _c.require(self.nu == 0 and p.shape[1] == self.np and start.shape[0] == self.nx and stretch > 0)
-        result = np.empty(p.shape[0] // stretch)
-        cdef double[::1] growth = result, x = np.array(start), y = np.empty(stretch * self.ny)
-        cdef double[::1] zeros = np.zeros(stretch * self.ny)
-        cdef _c.run job = _c.run(stretch, predict, NULL, NULL, NULL, &x[0], &y[0], NULL, NULL)
-        if predict:
-            job.w = &zeros[0]
-        cdef Py_ssize_t k, i
-        cdef double size
-        with nogil:
-            for k in range(growth.shape[0]):
-                job.p = &p[k * stretch, 0]
-                _c.lpvc_run(self.runner, &job)
-                size = 0
-                for i in range(self.nx):
-                    size += x[i] * x[i]
-                size = sqrt(size)
-                growth[k] = min(max(log(size), -700), 700) if size == size else 700
-                for i in range(self.nx):
-                    x[i] = x[i] / size if 0 < size < INFINITY else start[i]
-        return result
-
-    def log_separation(self, const double[::1] x0, double[::1] apart, const double[:, ::1] u, const double[:, ::1] p,
-                       const double[:, ::1] measured, Py_ssize_t stretch, double nudge):
-        """The log of the growth of a small disturbance over each stretch of a run; infinite once the run overflows.
-
-        The disturbance starts along the unit vector `apart`, which is turned with it. The run is free
-        where `measured` is None. The last stretch may be short.
-        """
-        cdef Py_ssize_t n = u.shape[0], k, i
-        cdef bint predict = measured is not None
-        _c.require(x0.shape[0] == self.nx and apart.shape[0] == self.nx and stretch > 0)
-        _c.require(u.shape[1] == self.nu and p.shape[0] == n and p.shape[1] == self.np)
-        _c.require(not predict or (measured.shape[0] == n and measured.shape[1] == self.ny))
-        result = np.full((n + stretch - 1) // stretch, np.inf)
-        cdef double[::1] growth = result, x = np.array(x0), twin = np.array(x0), y = np.empty(stretch * self.ny)
-        cdef _c.run job = _c.run(0, predict, NULL, NULL, NULL, NULL, &y[0], NULL, NULL)
-        cdef double size
-        with nogil:
-            for k in range(growth.shape[0]):
-                job.n, job.u, job.p = min(stretch, n - k * stretch), &u[k * stretch, 0], &p[k * stretch, 0]
-                if predict:
-                    job.w = &measured[k * stretch, 0]
-                for i in range(self.nx):
-                    twin[i] = x[i] + nudge * apart[i]
-                job.x = &twin[0]
-                _c.lpvc_run(self.runner, &job)
-                job.x = &x[0]
-                _c.lpvc_run(self.runner, &job)
-                size = 0
-                for i in range(self.nx):
-                    size += (twin[i] - x[i]) * (twin[i] - x[i])
-                size = sqrt(size)
-                if not isfinite(size):
-                    break
-                growth[k] = log(size / nudge)
-                for i in range(self.nx if size else 0):
-                    apart[i] = (twin[i] - x[i]) / size
-        return result
-
-
-def worst_spell(const double[::1] logs, Py_ssize_t shortest, double allowance):
-    """The largest mean over all, or less the allowance over a half, a quarter and so on, down to the shortest."""
-    cdef Py_ssize_t n = logs.shape[0], width = n // 2, k
-    cdef double[::1] totals = np.zeros(n + 1)
-    for k in range(n):
-        totals[k + 1] = totals[k] + logs[k]
-    cdef double worst = totals[n] / n
-    while width >= max(shortest, 1):
-        for k in range(n + 1 - width):
-            worst = max(worst, (totals[k + width] - totals[k] - allowance) / width)
-        width //= 2
-    return worst
-
-
-def fourth_moment_log(const double[::1] logs, Py_ssize_t width):
-    """The log of the mean fourth power of the growth over this many neighbours, as a growth for each one."""
-    cdef Py_ssize_t count = logs.shape[0] + 1 - width, k
-    _c.require(width > 0 and count > 0)
-    cdef double[::1] windows = empty(count)
-    cdef double total = 0, largest = -INFINITY
-    for k in range(logs.shape[0]):
-        total += logs[k] - (logs[k - width] if k >= width else 0)
-        if k + 1 >= width:
-            windows[k + 1 - width] = 4 * total
-            largest = max(largest, 4 * total)
-    total = 0
-    for k in range(count):
-        total += exp(windows[k] - largest)
-    return (largest + log(total / count)) / (4 * width)
 
 
 cdef bint read_sample(value, double *out, Py_ssize_t size) noexcept:

@@ -12,6 +12,9 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
+from lpvc._kernels._step import Team
 from lpvc.base._checks import as_count
 
 Job = TypeVar("Job")
@@ -104,33 +107,59 @@ def one_blas_thread() -> Iterator[None]:
         _HOLD.leave(thread)
 
 
-class _Team(threading.local):
-    """The pool of the call that this thread works for."""
+class _Pool:
+    """So many threads. They take jobs in Python, or help with compiled ones as a `team`."""
 
-    pools: dict[int, ThreadPoolExecutor] | None = None  # by their size
+    def __init__(self, threads: int, pools: dict[int, _Pool]) -> None:
+        self.executor = executor = ThreadPoolExecutor(threads, "lpvc", _join, (pools,))
+        self.team = Team(threads, functools.partial(executor.submit, _help))
+
+    def close(self) -> None:
+        self.team.dismiss(1)
+        self.executor.shutdown(cancel_futures=True)
+
+
+class _Call(threading.local):
+    """The pools of the call that this thread works for."""
+
+    pools: dict[int, _Pool] | None = None  # by their size
     is_worker = False
 
 
-_TEAM = _Team()
+_CALL = _Call()
 
 
 @contextmanager
 def one_pool() -> Iterator[None]:
     """Within it threads are started once. They end with it, as a pool that outlived it would be dead in a fork."""
-    if _TEAM.pools is not None:
+    if _CALL.pools is not None:
         yield
         return
-    _TEAM.pools = pools = dict[int, ThreadPoolExecutor]()
+    _CALL.pools = pools = dict[int, _Pool]()
     try:
         yield
     finally:
-        _TEAM.pools = None
+        _CALL.pools = None
         for pool in pools.values():
-            pool.shutdown(cancel_futures=True)
+            pool.close()
 
 
-def _join(pools: dict[int, ThreadPoolExecutor]) -> None:
-    _TEAM.pools, _TEAM.is_worker = pools, True
+def _join(pools: dict[int, _Pool]) -> None:
+    _CALL.pools, _CALL.is_worker = pools, True
+
+
+def _help(serve: Callable[[], None]) -> None:
+    with one_blas_thread(), np.errstate(all="ignore"):
+        serve()
+
+
+def _pool_in(pools: dict[int, _Pool], threads: int) -> _Pool:
+    return pools.get(threads) or pools.setdefault(threads, _Pool(threads, pools))
+
+
+def team_of(threads: int) -> Team | None:
+    """For compiled jobs. There is none outside `one_pool`."""
+    return _pool_in(_CALL.pools, threads).team if threads > 1 and _CALL.pools is not None else None
 
 
 def map_in_order(
@@ -152,12 +181,10 @@ def map_in_order(
         for job in jobs:
             yield function(job, poll)
         return
-    pools = {} if (is_alone := _TEAM.pools is None) else _TEAM.pools
-    assert pools is not None
-    if threads not in pools:
-        pools[threads] = ThreadPoolExecutor(threads, "lpvc", _join, (pools,))
+    is_alone = _CALL.pools is None
+    pool = _pool_in({} if _CALL.pools is None else _CALL.pools, threads)
     held = one_blas_thread()(function) if threading.get_ident() in _HOLD.inside else function
-    helps, pending = _TEAM.is_worker or (is_brief and len(jobs) <= threads), deque[tuple[Job, Future[Result]]]()
+    helps, pending = _CALL.is_worker or (is_brief and len(jobs) <= threads), deque[tuple[Job, Future[Result]]]()
 
     def oldest() -> Result:
         job, future = pending[0]
@@ -166,17 +193,19 @@ def map_in_order(
         return result
 
     try:
+        pool.team.dismiss(1)
         for number, job in enumerate(jobs):
-            pending.append((job, Future() if helps and not number else pools[threads].submit(held, job, poll)))
+            pending.append((job, Future() if helps and not number else pool.executor.submit(held, job, poll)))
             if len(pending) > 2 * threads:
                 yield oldest()
         while pending:
             yield oldest()
     finally:
         abandoned = True
+        pool.team.dismiss(-1)
         wait([future for _, future in pending if not future.cancel()])
         if is_alone:
-            pools[threads].shutdown()
+            pool.close()
 
 
 def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:

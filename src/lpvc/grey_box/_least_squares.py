@@ -13,14 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import noise_root, noise_weight, solve_scaled
+from lpvc._kernels._step import LevenbergMarquardt, noise_root, noise_weight, solve_scaled
 from lpvc.base._checks import Array
 from lpvc.grey_box._equations import NotFinite
 from lpvc.grey_box._family import Family, Plant, with_noise_model
 from lpvc.model._system import System
 from lpvc.refinement._at_rest import first_samples
 from lpvc.refinement._iterate import Iterate, evaluate
-from lpvc.refinement._levenberg_marquardt import LevenbergMarquardt, Proposal
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import growth_rate, kalman_gain
 
@@ -191,7 +190,9 @@ class Estimate:
         """A predictor must not grow: the fitted initial state would cancel that, and its errors look too small."""
         return growth_rate(self.source, self.system, True, True) if self.predict else 0.0
 
-    def _propose(self, equations: tuple[Array, Array, Array], damping: float) -> Proposal[Estimate]:
+    def _propose(
+        self, equations: tuple[Array, Array, Array], damping: float
+    ) -> tuple[Array, Array, Estimate | None, float]:
         information, gradient, follow = equations
         scale = self.point.scale()
         diagonal = 1 + (damping + 1e-12) * np.abs(np.diag(information)) * scale**2
@@ -200,8 +201,8 @@ class Estimate:
         with contextlib.suppress(NotFinite):
             trial = self.at(self.point.moved(step), self.x0[:, : self.free] + follow[..., -1] - follow[..., :-1] @ step)
             if not trial.cost < self.cost or trial._growth <= max(self._growth, 1 / self.source.longest):
-                return Proposal(step, gradient, trial, self.cost - trial.cost, 0.0)
-        return Proposal(step, gradient, None, -math.inf, 0.0)
+                return step, gradient, trial, self.cost - trial.cost
+        return step, gradient, None, -math.inf
 
     def minimised(self, steps: int, tick: Callable[[], None], holds_gain: bool = False) -> Estimate:
         best, optimiser, goes_on, made = self, LevenbergMarquardt(_TOLERANCE), True, 0
@@ -212,7 +213,7 @@ class Estimate:
                 information, gradient, follow = best.normal_equations(moves.T)
                 follow = np.concatenate([follow[..., :-1] @ moves.T, follow[..., -1:]], axis=2)
                 equations = moves @ information @ moves.T, moves @ gradient, follow
-                lower, goes_on = optimiser.step(functools.partial(best._propose, equations), 0.0)
+                lower, goes_on = optimiser.step(functools.partial(best._propose, equations))
                 best, made = lower or best, made + 1
                 tick()
         best.steps, best.converged = made, not goes_on

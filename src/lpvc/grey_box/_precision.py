@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvc._kernels._step import correlation_time
 from lpvc.base._checks import Array
 from lpvc.diagnostics._findings import AtBounds, Finding, Inseparable
 from lpvc.grey_box._least_squares import NUDGE, Estimate
-from lpvc.refinement._trajectory import correlation_time, trajectory
+from lpvc.refinement._trajectory import trajectory
 from lpvc.uncertainty._sandwich import Nudge, products
 
 # Of a direction's information, as a share of what its parameters have one by one. The differences leave less than this

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from lpvc._kernels._step import misfit
 from lpvc.base._checks import Array
 from lpvc.fitting import _fit
 from lpvc.model._system import System
-from lpvc.refinement._gradient import pieces_of, states_at
+from lpvc.refinement._normal_equations import states_at
 from lpvc.refinement._source import Source
 from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import Candidate
@@ -26,33 +26,44 @@ from lpvc.signals._records import Records
 _REFIT_STEPS, _LARGE_REFIT_STEPS = 4, 1
 
 
-def _refits(fit: Candidate, first: Records, pool: CandidateSet) -> Iterator[tuple[System, Array]]:
-    """To these first parts of the records. Under white errors the minimum moves so little that one step may do."""
-    records, point = fit.records, fit.point
-    if fit.is_nearly_white:
-        last = np.column_stack([first.bounds[:, 1], records.bounds[:, 1]])
-        last = last[last[:, 1] > last[:, 0]]
-        times = np.union1d(pieces_of(fit.source)[:, 0], last[:, 0])
-        states = states_at(fit.source, point.x0, fit.system, fit.predict, times)[np.isin(times, last[:, 0])]
-        if len(last) and (system := fit.run.without(Source(records._replace(bounds=last)), states)):
-            yield system, point.x0
-    if refit := pool.probe(fit.as_start(""), _LARGE_REFIT_STEPS if is_large(fit) else _REFIT_STEPS, first):
-        yield refit.system, refit.point.x0
+def _without_last_quarters(fit: Candidate) -> System | None:
+    """Under white errors the minimum moves so little that one step from the fit's own equations may do."""
+    records = fit.records
+    last = np.column_stack([records.bounds[:, 1] - records.lengths // 4, records.bounds[:, 1]])
+    if not (fit.is_nearly_white and len(last := last[last[:, 1] > last[:, 0]])):
+        return None
+    states = states_at(fit.source, fit.point.x0, fit.system, fit.predict, last[:, 0])
+    return fit.run.without(Source(records._replace(bounds=last)), states)
 
 
-def held_out_error(fit: Candidate, pool: CandidateSet) -> float:
-    """That on the last quarter of each record, after a refit without it. It is NaN if the time is up."""
-    records, quarters, error = fit.records, fit.records.lengths // 4, math.nan
+def _error_in_last_quarters(fit: Candidate, system: System, x0: Array) -> float:
+    records, quarters = fit.records, fit.records.lengths // 4
     counts = np.column_stack([records.lengths - quarters, quarters]).ravel()
     held_out = np.repeat(np.tile([False, True], len(quarters)), counts)
     seen = ~np.isnan(records.joined(records.y)[held_out])
-    with contextlib.suppress(np.linalg.LinAlgError):
-        for system, x0 in () if pool.is_late() else _refits(fit, records.heads(records.lengths - quarters), pool):
-            errors = trajectory(records, x0, system, fit.predict)[held_out]
-            errors = np.where(seen, errors, 0) / np.sqrt(np.maximum(seen.sum(axis=0), 1))
-            if (error := math.exp(misfit(errors.T @ errors * (fit.point.covariance != 0)) / system.ny)) < 2 * fit.error:
-                break
-    return error
+    errors = np.where(seen, trajectory(records, x0, system, fit.predict)[held_out], 0)
+    errors /= np.sqrt(np.maximum(seen.sum(axis=0), 1))
+    return math.exp(misfit(errors.T @ errors * (fit.point.covariance != 0)) / system.ny)
+
+
+def _first_parts(records: Records) -> Records:
+    return records.heads(records.lengths - records.lengths // 4)
+
+
+def held_out_errors(fits: list[Candidate], pool: CandidateSet) -> list[float]:
+    """Those on the last quarter of each record, after a refit without it. They are NaN if the time is up."""
+    errors, refits = dict.fromkeys(fits, math.nan), {}
+    for fit in fits:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if not pool.is_late() and (system := _without_last_quarters(fit)):
+                errors[fit] = _error_in_last_quarters(fit, system, fit.point.x0)
+        if not (errors[fit] < 2 * fit.error or pool.is_late()):
+            refits[pool.prepared(fit.as_start(""), fit.source.kept(_first_parts))] = fit
+    for large, steps in ((False, _REFIT_STEPS), (True, _LARGE_REFIT_STEPS)):
+        for refit in pool.advanced((refit for refit, fit in refits.items() if is_large(fit) == large), steps):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                errors[refits[refit]] = _error_in_last_quarters(refits[refit], refit.system, refit.point.x0)
+    return list(errors.values())
 
 
 def _scheduling(fit: Candidate) -> str:
@@ -79,16 +90,19 @@ def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candi
     for fit in (winner, *whole.by_score):
         best.setdefault(fit.shape, fit)
 
+    @functools.cache
+    def was_doubtful() -> bool:
+        return ranking.surest(ranking.winner) is not ranking.winner
+
     def reason(fit: Candidate) -> str:
         if fit not in eligible:
             return f"the call asked for another {'focus' if pool.order in (None, fit.order) else 'order'}"
         if ranking.score(fit) >= ranking.score(winner):
             return "its score is worse"
-        was_doubtful = ranking.surest(ranking.winner) is not ranking.winner
-        return ranking.veto(fit) or (UNSAFE_RUN if was_doubtful else "another fit did better on the whole records")
+        return ranking.veto(fit) or (UNSAFE_RUN if was_doubtful() else "another fit did better on the whole records")
 
     listed = sorted(best.values(), key=lambda fit: (fit.order + sum(fit.delays), fit.delays, not fit.predict))
-    errors = pool.each(lambda fit: held_out_error(fit, pool), listed)
+    errors = held_out_errors(listed, pool)
     return tuple(
         _fit.Candidate(
             fit.order + sum(fit.delays),

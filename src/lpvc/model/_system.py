@@ -56,6 +56,20 @@ class System(NamedTuple):
         """Other matrices under the same scheduling."""
         return System.from_blocks(dynamics, readout, *self[7:])
 
+    def numbers(self) -> Array:
+        """The dynamics, the readout and a network's W1, b1, W2 and b2, end to end."""
+        return np.concatenate([self.dynamics(), self.readout(), *(self.network or ())[:4]], axis=None)
+
+    def with_numbers(self, numbers: Array) -> System:
+        (letters, nx, nu), ny, network = self.B.shape, self.ny, self.network
+        first = letters * nx * (nx + nu + 1 + ny)
+        last = first + letters * ny * (nx + nu + 1)
+        blocks = numbers[:first].reshape(letters, nx, nx + nu + 1 + ny), numbers[first:last].reshape(letters, ny, -1)
+        if network:
+            W1, b1, W2, b2 = np.split(numbers[last:], np.cumsum([layer.size for layer in network[:3]]))
+            network = Network(W1.reshape(network.W1.shape), b1, W2.reshape(network.W2.shape), b2, network.used)
+        return System.from_blocks(*blocks, self.functions, network, self.polynomials)
+
     def with_network(self, network: Network, affine: int = 0) -> System:
         """The constant and `affine` more of these letters, and the network's signals as new letters that are zero."""
         blocks = self.dynamics()[: 1 + affine], self.readout()[: 1 + affine]

@@ -12,7 +12,6 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._iterate import Iterate
-from lpvc.refinement._normal_equations import NormalEquations
 from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._source import Source
 
@@ -54,15 +53,15 @@ class AtRest(Penalty):
         normal = slopes.transpose(0, 2, 1) @ slopes + np.eye(point.system.nx) / self._longest**2
         return point.x0 - np.linalg.solve(normal, (moves[:, None] @ slopes).swapaxes(1, 2))[..., 0]
 
-    def add_to(self, equations: NormalEquations, point: Iterate, noise_precision: float) -> None:
+    def add_to(self, gram: Array, initial: Array, point: Iterate, noise_precision: float) -> None:
         """With this weight, a move that went on for a whole record would stay within the noise."""
         self._weight = noise_precision * self._longest**2
         (z, moves, slopes), nx = self._moves(point), point.system.nx
-        rows = np.zeros(equations.initial.shape)
+        rows = np.zeros(initial.shape)
         for record, mu, signals in zip(rows, self._first.mu, z, strict=True):
             direct = np.kron(np.eye(nx), np.kron(mu, np.append(signals, np.zeros(self._gain_columns))))
             record[:, nx : nx + direct.shape[1]] = direct
         rows[..., :nx], rows[..., -1] = slopes, -moves
-        shared = rows[..., nx:].reshape(-1, len(equations.gram))
-        equations.gram[:] += self._weight * shared.T @ shared
-        equations.initial[:] += self._weight * slopes.transpose(0, 2, 1) @ rows
+        shared = rows[..., nx:].reshape(-1, len(gram))
+        gram += self._weight * shared.T @ shared
+        initial += self._weight * slopes.transpose(0, 2, 1) @ rows

@@ -67,7 +67,7 @@ def polish(
     """The nearest minimum, and the Fit's fields for it. A fit to the simulation error gets the best K for its plant."""
     system = goal.projected(system)
     run = Minimisation(source, stabilised(source, system, goal.predict), goal)
-    start = run.point
+    start = run.run(0).point
     point = run.run(max_iter, tick, gives_up).point
     if not goal.at_rest:
         # The priors may cost a little fit, but never more than the start had to spare.

@@ -1,15 +1,18 @@
-"""Where a refinement may not step. A new rule is one more Constraint in `constraints_for`."""
+"""Where a refinement may not step: past a limit of growth, or to a system that one of its `bounds` does not allow."""
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from lpvc._kernels._step import Growth
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Goal
+from lpvc.refinement._growth import growth_test
 from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import damped, damped_where_needed, diverges, diverges_on_new_signals, growth_rate
@@ -22,61 +25,47 @@ TIME_CONSTANTS = 5
 _INPUT_MARGIN = 1.03
 
 
-class Constraint:
-    def project(self, system: System) -> System | None:
-        """An allowed system close to this one, or None. It is asked before the errors are computed."""
-        return system
-
-    def allows(self, system: System) -> bool:
-        """A costlier test, which only a step that gains has to pass."""
-        return True
-
-
-class GrowthLimit(Constraint):
-    """The recursion grows no faster than at the start, or than by a factor of e over a record, so integrators pass."""
-
-    def __init__(self, source: Source, start: System, goal: Goal) -> None:
-        self._source, self._goal = source, goal
-        self._limit = max(growth_rate(source, start, goal.predict, True), goal.may_grow / source.longest)
-
-    def project(self, system: System) -> System | None:
-        """A step past the limit is pulled back onto it, so that the minimisation can slide along."""
-        rate = growth_rate(self._source, system, self._goal.predict, True)
-        if not (excess := rate - self._limit) > 0:
-            return system
-        if self._goal.holds_plant or excess > _LONGEST_PULL:
-            return None
-        # The predictor's modes are not the plant's, and would couple those.
-        if self._goal.modal and self._goal.predict:
-            return damped(system, math.exp(-excess))
-        return damped_where_needed(system, self._goal.predict, rate, math.exp(-excess))
-
-
-class NoDivergence(Constraint):
-    """A self-scheduled free run stays bounded on about the recorded input, or if the goal asks, on new signals."""
-
-    def __init__(self, source: Source, on_new_signals: bool) -> None:
-        self._source, self._on_new_signals = source, on_new_signals
-
-    def allows(self, system: System) -> bool:
-        if self._on_new_signals:
-            return not diverges_on_new_signals(self._source, system)
-        scales = _INPUT_MARGIN, 1, 1 / _INPUT_MARGIN
-        return not any(diverges(self._source, system._replace(B=scale * system.B)) for scale in scales)
-
-
 def may_integrate(system: System, longest: int) -> bool:
     """Whether a pole at the mean scheduling is too slow for a record of this length to tell from 1."""
     return bool(np.abs(np.linalg.eigvals(system.A[0])).max(initial=0) > 1 - TIME_CONSTANTS / longest)
 
 
-def constraints_for(source: Source, start: System, goal: Goal, penalties: Sequence[Penalty]) -> list[Constraint]:
-    """Those that the goal asks for and that the start meets."""
+def limited_growth(source: Source, start: System, goal: Goal, penalties: Sequence[Penalty]) -> Growth | None:
+    """It may be no faster than at the start, or than a factor of e over a record, so that integrators pass."""
     # To follow the growth of a nonlinear free run costs as much as the step, and its errors keep it bounded. But an
     # integrator would turn into a slowly growing mode, which the fitted initial state cancels.
     is_costly = start.functions or (start.network and goal.least_gain and not may_integrate(start, source.longest))
-    is_spared = not goal.predict and (is_costly or any(penalty.proves_stability for penalty in penalties))
-    constraints: list[Constraint] = [] if is_spared else [GrowthLimit(source, start, goal)]
-    wanted = (True, False) if goal.bounded else (False,) * (not goal.predict)
-    bounds = (NoDivergence(source, on_new_signals) for on_new_signals in wanted if start.functions)
-    return constraints + list(itertools.islice((bound for bound in bounds if bound.allows(start)), 1))
+    if not goal.predict and (is_costly or any(penalty.proves_stability for penalty in penalties)):
+        return None
+    if source.is_local and (start.network_reads_state or not start.network):
+        return growth_test(source, start, goal.predict, True)
+    return Growth(start, functools.partial(growth_rate, source, predict=goal.predict, in_spells=True))
+
+
+def pulled_back(system: System, goal: Goal, rate: float, limit: float) -> System | None:
+    """A step past the limit goes back onto it, so that the minimisation can slide along."""
+    if goal.holds_plant or rate - limit > _LONGEST_PULL:
+        return None
+    # The predictor's modes are not the plant's, and would couple those.
+    if goal.modal and goal.predict:
+        return damped(system, math.exp(limit - rate))
+    return damped_where_needed(system, goal.predict, rate, math.exp(limit - rate))
+
+
+def _holds_on_the_record(source: Source, system: System) -> bool:
+    scales = _INPUT_MARGIN, 1, 1 / _INPUT_MARGIN
+    return not any(diverges(source, system._replace(B=scale * system.B)) for scale in scales)
+
+
+def _holds_on_new_signals(source: Source, system: System) -> bool:
+    return not diverges_on_new_signals(source, system)
+
+
+def bounds(source: Source, start: System, goal: Goal) -> list[Callable[[System], bool]]:
+    """Tests that only a step that gains has to pass: the strictest that the goal asks for and the start meets.
+
+    A self-scheduled free run stays bounded on about the recorded input, or if the goal asks, on new signals.
+    """
+    wanted = [_holds_on_new_signals] * goal.bounded + [_holds_on_the_record] * (goal.bounded or not goal.predict)
+    tests = (functools.partial(test, source) for test in wanted if start.functions)
+    return list(itertools.islice((allows for allows in tests if allows(start)), 1))

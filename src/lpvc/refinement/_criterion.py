@@ -12,41 +12,34 @@ acts as |x0|^2 / 2, and a record that starts far from there pays little more.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels._step import Elimination, invert_scaled, misfit, noise_weight, row_products, solve_scaled
+from lpvc._kernels import _step
+from lpvc._kernels._step import invert_scaled, noise_weight, solve_scaled
 from lpvc.base._checks import Array
-from lpvc.fitting._evidence import group_precisions
 from lpvc.fitting._scaling import Scaling
-from lpvc.model._initial_state import PRIOR_FREEDOM, prior_precision
+from lpvc.model._initial_state import PRIOR_FREEDOM
 from lpvc.model._system import System
 from lpvc.refinement._at_rest import AtRest
-from lpvc.refinement._columns import Columns
 from lpvc.refinement._gradient import Slopes, slopes
-from lpvc.refinement._iterate import Iterate, evaluate
+from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._modal import modal_equations
-from lpvc.refinement._normal_equations import NormalEquations, head_equations, normal_equations
+from lpvc.refinement._normal_equations import NormalEquations, cut_for, head_equations, heads, normal_equations, uncut
 from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._sketch import Sketch, sketched_equations
 from lpvc.refinement._source import Source
+from lpvc.refinement._trajectory import StateMoments, moment_sample, state_moments
 from lpvc.structure._entries import Entries, Kind
 from lpvc.structure._fixed_zeros import free_entries, with_zeros_on_axes
 from lpvc.structure._full_matrices import FullMatrices, black_box
 from lpvc.structure._modal_form import Modal, modal_entries
 from lpvc.structure._structure import Restricted, Structure
-
-# The first guess at an initial state needs only the samples that it still affects. The steps see to the rest.
-_INITIAL_SAMPLES = 2048
-# MacKay's iteration comes within a few per cent of its fixed point in so many steps.
-_EVIDENCE_STEPS = 4
-# A precision times its group's mean square. The linearisation does not reach far, so a large group shrinks in rounds.
-_STRONGEST = 30
-# The fewest independent output values for each parameter that correlated errors may be taken for.
-_LEAST_VALUES = 10
 
 
 class Goal(NamedTuple):
@@ -81,12 +74,10 @@ class Goal(NamedTuple):
 
     def structure(self, like: System) -> Structure:
         """The black box in which that moves."""
-        whole: Structure = black_box(like, self.predict, self.output_letters)
-        whole = with_zeros_on_axes(whole, like, self.scaling) if self.scaling else whole
-        free = self.free(whole.entries, like)
-        if self.modal and not self.holds_plant:
-            return Modal(whole, free, like)
-        return whole if free.all() else Restricted(whole, free, self.holds_plant)
+        key: tuple[Hashable, ...] = Entries.of(like, self.predict, self.output_letters), like.external, like.affine
+        if self.scaling and self.has_zeros:
+            key += self.scaling.zeros, self.scaling.u.gain.tobytes(), self.scaling.external().gain.tobytes()
+        return _structure(_Wanted((*key, self.moves, self.modal), self, like))
 
     def projected(self, system: System) -> System:
         """The nearest system that has the zeros."""
@@ -102,15 +93,38 @@ class Goal(NamedTuple):
         return self._replace(predict=True, moves="all").structure(like).count + sum(map(bool, delays))
 
 
-def _middle(values: Array) -> float:
-    (values := values.copy()).sort()
-    return float(values[len(values) // 2])
+@dataclasses.dataclass(frozen=True)
+class _Wanted:
+    """The key has all that the structure depends on. A search asks for the same few hundreds of times."""
+
+    key: tuple[Hashable, ...]
+    goal: Goal = dataclasses.field(compare=False)
+    like: System = dataclasses.field(compare=False)
 
 
-class Criterion:
+@functools.lru_cache(64)
+def _structure(wanted: _Wanted) -> Structure:
+    goal, like = wanted.goal, wanted.like
+    whole: Structure = black_box(like, goal.predict, goal.output_letters)
+    whole = with_zeros_on_axes(whole, like, goal.scaling) if goal.scaling else whole
+    free = goal.free(whole.entries, like)
+    if goal.modal and not goal.holds_plant:
+        return Modal(whole, free, like)
+    return whole if free.all() else Restricted(whole, free, goal.holds_plant)
+
+
+class Equations(NamedTuple):
+    """J'J in the parameters and, last, the error. For each record, the rows of J'J that its initial state has."""
+
+    gram: Array
+    initial: Array
+
+
+class Criterion(_step.Criterion):
     """For systems of one shape on one source. `memory` is how many samples are worth one independent one.
 
-    Unless it `is_exact`, J'J may come from some stretches of the records.
+    Unless it `is_exact`, J'J may come from some stretches of the records. The private methods are the passes that
+    the compiled class cannot make itself.
     """
 
     def __init__(
@@ -122,206 +136,98 @@ class Criterion:
         penalties: Sequence[Penalty] = (),
         structure: Structure | None = None,
     ) -> None:
-        self.source, self.goal, self.samples = source, goal, source.samples
-        self.structure = structure or goal.structure(like)
-        self.groups = self.structure.groups
-        self.precisions, self.memory = np.zeros(len(self.groups)), 1.0
-        self._last: tuple[System | None, Array] = None, np.empty(0)
-        self.sketch = Sketch(source, goal.predict, like, self.structure, is_exact)
-        self.penalties = [*penalties, AtRest(source, like, goal.predict)] if goal.at_rest else list(penalties)
-        self._is_polynomial, self._counts = bool(like.polynomials), source.measured.astype(float)
-
-    @property
-    def start_weight(self) -> float:
-        """Of the prior on x0. Correlated errors weaken it as they do the data, so that a record may start anywhere.
-
-        But under polynomials a slow mode's transient from far away can pass for a term in p, which a user's run lacks.
-        """
-        return 1.0 if self._is_polynomial else 1 / self.memory
-
-    def __call__(self, point: Iterate) -> float:
-        x0, vector = point.x0, self.vector(point)
-        starts = (PRIOR_FREEDOM + x0.shape[1]) * np.log1p((x0 * x0).sum(axis=1) / PRIOR_FREEDOM).sum()
-        priors = float(self.precisions @ (vector * vector) + self.start_weight * starts) / 2
-        errors = misfit(point.covariance, self.goal.floor, self._counts)
-        return errors / self.memory + priors + sum(penalty(point) for penalty in self.penalties)
-
-    def evaluate(self, system: System, x0: Array, like: Iterate) -> Iterate:
-        for penalty in self.penalties:
-            x0 = penalty.settled(like._replace(system=system, x0=x0))
-        return evaluate(self.source, system, x0, self.goal.predict, like.lead)
-
-    def vector(self, point: Iterate) -> Array:
-        if self._last[0] is not point.system:
-            self._last = point.system, self.structure.vector(point.system)
-        return self._last[1]
-
-    def mean_squares(self, point: Iterate) -> Array:
-        """Of each parameter's group."""
-        sums = np.bincount(self.groups, self.vector(point) ** 2)
-        return (sums / np.maximum(np.bincount(self.groups), 1))[self.groups]
-
-    def set_first_priors(self, point: Iterate) -> None:
-        squares = self.mean_squares(point)
-        self.precisions = self.structure.first_precisions(squares)
-        if self.goal.priors:
-            known = np.append(self.goal.priors, 0)[np.minimum(self.groups, len(self.goal.priors))]
-            self.precisions = np.where(known > 0, np.minimum(known, _STRONGEST / (squares + 1e-200)), self.precisions)
-        self.set_precisions(self.precisions)
-
-    def set_precisions(self, precisions: Array) -> None:
-        least = self.structure.least_precisions
-        self.precisions = precisions if least is None else np.maximum(precisions, least)
+        self.source, self.goal, self.structure = source, goal, (structure := structure or goal.structure(like))
+        self._sketch, self._sketched_basis = Sketch(source, goal.predict, like, structure, is_exact), 0
+        penalties = [*penalties, AtRest(source, like, goal.predict)] if goal.at_rest else penalties
+        known = np.append(goal.priors, 0)[np.minimum(structure.groups, len(goal.priors))] if goal.priors else None
+        passes = None
+        if source.is_local:
+            cut = cut_for(source, like, self._sketch.columns)
+            passes = source.kept(uncut), cut, source.kept(heads), source.kept(moment_sample)
+        super().__init__(source, like, goal, structure, penalties, self._sketch, passes, known, PRIOR_FREEDOM)
 
     def priors(self) -> tuple[float, ...]:
         """As a Goal takes them."""
-        return tuple(np.bincount(self.groups, self.precisions) / np.maximum(np.bincount(self.groups), 1))
+        groups = self.structure.groups
+        return tuple(np.bincount(groups, self.precisions) / np.maximum(np.bincount(groups), 1))
 
-    def set_memory(self, correlation_time: float, outputs: int) -> None:
-        """Correlated errors count as fewer samples, but not so few that the priors take over."""
-        self.memory = max(
-            min(correlation_time, self.source.measured.mean() * outputs / (_LEAST_VALUES * len(self.groups))), 1.0
-        )
+    def equations(self, point: Iterate, with_penalties: bool = True) -> Equations | None:
+        """None if the sensitivities overflow."""
+        return Equations(*sums) if (sums := self.sums(point, with_penalties)) else None
 
-    def _weight(self, point: Iterate) -> Array:
-        return noise_weight(point.covariance, self.goal.floor)
+    def slopes(self, point: Iterate, source: Source) -> Array:
+        """The share that these records would have in J'e."""
+        weight = noise_weight(point.covariance, self.goal.floor) / self.memory**0.5
+        numbers = source.run(slopes, point.x0, point.system, self.goal.predict, weight).numbers
+        return self.structure.chained(numbers[self.structure.entries.places], point.system)
 
-    def slopes(self, point: Iterate, source: Source | None = None) -> Slopes:
-        """The last column of the equations, or the share that other records would have in it."""
-        arguments = point.system, self.goal.predict, self.goal.output_letters, self._weight(point) / self.memory**0.5
-        return (source or self.source).run(slopes, point.x0, *arguments)
+    def _errors(self, point: Iterate) -> NormalEquations:
+        return self.source.run(normal_equations, point.x0, point.system, self.goal.predict, 1, None, point.lead)
+
+    def _slopes(self, point: Iterate, weight: Array) -> Slopes:
+        return self.source.run(slopes, point.x0, point.system, self.goal.predict, weight)
+
+    def _moments(self, point: Iterate, with_memory: bool) -> StateMoments:
+        return self.source.run(state_moments, point.x0, point.system, self.goal.predict, with_memory)
 
     def _sums(
-        self, function: Callable[..., NormalEquations], point: Iterate, first: tuple[Any, ...], *last: Any
-    ) -> NormalEquations:
-        weight = self._weight(point)
-        # The kernel skips a weight of 1.
-        size = weight[0, 0]
-        arguments = point.system, self.goal.predict, self.goal.output_letters, weight / size, point.lead
-        sums, factor = self.source.run(function, point.x0, *first, *arguments, *last), size**2 / self.memory
-        return NormalEquations(sums.errors, factor * sums.gram, factor * sums.initial, sums.lead)
-
-    def data_equations(self, point: Iterate) -> NormalEquations:
-        """In the entries, and without the penalties."""
-        columns = self.sketch.columns(point)
-        chosen = columns.chosen if columns else None
-        if modes := self.sketch.modes(point.system):
-            sums = self._sums(modal_equations, point, (modes,), chosen)
-        elif plan := self.sketch.plan(point.system):
-            sums = self._sums(sketched_equations, point, (plan,), chosen)
-        else:
-            sums = self._sums(normal_equations, point, (), chosen)
-        return columns.whole(sums) if columns else sums
-
-    def penalised(self, sums: NormalEquations, point: Iterate) -> NormalEquations:
-        if self.penalties and sums.finite:
-            sums = sums._replace(gram=sums.gram.copy(), initial=sums.initial.copy())
-            for penalty in self.penalties:
-                penalty.add_to(sums, point, float(np.mean(self._weight(point) ** 2)) / self.memory)
-        return sums
-
-    def equations(self, point: Iterate) -> NormalEquations:
-        return self.penalised(self.data_equations(point), point)
-
-    def with_initial_states(self, point: Iterate) -> Iterate:
-        """The same system, from the states that explain the start of each record."""
-        entries, nx = self.structure.entries, point.system.nx
-        none = Columns(np.arange(len(entries)) >= entries.of_matrices)
-        sums = self._sums(head_equations, point, (_INITIAL_SAMPLES,), none.chosen)
-        sums = self.penalised(none.whole(sums), point) if self.penalties else sums
-        if not (nx and sums.finite):
-            return point
-        rows, empty = sums.initial, np.empty(0)
-        alone = Elimination(
-            np.empty((0, 0)), empty, rows[..., :nx], rows[..., -1], rows[..., :0], point.x0, prior_precision(point.x0)
+        self, point: Iterate, weight: Array, chosen: NDArray[np.bool_] | None, of_heads: bool
+    ) -> NormalEquations | None:
+        """None if no other route is cheaper than the kernel on local records."""
+        if self._sketched_basis != self.bases:
+            self._sketched_basis = self.bases
+            self._sketch.forget_time_constant()
+        arguments: tuple[Any, ...] = (
+            point.system,
+            self.goal.predict,
+            self.goal.output_letters,
+            weight,
+            point.lead,
+            chosen,
         )
-        moved = self.evaluate(point.system, point.x0 + alone.reduced(0)[2].reshape(-1, nx), point)
-        return moved if self.goal.at_rest else min(point, moved, key=lambda candidate: candidate.misfit)
+        if of_heads:
+            return self.source.run(head_equations, point.x0, *arguments)
+        if modes := self._sketch.modes(point.system):
+            return self.source.run(modal_equations, point.x0, modes, *arguments)
+        if plan := self._sketch.plan(point.system):
+            return self.source.run(sketched_equations, point.x0, plan, *arguments)
+        return None if self.source.is_local else self.source.run(normal_equations, point.x0, *arguments)
 
 
-class Quadratic:
+class Quadratic(_step.Quadratic):
     """The criterion's Gauss-Newton model around one point."""
 
-    def __init__(self, criterion: Criterion, point: Iterate, equations: NormalEquations) -> None:
-        self._criterion, self._point, self._vector = criterion, point, criterion.vector(point)
-        gram, initial, nx = equations.gram, equations.initial, point.system.nx
-        own = self._chained(self._chained(gram[:-1, :-1]).T).T
-        self._diagonal, self._typical = own.diagonal(), _middle(gram.diagonal())
-        states = initial[..., :nx], initial[..., -1], self._chained(initial[..., nx:-1]), point.x0
-        precision = prior_precision(point.x0) * criterion.start_weight
-        self._equations = Elimination(own, self._chained(gram[:-1, -1]), *states, precision)
-        self._redundant = row_products(criterion.structure.redundant(point.system))
-        self._set_scales()
-
-    def _chained(self, by_entries: Array) -> Array:
-        return self._criterion.structure.chained(by_entries, self._point.system)
-
-    def _set_scales(self) -> None:
-        precisions = self._criterion.precisions
-        # With a white state the parameters share one scale, so they share one damping.
-        self.curvature = _middle(self._diagonal + precisions)
-        # A penalty on the redundant directions, along which the prior alone would otherwise pull.
-        self.stiffness = (self._typical + 10 * precisions.max()) * self._redundant
-
-    def _reduced(self) -> tuple[Array, Array]:
-        """J'J and J'e of the parameters, with the initial states eliminated."""
-        return self._equations.reduced(0)[:2]
-
-    def minimum(self, damping: float) -> tuple[Array, Array, System, Array, float]:
-        """The damped step, the downhill gradient, the system and states that it leads to, and the stiffness's share."""
-        criterion, vector = self._criterion, self._vector
-        step, gradient, x0, idle = self._equations.step(
-            damping, self.curvature, criterion.precisions, vector, self.stiffness
-        )
-        return step, gradient, criterion.structure.system(vector + step, self._point.system), x0, idle
+    criterion: Criterion
 
     def without(self, part: Array, share: float, point: Iterate) -> System:
         """Where the minimum would lie without this share of the samples, which adds `part` to J'e."""
-        criterion = self._criterion
-        precision = (1 - share) * self._reduced()[0] + self.stiffness + np.diag(criterion.precisions)
-        step = solve_scaled(precision, self._chained(part))
-        return criterion.structure.system(criterion.vector(point) - step, point.system)
+        structure, (information, _, added) = self.criterion.structure, self.reduced()
+        step = solve_scaled((1 - share) * information + added, part)
+        return structure.system(structure.vector(point.system) - step, point.system)
 
     def covariance(self) -> Array:
         """Of the free parameters, by Laplace's approximation, and but for the redundant directions."""
-        return invert_scaled(self._reduced()[0] + self.stiffness + np.diag(self._criterion.precisions))
+        information, _, added = self.reduced()
+        return invert_scaled(information + added)
 
     def plant_covariance(self) -> Array:
         """The same in the entries of everything but the gain K."""
-        structure = self._criterion.structure
+        structure = self.criterion.structure
         plant, covariance = structure.entries.kinds != Kind.K, self.covariance()
         if isinstance(structure, FullMatrices):
             return covariance[plant][:, plant]
-        slopes = self._chained(np.eye(len(plant))[plant])
+        slopes = structure.chained(np.eye(len(plant))[plant], self.point.system)
         return slopes @ covariance @ slopes.T
-
-    def determined(self) -> float:
-        """How many parameters the data determine, and not the priors."""
-        return float(np.sum(self.covariance() * self._reduced()[0]))
 
     def restricted_minima(self) -> Callable[[NDArray[np.bool_]], tuple[float, float]]:
         """A function of the kept parameters, with the others at zero: the criterion's change, and `determined`."""
-        (information, gradient), precisions = self._reduced(), self._criterion.precisions
-        hessian, gradient = information + self.stiffness + np.diag(precisions), gradient - precisions * self._vector
+        (information, gradient, added), vector = self.reduced(), self.criterion.structure.vector(self.point.system)
+        hessian, gradient = information + added, gradient - self.criterion.precisions * vector
 
         def minimum(kept: NDArray[np.bool_]) -> tuple[float, float]:
-            dropped, block = np.where(kept, 0, self._vector), np.ix_(kept, kept)
+            dropped, block = np.where(kept, 0, vector), np.ix_(kept, kept)
             slope, inverse = gradient + hessian @ dropped, invert_scaled(hessian[block])
             change = ((gradient + slope) @ dropped - slope[kept] @ inverse @ slope[kept]) / 2
             return float(change), float(np.sum(inverse * information[block]))
 
         return minimum
-
-    def learn_priors(self) -> bool:
-        """Give the criterion the precisions of greatest evidence. True if that moves the optimum."""
-        criterion, vector, (information, gradient) = self._criterion, self._vector, self._reduced()
-        fixed, precisions, steps = information + self.stiffness, criterion.precisions, []
-        for _ in range(_EVIDENCE_STEPS):
-            inverse = invert_scaled(fixed + np.diag(precisions))
-            steps.append(inverse @ (gradient - precisions * vector))
-            determined = np.einsum("ij,ij->i", inverse, information)
-            precisions = group_precisions(criterion.groups, determined, (vector + steps[-1]) ** 2, np.diag(information))
-        criterion.set_precisions(np.minimum(precisions, _STRONGEST / (criterion.mean_squares(self._point) + 1e-200)))
-        self._set_scales()
-        moved = steps[-1] - steps[0]
-        return bool(moved @ information @ moved > 1)

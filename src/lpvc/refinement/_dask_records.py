@@ -15,7 +15,7 @@ from lpvc.fitting._scaling import Scaling
 from lpvc.fitting._statistics import Labels, Statistics, measure, output_extremes, scheduling_range
 from lpvc.fitting._training import Training
 from lpvc.model._model import Model
-from lpvc.refinement._source import Merged, Source
+from lpvc.refinement._source import Merged, Source, nothing
 from lpvc.signals._data import Data, as_records, require_same_meaning
 from lpvc.signals._records import Records
 
@@ -80,9 +80,11 @@ def _pass(function: Callable[..., Merged], x0: Array, arguments: tuple[Any, ...]
 
 
 class RemoteSource(Source):
+    is_local = False
+
     def __init__(self, parts: Sequence[Any], lengths: list[list[int]], measured: Any) -> None:
         self._parts, self._edges = parts, np.cumsum([len(part) for part in lengths])[:-1]
-        self.measured = measured
+        self.measured, self.threads, self.poll = measured, 1, nothing
         self._count(np.concatenate(lengths))
 
     def run(self, function: Callable[..., Merged], x0: Array, *arguments: Any) -> Merged:

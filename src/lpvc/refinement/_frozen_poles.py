@@ -10,7 +10,6 @@ import numpy as np
 from lpvc.base._checks import Array, Indices
 from lpvc.model._system import System
 from lpvc.refinement._iterate import Iterate
-from lpvc.refinement._normal_equations import NormalEquations
 from lpvc.refinement._penalty import Penalty
 from lpvc.signals._records import Records
 from lpvc.structure._entries import Entries
@@ -62,14 +61,14 @@ class StableWhenFrozen(Penalty):
     def __call__(self, point: Iterate) -> float:
         return self._weight * self._squares(point.system)
 
-    def add_to(self, equations: NormalEquations, point: Iterate, noise_precision: float) -> None:
+    def add_to(self, gram: Array, initial: Array, point: Iterate, noise_precision: float) -> None:
         poles, right = np.linalg.eig(np.tensordot(self._letters, point.system.A, 1))
         self._weight *= _RISING if np.abs(poles).max() > 1 + self._tolerance / 2 else 1
         at, k = np.nonzero(np.abs(poles) > 1)
         left, outside = np.linalg.pinv(right[at])[np.arange(len(at)), k], poles[at, k]
         # A pole moves by left @ dA @ right, and its size by the part of that in its own direction.
         by_frozen = np.einsum("n,ni,nj->nij", outside.conj() / np.abs(outside), left, right[at, :, k]).real
-        rows = np.zeros((len(at), len(equations.gram)))
+        rows = np.zeros((len(at), len(gram)))
         rows[:, self._places] = np.einsum("ns,nij->nsij", self._letters[at], by_frozen).reshape(-1, len(self._places))
         rows[:, -1] = 1 - np.abs(outside)
-        equations.gram[:] += self._weight * rows.T @ rows
+        gram += self._weight * rows.T @ rows

@@ -29,8 +29,6 @@ class Iterate(NamedTuple):
 def evaluate(source: Source, system: System, x0: Array, predict: bool, lead: int = FIRST_LEAD) -> Iterate:
     equations = source.run(normal_equations, x0, system, predict, 1, None, lead)
     covariance = equations.errors / source.samples
-    if source.has_gaps or (not predict and system.ny > 1):
-        # Outputs that are measured at different times are weighted each on its own. So are those of a free run, which
-        # could otherwise lower the determinant by making its errors alike, and not small.
+    if source.weighs_apart(predict):
         covariance = np.diag(np.diag(equations.errors) / np.maximum(source.measured, 1))
     return Iterate(system, x0, covariance, equations.lead if equations.finite else lead)

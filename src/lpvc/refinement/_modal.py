@@ -27,6 +27,7 @@ from lpvc.model._system import System
 from lpvc.refinement._gradient import slopes
 from lpvc.refinement._normal_equations import NormalEquations
 from lpvc.refinement._source import Source
+from lpvc.structure._entries import Entries
 
 Complex = NDArray[Any]
 
@@ -176,7 +177,7 @@ def modal_equations(
         half -= last.T @ tail / 2
         rows[:, :nx], rows[:, nx:-1] = W - decay.T @ W @ decay, cross - decay.T @ tail
     gram[:-1, :-1] = half + half.T
-    gradient = slopes(source, x0, system, predict, 1, weight)
-    gram[-1, :-1] = gram[:-1, -1] = gradient.parameters[wanted]
+    gradient = slopes(source, x0, system, predict, weight)
+    gram[-1, :-1] = gram[:-1, -1] = gradient.numbers[Entries.of(system, predict, 1).places[wanted]]
     initial[..., -1] = gradient.initial
     return NormalEquations(np.zeros((ny, ny)), gram, initial, lead)

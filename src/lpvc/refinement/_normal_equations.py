@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels._normal import accumulate
-from lpvc.base._checks import Array
-from lpvc.base._threads import Poll, map_in_order
+from lpvc._kernels._step import Segments, states_over, sum_over
+from lpvc.base._checks import Array, Indices
 from lpvc.model._system import System
 from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
@@ -23,18 +21,20 @@ _UNCUT_ERRORS = 500_000
 FIRST_LEAD = 512
 # The warm-up then adds 3% to the work.
 _LEADS_PER_SEGMENT = 32
-# Some thousand roundings: the cut then changes no digit that matters.
-_AGREEMENT = 1e-11
 # Enough for the threads of one machine; each segment has a J'J of its own to add up.
 _MOST_SEGMENTS = 64
-# Multiply-adds in J'J. Two halves pay from the first on, which take a millisecond. Further cuts can wait.
-_HALVED_WORK, _SEGMENT_WORK = 1.5e7, 1e8
+# Multiply-adds in J'J. Two halves pay from the first on, which take a tenth of a millisecond. Further cuts can wait.
+_HALVED_WORK, _SEGMENT_WORK = 1.5e6, 1e8
+# In the same unit, what the kernel spends on a sample whatever its columns.
+_SAMPLE_WORK = 600
 # Joining a segment to the others costs as much as some hundred of its samples.
 _SHORTEST_SEGMENT = 4096
+# The first guess at an initial state needs only the samples that it still affects. The steps see to the rest.
+_INITIAL_SAMPLES = 2048
 
 
 class NormalEquations(NamedTuple):
-    """As `accumulate` gives them. A run that diverged has infinite errors."""
+    """As `sum_over` gives them. A run that diverged has infinite errors."""
 
     errors: Array
     gram: Array
@@ -57,79 +57,41 @@ class NormalEquations(NamedTuple):
         return NormalEquations(self.errors + other.errors, self.gram + other.gram, initial, max(self.lead, other.lead))
 
 
-class _Cut(NamedTuple):
-    """It does not depend on the number of threads."""
-
-    spans: Spans
-    is_first: NDArray[np.bool_]  # in its record
-    jobs: list[slice]
+def in_one_job(records: Records, spans: Spans, origins: Indices) -> Segments:
+    """Of spans (start, stop). `origins` has the record that each begins, or -1."""
+    return Segments(records, spans[:, [0, 0, 1]], origins, [0, len(spans)])
 
 
-def _cut(records: Records, segment: int) -> _Cut:
-    spans, firsts = cut_spans(records.bounds, segment, 0), set(records.bounds[:, 0].tolist())
-    return _Cut(
-        spans,
-        np.array([start in firsts for start in spans[:, 1].tolist()]),
-        group_spans(spans, max(3 * segment // 4, 1)),
-    )
+def uncut(records: Records) -> Segments:
+    return in_one_job(records, records.bounds, np.arange(len(records.bounds)))
 
 
-def _passes(source: Source, jobs: list[slice], system: System, spans: Spans, starts: Array, *settings: Any) -> Any:
-    """What `accumulate` gives for each job."""
-    (predict, letters, weight, chosen), (y, u, p, _) = settings, source.records
-
-    def add_up(job: slice, poll: Poll) -> Any:
-        def either() -> None:
-            poll()
-            source.poll()
-
-        return accumulate(system.runner(), predict, letters, weight, y, u, p, spans[job], starts[job], either, chosen)
-
-    return map_in_order(add_up, jobs, source.threads, is_brief=True)
+def heads(records: Records) -> Segments:
+    return uncut(records.heads(_INITIAL_SAMPLES))
 
 
-def _errors(source: Source, x0: Array, system: System, predict: bool, lead: int, cut: _Cut) -> tuple[Array, Array, int]:
-    """Their products, the state at the start of each span, and the lead that was enough."""
-    (spans, is_first, jobs), starts = cut, np.zeros((len(cut.spans), system.nx))
-    starts[is_first], spans = x0, spans.copy()
-    if source.samples > _UNCUT_ERRORS and _LEADS_PER_SEGMENT * lead <= np.ptp(spans, axis=1).max():
-        # Segments that follow another are long, so the lead stays within their record.
-        spans[~is_first, 0] -= lead
-        results = list(_passes(source, jobs, system, spans, starts, predict, 1, None, None))
-        if all(results):
-            edges = np.concatenate([result[1] for result in results])
-            ends, beginnings = edges[:-1, 1][~is_first[1:]], edges[1:, 0][~is_first[1:]]
-            if np.abs(ends - beginnings).max(initial=0) <= _AGREEMENT * np.abs(ends).max(initial=0):
-                return np.sum([result[0] for result in results], axis=0), edges[:, 0], lead
-        return _errors(source, x0, system, predict, 8 * lead, cut)
-    spans[~is_first, 0] = -1
-    result = accumulate(system.runner(), predict, 1, None, *source.records[:3], spans, starts, source.poll)
-    return (result[0], result[1][:, 0], lead) if result else (np.full((system.ny,) * 2, np.inf), starts, lead)
+def _origins(records: Records, starts: Indices) -> Indices:
+    """For spans that cover the records."""
+    is_first = np.isin(starts, records.bounds[:, 0])
+    return np.where(is_first, np.cumsum(is_first) - 1, -1)
 
 
-def _joined(parts: Iterable[Any], is_first: NDArray[np.bool_], lead: int) -> NormalEquations | None:
-    """A segment's J is that from a fixed start, and its start's share of J times that start's own sensitivities."""
-    errors: Any = 0
-    gram: Any = 0
-    initial, firsts, before = list[Array](), iter(is_first.tolist()), np.empty(0)
-    for part in parts:
-        if part is None:
-            return None
-        errors, gram, nx = errors + part[0], gram + part[2], part[1].shape[2]
-        for rows, after in zip(*part[3:], strict=True):
-            if next(firsts):
-                initial.append(rows)
-            else:
-                moved = rows[:, :nx] @ before
-                half = before[:, nx:].T @ (rows[:, nx:] + moved[:, nx:] / 2)
-                gram += half
-                gram += half.T
-                moved[:, nx:] += rows[:, nx:]
-                initial[-1] += before[:, :nx].T @ moved
-                own, after = after[:, nx:], after[:, :nx] @ before
-                after[:, nx:] += own
-            before = after
-    return NormalEquations(errors, gram, np.array(initial), lead)
+def _cut(records: Records, segment: int, warms_up: bool) -> Segments:
+    spans = cut_spans(records.bounds, segment, 0)
+    jobs = [job.start or 0 for job in group_spans(spans, max(3 * segment // 4, 1))]
+    return Segments(records, spans, _origins(records, spans[:, 1]), [*jobs, len(spans)], warms_up)
+
+
+def cut_for(source: Source, like: System, columns: int) -> Segments:
+    """For a J with so many columns, or for the errors alone with none. It does not depend on the number of threads."""
+    work = source.samples * (_SAMPLE_WORK + (columns + like.nx) * (like.nx**2 + like.ny * columns / 2))
+    pairs = math.ceil(min(work / _SEGMENT_WORK, source.samples / _SHORTEST_SEGMENT) / 2)
+    segments = 2 * pairs if columns and work > _HALVED_WORK else 1
+    if is_long := source.samples > _UNCUT_ERRORS:
+        segments = max(segments, source.samples // (_LEADS_PER_SEGMENT * FIRST_LEAD))
+    if segments == 1:
+        return source.kept(uncut)
+    return source.kept(_cut, -(-source.samples // min(segments, _MOST_SEGMENTS)), is_long)
 
 
 def normal_equations(
@@ -146,36 +108,28 @@ def normal_equations(
 
     A NaN in y adds to neither: its error and its row of J are zero before the weight is applied.
     """
-    segments = 1
-    if weight is not None:
-        columns = system.nx * system.letters * (system.nx + system.nu + 2) if chosen is None else chosen.sum()
-        work = source.samples * (columns + system.nx) * (system.nx**2 + system.ny * columns / 2)
-        pairs = math.ceil(min(work / _SEGMENT_WORK, source.samples / _SHORTEST_SEGMENT) / 2)
-        segments = 2 * pairs if work > _HALVED_WORK else 1
-    if source.samples > _UNCUT_ERRORS:
-        segments = max(segments, source.samples // (_LEADS_PER_SEGMENT * lead))
-    cut = source.kept(_cut, -(-source.samples // min(segments, _MOST_SEGMENTS)))
-    starts = np.ascontiguousarray(x0)
-    if segments == 1:
-        signals = source.records[:3]
-        sums = accumulate(
-            system.runner(), predict, output_letters, weight, *signals, cut.spans, starts, source.poll, chosen
-        )
-        return NormalEquations(sums[0], *sums[2:4], lead) if sums else NormalEquations.diverged(system.ny, lead)
-    if weight is None or len(cut.spans) > len(x0):
-        errors, starts, lead = _errors(source, x0, system, predict, lead, cut)
-        if weight is None or not np.isfinite(errors).all():
-            return NormalEquations(errors, np.empty((0, 0)), np.empty(0), lead)
-    settings = predict, output_letters, weight, chosen
-    parts = _passes(source, cut.jobs, system, cut.spans, np.ascontiguousarray(starts), *settings)
-    return _joined(parts, cut.is_first, lead) or NormalEquations.diverged(system.ny, lead)
+    columns = system.nx * system.letters * (system.nx + system.nu + 2) if chosen is None else int(chosen.sum())
+    cut = cut_for(source, system, 0 if weight is None else columns)
+    return summed(source, cut, x0, system, predict, output_letters, weight, lead, chosen)
 
 
-def _heads(records: Records, samples: int, threads: int) -> Source:
-    return Source(records.heads(samples), threads)
+def summed(source: Source, segments: Segments, x0: Array, system: System, *arguments: Any) -> NormalEquations:
+    """The same over these segments."""
+    sums = NormalEquations(*sum_over(source.crew(), segments, system, x0, *arguments))
+    return sums if math.isfinite(sums.errors[0, 0]) else NormalEquations.diverged(system.ny, sums.lead)
 
 
-def head_equations(source: Source, x0: Array, samples: int, *arguments: Any) -> NormalEquations:
-    """`normal_equations` over the start of each record."""
-    heads = source if source.longest <= samples else source.kept(_heads, samples, source.threads)
-    return normal_equations(heads, x0, *arguments)
+def head_equations(source: Source, x0: Array, *arguments: Any) -> NormalEquations:
+    """The same over the start of each record."""
+    return summed(source, source.kept(heads), x0, *arguments)
+
+
+def states_at(source: Source, x0: Array, system: System, predict: bool, times: Indices) -> Array:
+    """The times lie within the records."""
+    records = source.records
+    starts = np.union1d(records.bounds[:, 0], times)
+    ends = records.bounds[np.searchsorted(records.bounds[:, 0], starts, "right") - 1, 1]
+    # A record's last span is not needed.
+    stops = np.where((later := np.append(starts[1:], ends[-1])) < ends, later, starts)
+    segments = in_one_job(records, np.column_stack([starts, stops]), _origins(records, starts))
+    return states_over(source.crew(), segments, system, x0, predict)[np.searchsorted(starts, times)]

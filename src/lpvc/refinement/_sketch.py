@@ -8,25 +8,22 @@ Hessian sketch", Journal of Machine Learning Research 17 (2016).
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels._normal import accumulate
+from lpvc._kernels._step import Segments
 from lpvc.base._checks import Array
-from lpvc.base._threads import Poll, map_in_order
 from lpvc.model._system import System
-from lpvc.refinement._columns import Columns, independent_columns
-from lpvc.refinement._gradient import backward_pass, pieces_of, states_at
-from lpvc.refinement._iterate import Iterate
+from lpvc.refinement._gradient import slopes
 from lpvc.refinement._modal import Modes, modes_of, work_per_sample
-from lpvc.refinement._normal_equations import NormalEquations
+from lpvc.refinement._normal_equations import NormalEquations, states_at, summed, uncut
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import growth_rate
 from lpvc.signals._records import Records
 from lpvc.signals._words import Spans
-from lpvc.structure._entries import Kind
+from lpvc.structure._entries import Entries
 from lpvc.structure._structure import Structure
 
 # Coloured signals and slow scheduling make a stretch worth only a few rows, so small models need many too. The
@@ -76,32 +73,25 @@ class Sketch:
         independent = len(structure.entries) - nx * (nx + 1)
         choosing = _CHOOSING_WORK + (len(structure.entries) * nx) ** 2
         saved = source.samples * (sum(work(columns)) - sum(work(independent)) - _GATHERING_WORK * independent)
-        self._drops = structure.has_free_basis and structure.blocks is None and nx > 0 and saved > choosing
-        self._columns = columns = independent if self._drops else columns
+        is_full = structure.has_free_basis and structure.blocks is None and nx > 0
+        self.drops_columns = is_full and saved > choosing
+        self.columns = columns = independent if self.drops_columns else columns
         self._work, self._rows = work(columns), float(max(_ROWS_PER_PARAMETER * columns, _LEAST_ROWS))
         # Whether J'e alone is far cheaper than J'J. The backward pass does not follow a system's own scheduling.
         rest = _GRADIENT_WORK + _STEP_WORK / source.samples
         self.has_cheap_slopes = not (like.functions or like.network) and sum(self._work) > _CHEAP * rest
+        may_sketch = not is_exact and self._pays(_SHORTEST_WARM_UP)
+        self.has_other_routes = self.has_cheap_slopes and (like.letters == 1 or may_sketch)
 
     def forget_time_constant(self) -> None:
         self._warm_up = None
-
-    def columns(self, point: Iterate) -> Columns | None:
-        """None if all are summed."""
-        needed, independent = (
-            self._structure.needed,
-            self._drops and independent_columns(self._structure.entries, point),
-        )
-        return independent or (
-            None if needed is None else Columns(needed | (self._structure.entries.kinds == Kind.WEIGHT))
-        )
 
     def modes(self, system: System) -> Modes | None:
         """If they give the exact J'J for less than the kernel or the stretches do."""
         if system.letters > 1 or not self.has_cheap_slopes:
             return None
         # Each record's end is taken off at the cost of a sample of J for each state.
-        ends = system.nx * (self._columns**2 * len(self._source.lengths) + len(self._structure.entries) ** 2)
+        ends = system.nx * (self.columns**2 * len(self._source.lengths) + len(self._structure.entries) ** 2)
         work, kernel = work_per_sample(system) + _GRADIENT_WORK + ends / self._source.samples, sum(self._work)
         if not 1.5 * work < kernel or (self.plan(system) and work > self._sketched_work(self._warm_up or 0)):
             return None
@@ -160,31 +150,16 @@ def sketched_equations(
 ) -> NormalEquations:
     """Like `normal_equations`, but with no sum of the errors' products."""
     records = source.records
-    heads = records.heads(2 * plan.warm_up).bounds
-    rest = np.column_stack([heads[:, 1], records.bounds[:, 1]])
-    stretches, pieces = _stretches(rest, plan), pieces_of(source)
-    times = np.union1d(pieces[:, 0], stretches[:, 0])
-    states = states_at(source, x0, system, predict, times)
-
-    def work(spans: Spans, poll: Poll) -> Any:
-        def either() -> None:
-            poll()
-            source.poll()
-
-        starts = states[np.searchsorted(times, spans[:, 0])]
-        if spans is pieces:
-            return backward_pass(source, starts, system, predict, output_letters, weight, either)
-        spans = np.ascontiguousarray(spans)
-        return accumulate(system.runner(), predict, output_letters, weight, *records[:3], spans, starts, either, chosen)
-
-    jobs = [stretches[::2], stretches[1::2], heads[:, [0, 0, 1]], pieces]
-    with np.errstate(all="ignore"):
-        *halves, head, slopes = map_in_order(work, jobs, source.threads)
-    if head is None or any(half is None for half in halves):
+    heads, settings = records.heads(2 * plan.warm_up), (system, predict, output_letters, weight, lead, chosen)
+    rest = np.column_stack([heads.bounds[:, 1], records.bounds[:, 1]])
+    stretches = _stretches(rest, plan)
+    halves = Segments(records, stretches, np.full(len(stretches), -1), [0, len(stretches) // 2, len(stretches)])
+    later = summed(source, halves, states_at(source, x0, system, predict, stretches[:, 0]), *settings)
+    head, gradient = summed(source, uncut(heads), x0, *settings), slopes(source, x0, system, predict, weight)
+    if not (head.finite and later.finite):
         return NormalEquations.diverged(system.ny, lead)
-    gram, initial = halves[0][2] + halves[1][2], head[3]
-    gram *= _values(records, rest) / max(_values(records, stretches), 1)
-    gram += head[2]
-    gram[-1, :-1] = gram[:-1, -1] = slopes.parameters if chosen is None else slopes.parameters[chosen]
-    initial[..., -1] = slopes.initial
-    return NormalEquations(np.zeros((system.ny, system.ny)), gram, initial, lead)
+    gram, places = head.gram, Entries.of(system, predict, output_letters).places
+    gram += later.gram * (_values(records, rest) / max(_values(records, stretches), 1))
+    gram[-1, :-1] = gram[:-1, -1] = gradient.numbers[places if chosen is None else places[chosen]]
+    head.initial[..., -1] = gradient.initial
+    return head._replace(errors=np.zeros((system.ny, system.ny)))

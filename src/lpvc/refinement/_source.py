@@ -14,22 +14,25 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from lpvc._kernels._step import Crew
 from lpvc.base._checks import Array
-from lpvc.base._threads import Poll
+from lpvc.base._threads import Poll, team_of
 from lpvc.signals._records import Records
 
 Merged = TypeVar("Merged")
 Result = TypeVar("Result")
 
 
-def _nothing() -> None:
+def nothing() -> None:
     pass
 
 
 class Source:
     """Standard records in this process. Dask's counterpart makes the same passes on its workers."""
 
-    def __init__(self, records: Records, threads: int = 1, poll: Poll = _nothing) -> None:
+    is_local = True
+
+    def __init__(self, records: Records, threads: int = 1, poll: Poll = nothing) -> None:
         self.records, self.threads, self.poll = records, threads, poll
         self._kept: dict[Hashable, Any] = {}
         self._count(records.lengths)
@@ -57,6 +60,17 @@ class Source:
     @functools.cached_property
     def has_gaps(self) -> bool:
         return bool(self.measured.min() < self.samples)
+
+    def weighs_apart(self, predict: bool) -> bool:
+        """Whether each output is weighted on its own, as it must be if they are measured at different times.
+
+        A free run could otherwise lower the determinant of its errors' covariance by making them alike, and not small.
+        """
+        return self.has_gaps or (not predict and len(self.measured) > 1)
+
+    def crew(self) -> Crew:
+        """For one compiled call."""
+        return Crew(team_of(self.threads), self.poll)
 
     def run(self, function: Callable[..., Merged], x0: Array, *arguments: Any) -> Merged:
         """function(source, x0, *arguments), over all records. x0 has a row for each."""

@@ -130,7 +130,7 @@ def _refitted(
     if goal.predict and not start.misfit < 0:
         # The old gain need not suit the new A.
         start = started(source, with_best_gain(source, start, goal, tick).system, goal)
-    samples, barrier = source.samples, _contraction.Barrier(rate, corners)
+    samples, barrier = source.samples, _contraction.barrier(rate, start.system.A, corners)
     penalty = _contraction.Contraction(start.system, goal.structure(system).entries, barrier, basis, samples)
     run = Minimisation(source, start, goal._replace(least_gain=max(_LEAST_GAIN, 0.5 / samples / system.ny)), [penalty])
     point = run.run(max_iter, tick, gives_up).point

@@ -6,11 +6,12 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lpvc.base._checks import Array, Indices
+from lpvc._kernels._step import Segments, moments_over
+from lpvc.base._checks import Array
 from lpvc.fitting._scaling import Scaling, Visited
 from lpvc.model._system import System
+from lpvc.refinement._normal_equations import in_one_job
 from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
 
@@ -18,8 +19,6 @@ from lpvc.signals._records import Records
 _MOMENT_SAMPLES = 32_768
 # A pass that keeps the states does so for this many samples at a time.
 _PIECE = 32_768
-# Enough for a tolerance or the weight of a prior, which need the errors' correlation time only roughly.
-_MEMORY_SAMPLES = 8192
 
 
 def trajectory(records: Records, x0: Array, system: System, predict: bool, states: Array | None = None) -> Array:
@@ -50,45 +49,19 @@ class StateMoments(NamedTuple):
     def covariance(self) -> Array:
         return self.products[1:, 1:] / self.products[0, 0] - np.outer(self.mean, self.mean)
 
-    def within(self, blocks: NDArray[np.bool_]) -> StateMoments:
-        """As if the states that these do not join were uncorrelated."""
-        return self._replace(products=self.products - self.products[0, 0] * np.pad(self.covariance * ~blocks, (1, 0)))
-
     @property
     def correlation_time(self) -> float:
         return self.memory / self.products[0, 0]
 
 
-def correlation_time(errors: Array) -> float:
-    """How many samples are worth one independent one, from the autocorrelations up to their first zero."""
-    # With zeros for the missing errors, the result counts in samples that were measured.
-    errors = np.where(np.isnan(errors), 0, errors)
-    spectrum = np.abs(np.fft.rfft(errors.T, 1 << (2 * len(errors) - 1).bit_length())) ** 2
-    covariances = np.fft.irfft(spectrum)[:, : len(errors)]
-    correlations = np.mean(covariances / np.maximum(covariances[:, :1], 1e-300), axis=0)
-    # A lag at which no two errors were measured is zero but for rounding, and ends nothing.
-    correlations = correlations[np.abs(correlations) > 1e-12]
-    return max(2 * float(correlations[np.logical_and.accumulate(correlations > 0)].sum()) - 1, 1.0)
-
-
-def _moment_sample(records: Records) -> tuple[Records, Indices, NDArray[np.bool_]]:
-    """With the record of each stretch, and whether it begins that."""
-    sample = records.thinned(_MOMENT_SAMPLES)
-    record = np.searchsorted(records.bounds[:, 0], sample.bounds[:, 0], side="right") - 1
-    return sample, record, sample.bounds[:, :1] == records.bounds[record, :1]
+def moment_sample(records: Records) -> Segments:
+    spans = records.thinned(_MOMENT_SAMPLES).bounds
+    record = np.searchsorted(records.bounds[:, 0], spans[:, 0], side="right") - 1
+    return in_one_job(records, spans, np.where(spans[:, 0] == records.bounds[record, 0], record, -1))
 
 
 def state_moments(source: Source, x0: Array, system: System, predict: bool, with_memory: bool) -> StateMoments:
-    sample, record, is_first = source.kept(_moment_sample)
-    starts = x0[record] * is_first
-    states = np.empty((sample.samples, system.nx))
-    with np.errstate(all="ignore"):
-        errors = trajectory(sample, starts, system, predict, states)
-        rows = np.empty((system.nx + 1, len(states)))
-        rows[0], rows[1:] = 1, states.T
-        return StateMoments(
-            rows @ rows.T, len(states) * (correlation_time(errors[:_MEMORY_SAMPLES]) if with_memory else 1.0)
-        )
+    return StateMoments(*moments_over(source.crew(), source.kept(moment_sample), system, x0, predict, with_memory))
 
 
 def _visit(source: Source, x0: Array, system: System, predict: bool, scaling: Scaling) -> Visited:

@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import misfit, noise_weight
+from lpvc._kernels._step import correlation_time, misfit, noise_weight
 from lpvc.base._checks import Array
 from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks
 from lpvc.fitting._dead_time import Delays
 from lpvc.fitting._zeros import Zeros
 from lpvc.model._system import System
-from lpvc.refinement._contraction import Barrier, Contraction, bound, contracting
+from lpvc.refinement._contraction import Contraction, barrier, bound, contracting
 from lpvc.refinement._criterion import Criterion, Goal
 from lpvc.refinement._frozen_poles import StableWhenFrozen, frozen_radii, representative_samples
 from lpvc.refinement._growth import shuffled
 from lpvc.refinement._iterate import Iterate, evaluate
-from lpvc.refinement._minimisation import Minimisation
+from lpvc.refinement._minimisation import Minimisation, advance
 from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import (
@@ -34,7 +34,7 @@ from lpvc.refinement._stability import (
     with_nonlinear_share,
     without_gain,
 )
-from lpvc.refinement._trajectory import correlation_time, trajectory
+from lpvc.refinement._trajectory import trajectory
 from lpvc.search._form import Form
 from lpvc.signals._records import Records
 from lpvc.structure._modal_form import in_modal_form, is_modal
@@ -140,23 +140,22 @@ class Candidate:
         self._contraction: Contraction | None = None
         penalties: list[Penalty] = []
         if start.rate and basis is not None:
-            arguments = structure.entries, Barrier(start.rate), basis, source.samples, start.is_near
+            arguments = structure.entries, barrier(start.rate, system.A), basis, source.samples, start.is_near
             penalties.append(contraction := Contraction(point.system, *arguments))
             self._contraction = contraction
         elif start.bounded and not system.functions:
             p, tolerance = self.records.p[self.source.kept(representative_samples)], marginal_rate(self.source)
             penalties.append(StableWhenFrozen(p, structure.entries, system, tolerance, source.samples))
         self.run = Minimisation(self.source, point, self.goal, penalties, structure)
+        if start.bounded and start.is_near:
+            # A fit that is being pushed into the stable range only gets worse, so its first step tells.
+            self.run.telling_steps = 1
         self.parameters = goal.parameters(system, start.delays)
         self.fitted_parameters = self.parameters - (0 if start.predict else system.K.size)
 
     def advanced(self, steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool) -> Candidate:
-        """After so many steps in all. One that breaks down stays where it got to."""
-        before = self.point
-        with contextlib.suppress(np.linalg.LinAlgError):
-            self.run.run(steps, tick, gives_up)
-        for name in _DERIVED if self.point is not before else ():
-            vars(self).pop(name, None)
+        if not advanced([self], steps, tick, gives_up):
+            raise self.run.error
         return self
 
     def as_start(self, move: str, **changes: Any) -> Start:
@@ -342,4 +341,17 @@ class Candidate:
         return float(np.log(self.free_run_errors + (_CLOSE / NEGLIGIBLE * self.goal.floor) ** 2).sum()) / 2
 
 
-_DERIVED = [name for name, member in vars(Candidate).items() if isinstance(member, cached_property)]
+_DERIVED = {name for name, member in vars(Candidate).items() if isinstance(member, cached_property)}
+
+
+def advanced(
+    fits: list[Candidate], steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool
+) -> list[Candidate]:
+    """Side by side, after so many steps in all. One that breaks down stays where it got to, unless it cannot even begin."""
+    before = [fit.point for fit in fits]
+    if fits:
+        advance([fit.run for fit in fits], steps, tick, gives_up)
+    for fit, point in zip(fits, before, strict=True):
+        for name in _DERIVED.intersection(vars(fit)) if fit.point is not point else ():
+            delattr(fit, name)
+    return [fit for fit in fits if fit.run.has_begun]

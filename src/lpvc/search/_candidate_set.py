@@ -16,9 +16,9 @@ from lpvc.fitting._dead_time import Delays
 from lpvc.fitting._scaling import Scaling
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._source import Source
-from lpvc.search._candidate import Candidate, Start
+from lpvc.search._candidate import Candidate, Start, advanced
 from lpvc.search._form import Form
-from lpvc.search._halving import Result, halve, rounds_for, side_by_side
+from lpvc.search._halving import halve, rounds_for
 from lpvc.search._rule import CLEARLY_BETTER, LEAST_STATE_GAIN, Ranking, Scale
 from lpvc.signals._records import Records
 
@@ -103,28 +103,31 @@ class CandidateSet:
     def is_late(self) -> bool:
         return self.setting.clock.ends_search()
 
-    def probe(self, start: Start, steps: int, records: Records | None = None, **goal: Any) -> Candidate | None:
-        """A fit that does not join the candidates, or None if the start cannot run."""
+    def prepared(self, start: Start, records: Records | None = None, **goal: Any) -> Candidate | None:
+        """A fit that has made no step and does not join the candidates, or None if the start cannot run."""
         records = self.records(start.delays) if records is None else records
         with contextlib.suppress(np.linalg.LinAlgError):
-            fit = Candidate(start, self.source(records), self.setting.goal._replace(**goal))
-            return fit.advanced(steps, self.tick, self.is_late)
+            return Candidate(start, self.source(records), self.setting.goal._replace(**goal))
         return None
 
-    def each(self, function: Callable[[Candidate], Result], fits: list[Candidate]) -> list[Result]:
-        return side_by_side(function, fits, self.setting.threads)
+    def advanced(self, fits: Iterable[Candidate | None], steps: int) -> list[Candidate]:
+        """Those that can run, after so many steps side by side."""
+        return advanced(list(filter(None, fits)), steps, self.tick, self.is_late)
 
-    def _begun(self, start: Start) -> Candidate | None:
-        solution, system = self.solution, start.system
+    def probe(self, start: Start, steps: int, records: Records | None = None, **goal: Any) -> Candidate | None:
+        return next(iter(self.advanced([self.prepared(start, records, **goal)], steps)), None)
+
+    def _competitor(self, start: Start) -> Candidate | None:
+        solution = self.solution
         # Learnt priors would stifle a new state before it has found its use.
         if (
             solution
             and solution.predict == start.predict
-            and system.nx <= solution.order
+            and start.system.nx <= solution.order
             and start.form == solution.form
         ):
-            return self.probe(start, 0, priors=solution.run.priors())
-        return self.probe(start, 0)
+            return self.prepared(start, priors=solution.run.priors())
+        return self.prepared(start)
 
     def _bar(self, candidate: Candidate) -> float:
         """The misfit above which it cannot win."""
@@ -173,13 +176,13 @@ class CandidateSet:
             for s in move
             if s.system.network or self.is_new(s.move or s.origin, s.system.nx, s.predict, s.delays, s.bounded, s.form)
         ]
-        if not (field := [fit for fit in map(self._begun, new) if fit]):
+        if not (field := self.advanced(map(self._competitor, new), 0)):
             return
         first, is_learned = field[0], bool(field[0].system.network)
         self._trying = f"trying order {first.order}" + f" and delay {max(first.delays, default=0)}" * any(first.delays)
         self._trying += f" with {first.system.letters - 1} polynomials" * bool(first.system.polynomials)
         self._trying += " with a learned map" * is_learned + f"; best so far: {self.leader}" * bool(self.leader)
-        left = halve(field, self._ranked, functools.cache(self._bar), self.setting.threads, self.tick, self.is_late)
+        left = halve(field, self._ranked, functools.cache(self._bar), self.tick, self.is_late)
         self.work += sum(candidate.run.iterations * candidate.step_work for candidate in field)
         for candidate in field if is_learned else left[:1]:
             self.add(candidate)

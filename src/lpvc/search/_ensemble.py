@@ -67,8 +67,8 @@ def agreed(pool: CandidateSet, leader: Candidate, rng: np.random.Generator) -> A
     both = Records(y, u, p, bounds_of([*records.lengths.tolist(), new.samples]))
     # The nearest member has the shortest way, but may be too plain to follow the median.
     starts = dict.fromkeys([leader, min(runs, key=lambda fit: _distance(runs[fit], median))])
-    fits = (pool.probe(c.as_start("", x0=np.vstack([c.point.x0, c.point.x0[:1]])), _STEPS, both) for c in starts)
-    for fit in pool.ranking(filter(None, fits)).by_score:
+    fits = (pool.prepared(c.as_start("", x0=np.vstack([c.point.x0, c.point.x0[:1]])), both) for c in starts)
+    for fit in pool.ranking(pool.advanced(fits, _STEPS)).by_score:
         formed = pool.probe(fit.as_start("", x0=fit.point.x0[:-1]), 0)
         is_close = formed and formed.error < ALIKE * limit and not formed.diverges
         if formed and is_close and formed.has_unstable_frozen_pole <= leader.has_unstable_frozen_pole:

@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from lpvc._kernels._step import MOST_TO_COME
 from lpvc.base._checks import MAX_PARAMETERS
 from lpvc.fitting._statistics import parameter_count, samples_needed
 from lpvc.model._polynomials import Term, with_lower_terms
@@ -21,7 +22,6 @@ from lpvc.refinement._criterion import Criterion, Quadratic
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Move
 from lpvc.search._form import Form, Levels
-from lpvc.search._halving import MOST_TO_COME
 from lpvc.search._rates import SLOW, pace
 from lpvc.search._rule import ALIKE, LEAST_STATE_GAIN
 from lpvc.search._starts import reduced
@@ -62,7 +62,7 @@ class _Prospects:
         goal = fit.goal._replace(output_letters=system.letters if wide.scheduled_output else 1, priors=())
         criterion, point = Criterion(fit.source, system, goal, False), fit.point._replace(system=system)
         criterion.set_first_priors(point)
-        if not (equations := criterion.equations(point)).finite:
+        if not (equations := criterion.equations(point)):
             raise np.linalg.LinAlgError("the sensitivities overflow")
         entries = criterion.structure.entries
         free = goal.free(entries, system)

@@ -157,8 +157,9 @@ class Search:
             yield fresh(starts.from_subspaces(order) if is_new("full rate") else {}) + near()
         if (self._doubts_plant() or (best and best.misses_inputs)) and not self._is_solved() and is_new("lower rates"):
             # A lower rate's gain, held fixed, predicts a block ahead. That suits feedback and unstable plants.
-            fits = (pool.probe(start, _FIRST_STEPS, moves="plant") for start in fresh(starts.from_lower_rates(order)))
-            yield [fit.as_start(f"{fit.start.origin}, with its gain held at first") for fit in fits if fit] + near()
+            held = (pool.prepared(start, moves="plant") for start in fresh(starts.from_lower_rates(order)))
+            fits = pool.advanced(held, _FIRST_STEPS)
+            yield [fit.as_start(f"{fit.start.origin}, with its gain held at first") for fit in fits] + near()
 
     def _retuned(self, fit: Candidate | None) -> Iterator[Move]:
         """At its best dead time. A tie between two is settled by that, so the fits at other ones go."""
@@ -290,7 +291,7 @@ class Search:
         if not predict and may_be_lost and not is_large(best) and pool.is_new("multiple shooting", best.shape):
             # A predictor never loses the track of y, so it may be near a minimum that no free run gets to.
             starts = self._fresh(self.starts(best.delays).likeliest(best.order), True, best.delays)
-            yield by_multiple_shooting(pool, [best, *filter(None, (pool.probe(s, _FIRST_STEPS) for s in starts))])
+            yield by_multiple_shooting(pool, [best, *pool.advanced(map(pool.prepared, starts), _FIRST_STEPS)])
         for fit in pool.ranking(c for c in pool.eligible() if c.predict == predict).by_score[:1] + [best]:
             if not fit.start.bounded and (fit.diverges if fit.system.functions else fit.has_unstable_frozen_pole):
                 yield self._kept_stable(fit)

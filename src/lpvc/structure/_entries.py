@@ -28,8 +28,9 @@ class Kind(enum.IntEnum):
 class Entries:
     """Those of the matrices, and then a network's weights. K is among them if the errors are a predictor's.
 
-    `kinds` has the matrix of each, and `letters` the scheduling function that multiplies it. `layout` has the
-    rows, the scheduling functions and the columns of the state equation and of the output equation.
+    `places` has their numbers in `System.numbers`, `kinds` the matrix of each, and `letters` the scheduling function
+    that multiplies it. `layout` has the rows, the scheduling functions and the columns of the state equation and of
+    the output equation.
     """
 
     def __init__(self, like: System, predict: bool, output_letters: int) -> None:
@@ -46,6 +47,8 @@ class Entries:
         self.of_matrices, self._like = len(self._places), like
         self.kinds = np.append(self._spread(of_dynamics, of_readout), weights + Kind.WEIGHT)
         self.letters = np.append(self._spread(letters, letters), weights)
+        numbered = like.with_numbers(np.arange(len(like.numbers()))).network
+        self.places = np.append(self._places, numbered.vector() if numbered else weights)
 
     @staticmethod
     def of(like: System, predict: bool, output_letters: int) -> Entries:
@@ -63,23 +66,24 @@ class Entries:
         return np.concatenate(list(blocks), axis=None)[self._places].astype(np.intp)
 
     def vector(self, system: System) -> Array:
-        entries = np.concatenate([system.dynamics(), system.readout()], axis=None)[self._places]
-        return np.concatenate([entries, system.network.vector()]) if system.network else entries
+        return system.numbers()[self.places]
 
     def system(self, vector: Array, like: System) -> System:
-        entries, cut = np.concatenate([like.dynamics(), like.readout()], axis=None), math.prod(self._shapes[0])
-        entries[self._places] = vector[: len(self._places)]
-        dynamics, readout = entries[:cut].reshape(self._shapes[0]), entries[cut:].reshape(self._shapes[1])
-        network = like.network.with_vector(vector[len(self._places) :]) if like.network else None
-        return System.from_blocks(dynamics, readout, like.functions, network, like.polynomials)
+        numbers = like.numbers()
+        numbers[self.places] = vector
+        return like.with_numbers(numbers)
 
     def places_of_A(self, like: System) -> Indices:
         """Where each element of A.ravel() stands in the vector."""
         return self.system(np.arange(len(self), dtype=float), like).A.ravel().astype(np.intp)
 
     @functools.cached_property
-    def _basis_terms(self) -> tuple[Indices, Indices, Indices, Indices]:
-        """Flat places in `basis_changes`, and the entry that goes there: those that add, and those that subtract."""
+    def basis_changes(self) -> tuple[Indices, Indices, Array, Indices]:
+        """In row (i, j), the entries' move as state i gains a little of state j, or for the last j a constant.
+
+        It has where each row's terms begin, and for each term the entry, a sign, and the number of the system by which
+        it moves, or -1 for the constant 1.
+        """
         like, size = self._like, len(self)
         blank = like.with_blocks(np.full(self._shapes[0], -1.0), np.full(self._shapes[1], -1.0))
         numbers, nx = self.system(np.arange(size, dtype=float), blank), like.nx
@@ -100,15 +104,10 @@ class Entries:
         if numbers.network and numbers.network_reads_state:
             readers.append(np.column_stack([numbers.network.W1[:, :nx], numbers.network.b1]))
         by_column = np.concatenate(readers).T
-        return (*np.hstack(added), *terms(rows, by_column, by_column[:nx, None]))
-
-    def basis_changes(self, system: System) -> Array:
-        """In row (i, j), the entries' move as state i gains a little of state j, or for the last j a constant."""
-        (added_at, added, taken_at, taken), vector = self._basis_terms, np.append(self.vector(system), 1)
-        rows = np.zeros(system.nx * (system.nx + 1) * len(self))
-        rows[added_at] = vector[added]
-        rows[taken_at] -= vector[taken]
-        return rows.reshape(-1, len(self))
+        both = np.hstack([*added, taken := terms(rows, by_column, by_column[:nx, None])])
+        signs, rising = np.repeat([1.0, -1.0], [both.shape[1] - taken.shape[1], taken.shape[1]]), both[0].argsort()
+        first = np.searchsorted(both[0, rising], size * np.arange(nx * (nx + 1) + 1))
+        return first, both[0, rising] % size, signs[rising], np.append(self.places, -1)[both[1, rising]]
 
 
 @functools.lru_cache(64)

@@ -35,8 +35,11 @@ def _turn(affine: Affine, zero: Sequence[int], first: int, size: int) -> Array:
 class Turned(Structure):
     """A black box, with the columns of B and of D and the scheduling functions turned to suit `scaling.zeros`."""
 
+    is_linear = has_free_basis = True
+
     def __init__(self, whole: Structure, like: System, scaling: Scaling) -> None:
-        self._whole, self.entries, self.groups, self.has_free_basis = whole, whole.entries, whole.groups, True
+        self._whole, self.entries, self.groups = whole, whole.entries, whole.groups
+        self.first_variances = whole.first_variances
         zeros, self._blocks, self.least_precisions = scaling.zeros, [], whole.least_precisions
         letters = _turn(scaling.external(), zeros.signals, 1, like.letters)
         for (rows, count, width), zero in zip(
@@ -59,14 +62,8 @@ class Turned(Structure):
     def system(self, vector: Array, like: System) -> System:
         return self._whole.system(self._turned(vector, True), like)
 
-    def chained(self, by_entries: Array, system: System) -> Array:
+    def chained(self, by_entries: Array, system: System | None) -> Array:
         return self._turned(self._whole.chained(by_entries, system))
-
-    def first_precisions(self, mean_squares: Array) -> Array:
-        return self._whole.first_precisions(mean_squares)
-
-    def redundant(self, system: System) -> Array:
-        return self._turned(self._whole.redundant(system))
 
     @property
     def count(self) -> int:

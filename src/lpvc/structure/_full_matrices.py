@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lpvc.base._checks import Array, Indices
 from lpvc.model._system import System
 from lpvc.structure._entries import Entries, Kind
-from lpvc.structure._structure import Structure
+from lpvc.structure._structure import Sparse, Structure
 
 # A prior's width cannot be told from one or two entries.
 _LEAST_GROUP = 3
@@ -31,11 +31,13 @@ def _groups(entries: Entries) -> Indices:
 class FullMatrices(Structure):
     """Each matrix of each scheduling function is a group. Small scheduled ones are pooled over those functions."""
 
-    has_free_basis = True
+    is_linear = has_free_basis = True
 
     def __init__(self, like: System, predict: bool, output_letters: int) -> None:
         self.entries, self._order = Entries.of(like, predict, output_letters), like.nx
         self.groups = _groups(self.entries).copy()
+        is_scheduled_A = (self.entries.kinds == Kind.A) & (self.entries.letters > 0)
+        self.first_variances[:, is_scheduled_A] = [[_FIRST_SCHEDULED_VARIANCE], [1]]
 
     def vector(self, system: System) -> Array:
         return self.entries.vector(system)
@@ -43,19 +45,15 @@ class FullMatrices(Structure):
     def system(self, vector: Array, like: System) -> System:
         return self.entries.system(vector, like)
 
-    def chained(self, by_entries: Array, system: System) -> Array:
+    def chained(self, by_entries: Array, system: System | None) -> Array:
         return by_entries
 
     def entries_under(self, parameters: NDArray[np.bool_]) -> NDArray[np.bool_]:
         return parameters
 
-    def first_precisions(self, mean_squares: Array) -> Array:
-        is_scheduled_A = (self.entries.kinds == Kind.A) & (self.entries.letters > 0)
-        weak = super().first_precisions(mean_squares)
-        return np.where(is_scheduled_A, 1 / (_FIRST_SCHEDULED_VARIANCE + mean_squares), weak)
-
-    def redundant(self, system: System) -> Array:
-        return self.entries.basis_changes(system)
+    def _jacobian_at(self, system: System | None) -> Sparse:
+        count = len(self.groups)
+        return np.arange(count + 1), np.arange(count), np.ones(count)
 
     @property
     def count(self) -> int:

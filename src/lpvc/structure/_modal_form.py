@@ -57,11 +57,8 @@ class Modal(Restricted):
     def __init__(self, whole: Structure, free: NDArray[np.bool_], like: System) -> None:
         super().__init__(whole, free, False)
         self.blocks, self.needed = same_block(like.nx), modal_entries(whole.entries, like)
-        self._changes = np.column_stack([self.blocks, np.ones(like.nx, bool)]).ravel()
-
-    def redundant(self, system: System) -> Array:
-        return self._whole.redundant(system)[self._changes][:, self._free]
 
     @property
     def count(self) -> int:
-        return len(self.groups) - int(self._changes.sum())
+        assert self.blocks is not None
+        return len(self.groups) - int(self.blocks.sum()) - len(self.blocks)

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import abc
+import functools
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lpvc.base._checks import Array, Indices
 from lpvc.model._system import System
-from lpvc.structure._entries import Entries
+from lpvc.structure._entries import Entries, Kind
+
+# A matrix by rows: where each row's terms begin, and each term's column and value.
+Sparse = tuple[Indices, Indices, Array]
 
 
 class Structure(abc.ABC):
@@ -17,14 +21,17 @@ class Structure(abc.ABC):
 
     Parameters with the same number in `groups` share the precision of their prior, which has a mean of zero.
     If the structure `has_free_basis`, it holds each of its systems in any state basis, and the optimiser keeps that
-    basis white. With `blocks`, only the states that those join may be mixed.
+    basis white. With `blocks`, only the states that those join may be mixed. If it `is_linear`, each parameter moves
+    the entries along a fixed direction, and those are orthonormal. The optimiser then calls none of its methods.
     """
 
     entries: Entries
     groups: Indices
-    has_free_basis = False
+    is_linear = has_free_basis = False
     blocks: NDArray[np.bool_] | None = None
-    needed: NDArray[np.bool_] | None = None  # the entries that `chained` reads, if it does not read all
+    needed: NDArray[np.bool_] | None = (
+        None  # a map's weights and the entries that `chained` reads, if those are not all
+    )
     least_precisions: Array | None = None  # of the priors, whatever the data would choose
 
     @abc.abstractmethod
@@ -36,20 +43,30 @@ class Structure(abc.ABC):
         """With these parameters. What they do not set is as in `like`."""
 
     @abc.abstractmethod
-    def chained(self, by_entries: Array, system: System) -> Array:
+    def chained(self, by_entries: Array, system: System | None) -> Array:
         """by_entries @ G, where G is the Jacobian of the entries with respect to the parameters at this system."""
 
     def entries_under(self, parameters: NDArray[np.bool_]) -> NDArray[np.bool_] | None:
         """The entries that these parameters move, or None if that may be any."""
         return None
 
-    def first_precisions(self, mean_squares: Array) -> Array:
-        """Weak priors, given the mean square of each parameter's group."""
-        return 1 / (1 + 10 * mean_squares)
+    def jacobian(self, system: System | None) -> Sparse:
+        """G transposed. A linear structure needs no system."""
+        return self._fixed_jacobian if self.is_linear else self._jacobian_at(system)
 
-    def redundant(self, system: System) -> Array:
-        """Rows for the moves of the parameters that change no output."""
-        return np.zeros((0, len(self.groups)))
+    @functools.cached_property
+    def _fixed_jacobian(self) -> Sparse:
+        return self._jacobian_at(None)
+
+    def _jacobian_at(self, system: System | None) -> Sparse:
+        slopes = self.chained(np.eye(len(self.entries)), system).T
+        rows, columns = np.nonzero(slopes)
+        return np.searchsorted(rows, np.arange(len(slopes) + 1)), columns, slopes[rows, columns]
+
+    @functools.cached_property
+    def first_variances(self) -> Array:
+        """Those of weak priors: the first row, and the second times the mean square of each parameter's group."""
+        return np.repeat([[1.0], [10.0]], len(self.groups), axis=1)
 
     @property
     def count(self) -> int:
@@ -67,7 +84,9 @@ class Restricted(Structure):
         self._whole, self._free = whole, np.flatnonzero(free)
         self.entries, self.groups = whole.entries, whole.groups[free]
         self.has_free_basis = whole.has_free_basis and not keeps_basis
-        self.needed = whole.entries_under(free)
+        self.is_linear, self.first_variances = whole.is_linear, whole.first_variances[:, free]
+        needed = whole.entries_under(free)
+        self.needed = None if needed is None else needed | (self.entries.kinds == Kind.WEIGHT)
         self.least_precisions = None if whole.least_precisions is None else whole.least_precisions[free]
 
     def vector(self, system: System) -> Array:
@@ -78,16 +97,14 @@ class Restricted(Structure):
         whole[self._free] = vector
         return self._whole.system(whole, like)
 
-    def chained(self, by_entries: Array, system: System) -> Array:
+    def chained(self, by_entries: Array, system: System | None) -> Array:
         return self._whole.chained(by_entries, system)[..., self._free]
 
-    def first_precisions(self, mean_squares: Array) -> Array:
-        squares = np.ones(len(self._whole.groups))
-        squares[self._free] = mean_squares
-        return self._whole.first_precisions(squares)[self._free]
-
-    def redundant(self, system: System) -> Array:
-        return self._whole.redundant(system)[:, self._free] if self.has_free_basis else super().redundant(system)
+    def _jacobian_at(self, system: System | None) -> Sparse:
+        first, columns, values = self._whole.jacobian(system)
+        counts = np.diff(first)
+        kept = np.repeat(np.isin(np.arange(len(counts)), self._free), counts)
+        return np.append(0, np.cumsum(counts[self._free])), columns[kept], values[kept]
 
     @property
     def count(self) -> int:

@@ -15,12 +15,11 @@ import math
 
 import numpy as np
 
-from lpvc._kernels._step import invert_scaled, solve_scaled
+from lpvc._kernels._step import group_precisions, invert_scaled, solve_scaled
 from lpvc.base._checks import MAX_WORD_LENGTH, Array, Indices, as_count, as_order
 from lpvc.base._errors import DataError
 from lpvc.base._threads import thread_count
 from lpvc.diagnostics._findings import Call
-from lpvc.fitting._evidence import group_precisions
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
 from lpvc.fitting._prepare import prepare

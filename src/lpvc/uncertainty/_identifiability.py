@@ -164,9 +164,9 @@ def _covariance(source: Source, point: Iterate, goal: Goal) -> Array | None:
     criterion = Criterion(source, point.system, goal._replace(floor=_FLOOR, scaling=scaling))
     if not goal.predict:
         moments = state_moments(source, point.x0, point.system, False, True)
-        criterion.set_memory(moments.correlation_time, point.system.ny)
-    criterion.precisions = 1 / (1 + 10 * criterion.mean_squares(point))
-    if not (sums := criterion.equations(point)).finite:
+        criterion.set_memory(moments.correlation_time)
+    criterion.precisions[:] = 1 / (1 + 10 * criterion.mean_squares(point))
+    if not (sums := criterion.equations(point)):
         return None
     return Quadratic(criterion, far_off(point, source), sums).plant_covariance()
 

@@ -22,10 +22,12 @@ def far_off(point: Iterate, source: Source) -> Iterate:
 
 def _laplace(source: Source, point: Iterate, goal: Goal) -> tuple[Criterion, Quadratic]:
     criterion, system = Criterion(source, point.system, goal), point.system
-    criterion.set_memory(state_moments(source, point.x0, system, goal.predict, True).correlation_time, system.ny)
+    criterion.set_memory(state_moments(source, point.x0, system, goal.predict, True).correlation_time)
     criterion.set_first_priors(point)
     point = criterion.with_initial_states(point)
-    quadratic = Quadratic(criterion, point, criterion.equations(point))
+    if not (equations := criterion.equations(point)):
+        raise np.linalg.LinAlgError("the sensitivities overflow")
+    quadratic = Quadratic(criterion, point, equations)
     quadratic.learn_priors()
     return criterion, quadratic
 
@@ -38,4 +40,7 @@ def drawn_systems(source: Source, point: Iterate, goal: Goal, count: int, share:
     criterion, quadratic = _laplace(source, point, goal)
     variances, axes = np.linalg.eigh(quadratic.covariance())
     steps = np.random.default_rng(0).standard_normal((count, len(axes))) * np.sqrt(np.abs(variances)) @ axes.T
-    return [criterion.structure.system(criterion.vector(point) + share * step, point.system) for step in steps]
+    return [
+        criterion.structure.system(criterion.structure.vector(point.system) + share * step, point.system)
+        for step in steps
+    ]

@@ -62,18 +62,18 @@ class Posterior:
         self._point = point = point._replace(system=system, x0=point.x0 @ self._to_white.T)
 
         self._criterion = criterion = Criterion(source, system, goal._replace(floor=_FLOOR))
-        criterion.set_memory(1.0 if goal.predict else moments.correlation_time, system.ny)
+        criterion.set_memory(1.0 if goal.predict else moments.correlation_time)
         memory, criterion.memory = criterion.memory, criterion.memory * share
         # Not the priors that the fit learnt: a group that they shrank to nothing is not known to be nothing.
         criterion.set_first_priors(point)
         sums = criterion.equations(point)
-        if not sums.finite:
+        if not sums:
             raise IdentificationError("the model's sensitivities overflow, so it has no uncertainty to give")
         far = far_off(point, source)
         own = sums.initial[..., : system.nx] * (1 + 1e-13 * np.eye(system.nx))
         own += (prior_precision(far.x0) / criterion.memory)[:, None, None] * np.eye(system.nx)
-        self._follow = -np.linalg.solve(own, criterion.structure.chained(sums.initial[..., system.nx : -1], system))
-        self._vector, white = criterion.vector(point), _root(Quadratic(criterion, far, sums).covariance())
+        self._follow = -np.linalg.solve(own, sums.initial[..., system.nx : -1])
+        self._vector, white = criterion.structure.vector(system), _root(Quadratic(criterion, far, sums).covariance())
 
         weight = noise_weight(point.covariance, _FLOOR)
         errors = trajectory(source.records, point.x0, system, goal.predict)
@@ -116,7 +116,7 @@ class Posterior:
         for _ in range(_CORRECTIONS):
             if criterion(point) <= limit:
                 return point
-            if not (math.isfinite(point.misfit) and (sums := criterion.equations(point)).finite):
+            if not (math.isfinite(point.misfit) and (sums := criterion.equations(point))):
                 return None
             quadratic, trials = Quadratic(criterion, point, sums), [point]
             for damping in _DAMPINGS:

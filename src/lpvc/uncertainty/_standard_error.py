@@ -28,8 +28,8 @@ def sensitivity(records: Records, x0: Array, point: Iterate, goal: Goal) -> Arra
         return None
     spread = np.diag(np.maximum(run.std(axis=0), _LEAST_DEVIATION) ** 2)
     criterion = Criterion(Source(records), system, Goal(False, goal.output_letters))
-    sums = criterion.data_equations(point._replace(x0=x0, covariance=spread))
-    if not sums.finite:
+    sums = criterion.equations(point._replace(x0=x0, covariance=spread))
+    if not sums:
         return None
     # Where a run starts is no part of the model, and its mean level says nothing of the response to a change.
     own, cross = sums.initial[..., : system.nx], sums.initial[..., system.nx : -1]
