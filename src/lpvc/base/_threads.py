@@ -112,7 +112,7 @@ class _Pool:
 
     def __init__(self, threads: int, pools: dict[int, _Pool]) -> None:
         self.executor = executor = ThreadPoolExecutor(threads, "lpvc", _join, (pools,))
-        self.team = Team(threads, functools.partial(executor.submit, _help))
+        self.team = Team(threads, lambda serve: executor.submit(_help, serve))
 
     def close(self) -> None:
         self.team.dismiss(1)

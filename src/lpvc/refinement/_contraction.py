@@ -88,6 +88,5 @@ class Contraction(_step.Contraction, Penalty):
         self, start: System, entries: Entries, barrier: _step.Barrier, basis: Array, samples: int, is_near: bool = False
     ) -> None:
         most = _MOST_WEIGHT_PER_SAMPLE * samples
-        super().__init__(
-            barrier, start.A, basis, entries.places_of_A(start), most * (_NEAR_SHARE if is_near else 1), most
-        )
+        first = most * (_NEAR_SHARE if is_near else 1)
+        super().__init__(barrier, start.A, basis, entries.places_of_A(start), first, most)

@@ -18,7 +18,7 @@ class Penalty(_step.Penalty):
         raise NotImplementedError
 
     def add_to(self, gram: Array, initial: Array, point: Iterate, noise_precision: float) -> None:
-        """Add its Gauss-Newton model at this point to normal equations in the entries. It may set its own weight anew."""
+        """Add its Gauss-Newton model here to normal equations in the entries. It may set its own weight anew."""
         raise NotImplementedError
 
     def settled(self, point: Iterate) -> Array:

@@ -347,7 +347,7 @@ _DERIVED = {name for name, member in vars(Candidate).items() if isinstance(membe
 def advanced(
     fits: list[Candidate], steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool
 ) -> list[Candidate]:
-    """Side by side, after so many steps in all. One that breaks down stays where it got to, unless it cannot even begin."""
+    """After so many steps in all, side by side. One that breaks down stays where it got to. One that cannot begin goes."""
     before = [fit.point for fit in fits]
     if fits:
         advance([fit.run for fit in fits], steps, tick, gives_up)

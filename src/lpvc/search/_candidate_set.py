@@ -196,13 +196,15 @@ class CandidateSet:
         """Make the moves from the leader in turn. Whenever one gives a new leader, start again from that."""
         self.leader = best = leader()
         while best:
+            before = list(self.candidates)
             for move in moves(best):
                 if self.is_late() or self.work > work:
                     return
-                before = list(self.candidates)
                 self.enter(move)
+                # A line search adds its fit while the move is being made up.
                 if self.candidates == before:
                     continue
+                before = list(self.candidates)
                 if best.system.network and not best.run.converged:
                     # Otherwise its neighbours would win by their further steps alone.
                     best.advanced(best.run.iterations + rounds_for(best)[1], self.tick, self.is_late)

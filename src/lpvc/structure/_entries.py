@@ -47,8 +47,8 @@ class Entries:
         self.of_matrices, self._like = len(self._places), like
         self.kinds = np.append(self._spread(of_dynamics, of_readout), weights + Kind.WEIGHT)
         self.letters = np.append(self._spread(letters, letters), weights)
-        numbered = like.with_numbers(np.arange(len(like.numbers()))).network
-        self.places = np.append(self._places, numbered.vector() if numbered else weights)
+        numbered = like.with_numbers(np.arange(len(like.numbers()), dtype=float)).network
+        self.places = np.append(self._places, numbered.vector() if numbered else weights).astype(np.intp)
 
     @staticmethod
     def of(like: System, predict: bool, output_letters: int) -> Entries:

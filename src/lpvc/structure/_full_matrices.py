@@ -37,7 +37,7 @@ class FullMatrices(Structure):
         self.entries, self._order = Entries.of(like, predict, output_letters), like.nx
         self.groups = _groups(self.entries).copy()
         is_scheduled_A = (self.entries.kinds == Kind.A) & (self.entries.letters > 0)
-        self.first_variances[:, is_scheduled_A] = [[_FIRST_SCHEDULED_VARIANCE], [1]]
+        self.first_variances[:, is_scheduled_A] = [[_FIRST_SCHEDULED_VARIANCE], [1.0]]
 
     def vector(self, system: System) -> Array:
         return self.entries.vector(system)
