@@ -6,7 +6,7 @@ foreach file : ['capi.pxd', '_kernels/_c.pxd', '_kernels/_recursion.pxd']
   declarations += fs.copyfile(file, fs.stem(file) + '.stamp')
 endforeach
 parts_of_step = []
-foreach name : ['algebra', 'barrier', 'crew', 'criterion', 'gradient', 'growth', 'lapack', 'layout',
+foreach name : ['algebra', 'barrier', 'crew', 'criterion', 'gradient', 'growth', 'lags', 'lapack', 'layout',
                 'levenberg_marquardt', 'memory', 'minimisation', 'moments', 'parameters', 'penalty', 'quadratic',
                 'secant', 'sums']
   parts_of_step += fs.copyfile('_kernels/step' / name + '.pxi', name + '.stamp')

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpvc.base._checks import Array, Indices
+from lpvc.signals._quantiles import quantile
 from lpvc.signals._records import Records
 
 _SAMPLES = 16_384
@@ -164,7 +165,7 @@ def check_assumptions(records: Records) -> tuple[Check, ...]:
 def rounding_errors(y: Array) -> Array:
     """For each channel, the deviation of rounding to the usual step between its levels. It is tiny if it has none."""
     steps = (np.diff(np.unique(column[~np.isnan(column)][:_SAMPLES])) for column in y.T)
-    return np.array([np.quantile(step, 0.25) if len(step) else 0 for step in steps]) / np.sqrt(12)
+    return np.array([quantile(step, 0.25) if len(step) else 0 for step in steps]) / np.sqrt(12)
 
 
 def failures(checks: tuple[Check, ...]) -> str:

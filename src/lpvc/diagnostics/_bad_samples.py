@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from lpvc.base._checks import Array, Indices
 from lpvc.diagnostics._assumptions import rounding_errors
 from lpvc.model._system import System
+from lpvc.signals._quantiles import quantile, row_medians
 
 Mask = NDArray[np.bool_]
 
@@ -32,6 +33,8 @@ _LEAST_SPIKE = 0.25
 _REACH = 4
 # It stands out this far from the errors around it too. A burst of misfit does not.
 _NEIGHBOURS, _LOCAL_FACTOR = 16, 5.0
+# To get far from the median, the errors must somewhere jump by this share of the way.
+_JUMP = 0.75
 # A spike echoes through the predictor, so each round takes only the first of those that lie close together.
 _ROUNDS = 6
 # Of a spike. So much of it may echo in the errors after it, through a model that it has spoilt.
@@ -55,12 +58,12 @@ def _some(values: Array) -> Array:
 def deviation(errors: Array) -> float:
     """That of a normal law with the same 90% quantile of the size, which outliers hardly move."""
     sizes = np.abs(_some(errors))
-    return float(np.quantile(sizes, 0.9)) / 1.645 if len(sizes) else 0.0
+    return quantile(sizes, 0.9) / 1.645 if len(sizes) else 0.0
 
 
 def spreads(y: Array) -> Array:
     """Each channel's `deviation` around its median."""
-    return np.array([deviation(some - np.median(some)) if len(some) else 0.0 for some in map(_some, y.T)])
+    return np.array([deviation(some - quantile(some, 0.5)) if len(some) else 0.0 for some in map(_some, y.T)])
 
 
 def least_spikes(y: Array) -> Array:
@@ -72,7 +75,7 @@ def ordinary_range(values: Array, gap: float) -> tuple[float, float]:
     """The limits beyond which values lie apart from all others by over `gap` times the range of those."""
     if not len(some := _some(values)):
         return -np.inf, np.inf
-    low, high = np.quantile(some, [_MOST_WILD, 1 - _MOST_WILD])
+    low, high = quantile(some, _MOST_WILD), quantile(some, 1 - _MOST_WILD)
     # The range grows until it takes in nothing more.
     while high > low:
         limits = low - gap * (high - low), high + gap * (high - low)
@@ -129,20 +132,20 @@ def _standing_out(errors: Array, least: float) -> Mask:
     values = errors if measured.all() else errors[measured]
     if len(values) <= 2 * _NEIGHBOURS:
         return found
+    # Where the model is that far off as a matter of course, a short miss says nothing of the sensor.
+    threshold, steps = max(DEVIATIONS * deviation(values), least), np.abs(np.diff(values))
+    if not (steps > _JUMP * threshold).any():
+        return found
     windows = sliding_window_view(np.pad(values, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
 
     def excess(around: Array) -> Array:
-        return around[:, _NEIGHBOURS] - np.median(around[:, _NEIGHBOURS - _REACH : _NEIGHBOURS + _REACH + 1], axis=1)
+        return around[:, _NEIGHBOURS] - row_medians(around[:, _NEIGHBOURS - _REACH : _NEIGHBOURS + _REACH + 1])
 
-    threshold = max(DEVIATIONS * deviation(excess(windows[:: 4 * len(values) // _SAMPLES + 1])), least)
-    # Where the model is that far off as a matter of course, a short miss says nothing of the sensor.
-    threshold = max(threshold, DEVIATIONS * deviation(values))
-    # To get that far from the median, the errors must somewhere jump by most of it.
-    steps = np.diff(values)
-    jumps = np.flatnonzero(np.abs(steps, out=steps) > 0.75 * threshold)
+    threshold = max(DEVIATIONS * deviation(excess(windows[:: 4 * len(values) // _SAMPLES + 1])), threshold)
+    jumps = np.flatnonzero(steps > _JUMP * threshold)
     suspects = np.unique(np.clip(jumps[:, None] + np.arange(1 - _REACH, _REACH), 0, len(values) - 1))
     around = windows[suspects]
-    local = np.median(np.abs(np.diff(around, axis=1)), axis=1)
+    local = row_medians(np.abs(np.diff(around, axis=1)))
     spikes = suspects[np.abs(excess(around)) > np.maximum(threshold, _LOCAL_FACTOR * local)]
     found[np.flatnonzero(measured)[spikes] if len(spikes) else spikes] = True
     return found

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics._assumptions import Check
@@ -56,9 +57,12 @@ def _moments(rows: Array) -> Array:
 
 
 def _score(moments: Array) -> tuple[float, int]:
-    strengths, directions = np.linalg.eigh(moments[:-1])
-    kept = strengths > 1e-9 * strengths[-1]
-    return float(np.sum((moments[-1] @ directions[:, kept]) ** 2 / strengths[kept])), int(kept.sum())
+    """By Cholesky's method with pivots, which leaves out the regressors that follow from others."""
+    factor, pivots, rank, _ = lapack.dpstrf(moments[:-1], 1e-9 * moments.diagonal().max())
+    if not (rank and moments.diagonal().max() > 0):
+        return 0.0, 0
+    white = lapack.dtrtrs(factor[:rank, :rank], moments[-1, pivots[:rank] - 1], trans=1)[0]
+    return float(white @ white), rank
 
 
 def score_statistic(errors: Array, regressors: Array) -> tuple[float, int]:
@@ -72,10 +76,12 @@ def _explained(errors: Array, products: Array, gram: Array) -> float:
 
 
 def standardised(signal: Array) -> Array:
-    rows = np.ascontiguousarray((signal - signal.mean(axis=0)).T)
-    deviations = rows.std(axis=1, keepdims=True)
+    rows = np.array(signal.T, float, order="C")
+    rows -= rows.sum(axis=1, keepdims=True) / len(signal)
+    deviations = np.sqrt(np.einsum("it,it->i", rows, rows) / len(signal))[:, None]
     # What rounding leaves of a constant is no signal.
-    return rows / np.where(deviations > 1e-14 * np.abs(rows).max(axis=1, keepdims=True), deviations, np.inf)
+    rows /= np.where(deviations > 1e-14 * np.abs(rows).max(axis=1, keepdims=True), deviations, np.inf)
+    return rows
 
 
 def check_residuals(residuals: Records, external: int, from_lag: int = 0) -> tuple[Check, ...]:

@@ -23,7 +23,7 @@ def separate_inputs(u: Array, scaling: Scaling) -> Array:
 
 
 def _separation(scaling: Scaling) -> Array:
-    back = scaling.u.inverse().gain
+    back = np.linalg.inv(scaling.u.gain)
     return back / np.linalg.norm(back, axis=1, keepdims=True)
 
 
@@ -31,7 +31,13 @@ def shifted(u: Array, delays: Delays) -> Array:
     """One record's inputs, each so many samples later. Outside the record an input keeps its nearest value."""
     if not any(delays):
         return u
-    return np.take_along_axis(u, np.clip(np.arange(len(u))[:, None] - delays, 0, len(u) - 1), axis=0)
+    late = np.empty_like(u)
+    for column, out, delay in zip(u.T, late.T, np.clip(delays, -len(u), len(u)).tolist(), strict=True):
+        if delay >= 0:
+            out[:delay], out[delay:] = column[:1], column[: len(u) - delay]
+        else:
+            out[:delay], out[delay:] = column[-delay:], column[-1:]
+    return late
 
 
 def fitted_range(model: Model) -> Array | None:
@@ -54,10 +60,11 @@ def delayed(records: Records, scaling: Scaling, delays: Delays, skip: int) -> Re
     Unless the plant is at rest before its records, `skip` must cover the longest delay.
     """
     if any(delays):
-        separate = separate_inputs(records.u, scaling)
+        separation = _separation(scaling)
+        separate = np.dot(records.u, separation.T)
         for part in records.slices():
             separate[part] = shifted(separate[part], delays)
-        records = records._replace(u=separate @ np.linalg.inv(_separation(scaling)).T)
+        records = records._replace(u=np.dot(separate, np.linalg.inv(separation).T))
     return (
         records._replace(bounds=records.bounds[records.lengths > skip] + np.array([skip, 0], np.int64))
         if skip

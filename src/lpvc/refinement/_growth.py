@@ -77,10 +77,8 @@ def _heads(records: Records) -> _step.Segments:
     return in_one_job(records, spans, np.append(0, np.arange(count)))
 
 
-def _sample(records: Records) -> tuple[Records, int, bool]:
-    """With its samples, and whether it lacks an output."""
-    sample = records.thinned(_GROWTH_SAMPLES).compacted()
-    return sample, sample.samples, bool(np.isnan(sample.y).any())
+def _sample(records: Records) -> Records:
+    return records.thinned(_GROWTH_SAMPLES).compacted()
 
 
 def _with_first_lap(p: Array) -> Array:
@@ -91,17 +89,17 @@ def _with_first_lap(p: Array) -> Array:
 
 
 def _laps_of_p(records: Records) -> Array:
-    return _with_first_lap(_sample(records)[0].p)
+    return _with_first_lap(_sample(records).p)
 
 
 def growth_test(source: Source, like: System, predict: bool, in_spells: bool) -> _step.Growth:
     """For systems of this shape on local records. Where a map reads u and p alone, it holds only for that map."""
-    sample, _, has_gaps = source.kept(_sample)
     # Where an output is missing, a predictor runs as the plant does.
-    if like.nx and (like.network_reads_state or (has_gaps if predict else like.functions)):
+    if like.nx and (like.network_reads_state or (source.has_gaps if predict else like.functions)):
         return _step.DisturbanceGrowth(like, predict, source.kept(_heads))
     if like.letters == 1 or not like.nx:
         return _step.LinearGrowth(like, predict)
+    sample = source.kept(_sample)
     if like.network:
         p = _with_first_lap(like.mapped_scheduling(None, sample.u, sample.p))
     elif like.functions:
@@ -112,5 +110,5 @@ def growth_test(source: Source, like: System, predict: bool, in_spells: bool) ->
 
 
 def growth(source: Source, x0: Array, system: System, predict: bool, in_spells: bool = False) -> Growth:
-    samples = source.kept(_sample)[1]
+    samples = min(source.samples, _GROWTH_SAMPLES)
     return Growth(growth_test(source, system, predict, in_spells)(system, x0) * samples, samples)

@@ -57,9 +57,9 @@ class NormalEquations(NamedTuple):
         return NormalEquations(self.errors + other.errors, self.gram + other.gram, initial, max(self.lead, other.lead))
 
 
-def in_one_job(records: Records, spans: Spans, origins: Indices) -> Segments:
-    """Of spans (start, stop). `origins` has the record that each begins, or -1."""
-    return Segments(records, spans[:, [0, 0, 1]], origins, [0, len(spans)])
+def in_one_job(records: Records, spans: Spans, begun: Indices) -> Segments:
+    """Of spans (start, stop). `begun` has the record that each begins, or -1."""
+    return Segments(records, spans[:, [0, 0, 1]], begun, [0, len(spans)])
 
 
 def uncut(records: Records) -> Segments:
@@ -70,16 +70,16 @@ def heads(records: Records) -> Segments:
     return uncut(records.heads(_INITIAL_SAMPLES))
 
 
-def _origins(records: Records, starts: Indices) -> Indices:
-    """For spans that cover the records."""
-    is_first = np.isin(starts, records.bounds[:, 0])
-    return np.where(is_first, np.cumsum(is_first) - 1, -1)
+def origins(records: Records, starts: Indices) -> Indices:
+    """For each start within the records, the record that it begins, or -1."""
+    record = np.searchsorted(records.bounds[:, 0], starts, "right") - 1
+    return np.where(starts == records.bounds[record, 0], record, -1)
 
 
 def _cut(records: Records, segment: int, warms_up: bool) -> Segments:
     spans = cut_spans(records.bounds, segment, 0)
     jobs = [job.start or 0 for job in group_spans(spans, max(3 * segment // 4, 1))]
-    return Segments(records, spans, _origins(records, spans[:, 1]), [*jobs, len(spans)], warms_up)
+    return Segments(records, spans, origins(records, spans[:, 1]), [*jobs, len(spans)], warms_up)
 
 
 def cut_for(source: Source, like: System, columns: int) -> Segments:
@@ -131,5 +131,5 @@ def states_at(source: Source, x0: Array, system: System, predict: bool, times: I
     ends = records.bounds[np.searchsorted(records.bounds[:, 0], starts, "right") - 1, 1]
     # A record's last span is not needed.
     stops = np.where((later := np.append(starts[1:], ends[-1])) < ends, later, starts)
-    segments = in_one_job(records, np.column_stack([starts, stops]), _origins(records, starts))
+    segments = in_one_job(records, np.column_stack([starts, stops]), origins(records, starts))
     return states_over(source.crew(), segments, system, x0, predict)[np.searchsorted(starts, times)]

@@ -28,7 +28,7 @@ from lpvc.structure._structure import Structure
 
 # Coloured signals and slow scheduling make a stretch worth only a few rows, so small models need many too. The
 # curvature is then right within a factor of 2 to 3 in every direction.
-_ROWS_PER_PARAMETER, _LEAST_ROWS = 30, 8000
+_ROWS_PER_PARAMETER, _LEAST_ROWS = 30, 3000
 # After two time constants the sensitivities have three quarters of their variance, and more within the stretch.
 _TIME_CONSTANTS = 2
 _SHORTEST_WARM_UP = 8
@@ -37,9 +37,9 @@ _SHORTEST_STRETCH = 16
 # From this order on the kernel warms up several samples at a time.
 _BLOCKED_ORDER, _BLOCK = 7, 8
 # In multiply-adds of the kernel: the forward and backward passes for a sample, and the rest of a step.
-_GRADIENT_WORK, _STEP_WORK = 3000, 3e7
+_GRADIENT_WORK, _STEP_WORK = 1000, 2e6
 # Likewise: to choose independent columns, and for a sample to gather the direct term of each.
-_CHOOSING_WORK, _GATHERING_WORK = 2e6, 6
+_CHOOSING_WORK, _GATHERING_WORK = 2e5, 6
 # Steps on an old or sketched J'J can be twice as many.
 _CHEAP = 2.5
 # Each turn moves the stretches by this share of their spacing, so that no two turns are alike.

@@ -6,7 +6,6 @@ Code that reads the data only through `Source.run` works on Dask records too.
 
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -43,7 +42,9 @@ class Source:
     def with_channels(self, channels: int) -> Source:
         """A copy that may get a poll of its own, with only the first channels of p."""
         if channels == self.records.sizes[2]:
-            return copy.copy(self)
+            twin = object.__new__(type(self))
+            vars(twin).update(vars(self))
+            return twin
         return Source(self.records._replace(p=self.records.p[:, :channels]), self.threads)
 
     def kept(self, function: Callable[..., Result], *arguments: Hashable) -> Result:
@@ -59,7 +60,7 @@ class Source:
 
     @functools.cached_property
     def has_gaps(self) -> bool:
-        return bool(self.measured.min() < self.samples)
+        return min(self.measured.tolist()) < self.samples
 
     def weighs_apart(self, predict: bool) -> bool:
         """Whether each output is weighted on its own, as it must be if they are measured at different times.

@@ -97,6 +97,9 @@ class CandidateSet:
         self._tried.add(attempt)
         return is_new
 
+    def is_new_start(self, s: Start) -> bool:
+        return self.is_new(s.move or s.origin, s.system.nx, s.predict, s.delays, s.bounded, s.form)
+
     def tick(self) -> None:
         self.setting.clock.tick(self._trying)
 
@@ -171,12 +174,12 @@ class CandidateSet:
 
     def enter(self, move: Move) -> None:
         """Take those of its starts that have not been tried to their minima."""
-        new = [
-            s
-            for s in move
-            if s.system.network or self.is_new(s.move or s.origin, s.system.nx, s.predict, s.delays, s.bounded, s.form)
-        ]
-        if not (field := self.advanced(map(self._competitor, new), 0)):
+        new = [start for start in move if start.system.network or self.is_new_start(start)]
+        self.race(self.advanced(map(self._competitor, new), 0))
+
+    def race(self, field: list[Candidate]) -> None:
+        """Take these fits on to their minima, and add the best."""
+        if not field:
             return
         first, is_learned = field[0], bool(field[0].system.network)
         self._trying = f"trying order {first.order}" + f" and delay {max(first.delays, default=0)}" * any(first.delays)

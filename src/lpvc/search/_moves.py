@@ -213,7 +213,12 @@ class Search:
         if predict and plant and not self._doubts_plant():
             # A noise model that never leaves white residuals, as after a filter, would grow without end.
             lowest, highest = plant.order, min(highest, plant.order + max(self._blank.ny, _MODE))
-        steps = [-step, step] if best.passes_tests else [step, -step] + [_MODE] * (step == 1)
+        # A free run can gain from further states only what follows from the inputs. White errors leave it nothing, and
+        # errors that the inputs do not explain leave it no whole mode.
+        if best.passes_tests:
+            steps = [-step, step][: 1 + predict]
+        else:
+            steps = [step, -step] + [_MODE] * (step == 1 and (predict or best.misses_inputs))
         steps += [0, -_MODE][: 1 + (step == 1)] * (not best.passes_tests and (predict or best.misses_inputs))
         yield from (n + change for change in steps if lowest <= n + change <= highest)
         # A spare state can win by luck against the order below, and still lose against the one below that.
@@ -330,7 +335,7 @@ class Search:
         for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2), first]:
             for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
                 if (fit := pool.probe(start, _FIRST_STEPS)) and (fit.is_nearly_white or self._setting.finds_terms):
-                    pool.enter([fit.as_start("")])
+                    pool.race([fit] * pool.is_new_start(start))
             if self._is_solved():
                 break
         if pool.candidates:

@@ -64,6 +64,7 @@ class Starts:
         self._blank, self._white, self._order, self._threads = blank, white, order, threads
         self.pace = pace(records)
         self._families: dict[str, Subspace] = {}
+        self._of_lower_rates: dict[int, Named] = {}
         self._richest = list(family_names(self.records))[-1]
 
     def _unmixed(self, system: System) -> System:
@@ -89,9 +90,9 @@ class Starts:
     @cached_property
     def _slow_families(self) -> dict[int, Subspace]:
         """By the length of their blocks."""
-        families = {}
+        families, means, last = {}, self.records, 1
         for block in blocks_for(self.records, self.pace):
-            means = self.records.block_means(block)
+            means, last = means.block_means(block // last), block
             families[block] = Subspace(means, choose_past(means, self._order), self._order, False)
         return families
 
@@ -168,13 +169,15 @@ class Starts:
         }
 
     def from_lower_rates(self, order: int) -> Named:
-        starts = {}
-        for block, family in self._slow_families.items():
-            # A model with a double pole may have no root.
-            with contextlib.suppress(np.linalg.LinAlgError):
-                if order <= family.largest:
-                    starts[f"subspace method on means of {block} samples"] = at_full_rate(family.system(order), block)
-        return starts
+        if order not in self._of_lower_rates:
+            starts = self._of_lower_rates[order] = {}
+            for block, family in self._slow_families.items():
+                # A model with a double pole may have no root.
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    if order <= family.largest:
+                        name = f"subspace method on means of {block} samples"
+                        starts[name] = at_full_rate(family.system(order), block)
+        return dict(self._of_lower_rates[order])
 
     def from_below(self, system: System, only_fast: bool = False) -> Named:
         step, kinds = self.pace / 4 if self.pace >= SLOW else 1, ["fast"] if only_fast else _NEW_POLES
@@ -240,11 +243,11 @@ def reduced(system: System, order: int, predict: bool, pace: int) -> System:
     if pace > 1:
         # The scheduling of a slow plant is slow too, so its frozen model at the mean p says enough.
         backward = np.linalg.matrix_power(backward[0], pace // 4)[None]
-    term = (system.C.transpose(0, 2, 1) @ system.C).sum(axis=0)
-    seen = term.copy()
-    for _ in range(_HORIZON):
-        term = _mean_square.propagate(backward, term)
-        seen += term
+    seen = term = (system.C.transpose(0, 2, 1) @ system.C).sum(axis=0)
+    # With one matrix, its square doubles the terms.
+    for _ in range(_HORIZON if len(backward) > 1 else _HORIZON.bit_length()):
+        term = _mean_square.propagate(backward, term if len(backward) > 1 else seen)
+        seen, backward = seen + term, backward if len(backward) > 1 else backward @ backward
         if term.trace() < _FADED * seen.trace():
             break
     kept = np.linalg.eigh(seen)[1][:, -order:]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,16 +14,25 @@ from lpvc.signals._data import Data
 from lpvc.signals._words import Spans, cut_spans
 
 _STRETCHES = 4
+# Values in a block, up to which the product's zeros cost less than it saves.
+_SHORT_AXIS = 64
 
 
 def bounds_of(lengths: Sequence[int]) -> Spans:
-    stops = np.cumsum(lengths, dtype=np.int64)
-    return np.column_stack([stops - lengths, stops])
+    return np.array(list(itertools.pairwise(itertools.accumulate(lengths, initial=0))), np.int64).reshape(-1, 2)
 
 
 def filled_forward(signal: Array, bad: NDArray[np.bool_]) -> Array:
     """Each bad value becomes the last good one before it in its column."""
     return np.take_along_axis(signal, np.maximum.accumulate(np.where(bad, 0, np.arange(len(bad))[:, None])), axis=0)
+
+
+def _block_means(signal: Array, block: int) -> Array:
+    """As one product, since NumPy is slow to add up along a short axis."""
+    rows, channels = len(signal) // block, signal.shape[1]
+    if block * channels > _SHORT_AXIS or not is_finite(signal):
+        return np.einsum("tbi->ti", signal.reshape(rows, block, channels)) / block
+    return signal.reshape(rows, block * channels) @ np.tile(np.eye(channels) / block, (block, 1))
 
 
 class Records(NamedTuple):
@@ -108,7 +118,7 @@ class Records(NamedTuple):
         whole = self._replace(bounds=self.bounds[self.lengths >= block])
         whole = whole.heads(whole.lengths // block * block)
         signals = (whole.joined(signal) for signal in self[:3])
-        y, u, p = (np.einsum("tbi->ti", s.reshape(len(s) // block, block, s.shape[1])) / block for s in signals)
+        y, u, p = (_block_means(signal, block) for signal in signals)
         return Records(y, u, p, bounds_of((whole.lengths // block).tolist()))
 
     def compacted(self) -> Records:

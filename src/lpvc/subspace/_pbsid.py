@@ -11,6 +11,7 @@ in place of their kernel.
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -33,7 +34,7 @@ from lpvc.refinement._stability import stabilised
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 from lpvc.signals._words import Word
-from lpvc.subspace._regressors import Regressors, budgeted_words
+from lpvc.subspace._regressors import Regressors, budgeted_words, rows_of_words
 
 _LONGEST_PAST = 40
 _PAST_SAMPLES = 16_384
@@ -59,18 +60,18 @@ def choose_past(records: Records, order: int | None) -> int:
     # With y last, its rows of the Cholesky factor tell what each regressor in turn explains.
     root = np.linalg.cholesky(gram + 1e-11 * np.diag(gram).max() * np.eye(len(gram)))[-ny:]
     penalty = 2 * math.log(math.log(samples + 20)) * ny * (ny + nu) / samples
-    rests = (root[:, nu + 1 + lag * (ny + nu) :] for lag in range(1, longest + 1))
-    best = 1 + int(np.argmin([np.linalg.slogdet(rest @ rest.T)[1] + penalty * k for k, rest in enumerate(rests)]))
+    rests = np.cumsum((root.T[:, :, None] * root.T[:, None, :])[::-1], axis=0)[::-1][nu + 1 :: ny + nu][1 : longest + 1]
+    best = 1 + int(np.argmin(np.linalg.slogdet(rests)[1] + penalty * np.arange(longest)))
     return max(min(max(best + 2, 6), longest), -(-(order or 1) // ny) + (longest > 1))
 
 
 def _predictor(regressors: Regressors, gram: Array, ny: int) -> tuple[Array, Array]:
     """The coefficient of each row, (rows, ny), and the errors' covariance. Each kind of word has its own ridge."""
-    kinds = {(len(word), np.count_nonzero(word)) for word in regressors.words}
-    number = {kind: k + 1 for k, kind in enumerate(sorted(kinds))}
+    kinds = {word: (len(word), len(word) - word.count(0)) for word in regressors.words}
+    number = {kind: k + 1 for k, kind in enumerate(sorted(set(kinds.values())))}
     groups = np.zeros(regressors.count, int)
     for word, rows in regressors.rows.items():
-        groups[rows] = number[len(word), np.count_nonzero(word)]
+        groups[rows] = number[kinds[word]]
     groups, information, right, samples = groups[ny:], gram[ny:, ny:], gram[ny:, :ny], len(regressors.times)
     ridge = (1e-9 + 1e-5 * len(information) ** 2 / samples**1.5) * np.diag(information) + 1e-9
     for _ in range(_EVIDENCE_STEPS):
@@ -82,6 +83,17 @@ def _predictor(regressors: Regressors, gram: Array, ny: int) -> tuple[Array, Arr
         ridge = group_precisions(groups, determined, squares, np.diag(information)) + 1e-11 * np.diag(information)
     coefficients = solve_scaled(information + np.diag(ridge), right)
     return np.vstack([np.zeros((ny, ny)), coefficients]), variances
+
+
+@functools.lru_cache(64)
+def _hankel_places(words: tuple[Word, ...], present: int) -> Indices:
+    """For each entry of the Hankel matrix: its future word's number, its row of the past, and that of its coefficient."""
+    rows, futures, places = rows_of_words(words, present), dict[Word, int](), list[tuple[int, int, int]]()
+    for word, own in rows.items():
+        for cut in range(1, len(word) + 1):
+            future, first = futures.setdefault(word[cut:], len(futures)), rows[word[:cut]].start
+            places += [(future, first + k, own.start + k) for k in range(own.stop - own.start)]
+    return np.array(places).T
 
 
 class Subspace:
@@ -117,13 +129,10 @@ class Subspace:
 
     def _hankel(self, regressors: Regressors, coefficients: Array) -> Array:
         """From the past's rows to each future word's share of y. A word beyond the budget counts as zero."""
-        futures: dict[Word, Array] = {}
-        for word, rows in regressors.rows.items():
-            for cut in range(1, len(word) + 1):
-                if word[cut:] not in futures:
-                    futures[word[cut:]] = np.zeros((self._ny, regressors.count))
-                futures[word[cut:]][:, regressors.rows[word[:cut]]] = coefficients[rows].T
-        return np.concatenate(list(futures.values()))
+        rows, columns, sources = _hankel_places(regressors.words, regressors.present)
+        hankel = np.zeros((rows.max() + 1, self._ny, regressors.count))
+        hankel[rows, :, columns] = coefficients[sources]
+        return hankel.reshape(-1, regressors.count)
 
     def _add_up_states(self, regressors: Regressors, to_state: Array, threads: int) -> None:
         """The products of mu (x) [x, y, u, 1] and of the next x, from which each order takes its part."""
@@ -140,8 +149,10 @@ class Subspace:
         self._gram = regressors.products(rows_of, threads)
 
     def _regress(self, targets: Indices, on: Indices, ridge: float | Array) -> Array:
-        gram = self._gram[np.ix_(on, on)]
-        return solve_scaled(gram + np.diag(ridge + 1e-11 * np.diag(gram)), self._gram[np.ix_(on, targets)]).T
+        rows = self._gram[on]
+        gram = rows[:, on]
+        gram.flat[:: len(on) + 1] += ridge + 1e-11 * gram.diagonal()
+        return solve_scaled(gram, rows[:, targets]).T
 
     def system(self, order: int) -> System:
         x, y = np.arange(order), self.largest + np.arange(self._ny)
@@ -154,9 +165,8 @@ class Subspace:
         readout[0][:, read] = self._regress(y, drives[read], 1e-9)
         on = (self._width * np.arange(self._used_letters)[:, None] + np.concatenate([drives, y])).ravel()
         # Scaled by the noise, the ridge settles what exact data leave open, and costs them nothing.
-        noise = np.diag(self._gram[np.ix_(y, y)] - readout[0] @ self._gram[np.ix_(drives, y)]) / self._gram[
-            drives[-1], drives[-1]
-        ].clip(1)
+        explained = np.sum(readout[0] * self._gram[y][:, drives], axis=1)
+        noise = (self._gram[y, y] - explained) / max(self._gram[drives[-1], drives[-1]], 1)
         predictor = self._regress(self._used_letters * self._width + x, on, 1e-9 + max(noise.min(), 0))
         dynamics[: self._used_letters] = predictor.reshape(order, self._used_letters, -1).swapaxes(0, 1)
         dynamics[..., : len(drives)] += dynamics[..., len(drives) :] @ readout[0]

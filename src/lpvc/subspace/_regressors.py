@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from lpvc._kernels._step import lag_products
 from lpvc.base._checks import Array, Indices
 from lpvc.base._threads import Poll, map_in_order
 from lpvc.signals._records import Records
@@ -27,7 +28,8 @@ def _words_with(letters: int, length: int, factors: int) -> Iterator[Word]:
             yield tuple(letter_at.get(place, 0) for place in range(length))
 
 
-def budgeted_words(letters: int, past: int, budget: int) -> list[Word]:
+@functools.lru_cache(64)
+def budgeted_words(letters: int, past: int, budget: int) -> tuple[Word, ...]:
     """Every unscheduled word up to `past`, and then the short words with few factors while the budget lasts.
 
     The cost so stays linear in the past window. With a word come all its prefixes and suffixes.
@@ -40,7 +42,13 @@ def budgeted_words(letters: int, past: int, budget: int) -> list[Word]:
         if has_parts and count > 0 and (count <= budget or length == 1):
             taken.add((length, factors))
             budget -= count
-    return [word for kind in sorted(taken)[1:] for word in _words_with(letters, *kind)]
+    return tuple(word for kind in sorted(taken)[1:] for word in _words_with(letters, *kind))
+
+
+def rows_of_words(words: tuple[Word, ...], present: int) -> dict[Word, slice]:
+    """Among `Regressors` whose first so many rows are those of the present."""
+    edges = itertools.accumulate((present - (word[0] == 0) for word in words), initial=present)
+    return {word: slice(*pair) for word, pair in zip(words, itertools.pairwise(edges), strict=True)}
 
 
 class Regressors:
@@ -49,14 +57,11 @@ class Regressors:
     A word that starts on the constant letter has no row for the 1, which a shorter word gives.
     """
 
-    def __init__(self, records: Records, words: list[Word]) -> None:
+    def __init__(self, records: Records, words: tuple[Word, ...]) -> None:
         self.records, self.words = records.compacted(), words
         self.present = records.sizes[0] + records.sizes[1] + 1
-        self.rows: dict[Word, slice] = {}
-        self.count = self.present
-        for word in words:
-            self.rows[word] = slice(self.count, self.count + self.present - (word[0] == 0))
-            self.count = self.rows[word].stop
+        self.rows = rows_of_words(words, self.present)
+        self.count = self.rows[words[-1]].stop
         self._past = len(words[-1])
         self.times = self.records.times(self._past)
 
@@ -88,4 +93,10 @@ class Regressors:
 
     def gram(self, threads: int = 1) -> Array:
         """The sums of products of the rows."""
-        return self.products(lambda _, rows: rows, threads) if len(self.times) else np.zeros((self.count,) * 2)
+        if len(self.words) > self._past:
+            return self.products(lambda _, rows: rows, threads) if len(self.times) else np.zeros((self.count,) * 2)
+        # With no scheduling each row is a lag of [y, u, 1].
+        signals = np.vstack([self.records.y.T, self.records.u.T, np.ones(len(self.records.y))])
+        kept = np.arange(self.present * (self._past + 1))
+        kept = kept[(kept < self.present) | ((kept + 1) % self.present > 0)]
+        return lag_products(signals, self.records.bounds, self._past)[kept][:, kept]

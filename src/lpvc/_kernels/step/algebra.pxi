@@ -11,6 +11,12 @@ cdef double *square_of(Crew crew, matrix) except NULL:
     return crew.numbers_of(matrix, len(matrix) ** 2)
 
 
+cdef inline void add_scaled(Py_ssize_t n, double factor, const double *values, double *to) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        to[i] += factor * values[i]
+
+
 cdef double *identity(Context *c, Py_ssize_t n) except NULL nogil:
     cdef double *matrix = blank(c, n * n)
     cdef Py_ssize_t i

@@ -153,12 +153,6 @@ cdef class Parameters(Owner):
         return 0
 
 
-cdef inline void add_scaled(Py_ssize_t n, double factor, const double *values, double *to) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        to[i] += factor * values[i]
-
-
 # ---- Summing J'J over fewer columns than there are entries ----
 #
 # A change of the state's basis changes no output, so order x (order + 1) columns of J are combinations of the others.

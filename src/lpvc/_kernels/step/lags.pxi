@@ -1,0 +1,37 @@
+# The products of signals with their own past, for the regressions that give a minimisation its starts.
+
+def lag_products(signals, bounds, Py_ssize_t lags):
+    """The sum of r r' for r = [z(t), z(t - 1), ..., z(t - lags)], over the samples that have that past in their record.
+
+    `signals` has a row for each channel. Only the first rows take a pass over the samples: each further block is the
+    one above and to the left of it, over samples that lie one earlier.
+    """
+    cdef Crew crew = Crew()
+    cdef Py_ssize_t channels = signals.shape[0], n = signals.shape[1], records = len(bounds), r, i, j
+    cdef Py_ssize_t side = channels * (lags + 1), first, count, used = 0
+    cdef const double *z = crew.numbers_of(signals, channels * n)
+    cdef const int64_t *spans = crew.indices_of(bounds, 2 * records)
+    for r in range(records):
+        _c.require(0 <= spans[2 * r] <= spans[2 * r + 1] <= n and lags >= 0)
+    result = zeros((side, side))
+    cdef double *gram = <double *> address(result)
+    cdef double *gained = doubles(&crew.context, 2 * records * side)
+    cdef double *lost = gained + records * side
+    with nogil:
+        for r in range(records):
+            first, count = spans[2 * r] + lags, spans[2 * r + 1] - spans[2 * r] - lags
+            for j in range(side if count > 0 else 0):
+                for i in range(channels):
+                    gram[i * side + j] += dot(count, z + i * n + first, z + j % channels * n + first - j // channels)
+                gained[used * side + j] = z[j % channels * n + first - j // channels]
+                lost[used * side + j] = z[j % channels * n + first + count - j // channels] if j >= channels else 0
+            used += count > 0
+        for i in range(channels, side):
+            copy(gram + i * side + i, gram + (i - channels) * (side + 1), side - i)
+            for r in range(used):
+                add_scaled(side - i, gained[r * side + i], gained + r * side + i, gram + i * (side + 1))
+                add_scaled(side - i, -lost[r * side + i], lost + r * side + i, gram + i * (side + 1))
+        for i in range(side):
+            for j in range(i):
+                gram[i * side + j] = gram[j * side + i]
+    return result
