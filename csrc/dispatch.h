@@ -7,6 +7,7 @@
 #define PRODUCT_VECTORS 3 /* across the register tile of a matrix product */
 
 struct gain_work;
+struct lpvc_lanes;
 struct lpvc_normal;
 struct run;
 
@@ -19,6 +20,7 @@ typedef struct {
     void (*mapped_recursion)(lpvc_runner *, const struct run *);
     void (*sensitivities)(struct lpvc_normal *, const struct run *);
     void (*rank_update)(struct lpvc_normal *, size_t samples);
+    void (*lane_tile)(struct lpvc_lanes *, size_t samples, int counts);
 } kernel_table;
 
 const kernel_table *lpvc_kernels(void);
@@ -32,6 +34,7 @@ void KERNEL(mapped_recursion)(lpvc_runner *, const struct run *);
 void KERNEL(sensitivities)(struct lpvc_normal *, const struct run *);
 void KERNEL(blocked)(const struct lpvc_normal *, size_t first, size_t samples);
 void KERNEL(rank_update)(struct lpvc_normal *, size_t samples);
+void KERNEL(lane_tile)(struct lpvc_lanes *, size_t samples, int counts);
 #endif
 
 #endif

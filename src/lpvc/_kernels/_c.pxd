@@ -53,6 +53,26 @@ cdef extern from "normal.h" nogil:
     void lpvc_normal_take_initial(lpvc_normal *, double *)
 
 
+cdef extern from "lanes.h" nogil:
+    ctypedef struct lane_samples:
+        const double *y
+        const double *u
+        const double *p
+        int counts
+
+    ctypedef struct lpvc_lanes:
+        size_t columns
+
+    size_t lpvc_lane_count()
+    size_t lpvc_lanes_size(const lpvc_runner *, int, size_t, const unsigned char *)
+    lpvc_status lpvc_lanes_init(void *, size_t, const lpvc_runner *, int, size_t, const unsigned char *, const double *,
+                                lpvc_lanes **)
+    void lpvc_lanes_start(lpvc_lanes *, size_t, const double *)
+    void lpvc_lanes_update(lpvc_lanes *, size_t, const lane_samples *)
+    lpvc_status lpvc_lanes_finish(lpvc_lanes *, size_t, double *, double *)
+    void lpvc_lanes_copy_sums(const lpvc_lanes *, double *, double *)
+
+
 cdef inline int check(lpvc_status status) except -1:
     """Raise for a status that can only come from a wrong call."""
     if status != LPVC_OK and status != LPVC_NOT_FINITE:

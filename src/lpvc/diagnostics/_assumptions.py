@@ -9,7 +9,7 @@ import numpy as np
 
 from lpvc.base._checks import Array, Indices
 from lpvc.signals._quantiles import quantile
-from lpvc.signals._records import Records
+from lpvc.signals._records import Records, lagged
 
 _SAMPLES = 16_384
 _LAGS = 8
@@ -107,7 +107,7 @@ def _unit_rows(rows: Array) -> Array:
 
 
 def _lagged(rows: Array, times: Indices, lags: range) -> Array:
-    return _unit_rows(np.concatenate([rows[:, times - lag] for lag in lags]))
+    return _unit_rows(np.concatenate([lagged(rows, times, lag) for lag in lags]))
 
 
 def _least_excitation(u: Array, sample: Records, lags: int) -> float:

@@ -8,6 +8,7 @@ Only the past is used, so this holds under feedback too.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
@@ -19,7 +20,7 @@ from lpvc.diagnostics._assumptions import Check, rounding_errors
 from lpvc.diagnostics._findings import Call, FreeRunMisses
 from lpvc.diagnostics._residuals import score_statistic, standardised
 from lpvc.model._system import System
-from lpvc.signals._records import Records
+from lpvc.signals._records import Records, lagged
 
 # Of the output's standard deviation. The test sees only a part of what is missed, and should catch 10 points of BFR.
 _LEAST_MISS = 0.07
@@ -58,7 +59,7 @@ def _explained_parts(errors: Records, lags: int) -> Iterator[_Explained]:
         count = min(_MOST_REGRESSORS, len(times) // _BLOCKS_PER_REGRESSOR)
         if count:
             u = standardised(means.u[: times[-1] + 1])
-            regressors = np.concatenate([u[:, times - lag] for lag in range(1, reach + 1)])[:count]
+            regressors = np.concatenate([lagged(u, times, lag) for lag in range(1, reach + 1)])[:count]
             for output, e in enumerate(means.y[times].T):
                 score, freedom = score_statistic(e - e.mean(), regressors)
                 if freedom and score > chdtri(freedom, _FALSE_ALARMS / means.y.shape[1]):
@@ -120,7 +121,8 @@ def mapped_letters(system: System, records: Records) -> Array:
 
 
 def _products(first: Array, second: Array) -> Array:
-    return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
+    # With time along the rows, the products vectorise.
+    return (np.ascontiguousarray(first.T)[:, None] * np.ascontiguousarray(second.T)).reshape(-1, len(first)).T
 
 
 def _change_with_time(measured: Array, simulated: Array, p: Array) -> float:
@@ -133,15 +135,16 @@ def _change_with_time(measured: Array, simulated: Array, p: Array) -> float:
     spells, is_fitted = np.eye(_SPELLS)[_SPELLS * times // len(measured)], _SLICES * times // len(measured) % 2 == 0
     for y, run in zip(measured.T, simulated.T, strict=True):
         response = standardised(np.column_stack([run, np.gradient(run)])[times]).T
-        level, powers = response[:, :1], np.hstack([np.ones((len(times), 1)), *(p[times] ** k for k in (1, 2, 3))])
+        level, powers = response[:, :1], np.hstack([np.ones((len(times), 1)), at := p[times], at * at, at * at * at])
         plain = np.hstack([spells, _products(np.hstack([powers, level, level**2]), response), powers[:, 1:]])
         target, left = (y[times] - run[times]) / np.nanstd(y), []
-        for regressors in (plain, np.hstack([plain, _products(spells[:, 1:], response)])):
+        every = np.column_stack([plain, _products(spells[:, 1:], response), target])
+        grams = [(rows := every[half & ~np.isnan(target)]).T @ rows for half in (is_fitted, ~is_fitted)]
+        for kept in ([*range(plain.shape[1]), -1], slice(None)):
             squares = 0.0
-            for fitted in (is_fitted, ~is_fitted):
-                own, other = (part & ~np.isnan(target) for part in (fitted, ~fitted))
-                weights = np.linalg.lstsq(regressors[own].T @ regressors[own], target[own] @ regressors[own], 1e-9)[0]
-                squares += float(np.sum((target[other] - regressors[other] @ weights) ** 2))
+            for fitted, other in itertools.permutations(gram[kept][:, kept] for gram in grams):
+                weights = np.linalg.lstsq(fitted[:-1, :-1], fitted[:-1, -1], 1e-9)[0]
+                squares += max(float((mix := np.append(weights, -1)) @ other @ mix), 0)
             left.append(squares / max(np.sum(~np.isnan(target)), 1))
         most = min(left[0], float(np.nanmean(target**2)))
         explained.append(math.sqrt(most - left[1]) if left[1] < _LEFT_BY_CHANGE * most else 0.0)

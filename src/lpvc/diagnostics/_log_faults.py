@@ -17,7 +17,7 @@ from scipy import linalg
 from lpvc.base._checks import Array
 from lpvc.diagnostics._bad_samples import DEVIATIONS, Mask, deviation, spreads
 from lpvc.signals._data import runs_of
-from lpvc.signals._records import Records
+from lpvc.signals._records import Records, bounds_of, with_own_past
 
 # Fewer updates show no pattern: so many share a period by chance once in a million records.
 _LEAST_UPDATES = 20
@@ -98,10 +98,9 @@ def wrapping_period(values: Array) -> float | None:
 
 def _prediction_error(y: Array, u: Array) -> float:
     """The mean square that a regression of one output on its own past and on the inputs leaves."""
-    lagged = np.arange(_LAGS, len(y))[:, None] - np.arange(_LAGS + 1)
-    both = np.hstack([y[lagged[:, 1:]], *(column[lagged] for column in u.T), np.ones((len(lagged), 1))])
-    weights = linalg.lstsq(both.T @ both, both.T @ y[_LAGS:], cond=1e-12, lapack_driver="gelsy")[0]
-    return float(np.mean((y[_LAGS:] - both @ weights) ** 2))
+    gram = with_own_past(np.vstack([y, u.T]), bounds_of([len(y)]), _LAGS)
+    mix = np.append(-1, linalg.lstsq(gram[1:, 1:], gram[1:, 0], cond=1e-12, lapack_driver="gelsy")[0])
+    return max(float(mix @ gram @ mix), 1e-14 * gram[0, 0]) / (len(y) - _LAGS)
 
 
 def _stretch(records: Records, left: Array) -> tuple[Array, Array, int]:
@@ -116,13 +115,16 @@ def noisy_input(records: Records, left: Array) -> int | None:
     from scipy.ndimage import median_filter
 
     y, u, output = _stretch(records, left)
-    if left[output] < LEAST_COST**2 or len(y) < _SAMPLES_PER_LAG * _LAGS * (u.shape[1] + 1):
+    if left[output] < LEAST_COST**2 or len(y) < _SAMPLES_PER_LAG * _LAGS * (u.shape[1] + 1) or not u.size:
         return None
-    rough, own = (s - median_filter(s, (2 * _LONGEST_DROPOUT + 1, 1), mode="nearest") for s in (u, y))
+    width = 2 * _LONGEST_DROPOUT + 1
+    rough, own = (np.column_stack([c - median_filter(c, width, mode="nearest") for c in s.T]) for s in (u, y))
     shares, logged = np.ones(u.shape[1]), _prediction_error(y[:, output], u)
+    earlier = np.vstack([np.roll(own.T, lag, axis=1) for lag in range(_LAGS)])
+    products = earlier @ rough
+    from_y = np.sum(products * np.linalg.lstsq(earlier @ earlier.T, products, rcond=1e-12)[0], axis=0)
     for j, part in enumerate(rough.T):
         # A controller passes the noise of y on to u, whose median then knows the coming y.
-        earlier = np.hstack([np.roll(own, lag, axis=0) for lag in range(_LAGS)])
-        if np.sum((earlier @ np.linalg.lstsq(earlier, part, rcond=None)[0]) ** 2) < _FROM_Y * (part @ part):
+        if from_y[j] < _FROM_Y * (part @ part):
             shares[j] = _prediction_error(y[:, output], u - rough * (np.arange(len(shares)) == j)) / logged
     return int(shares.argmin()) if shares.min(initial=1) < _SMOOTHER else None

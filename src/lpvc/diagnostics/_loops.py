@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from lpvc.base._checks import Array
 from lpvc.diagnostics._assumptions import rounding_errors
 from lpvc.diagnostics._residuals import standardised
-from lpvc.signals._records import Records
+from lpvc.signals._records import Records, lagged
 
 # Enough to meet some steps of a setpoint. A loop is called unexcited only if so many values show none either.
 _SAMPLES, _MOST_VALUES = 16_384, 2**20
@@ -71,7 +71,8 @@ class Loops(NamedTuple):
 
 
 def _at_limit(u: Array) -> NDArray[np.bool_]:
-    return np.asarray((u == u.min(axis=0)) | (u == u.max(axis=0)))
+    rows = np.ascontiguousarray(u.T)
+    return np.asarray((rows == rows.min(axis=1, keepdims=True)) | (rows == rows.max(axis=1, keepdims=True))).T
 
 
 def _moving_inputs(u: Array) -> list[int]:
@@ -90,8 +91,9 @@ class _Regression:
         times = times[~np.hstack([np.isnan(sample.y), _at_limit(sample.u[:, inputs])])[times].any(axis=1)]
         raw = np.hstack([sample.filled(causal=True).y, sample.u, sample.p])
         signals, self.outputs, self._first = standardised(raw), list(range(self.ny)), self.ny + nu
-        past = (signals[:, times - lag] for lag in range(1, lags + 1))
-        self.rows = np.vstack([signals[: self._first, times], np.ones(len(times)), *past])
+        every = np.arange(lags, len(raw))
+        past = (lagged(signals, every, lag) for lag in range(1, lags + 1))
+        self.rows = lagged(np.vstack([signals[: self._first, lags:], np.ones(len(every)), *past]), times, lags)
         self.samples, self._gram, self._channels = len(times), self.rows @ self.rows.T, range(len(signals))
         steps = rounding_errors(raw[:, : self._first]) / np.maximum(raw[:, : self._first].std(axis=0), 1e-300)
         self.rounding = np.concatenate([steps, [0], np.tile(np.pad(steps, (0, len(signals) - len(steps))), lags)])
@@ -104,7 +106,7 @@ class _Regression:
     def weights(self, row: int, on: list[int]) -> Array:
         """One for each of all the rows."""
         weights, ridge = np.zeros(len(self.rows)), _EXACT**2 / 100 * self.samples * np.eye(len(on))
-        weights[on] = np.linalg.solve(self._gram[np.ix_(on, on)] + ridge, self._gram[on, row])
+        weights[on] = np.linalg.solve(self._gram[on][:, on] + ridge, self._gram[on, row])
         return weights
 
     def residual(self, row: int, on: list[int]) -> Array:

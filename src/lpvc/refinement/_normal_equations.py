@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels._step import Segments, states_over, sum_over
+from lpvc._kernels._step import LANES, Segments, states_over, sum_over
 from lpvc.base._checks import Array, Indices
 from lpvc.model._system import System
 from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
-from lpvc.signals._words import Spans, cut_spans, group_spans
+from lpvc.signals._words import Spans
 
 # Errors alone take a few nanoseconds a sample, so only this many samples pay for threads.
 _UNCUT_ERRORS = 500_000
@@ -29,6 +30,9 @@ _HALVED_WORK, _SEGMENT_WORK = 1.5e6, 1e8
 _SAMPLE_WORK = 600
 # Joining a segment to the others costs as much as some hundred of its samples.
 _SHORTEST_SEGMENT = 4096
+# With a stretch in each lane J'J has a vector for each entry. It gains nothing beyond so many columns, where that
+# leaves the cache, nor below so many rows of J, where the joins cost as much.
+_MOST_LANE_COLUMNS, _LEAST_LANE_ROWS = 128, 2000
 # The first guess at an initial state needs only the samples that it still affects. The steps see to the rest.
 _INITIAL_SAMPLES = 2048
 
@@ -76,22 +80,43 @@ def origins(records: Records, starts: Indices) -> Indices:
     return np.where(starts == records.bounds[record, 0], record, -1)
 
 
-def _cut(records: Records, segment: int, warms_up: bool) -> Segments:
-    spans = cut_spans(records.bounds, segment, 0)
-    jobs = [job.start or 0 for job in group_spans(spans, max(3 * segment // 4, 1))]
-    return Segments(records, spans, origins(records, spans[:, 1]), [*jobs, len(spans)], warms_up)
+@functools.lru_cache(64)
+def _even_jobs(bounds: bytes, count: int) -> tuple[Spans, Indices, Indices]:
+    """Spans of these records, their origins, and the first span of each of so many equally long jobs."""
+    records = np.frombuffer(bounds, np.int64).reshape(-1, 2)
+    edges = np.append(0, np.cumsum(records[:, 1] - records[:, 0]))
+    cuts = edges[-1] * np.arange(count + 1) // count
+    # Counted along the records end to end. A record with no samples keeps its span.
+    inner = np.setdiff1d(cuts, edges)
+    owners = np.append(np.arange(len(records)), np.searchsorted(edges, inner) - 1)
+    rising = np.lexsort((places := np.append(edges[:-1], inner), owners))
+    places, owners = places[rising], owners[rising]
+    starts = records[owners, 0] + places - edges[owners]
+    spans = np.column_stack([starts, starts, starts + np.diff(places, append=edges[-1])])
+    return spans, np.where(rising < len(records), owners, -1), np.append(np.searchsorted(places, cuts[:-1]), len(spans))
+
+
+def _cut(records: Records, jobs: int, warms_up: bool, in_lanes: bool) -> Segments:
+    return Segments(records, *_even_jobs(records.bounds.astype(np.int64).tobytes(), jobs), warms_up, in_lanes)
+
+
+def suits_lanes(like: System, columns: int, samples: float) -> bool:
+    """Whether the kernel with a stretch in each vector lane is the faster one for a J with so many columns."""
+    return LANES > 1 and not like.functions and 0 < columns <= _MOST_LANE_COLUMNS and samples * like.ny >= _LEAST_LANE_ROWS
 
 
 def cut_for(source: Source, like: System, columns: int) -> Segments:
     """For a J with so many columns, or for the errors alone with none. It does not depend on the number of threads."""
     work = source.samples * (_SAMPLE_WORK + (columns + like.nx) * (like.nx**2 + like.ny * columns / 2))
     pairs = math.ceil(min(work / _SEGMENT_WORK, source.samples / _SHORTEST_SEGMENT) / 2)
-    segments = 2 * pairs if columns and work > _HALVED_WORK else 1
+    jobs, in_lanes = 2 * pairs if columns and work > _HALVED_WORK else 1, suits_lanes(like, columns, source.samples)
+    lanes = LANES if in_lanes else 1
     if is_long := source.samples > _UNCUT_ERRORS:
-        segments = max(segments, source.samples // (_LEADS_PER_SEGMENT * FIRST_LEAD))
-    if segments == 1:
+        # Each lane warms up on its own.
+        jobs = source.samples // (_LEADS_PER_SEGMENT * FIRST_LEAD * lanes)
+    if jobs * lanes == 1:
         return source.kept(uncut)
-    return source.kept(_cut, -(-source.samples // min(segments, _MOST_SEGMENTS)), is_long)
+    return source.kept(_cut, min(max(jobs, 1), _MOST_SEGMENTS) * lanes, is_long, in_lanes)
 
 
 def normal_equations(

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels._step import Segments
+from lpvc._kernels._step import LANES, Segments
 from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._gradient import slopes
 from lpvc.refinement._modal import Modes, modes_of, work_per_sample
-from lpvc.refinement._normal_equations import NormalEquations, states_at, summed, uncut
+from lpvc.refinement._normal_equations import NormalEquations, states_at, suits_lanes, summed, uncut
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import growth_rate
 from lpvc.signals._records import Records
@@ -38,6 +38,8 @@ _SHORTEST_STRETCH = 16
 _BLOCKED_ORDER, _BLOCK = 7, 8
 # In multiply-adds of the kernel: the forward and backward passes for a sample, and the rest of a step.
 _GRADIENT_WORK, _STEP_WORK = 1000, 2e6
+# Likewise, the Python around the modes' sums.
+_MODAL_WORK = 5e7
 # Likewise: to choose independent columns, and for a sample to gather the direct term of each.
 _CHOOSING_WORK, _GATHERING_WORK = 2e5, 6
 # Steps on an old or sketched J'J can be twice as many.
@@ -81,19 +83,20 @@ class Sketch:
         rest = _GRADIENT_WORK + _STEP_WORK / source.samples
         self.has_cheap_slopes = not (like.functions or like.network) and sum(self._work) > _CHEAP * rest
         may_sketch = not is_exact and self._pays(_SHORTEST_WARM_UP)
-        self.has_other_routes = self.has_cheap_slopes and (like.letters == 1 or may_sketch)
+        self._has_modes = self.has_cheap_slopes and like.letters == 1 and 1.5 * self._modal_work(like) < sum(self._work)
+        self.has_other_routes = self._has_modes or (self.has_cheap_slopes and may_sketch)
 
     def forget_time_constant(self) -> None:
         self._warm_up = None
 
+    def _modal_work(self, like: System) -> float:
+        """For each sample. Each record's end is taken off at the cost of a sample of J for each state."""
+        ends = like.nx * (self.columns**2 * len(self._source.lengths) + len(self._structure.entries) ** 2)
+        return work_per_sample(like) + _GRADIENT_WORK + (ends + _MODAL_WORK) / self._source.samples
+
     def modes(self, system: System) -> Modes | None:
         """If they give the exact J'J for less than the kernel or the stretches do."""
-        if system.letters > 1 or not self.has_cheap_slopes:
-            return None
-        # Each record's end is taken off at the cost of a sample of J for each state.
-        ends = system.nx * (self.columns**2 * len(self._source.lengths) + len(self._structure.entries) ** 2)
-        work, kernel = work_per_sample(system) + _GRADIENT_WORK + ends / self._source.samples, sum(self._work)
-        if not 1.5 * work < kernel or (self.plan(system) and work > self._sketched_work(self._warm_up or 0)):
+        if not self._has_modes or (self.plan(system) and self._modal_work(system) > self._sketched_work(self._warm_up or 0)):
             return None
         return modes_of(self._source, system, self._predict)
 
@@ -153,13 +156,16 @@ def sketched_equations(
     heads, settings = records.heads(2 * plan.warm_up), (system, predict, output_letters, weight, lead, chosen)
     rest = np.column_stack([heads.bounds[:, 1], records.bounds[:, 1]])
     stretches = _stretches(rest, plan)
-    halves = Segments(records, stretches, np.full(len(stretches), -1), [0, len(stretches) // 2, len(stretches)])
+    places = Entries.of(system, predict, output_letters).places[slice(None) if chosen is None else chosen]
+    in_lanes = suits_lanes(system, len(places), len(stretches) * plan.length)
+    jobs = np.linspace(0, len(stretches), 2 * (LANES if in_lanes else 1) + 1).astype(np.int64)
+    halves = Segments(records, stretches, np.full(len(stretches), -1), jobs, False, in_lanes)
     later = summed(source, halves, states_at(source, x0, system, predict, stretches[:, 0]), *settings)
     head, gradient = summed(source, uncut(heads), x0, *settings), slopes(source, x0, system, predict, weight)
     if not (head.finite and later.finite):
         return NormalEquations.diverged(system.ny, lead)
-    gram, places = head.gram, Entries.of(system, predict, output_letters).places
+    gram = head.gram
     gram += later.gram * (_values(records, rest) / max(_values(records, stretches), 1))
-    gram[-1, :-1] = gram[:-1, -1] = gradient.numbers[places if chosen is None else places[chosen]]
+    gram[-1, :-1] = gram[:-1, -1] = gradient.numbers[places]
     head.initial[..., -1] = gradient.initial
     return head._replace(errors=np.zeros((system.ny, system.ny)))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lpvc._kernels._step import lag_products
 from lpvc.base._checks import Array, is_finite
 from lpvc.signals._data import Data
 from lpvc.signals._words import Spans, cut_spans
@@ -25,6 +26,21 @@ def bounds_of(lengths: Sequence[int]) -> Spans:
 def filled_forward(signal: Array, bad: NDArray[np.bool_]) -> Array:
     """Each bad value becomes the last good one before it in its column."""
     return np.take_along_axis(signal, np.maximum.accumulate(np.where(bad, 0, np.arange(len(bad))[:, None])), axis=0)
+
+
+def lagged(rows: Array, times: NDArray[np.int64], lag: int) -> Array:
+    """rows[:, times - lag] for rising times, and with no copy if those have no gap."""
+    if len(times) and times[-1] - times[0] == len(times) - 1:
+        return rows[:, times[0] - lag : times[-1] + 1 - lag]
+    return rows.take(times - lag, axis=1)
+
+
+def with_own_past(signals: Array, bounds: Spans, lags: int) -> Array:
+    """The sums of products of [z(t), 1, z(t - 1), ..., z(t - lags)], from a row for each channel of z."""
+    width = len(signals) + 1
+    kept = np.arange(width * (lags + 1))
+    kept = kept[(kept < width) | ((kept + 1) % width > 0)]
+    return lag_products(np.vstack([signals, np.ones(signals.shape[1])]), bounds, lags)[kept][:, kept]
 
 
 def _block_means(signal: Array, block: int) -> Array:

@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from lpvc._kernels._step import group_precisions, invert_scaled, solve_scaled
+from lpvc._kernels._step import group_precisions, ridge_solution, solve_scaled
 from lpvc.base._checks import MAX_WORD_LENGTH, Array, Indices, as_count, as_order
 from lpvc.base._errors import DataError
 from lpvc.base._threads import thread_count
@@ -32,7 +32,7 @@ from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import stabilised
 from lpvc.signals._data import Data
-from lpvc.signals._records import Records
+from lpvc.signals._records import Records, lagged
 from lpvc.signals._words import Word
 from lpvc.subspace._regressors import Regressors, budgeted_words, rows_of_words
 
@@ -72,11 +72,11 @@ def _predictor(regressors: Regressors, gram: Array, ny: int) -> tuple[Array, Arr
     groups = np.zeros(regressors.count, int)
     for word, rows in regressors.rows.items():
         groups[rows] = number[kinds[word]]
-    groups, information, right, samples = groups[ny:], gram[ny:, ny:], gram[ny:, :ny], len(regressors.times)
+    groups, information, right, samples = groups[ny:], gram[ny:, ny:].copy(), gram[ny:, :ny], len(regressors.times)
     ridge = (1e-9 + 1e-5 * len(information) ** 2 / samples**1.5) * np.diag(information) + 1e-9
     for _ in range(_EVIDENCE_STEPS):
-        inverse = invert_scaled(information + np.diag(ridge))
-        coefficients, determined = inverse @ right, np.clip(1 - ridge * np.diag(inverse), 0, 1)
+        coefficients, spreads = ridge_solution(information, ridge, right)
+        determined = np.clip(1 - ridge * spreads, 0, 1)
         errors = gram[:ny, :ny] - coefficients.T @ (right + ridge[:, None] * coefficients)
         variances = np.maximum(np.diag(errors) / max(samples - determined.sum(), 1), 1e-12)
         squares = np.mean(coefficients**2 / variances, axis=1)
@@ -114,10 +114,9 @@ class Subspace:
         gram = regressors.gram(threads)
         # The rows of u(t) keep only their own products, so that they explain nothing.
         used = np.ones(len(gram))
-        used[self._ny : self._ny + self._nu] = direct
-        coefficients, variances = _predictor(
-            regressors, gram * np.maximum(np.outer(used, used), np.eye(len(gram))), self._ny
-        )
+        used[self._ny : self._ny + self._nu] = 0
+        seen = gram if direct else gram * np.maximum(np.outer(used, used), np.eye(len(gram)))
+        coefficients, variances = _predictor(regressors, seen, self._ny)
         hankel = self._hankel(regressors, coefficients / np.sqrt(variances))
         mean = gram[regressors.present - 1] / len(regressors.times)
         strengths, axes = np.linalg.eigh(hankel @ (gram / len(regressors.times) - np.outer(mean, mean)) @ hankel.T)
@@ -142,9 +141,9 @@ class Subspace:
         def rows_of(times: Indices, block: Array) -> Array:
             now = np.concatenate([to_state @ block, block[: regressors.present]])
             steps = np.flatnonzero(np.diff(times) == 1)
-            before = now[:, steps]
+            before = lagged(now, steps, 0)
             scheduled = (before * signal for signal in records.p[times[steps]].T)
-            return np.concatenate([before, *scheduled, now[: self.largest, steps + 1]])
+            return np.concatenate([before, *scheduled, lagged(now[: self.largest], steps, -1)])
 
         self._gram = regressors.products(rows_of, threads)
 

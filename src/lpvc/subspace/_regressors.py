@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lpvc._kernels._step import lag_products
+from lpvc._kernels._step import word_rows
 from lpvc.base._checks import Array, Indices
 from lpvc.base._threads import Poll, map_in_order
-from lpvc.signals._records import Records
+from lpvc.signals._records import Records, lagged, with_own_past
 from lpvc.signals._words import Word
 
 # In choosing words, one more scheduling factor counts as this many more lags.
@@ -65,28 +65,16 @@ class Regressors:
         self._past = len(words[-1])
         self.times = self.records.times(self._past)
 
-    def _block(self, times: Indices) -> Array:
-        y, u, p, _ = self.records
-        window = slice(times[0] - self._past, times[-1] + 1)
-        width = window.stop - times[0]
-        signals, scheduling = np.ones((self.present, width + self._past)), np.ascontiguousarray(p[window].T)
-        signals[: y.shape[1]], signals[y.shape[1] : -1] = y[window].T, u[window].T
-        block = np.empty((self.count, width))
-        block[: self.present] = signals[:, self._past :]
-        products: dict[Word, Array] = {(): signals[-1, :width]}
-        for word, rows in self.rows.items():
-            product, lagged = products[word[1:]], slice(self._past - len(word), -len(word))
-            products[word] = product = product * scheduling[word[0] - 1, lagged] if word[0] else product
-            np.multiply(signals[: rows.stop - rows.start, lagged], product, out=block[rows])
-        return block if width == len(times) else block[:, times - times[0]]
-
     def products(self, rows_of: Callable[[Indices, Array], Array], threads: int = 1) -> Array:
         """The sums of products of rows_of(times, rows), over pieces whose size does not depend on the samples."""
-        size = max(_BLOCK_VALUES // self.count, 512)
+        size, numbers = max(_BLOCK_VALUES // self.count, 512), {word: k for k, word in enumerate(((), *self.words))}
+        table = np.array([(len(w), w[0], numbers[w[1:]], rows.stop - rows.start) for w, rows in self.rows.items()])
 
         def add_up(first: int, poll: Poll) -> Array:
             times = self.times[first : first + size]
-            rows = rows_of(times, self._block(times))
+            y, u, p = (signal[times[0] - self._past : times[-1] + 1] for signal in self.records[:3])
+            block = word_rows(np.vstack([y.T, u.T, np.ones(len(y))]), p.T, table, self._past, len(y))
+            rows = rows_of(times, lagged(block, times, times[0]))
             return rows @ rows.T
 
         return functools.reduce(operator.iadd, map_in_order(add_up, range(0, len(self.times), size), threads))
@@ -95,8 +83,4 @@ class Regressors:
         """The sums of products of the rows."""
         if len(self.words) > self._past:
             return self.products(lambda _, rows: rows, threads) if len(self.times) else np.zeros((self.count,) * 2)
-        # With no scheduling each row is a lag of [y, u, 1].
-        signals = np.vstack([self.records.y.T, self.records.u.T, np.ones(len(self.records.y))])
-        kept = np.arange(self.present * (self._past + 1))
-        kept = kept[(kept < self.present) | ((kept + 1) % self.present > 0)]
-        return lag_products(signals, self.records.bounds, self._past)[kept][:, kept]
+        return with_own_past(np.vstack([self.records.y.T, self.records.u.T]), self.records.bounds, self._past)

@@ -199,3 +199,36 @@ def invert_scaled(matrix):
     with nogil:
         values = inverse_of(&crew.context, n, values)
     return array_of(values, matrix.shape)
+
+
+def ridge_solution(matrix, ridge, right):
+    """With the ridge on the diagonal: the solution for each column, and the diagonal of the inverse."""
+    cdef Crew crew = Crew()
+    cdef Context *c = &crew.context
+    rows = np.array(right.T, float, order="C")
+    cdef int n = len(matrix), count = len(rows), info = not n
+    cdef const double *given = square_of(crew, matrix)
+    cdef const double *added = crew.numbers_of(ridge, n)
+    cdef double *solutions = <double *> address(rows, <Py_ssize_t> n * count)
+    cdef double *factors = doubles(c, <size_t> n * n)
+    cdef double *scale = doubles(c, n)
+    cdef double *diagonal = doubles(c, n)
+    cdef Py_ssize_t i
+    with nogil:
+        copy(factors, given, <size_t> n * n)
+        for i in range(n):
+            factors[i * (n + 1)] += added[i]
+        balance(n, factors, scale, factors)
+        if not info:
+            dpotrf("L", &n, factors, &n, &info)
+        if not info:
+            rescale(n, scale, count, solutions)
+            dpotrs("L", &n, &count, factors, &n, solutions, &n, &info)
+            rescale(n, scale, count, solutions)
+            dtrtri("L", "N", &n, factors, &n, &info)
+        for i in range(n):
+            diagonal[i] = dot(n - i, factors + i * (n + 1), factors + i * (n + 1)) * scale[i] * scale[i]
+    if info:
+        inverse = invert_scaled(matrix + np.diag(ridge))
+        return inverse @ right, inverse.diagonal()
+    return rows.T, array_of(diagonal, n)

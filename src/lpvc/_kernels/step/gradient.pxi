@@ -7,6 +7,17 @@
 
 # The backward pass keeps the states of so many samples, which fit the cache.
 cdef Py_ssize_t PIECE = 512
+# Enough for the threads of one machine; each share lays the system out anew.
+cdef Py_ssize_t MOST_SHARES = 16
+
+
+cdef struct Share:
+    # The records are shared out among so many jobs, each with sums of this size.
+    Task task
+    const double *x0
+    double *initial
+    double *sums
+    Py_ssize_t jobs, size
 
 
 cdef struct Backward:
@@ -63,27 +74,25 @@ cdef void spread_effects(Layout layout, Backward *b, Py_ssize_t n, bint predict,
                 b.effects[t * width + s * (nx + ny) + i] = b.effects[t * width + i] * letters[t * layout.affine + s - 1]
 
 
-cdef int add_slopes(Context *c, Segments records, Layout layout, const double *numbers, const double *x0, bint predict,
-                    const double *weight, double *slopes, double *initial) except -1 nogil:
-    """In the system's numbers, and in each record's initial state. All its scheduling must come from outside."""
-    cdef void *mark = c.top
-    cdef Py_ssize_t nx = layout.nx, ny = layout.ny, rows = layout.letters * (nx + ny), pieces, start, stop, r, k, s, i
+cdef int sum_slopes(Context *c, Segments records, Layout layout, Share *share, Py_ssize_t first, Py_ssize_t last,
+                    double *sums) except -1 nogil:
+    cdef Py_ssize_t nx = layout.nx, ny = layout.ny, rows = layout.letters * (nx + ny), pieces, start, stop, r, k
+    cdef const double *numbers = share.task.numbers
+    cdef bint predict = share.task.predict
     cdef _c.lpvc_runner *forward = layout.runner(c, numbers)
     cdef _c.lpvc_runner *backward = layout.runner(c, numbers, ADJOINT)
     cdef double *weights = doubles(c, ny * ny)
-    cdef double *sums = blank(c, rows * layout.width)
     cdef double *starts = doubles(c, (records.longest // PIECE + 2) * nx)
     cdef _c.run job
     cdef Backward b
     b.states, b.outputs, b.g = doubles(c, PIECE * nx), doubles(c, PIECE * ny), doubles(c, PIECE * ny)
     b.p, b.polynomials = doubles(c, PIECE * layout.np), doubles(c, PIECE * layout.affine)
     b.signals, b.effects = doubles(c, PIECE * layout.width), doubles(c, PIECE * rows)
-    product(ny, ny, ny, turned(weight, ny), plain(weight, ny), plain(weights, ny))
-    memset(initial, 0, records.count * nx * sizeof(double))
-    for r in range(records.count):
+    product(ny, ny, ny, turned(share.task.weight, ny), plain(share.task.weight, ny), plain(weights, ny))
+    for r in range(first, last):
         start, stop = records.start(r), records.stop(r)
         pieces = (stop - start + PIECE - 1) // PIECE
-        copy(starts, x0 + r * nx, nx)
+        copy(starts, share.x0 + r * nx, nx)
         for k in range(1, pieces):
             poll(c)
             copy(starts + k * nx, starts + (k - 1) * nx, nx)
@@ -95,7 +104,7 @@ cdef int add_slopes(Context *c, Segments records, Layout layout, const double *n
             job.states = b.states
             _c.lpvc_run(forward, &job)
             turn_back(layout, &b, &job, records.y + (start + k * PIECE) * ny, weights)
-            job.u, job.p, job.w, job.x = NULL, b.p, b.g, initial + r * nx
+            job.u, job.p, job.w, job.x = NULL, b.p, b.g, share.initial + r * nx
             if layout.polynomials.np:
                 _c.lpvc_evaluate_polynomials(&(<_c.runner_fields *> backward).polynomials, job.n, b.p, b.polynomials)
                 job.p = b.polynomials
@@ -103,6 +112,31 @@ cdef int add_slopes(Context *c, Segments records, Layout layout, const double *n
             spread_effects(layout, &b, job.n, predict, job.p)
             product(rows, layout.width, job.n, turned(b.effects, rows), plain(b.signals, layout.width),
                     plain(sums, layout.width), 1)
+    return 0
+
+
+cdef int sum_share(void *shared, int number, Context *c) except -1 nogil:
+    cdef Share *share = <Share *> shared
+    cdef Py_ssize_t records = (<Segments> share.task.segments).count
+    return sum_slopes(c, <Segments> share.task.segments, <Layout> share.task.layout, share, number * records // share.jobs,
+                      (number + 1) * records // share.jobs, share.sums + number * share.size)
+
+
+cdef int add_slopes(Context *c, Segments records, Layout layout, const double *numbers, const double *x0, bint predict,
+                    const double *weight, double *slopes, double *initial) except -1 nogil:
+    """In the system's numbers, and in each record's initial state. All its scheduling must come from outside."""
+    cdef void *mark = c.top
+    cdef Py_ssize_t nx = layout.nx, ny = layout.ny, s, i
+    cdef Share share
+    share.task, share.x0, share.initial = task_of(records, layout, numbers, predict), x0, initial
+    share.task.weight, share.jobs = weight, min(records.count, MOST_SHARES)
+    share.size = layout.letters * (nx + ny) * layout.width
+    share.sums = blank(c, share.jobs * share.size)
+    cdef double *sums = share.sums
+    memset(initial, 0, records.count * nx * sizeof(double))
+    each(c, sum_share, &share, share.jobs)
+    for i in range(1, share.jobs):
+        add_scaled(share.size, 1, sums + i * share.size, sums)
     for s in range(layout.letters):
         copy(slopes + s * nx * layout.width, sums + s * (nx + ny) * layout.width, nx * layout.width)
         for i in range(ny):

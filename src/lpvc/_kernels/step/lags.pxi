@@ -35,3 +35,41 @@ def lag_products(signals, bounds, Py_ssize_t lags):
             for j in range(i):
                 gram[i * side + j] = gram[j * side + i]
     return result
+
+
+def word_rows(signals, scheduling, words, Py_ssize_t first, Py_ssize_t stop):
+    """The signals from sample `first` on, and for each word some of them earlier, times its product of the scheduling.
+
+    Both have a row for each channel. A word has: its length; its first letter; the number, from 1, of the word that
+    is its rest; and how many of the signals it takes.
+    """
+    cdef Crew crew = Crew()
+    cdef Py_ssize_t channels = signals.shape[0], n = signals.shape[1], count = len(words), width = stop - first
+    cdef Py_ssize_t letters = len(scheduling), total = channels, k, i, t
+    cdef const double *z = crew.numbers_of(signals, channels * n)
+    cdef const double *p = crew.numbers_of(scheduling, letters * n)
+    cdef const int64_t *word = crew.indices_of(words, 4 * count)
+    _c.require(0 <= first <= stop <= n)
+    for k in range(count):
+        _c.require(0 <= word[4 * k] <= first and 0 <= word[4 * k + 1] <= letters and 0 <= word[4 * k + 2] <= k)
+        _c.require(0 <= word[4 * k + 3] <= channels)
+        total += word[4 * k + 3]
+    result = empty((total, width))
+    cdef double *row = <double *> address(result)
+    cdef double *products = doubles(&crew.context, (count + 1) * width)
+    cdef double *own
+    with nogil:
+        for t in range(width):
+            products[t] = 1
+        for i in range(channels):
+            row = copy(row, z + i * n + first, width) + width
+        for k in range(count):
+            own = copy(products + (k + 1) * width, products + word[2] * width, width)
+            for t in range(width if word[1] else 0):
+                own[t] *= p[(word[1] - 1) * n + first - word[0] + t]
+            for i in range(word[3]):
+                for t in range(width):
+                    row[t] = z[i * n + first - word[0] + t] * own[t]
+                row += width
+            word += 4
+    return result

@@ -4,6 +4,7 @@ from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from scipy.linalg import cython_blas, cython_lapack
 
 ctypedef void (*factor_routine)(char *, int *, double *, int *, int *) noexcept nogil
+ctypedef void (*trtri_routine)(char *, char *, int *, double *, int *, int *) noexcept nogil
 ctypedef void (*potrs_routine)(char *, int *, int *, double *, int *, double *, int *, int *) noexcept nogil
 ctypedef void (*gesv_routine)(int *, int *, double *, int *, int *, double *, int *, int *) noexcept nogil
 ctypedef void (*getrf_routine)(int *, int *, double *, int *, int *, int *) noexcept nogil
@@ -28,6 +29,7 @@ cdef void *routine(module, str name) except NULL:
 
 cdef factor_routine dpotrf = <factor_routine> routine(cython_lapack, "dpotrf")
 cdef factor_routine dpotri = <factor_routine> routine(cython_lapack, "dpotri")
+cdef trtri_routine dtrtri = <trtri_routine> routine(cython_lapack, "dtrtri")
 cdef potrs_routine dpotrs = <potrs_routine> routine(cython_lapack, "dpotrs")
 cdef gesv_routine dgesv = <gesv_routine> routine(cython_lapack, "dgesv")
 cdef getrf_routine dgetrf = <getrf_routine> routine(cython_lapack, "dgetrf")

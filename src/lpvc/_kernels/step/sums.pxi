@@ -7,6 +7,8 @@ cdef double AGREEMENT = 1e-11
 # With a longer warm-up than this share of a segment, threads would gain too little.
 cdef double LONGEST_LEAD = 0.25
 
+LANES = _c.lpvc_lane_count()
+
 
 @cython.final
 cdef class Segments(Owner):
@@ -14,6 +16,7 @@ cdef class Segments(Owner):
 
     `origins` has, for each, the record that it begins, or -1. `jobs` has the first span of each job, and the end.
     If it `warms_up`, even the errors alone are summed job by job, each from some samples before its start.
+    With `in_lanes` the normal equations take as many jobs at a time as a vector has lanes, by csrc/lanes.h.
     """
 
     cdef const double *y
@@ -23,15 +26,17 @@ cdef class Segments(Owner):
     cdef const int64_t *origins
     cdef const int64_t *jobs
     cdef Py_ssize_t ny, nu, np, count, job_count, records, samples, longest
+    cdef Py_ssize_t lanes  # the jobs of one thread's pass, or 0
     cdef bint warms_up
 
-    def __init__(self, records, spans, origins, jobs, bint warms_up=False):
+    def __init__(self, records, spans, origins, jobs, bint warms_up=False, bint in_lanes=False):
         cdef Py_ssize_t n = len(records.y), k
         self.ny, self.nu, self.np = records.sizes
         self.y, self.u = self.numbers_of(records.y), self.numbers_of(records.u, n * self.nu)
         self.p, self.count, self.job_count = self.numbers_of(records.p, n * self.np), len(spans), len(jobs) - 1
         self.spans, self.origins = self.indices_of(spans, 3 * self.count), self.indices_of(origins, self.count)
-        self.jobs, self.warms_up = self.indices_of(jobs), warms_up
+        self.jobs, self.warms_up, self.lanes = self.indices_of(jobs), warms_up, in_lanes * LANES
+        _c.require(not in_lanes or self.job_count % LANES == 0)
         for k in range(self.count):
             _c.require(0 <= self.spans[3 * k] <= self.start(k) <= self.stop(k) <= n)
             self.records = max(self.records, self.origins[k] + 1)
@@ -125,17 +130,23 @@ cdef struct Warmed:
 
 
 cdef int sum_errors(Context *c, Warmed *run, Py_ssize_t first, Py_ssize_t last, double *errors) except -1 nogil:
-    """Without a lead, each span goes on from the one before."""
+    """The first span warms up on the lead, and each other goes on from the one before."""
     cdef Task *task = run.task
-    cdef Py_ssize_t nx = (<Layout> task.layout).nx, ny = (<Layout> task.layout).ny, origin, start, k
+    cdef Py_ssize_t nx = (<Layout> task.layout).nx, ny = (<Layout> task.layout).ny, past, start, head, k
+    cdef const int64_t *origins = (<Segments> task.segments).origins
     cdef _c.lpvc_normal *normal = kernel_for(c, task)
     cdef double *rest = blank(c, nx)
     cdef bint is_finite = True
     for k in range(first, last):
-        origin, start = (<Segments> task.segments).origins[k], (<Segments> task.segments).start(k)
-        if origin >= 0 or run.lead:
-            _c.lpvc_normal_start(normal, run.x0 + origin * nx if origin >= 0 else rest)
-        is_finite = is_finite and feed(c, task, normal, _c.NORMAL_WARM_UP, start - run.lead * (origin < 0), start)
+        head, start = k, (<Segments> task.segments).start(k)
+        while origins[head] < 0 and head:
+            head -= 1
+        past = start if k > first else max(start - run.lead, (<Segments> task.segments).start(head))
+        if origins[head] >= 0 and past == (<Segments> task.segments).start(head):
+            _c.lpvc_normal_start(normal, run.x0 + origins[head] * nx)
+        elif k == first:
+            _c.lpvc_normal_start(normal, rest)
+        is_finite = is_finite and feed(c, task, normal, _c.NORMAL_WARM_UP, past, start)
         copy(run.starts + k * nx, normal.x, nx)
         is_finite = is_finite and feed(c, task, normal, _c.NORMAL_ERRORS, start, (<Segments> task.segments).stop(k))
         copy(run.ends + k * nx, normal.x, nx)
@@ -169,8 +180,7 @@ cdef Py_ssize_t error_products(Context *c, Segments segments, Layout layout, con
     cdef Warmed run
     run.task, run.x0, run.starts, run.ends = &task, x0, starts, doubles(c, segments.count * layout.nx)
     run.errors = doubles(c, segments.job_count * size)
-    # Segments that follow another are long, so the lead stays within their record.
-    while segments.warms_up and lead <= LONGEST_LEAD * segments.longest:
+    while segments.warms_up and lead <= LONGEST_LEAD * segments.samples / segments.job_count:
         run.lead = lead
         each(c, sum_warmed_errors, &run, segments.job_count)
         if all_finite(run.errors, segments.job_count * size) and states_agree(segments, &run, layout.nx):
@@ -247,6 +257,51 @@ cdef int sum_equations(void *shared, int number, Context *c) except -1 nogil:
     return 0
 
 
+cdef int sum_in_lanes(void *shared, int number, Context *c) except -1 nogil:
+    """Each lane goes through the spans of one job."""
+    cdef Wave *wave = <Wave *> shared
+    cdef Task *task = wave.task
+    cdef Py_ssize_t lanes = (<Segments> task.segments).lanes, nx = (<Layout> task.layout).nx, lane, place, n
+    cdef const int64_t *spans = (<Segments> task.segments).spans
+    cdef const int64_t *jobs = (<Segments> task.segments).jobs + (wave.first + number) * lanes
+    cdef _c.lpvc_runner *runner = (<Layout> task.layout).runner(c, task.numbers)
+    cdef size_t size = _c.lpvc_lanes_size(runner, task.predict, task.output_letters, task.chosen)
+    cdef _c.lpvc_lanes *w = NULL
+    check(_c.lpvc_lanes_init(scratch(c, size), size, runner, task.predict, task.output_letters, task.chosen, task.weight, &w))
+    cdef _c.lane_samples *samples = <_c.lane_samples *> scratch(c, lanes * sizeof(_c.lane_samples))
+    cdef Py_ssize_t *span = <Py_ssize_t *> scratch(c, 2 * lanes * sizeof(Py_ssize_t))
+    cdef Py_ssize_t *time = span + lanes  # or -1 before a span
+    cdef Py_ssize_t piece = <Py_ssize_t> (WORK_PER_POLL / (lanes * w.columns * w.columns * (<Layout> task.layout).ny)) + 1
+    cdef bint is_busy = True
+    cdef _c.run job
+    for lane in range(lanes):
+        span[lane], time[lane] = jobs[lane], -1
+    while is_busy:
+        poll(c)
+        n, is_busy = piece, False
+        for lane in range(lanes):
+            if time[lane] >= 0 and time[lane] == spans[3 * span[lane] + 2]:
+                place = (span[lane] - jobs[-number * lanes]) * nx * w.columns
+                if not check(_c.lpvc_lanes_finish(w, lane, wave.rows + place, wave.last + place)):
+                    wave.parts[number].errors[0] = INFINITY
+                    return 0
+                span[lane], time[lane] = span[lane] + 1, -1
+            samples[lane].y = NULL
+            if span[lane] < jobs[lane + 1]:
+                if time[lane] < 0:
+                    _c.lpvc_lanes_start(w, lane, wave.starts + span[lane] * nx)
+                    time[lane] = spans[3 * span[lane]]
+                job = (<Segments> task.segments).job(True, time[lane], 0, NULL, NULL)
+                samples[lane].y, samples[lane].u, samples[lane].p = job.w, job.u, job.p
+                samples[lane].counts = time[lane] >= spans[3 * span[lane] + 1]
+                n, is_busy = min(n, spans[3 * span[lane] + 1 + samples[lane].counts] - time[lane]), True
+        _c.lpvc_lanes_update(w, n * is_busy, samples)
+        for lane in range(lanes):
+            time[lane] += n if samples[lane].y else 0
+    _c.lpvc_lanes_copy_sums(w, wave.parts[number].errors, wave.parts[number].gram)
+    return 0
+
+
 cdef int join(Context *c, Sums *sums, Py_ssize_t nx, double *initial, const double *rows, const double *last,
               double *before) except -1 nogil:
     """A segment's J is that from a fixed start, and its start's share of J times that start's own sensitivities."""
@@ -275,7 +330,8 @@ cdef Sums *normal_sums(Context *c, Task *task, const double *starts) except NULL
     cdef const int64_t *jobs = (<Segments> task.segments).jobs
     cdef const int64_t *spans = (<Segments> task.segments).spans
     cdef Py_ssize_t nx = (<Layout> task.layout).nx, ny = (<Layout> task.layout).ny, size = columns_of(task)
-    cdef Py_ssize_t count = (<Segments> task.segments).job_count, block = nx * (nx + size), origin, most = 0, j, k, i
+    cdef Py_ssize_t lanes = max((<Segments> task.segments).lanes, 1), count = (<Segments> task.segments).job_count // lanes
+    cdef Py_ssize_t block = nx * (nx + size), origin, most = 0, j, k, i
     cdef Sums *sums = blank_sums(c, <Layout> task.layout, size, (<Segments> task.segments).records)
     cdef void *mark = c.top
     # Each job has a J'J of its own, so only a few are under way at a time.
@@ -285,13 +341,13 @@ cdef Sums *normal_sums(Context *c, Task *task, const double *starts) except NULL
     cdef Wave wave
     wave.task, wave.starts, wave.first, wave.parts = task, starts, 0, <Sums *> scratch(c, width * sizeof(Sums))
     for j in range(count):
-        most = max(most, jobs[min(j + width, count)] - jobs[j])
+        most = max(most, jobs[min(j + width, count) * lanes] - jobs[j * lanes])
     wave.rows, wave.last = doubles(c, most * block), doubles(c, most * block)
     for j in range(width):
         wave.parts[j].errors, wave.parts[j].gram = doubles(c, ny * ny), doubles(c, size * size)
     while wave.first < count and isfinite(sums.errors[0]):
         width = min(width, count - wave.first)
-        each(c, sum_equations, &wave, width)
+        each(c, sum_in_lanes if (<Segments> task.segments).lanes else sum_equations, &wave, width)
         for j in range(width):
             if not isfinite(wave.parts[j].errors[0]):
                 sums.errors[0] = INFINITY
@@ -300,8 +356,8 @@ cdef Sums *normal_sums(Context *c, Task *task, const double *starts) except NULL
                 sums.errors[i] += wave.parts[j].errors[i]
             for i in range(size * size):
                 sums.gram[i] += wave.parts[j].gram[i]
-            for k in range(jobs[wave.first + j], jobs[wave.first + j + 1]):
-                origin, i = (<Segments> task.segments).origins[k], (k - jobs[wave.first]) * block
+            for k in range(jobs[(wave.first + j) * lanes], jobs[(wave.first + j + 1) * lanes]):
+                origin, i = (<Segments> task.segments).origins[k], (k - jobs[wave.first * lanes]) * block
                 if origin >= 0:
                     initial = copy(sums.initial + origin * block, wave.rows + i, block)
                     copy(before, wave.last + i, block)
