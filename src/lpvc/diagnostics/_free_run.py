@@ -125,6 +125,16 @@ def _products(first: Array, second: Array) -> Array:
     return (np.ascontiguousarray(first.T)[:, None] * np.ascontiguousarray(second.T)).reshape(-1, len(first)).T
 
 
+def _ranges(signal: Array) -> Array:
+    """A column for each of some equally frequent ranges of its values, which is 1 within it.
+
+    They follow a curve of any shape, such as the stairs of a coarse actuator, to which low powers are blind.
+    """
+    some, count = np.sort(signal[:: len(signal) // _MOST_BLOCKS + 1]), _MOST_REGRESSORS // _PRODUCT_LAGS
+    edges = np.unique(some[len(some) * np.arange(1, count) // count])
+    return np.eye(len(edges) + 1).take(np.searchsorted(edges, signal), axis=0)
+
+
 def _change_with_time(measured: Array, simulated: Array, p: Array) -> float:
     """What a gain and a lag that change with time explain of a free run's error, over y's standard deviation.
 
@@ -173,17 +183,21 @@ def free_run_miss(
         return change, FreeRunMisses(min(change, 1), "time")
     if system.network:
         errors = errors._replace(p=mapped_letters(system, errors))
-    suspects: dict[Literal["input", "scheduling", "nonlinear"], tuple[Array, int]] = {
-        "input": (errors.u, _INPUT_LAGS),
-        "scheduling": (np.hstack([p, _products(p, both)]), _PRODUCT_LAGS),
-        "nonlinear": (np.hstack([both**2, both**2 * both, _products(y, u)]), _PRODUCT_LAGS),
+    suspects: dict[Literal["input", "scheduling", "nonlinear"], tuple[list[Array], int]] = {
+        "input": ([errors.u], _INPUT_LAGS),
+        "scheduling": ([np.hstack([p, _products(p, both)])], _PRODUCT_LAGS),
+        "nonlinear": ([np.hstack([both**2, both**2 * both, _products(y, u)]), *map(_ranges, u.T)], _PRODUCT_LAGS),
     }
     misses = {
         cause: max(
-            (_miss(system, found, deviations, most) for found in _explained_parts(errors._replace(u=signals), lags)),
+            (
+                _miss(system, found, deviations, most)
+                for signals in sets
+                for found in _explained_parts(errors._replace(u=signals), lags)
+            ),
             default=0.0,
         )
-        for cause, (signals, lags) in suspects.items()
+        for cause, (sets, lags) in suspects.items()
     }
     # What u explains, its products partly explain too, so the plainest cause comes first.
     cause = next((cause for cause, miss in misses.items() if miss > max(_LEAST_MISS, max(misses.values()) / 2)), None)

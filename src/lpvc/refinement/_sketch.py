@@ -37,7 +37,7 @@ _SHORTEST_STRETCH = 16
 # From this order on the kernel warms up several samples at a time.
 _BLOCKED_ORDER, _BLOCK = 7, 8
 # In multiply-adds of the kernel: the forward and backward passes for a sample, and the rest of a step.
-_GRADIENT_WORK, _STEP_WORK = 1000, 2e6
+_GRADIENT_WORK, _STEP_WORK = 2000, 2e7
 # Likewise, the Python around the modes' sums.
 _MODAL_WORK = 5e7
 # Likewise: to choose independent columns, and for a sample to gather the direct term of each.

@@ -214,12 +214,8 @@ class Search:
         if predict and plant and not self._doubts_plant():
             # A noise model that never leaves white residuals, as after a filter, would grow without end.
             lowest, highest = plant.order, min(highest, plant.order + max(self._blank.ny, _MODE))
-        # A free run can gain from further states only what follows from the inputs. White errors leave it nothing, and
-        # errors that the inputs do not explain leave it no whole mode.
-        if best.passes_tests:
-            steps = [-step, step][: 1 + predict]
-        else:
-            steps = [step, -step] + [_MODE] * (step == 1 and (predict or best.misses_inputs))
+        # A free run with white errors has left nothing for a further state.
+        steps = [-step, step][: 1 + predict] if best.passes_tests else [step, -step] + [_MODE] * (step == 1)
         steps += [0, -_MODE][: 1 + (step == 1)] * (not best.passes_tests and (predict or best.misses_inputs))
         yield from (n + change for change in steps if lowest <= n + change <= highest)
         # A spare state can win by luck against the order below, and still lose against the one below that.
