@@ -78,7 +78,8 @@ size_t lpvc_lanes_size(const lpvc_runner *runner, int predict, size_t output_let
 }
 
 lpvc_status lpvc_lanes_init(void *workspace, size_t bytes, const lpvc_runner *runner, int predict,
-                            size_t output_letters, const unsigned char *chosen, const double *weight, lpvc_lanes **lanes)
+                            size_t output_letters, const unsigned char *chosen, const double *weight,
+                            lpvc_lanes **lanes)
 {
     const size_t needed = lpvc_lanes_size(runner, predict, output_letters, chosen);
     if (!needed || !workspace || !weight || !lanes) return LPVC_BAD_ARGUMENT;
@@ -117,7 +118,8 @@ static double *scatter(double *to, size_t lanes, size_t step, const double *sign
 static void load_lane(lpvc_lanes *w, size_t lane, lane_samples given, size_t first, size_t n)
 {
     const lpvc_runner *r = w->runner;
-    const size_t ny = r->ny, lanes = r->kernels->lanes, step = w->sample_size * lanes, channels = r->polynomials.channels;
+    const size_t ny = r->ny, lanes = r->kernels->lanes, step = w->sample_size * lanes;
+    const size_t channels = r->polynomials.channels;
     const double *p = given.y && r->p_width ? given.p + first * (channels ? channels : r->p_width) : NULL;
     if (p && channels) {
         lpvc_evaluate_polynomials(&r->polynomials, n, p, w->polynomials);
@@ -159,7 +161,8 @@ lpvc_status lpvc_lanes_finish(lpvc_lanes *w, size_t lane, double *rows, double *
         if (!isfinite(w->values[i * lanes + lane])) status = LPVC_NOT_FINITE;
         w->values[i * lanes + lane] = 0;
         for (size_t j = 0; j < w->columns; j++) {
-            double *entry = w->gram + (j * w->padded + i) * lanes + lane, *slope = w->sensitivity + (j * nx + i) * lanes + lane;
+            double *entry = w->gram + (j * w->padded + i) * lanes + lane;
+            double *slope = w->sensitivity + (j * nx + i) * lanes + lane;
             rows[i * w->columns + j] = j < i ? rows[j * w->columns + i] : *entry;
             last[i * w->columns + j] = *slope;
             *entry = *slope = 0;
@@ -179,8 +182,10 @@ void lpvc_lanes_copy_sums(const lpvc_lanes *w, double *errors, double *square)
 {
     const size_t nx = w->runner->nx, ny = w->runner->ny, lanes = w->runner->kernels->lanes, side = w->columns - nx;
     for (size_t j = 0; j < ny; j++)
-        for (size_t i = 0; i <= j; i++) errors[i * ny + j] = errors[j * ny + i] = across(w->errors + (j * ny + i) * lanes, lanes);
+        for (size_t i = 0; i <= j; i++)
+            errors[i * ny + j] = errors[j * ny + i] = across(w->errors + (j * ny + i) * lanes, lanes);
     for (size_t j = 0; j < side; j++)
         for (size_t i = 0; i <= j; i++)
-            square[i * side + j] = square[j * side + i] = across(w->gram + ((nx + j) * w->padded + nx + i) * lanes, lanes);
+            square[i * side + j] = square[j * side + i] =
+                across(w->gram + ((nx + j) * w->padded + nx + i) * lanes, lanes);
 }

@@ -1,4 +1,4 @@
-/* The normal equations of a small model, with a stretch of the records in each vector lane. Private: it is not installed.
+/* The normal equations of a small model, with a stretch of the records in each vector lane. Private.
  *
  * With the parameters along the lanes, as in normal.h, a small model spends most of its time on each sample's few
  * scalars: its state, its matrices and its direct terms. Here every operation serves as many samples as there are
@@ -35,7 +35,7 @@ typedef struct lpvc_lanes {
     lane_term *terms;
     double *weight, *polynomials;
 
-    double *samples;  /* for each of a tile: u, p, y or 0, 1 for each y that is there, 1 if in use, and 1 if it counts */
+    double *samples;  /* for each of a tile: u, p, y or 0, and 1 or 0 for: each y is there, in use, it counts */
     double *values;   /* z = [x; u; 1; e], the letters, p, and a map's hidden units */
     double *matrix;   /* the scheduled sum of the letters' matrices, by rows */
     double *next;     /* that times z, and room for the weighted errors and for one effect */
@@ -53,7 +53,8 @@ size_t lpvc_lane_count(void);
 /* As in normal.h. The size is 0 for a model that has functions of its output. */
 size_t lpvc_lanes_size(const lpvc_runner *runner, int predict, size_t output_letters, const unsigned char *chosen);
 lpvc_status lpvc_lanes_init(void *workspace, size_t bytes, const lpvc_runner *runner, int predict,
-                            size_t output_letters, const unsigned char *chosen, const double *weight, lpvc_lanes **lanes);
+                            size_t output_letters, const unsigned char *chosen, const double *weight,
+                            lpvc_lanes **lanes);
 
 /* Begin a stretch in an idle lane, at the state x0. */
 void lpvc_lanes_start(lpvc_lanes *w, size_t lane, const double *x0);

@@ -77,7 +77,8 @@ INLINE void add_map_effects(const size_t nx, const size_t ny, const lpvc_lanes *
     const map_layout *m = &r->map;
     const size_t rows = nx + ny, width = w->predict ? r->columns : r->columns - ny;
     const vec *z = ROW(w->values, 0), *s = z + r->columns + 1 + r->np, *h = z + r->columns + r->letters + r->p_width;
-    vec *of_units = ROW(w->effects, ny * rows), *of_signals = of_units + m->hidden * rows, *by_state = ROW(w->by_state, 0);
+    vec *of_units = ROW(w->effects, ny * rows), *of_signals = of_units + m->hidden * rows;
+    vec *by_state = ROW(w->by_state, 0);
     for (size_t k = 0; k < m->signals; k++) {
         const double *letter = r->plant + (1 + r->np + k) * r->columns * r->rows;
         for (size_t i = 0; i < rows; i++) {
@@ -90,9 +91,11 @@ INLINE void add_map_effects(const size_t nx, const size_t ny, const lpvc_lanes *
     for (size_t unit = 0; unit < m->hidden; unit++)
         for (size_t i = 0; i < rows; i++) {
             vec sum = ZERO;
-            for (size_t k = 0; k < m->signals; k++) sum += of_signals[k * rows + i] * m->second[unit * m->signal_rows + k];
+            for (size_t k = 0; k < m->signals; k++)
+                sum += of_signals[k * rows + i] * m->second[unit * m->signal_rows + k];
             of_units[unit * rows + i] = sum *= 1.0 - h[unit] * h[unit];
-            for (size_t j = 0; m->reads_state && j < nx; j++) by_state[i * nx + j] += sum * m->first[j * m->hidden_rows + unit];
+            for (size_t j = 0; m->reads_state && j < nx; j++)
+                by_state[i * nx + j] += sum * m->first[j * m->hidden_rows + unit];
         }
 }
 
@@ -115,8 +118,10 @@ INLINE void advance_state(const size_t nx, const size_t ny, const lpvc_lanes *w,
     for (size_t s = 1; s < letters; s++)
         for (size_t j = 0; j < used; j++) {
             const double *column = r->plant + s * letter_size + j * height;
-            if (s == 1) for (size_t i = 0; i < rows; i++) M[i * width + j] = mu[1] * column[i] + r->plant[j * height + i];
-            else for (size_t i = 0; i < rows; i++) M[i * width + j] += mu[s] * column[i];
+            if (s == 1)
+                for (size_t i = 0; i < rows; i++) M[i * width + j] = mu[1] * column[i] + r->plant[j * height + i];
+            else
+                for (size_t i = 0; i < rows; i++) M[i * width + j] += mu[s] * column[i];
         }
     for (size_t i = rows; i-- > 0;) {
         vec sum = ZERO;
@@ -141,7 +146,8 @@ INLINE void advance_state(const size_t nx, const size_t ny, const lpvc_lanes *w,
     for (size_t j = 0; j < nx; j++) feed_back(nx, ny, gains, M + j, width, ROW(w->by_state, j), nx);
 }
 
-INLINE void advance_sensitivities(const size_t nx, const size_t ny, const lpvc_lanes *w, const vec *old, vec *new, vec *J)
+INLINE void advance_sensitivities(const size_t nx, const size_t ny, const lpvc_lanes *w, const vec *old, vec *new,
+                                  vec *J)
 {
     const size_t depth = w->depth, columns = w->columns, padded = w->padded;
     const vec *by_state = ROW(w->by_state, 0), *values = ROW(w->values, 0), *effects = ROW(w->effects, 0);

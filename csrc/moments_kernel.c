@@ -17,10 +17,13 @@ static void build_features(const lpvc_moments *m, size_t length)
             const int32_t channel = step->channel, shift = step->shift;
             vec factor[FACTOR_VECTORS];
             const double *signal = channels[channel] + shift + t;
+            OWN_POINTER(signal);
             UNROLL for (int v = 0; v < FACTOR_VECTORS; v++) factor[v] = LOAD(signal + v * LANES);
             for (; step < end && step->channel == channel && step->shift == shift; step++) {
                 const double *parent = rows[step->parent] + t;
                 double *row = features + (size_t)step->row * stride;
+                OWN_POINTER(parent);
+                OWN_POINTER(row);
                 UNROLL for (int v = 0; v < FACTOR_VECTORS; v++)
                     AT(row + v * LANES) = LOAD(parent + v * LANES) * factor[v];
             }

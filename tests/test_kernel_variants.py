@@ -11,7 +11,7 @@ from lpvc._kernels._moments import variant
 
 KERNEL_TESTS = [
     f"test_{name}.py"
-    for name in ("map_kernel", "moments", "normal_equations", "polynomials", "realization", "recursion")
+    for name in ("map_kernel", "moments", "normal_equations", "polynomials", "realization", "recursion", "step")
 ]
 
 

@@ -82,6 +82,19 @@ def test_the_verdict_names_a_nonlinear_plant_and_an_input_that_does_nothing():
         lpvc.identify(lpvc.Data(LAG.simulate(rng.standard_normal(2000)), u), 1)
 
 
+@pytest.mark.parametrize("stair, colour", [(0.8, 0), (0.45, 0), (0.9, 0.8)])
+def test_the_stairs_of_an_actuator_do_not_pass_for_noise(stair, colour):
+    """No low power of a fast input explains them, and the errors that they leave are white."""
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        u = signal.lfilter([np.sqrt(1 - colour**2)], [1, -colour], rng.uniform(-1, 1, 3000))
+        stairs, smooth = (signal.lfilter([0, 0.2], [1, -0.8], v) for v in (stair * np.round(u / stair), u))
+        with pytest.warns(lpvc.AssumptionWarning, match="nonlinear"):
+            lpvc.identify(lpvc.Data(stairs + 0.005 * rng.standard_normal(3000), u))
+        # A disturbance of the same size and colour is none of the model's fault.
+        assert not lpvc.identify(lpvc.Data(smooth + (stairs - smooth)[::-1], u)).warnings
+
+
 def test_coloured_noise_that_the_order_has_no_state_for_does_not_bias_the_free_run():
     rng = np.random.default_rng(0)
     u = held(rng, 4000, 3)

@@ -8,7 +8,7 @@ import systems
 from numpy.testing import assert_allclose
 
 import lpvc
-from lpvc._kernels._step import Crew, Segments, sum_over
+from lpvc._kernels._step import LANES, Crew, Segments, sum_over
 from lpvc.signals._records import Records
 
 SINE = lpvc.OutputFunction(np.sin, fitted_range=(-30, 30))
@@ -87,9 +87,15 @@ def test_sensitivities_through_a_map(predict, sizes, options, letters, n, missin
     compare(mapped.any_model(*sizes, rng, **options), predict, letters, n, rng, missing)
 
 
-def over_span(system, predict, letters, weight, signals, span, x0, chosen=None):
+def over_span(system, predict, letters, weight, signals, span, x0, chosen=None, in_lanes=False):
     """The sum of e e', J'J and the initial state's rows, for a span (past, start, stop)."""
     segments = Segments(Records(*signals, None), [span], [0], [0, 1])
+    if in_lanes:
+        # Unequal stretches, of which the first lane gets two, and the last none.
+        edges = (span[2] * np.linspace(0, 1, LANES + 2) ** 2).astype(int)
+        jobs = [0, *range(2, LANES), LANES + 1, LANES + 1][-LANES - 1 :] if LANES > 1 else [0, 2]
+        spans, origins = np.column_stack([edges[:-1], edges[:-1], edges[1:]]), [0] + [-1] * LANES
+        segments = Segments(Records(*signals, None), spans, origins, jobs, False, True)
     return sum_over(Crew(), segments, system, x0[None], predict, letters, weight, 1, chosen)[:3]
 
 
@@ -115,6 +121,10 @@ def compare(model, predict, letters, n, rng, missing=0):
     ] = True
     kept = np.append(chosen, True)
     assert_allclose(over_span(*arguments, chosen)[1], gram[np.ix_(kept, kept)], atol=tolerance)
+    if not model.self_scheduling:
+        for which in (None, chosen):
+            for own, other in zip(over_span(*arguments, which, True), over_span(*arguments, which), strict=True):
+                assert_allclose(own, other, atol=1e-11 * np.abs(other).max(initial=0))
     alone = over_span(model._system, predict, 1, None, *arguments[4:])[0]
     assert_allclose(alone, errors, rtol=1e-12)
 

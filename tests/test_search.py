@@ -3,6 +3,7 @@
 import itertools
 import logging
 import math
+import warnings
 from functools import partial
 from types import SimpleNamespace
 from unittest import mock
@@ -290,3 +291,24 @@ def test_a_message_never_advises_what_the_call_did(advice):
 
 def test_a_poor_learned_model_says_that_learning_was_tried():
     assert _findings.LittleExplained("y", 0.5).message(_findings.Call(learns=True)).startswith("even with learned")
+
+
+def test_no_order_is_tried_at_a_dead_time_that_the_leader_has_given_up():
+    """The guess for a slow plant is twice its pace, and a line search brings that to zero."""
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        u = np.repeat(rng.standard_normal(30), 200)
+        y = lpvc.Model([[0.99]], [[0.01]], [[1]], [[0]]).simulate(u, e=0.02 * rng.standard_normal(6000))
+        fit = lpvc.identify(lpvc.Data(y, u))
+        assert fit.order == 1 and all(c.order - sum(c.delay) == 1 for c in fit.candidates if sum(c.delay) > 8)
+
+
+@pytest.mark.parametrize("number", range(4))
+def test_the_bits_do_not_depend_on_the_workers_on_short_records_either(number):
+    data = plants.experiment(number).data[: 700 + 1500 * number]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lpvc.Warning)
+        one, *others = (lpvc.identify(data, workers=workers) for workers in (1, 2, 5))
+    for other in others:
+        assert np.array_equal(one.model._system.numbers(), other.model._system.numbers())
+        assert one.candidates == other.candidates

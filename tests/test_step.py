@@ -1,20 +1,25 @@
 """The compiled algebra of a step, and the cheaper ways to J'J, against plain NumPy and the whole sums."""
 
+import contextlib
+import signal as signals
 import threading
 
 import numpy as np
 import pytest
 import systems
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import signal
+from scipy import linalg, signal
 
+import lpvc
 from lpvc._kernels import _step
 from lpvc.base._threads import map_in_order, one_pool
 from lpvc.refinement import _normal_equations, _sketch
 from lpvc.refinement._criterion import Criterion, Goal
 from lpvc.refinement._iterate import evaluate
+from lpvc.refinement._minimisation import Minimisation, advance
 from lpvc.refinement._normal_equations import normal_equations
 from lpvc.refinement._source import Source
+from lpvc.refinement._trajectory import trajectory
 from lpvc.signals._records import Records, bounds_of
 
 each_size = pytest.mark.parametrize("n", [1, 2, 7, 40])
@@ -89,12 +94,14 @@ def test_the_independent_columns_give_all_of_them(predict, scheduling, monkeypat
         assert_allclose(own, other, atol=1e-9 * np.abs(other).max())
 
 
+@pytest.mark.parametrize("in_lanes", [False, True])
 @pytest.mark.parametrize("predict", [False, True])
-def test_segments_join_to_the_sums_of_one_pass_with_any_number_of_threads(predict, monkeypatch):
+def test_segments_join_to_the_sums_of_one_pass_with_any_number_of_threads(predict, in_lanes, monkeypatch):
     monkeypatch.setattr(_normal_equations, "_HALVED_WORK", np.inf)
     whole = normal_equations(*case(predict, 1, (500, 3, 120)))
     for name, value in (("_HALVED_WORK", 0), ("_SEGMENT_WORK", 1), ("_SHORTEST_SEGMENT", 7)):
         monkeypatch.setattr(_normal_equations, name, value)
+    monkeypatch.setattr(_normal_equations, "_LEAST_LANE_ROWS", 0 if in_lanes else np.inf)
     with one_pool():
         one, three = (normal_equations(*case(predict, 1, (500, 3, 120), threads)) for threads in (1, 3))
     assert_same_sums(one, whole)
@@ -103,7 +110,7 @@ def test_segments_join_to_the_sums_of_one_pass_with_any_number_of_threads(predic
 
 
 def test_errors_alone_on_a_record_that_is_cut(monkeypatch):
-    source, x0, system, *_ = case(True, 1, (40_000,))
+    source, x0, system, *_ = case(True, 1, (17_000, 40, 16_700, 50_000))
     whole = evaluate(source, system, x0, True).covariance
     monkeypatch.setattr(_normal_equations, "_UNCUT_ERRORS", 1000)
     with one_pool():
@@ -121,3 +128,99 @@ def test_jobs_may_spread_jobs_and_no_thread_outlives_the_call(is_brief):
         with pytest.raises(ZeroDivisionError):
             list(map_in_order(lambda job, poll: 1 / job, [1, 0], 2, is_brief))
     assert threading.active_count() == before
+
+
+def test_jobs_are_equally_long_and_cover_each_record_once():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        lengths, count = rng.integers(0, rng.choice([3, 50]), rng.integers(1, 6)), int(rng.integers(1, 12))
+        bounds = bounds_of(lengths.tolist()) + 7 * np.arange(len(lengths))[:, None]
+        spans, origins, jobs = _normal_equations._even_jobs(bounds.tobytes(), count)
+        covered = [t for _, start, stop in spans.tolist() for t in range(start, stop)]
+        assert covered == [t for start, stop in bounds.tolist() for t in range(start, stop)]
+        assert origins[origins >= 0].tolist() == list(range(len(lengths)))
+        assert_array_equal(spans[origins >= 0, 1], bounds[:, 0])
+        assert jobs[0] == 0 and np.ptp(np.diff(np.append(0, np.cumsum(spans[:, 2] - spans[:, 1]))[jobs])) <= 1
+
+
+@pytest.mark.parametrize("predict", [False, True])
+def test_the_states_at_some_times(predict):
+    source, x0, system, *_ = case(predict, 1, (300, 4, 90))
+    states, times = np.empty((394, 3)), np.array([5, 299, 300, 303, 350, 17, 5])
+    trajectory(source.records, x0, system, predict, states)
+    assert_allclose(_normal_equations.states_at(source, x0, system, predict, times), states[times], atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_only_the_modes_that_grow_and_those_beside_them_are_damped(seed):
+    blocks = 1.02 * np.array([[0.6, 0.8], [-0.8, 0.6]]), 0.99 * np.array([[0.6, 0.8], [-0.8, 0.6]]), 0.9, -0.5
+    basis = np.random.default_rng(seed).standard_normal((6, 6))
+    A = basis @ linalg.block_diag(*blocks) @ np.linalg.inv(basis)
+    system = lpvc.Model(A, np.ones((6, 1)), np.ones((1, 6)), [[0]])._system
+    damped = _step.damped_where_needed(system, False, np.log(1.02), 0.98)
+    expected = [0.5, 0.9, *[0.98 * 0.99] * 2, *[0.98 * 1.02] * 2]
+    assert_allclose(np.sort(np.abs(np.linalg.eigvals(damped.A[0]))), expected, atol=1e-9)
+
+
+def far_starts(threads, count, samples=600):
+    """Runs that take over ten steps."""
+    rng = np.random.default_rng(1)
+    data = systems.respond(systems.PAPER, *systems.paper_signals(samples, rng), rng)
+    source, starts = Source(Records.of([data]), threads), (systems.any_model(4, 1, 1, 1, rng) for _ in range(count))
+    points = (evaluate(source, model._system, np.zeros((1, 4)), True) for model in starts)
+    return [Minimisation(source.with_channels(1), point, Goal(True, 1)) for point in points]
+
+
+@pytest.mark.parametrize("samples", [600, 6000])
+def test_runs_side_by_side_end_where_each_does_alone(samples):
+    alone, together = [run.run(12) for run in far_starts(1, 5, samples)], far_starts(3, 5, samples)
+    ticks, before = [], threading.active_count()
+    with one_pool():
+        advance(together, 12, lambda: ticks.append(threading.get_ident()), bool)
+    for one, other in zip(alone, together, strict=True):
+        assert_array_equal(one.point.system.numbers(), other.point.system.numbers())
+    assert ticks == [threading.get_ident()] * sum(run.iterations for run in alone)
+    assert threading.active_count() == before
+
+
+def test_a_run_gives_up_once_three_times_its_last_three_gains_would_not_reach_its_bar():
+    (run,) = far_starts(1, 1)
+    misfits = [run.run(steps).point.misfit for steps in range(4)]
+    reach = misfits[3] - 3 * (misfits[0] - misfits[3])
+    for bar, steps in ((reach - 1e-9, 3), (reach + 1e-9, 4), (-np.inf, 3)):
+        (run,) = far_starts(1, 1)
+        run.bar = bar
+        assert run.run(4).iterations == steps
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("error", [np.linalg.LinAlgError, ZeroDivisionError])
+def test_a_breakdown_ends_one_run_and_any_other_error_the_call(threads, error):
+    def fails(system):
+        raise error
+
+    runs, before = far_starts(threads, 4), threading.active_count()
+    runs[2]._bounds, runs[2].has_bounds = [fails], True
+    with one_pool(), pytest.raises(error) if error is ZeroDivisionError else contextlib.nullcontext():
+        advance(runs, 3, bool, bool)
+        assert [run.iterations for run in runs] == [3, 3, 0, 3] and isinstance(runs[2].error, error)
+    assert threading.active_count() == before
+
+
+@pytest.mark.skipif(not hasattr(signals, "setitimer"), reason="there is no interval timer")
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_signal_stops_all_runs(threads):
+    def handler(number, frame):
+        if any(run.iterations for run in runs):
+            signals.setitimer(signals.ITIMER_VIRTUAL, 0)
+            raise InterruptedError
+
+    runs, before = far_starts(threads, 16, 100_000), signals.signal(signals.SIGVTALRM, handler)
+    signals.setitimer(signals.ITIMER_VIRTUAL, 0.005, 0.005)
+    try:
+        with one_pool(), pytest.raises(InterruptedError):
+            advance(runs, 200, bool, bool)
+    finally:
+        signals.setitimer(signals.ITIMER_VIRTUAL, 0)
+        signals.signal(signals.SIGVTALRM, before)
+    assert not runs[-1].has_begun

@@ -6,9 +6,9 @@ foreach file : ['capi.pxd', '_kernels/_c.pxd', '_kernels/_recursion.pxd']
   declarations += fs.copyfile(file, fs.stem(file) + '.stamp')
 endforeach
 parts_of_step = []
-foreach name : ['algebra', 'barrier', 'crew', 'criterion', 'gradient', 'growth', 'lags', 'lapack', 'layout',
+foreach name : ['algebra', 'barrier', 'crew', 'criterion', 'damping', 'gradient', 'growth', 'lapack', 'layout',
                 'levenberg_marquardt', 'memory', 'minimisation', 'moments', 'parameters', 'penalty', 'quadratic',
-                'secant', 'sums']
+                'regressors', 'secant', 'sums']
   parts_of_step += fs.copyfile('_kernels/step' / name + '.pxi', name + '.stamp')
 endforeach
 

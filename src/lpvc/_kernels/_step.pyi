@@ -19,6 +19,8 @@ def correlation_time(errors: _Array) -> float: ...
 def lag_products(signals: _Array, bounds: ArrayLike, lags: int) -> _Array: ...
 def word_rows(signals: _Array, scheduling: _Array, words: ArrayLike, first: int, stop: int) -> _Array: ...
 def ridge_solution(matrix: _Array, ridge: _Array, right: _Array) -> tuple[_Array, _Array]: ...
+def centred_products(signals: list[_Array]) -> tuple[_Array, _Array]: ...
+def damped_where_needed(system: _Place, predict: bool, rate: float, factor: float) -> _Place: ...
 def group_precisions(groups: NDArray[Any], determined: _Array, squares: _Array, information: _Array) -> _Array: ...
 
 class Team:
@@ -31,7 +33,13 @@ class Crew:
 
 class Segments:
     def __init__(
-        self, records: Any, spans: ArrayLike, origins: ArrayLike, jobs: ArrayLike, warms_up: bool = ..., in_lanes: bool = ...
+        self,
+        records: Any,
+        spans: ArrayLike,
+        origins: ArrayLike,
+        jobs: ArrayLike,
+        warms_up: bool = ...,
+        in_lanes: bool = ...,
     ) -> None: ...
 
 def sum_over(
@@ -123,8 +131,6 @@ class Minimisation:
     criterion: Criterion
     quadratic: Quadratic | None
     point: Any
-    misfit: float
-    misfits: list[float]
     iterations: int
     has_begun: bool
     converged: bool

@@ -244,7 +244,7 @@ def _concluded(estimate: Estimate, signals: Signals, scaling: Scaling, notes: No
     system = estimate.system
     fields |= notes.stability(math.log(max(estimate.radius, 1e-300)) / 2)
     if signals.records is not None:
-        source = Source(signals.records.thinned(_SCORED_SAMPLES))
+        source = Source(signals.records.thinned(_SCORED_SAMPLES).compacted())
         x0 = np.zeros((len(source.lengths), system.nx))
         runs = [evaluate(source, system, x0, predict) for predict in (False, True)]
         fields |= training_scores(scaling, *runs)

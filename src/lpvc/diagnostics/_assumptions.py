@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lpvc._kernels._step import lag_products
 from lpvc.base._checks import Array, Indices
 from lpvc.signals._quantiles import quantile
 from lpvc.signals._records import Records, lagged
@@ -148,12 +149,11 @@ def check_assumptions(records: Records) -> tuple[Check, ...]:
     np.concatenate([sample.y.T, sample.u.T, sample.p.T], out=rows[:channels])
     factors = _centre(rows[:channels])
     factors = np.concatenate([factors, _centre(np.abs(rows[:channels], out=rows[channels:]))])
-    # Zeros between the records keep a lag from reaching across two.
+    # Zeros before each record keep a lag from reaching across two.
     gap = np.zeros((len(rows), lags))
     spaced = np.concatenate([piece for part in sample.slices() for piece in (gap, rows[:, part])], axis=1)
-    products = [spaced[ny:, lag:] @ spaced[:, : spaced.shape[1] - lag].T for lag in range(lags + 1)]
-    correlations = np.zeros((lags + 1, len(rows), len(rows)))
-    correlations[:, ny:] = products * factors[ny:, None] * factors
+    products = lag_products(spaced, [[0, spaced.shape[1]]], lags)[: len(rows)].reshape(len(rows), lags + 1, len(rows))
+    correlations = products.swapaxes(0, 1) * factors[:, None] * factors
     checks = correlation_checks(correlations, records.sizes, sample.samples)
     if all(check.passed for check in checks[:-1]):
         return (*checks, Check("excitation", True, 1.0, _LEAST_EXCITATION, "u is white")) if nu else tuple(checks)

@@ -30,6 +30,8 @@ _BLOCK_FACTOR = 4
 # Sixteen lags of each length of block overlap those of the next. Products are many, and get fewer.
 _INPUT_LAGS, _PRODUCT_LAGS = 16, 4
 _MOST_REGRESSORS = 96
+# Some four ranges of an input for each of six stairs. Finer stairs cost a free run little. Being many, they get two lags.
+_RANGES, _RANGE_LAGS = 24, 2
 # The score statistic is near its chi-square law from about so many blocks for each regressor.
 _BLOCKS_PER_REGRESSOR = 4
 # Short blocks need not be many to show a miss of this size.
@@ -130,8 +132,8 @@ def _ranges(signal: Array) -> Array:
 
     They follow a curve of any shape, such as the stairs of a coarse actuator, to which low powers are blind.
     """
-    some, count = np.sort(signal[:: len(signal) // _MOST_BLOCKS + 1]), _MOST_REGRESSORS // _PRODUCT_LAGS
-    edges = np.unique(some[len(some) * np.arange(1, count) // count])
+    some = np.sort(signal[:: len(signal) // _MOST_BLOCKS + 1])
+    edges = np.unique(some[len(some) * np.arange(1, _RANGES) // _RANGES])
     return np.eye(len(edges) + 1).take(np.searchsorted(edges, signal), axis=0)
 
 
@@ -183,21 +185,19 @@ def free_run_miss(
         return change, FreeRunMisses(min(change, 1), "time")
     if system.network:
         errors = errors._replace(p=mapped_letters(system, errors))
-    suspects: dict[Literal["input", "scheduling", "nonlinear"], tuple[list[Array], int]] = {
-        "input": ([errors.u], _INPUT_LAGS),
-        "scheduling": ([np.hstack([p, _products(p, both)])], _PRODUCT_LAGS),
-        "nonlinear": ([np.hstack([both**2, both**2 * both, _products(y, u)]), *map(_ranges, u.T)], _PRODUCT_LAGS),
+    powers, ranges = np.hstack([both**2, both**2 * both, _products(y, u)]), map(_ranges, u.T)
+    suspects: dict[Literal["input", "scheduling", "nonlinear"], list[tuple[Array, int]]] = {
+        "input": [(errors.u, _INPUT_LAGS)],
+        "scheduling": [(np.hstack([p, _products(p, both)]), _PRODUCT_LAGS)],
+        "nonlinear": [(powers, _PRODUCT_LAGS), *((signals, _RANGE_LAGS) for signals in ranges)],
+    }
+    parts = {
+        cause: [found for signals, lags in sets for found in _explained_parts(errors._replace(u=signals), lags)]
+        for cause, sets in suspects.items()
     }
     misses = {
-        cause: max(
-            (
-                _miss(system, found, deviations, most)
-                for signals in sets
-                for found in _explained_parts(errors._replace(u=signals), lags)
-            ),
-            default=0.0,
-        )
-        for cause, (sets, lags) in suspects.items()
+        cause: max((_miss(system, found, deviations, most) for found in some), default=0.0)
+        for cause, some in parts.items()
     }
     # What u explains, its products partly explain too, so the plainest cause comes first.
     cause = next((cause for cause, miss in misses.items() if miss > max(_LEAST_MISS, max(misses.values()) / 2)), None)

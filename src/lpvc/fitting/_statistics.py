@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvc._kernels._step import centred_products
 from lpvc.base._checks import MAX_PARAMETERS, Array, Indices, as_names, is_finite, require_within
 from lpvc.base._errors import DataError
 from lpvc.base._threads import Poll, map_in_order
@@ -100,17 +101,10 @@ def measure(
 
     def of_block(block: tuple[int, slice], poll: Poll) -> Statistics:
         record, part = records[block[0]], block[1]
-        columns = [column for signal in (record._y, record._u, record._p) for column in signal[part].T]
+        signals = [signal[part] for signal in (record._y, record._u, record._p)]
         with np.errstate(all="ignore"):
-            columns += [table.evaluate(columns[table.output]) for table in tables]
-            # Around an ordinary sample, the sums of a constant are exactly zero, and others lose few digits.
-            origin = np.array([sorted(column[[0, len(column) // 2, -1]])[1] for column in columns])
-            rows = np.empty((len(columns), len(columns[0])))
-            for row, column, centre in zip(rows, columns, origin, strict=True):
-                np.subtract(column, centre, out=row)
-            shift = np.einsum("it->i", rows) / rows.shape[1]
-            covariance = _row_products(rows) / rows.shape[1] - shift * shift[:, None]
-            return Statistics(rows.shape[1], origin + shift, covariance)
+            signals += [table.evaluate(signals[0][:, table.output])[:, None] for table in tables]
+        return Statistics(len(signals[0]), *centred_products(signals))
 
     with np.errstate(all="ignore"):
         blocks = map_in_order(of_block, blocks_of(records), block_threads(records, threads))
@@ -120,16 +114,6 @@ def measure(
             record._require_finite(f" of record {number}" if len(records) > 1 else "")
         raise DataError("the signals are so large that their squares overflow: scale them toward 1")
     return statistics
-
-
-def _row_products(rows: Array) -> Array:
-    """rows @ rows.T. For a few rows, BLAS is slower and would wake its own threads."""
-    if len(rows) > 4:
-        return rows @ rows.T
-    products = np.empty((len(rows), len(rows)))
-    for k, row in enumerate(rows):
-        products[k, k:] = products[k:, k] = np.einsum("it,t->i", rows[k:], row)
-    return products
 
 
 def output_extremes(records: Sequence[Data]) -> Array:

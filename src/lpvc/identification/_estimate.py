@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lpvc._kernels._step import damped_where_needed
 from lpvc.base._checks import MAX_ORDER, require_within
 from lpvc.base._errors import DataError, IdentificationError
 from lpvc.diagnostics._assumptions import Check, check_assumptions, failures, rounding_errors
@@ -30,7 +31,7 @@ from lpvc.model._polynomials import Term, with_lower_terms
 from lpvc.model._system import System
 from lpvc.refinement._conclusion import MAX_ITER, conclude, with_best_gain
 from lpvc.refinement._source import Source
-from lpvc.refinement._stability import damped_where_needed, growth_rate, marginal_rate
+from lpvc.refinement._stability import growth_rate, marginal_rate
 from lpvc.search._candidate import NEGLIGIBLE, Candidate, Start
 from lpvc.search._candidate_set import SAME_MINIMUM, CandidateSet, Setting
 from lpvc.search._dead_time import answers_at_once, apparent_delays, guess_delays

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -15,10 +14,8 @@ from lpvc.refinement._criterion import Goal
 from lpvc.refinement._growth import growth_test
 from lpvc.refinement._penalty import Penalty
 from lpvc.refinement._source import Source
-from lpvc.refinement._stability import damped, damped_where_needed, diverges, diverges_on_new_signals, growth_rate
+from lpvc.refinement._stability import diverges, diverges_on_new_signals, growth_rate
 
-# A step that overshoots the limit of growth by more than 10% a sample is too wild to be worth pulling back.
-_LONGEST_PULL = 0.1
 # A record with fewer of a pole's time constants than this cannot tell it from an integrator.
 TIME_CONSTANTS = 5
 # A fit must not hang on its input to the last few per cent.
@@ -40,16 +37,6 @@ def limited_growth(source: Source, start: System, goal: Goal, penalties: Sequenc
     if source.is_local and (start.network_reads_state or not start.network):
         return growth_test(source, start, goal.predict, True)
     return Growth(start, functools.partial(growth_rate, source, predict=goal.predict, in_spells=True))
-
-
-def pulled_back(system: System, goal: Goal, rate: float, limit: float) -> System | None:
-    """A step past the limit goes back onto it, so that the minimisation can slide along."""
-    if goal.holds_plant or rate - limit > _LONGEST_PULL:
-        return None
-    # The predictor's modes are not the plant's, and would couple those.
-    if goal.modal and goal.predict:
-        return damped(system, math.exp(limit - rate))
-    return damped_where_needed(system, goal.predict, rate, math.exp(limit - rate))
 
 
 def _holds_on_the_record(source: Source, system: System) -> bool:

@@ -8,7 +8,7 @@ from lpvc._kernels import _step
 from lpvc.base._checks import Array
 from lpvc.base._threads import team_of
 from lpvc.model._system import System
-from lpvc.refinement._constraints import bounds, limited_growth, pulled_back
+from lpvc.refinement._constraints import bounds, limited_growth
 from lpvc.refinement._criterion import Criterion, Goal, Quadratic
 from lpvc.refinement._iterate import Iterate
 from lpvc.refinement._penalty import Penalty
@@ -33,15 +33,12 @@ class Minimisation(_step.Minimisation):
         penalties: Sequence[Penalty] = (),
         structure: Structure | None = None,
     ) -> None:
-        self.source, self.goal = source, goal
+        self.source = source
         criterion = Criterion(source, start.system, goal, False, penalties, structure)
         growth = limited_growth(source, start.system, goal, penalties)
         super().__init__(criterion, Quadratic(criterion, start), start, goal, growth, goal.may_grow / source.longest)
         self._bounds = bounds(source, self.run(0).point.system, goal) if start.system.functions else []
         self.has_bounds = bool(self._bounds)
-
-    def _pulled_back(self, system: System, rate: float, limit: float) -> System | None:
-        return pulled_back(system, self.goal, rate, limit)
 
     def _allows(self, system: System) -> bool:
         return all(allows(system) for allows in self._bounds)

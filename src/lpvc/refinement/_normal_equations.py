@@ -102,7 +102,9 @@ def _cut(records: Records, jobs: int, warms_up: bool, in_lanes: bool) -> Segment
 
 def suits_lanes(like: System, columns: int, samples: float) -> bool:
     """Whether the kernel with a stretch in each vector lane is the faster one for a J with so many columns."""
-    return LANES > 1 and not like.functions and 0 < columns <= _MOST_LANE_COLUMNS and samples * like.ny >= _LEAST_LANE_ROWS
+    return (
+        LANES > 1 and not like.functions and 0 < columns <= _MOST_LANE_COLUMNS and samples * like.ny >= _LEAST_LANE_ROWS
+    )
 
 
 def cut_for(source: Source, like: System, columns: int) -> Segments:

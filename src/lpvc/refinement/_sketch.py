@@ -96,7 +96,9 @@ class Sketch:
 
     def modes(self, system: System) -> Modes | None:
         """If they give the exact J'J for less than the kernel or the stretches do."""
-        if not self._has_modes or (self.plan(system) and self._modal_work(system) > self._sketched_work(self._warm_up or 0)):
+        if not self._has_modes or (
+            self.plan(system) and self._modal_work(system) > self._sketched_work(self._warm_up or 0)
+        ):
             return None
         return modes_of(self._source, system, self._predict)
 

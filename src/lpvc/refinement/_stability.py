@@ -7,17 +7,15 @@ import math
 import numpy as np
 from scipy import linalg
 
+from lpvc._kernels._step import damped_where_needed
 from lpvc.base._checks import Array
 from lpvc.model._system import System, constant
 from lpvc.refinement._growth import growth, peaks, peaks_on_new_signals
 from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._source import Source
-from lpvc.structure._modal_form import WORST_CONDITION
 
 # A run has diverged if it goes this many times as far from the mean as the measured output did.
 _FAR = 2.0
-# Poles within so many times the move of a damped one move with it, as their large responses cancel each other.
-_NEIGHBOURHOOD = 4
 
 
 def growth_rate(source: Source, system: System, predict: bool, in_spells: bool = False) -> float:
@@ -57,22 +55,6 @@ def diverges_on_new_signals(source: Source, system: System) -> bool:
 def damped(system: System, factor: float) -> System:
     """With the growth of both the plant and the predictor multiplied by this."""
     return system._replace(A=factor * system.A, K=factor * system.K)
-
-
-def damped_where_needed(system: System, predict: bool, rate: float, factor: float) -> System:
-    """In a linear system that grows at this rate, only the modes that need the factor get it, and those beside them.
-
-    One spare pole that strays would otherwise cost every sharp resonance its height.
-    """
-    if system.letters > 1:
-        return damped(system, factor)
-    poles, modes = np.linalg.eig(system.A[0] - predict * system.K[0] @ system.C[0])
-    outside = poles[np.abs(poles) >= math.exp(rate) * factor]
-    moves = np.abs(poles[:, None] - outside).min(axis=1, initial=np.inf) <= _NEIGHBOURHOOD * (1 - factor)
-    if moves.all() or not moves.any() or np.linalg.cond(modes) > WORST_CONDITION:
-        return damped(system, factor)
-    share = np.eye(system.nx) - (1 - factor) * (modes[:, moves] @ np.linalg.inv(modes)[moves]).real
-    return system._replace(A=share @ system.A, K=share @ system.K)
 
 
 def with_nonlinear_share(system: System, share: float) -> System:

@@ -332,7 +332,9 @@ class Search:
         for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2), first]:
             for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
                 fit = pool.probe(start, 0)
-                fit = fit and fit.advanced(_LARGE_FIRST_STEPS if is_large(fit) else _FIRST_STEPS, pool.tick, pool.is_late)
+                fit = fit and fit.advanced(
+                    _LARGE_FIRST_STEPS if is_large(fit) else _FIRST_STEPS, pool.tick, pool.is_late
+                )
                 if fit and (fit.is_nearly_white or self._setting.finds_terms):
                     pool.race([fit] * pool.is_new_start(start))
             if self._is_solved():

@@ -14,7 +14,7 @@ from lpvc.structure._entries import Entries
 from lpvc.structure._structure import Restricted, Structure
 
 # Modes that are nearer to parallel cannot be told apart in double precision.
-WORST_CONDITION = 1e8
+_WORST_CONDITION = 1e8
 # What a change of basis within the blocks leaves between them.
 _ROUNDING = 1e-9
 
@@ -35,7 +35,7 @@ def modal_basis(A: Array) -> tuple[Array, list[list[int]]]:
     pairs = [vectors[:, k] for k in np.argsort(np.angle(poles)) if poles[k].imag > 0]
     singles = [vectors[:, k].real for k in np.argsort(-poles.real) if poles[k].imag == 0]
     axes = np.array([*(part for vector in pairs for part in (vector.real, vector.imag)), *singles]).T
-    if np.linalg.cond(axes) > WORST_CONDITION:
+    if np.linalg.cond(axes) > _WORST_CONDITION:
         raise np.linalg.LinAlgError("the modes are nearly parallel")
     return axes, [[2 * k, 2 * k + 1] for k in range(len(pairs))] + [[k] for k in range(2 * len(pairs), len(A))]
 

@@ -29,9 +29,7 @@ class Structure(abc.ABC):
     groups: Indices
     is_linear = has_free_basis = False
     blocks: NDArray[np.bool_] | None = None
-    needed: NDArray[np.bool_] | None = (
-        None  # a map's weights and the entries that `chained` reads, unless all
-    )
+    needed: NDArray[np.bool_] | None = None  # a map's weights and the entries that `chained` reads, unless all
     least_precisions: Array | None = None  # of the priors, whatever the data would choose
 
     @abc.abstractmethod

@@ -231,7 +231,8 @@ cdef class Barrier(Owner):
     def derivatives(self, A, basis):
         """The gradient and the Hessian."""
         cdef Crew crew = Crew()
-        cdef double *slopes = self.slopes(&crew.context, self.matrices(crew, A), crew.numbers_of(basis, self.n * self.n))
+        cdef const double *T = crew.numbers_of(basis, self.n * self.n)
+        cdef double *slopes = self.slopes(&crew.context, self.matrices(crew, A), T)
         both = array_of(slopes, (A.size + basis.size + 1, A.size + basis.size))
         return both[len(both) - 1], both[: len(both) - 1]
 
@@ -303,7 +304,8 @@ cdef class Contraction(Penalty):
         self.has_overshot, self.steps = False, self.steps + 1
         cdef double *slopes = self.barrier.slopes(c, A, self.T)
         self.barrier.follow(c, slopes, 0, own, self.moves)
-        product(side + 1, own, self.size, plain(slopes + own, side), turned(self.moves, self.size), plain(slopes, side), 1)
+        product(side + 1, own, self.size, plain(slopes + own, side), turned(self.moves, self.size),
+                plain(slopes, side), 1)
         for i in range(own):
             for j in range(own):
                 sums.gram[self.places[i] * sums.size + self.places[j]] += self.weight * slopes[i * side + j]

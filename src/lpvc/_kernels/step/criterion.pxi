@@ -32,7 +32,8 @@ cdef double *evident_precisions(Context *c, Py_ssize_t n, const int64_t *groups,
         sums[2 * groups[i]] += determined[i]
         sums[2 * groups[i] + 1] += squares[i]
     for i in range(n):
-        precisions[i] = min(max(sums[2 * groups[i]], 1e-3) / max(sums[2 * groups[i] + 1], 1e-200), 10 * precisions[i] + 1)
+        precisions[i] = min(max(sums[2 * groups[i]], 1e-3) / max(sums[2 * groups[i] + 1], 1e-200),
+                            10 * precisions[i] + 1)
     return precisions
 
 
@@ -267,7 +268,8 @@ cdef class Criterion(Owner):
                 sums = with_dropped(c, point, &columns, &sums)[0]
             memset(out.gram, 0, out.size * out.size * sizeof(double))
             memset(out.initial, 0, self.records * nx * (nx + out.size) * sizeof(double))
-            self.parameters.add_chained(c, point, &sums, places_in_sums(c, self.parameters.entries, &columns), factor, out)
+            self.parameters.add_chained(c, point, &sums, places_in_sums(c, self.parameters.entries, &columns),
+                                        factor, out)
         release(c, mark)
         return factor != 0
 
@@ -276,8 +278,9 @@ cdef class Criterion(Owner):
         cdef Py_ssize_t ny = self.layout.ny, k
         cdef double *weight = weight_of(c, ny, point.covariance, self.floor)
         cdef Sums *sums = blank_sums(c, self.layout, self.parameters.entries + 1, self.records)
+        cdef double noise_precision = dot(ny * ny, weight, weight) / (ny * ny * self.memory)
         for k in range(self.penalty_count):
-            (<Penalty> self.penalties[k]).add_model(c, point, dot(ny * ny, weight, weight) / (ny * ny * self.memory), sums)
+            (<Penalty> self.penalties[k]).add_model(c, point, noise_precision, sums)
         return sums
 
     cdef int penalise(self, Context *c, Point point, Sums *out) except -1 nogil:
@@ -339,10 +342,11 @@ cdef class Criterion(Owner):
 
     cdef int fit_initial_states(self, Context *c, Point point, Point moved) except -1 nogil:
         """To those that explain the start of each record. `moved` is overwritten."""
-        cdef Py_ssize_t nx = self.layout.nx, entries = self.parameters.entries, matrices = self.parameters.matrix_entries
+        cdef Py_ssize_t nx = self.layout.nx, entries = self.parameters.entries
         cdef unsigned char *chosen = <unsigned char *> memset(scratch(c, entries), 1, entries)
         cdef Sums sums, penalties
-        cdef double factor = self.sum_up(c, point, <unsigned char *> memset(chosen, 0, matrices), True, &sums)
+        memset(chosen, 0, self.parameters.matrix_entries)
+        cdef double factor = self.sum_up(c, point, chosen, True, &sums)
         cdef double *own = doubles(c, nx * (nx + 1))
         cdef double *row
         cdef Py_ssize_t r, i, j

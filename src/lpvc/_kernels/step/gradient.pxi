@@ -100,7 +100,8 @@ cdef int sum_slopes(Context *c, Segments records, Layout layout, Share *share, P
             _c.lpvc_run(forward, &job)
         for k in range(pieces - 1, -1, -1):
             poll(c)
-            job = records.job(predict, start + k * PIECE, min(start + (k + 1) * PIECE, stop), starts + k * nx, b.outputs)
+            job = records.job(predict, start + k * PIECE, min(start + (k + 1) * PIECE, stop), starts + k * nx,
+                              b.outputs)
             job.states = b.states
             _c.lpvc_run(forward, &job)
             turn_back(layout, &b, &job, records.y + (start + k * PIECE) * ny, weights)
@@ -118,8 +119,9 @@ cdef int sum_slopes(Context *c, Segments records, Layout layout, Share *share, P
 cdef int sum_share(void *shared, int number, Context *c) except -1 nogil:
     cdef Share *share = <Share *> shared
     cdef Py_ssize_t records = (<Segments> share.task.segments).count
-    return sum_slopes(c, <Segments> share.task.segments, <Layout> share.task.layout, share, number * records // share.jobs,
-                      (number + 1) * records // share.jobs, share.sums + number * share.size)
+    return sum_slopes(c, <Segments> share.task.segments, <Layout> share.task.layout, share,
+                      number * records // share.jobs, (number + 1) * records // share.jobs,
+                      share.sums + number * share.size)
 
 
 cdef int add_slopes(Context *c, Segments records, Layout layout, const double *numbers, const double *x0, bint predict,

@@ -25,6 +25,15 @@ cdef double *generic_direction(Context *c, Py_ssize_t nx) except NULL nogil:
     return x
 
 
+cdef double *closed_loop(Context *c, Layout layout, const double *numbers, bint predict) except NULL nogil:
+    """A, or a predictor's A - K C, at the mean scheduling."""
+    cdef double *A = layout.stack(c, numbers, 0)
+    if predict:
+        product(layout.nx, layout.nx, layout.ny, plain(numbers + layout.inputs, layout.width),
+                plain(numbers + layout.readout, layout.inputs), plain(A, layout.nx), 1, -1)
+    return A
+
+
 cdef double *running_totals(Context *c, Py_ssize_t n, const double *logs) except NULL nogil:
     cdef double *totals = doubles(c, n + 1)
     cdef Py_ssize_t k
@@ -99,16 +108,11 @@ cdef class LinearGrowth(Growth):
         self.layout, self.predict = Layout(like), predict
 
     cdef double rate(self, Context *c, const double *numbers, const double *x0) except? -1 nogil:
-        cdef Py_ssize_t nx = self.layout.nx
-        cdef double *A = self.layout.stack(c, numbers, 0)
-        if self.predict:
-            product(nx, nx, self.layout.ny, plain(numbers + self.layout.inputs, self.layout.width),
-                    plain(numbers + self.layout.readout, self.layout.inputs), plain(A, nx), 1, -1)
-        return log(max(radius_of(c, nx, A), 1e-20))
+        return log(max(radius_of(c, self.layout.nx, closed_loop(c, self.layout, numbers, self.predict)), 1e-20))
 
 
 cdef class ScheduledGrowth(Growth):
-    """That of an unforced state along p, which has all scheduling signals. Its first `lap` of samples is not counted."""
+    """That of an unforced state along p, which has all scheduling signals. Its first `lap` is not counted."""
 
     cdef const double *p
     cdef Py_ssize_t lap, channels
@@ -129,7 +133,8 @@ cdef class ScheduledGrowth(Growth):
         cdef _c.run job
         memset(&job, 0, sizeof(job))
         job.n, job.predict, job.x = STRETCH, self.predict, copy(doubles(c, nx), start, nx)
-        job.y, job.w = doubles(c, STRETCH * self.layout.ny), blank(c, STRETCH * self.layout.ny) if self.predict else NULL
+        job.y = doubles(c, STRETCH * self.layout.ny)
+        job.w = blank(c, STRETCH * self.layout.ny) if self.predict else NULL
         for k in range(count):
             job.p = self.p + k * STRETCH * self.channels
             _c.lpvc_run(runner, &job)

@@ -19,7 +19,7 @@ cdef inline Window window(Py_ssize_t first, Py_ssize_t rows, Py_ssize_t columns,
 
 @cython.final
 cdef class Layout(Owner):
-    """For systems with the sizes and the scheduling of `like`. Their numbers are as `System.with_numbers` takes them."""
+    """For systems with the sizes and the scheduling of `like`. Their numbers are as in `System.numbers`."""
 
     cdef object like
     cdef Py_ssize_t nx, nu, ny, np, letters, affine, nf, inputs, width, arguments, readout, W1, b1, W2, b2, size
@@ -46,7 +46,8 @@ cdef class Layout(Owner):
         if self.nf:
             self.functions = <_c.lpvc_function *> self.room(self.nf * sizeof(_c.lpvc_function) // sizeof(double) + 1)
         for k, (output, lower, upper, table) in enumerate(like.functions):
-            self.functions[k] = _c.lpvc_function(output, len(table), lower, upper, self.numbers_of(table, 4 * len(table)))
+            pieces = len(table)
+            self.functions[k] = _c.lpvc_function(output, pieces, lower, upper, self.numbers_of(table, 4 * pieces))
         self.place_matrices()
 
     cdef void place_matrices(self) noexcept:

@@ -54,7 +54,7 @@ cdef class LevenbergMarquardt:
     cdef int search(self, Context *c, proposer propose, void *shared, bint is_exact) except -1 nogil:
         """Whether the last proposal is to be taken.
 
-        Unless the equations are exact, a failure is blamed on them: one far shorter step is tried, and the damping stays.
+        Unless the equations are exact, a failure is blamed on them: the damping stays, and one short step is tried.
         """
         cdef double factor = 2, expected
         cdef Proposal proposal

@@ -17,16 +17,18 @@ cdef double PLENTY = 1000
 # The gains of a start that is on its way to a minimum fall from step to step. So it will not gain several times what
 # its last few steps did.
 cdef Py_ssize_t LAST_STEPS = 3
-MOST_TO_COME = 3.0
-cdef double C_MOST_TO_COME = MOST_TO_COME
+cdef double GAINS_TO_COME = 3
+MOST_TO_COME = GAINS_TO_COME
+# A step that overshoots the limit of growth by more than 10% a sample is too wild to be worth pulling back.
+cdef double LONGEST_PULL = 0.1
 # From so many samples on, the test of growth takes longer than it does to hand it to another thread.
 cdef Py_ssize_t THREAD_SAMPLES = 1000
 
 
 cdef class Minimisation(Owner):
-    """It can be resumed. `growth` is None or has the limit that its name says, and the subclass has any others.
+    """It can be resumed. If it `has_bounds`, a step that gains must also pass the subclass's `_allows`.
 
-    The limit is the growth at the start, or `least_limit` if that is more. A step past it goes to `_pulled_back`.
+    Unless `growth` is None, no step takes that past what it is at the start, or past `least_limit` if that is more.
     """
 
     cdef readonly Criterion criterion
@@ -38,7 +40,7 @@ cdef class Minimisation(Owner):
     cdef double *history
     cdef double value, limit, trial_rate, least_gain
     cdef Py_ssize_t room_for, patience, rounds, round_steps
-    cdef bint is_trial, is_rough, shrinks, has_model, was_tried
+    cdef bint is_trial, is_rough, is_modal, holds_plant, shrinks, has_model, was_tried
     cdef readonly Py_ssize_t iterations
     cdef readonly bint has_begun, converged
     cdef public object error  # the LinAlgError that has ended it
@@ -52,7 +54,9 @@ cdef class Minimisation(Owner):
         cdef Crew crew = Crew()
         self.criterion, self.model, self.secant, self.growth = criterion, model, Secant(criterion, start), growth
         self.best, self.trial = criterion.point_of(crew, start), criterion.point_of(crew, start)
-        self.is_trial, self.is_rough, self.least_gain, self.patience = goal.trial, goal.rough, goal.least_gain, goal.patience
+        self.is_trial, self.is_rough = goal.trial, goal.rough
+        self.least_gain, self.patience = goal.least_gain, goal.patience
+        self.is_modal, self.holds_plant = goal.modal, goal.holds_plant
         cdef bint has_priors = bool(goal.priors), is_scarce = self.values() < PLENTY * criterion.parameters.count
         self.shrinks = (is_scarce or not criterion.predict) and not (self.is_rough or (self.is_trial and has_priors))
         self.optimiser, self.rounds = LevenbergMarquardt(self.tolerance(1)), (LEARNING_ROUNDS - 1) * has_priors
@@ -65,15 +69,6 @@ cdef class Minimisation(Owner):
     def point(self):
         """The best so far."""
         return self.best.iterate()
-
-    @property
-    def misfit(self):
-        return self.best.misfit
-
-    @property
-    def misfits(self):
-        """At the start, and after each step."""
-        return array_of(self.history, self.iterations + 1).tolist() if self.has_begun else []
 
     @property
     def quadratic(self):
@@ -89,9 +84,8 @@ cdef class Minimisation(Owner):
 
     cdef double tolerance(self, double overstated) noexcept nogil:
         cdef double size = max(self.criterion.parameters.count / MANY_PARAMETERS, 1)
-        return max(
-            ROUGH_TOLERANCE * self.is_rough, TRIAL_TOLERANCE * max(size, overstated) if self.is_trial else TOLERANCE * size
-        )
+        cdef double own = TRIAL_TOLERANCE * max(size, overstated) if self.is_trial else TOLERANCE * size
+        return max(ROUGH_TOLERANCE * self.is_rough, own)
 
     cdef int note_misfit(self) except -1 nogil:
         cdef void *longer
@@ -153,15 +147,24 @@ cdef class Minimisation(Owner):
         self.model.prepare(c)
         return True
 
-    cdef int pull_back(self) except -1 with gil:
-        if (system := self._pulled_back(self.trial.iterate().system, self.trial_rate, self.limit)) is None:
+    cdef int pull_back(self, Context *c) except -1 nogil:
+        """A step past the limit goes back onto it, so that the minimisation can slide along. False if it cannot."""
+        if self.holds_plant or self.trial_rate - self.limit > LONGEST_PULL:
             return False
-        self.trial.layout.read(system, self.trial.numbers)
+        # A predictor's modes are not the plant's, and would couple those of a modal form.
+        damp(c, self.trial.layout, self.trial.numbers, self.criterion.predict, self.trial_rate,
+             exp(self.limit - self.trial_rate), not (self.is_modal and self.criterion.predict))
         self.trial.has_moved()
         return True
 
     cdef int is_within_bounds(self) except -1 with gil:
         return bool(self._allows(self.trial.iterate().system))
+
+    cdef int test_or_run(self, Context *c, bint runs) except -1 nogil:
+        if runs:
+            return self.criterion.try_out(c, self.trial)
+        self.trial_rate = self.growth.rate(c, self.trial.numbers, NULL)
+        return 0
 
     cdef int try_out(self, Context *c) except -1 nogil:
         """Give the trial its errors. False if its growth rules it out."""
@@ -173,7 +176,7 @@ cdef class Minimisation(Owner):
         each(c, test_or_run, <void *> self, 1 + self.was_tried)
         if self.trial_rate > self.limit:
             self.was_tried, self.trial.lead = False, self.best.lead
-            if not self.pull_back():
+            if not self.pull_back(c):
                 return False
         if not self.was_tried:
             self.criterion.try_out(c, self.trial)
@@ -212,7 +215,7 @@ cdef class Minimisation(Owner):
         return self.iterations >= self.patience and fabs(self.recent_gain(self.patience)) < least
 
     cdef bint is_hopeless(self) noexcept nogil:
-        cdef double reach = self.history[self.iterations] - C_MOST_TO_COME * max(self.recent_gain(LAST_STEPS), 0)
+        cdef double reach = self.history[self.iterations] - GAINS_TO_COME * max(self.recent_gain(LAST_STEPS), 0)
         return self.iterations >= self.telling_steps and reach > self.bar
 
     cdef int proceed(self, Context *c, Py_ssize_t iterations) except -1 nogil:
@@ -267,10 +270,7 @@ cdef class Minimisation(Owner):
 
 
 cdef int test_or_run(void *shared, int number, Context *c) except -1 nogil:
-    if number:
-        return (<Minimisation> shared).criterion.try_out(c, (<Minimisation> shared).trial)
-    (<Minimisation> shared).trial_rate = (<Minimisation> shared).growth.rate(c, (<Minimisation> shared).trial.numbers, NULL)
-    return 0
+    return (<Minimisation> shared).test_or_run(c, number)
 
 
 cdef int propose_step(void *shared, Context *c, double damping, Proposal *proposal) except -1 nogil:

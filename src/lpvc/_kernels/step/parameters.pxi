@@ -97,14 +97,16 @@ cdef class Parameters(Owner):
         """From sums in the entries to those in the parameters. `columns` has that of each entry, and the error's."""
         if not self.is_linear:
             self.ask_jacobian(point)
-        cdef Py_ssize_t nx = point.layout.nx, size = sums.size, count = self.count, error = columns[self.entries], i, j, k
+        cdef Py_ssize_t nx = point.layout.nx, size = sums.size, count = self.count, i, j, k
+        cdef Py_ssize_t error = columns[self.entries]
         cdef double *mixed = doubles(c, size)
         cdef double *row = doubles(c, count)
         cdef const double *given
         cdef double *to
         for i in range(count + 1 + point.records * nx):
             if i > count:
-                given, to = sums.initial + (i - count - 1) * (nx + size), out.initial + (i - count - 1) * (nx + count + 1)
+                given = sums.initial + (i - count - 1) * (nx + size)
+                to = out.initial + (i - count - 1) * (nx + count + 1)
                 for j in range(nx):
                     to[j] += factor * given[j]
                 given, to = given + nx, to + nx
@@ -113,7 +115,8 @@ cdef class Parameters(Owner):
             else:
                 given, to = <double *> memset(mixed, 0, size * sizeof(double)), out.gram + i * (count + 1)
                 for k in range(self.jacobian.first[i], self.jacobian.first[i + 1]):
-                    add_scaled(size, self.jacobian.values[k], sums.gram + columns[self.jacobian.columns[k]] * size, mixed)
+                    j = columns[self.jacobian.columns[k]]
+                    add_scaled(size, self.jacobian.values[k], sums.gram + j * size, mixed)
             self.jacobian.apply(given, columns, row)
             add_scaled(count, factor, row, to)
             to[count] += factor * given[error]
@@ -209,8 +212,8 @@ cdef int choose_independent(Context *c, Parameters parameters, Point point, Colu
 
 cdef Sums *with_dropped(Context *c, Point point, Columns *columns, Sums *sums) except NULL nogil:
     """The dropped columns come after the error's."""
-    cdef Py_ssize_t nx = point.layout.nx, states = point.records * nx, count = columns.dropped, kept = sums.size - 1, i, j
-    cdef Py_ssize_t old = sums.size, size = old + count, width = kept + states
+    cdef Py_ssize_t nx = point.layout.nx, states = point.records * nx, count = columns.dropped, i, j
+    cdef Py_ssize_t old = sums.size, kept = old - 1, size = old + count, width = kept + states
     cdef Sums *whole = <Sums *> scratch(c, sizeof(Sums))
     whole.size, whole.errors = size, sums.errors
     whole.gram, whole.initial = doubles(c, size * size), doubles(c, states * (nx + size))
@@ -233,7 +236,8 @@ cdef Sums *with_dropped(Context *c, Point point, Columns *columns, Sums *sums) e
         for j in range(old):
             whole.gram[i * size + j] = whole.gram[j * size + i]
         for j in range(old, i):
-            whole.gram[i * size + j] = whole.gram[j * size + i] = (whole.gram[i * size + j] + whole.gram[j * size + i]) / 2
+            whole.gram[i * size + j] = (whole.gram[i * size + j] + whole.gram[j * size + i]) / 2
+            whole.gram[j * size + i] = whole.gram[i * size + j]
     return whole
 
 

@@ -149,6 +149,7 @@ cdef class Quadratic(Owner):
     cdef int learn(self, Context *c) except -1 nogil:
         cdef Py_ssize_t count = self.count, turn, i
         cdef void *start = c.top
+        cdef const int64_t *groups = self.criterion.parameters.groups
         cdef double *information = self.information(c)
         cdef double *precisions = copy(doubles(c, count), self.criterion.precision, count)
         cdef double *diagonal = doubles(c, 6 * count)
@@ -170,8 +171,7 @@ cdef class Quadratic(Owner):
                 first[i] = first[i] if turn else step
                 moved[i], squares[i] = step - first[i], (self.vector[i] + step) * (self.vector[i] + step)
                 determined[i] = dot(count, inverse + i * count, information + i * count)
-            copy(precisions, evident_precisions(c, count, self.criterion.parameters.groups, determined, squares, diagonal),
-                 count)
+            copy(precisions, evident_precisions(c, count, groups, determined, squares, diagonal), count)
             release(c, mark)
         self.criterion.set_priors(c, self.centre, precisions)
         self.set_scales(c)

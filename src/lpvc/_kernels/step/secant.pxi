@@ -29,7 +29,8 @@ cdef class Secant(Owner):
         cdef void *mark = c.top
         cdef Py_ssize_t ny = point.layout.ny
         cdef bint has_last = self.has_last
-        if has_last and not memcmp(self.last.numbers, point.numbers, (point.covariance - point.numbers) * sizeof(double)):
+        cdef size_t with_states = (point.layout.size + point.records * point.layout.nx) * sizeof(double)
+        if has_last and not memcmp(self.last.numbers, point.numbers, with_states):
             return self.is_finite
         self.has_last = False
         self.is_fresh = not (

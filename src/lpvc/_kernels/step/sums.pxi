@@ -56,7 +56,8 @@ cdef class Segments(Owner):
     cdef _c.run job(self, bint predict, Py_ssize_t start, Py_ssize_t stop, double *x, double *outputs) noexcept nogil:
         cdef _c.run job
         job.n, job.predict, job.u, job.p = stop - start, predict, self.u + start * self.nu, self.p + start * self.np
-        job.w, job.x, job.y, job.states, job.units = self.y + start * self.ny if predict else NULL, x, outputs, NULL, NULL
+        job.w = self.y + start * self.ny if predict else NULL
+        job.x, job.y, job.states, job.units = x, outputs, NULL, NULL
         return job
 
 
@@ -139,7 +140,7 @@ cdef int sum_errors(Context *c, Warmed *run, Py_ssize_t first, Py_ssize_t last, 
     cdef bint is_finite = True
     for k in range(first, last):
         head, start = k, (<Segments> task.segments).start(k)
-        while origins[head] < 0 and head:
+        while k == first and origins[head] < 0 and head:
             head -= 1
         past = start if k > first else max(start - run.lead, (<Segments> task.segments).start(head))
         if origins[head] >= 0 and past == (<Segments> task.segments).start(head):
@@ -267,11 +268,13 @@ cdef int sum_in_lanes(void *shared, int number, Context *c) except -1 nogil:
     cdef _c.lpvc_runner *runner = (<Layout> task.layout).runner(c, task.numbers)
     cdef size_t size = _c.lpvc_lanes_size(runner, task.predict, task.output_letters, task.chosen)
     cdef _c.lpvc_lanes *w = NULL
-    check(_c.lpvc_lanes_init(scratch(c, size), size, runner, task.predict, task.output_letters, task.chosen, task.weight, &w))
+    check(_c.lpvc_lanes_init(scratch(c, size), size, runner, task.predict, task.output_letters, task.chosen,
+                             task.weight, &w))
     cdef _c.lane_samples *samples = <_c.lane_samples *> scratch(c, lanes * sizeof(_c.lane_samples))
     cdef Py_ssize_t *span = <Py_ssize_t *> scratch(c, 2 * lanes * sizeof(Py_ssize_t))
     cdef Py_ssize_t *time = span + lanes  # or -1 before a span
-    cdef Py_ssize_t piece = <Py_ssize_t> (WORK_PER_POLL / (lanes * w.columns * w.columns * (<Layout> task.layout).ny)) + 1
+    cdef double work = <double> lanes * w.columns * w.columns * (<Layout> task.layout).ny
+    cdef Py_ssize_t piece = <Py_ssize_t> (WORK_PER_POLL / work) + 1
     cdef bint is_busy = True
     cdef _c.run job
     for lane in range(lanes):
@@ -330,8 +333,8 @@ cdef Sums *normal_sums(Context *c, Task *task, const double *starts) except NULL
     cdef const int64_t *jobs = (<Segments> task.segments).jobs
     cdef const int64_t *spans = (<Segments> task.segments).spans
     cdef Py_ssize_t nx = (<Layout> task.layout).nx, ny = (<Layout> task.layout).ny, size = columns_of(task)
-    cdef Py_ssize_t lanes = max((<Segments> task.segments).lanes, 1), count = (<Segments> task.segments).job_count // lanes
-    cdef Py_ssize_t block = nx * (nx + size), origin, most = 0, j, k, i
+    cdef Py_ssize_t lanes = max((<Segments> task.segments).lanes, 1), block = nx * (nx + size)
+    cdef Py_ssize_t count = (<Segments> task.segments).job_count // lanes, origin, most = 0, j, k, i
     cdef Sums *sums = blank_sums(c, <Layout> task.layout, size, (<Segments> task.segments).records)
     cdef void *mark = c.top
     # Each job has a J'J of its own, so only a few are under way at a time.

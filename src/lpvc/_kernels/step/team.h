@@ -7,6 +7,7 @@
 #include <stddef.h>
 
 #ifdef _WIN32
+#define WIN32_LEAN_AND_MEAN
 #include <windows.h>
 
 static inline void team_yield(void) { SwitchToThread(); }

@@ -1,4 +1,4 @@
-# The products of signals with their own past, for the regressions that give a minimisation its starts.
+# The products of signals with each other and with their past, for the regressions that give a minimisation its starts.
 
 def lag_products(signals, bounds, Py_ssize_t lags):
     """The sum of r r' for r = [z(t), z(t - 1), ..., z(t - lags)], over the samples that have that past in their record.
@@ -8,7 +8,8 @@ def lag_products(signals, bounds, Py_ssize_t lags):
     """
     cdef Crew crew = Crew()
     cdef Py_ssize_t channels = signals.shape[0], n = signals.shape[1], records = len(bounds), r, i, j
-    cdef Py_ssize_t side = channels * (lags + 1), first, count, used = 0
+    cdef Py_ssize_t side = channels * (lags + 1), first, count, start, used = 0
+    cdef const double *past
     cdef const double *z = crew.numbers_of(signals, channels * n)
     cdef const int64_t *spans = crew.indices_of(bounds, 2 * records)
     for r in range(records):
@@ -20,9 +21,13 @@ def lag_products(signals, bounds, Py_ssize_t lags):
     with nogil:
         for r in range(records):
             first, count = spans[2 * r] + lags, spans[2 * r + 1] - spans[2 * r] - lags
+            # Piece by piece, so that the channels stay in the first-level cache.
+            for start in range(0, count, 1024):
+                for j in range(side):
+                    past = z + j % channels * n + first + start - j // channels
+                    for i in range(channels):
+                        gram[i * side + j] += dot(min(count - start, 1024), z + i * n + first + start, past)
             for j in range(side if count > 0 else 0):
-                for i in range(channels):
-                    gram[i * side + j] += dot(count, z + i * n + first, z + j % channels * n + first - j // channels)
                 gained[used * side + j] = z[j % channels * n + first - j // channels]
                 lost[used * side + j] = z[j % channels * n + first + count - j // channels] if j >= channels else 0
             used += count > 0
@@ -73,3 +78,46 @@ def word_rows(signals, scheduling, words, Py_ssize_t first, Py_ssize_t stop):
                 row += width
             word += 4
     return result
+
+
+def centred_products(list signals):
+    """The mean and the covariance of these arrays' columns, side by side.
+
+    The sums are taken around an ordinary sample, so those of a constant are exactly zero, and others lose few digits.
+    """
+    cdef Crew crew = Crew()
+    cdef Py_ssize_t n = len(signals[0]), count = sum([signal.shape[1] for signal in signals]), k = 0, first = 0, i, j, t
+    cdef const double **columns = <const double **> scratch(&crew.context, count * sizeof(double *))
+    cdef Py_ssize_t *steps = <Py_ssize_t *> scratch(&crew.context, count * sizeof(Py_ssize_t))
+    cdef const double *values
+    _c.require(n > 0)
+    for signal in signals:
+        values = crew.numbers_of(signal, n * signal.shape[1])
+        for j in range(signal.shape[1]):
+            columns[k], steps[k], k = values + j, signal.shape[1], k + 1
+    cdef double *origin = doubles(&crew.context, count)
+    cdef double *rows = doubles(&crew.context, (count + 1) * PIECE)
+    cdef double *sums = blank(&crew.context, (count + 1) * count)
+    cdef double a, b
+    with nogil:
+        for i in range(count):
+            a, b = columns[i][0], columns[i][(n - 1) * steps[i]]
+            origin[i] = max(min(a, b), min(max(a, b), columns[i][n // 2 * steps[i]]))
+        for t in range(PIECE):
+            rows[count * PIECE + t] = 1
+        while first < n:
+            k = min(PIECE, n - first)
+            for i in range(count):
+                values, a = columns[i] + first * steps[i], origin[i]
+                for t in range(k):
+                    rows[i * PIECE + t] = values[t * steps[i]] - a
+            for i in range(count + 1):
+                for j in range(min(i + 1, count)):
+                    sums[i * count + j] += dot(k, rows + i * PIECE, rows + j * PIECE) / n
+            first += k
+        for i in range(count):
+            for j in range(i + 1):
+                sums[i * count + j] -= sums[count * count + i] * sums[count * count + j]
+                sums[j * count + i] = sums[i * count + j]
+        add_scaled(count, 1, sums + count * count, origin)
+    return array_of(origin, count), array_of(sums, (count, count))
