@@ -134,10 +134,12 @@ def test_an_integrator_is_no_instability():
     assert fit.stable and fit.order == 2 and "an integrator" in str(fit) and fit.simulation_bfr > 95
 
 
-def test_a_double_integrator_is_no_drift():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_double_integrator_is_no_drift(seed):
+    """The search starts after the room for a dead time, so the last refinement must find the first state anew."""
+    rng = np.random.default_rng(seed)
     u = held(rng, 2000, 40)
-    assert lpvc.identify(lpvc.Data(noisy(rng, (u - u.mean()).cumsum(0).cumsum(0), 0.002), u)).simulation_bfr > 99
+    assert lpvc.identify(lpvc.Data(noisy(rng, (u - u.mean()).cumsum(0).cumsum(0), 0.002), u)).simulation_bfr > 99.7
 
 
 def test_an_undamped_mode_is_no_instability():

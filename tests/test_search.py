@@ -210,7 +210,7 @@ def test_the_cell_under_drive_cycles_has_stable_frozen_poles(measured):
     assert lpvc.validate(model, tests, initial=60).simulation.rmse < 60
 
 
-@pytest.mark.filterwarnings(systems.CURVATURE_WARNING, "ignore:.*bad sample")
+@pytest.mark.filterwarnings(systems.CURVATURE_WARNING, "ignore:.*bad sample", "ignore:.*the plant is nonlinear")
 @pytest.mark.parametrize("seed", range(2))
 def test_a_fit_that_is_resumed_without_a_few_samples_stays_where_it_was(seed):
     """With states to spare the minimum is a long valley, along which a free run can get much worse."""

@@ -214,7 +214,7 @@ class FreeRunMisses(Finding):
         )
         if scheduled:
             return f"products with p explain it, so p acts in a way that the model lacks: try {remedy}"
-        return f"powers of u and y explain it, so the plant is nonlinear in a way that the model lacks: try {remedy}"
+        return f"functions of u and y explain it, so the plant is nonlinear in a way that the model lacks: try {remedy}"
 
     def message(self, call: Call) -> str:
         return f"the free run misses about {self.size:.0%} of the output's standard deviation, and {self._cause(call)}"

@@ -30,7 +30,7 @@ _BLOCK_FACTOR = 4
 # Sixteen lags of each length of block overlap those of the next. Products are many, and get fewer.
 _INPUT_LAGS, _PRODUCT_LAGS = 16, 4
 _MOST_REGRESSORS = 96
-# Some four ranges of an input for each of six stairs. Finer stairs cost a free run little. Being many, they get two lags.
+# Some four ranges of an input for each of six stairs. Finer stairs cost a free run little. They get two lags.
 _RANGES, _RANGE_LAGS = 24, 2
 # The score statistic is near its chi-square law from about so many blocks for each regressor.
 _BLOCKS_PER_REGRESSOR = 4

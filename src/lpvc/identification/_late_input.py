@@ -11,7 +11,9 @@ from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._log_faults import LEAST_COST
 from lpvc.fitting._dead_time import delayed, separate_inputs
 from lpvc.fitting._scaling import Scaling
+from lpvc.refinement._constraints import may_integrate
 from lpvc.refinement._source import Source
+from lpvc.refinement._stability import damped
 from lpvc.search._candidate import Candidate
 from lpvc.search._halving import is_large
 from lpvc.signals._records import bounds_of
@@ -35,9 +37,12 @@ def _best_lead(fit: Candidate, scaling: Scaling, j: int) -> tuple[int, Candidate
         moved = delayed(records, scaling, tuple(-lead * (k == j) for k in range(records.sizes[1])), 0)
         form = near.form._replace(zeros=near.form.zeros._replace(inputs=()))
         start = near.as_start("", predict=False, x0=near.known_states(records), bounded=False, form=form)
-        return Candidate(start, Source(moved.heads(moved.lengths - room), fit.source.threads), goal).advanced(
-            _STEPS, lambda: None
-        )
+        source, starts = Source(moved.heads(moved.lengths - room), fit.source.threads), [start]
+        if may_integrate(near.system, source.longest):
+            # A fit at the wrong lead may have made an integrator of a lag, and no step leads back from that.
+            starts.append(start._replace(system=damped(near.system, 1 - 1 / max(room, 2)), x0=None))
+        fits = (Candidate(each, source, goal).advanced(_STEPS, lambda: None) for each in starts)
+        return min(fits, key=lambda other: other.misfit)
 
     with contextlib.suppress(np.linalg.LinAlgError):
         lead, best = 0, (first := at(0, fit))

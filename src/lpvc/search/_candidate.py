@@ -101,13 +101,16 @@ def _form_of(start: Start) -> Form:
     )
 
 
-def _first_point(source: Source, system: System, start: Start) -> Iterate:
+def _first_point(source: Source, system: System, start: Start, goal: Goal) -> Iterate:
     system = system if start.predict else without_gain(system)
     if start.bounded and system.functions and not start.is_near and diverges_on_new_signals(source, system):
         system = stabilised(source, with_nonlinear_share(system, 0), start.predict).system
         if diverges_on_new_signals(source, system):
             raise np.linalg.LinAlgError("even the linear part of the start diverges")
     points = [] if start.x0 is None else [evaluate(source, system, start.x0, start.predict)]
+    if points and system.ny <= np.trace(points[0].covariance) < math.inf:
+        # Its initial states may be all that is wrong. Damping would then cost an integrator its fit.
+        points = [Criterion(source, system, goal).with_initial_states(points[0])]
     if not (points and np.trace(points[0].covariance) < system.ny):
         points.append(stabilised(source, system, start.predict))
     if not math.isfinite((point := min(points, key=lambda point: point.misfit)).misfit):
@@ -136,7 +139,7 @@ class Candidate:
         system = goal.projected(system)
         if start.rate and (basis is None or bound(system.A, basis) >= start.rate):
             system, basis = contracting(system, start.rate)
-        point, structure = _first_point(self.source, system, start), self.goal.structure(system)
+        point, structure = _first_point(self.source, system, start, self.goal), self.goal.structure(system)
         self._contraction: Contraction | None = None
         penalties: list[Penalty] = []
         if start.rate and basis is not None:
@@ -347,7 +350,7 @@ _DERIVED = {name for name, member in vars(Candidate).items() if isinstance(membe
 def advanced(
     fits: list[Candidate], steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool
 ) -> list[Candidate]:
-    """After so many steps in all, side by side. One that breaks down stays where it got to. One that cannot begin goes."""
+    """After so many steps in all. One that breaks down stays where it got to, and one that cannot begin goes."""
     before = [fit.point for fit in fits]
     if fits:
         advance([fit.run for fit in fits], steps, tick, gives_up)

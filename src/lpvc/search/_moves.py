@@ -30,8 +30,7 @@ _MODE = 2
 # Large models move by this share of their order, as one state more or less changes them little.
 _STRIDE = 0.25
 # A lower rate's gain needs only a first fit of the plant under it, and a first look only shows if a start is close.
-# Where a step is dear, one takes a subspace model most of the way.
-_FIRST_STEPS, _LARGE_FIRST_STEPS = 5, 1
+_FIRST_STEPS = 5
 # A dead time's neighbours come and go, and each has a copy of the inputs.
 _KEPT_DELAYS = 4
 
@@ -331,11 +330,7 @@ class Search:
             first = min(first, self._likely_order(False))
         for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2), first]:
             for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
-                fit = pool.probe(start, 0)
-                fit = fit and fit.advanced(
-                    _LARGE_FIRST_STEPS if is_large(fit) else _FIRST_STEPS, pool.tick, pool.is_late
-                )
-                if fit and (fit.is_nearly_white or self._setting.finds_terms):
+                if (fit := pool.probe(start, _FIRST_STEPS)) and (fit.is_nearly_white or self._setting.finds_terms):
                     pool.race([fit] * pool.is_new_start(start))
             if self._is_solved():
                 break

@@ -87,7 +87,7 @@ def _predictor(regressors: Regressors, gram: Array, ny: int) -> tuple[Array, Arr
 
 @functools.lru_cache(64)
 def _hankel_places(words: tuple[Word, ...], present: int) -> Indices:
-    """For each entry of the Hankel matrix: its future word's number, its row of the past, and that of its coefficient."""
+    """For each entry of the Hankel matrix: its future word's number, its row of the past, and its coefficient's."""
     rows, futures, places = rows_of_words(words, present), dict[Word, int](), list[tuple[int, int, int]]()
     for word, own in rows.items():
         for cut in range(1, len(word) + 1):
