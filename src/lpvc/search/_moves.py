@@ -322,6 +322,13 @@ class Search:
             self._enter(self.visit(self._likely_order(predict), predict, self._delays))
         self.pool.climb(partial(self._leader, predict), partial(self._moves, predict))
 
+    def _looked_at(self, start: Start) -> Candidate | None:
+        """After a few steps. A start with many modes gets them only if it is close, as the modal form is far cheaper."""
+        pool, fit = self.pool, self.pool.probe(start, 0)
+        if not fit or (fit.order > USUAL_ORDERS and is_large(fit) and not (pool.order or fit.is_nearly_white)):
+            return None
+        return fit.advanced(_FIRST_STEPS, pool.tick, pool.is_late)
+
     def _first_look(self) -> bool:
         """Whether the likeliest start gives a predictor that passes the tests, and whose free run none could halve."""
         pool, first = self.pool, self._likely_order(True)
@@ -330,7 +337,7 @@ class Search:
             first = min(first, self._likely_order(False))
         for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2), first]:
             for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
-                if (fit := pool.probe(start, _FIRST_STEPS)) and (fit.is_nearly_white or self._setting.finds_terms):
+                if (fit := self._looked_at(start)) and (fit.is_nearly_white or self._setting.finds_terms):
                     pool.race([fit] * pool.is_new_start(start))
             if self._is_solved():
                 break
