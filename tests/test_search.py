@@ -39,22 +39,22 @@ def two_states(seed, samples=2000):
 class Runner:
     """Its misfit falls by so much with each step."""
 
-    system, form = SimpleNamespace(network=None), SimpleNamespace(modal=False)
-    point = property(lambda self: SimpleNamespace(misfit=self.first - self.pace * self.run.iterations))
-    start, step_work, passes_tests = SimpleNamespace(rate=None, bounded=False, is_near=False), 1, False
+    start = SimpleNamespace(system=SimpleNamespace(network=None), rate=None, is_near=False)
+    form, step_work = SimpleNamespace(modal=False), 1
 
     def __init__(self, first, pace, parameters=10):
         self.first, self.pace, self.parameters, self.bars = first, pace, parameters, []
-        self.run = SimpleNamespace(iterations=0, converged=False, bar=math.inf)
+        self.run = SimpleNamespace(iterations=0, misfit=first, bar=math.inf)
 
 
 def steps_of(field, bar=math.inf):
     def advanced(some, steps, tick, gives_up):
         for runner in some:
             runner.run.iterations, runner.bars = steps, [*runner.bars, runner.run.bar]
+            runner.run.misfit = runner.first - runner.pace * steps
 
     with mock.patch.object(_halving, "advanced", advanced):
-        _halving.halve(field, partial(sorted, key=lambda runner: runner.point.misfit), lambda runner: bar, bool, bool)
+        _halving.halve(field, partial(sorted, key=lambda runner: runner.run.misfit), lambda runner: bar, bool, bool)
     return [runner.run.iterations for runner in field]
 
 

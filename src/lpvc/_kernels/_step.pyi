@@ -21,6 +21,7 @@ def word_rows(signals: _Array, scheduling: _Array, words: ArrayLike, first: int,
 def ridge_solution(matrix: _Array, ridge: _Array, right: _Array) -> tuple[_Array, _Array]: ...
 def centred_products(signals: list[_Array]) -> tuple[_Array, _Array]: ...
 def damped_where_needed(system: _Place, predict: bool, rate: float, factor: float) -> _Place: ...
+def block_means(signal: _Array, block: int) -> _Array: ...
 def group_precisions(groups: NDArray[Any], determined: _Array, squares: _Array, information: _Array) -> _Array: ...
 
 class Team:
@@ -131,6 +132,8 @@ class Minimisation:
     criterion: Criterion
     quadratic: Quadratic | None
     point: Any
+    misfit: float
+    moves: int
     iterations: int
     has_begun: bool
     converged: bool

@@ -67,11 +67,12 @@ def in_one_job(records: Records, spans: Spans, begun: Indices) -> Segments:
 
 
 def uncut(records: Records) -> Segments:
-    return in_one_job(records, records.bounds, np.arange(len(records.bounds)))
+    return _cut(records, 1, False, False)
 
 
 def heads(records: Records) -> Segments:
-    return uncut(records.heads(_INITIAL_SAMPLES))
+    spans = [(start, start, min(start + _INITIAL_SAMPLES, stop)) for start, stop in records.bounds.tolist()]
+    return Segments(records, spans, np.arange(len(spans)), [0, len(spans)])
 
 
 def origins(records: Records, starts: Indices) -> Indices:

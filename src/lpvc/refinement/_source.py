@@ -37,7 +37,7 @@ class Source:
         self._count(records.lengths)
 
     def _count(self, lengths: NDArray[np.int64]) -> None:
-        self.lengths, self.samples, self.longest = lengths, int(lengths.sum()), int(lengths.max(initial=0))
+        self.lengths, self.samples, self.longest = lengths, sum(listed := lengths.tolist()), max(listed, default=0)
 
     def with_channels(self, channels: int) -> Source:
         """A copy that may get a poll of its own, with only the first channels of p."""
@@ -58,7 +58,7 @@ class Source:
         """How many samples each output has."""
         return self.kept(Records.measured)
 
-    @functools.cached_property
+    @property
     def has_gaps(self) -> bool:
         return min(self.measured.tolist()) < self.samples
 

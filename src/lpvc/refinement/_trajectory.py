@@ -11,7 +11,7 @@ from lpvc._kernels._step import Segments, moments_over
 from lpvc.base._checks import Array
 from lpvc.fitting._scaling import Scaling, Visited
 from lpvc.model._system import System
-from lpvc.refinement._normal_equations import in_one_job, origins
+from lpvc.refinement._normal_equations import in_one_job, origins, uncut
 from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
 
@@ -56,7 +56,7 @@ class StateMoments(NamedTuple):
 
 def moment_sample(records: Records) -> Segments:
     spans = records.thinned(_MOMENT_SAMPLES).bounds
-    return in_one_job(records, spans, origins(records, spans[:, 0]))
+    return uncut(records) if spans is records.bounds else in_one_job(records, spans, origins(records, spans[:, 0]))
 
 
 def state_moments(source: Source, x0: Array, system: System, predict: bool, with_memory: bool) -> StateMoments:

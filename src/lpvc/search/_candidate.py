@@ -63,6 +63,10 @@ _LEAST_MODAL_GAIN = 0.001
 _FAST_TIME_CONSTANTS, _FASTEST = 50, 1 / 8
 # On short segments an integrator shows a slight growth by chance. One that doubles in 350 samples is more than that.
 _MOST_SEGMENT_GROWTH = 2e-3
+# A short dead time and a fast lag look alike. Counted as two states, the dead time loses where a lag will do.
+_STATES_PER_DELAY = 2
+# So does a map that forgets slowly, as a slow state is what lets it fit one record and fail on the next.
+_SLOW_PARTS = 2
 
 
 class Start(NamedTuple):
@@ -176,11 +180,11 @@ class Candidate:
         score = 100 * (1 - np.sqrt(np.diag(self.point.covariance)).mean())
         return f"order {self.order}, BFR {score:.2f} {'one step ahead' if self.predict else 'simulated'}"
 
-    @property
+    @cached_property
     def point(self) -> Iterate:
         return self.run.point
 
-    @property
+    @cached_property
     def system(self) -> System:
         return self.point.system
 
@@ -191,6 +195,16 @@ class Candidate:
         arguments = tuple(network.used[self.order - 1 :].tolist()) if network else ()
         kept = self.start.bounded or bool(self.start.rate)
         return self.order, self.predict, self.delays, self.system.letters, arguments, kept, self.form
+
+    @cached_property
+    def parts(self) -> int:
+        """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
+        system = self.system
+        parts = system.nx + sum(min(delay, _STATES_PER_DELAY) for delay in self.delays) + system.letters - 1
+        if not system.network:
+            return parts + self.form.parts
+        states, inputs, external = system.map_arguments
+        return parts + _SLOW_PARTS * self.forgets_slowly + states + inputs + len(external)
 
     @cached_property
     def proven_rate(self) -> float:
@@ -204,7 +218,7 @@ class Candidate:
     @property
     def step_work(self) -> float:
         """The multiply-adds in J'J."""
-        return self.source.samples * self.system.ny * self.fitted_parameters**2 / 2
+        return self.source.samples * self.start.system.ny * self.fitted_parameters**2 / 2
 
     @cached_property
     def misfit(self) -> float:
@@ -351,10 +365,10 @@ def advanced(
     fits: list[Candidate], steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool
 ) -> list[Candidate]:
     """After so many steps in all. One that breaks down stays where it got to, and one that cannot begin goes."""
-    before = [fit.point for fit in fits]
+    before = [fit.run.moves for fit in fits]
     if fits:
         advance([fit.run for fit in fits], steps, tick, gives_up)
-    for fit, point in zip(fits, before, strict=True):
-        for name in _DERIVED.intersection(vars(fit)) if fit.point is not point else ():
+    for fit, moves in zip(fits, before, strict=True):
+        for name in _DERIVED.intersection(vars(fit)) if fit.run.moves != moves else ():
             delattr(fit, name)
     return [fit for fit in fits if fit.run.has_begun]

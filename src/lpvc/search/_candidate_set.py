@@ -155,8 +155,8 @@ class CandidateSet:
         return min(known, leader.point.misfit + spared)
 
     def _ranked(self, field: list[Candidate]) -> list[Candidate]:
-        if not field[0].system.network:
-            return sorted(field, key=lambda candidate: candidate.point.misfit)
+        if not field[0].start.system.network:
+            return sorted(field, key=lambda candidate: candidate.run.misfit)
         return sorted(self.ranking(field).by_score, key=lambda candidate: candidate.diverges)
 
     def add(self, candidate: Candidate) -> None:
@@ -181,7 +181,7 @@ class CandidateSet:
         """Take these fits on to their minima, and add the best."""
         if not field:
             return
-        first, is_learned = field[0], bool(field[0].system.network)
+        first, is_learned = field[0], bool(field[0].start.system.network)
         self._trying = f"trying order {first.order}" + f" and delay {max(first.delays, default=0)}" * any(first.delays)
         self._trying += f" with {first.system.letters - 1} polynomials" * bool(first.system.polynomials)
         self._trying += " with a learned map" * is_learned + f"; best so far: {self.leader}" * bool(self.leader)

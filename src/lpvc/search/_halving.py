@@ -19,7 +19,7 @@ def is_large(candidate: Candidate) -> bool:
 
 
 def rounds_for(candidate: Candidate) -> tuple[int, ...]:
-    if candidate.system.network:
+    if candidate.start.system.network:
         return _LARGE_MAP_ROUNDS if is_large(candidate) else _MAP_ROUNDS
     return _LARGE_ROUNDS if is_large(candidate) else _ROUNDS
 
@@ -28,7 +28,7 @@ def _better_half(best_first: list[Candidate]) -> list[Candidate]:
     """A barrier slows the first steps, and so does a new state beside a fit. Each kind is compared among itself."""
 
     def kind(candidate: Candidate) -> bool:
-        return bool(candidate.start.rate) if candidate.system.network else candidate.start.is_near
+        return bool(candidate.start.rate) if candidate.start.system.network else candidate.start.is_near
 
     classes = ([c for c in best_first if kind(c) == which] for which in (True, False))
     return [candidate for some in classes for candidate in some[: math.ceil(len(some) / 2)]]
@@ -52,5 +52,7 @@ def halve(
         for fit in field:
             fit.run.bar = math.inf
         best = (field := ranked(field))[0]
-        to_beat = math.inf if best.system.network else best.point.misfit
+        to_beat = math.inf if best.start.system.network else best.run.misfit
+        if all(fit.run.iterations < steps for fit in field):
+            break
     return field

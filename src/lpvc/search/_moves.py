@@ -323,7 +323,7 @@ class Search:
         self.pool.climb(partial(self._leader, predict), partial(self._moves, predict))
 
     def _looked_at(self, start: Start) -> Candidate | None:
-        """After a few steps. A start with many modes gets them only if it is close, as the modal form is far cheaper."""
+        """After a few steps. A start with many modes gets them only if it is close, as the modal form is cheaper."""
         pool, fit = self.pool, self.pool.probe(start, 0)
         if not fit or (fit.order > USUAL_ORDERS and is_large(fit) and not (pool.order or fit.is_nearly_white)):
             return None

@@ -125,7 +125,7 @@ class Starts:
         for n in [self._order] if self._order else range(1, USUAL_ORDERS + 1):
             errors[n] = self._log_error(method(n))
             # No higher order could pay for its states.
-            if errors[n] < np.log(_CLOSE) + _GAIN_PER_STATE:
+            if min(error + _GAIN_PER_STATE * (k - n - 1) for k, error in errors.items()) < np.log(_CLOSE):
                 break
         return errors
 

@@ -9,14 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels._step import lag_products
+from lpvc._kernels._step import block_means, lag_products
 from lpvc.base._checks import Array, is_finite
 from lpvc.signals._data import Data
 from lpvc.signals._words import Spans, cut_spans
 
 _STRETCHES = 4
-# Values in a block, up to which the product's zeros cost less than it saves.
-_SHORT_AXIS = 64
 
 
 def bounds_of(lengths: Sequence[int]) -> Spans:
@@ -41,14 +39,6 @@ def with_own_past(signals: Array, bounds: Spans, lags: int) -> Array:
     kept = np.arange(width * (lags + 1))
     kept = kept[(kept < width) | ((kept + 1) % width > 0)]
     return lag_products(np.vstack([signals, np.ones(signals.shape[1])]), bounds, lags)[kept][:, kept]
-
-
-def _block_means(signal: Array, block: int) -> Array:
-    """As one product, since NumPy is slow to add up along a short axis."""
-    rows, channels = len(signal) // block, signal.shape[1]
-    if block * channels > _SHORT_AXIS or not is_finite(signal):
-        return np.einsum("tbi->ti", signal.reshape(rows, block, channels)) / block
-    return signal.reshape(rows, block * channels) @ np.tile(np.eye(channels) / block, (block, 1))
 
 
 class Records(NamedTuple):
@@ -131,11 +121,10 @@ class Records(NamedTuple):
 
     def block_means(self, block: int) -> Records:
         """The records at a lower rate, without what is left over at the end of each. One must hold a whole block."""
-        whole = self._replace(bounds=self.bounds[self.lengths >= block])
-        whole = whole.heads(whole.lengths // block * block)
-        signals = (whole.joined(signal) for signal in self[:3])
-        y, u, p = (_block_means(signal, block) for signal in signals)
-        return Records(y, u, p, bounds_of((whole.lengths // block).tolist()))
+        counts = [(start, (stop - start) // block) for start, stop in self.bounds.tolist() if stop - start >= block]
+        means = ([block_means(signal[start : start + n * block], block) for start, n in counts] for signal in self[:3])
+        y, u, p = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in means)
+        return Records(y, u, p, bounds_of([n for _, n in counts]))
 
     def compacted(self) -> Records:
         """The same records, on arrays that hold nothing else."""

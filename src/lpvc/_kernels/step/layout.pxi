@@ -152,7 +152,7 @@ cdef class Point(Owner):
 
     cdef Layout layout
     cdef object kind, known
-    cdef Py_ssize_t records, size, lead
+    cdef Py_ssize_t records, size, lead, moves
     cdef double *numbers
     cdef double *x0
     cdef double *covariance
@@ -192,6 +192,8 @@ cdef class Point(Owner):
     cdef void become(self, Point other) noexcept nogil:
         copy(self.numbers, other.numbers, self.size)
         self.lead, self.misfit, self.has_starts, self.is_known = other.lead, other.misfit, other.has_starts, False
+        self.moves += 1
 
     cdef inline void has_moved(self) noexcept nogil:
         self.has_starts = self.is_known = False
+        self.moves += 1

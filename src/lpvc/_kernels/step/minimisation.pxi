@@ -71,6 +71,16 @@ cdef class Minimisation(Owner):
         return self.best.iterate()
 
     @property
+    def misfit(self):
+        """That of the point, which need not be written out for it."""
+        return self.best.misfit
+
+    @property
+    def moves(self):
+        """It rises whenever the point changes."""
+        return self.best.moves
+
+    @property
     def quadratic(self):
         """That of the last step, if the basis has stayed."""
         return self.model if self.has_model else None

@@ -121,3 +121,21 @@ def centred_products(list signals):
                 sums[j * count + i] = sums[i * count + j]
         add_scaled(count, 1, sums + count * count, origin)
     return array_of(origin, count), array_of(sums, (count, count))
+
+
+def block_means(signal, Py_ssize_t block):
+    """Over each so many rows. NumPy is slow to add up along so short an axis."""
+    cdef Crew crew = Crew()
+    _c.require(block > 0)
+    cdef Py_ssize_t rows = len(signal) // block, width = signal.shape[1], t, k, j
+    cdef const double *values = crew.numbers_of(signal, signal.size)
+    result = empty((rows, width))
+    cdef double *means = <double *> address(result)
+    cdef double total, share = 1.0 / block
+    for t in range(rows):
+        for j in range(width):
+            total = 0
+            for k in range(block):
+                total += values[(t * block + k) * width + j]
+            means[t * width + j] = share * total
+    return result
