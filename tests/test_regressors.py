@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lpvc._kernels._step import centred_products, ridge_solution
+from lpvc._kernels._step import Crew, centred_products, ridge_solution, weighted_moments
 from lpvc.diagnostics._residuals import score_statistic
 from lpvc.fitting._dead_time import shifted
 from lpvc.signals._quantiles import quantile, row_medians
@@ -77,3 +77,10 @@ def test_quantiles_medians_block_means_and_shifts(seed):
     y[5, 0] = np.nan
     for ours, signal in zip(Records(y, u, p, bounds_of([64])).block_means(4)[:3], (y, u, p), strict=True):
         assert_allclose(ours, signal.reshape(16, 4, -1).mean(axis=1), atol=1e-15)
+
+
+@pytest.mark.parametrize("count, samples", [(0, 5), (3, 1), (7, 1001)])
+def test_weighted_moments(count, samples):
+    rows, weights = np.split(np.random.default_rng(count).standard_normal((count + 2, samples)), [count])
+    for ours, scaled in zip(weighted_moments(Crew(), rows, weights), weights[:, None] * rows, strict=True):
+        assert_allclose(ours, np.vstack([scaled @ scaled.T, scaled.sum(axis=1)]), atol=1e-11)

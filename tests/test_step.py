@@ -15,7 +15,7 @@ from lpvc._kernels import _step
 from lpvc.base._threads import map_in_order, one_pool
 from lpvc.refinement import _normal_equations, _sketch
 from lpvc.refinement._criterion import Criterion, Goal
-from lpvc.refinement._iterate import evaluate
+from lpvc.refinement._iterate import evaluate, misfits
 from lpvc.refinement._minimisation import Minimisation, advance
 from lpvc.refinement._normal_equations import normal_equations
 from lpvc.refinement._source import Source
@@ -128,6 +128,18 @@ def test_jobs_may_spread_jobs_and_no_thread_outlives_the_call(is_brief):
         with pytest.raises(ZeroDivisionError):
             list(map_in_order(lambda job, poll: 1 / job, [1, 0], 2, is_brief))
     assert threading.active_count() == before
+
+
+@pytest.mark.parametrize("predict", [False, True])
+def test_systems_of_any_orders_run_side_by_side(predict):
+    source, rng = case(predict, 1, (300, 4, 90), 2)[0], np.random.default_rng(0)
+    some = [systems.any_model(order, 2, 2, 1, rng)._system for order in (1, 5, 3)]
+    some.append(some[0]._replace(A=some[0].A + 99))
+    states = [rng.standard_normal((3, system.nx)) for system in some]
+    with one_pool():
+        together = misfits(source, some, states, predict)
+    assert together == [evaluate(source, *pair, predict).misfit for pair in zip(some, states, strict=True)]
+    assert together[-1] == np.inf
 
 
 def test_jobs_are_equally_long_and_cover_each_record_once():

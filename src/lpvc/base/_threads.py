@@ -162,6 +162,11 @@ def team_of(threads: int) -> Team | None:
     return _pool_in(_CALL.pools, threads).team if threads > 1 and _CALL.pools is not None else None
 
 
+def present_team() -> Team | None:
+    """That of the call that this thread works for, if that has used any."""
+    return next((pool.team for pool in list((_CALL.pools or {}).values())), None)
+
+
 def map_in_order(
     function: Callable[[Job, Poll], Result], jobs: Sequence[Job], threads: int, is_brief: bool = False
 ) -> Iterator[Result]:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from lpvc._kernels._step import Crew, weighted_moments
 from lpvc.base._checks import Array
+from lpvc.base._threads import present_team
 from lpvc.diagnostics._assumptions import Check
 from lpvc.signals._records import Records
 
@@ -51,9 +53,8 @@ def _regressors(name: str, signals: tuple[Array, ...], lags: int, external: int,
     return products
 
 
-def _moments(rows: Array) -> Array:
-    """The sums of their products, and in a last row their own sums."""
-    return np.vstack([rows @ rows.T, rows.sum(axis=1)])
+def _moments(rows: Array, weights: Array) -> Array:
+    return weighted_moments(Crew(present_team()), rows, weights)
 
 
 def _score(moments: Array) -> tuple[float, int]:
@@ -67,7 +68,7 @@ def _score(moments: Array) -> tuple[float, int]:
 
 def score_statistic(errors: Array, regressors: Array) -> tuple[float, int]:
     """The score statistic, in a form that allows the errors' variance to change, and its degrees of freedom."""
-    return _score(_moments(regressors * errors))
+    return _score(_moments(regressors, errors[None])[0])
 
 
 def _explained(errors: Array, products: Array, gram: Array) -> float:
@@ -123,7 +124,7 @@ def residual_checks(
             window = tuple(signal[:, first : first + _PIECE + lags] for signal in (e, u, p))
             part = weights[:, first : first + _PIECE]
             regressors = np.concatenate([part[:0], *_regressors(name, window, lags, external, from_lag)])[:most]
-            total += np.array([_moments(regressors * row) for row in part])
+            total += _moments(regressors, part)
         return total
 
     for name, subject in _SUBJECTS.items():

@@ -63,10 +63,6 @@ _LEAST_MODAL_GAIN = 0.001
 _FAST_TIME_CONSTANTS, _FASTEST = 50, 1 / 8
 # On short segments an integrator shows a slight growth by chance. One that doubles in 350 samples is more than that.
 _MOST_SEGMENT_GROWTH = 2e-3
-# A short dead time and a fast lag look alike. Counted as two states, the dead time loses where a lag will do.
-_STATES_PER_DELAY = 2
-# So does a map that forgets slowly, as a slow state is what lets it fit one record and fail on the next.
-_SLOW_PARTS = 2
 
 
 class Start(NamedTuple):
@@ -195,16 +191,6 @@ class Candidate:
         arguments = tuple(network.used[self.order - 1 :].tolist()) if network else ()
         kept = self.start.bounded or bool(self.start.rate)
         return self.order, self.predict, self.delays, self.system.letters, arguments, kept, self.form
-
-    @cached_property
-    def parts(self) -> int:
-        """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
-        system = self.system
-        parts = system.nx + sum(min(delay, _STATES_PER_DELAY) for delay in self.delays) + system.letters - 1
-        if not system.network:
-            return parts + self.form.parts
-        states, inputs, external = system.map_arguments
-        return parts + _SLOW_PARTS * self.forgets_slowly + states + inputs + len(external)
 
     @cached_property
     def proven_rate(self) -> float:

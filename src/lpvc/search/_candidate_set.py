@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import functools
 import math
@@ -24,6 +25,8 @@ from lpvc.signals._records import Records
 
 # In the log of the error, two runs to one minimum end about this far apart.
 SAME_MINIMUM = 1e-4
+# A dead time's neighbours come and go, and each has a copy of the inputs.
+KEPT_RECORDS = 4
 
 # The starts of one move compete with each other.
 Move = Iterable[Start]
@@ -49,7 +52,7 @@ class CandidateSet:
 
     def __init__(self, setting: Setting, records: Callable[[Delays], Records], order: int | None) -> None:
         self.setting, self.records, self.order = setting, records, order
-        self._source: Source | None = None
+        self._sources = collections.deque[Source](maxlen=KEPT_RECORDS)
         self.candidates: list[Candidate] = []
         self.solution: Candidate | None = None  # the same if it passes the residual tests. Its priors then suit others
         self.leader: Candidate | None = None  # that of the climb, which sets the bar for others
@@ -60,8 +63,8 @@ class CandidateSet:
 
     def source(self, records: Records) -> Source:
         """Fits to the same records share what is worked out from them."""
-        if not (source := self._source) or source.records is not records:
-            self._source = source = Source(records, self.setting.threads)
+        if not (source := next((known for known in self._sources if known.records is records), None)):
+            self._sources.appendleft(source := Source(records, self.setting.threads))
         return source
 
     def ranking(self, candidates: Iterable[Candidate]) -> Ranking:

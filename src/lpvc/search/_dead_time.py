@@ -13,7 +13,7 @@ from lpvc.fitting._dead_time import Delays, delayed, separate_inputs
 from lpvc.fitting._scaling import Scaling
 from lpvc.model._modes import step_response
 from lpvc.model._system import System
-from lpvc.refinement._iterate import evaluate
+from lpvc.refinement._iterate import misfits
 from lpvc.search._candidate import NEGLIGIBLE, Candidate
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._rates import SLOW, pace
@@ -154,12 +154,8 @@ def _moved(fit: Candidate, pool: CandidateSet, delays: Delays, bar: float = math
     # A state that is over at once cannot be run backward.
     with contextlib.suppress(np.linalg.LinAlgError):
         systems.append(_answering_later(point.system, pool.setting.scaling, np.subtract(delays, fit.delays)))
-    system = min(
-        systems,
-        key=lambda system: (
-            evaluate(source.with_channels(system.external), system, point.x0, fit.predict, point.lead).misfit
-        ),
-    )
+    own = source.with_channels(point.system.external)
+    system = systems[int(np.argmin(misfits(own, systems, [point.x0] * len(systems), fit.predict)))]
     moved = pool.probe(fit.as_start("another dead time", system=system, delays=delays), 0, source.records, rough=True)
     if not moved or (foretold := moved.run.foretold_misfit()) - _FURTHER * (moved.point.misfit - foretold) > bar:
         return None

@@ -11,7 +11,7 @@ from lpvc.diagnostics._free_run import linear_share
 from lpvc.fitting._dead_time import Delays, delayed
 from lpvc.fitting._statistics import parameter_count, samples_needed
 from lpvc.search._candidate import Candidate, Start
-from lpvc.search._candidate_set import CandidateSet, Move, Setting
+from lpvc.search._candidate_set import KEPT_RECORDS, CandidateSet, Move, Setting
 from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays
 from lpvc.search._form import Form
 from lpvc.search._form_moves import FormMoves
@@ -31,8 +31,6 @@ _MODE = 2
 _STRIDE = 0.25
 # A lower rate's gain needs only a first fit of the plant under it, and a first look only shows if a start is close.
 _FIRST_STEPS = 5
-# A dead time's neighbours come and go, and each has a copy of the inputs.
-_KEPT_DELAYS = 4
 
 
 def with_past(records: Records, at_rest: bool) -> Records:
@@ -50,7 +48,7 @@ class Search:
         self._delays, self._guess, self._starts = delays, guess, dict[Delays, Starts]()
         self.longest = room_for(guess, records) if guess else max(delays, default=0)
         shifted = partial(delayed, records, setting.scaling, skip=0 if setting.goal.at_rest else self.longest)
-        self.pool = CandidateSet(setting, lru_cache(_KEPT_DELAYS)(shifted), order)
+        self.pool = CandidateSet(setting, lru_cache(KEPT_RECORDS)(shifted), order)
         self._keep_to(setting.form)
         choices = setting.finds_terms, not setting.form.scheduled_output
         self._form_moves = None if setting.form.terms is None else FormMoves(self.pool, records, *choices)

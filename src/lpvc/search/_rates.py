@@ -47,7 +47,7 @@ def at_full_rate(system: System, block: int) -> System:
     poles, modes = np.linalg.eig(system.A[0])
     # A negative pole has no real root. It is too fast for these blocks anyway, so only its size is kept.
     roots = np.where(poles.imag == 0, np.abs(poles), poles).astype(complex) ** (1 / block)
-    powers = roots[:, None] ** np.arange(block)
+    powers = np.vander(roots, block, increasing=True)
     sums = powers.sum(axis=1)
     within = (np.cumsum(powers, axis=1) - powers).mean(axis=1)
     to_modes = np.linalg.inv(modes)

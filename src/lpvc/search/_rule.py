@@ -22,6 +22,10 @@ from lpvc.search._candidate import Candidate
 _PART_PENALTY = 0.6
 # A record's initial state gains 1/2 by chance, and is not part of the model that has to generalise.
 _INITIAL_STATE_PENALTY = 0.75
+# A short dead time and a fast lag look alike. Counted as two states, the dead time loses where a lag will do.
+_STATES_PER_DELAY = 2
+# So does a map that forgets slowly, as a slow state is what lets it fit one record and fail on the next.
+_SLOW_PARTS = 2
 # Where no model passes the residual tests, every further part gains something. Less than this share is of no use.
 _LEAST_GAIN = 0.01
 # A spare state can stand in for several polynomials, and then fits up to about 1% better than the plant's own order.
@@ -49,6 +53,16 @@ _PROOF = _Margin(1.15, 10.0)
 _SURER = 1.15
 # Of the output's standard deviation. A smaller standard error is no reason to give up a closer fit.
 _LEAST_DOUBT = 0.03
+
+
+def _parts(candidate: Candidate) -> int:
+    """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
+    system = candidate.system
+    parts = system.nx + sum(min(delay, _STATES_PER_DELAY) for delay in candidate.delays) + system.letters - 1
+    if not system.network:
+        return parts + candidate.form.parts
+    states, inputs, external = system.map_arguments
+    return parts + _SLOW_PARTS * candidate.forgets_slowly + states + inputs + len(external)
 
 
 class Scale(NamedTuple):
@@ -80,7 +94,7 @@ class Scale(NamedTuple):
         return self.by_chance(parameters, parts) + self.least_gain * parts
 
     def penalty(self, candidate: Candidate, parameters: float) -> float:
-        parts, system = candidate.parts, candidate.system
+        parts, system = _parts(candidate), candidate.system
         by_chance = self.by_chance(parameters + _INITIAL_STATE_PENALTY * candidate.point.x0.size, parts)
         # A fit to the free run gets its K afterwards, from errors that are independent.
         later = (candidate.parameters - candidate.fitted_parameters) / candidate.source.samples

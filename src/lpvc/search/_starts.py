@@ -13,7 +13,7 @@ from lpvc.fitting._scaling import Affine
 from lpvc.model import _mean_square
 from lpvc.model._system import System
 from lpvc.realization._grid import Factors, Grid, default_length
-from lpvc.refinement._iterate import evaluate
+from lpvc.refinement._iterate import misfits
 from lpvc.refinement._source import Source
 from lpvc.refinement._stability import without_gain
 from lpvc.search._candidate import NEGLIGIBLE, POOR, Candidate
@@ -60,7 +60,7 @@ class Starts:
                 records._replace(p=(records.p - whitening.origin) @ whitening.gain.T),
                 whitening.matrix().T,
             )
-        self._source = Source(records._replace(p=blank.measured_scheduling(records.y, records.p)))
+        self._source = Source(records._replace(p=blank.measured_scheduling(records.y, records.p)), threads)
         self._blank, self._white, self._order, self._threads = blank, white, order, threads
         self.pace = pace(records)
         self._families: dict[str, Subspace] = {}
@@ -115,8 +115,8 @@ class Starts:
 
     def _log_error(self, starts: Named) -> float:
         """Of the best free run of these, as they are."""
-        source, runs = self._source, ((s, np.zeros((len(self._source.lengths), s.nx))) for s in starts.values())
-        return min((evaluate(source, *run, False).misfit for run in runs), default=np.inf) / self._blank.ny
+        states = [np.zeros((len(self._source.lengths), system.nx)) for system in starts.values()]
+        return min(misfits(self._source, list(starts.values()), states, False), default=np.inf) / self._blank.ny
 
     @cached_property
     def _log_errors(self) -> dict[int, float]:

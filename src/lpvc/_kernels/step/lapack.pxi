@@ -13,6 +13,8 @@ ctypedef void (*geev_routine)(char *, char *, int *, double *, int *, double *, 
 ctypedef void (*syev_routine)(char *, char *, int *, double *, int *, double *, double *, int *, int *) noexcept nogil
 ctypedef void (*gemm_routine)(char *, char *, int *, int *, int *, double *, double *, int *, double *, int *,
                               double *, double *, int *) noexcept nogil
+ctypedef void (*syrk_routine)(char *, char *, int *, int *, double *, double *, int *, double *, double *,
+                              int *) noexcept nogil
 ctypedef void (*trsm_routine)(char *, char *, char *, char *, int *, int *, double *, double *, int *, double *,
                               int *) noexcept nogil
 ctypedef double (*dot_routine)(int *, double *, int *, double *, int *) noexcept nogil
@@ -36,6 +38,7 @@ cdef getrf_routine dgetrf = <getrf_routine> routine(cython_lapack, "dgetrf")
 cdef geev_routine dgeev = <geev_routine> routine(cython_lapack, "dgeev")
 cdef syev_routine dsyev = <syev_routine> routine(cython_lapack, "dsyev")
 cdef gemm_routine dgemm = <gemm_routine> routine(cython_blas, "dgemm")
+cdef syrk_routine dsyrk = <syrk_routine> routine(cython_blas, "dsyrk")
 cdef trsm_routine dtrsm = <trsm_routine> routine(cython_blas, "dtrsm")
 cdef dot_routine ddot = <dot_routine> routine(cython_blas, "ddot")
 

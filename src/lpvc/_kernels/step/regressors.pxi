@@ -139,3 +139,51 @@ def block_means(signal, Py_ssize_t block):
                 total += values[(t * block + k) * width + j]
             means[t * width + j] = share * total
     return result
+
+
+cdef struct Weighted:
+    const double *rows
+    const double *weights
+    double *sums  # for each half of the samples and each row of weights
+    int count, samples, sets
+
+
+cdef int sum_weighted(void *shared, int half, Context *c) except -1 nogil:
+    cdef Weighted *w = <Weighted *> shared
+    cdef int count = w.count, stride = PIECE // 4, first = half * (w.samples // 2), n, k, i, t
+    cdef int stop = w.samples if half else w.samples // 2
+    cdef double *scaled = doubles(c, <size_t> count * stride)
+    cdef double *sums
+    cdef const double *row
+    cdef const double *weights
+    cdef double one = 1
+    while first < stop:
+        n = min(stride, stop - first)
+        for k in range(w.sets):
+            sums = w.sums + <size_t> (half * w.sets + k) * (count + 1) * count
+            weights = w.weights + <size_t> k * w.samples + first
+            for i in range(count):
+                row = w.rows + <size_t> i * w.samples + first
+                for t in range(n):
+                    scaled[i * stride + t] = row[t] * weights[t]
+                sums[count * count + i] += dot(n, row, weights)
+            dsyrk("L", "T", &count, &n, &one, scaled, &stride, &one, sums, &count)
+        first += n
+    return 0
+
+
+def weighted_moments(Crew crew not None, rows, weights):
+    """For each row of weights, the sums of products of the rows times that, and in a last row their own sums."""
+    cdef Weighted w
+    w.count, w.samples, w.sets = rows.shape[0], rows.shape[1], len(weights)
+    w.rows, w.weights = crew.numbers_of(rows), crew.numbers_of(weights, <Py_ssize_t> w.sets * w.samples)
+    cdef Py_ssize_t size = (w.count + 1) * w.count, k, i, j
+    w.sums = blank(&crew.context, 2 * w.sets * size)
+    with nogil:
+        each(&crew.context, sum_weighted, &w, 2 if w.count else 0)
+        add_scaled(w.sets * size, 1, w.sums + w.sets * size, w.sums)
+        for k in range(w.sets):
+            for i in range(w.count):
+                for j in range(i):
+                    w.sums[k * size + i * w.count + j] = w.sums[k * size + j * w.count + i]
+    return array_of(w.sums, (w.sets, w.count + 1, w.count))

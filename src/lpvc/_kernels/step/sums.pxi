@@ -411,3 +411,39 @@ def states_over(Crew crew not None, Segments segments not None, system, x0, bint
     with nogil:
         error_products(c, segments, layout, numbers, given, predict, 1, doubles(c, layout.ny * layout.ny), starts)
     return array_of(starts, (segments.count, layout.nx))
+
+
+cdef struct Trials:
+    Task *tasks
+    const double **x0
+    double *errors
+    Py_ssize_t lead
+
+
+cdef int sum_trial(void *shared, int number, Context *c) except -1 nogil:
+    cdef Trials *trials = <Trials *> shared
+    cdef Task *task = trials.tasks + number
+    cdef Py_ssize_t nx = (<Layout> task.layout).nx, ny = (<Layout> task.layout).ny
+    error_products(c, <Segments> task.segments, <Layout> task.layout, task.numbers, trials.x0[number], task.predict,
+                   trials.lead, trials.errors + number * ny * ny, doubles(c, (<Segments> task.segments).count * nx))
+    return 0
+
+
+def errors_over(Crew crew not None, Segments segments not None, list systems, list states, bint predict,
+                Py_ssize_t lead):
+    """The sum of e e' for each system from its initial states, side by side."""
+    cdef Context *c = &crew.context
+    cdef int count = len(systems), k
+    cdef list layouts = [Layout(system) for system in systems]
+    cdef Layout layout
+    cdef Trials trials
+    trials.tasks, trials.lead = <Task *> scratch(c, count * sizeof(Task)), lead
+    trials.x0 = <const double **> scratch(c, count * sizeof(double *))
+    trials.errors = doubles(c, count * segments.ny * segments.ny)
+    for k, (layout, system, x0) in enumerate(zip(layouts, systems, states, strict=True)):
+        segments.require_fit(layout, len(x0))
+        trials.tasks[k] = task_of(segments, layout, layout.read(system, doubles(c, layout.size)), predict)
+        trials.x0[k] = crew.numbers_of(x0, len(x0) * layout.nx)
+    with nogil:
+        each(c, sum_trial, &trials, count)
+    return array_of(trials.errors, (count, segments.ny, segments.ny))
