@@ -22,7 +22,7 @@ from lpvc.search._halving import is_large
 from lpvc.search._rule import UNSAFE_RUN
 from lpvc.signals._records import Records
 
-# From the minimum on all samples, that on three quarters of them is a few steps away.
+# From the minimum on all samples, that on three quarters of them is a few steps away. It is needed only roughly.
 _REFIT_STEPS, _LARGE_REFIT_STEPS = 4, 1
 
 
@@ -58,7 +58,7 @@ def held_out_errors(fits: list[Candidate], pool: CandidateSet) -> list[float]:
             if not pool.is_late() and (system := _without_last_quarters(fit)):
                 errors[fit] = _error_in_last_quarters(fit, system, fit.point.x0)
         if not (errors[fit] < 2 * fit.error or pool.is_late()):
-            refits[pool.prepared(fit.as_start(""), fit.source.kept(_first_parts))] = fit
+            refits[pool.prepared(fit.as_start(""), fit.source.kept(_first_parts), rough=True)] = fit
     for large, steps in ((False, _REFIT_STEPS), (True, _LARGE_REFIT_STEPS)):
         for refit in pool.advanced((refit for refit, fit in refits.items() if is_large(fit) == large), steps):
             with contextlib.suppress(np.linalg.LinAlgError):
