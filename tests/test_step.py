@@ -236,3 +236,14 @@ def test_a_signal_stops_all_runs(threads):
         signals.setitimer(signals.ITIMER_VIRTUAL, 0)
         signals.signal(signals.SIGVTALRM, before)
     assert not runs[-1].has_begun
+
+
+def test_a_system_may_be_unaligned_but_not_of_another_type():
+    source, x0, system, *_ = case(True, 1, (50,))
+    numbers = system.numbers()
+    unaligned = np.frombuffer(b"-" + numbers.tobytes(), offset=1)
+    assert (
+        evaluate(source, system.with_numbers(unaligned), x0, True).misfit == evaluate(source, system, x0, True).misfit
+    )
+    with pytest.raises(ValueError, match="do not agree"):
+        evaluate(source, system.with_numbers(numbers.astype(np.float32)), x0, True)

@@ -36,6 +36,8 @@ _RANGES, _RANGE_LAGS = 24, 2
 _BLOCKS_PER_REGRESSOR = 4
 # Short blocks need not be many to show a miss of this size.
 _MOST_BLOCKS = 4096
+# The ranges' columns take room, and so many samples fill the blocks of the three shortest lengths.
+_RANGE_SAMPLES = _BLOCK_FACTOR**2 * _MOST_BLOCKS
 # A coherence needs several segments for each input. The longest resolves a mode that rings for some hundred samples.
 _SEGMENTS_PER_INPUT, _LONGEST_SEGMENT = 4, 2048
 # A plant's change is followed in so many spells of the record. Of so many slices, half fit it and half judge it.
@@ -185,19 +187,18 @@ def free_run_miss(
         return change, FreeRunMisses(min(change, 1), "time")
     if system.network:
         errors = errors._replace(p=mapped_letters(system, errors))
-    powers, ranges = np.hstack([both**2, both**2 * both, _products(y, u)]), map(_ranges, u.T)
-    suspects: dict[Literal["input", "scheduling", "nonlinear"], list[tuple[Array, int]]] = {
-        "input": [(errors.u, _INPUT_LAGS)],
-        "scheduling": [(np.hstack([p, _products(p, both)]), _PRODUCT_LAGS)],
-        "nonlinear": [(powers, _PRODUCT_LAGS), *((signals, _RANGE_LAGS) for signals in ranges)],
-    }
-    parts = {
-        cause: [found for signals, lags in sets for found in _explained_parts(errors._replace(u=signals), lags)]
-        for cause, sets in suspects.items()
+    some, powers = errors.thinned(_RANGE_SAMPLES).compacted(), np.hstack([both**2, both**2 * both, _products(y, u)])
+    ranges = [(some._replace(u=_ranges(column)), _RANGE_LAGS) for column in some.u.T[: u.shape[1]]]
+    suspects: dict[Literal["input", "scheduling", "nonlinear"], list[tuple[Records, int]]] = {
+        "input": [(errors, _INPUT_LAGS)],
+        "scheduling": [(errors._replace(u=np.hstack([p, _products(p, both)])), _PRODUCT_LAGS)],
+        "nonlinear": [(errors._replace(u=powers), _PRODUCT_LAGS), *ranges],
     }
     misses = {
-        cause: max((_miss(system, found, deviations, most) for found in some), default=0.0)
-        for cause, some in parts.items()
+        cause: max(
+            (_miss(system, found, deviations, most) for each in sets for found in _explained_parts(*each)), default=0.0
+        )
+        for cause, sets in suspects.items()
     }
     # What u explains, its products partly explain too, so the plainest cause comes first.
     cause = next((cause for cause, miss in misses.items() if miss > max(_LEAST_MISS, max(misses.values()) / 2)), None)

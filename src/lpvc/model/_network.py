@@ -65,13 +65,6 @@ class Network(NamedTuple):
         """The parameters, in the order of the kernel's Jacobian."""
         return np.concatenate([self.W1.T[self.used].ravel(), self.b1, np.column_stack([self.W2, self.b2]).ravel()])
 
-    def with_vector(self, vector: Array) -> Network:
-        cut = len(vector) - self.W2.size - self.signals
-        first, second = vector[:cut].reshape(-1, self.hidden), vector[cut:].reshape(self.signals, -1)
-        W1 = np.zeros(self.W1.shape)
-        W1[:, self.used] = first[:-1].T
-        return Network(W1, first[-1].copy(), second[:, :-1].copy(), second[:, -1].copy(), self.used)
-
     def for_kernel(self) -> tuple[Array, Array, Array, Array, NDArray[np.uint8]]:
         W1, b1, W2, b2 = map(np.ascontiguousarray, self[:4])
         return W1, b1, W2, b2, self.used.astype(np.uint8)

@@ -344,25 +344,22 @@ cdef class Criterion(Owner):
         """To those that explain the start of each record. `moved` is overwritten."""
         cdef Py_ssize_t nx = self.layout.nx, entries = self.parameters.entries
         cdef unsigned char *chosen = <unsigned char *> memset(scratch(c, entries), 1, entries)
-        cdef Sums sums, penalties
+        cdef Sums sums
         memset(chosen, 0, self.parameters.matrix_entries)
         cdef double factor = self.sum_up(c, point, chosen, True, &sums)
         cdef double *own = doubles(c, nx * (nx + 1))
         cdef double *row
         cdef Py_ssize_t r, i, j
-        if not factor:
+        if not factor or not nx:
             return 0
-        if self.penalty_count:
-            penalties = self.penalty_sums(c, point)[0]
-        if not nx:
-            return 0
+        cdef Sums *penalties = self.penalty_sums(c, point) if self.penalty_count else NULL
         moved.become(point)
         for r in range(self.records):
             for i in range(nx):
                 row = sums.initial + (r * nx + i) * (nx + sums.size)
                 for j in range(nx + 1):
                     own[i * (nx + 1) + j] = factor * row[j if j < nx else nx + sums.size - 1]
-                for j in range(nx + 1 if self.penalty_count else 0):
+                for j in range(nx + 1 if penalties else 0):
                     own[i * (nx + 1) + j] += (
                         penalties.initial[(r * nx + i) * (nx + entries + 1) + (j if j < nx else nx + entries)]
                     )

@@ -68,14 +68,17 @@ cdef class Layout(Owner):
         cdef Py_buffer view
         cdef Py_ssize_t s, i, j
         PyObject_GetBuffer(stack, &view, PyBUF_STRIDES | PyBUF_FORMAT)
-        cdef bint fits = strcmp(view.format, b"d") == 0 and 2 <= view.ndim <= 3 and view.shape[0] == self.letters
+        # An array that has come over a network may be unaligned, which its format shows.
+        cdef bint fits = strcmp(view.format + (view.format[0] == b"="), b"d") == 0
+        fits = fits and 2 <= view.ndim <= 3 and view.shape[0] == self.letters
         fits = fits and view.shape[1] == part.rows and (view.shape[2] if view.ndim == 3 else 1) == part.columns
+        cdef const char *row
         for s in range(self.letters if fits else 0):
             for i in range(part.rows):
+                row = <char *> view.buf + s * view.strides[0] + i * view.strides[1]
                 for j in range(part.columns):
-                    numbers[part.first + (s * part.rows + i) * part.stride + j] = (<double *> (
-                        <char *> view.buf + s * view.strides[0] + i * view.strides[1] + j * view.strides[view.ndim - 1]
-                    ))[0]
+                    memcpy(numbers + part.first + (s * part.rows + i) * part.stride + j,
+                           row + j * view.strides[view.ndim - 1], sizeof(double))
         PyBuffer_Release(&view)
         return _c.require(fits)
 
