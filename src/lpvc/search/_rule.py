@@ -141,7 +141,9 @@ class Ranking:
     @cached_property
     def attainable(self) -> float:
         """The true plant's free-run misfit, or more. A fit to the free run beats that by 1/2 for each parameter."""
-        fits = (c for c in self.by_score if not c.predict)
+        # A map is the best of many random starts, and gains more than that by chance. So maps count once one leads.
+        maps_count = bool(self.plant and self.plant.system.network)
+        fits = (c for c in self.by_score if not c.predict and (maps_count or not c.system.network))
         return min(c.free_run_misfit + c.determined / (2 * self._scales[False].samples) for c in fits)
 
     @property
