@@ -20,6 +20,13 @@ static inline size_t round_up(size_t n, size_t step) { return (n + step - 1) / s
 static inline size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
 static inline size_t larger(size_t a, size_t b) { return a > b ? a : b; }
 
+/* The size of the next of the fewest near-equal pieces that cover what is left. */
+static inline size_t next_piece(size_t left, size_t most)
+{
+    const size_t pieces = (left + most - 1) / most;
+    return (left + pieces - 1) / pieces;
+}
+
 /* A product that sticks at SIZE_MAX rather than wrapping. */
 static inline size_t times(size_t a, size_t b) { return b && a > SIZE_MAX / b ? SIZE_MAX : a * b; }
 

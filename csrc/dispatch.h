@@ -21,6 +21,7 @@ typedef struct {
     void (*sensitivities)(struct lpvc_normal *, const struct run *);
     void (*rank_update)(struct lpvc_normal *, size_t samples);
     void (*lane_tile)(struct lpvc_lanes *, size_t samples, int counts);
+    void (*add_dots)(size_t n, size_t, const double *const *, size_t, const double *const *, double *, size_t stride);
 } kernel_table;
 
 const kernel_table *lpvc_kernels(void);
@@ -35,6 +36,7 @@ void KERNEL(sensitivities)(struct lpvc_normal *, const struct run *);
 void KERNEL(blocked)(const struct lpvc_normal *, size_t first, size_t samples);
 void KERNEL(rank_update)(struct lpvc_normal *, size_t samples);
 void KERNEL(lane_tile)(struct lpvc_lanes *, size_t samples, int counts);
+void KERNEL(add_dots)(size_t n, size_t, const double *const *, size_t, const double *const *, double *, size_t stride);
 #endif
 
 #endif

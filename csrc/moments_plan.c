@@ -212,13 +212,6 @@ static int same_futures(const planner *plan, int32_t a, int32_t b)
     return a == NONE && b == NONE;
 }
 
-/* The size of the next of the fewest near-equal pieces that cover what is left. */
-static size_t next_piece(size_t left, size_t most)
-{
-    const size_t pieces = (left + most - 1) / most;
-    return (left + pieces - 1) / pieces;
-}
-
 static int32_t future_row(const planner *plan, size_t column)
 {
     const lpvc_moments *m = plan->moments;

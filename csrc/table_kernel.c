@@ -10,5 +10,5 @@ const kernel_table KERNEL(table) = {
     KERNEL(moment_tile), KERNEL(gain_products),
     KERNEL(recursion),   KERNEL(mapped_recursion),
     KERNEL(sensitivities), KERNEL(rank_update),
-    KERNEL(lane_tile),
+    KERNEL(lane_tile),   KERNEL(add_dots),
 };

@@ -30,7 +30,7 @@ foreach name, flags : variants
   kernel_objects += static_library(
     'lpvc_' + name,
     files('../gain_kernel.c', '../gram_kernel.c', '../blocked_kernel.c', '../map_kernel.c', '../moments_kernel.c',
-          '../lanes_kernel.c', '../normal_kernel.c', '../recursion_kernel.c', '../table_kernel.c'),
+          '../dots_kernel.c', '../lanes_kernel.c', '../normal_kernel.c', '../recursion_kernel.c', '../table_kernel.c'),
     c_args: common_args + kernel_args + flags + ['-DVARIANT=' + name],
     override_options: ['b_lto=false'],
     pic: true,
@@ -39,7 +39,7 @@ endforeach
 
 lpvc_library = static_library(
   'lpvc',
-  files('../dispatch.c', '../gain.c', '../lanes.c', '../messages.c', '../moments.c', '../moments_plan.c',
+  files('../dispatch.c', '../dots.c', '../gain.c', '../lanes.c', '../messages.c', '../moments.c', '../moments_plan.c',
         '../normal.c', '../polynomials.c', '../runner.c'),
   objects: kernel_objects,
   c_args: common_args + ['-DLPVC_VERSION="@0@"'.format(meson.project_version())],

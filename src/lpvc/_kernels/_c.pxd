@@ -2,6 +2,10 @@
 include "../capi.pxd"
 
 
+cdef extern from "dots.h" nogil:
+    void lpvc_add_dots(size_t, size_t, const double **, size_t, const double **, double *, size_t)
+
+
 cdef extern from "gain.h" nogil:
     lpvc_status lpvc_gain_resume(void *, const lpvc_gain_problem *, size_t, double, double *, double *, double *,
                                  size_t *)

@@ -46,6 +46,22 @@ def correlation_time(errors):
     return correlation_time_of(&crew.context, errors.shape[0], errors.shape[1], crew.numbers_of(errors, errors.size))
 
 
+cdef int add_row_products(Context *c, Py_ssize_t count, Py_ssize_t n, const double *rows,
+                          double *sums) except -1 nogil:
+    """Adds rows @ rows.T to the lower triangle, and to some entries above it. The rows begin PIECE apart."""
+    cdef void *mark = c.top
+    cdef const double **each_row = <const double **> scratch(c, count * sizeof(double *))
+    cdef Py_ssize_t top, stop
+    for top in range(count):
+        each_row[top] = rows + top * PIECE
+    # A tile's height at a time, so that little above the diagonal is summed.
+    for top in range(0, count, 4):
+        stop = min(top + 4, count)
+        _c.lpvc_add_dots(n, stop - top, each_row + top, stop, each_row, sums + top * count, count)
+    release(c, mark)
+    return 0
+
+
 cdef double state_products(Context *c, Segments sample, Layout layout, const double *numbers, const double *x0,
                            bint predict, bint with_memory, double *products) except -1 nogil:
     """Fills in the sum of [1, x] [1, x]', and returns the errors' correlation time if it is asked for, or else 1."""
@@ -72,14 +88,14 @@ cdef double state_products(Context *c, Segments sample, Layout layout, const dou
             for i in range(nx):
                 for t in range(job.n):
                     rows[(i + 1) * PIECE + t] = states[t * nx + i]
-            for i in range(nx + 1):
-                for t in range(i + 1):
-                    products[i * (nx + 1) + t] += dot(job.n, rows + i * PIECE, rows + t * PIECE)
-                    products[t * (nx + 1) + i] = products[i * (nx + 1) + t]
+            add_row_products(c, nx + 1, job.n, rows, products)
             for t in range(with_memory * min(<Py_ssize_t> job.n, MEMORY_SAMPLES - kept // ny) * ny):
                 errors[kept] = sample.y[start * ny + t] - outputs[t]
                 kept += 1
             start += PIECE
+    for i in range(nx + 1):
+        for t in range(i):
+            products[t * (nx + 1) + i] = products[i * (nx + 1) + t]
     cdef double memory = correlation_time_of(c, kept // ny, ny, errors) if with_memory else 1
     release(c, mark)
     return memory

@@ -35,7 +35,7 @@ cdef class Parameters(Owner):
 
     cdef object structure
     cdef bint is_linear, has_free_basis
-    cdef Py_ssize_t count, entries, matrix_entries, group_count
+    cdef Py_ssize_t count, entries, matrix_entries
     cdef Sparse jacobian  # of the entries, with a row for each parameter
     cdef Sparse changes   # the basis changes: each term is an entry, and takes its value from a number of the system
     cdef const int64_t *sources
@@ -50,9 +50,6 @@ cdef class Parameters(Owner):
         self.count, self.entries, self.matrix_entries = len(structure.groups), len(entries), entries.of_matrices
         self.places, self.groups = self.indices_of(entries.places, self.entries), self.indices_of(structure.groups)
         self.blocks, self.needed = self.flags_of(structure.blocks), self.flags_of(structure.needed, self.entries)
-        cdef Py_ssize_t k
-        for k in range(self.count):
-            self.group_count = max(self.group_count, self.groups[k] + 1)
         if self.is_linear:
             self.jacobian = Sparse(*structure.jacobian(None))
         if self.has_free_basis:

@@ -9,7 +9,6 @@ def lag_products(signals, bounds, Py_ssize_t lags):
     cdef Crew crew = Crew()
     cdef Py_ssize_t channels = signals.shape[0], n = signals.shape[1], records = len(bounds), r, i, j
     cdef Py_ssize_t side = channels * (lags + 1), first, count, start, used = 0
-    cdef const double *past
     cdef const double *z = crew.numbers_of(signals, channels * n)
     cdef const int64_t *spans = crew.indices_of(bounds, 2 * records)
     for r in range(records):
@@ -18,15 +17,15 @@ def lag_products(signals, bounds, Py_ssize_t lags):
     cdef double *gram = <double *> address(result)
     cdef double *gained = doubles(&crew.context, 2 * records * side)
     cdef double *lost = gained + records * side
+    cdef const double **rows = <const double **> scratch(&crew.context, side * sizeof(double *))
     with nogil:
         for r in range(records):
             first, count = spans[2 * r] + lags, spans[2 * r + 1] - spans[2 * r] - lags
             # Piece by piece, so that the channels stay in the first-level cache.
-            for start in range(0, count, 1024):
+            for start in range(0, count, 512):
                 for j in range(side):
-                    past = z + j % channels * n + first + start - j // channels
-                    for i in range(channels):
-                        gram[i * side + j] += dot(min(count - start, 1024), z + i * n + first + start, past)
+                    rows[j] = z + j % channels * n + first + start - j // channels
+                _c.lpvc_add_dots(min(count - start, 512), channels, rows, side, rows, gram, side)
             for j in range(side if count > 0 else 0):
                 gained[used * side + j] = z[j % channels * n + first - j // channels]
                 lost[used * side + j] = z[j % channels * n + first + count - j // channels] if j >= channels else 0
@@ -97,7 +96,9 @@ def centred_products(list signals):
             columns[k], steps[k], k = values + j, signal.shape[1], k + 1
     cdef double *origin = doubles(&crew.context, count)
     cdef double *rows = doubles(&crew.context, (count + 1) * PIECE)
-    cdef double *sums = blank(&crew.context, (count + 1) * count)
+    cdef double *sums = blank(&crew.context, (count + 1) * (count + 1))
+    cdef double *covariance = doubles(&crew.context, count * count)
+    cdef double *means = sums + count * (count + 1)
     cdef double a, b
     with nogil:
         for i in range(count):
@@ -111,16 +112,15 @@ def centred_products(list signals):
                 values, a = columns[i] + first * steps[i], origin[i]
                 for t in range(k):
                     rows[i * PIECE + t] = values[t * steps[i]] - a
-            for i in range(count + 1):
-                for j in range(min(i + 1, count)):
-                    sums[i * count + j] += dot(k, rows + i * PIECE, rows + j * PIECE) / n
+            add_row_products(&crew.context, count + 1, k, rows, sums)
             first += k
         for i in range(count):
+            means[i] /= n
+            origin[i] += means[i]
             for j in range(i + 1):
-                sums[i * count + j] -= sums[count * count + i] * sums[count * count + j]
-                sums[j * count + i] = sums[i * count + j]
-        add_scaled(count, 1, sums + count * count, origin)
-    return array_of(origin, count), array_of(sums, (count, count))
+                covariance[i * count + j] = sums[i * (count + 1) + j] / n - means[i] * means[j]
+                covariance[j * count + i] = covariance[i * count + j]
+    return array_of(origin, count), array_of(covariance, (count, count))
 
 
 def block_means(signal, Py_ssize_t block):
