@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_bands import one_hot_record
 
 import lpvc
+from lpvc.refinement._frozen_poles import representative_samples
+from lpvc.signals._records import Records
 
 pytestmark = pytest.mark.filterwarnings("ignore:the proof of stability cost")
 # Each frozen model is stable, but p = -1, 1, -1, ... makes the state grow.
@@ -114,3 +116,13 @@ def test_too_many_corners_are_refused_before_the_fit():
     y, u, *p = np.random.default_rng(0).standard_normal((11, 500))
     with pytest.raises(lpvc.DataError, match="512 of them"):
         lpvc.identify(lpvc.Data(y, u, np.transpose(p)), stable=True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_samples_nearest_to_each_level_of_p_are_found_across_blocks_and_records(seed):
+    p = np.random.default_rng(seed).standard_normal((20_000, 2))
+    records = Records(p, p, p, np.array([[3, 40], [40, 9000], [12_000, 12_001], [13_000, 19_999]]))
+    times = records.times(0)
+    nearest = [np.abs(c - level).argmin() for c in p[times].T for level in np.linspace(c.min(), c.max(), 17)]
+    assert representative_samples(records).tolist() == sorted(set(times[nearest]))
+    assert not len(representative_samples(records._replace(p=p[:, :0])))

@@ -134,7 +134,7 @@ def of_the_log(fit: Candidate, scaling: Scaling) -> list[Finding]:
 
 
 def _of_frozen_poles(fit: Candidate, scaling: Scaling) -> Finding:
-    times = representative_samples(fit.records)
+    times = fit.source.kept(representative_samples)
     radii = frozen_radii(fit.system, fit.records.u[times], fit.records.p[times])
     p, is_unstable = _in_users_units(fit.records.p[times], scaling.external()), radii > 1 + marginal_rate(fit.source)
     ranges = {}

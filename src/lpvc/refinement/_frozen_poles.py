@@ -16,20 +16,25 @@ from lpvc.structure._entries import Entries
 
 # Even levels across the range of each channel of p. They place the edge of an unstable range to 3% of it.
 _LEVELS = 17
+# Samples at a time. The distances of a whole long record would take more memory than the fit.
+_BLOCK = 4096
 # The penalty starts at what 1% more error costs, and its weight rises by this factor while a pole is outside. With a
 # heavy weight from the start, the steps could not follow the curved edge of the stable models.
 _FIRST_COST, _RISING = 0.01, 3.0
 
 
+def _nearest_to_levels(column: Array) -> Indices:
+    levels = np.linspace(column.min(), column.max(), _LEVELS)[:, None]
+    firsts = range(0, len(column), _BLOCK)
+    near = np.concatenate([first + np.abs(column[first : first + _BLOCK] - levels).argmin(axis=1) for first in firsts])
+    return near[np.abs(column[near] - levels).argmin(axis=1)]
+
+
 def representative_samples(records: Records) -> Indices:
     """The times at which a channel of p is nearest to one of its levels. Its least and greatest value are levels."""
-    times = records.times(0)
-    nearest = (
-        np.abs(column - level).argmin()
-        for column in np.ascontiguousarray(records.joined(records.p).T)
-        for level in np.linspace(column.min(), column.max(), _LEVELS)
-    )
-    return times[np.unique(np.fromiter(nearest, np.intp))]
+    found = [_nearest_to_levels(column) for column in records.joined(records.p).T]
+    places, ends = np.unique(np.array(found, np.intp)), np.cumsum(records.lengths)
+    return places + (records.bounds[:, 1] - ends)[np.searchsorted(ends, places, "right")]
 
 
 def frozen_radii(system: System, u: Array, p: Array) -> Array:
