@@ -9,10 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from lpvc.base._checks import Array
 from lpvc.covariance._joint import Moments, with_offsets, without_plain_constant
+from lpvc.fitting._statistics import BLOCK
 from lpvc.model import _mean_square
 from lpvc.model._system import System
 from lpvc.realization._exact import covariance_system, root_moment
@@ -48,9 +48,11 @@ class Signals(NamedTuple):
         if self.records is None or s is None:
             table = self.tabulated(words)[..., len(self.input_covariance) + 1 :]
             return table, np.repeat(table[:1], len(self.moments), axis=0)
-        weighted = [s, *(s * signal[:, None] for signal in self.records.p.T)]
-        T = np.array([z.T @ z for z in weighted]) / (len(s) * self.moments[:, None, None])
-        return self._of(s, s, words), T
+        T = np.zeros((len(self.moments), s.shape[1], s.shape[1]))
+        for first in range(0, len(s), BLOCK):
+            own, p = s[first : first + BLOCK], self.records.p[first : first + BLOCK]
+            T += [z.T @ z for z in (own, *(own * signal[:, None] for signal in p.T))]
+        return self._of(s, s, words), T / (len(s) * self.moments[:, None, None])
 
     def tabulated(self, words: list[Word]) -> Array:
         assert self.table is not None
@@ -59,6 +61,11 @@ class Signals(NamedTuple):
     def _of(self, y: Array, r: Array, words: list[Word]) -> Array:
         assert self.records is not None
         return word_sums(y, r, self.records.p, pack(words), self.records.bounds, self.threads) / len(y)
+
+
+def _roots(moments: Array, words: list[Word]) -> Array:
+    listed = moments.tolist()
+    return np.array([root_moment(listed, word) for word in words])[:, None, None]
 
 
 class Published(NamedTuple):
@@ -79,7 +86,7 @@ def algorithm_4(
     inputs[:nu, :nu] = signals.input_covariance
     words: list[Word] = selection.words(letters) if selection else [()]
     table = without_plain_constant(signals.against_inputs(words), words, nu, signals.offsets) @ np.linalg.inv(inputs)
-    markov = {word: value / root_moment(m, word) ** 2 for word, value in zip(words, table, strict=True)}
+    markov = dict(zip(words, table / _roots(m, words) ** 2, strict=True))
     plant, hankels = System.static(letters, markov[()]), []
     if selection:
         hankels.append(assemble(markov.__getitem__, selection, letters))
@@ -91,7 +98,7 @@ def algorithm_4(
     if by_residuals and records is not None:
         s = trajectory(records, np.zeros((len(records.bounds), plant.nx)), with_offsets(plant), False)
     table, T = signals.against_itself(s, noise_words)
-    covariances = {word: value / root_moment(m, word) for word, value in zip(noise_words, table, strict=True)}
+    covariances = dict(zip(noise_words, table / _roots(m, noise_words), strict=True))
     if not by_residuals:
         explained = covariance_system(plant.A, plant.B, plant.C[0], plant.D[0], m[:, None, None] * inputs, m)
         covariances = {word: value - explained.markov(word) for word, value in covariances.items()}
@@ -101,4 +108,5 @@ def algorithm_4(
         hankels.append(assemble(covariances.__getitem__, noise_selection, letters))
         stochastic, Q, noise_radius = stochastic_part(hankels[-1], T, m)
         system, T, radius = union(system, stochastic), Q / m[:, None, None], max(radius, noise_radius)
-    return Published(system, T, radius, linalg.svdvals(hankels[0].main), len({*words, *noise_words}))
+    strengths = np.linalg.svd(hankels[0].main, compute_uv=False)
+    return Published(system, T, radius, strengths, len({*words, *noise_words}))

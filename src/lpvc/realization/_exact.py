@@ -16,7 +16,7 @@ from lpvc.model._system import System
 from lpvc.signals._words import Word, as_word
 
 
-def root_moment(moments: Array, word: Word) -> float:
+def root_moment(moments: Array | list[float], word: Word) -> float:
     return math.sqrt(math.prod(moments[letter] for letter in word))
 
 
