@@ -1,4 +1,4 @@
-"""Plants under digital control, from tests/loops.py, and plants with idle inputs.
+"""Plants under digital control, from tests/loops.py, and plants with many or idle inputs.
 
 The defaults were tuned on family 0.
 """
@@ -77,4 +77,22 @@ def idle_inputs() -> Iterator[Row]:
     yield Row("2 useful inputs of 20, 10 systems: median BFR", np.median(ours), detail=detail)
 
 
-CASES = [controlled, constant_setpoint, idle_inputs]
+def _with_many_inputs(number: int) -> tuple[float, float, bool]:
+    data, test, order, delays = systems.many_inputs(number, _FAMILY)
+    fit, told = lpvc.identify(data, workers=1), lpvc.identify(data, order, delay=delays, workers=1)
+    runs = (each.model.simulate(test.u, test.p) for each in (fit, told))
+    ours, limit = (max(lpvc.bfr(test.y[50:], run[50:]).item(), 0) for run in runs)
+    return ours, limit, bool(fit.warnings)
+
+
+def many_inputs() -> Iterator[Row]:
+    with ProcessPoolExecutor(2) as pool:
+        ours, told, warned = map(np.array, zip(*pool.map(_with_many_inputs, range(96)), strict=True))
+    detail = f"{told.mean():.2f} with the order and the dead time given"
+    yield Row("96 short records with 4 to 12 inputs: mean BFR", ours.mean(), detail=detail)
+    is_far = ours < told - 10
+    detail = f"{np.sum(is_far & ~warned)} with no warning; the worst by {np.max(told - ours):.1f}"
+    yield Row("over 10 below that", is_far.sum(), detail=detail)
+
+
+CASES = [controlled, constant_setpoint, idle_inputs, many_inputs]

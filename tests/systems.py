@@ -176,6 +176,25 @@ def many_signals_system(nx, scheduling, rng):
     return lpvc.Model(A, B, C, [[1]], None, [[0.01 * spread]])
 
 
+def many_inputs(number, family):
+    """A short record with 4 to 12 inputs and coloured noise: its training and test data, its order and its dead times.
+
+    In half of them only two inputs act, and in half the first comes six samples late.
+    """
+    rng = np.random.default_rng([family, number])
+    nu, delay = 4 * (1 + number % 3), 6 * (number // 3 % 2)
+    scheduling, order = int(number // 6 % 4 > 0), 2 + number // 24 % 2
+    samples, used = int(nu * rng.uniform(60, 150)), 2 if rng.random() < 0.5 else nu
+    truth = random_system(order, used, 1, scheduling, rng)
+
+    def record(n, is_noisy):
+        u, p = white_signals(n + delay, nu, scheduling, rng)
+        acting, p = np.column_stack([u[:n, 0], u[delay:, 1:used]]), p[delay:] if scheduling else None
+        return lpvc.Data(respond(truth, acting, p, rng).y if is_noisy else truth.simulate(acting, p), u[delay:], p)
+
+    return record(samples, True), record(3000, False), order, [delay] + [0] * (nu - 1)
+
+
 def any_model(nx, nu, ny, scheduling, rng, scheduled_output=False, functions=()):
     """A contracting model with every entry in use, for testing arithmetic."""
     letters = 1 + scheduling + len(functions)

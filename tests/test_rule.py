@@ -76,6 +76,15 @@ def test_with_white_residuals_a_state_must_gain_its_parameters_and_a_share_of_lo
     assert winner(small, gaining(small, 1.02 * penalty, order=3)) is not small
 
 
+@pytest.mark.parametrize(("order", "factor"), [(400, 1.384), (800, 2.041), (2000, 2)])
+def test_parameters_count_for_more_where_they_leave_few_samples_over(order, factor):
+    """The slope of k / (1 - k / N) is 1 / (1 - k / N)², with 3.75 for each state. From k = N / 2 on it stays at 2."""
+    large = Fit(0.1, order, passes_tests=True)
+    fits = [large, replace(large, order=order + 1)]
+    first, second = map(Ranking(fits, np.zeros(1), False).score, fits)
+    assert N * (second - first) == pytest.approx(3.75 * factor + 0.6 * math.log(N), rel=1e-3)
+
+
 def test_errors_that_lie_in_few_stretches_count_as_fewer():
     small = Fit(0.1, passes_tests=True, dispersion=4)
     assert winner(small, gaining(small, 30, order=3)) is small

@@ -44,16 +44,16 @@ class Runner:
 
     def __init__(self, first, pace, parameters=10):
         self.first, self.pace, self.parameters, self.bars = first, pace, parameters, []
-        self.run = SimpleNamespace(iterations=0, misfit=first, bar=math.inf)
+        self.run = SimpleNamespace(iterations=0, misfit=first)
 
 
 def steps_of(field, bar=math.inf):
-    def advanced(some, steps, tick, gives_up):
-        for runner in some:
-            runner.run.iterations, runner.bars = steps, [*runner.bars, runner.run.bar]
+    def side_by_side(some, steps, tick, gives_up, bars):
+        for runner, own in zip(some, bars, strict=True):
+            runner.run.iterations, runner.bars = steps, [*runner.bars, own]
             runner.run.misfit = runner.first - runner.pace * steps
 
-    with mock.patch.object(_halving, "advanced", advanced):
+    with mock.patch.object(_halving, "side_by_side", side_by_side):
         _halving.halve(field, partial(sorted, key=lambda runner: runner.run.misfit), lambda runner: bar, bool, bool)
     return [runner.run.iterations for runner in field]
 

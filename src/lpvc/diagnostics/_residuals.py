@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,6 +28,8 @@ _LEAST_SHARE = 0.005
 
 # Errors of which their own past explains less than this share, as seen on so many samples.
 _NEARLY_WHITE, _QUICK_SAMPLES = 0.1, 8192
+# They hold nine tenths of the squared autocorrelations of a mode with a radius of 0.96.
+_RINGING_LAGS = 32
 _SUBJECTS = {
     "whiteness": "their own past",
     "input": "u",
@@ -94,12 +97,30 @@ def check_residuals(residuals: Records, external: int, from_lag: int = 0) -> tup
     return tuple(residual_checks(residuals, external, _LEAST_SHARE, LAGS, True, from_lag))
 
 
+def _squared_autocorrelations(errors: Array, lags: int) -> tuple[Array, int]:
+    """For each output, their sum from lag 1 on. And the number of samples that they rest on."""
+    samples = min(len(errors), _QUICK_SAMPLES)
+    rows = np.zeros((errors.shape[1], samples + lags))
+    rows[:, :samples] = errors[:samples].T
+    products = np.array([np.correlate(row, row[:samples]) for row in rows])
+    return np.sum((products[:, 1:] / np.maximum(products[:, :1], 1e-300)) ** 2, axis=1), samples
+
+
 def is_nearly_white(errors: Array, lags: int) -> bool:
     """Whether their own past explains little of them. It is far quicker than the tests, and less strict."""
-    e = errors[:_QUICK_SAMPLES]
-    products = np.array([np.einsum("ti,ti->i", e[lag:], e[: len(e) - lag]) for lag in range(min(lags + 1, len(e)))])
-    shares = np.sum((products[1:] / np.maximum(products[0], 1e-300)) ** 2, axis=0)
-    return bool(shares.max() < _NEARLY_WHITE + 3 * lags / len(e))
+    shares, samples = _squared_autocorrelations(errors, lags)
+    return bool(shares.max() < _NEARLY_WHITE + 3 * lags / samples)
+
+
+def ringing_time(errors: Array) -> float:
+    """How many samples are worth one independent one to a parameter that acts at the errors' own frequencies.
+
+    That is the mean of their spectrum, weighted by itself. Unlike the sum of the autocorrelations, which is the
+    spectrum at zero, it shows errors that oscillate. What white errors reach by chance is taken off.
+    """
+    lags = min(_RINGING_LAGS, len(errors) // 8)
+    shares, samples = _squared_autocorrelations(errors, lags)
+    return 1 + 2 * max(float(shares.mean()) - (lags + 2 * math.sqrt(2 * lags)) / samples, 0)
 
 
 def residual_checks(

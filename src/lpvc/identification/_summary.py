@@ -26,10 +26,15 @@ from lpvc.signals._records import Records
 _REFIT_STEPS, _LARGE_REFIT_STEPS = 4, 1
 
 
+def _first_parts(records: Records) -> Records:
+    """Without their last quarters."""
+    return records.heads(records.lengths - records.lengths // 4)
+
+
 def _without_last_quarters(fit: Candidate) -> System | None:
     """Under white errors the minimum moves so little that one step from the fit's own equations may do."""
     records = fit.records
-    last = np.column_stack([records.bounds[:, 1] - records.lengths // 4, records.bounds[:, 1]])
+    last = np.column_stack([fit.source.kept(_first_parts).bounds[:, 1], records.bounds[:, 1]])
     if not (fit.is_nearly_white and len(last := last[last[:, 1] > last[:, 0]])):
         return None
     states = states_at(fit.source, fit.point.x0, fit.system, fit.predict, last[:, 0])
@@ -37,17 +42,12 @@ def _without_last_quarters(fit: Candidate) -> System | None:
 
 
 def _error_in_last_quarters(fit: Candidate, system: System, x0: Array) -> float:
-    records, quarters = fit.records, fit.records.lengths // 4
-    counts = np.column_stack([records.lengths - quarters, quarters]).ravel()
-    held_out = np.repeat(np.tile([False, True], len(quarters)), counts)
+    records, first = fit.records, fit.source.kept(_first_parts).lengths
+    held_out = np.repeat(np.tile([False, True], len(first)), np.column_stack([first, records.lengths - first]).ravel())
     seen = ~np.isnan(records.joined(records.y)[held_out])
     errors = np.where(seen, trajectory(records, x0, system, fit.predict)[held_out], 0)
     errors /= np.sqrt(np.maximum(seen.sum(axis=0), 1))
     return math.exp(misfit(errors.T @ errors * (fit.point.covariance != 0)) / system.ny)
-
-
-def _first_parts(records: Records) -> Records:
-    return records.heads(records.lengths - records.lengths // 4)
 
 
 def held_out_errors(fits: list[Candidate], pool: CandidateSet) -> list[float]:

@@ -13,7 +13,7 @@ import numpy as np
 from lpvc._kernels._step import correlation_time, misfit, noise_weight
 from lpvc.base._checks import Array
 from lpvc.diagnostics._free_run import follows_inputs
-from lpvc.diagnostics._residuals import is_nearly_white, residual_checks
+from lpvc.diagnostics._residuals import is_nearly_white, residual_checks, ringing_time
 from lpvc.fitting._dead_time import Delays
 from lpvc.fitting._zeros import Zeros
 from lpvc.model._system import System
@@ -157,7 +157,7 @@ class Candidate:
         self.fitted_parameters = self.parameters - (0 if start.predict else system.K.size)
 
     def advanced(self, steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool) -> Candidate:
-        if not advanced([self], steps, tick, gives_up):
+        if not side_by_side([self], steps, tick, gives_up):
             raise self.run.error
         return self
 
@@ -230,9 +230,13 @@ class Candidate:
         return self.is_negligible and (not self.system.nu or bool(self.free_run_errors.max() < _CLOSE**2))
 
     @cached_property
+    def _correlation_time(self) -> float:
+        return correlation_time(self.residuals.y)
+
+    @cached_property
     def independent_samples(self) -> float:
-        """Correlated errors count as fewer."""
-        return float(self.source.measured.mean()) / correlation_time(self.residuals.y)
+        """Correlated errors count as fewer, whether they are slow or oscillate."""
+        return float(self.source.measured.mean()) / max(self._correlation_time, ringing_time(self.residuals.y))
 
     @cached_property
     def dispersion(self) -> float:
@@ -263,7 +267,7 @@ class Candidate:
 
     @property
     def has_slow_errors(self) -> bool:
-        return bool(self.independent_samples < self.source.measured.mean() / 2)
+        return self._correlation_time > 2
 
     @cached_property
     def is_nearly_white(self) -> bool:
@@ -347,11 +351,20 @@ class Candidate:
 _DERIVED = {name for name, member in vars(Candidate).items() if isinstance(member, cached_property)}
 
 
-def advanced(
-    fits: list[Candidate], steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool
+def side_by_side(
+    fits: list[Candidate],
+    steps: int,
+    tick: Callable[[], None],
+    gives_up: Callable[[], bool] = bool,
+    bars: list[float] | None = None,
 ) -> list[Candidate]:
-    """After so many steps in all. One that breaks down stays where it got to, and one that cannot begin goes."""
+    """After so many steps in all. One that breaks down stays where it got to, and one that cannot begin goes.
+
+    A fit stops once it cannot get its misfit below its bar.
+    """
     before = [fit.run.moves for fit in fits]
+    for k, fit in enumerate(fits):
+        fit.run.bar = bars[k] if bars else math.inf
     if fits:
         advance([fit.run for fit in fits], steps, tick, gives_up)
     for fit, moves in zip(fits, before, strict=True):

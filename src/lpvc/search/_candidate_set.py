@@ -17,7 +17,7 @@ from lpvc.fitting._dead_time import Delays
 from lpvc.fitting._scaling import Scaling
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._source import Source
-from lpvc.search._candidate import Candidate, Start, advanced
+from lpvc.search._candidate import Candidate, Start, side_by_side
 from lpvc.search._form import Form
 from lpvc.search._halving import halve, rounds_for
 from lpvc.search._rule import CLEARLY_BETTER, LEAST_STATE_GAIN, Ranking, Scale
@@ -118,7 +118,7 @@ class CandidateSet:
 
     def advanced(self, fits: Iterable[Candidate | None], steps: int) -> list[Candidate]:
         """Those that can run, after so many steps side by side."""
-        return advanced(list(filter(None, fits)), steps, self.tick, self.is_late)
+        return side_by_side(list(filter(None, fits)), steps, self.tick, self.is_late)
 
     def probe(self, start: Start, steps: int, records: Records | None = None, **goal: Any) -> Candidate | None:
         return next(iter(self.advanced([self.prepared(start, records, **goal)], steps)), None)

@@ -29,6 +29,8 @@ _FEWEST_LAGS, _MOST_REGRESSORS = 4, 512
 _SCAN_SAMPLES = 8192
 # Lags that explain less than this share of the errors' variance do not mark the end of a dead time.
 _LEAST_SHARE = 0.02
+# For the F test of one lag. An input with no effect takes some hundred of them, as the scan looks ever further for one.
+_FALSE_ALARMS = 1e-4
 # A probe starts with the right impulse response, but for its first samples.
 _PROBE_STEPS = 3
 # The damping and the priors hold a long first step back, so a fit may fall this share further than it foretells.
@@ -48,10 +50,13 @@ _UNDER_WAY = 0.3
 
 def _silent_lags(means: Records, lags: int) -> Indices:
     """For each input, how many lags from 0 on a regression on the past can do without. -1 if it needs none."""
+    from scipy.special import fdtri
+
     ny, nu, _ = means.sizes
     regressors = Regressors(means, budgeted_words(1, lags, 0))
     gram, samples, silent = regressors.gram(), len(regressors.times), []
     gram += (1e-10 * np.diag(gram).max()) * np.eye(len(gram))
+    left = max(samples - len(gram), 1)
     for j in range(nu):
         own = [ny + j, *(rows.start + ny + j for rows in regressors.rows.values())]
         # With the input's lags last, the oldest first, the Cholesky factor tells what each newer one adds.
@@ -61,8 +66,7 @@ def _silent_lags(means: Records, lags: int) -> Indices:
         added = root[:, -ny - len(own) : -ny][:, ::-1]
         shares = np.cumsum(np.einsum("il,il->l", added, np.linalg.solve(noise, added)))
         freedom = ny * np.arange(1, len(own) + 1)
-        # The mean of a chi-square variable, and four of its deviations.
-        chance = (freedom + 4 * np.sqrt(2 * freedom)) / (samples - len(gram))
+        chance = freedom * fdtri(freedom, left, 1 - _FALSE_ALARMS) / left
         needed = shares > chance + _LEAST_SHARE
         silent.append(int(needed.argmax()) if needed.any() else -1)
     return np.array(silent)

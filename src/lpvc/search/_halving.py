@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from lpvc.search._candidate import Candidate, advanced
+from lpvc.search._candidate import Candidate, side_by_side
 
 # The steps in all after each round. A good start has converged after some fifteen, and a map after sixty.
 _ROUNDS, _MAP_ROUNDS = (2, 5, 10, 20, 40), (10, 20, 40, 80)
@@ -46,11 +46,8 @@ def halve(
 
     for number, steps in enumerate(rounds_for(dearest)):
         field = _better_half(field) if number else field
-        for fit in field:
-            fit.run.bar = min(bar(fit), math.inf if fit is best else to_beat)
-        advanced(field, steps, tick, is_late)
-        for fit in field:
-            fit.run.bar = math.inf
+        bars = [min(bar(fit), math.inf if fit is best else to_beat) for fit in field]
+        side_by_side(field, steps, tick, is_late, bars)
         best = (field := ranked(field))[0]
         to_beat = math.inf if best.start.system.network else best.run.misfit
         if all(fit.run.iterations < steps for fit in field):

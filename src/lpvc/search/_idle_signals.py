@@ -53,3 +53,9 @@ def without_idle_signals(fit: Candidate, pool: CandidateSet) -> list[Start]:
     )
     delays = tuple(delay * (j not in fewer.inputs) for j, delay in enumerate(fit.delays))
     return [fit.as_start("fewer signals", form=fit.form._replace(zeros=fewer), delays=delays)] if fewer != zeros else []
+
+
+def with_all_signals(fit: Candidate) -> list[Start]:
+    """The way back. The coloured errors of a free run can hide effects that a predictor then shows."""
+    every = fit.form.zeros._replace(inputs=(), signals=())
+    return [fit.as_start("all signals", form=fit.form._replace(zeros=every))] if every != fit.form.zeros else []

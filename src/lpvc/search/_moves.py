@@ -16,7 +16,7 @@ from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays
 from lpvc.search._form import Form
 from lpvc.search._form_moves import FormMoves
 from lpvc.search._halving import is_large
-from lpvc.search._idle_signals import without_idle_signals
+from lpvc.search._idle_signals import with_all_signals, without_idle_signals
 from lpvc.search._rates import SLOW
 from lpvc.search._rule import CLEARLY_BETTER
 from lpvc.search._shooting import by_multiple_shooting
@@ -296,6 +296,8 @@ class Search:
                 yield self._kept_stable(fit)
         if best.predict == predict and pool.is_new("fewer signals", best):
             yield without_idle_signals(best, pool)
+        if predict and (own := pool.closest(best.order, True, best.delays)) and own.misses_inputs:
+            yield with_all_signals(own)
 
     def _kept_stable(self, fit: Candidate) -> list[Start]:
         """The linear part of a self-scheduled fit may be far from any good model, so fresh starts are tried too."""

@@ -95,7 +95,11 @@ class Scale(NamedTuple):
 
     def penalty(self, candidate: Candidate, parameters: float) -> float:
         parts, system = _parts(candidate), candidate.system
-        by_chance = self.by_chance(parameters + _INITIAL_STATE_PENALTY * candidate.point.x0.size, parts)
+        parameters += _INITIAL_STATE_PENALTY * candidate.point.x0.size
+        # As in AICc: each parameter gains more, the fewer values the others have left over. The search keeps two
+        # values for each parameter, but initial states and the samples that a dead time costs can go past that.
+        parameters /= 1 - min(parameters / (candidate.source.samples * system.ny), 0.5)
+        by_chance = self.by_chance(parameters, parts)
         # A fit to the free run gets its K afterwards, from errors that are independent.
         later = (candidate.parameters - candidate.fitted_parameters) / candidate.source.samples
         return by_chance + later + self.least_gain * parts * (system.letters if system.network else 1)
