@@ -1,5 +1,6 @@
 """How far a fit can be trusted on signals that it has not seen, and what the search makes of that."""
 
+
 import numpy as np
 import pytest
 import systems
@@ -71,4 +72,16 @@ def test_a_record_that_is_too_short_for_its_noise_is_warned_of(seed):
     data = lpvc.Data(signal.lfilter([0, 1], [1, -0.5], u) + e, u)
     with pytest.warns(lpvc.AssumptionWarning, match="too short for their disturbances"):
         lpvc.identify(data[:40], 1)
+    assert not lpvc.identify(data, 1).warnings
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_good_predictor_whose_free_run_is_uncertain_is_warned_of(seed):
+    """Noise that rings is easy to predict, and yet hides the inputs' gains."""
+    rng = np.random.default_rng(seed)
+    u, e = rng.standard_normal((3000, 8)), rng.standard_normal(3000)
+    data = lpvc.Data(signal.lfilter([0, 1], [1, 0.95], 0.4 * u.sum(axis=1) + e), u)
+    with pytest.warns(lpvc.AssumptionWarning) as caught:
+        lpvc.identify(data[:120], 1)
+    assert any("may not hold on another record" in str(warning.message) for warning in caught)
     assert not lpvc.identify(data, 1).warnings

@@ -365,6 +365,19 @@ class FewSamples(Finding):
 
 
 @dataclass(frozen=True)
+class UncertainRun(Finding):
+    size: float  # of the output's standard deviation
+
+    def message(self, call: Call) -> str:
+        size = f"{self.size:.0%} of" if self.size < 1 else "more than"
+        remedy = "Record for longer, or with larger inputs" if call.finds_order else "Try a lower order, or record more"
+        return (
+            "the model may not hold on another record: on signals like the recorded ones, its simulation is uncertain "
+            f"by {size} the output's standard deviation. {remedy}"
+        )
+
+
+@dataclass(frozen=True)
 class Undetermined(Finding):
     """The response to steps in `inputs`, or to p within `gap`, or else to other combinations of all `signals`."""
 

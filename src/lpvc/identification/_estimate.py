@@ -240,6 +240,7 @@ def _chosen(
     else:
         winner, fit = _finished(pool, winner, records, request)
         last = fit
+        findings += _verdict.of_new_signals(winner, fit.source.samples)
         findings += [] if isinstance(request.delay, tuple) else _verdict.of_feedback(winner, pool)
         # The maps' scores can be compared with that of the winner's fit to their samples.
         if request.learning and (twins := [c for c in maps.pool.candidates if c.shape == winner.shape]):
@@ -313,6 +314,7 @@ def estimate(
         notes += [] if faults else _verdict.of_drift(drift[1], scaling.labels.y_names)
     elif not fit.grows:
         _verdict.judge(fit, point, scaling, part.samples, notes, bool(faults))
+    _verdict.keep_causes(notes)
     system, scaling = _with_p(point.system, scaling)
     point = point._replace(system=system)
     fields = choice.fields | {"iterations": last.run.iterations, "converged": last.run.converged, "assumptions": checks}

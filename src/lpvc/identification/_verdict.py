@@ -171,6 +171,18 @@ def _of_levels(fit: Candidate, names: Sequence[str]) -> list[Finding]:
     return findings
 
 
+def of_new_signals(winner: Candidate, samples: int) -> list[Finding]:
+    """For a search's winner that goes on to so many samples. One that diverges has a finding of its own."""
+    size = winner.standard_error * math.sqrt(winner.source.samples / samples)
+    return [found.UncertainRun(size)] if winner.system.nu and _UNDECIDED < size < math.inf else []
+
+
+def keep_causes(notes: Notes) -> None:
+    """That a run is uncertain goes without saying beside a finding that says why."""
+    if any(isinstance(note, (found.Drift, found.FewSamples, found.Undetermined)) for note in notes):
+        notes.drop(found.UncertainRun)
+
+
 def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes: Notes, is_log_at_fault: bool) -> None:
     """`point` is the fit's, with a gain. `notes` must be held back, as one of them may prove needless."""
     system = point.system
