@@ -113,7 +113,7 @@ def test_a_poor_result_warns(monkeypatch, seed):
     monkeypatch.undo()
     data = bent(400, seed)
     unrecorded = 0.4 * np.sin(np.arange(400) / 9)[:, None]
-    with pytest.warns(lpvc.AssumptionWarning, match="the free run (explains only|misses)|too short for their dist"):
+    with pytest.warns(lpvc.AssumptionWarning, match="the free run (explains only|misses)|too short for|may not hold"):
         lpvc.identify(lpvc.Data(data.y + unrecorded, data.u), 1, learn_scheduling=1, learn_from="u")
 
 

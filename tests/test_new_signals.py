@@ -1,6 +1,5 @@
 """How far a fit can be trusted on signals that it has not seen, and what the search makes of that."""
 
-
 import numpy as np
 import pytest
 import systems

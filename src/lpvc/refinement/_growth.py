@@ -50,6 +50,11 @@ def shuffled(records: Records) -> Records:
     return new_experiment(records.thinned(_GROWTH_SAMPLES // 2), np.random.default_rng(0))
 
 
+def shuffled_at_same_size(records: Records) -> Records:
+    """A model that is linear in u shows nothing new at another size, and a p that is a function of u must stay so."""
+    return new_experiment(records.thinned(_GROWTH_SAMPLES // 2), np.random.default_rng(0), rescaled=False)
+
+
 def peaks_on_new_signals(source: Source, x0: Array, system: System) -> Peaks:
     """On the records, and on a new experiment that is made of their stretches."""
     return peaks(source, x0, system).merged(peaks(Source(source.kept(shuffled)), x0[:1], system))

@@ -20,7 +20,7 @@ from lpvc.model._system import System
 from lpvc.refinement._contraction import Contraction, barrier, bound, contracting
 from lpvc.refinement._criterion import Criterion, Goal
 from lpvc.refinement._frozen_poles import StableWhenFrozen, frozen_radii, representative_samples
-from lpvc.refinement._growth import shuffled
+from lpvc.refinement._growth import shuffled, shuffled_at_same_size
 from lpvc.refinement._iterate import Iterate, evaluate
 from lpvc.refinement._minimisation import Minimisation, advance
 from lpvc.refinement._penalty import Penalty
@@ -307,7 +307,9 @@ class Candidate:
         """That of its free run on new signals, over the output's standard deviation."""
         with contextlib.suppress(np.linalg.LinAlgError):
             if not self.diverges and (covariance := self.run.plant_covariance()) is not None:
-                new = self.source.kept(shuffled)
+                new = self.source.kept(
+                    shuffled if self.system.network or self.system.functions else shuffled_at_same_size
+                )
                 return standard_error(covariance, sensitivity(new, np.zeros((1, self.order)), self.point, self.goal))
         return math.inf
 

@@ -14,12 +14,12 @@ _STRETCHES = 10
 _SCALE = 1.2
 
 
-def new_experiment(records: Records, rng: np.random.Generator) -> Records:
+def new_experiment(records: Records, rng: np.random.Generator, rescaled: bool = True) -> Records:
     """Stretches of the recorded u and p, in a new order and half of them backward, as one record with y = 0."""
     samples = max(min(_LONGER * records.samples, _MOST_SAMPLES), records.samples)
     width = int(records.lengths.max()) // _STRETCHES + 1
     u, p = records.joined(records.u), records.joined(records.p)
     firsts = rng.integers(len(u) - width + 1, size=-(-samples // width))
     times = np.concatenate([np.arange(first, first + width)[:: rng.choice((-1, 1))] for first in firsts])
-    scales = np.repeat(_SCALE ** rng.uniform(-1, 1, len(firsts)), width)[:, None]
+    scales = np.repeat(_SCALE ** rng.uniform(-1, 1, len(firsts)), width)[:, None] if rescaled else 1
     return Records(np.zeros((len(times), records.sizes[0])), scales * u[times], p[times], bounds_of([len(times)]))
