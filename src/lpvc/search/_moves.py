@@ -229,7 +229,7 @@ class Search:
         n, gain = best.order, -math.log1p(-linear_share(best.residuals)) * self._blank.ny / 2
         each = self.pool.ranking([best]).penalty(best) / (n + best.system.letters - 1)
         orders = dict.fromkeys(min(far, _HIGHEST_ORDER) for far in (2 * n + _MODE, 4 * n))
-        return [far for far in orders if gain > 2 * each * (far - n) and far > n + _MODE and self._is_possible(far)]
+        return [far for far in orders if gain > each * (far - n) and far > n + _MODE and self._is_possible(far)]
 
     def _pruned(self, fit: Candidate | None) -> Iterator[Move]:
         """Without its weak modes, and so on from each fit that results."""
