@@ -58,10 +58,11 @@ def test_the_growth_of_a_linear_system_is_that_of_its_poles(n, predict):
     assert _step.LinearGrowth(system, predict)(system) == pytest.approx(np.log(np.abs(poles).max()))
 
 
+@pytest.mark.parametrize("ny", [1, 2])
 @pytest.mark.parametrize("pole", [0, 0.5, 0.9, 0.99])
-def test_the_correlation_time_is_the_sum_of_the_autocorrelations_up_to_their_first_zero(pole):
+def test_the_correlation_time_is_the_sum_of_the_autocorrelations_up_to_their_first_zero(pole, ny):
     for seed in range(5):
-        errors = signal.lfilter([1], [1, -pole], np.random.default_rng(seed).standard_normal((3000, 2)), axis=0)
+        errors = signal.lfilter([1], [1, -pole], np.random.default_rng(seed).standard_normal((3000, ny)), axis=0)
         correlations = np.mean([np.correlate(e, e, "full")[len(e) - 1 :] / (e @ e) for e in errors.T], axis=0)
         expected = 2 * correlations[: np.argmax(correlations <= 0)].sum() - 1
         assert _step.correlation_time(errors) == pytest.approx(expected, rel=0.02)

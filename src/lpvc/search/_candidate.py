@@ -307,9 +307,8 @@ class Candidate:
         """That of its free run on new signals, over the output's standard deviation."""
         with contextlib.suppress(np.linalg.LinAlgError):
             if not self.diverges and (covariance := self.run.plant_covariance()) is not None:
-                new = self.source.kept(
-                    shuffled if self.system.network or self.system.functions else shuffled_at_same_size
-                )
+                is_nonlinear = self.system.network or self.system.functions
+                new = self.source.kept(shuffled if is_nonlinear else shuffled_at_same_size)
                 return standard_error(covariance, sensitivity(new, np.zeros((1, self.order)), self.point, self.goal))
         return math.inf
 

@@ -11,13 +11,13 @@ cdef double NEARLY_WHITE = 0.4
 cdef double correlation_time_of(Context *c, Py_ssize_t n, Py_ssize_t ny, const double *errors) except -1 nogil:
     """With zeros for the missing errors, the result counts in samples that were measured."""
     cdef void *mark = c.top
-    cdef double *e = doubles(c, n * ny)
-    cdef double *totals = doubles(c, n + 1)
+    # A whole record's errors may be given, so one output with no gap is read where it lies.
+    cdef double *e = <double *> errors if ny == 1 and all_finite(errors, n) else doubles(c, n * ny)
     cdef double *shares = doubles(c, ny)
-    cdef double correlation, total = 0
+    cdef double correlation, ahead, total = 0
     cdef Py_ssize_t lag = 1, last = 0, end = n, t, k
     for k in range(ny):
-        for t in range(n):
+        for t in range(n if e != errors else 0):
             e[k * n + t] = 0 if isnan(errors[t * ny + k]) else errors[t * ny + k]
         shares[k] = 1 / (ny * max(dot(n, e + k * n, e + k * n), 1e-300))
     while lag < end:
@@ -30,12 +30,11 @@ cdef double correlation_time_of(Context *c, Py_ssize_t n, Py_ssize_t ny, const d
         else:
             end = lag
         lag = last + (max(min(last // LAG_STEPS, (end - last) // 2), 1) if fabs(correlation) > 1e-12 else 1)
-    totals[0] = 0
     for k in range(ny if last else 0):
-        for t in range(n):
-            totals[t + 1] = totals[t] + e[k * n + t]
-        for t in range(n):
-            total += shares[k] * e[k * n + t] * (totals[min(t + 1 + last, n)] - totals[t + 1])
+        ahead = 0  # the sum of the next `last` errors
+        for t in range(n - 1, -1, -1):
+            total += shares[k] * e[k * n + t] * ahead
+            ahead += e[k * n + t] - (e[k * n + t + last] if t + last < n else 0)
     release(c, mark)
     return 1 + 2 * total if total > 0 else 1
 
