@@ -108,5 +108,5 @@ def algorithm_4(
         hankels.append(assemble(covariances.__getitem__, noise_selection, letters))
         stochastic, Q, noise_radius = stochastic_part(hankels[-1], T, m)
         system, T, radius = union(system, stochastic), Q / m[:, None, None], max(radius, noise_radius)
-    strengths = np.linalg.svd(hankels[0].main, compute_uv=False)
+    strengths = np.linalg.svd(hankels[0].main, compute_uv=False).astype(np.float64)
     return Published(system, T, radius, strengths, len({*words, *noise_words}))
