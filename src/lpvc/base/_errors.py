@@ -6,6 +6,9 @@ import builtins
 import importlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -127,8 +130,24 @@ class ConvergenceWarning(Warning):
     """
 
 
+_COLLECTED: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[Warning]]:
+    """Within it, lpvc's warnings in this thread go to a list. The warning filters would be those of all threads."""
+    token = _COLLECTED.set(collected := list[Warning]())
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(warning: Warning) -> None:
     """Give a warning at the first caller outside the package, however deep it arose."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(warning)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("lpvc", "contextlib"):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import textwrap
 import time
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 
 import lpvc
 from lpvc.base._checks import as_count
+from lpvc.base._errors import collected_warnings
 
 _SAMPLES = 100_000
 _WORDS = {
@@ -50,9 +50,8 @@ def _as_published(data: lpvc.Data) -> lpvc.Fit:
 def _outcome(estimator: Callable[[lpvc.Data], lpvc.Fit], training: lpvc.Data, fresh: lpvc.Data) -> dict[str, Any]:
     start = time.perf_counter()
     try:
-        with warnings.catch_warnings():
-            # They are printed below the table.
-            warnings.simplefilter("ignore", lpvc.StabilityWarning)
+        # They are printed below the table.
+        with collected_warnings():
             fit = estimator(training)
     except lpvc.IdentificationError as error:
         return {"error": str(error)}

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.base._errors import Error, Warning
+from lpvc.base._errors import Error, collected_warnings
 from lpvc.continuous._model import ContinuousModel
 from lpvc.fitting._fit import Fit
 from lpvc.fitting._summary import Row
@@ -52,8 +51,7 @@ class GreyBoxFit(Fit):
     @functools.cached_property
     def black_box(self) -> Fit | None:
         """What `identify` finds with degree="auto", on these records or a part of long ones. Made on first use."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Warning)
+        with collected_warnings():
             try:
                 return identify(
                     list(self._sample.records), degree="auto", at_rest=self._sample.at_rest, outliers="keep"

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import io
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from lpvc.base._errors import DataError, IdentificationError, Warning, import_extra
+from lpvc.base._errors import DataError, IdentificationError, collected_warnings, import_extra
 from lpvc.base._files import as_path, require_writable, writing
 from lpvc.base._html import table as _table
 from lpvc.base._html import text as _text
@@ -49,12 +48,16 @@ def _figure(rows: int, columns: int, size: tuple[float, float], draw: Callable[[
     """Inline SVG, drawn apart from pyplot's windows."""
     if rows * columns > _MOST_PANELS:
         return _note(f"A figure of {rows * columns} panels is left out.")
-    figure = import_extra("matplotlib.figure", "plot", "a report").Figure(
-        (size[0], rows * size[1] + 0.5), layout="constrained"
-    )
-    draw(figure.subplots(rows, columns, squeeze=False, **options))
-    stream = io.StringIO()
-    with import_extra("matplotlib", "plot", "a report").rc_context({"svg.fonttype": "none", "svg.hashsalt": "lpvc"}):
+    matplotlib, stream = import_extra("matplotlib", "plot", "a report"), io.StringIO()
+    style: dict[str, Any] = {"svg.fonttype": "none", "svg.hashsalt": "lpvc"}
+    if "font.enable_last_resort" in matplotlib.rcParams:
+        # The browser draws the text. With a font that has every glyph, Matplotlib does not warn of a missing one.
+        style["font.family"] = [*matplotlib.rcParams["font.family"], "Last Resort High-Efficiency"]
+    with matplotlib.rc_context(style):
+        figure = import_extra("matplotlib.figure", "plot", "a report").Figure(
+            (size[0], rows * size[1] + 0.5), layout="constrained"
+        )
+        draw(figure.subplots(rows, columns, squeeze=False, **options))
         figure.savefig(stream, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return "<svg" + stream.getvalue().partition("<svg")[2]
 
@@ -188,13 +191,11 @@ def _judged(fit: Fit, data: Any) -> tuple[HeldOut, Validation] | str:
 
 
 def _body(fit: Fit, data: Any) -> str:
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", Warning)
+    with collected_warnings() as raised:
         outcome = _judged(fit, data)
     model, sections, validation = fit.model, {}, None
-    with warnings.catch_warnings():
-        # The verdict has those of the model, and the browser has fonts for names that Matplotlib lacks.
-        warnings.simplefilter("ignore", UserWarning)
+    # The plots would repeat what the verdict says.
+    with collected_warnings():
         if isinstance(outcome, str):
             sections["Held-out samples"] = _note(outcome)
         else:
@@ -210,8 +211,8 @@ def _body(fit: Fit, data: Any) -> str:
         if record is not None and len(model.A) > 1:
             sections["Scheduling"] = _scheduling(model, record)
         sections["How it was found"] = _method(fit) + (_candidates(fit) if fit.candidates else "")
-    ours = [str(entry.message) for entry in raised if isinstance(entry.message, Warning)]
-    return _verdict(fit, validation, ours) + "".join(f"\n<h2>{title}</h2>\n{part}" for title, part in sections.items())
+    verdict = _verdict(fit, validation, list(map(str, raised)))
+    return verdict + "".join(f"\n<h2>{title}</h2>\n{part}" for title, part in sections.items())
 
 
 def write_report(fit: Fit, path: Any, data: Any) -> None:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.base._errors import Error, Warning
+from lpvc.base._errors import Error, collected_warnings
 from lpvc.diagnostics._scores import bfr_of_ratio
 from lpvc.fitting._fit import Fit, Notes
 from lpvc.fitting._guard import guarded
@@ -68,8 +67,7 @@ def held_out(fit: Fit, training: Training) -> HeldOut:
 def held_out_bfr(fit: Fit, training: Training) -> Array | None:
     """Of the free run, against each output's variance in all the records: it may hardly move at their ends."""
     errors = []
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", Warning)
+    with collected_warnings(), np.errstate(all="ignore"):
         try:
             again, records, initial, _ = held_out(fit, training)
             for record in records:
