@@ -8,7 +8,7 @@ import systems
 from numpy.testing import assert_allclose
 
 import lpvc
-from lpvc._kernels._step import LANES, Crew, Segments, sum_over
+from lpvc._kernels import LANES, Crew, Segments, sum_over
 from lpvc.signals._records import Records
 
 SINE = lpvc.OutputFunction(np.sin, fitted_range=(-30, 30))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lpvc._kernels._step import Crew, centred_products, ridge_solution, weighted_moments
+from lpvc._kernels import Crew, centred_products, ridge_solution, weighted_moments
 from lpvc.diagnostics._residuals import score_statistic
 from lpvc.fitting._dead_time import shifted
 from lpvc.signals._quantiles import quantile, row_medians

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, signal
 
 import lpvc
-from lpvc._kernels import _step
-from lpvc.base._threads import map_in_order, one_pool
+from lpvc import _kernels
+from lpvc.base._threads import map_in_order, one_blas_thread, one_pool
 from lpvc.refinement import _normal_equations, _sketch
 from lpvc.refinement._criterion import Criterion, Goal
 from lpvc.refinement._iterate import evaluate, misfits
@@ -33,11 +33,11 @@ def positive(n, rng, decades=0):
 @each_size
 def test_the_noises_root_weight_and_misfit(n):
     covariance = positive(n, np.random.default_rng(n))
-    root, weight = _step.noise_root(covariance), _step.noise_weight(covariance)
+    root, weight = _kernels.noise_root(covariance), _kernels.noise_weight(covariance)
     assert_allclose(root @ root.T, covariance, rtol=1e-7, atol=1e-7)
     assert_allclose(weight @ covariance @ weight.T, np.eye(n), atol=1e-7)
-    assert _step.misfit(covariance) == pytest.approx(np.linalg.slogdet(covariance)[1] / 2, abs=1e-7 * n)
-    assert _step.misfit(np.zeros((n, n)), 1e-3) == pytest.approx(n * np.log(1e-3))
+    assert _kernels.misfit(covariance) == pytest.approx(np.linalg.slogdet(covariance)[1] / 2, abs=1e-7 * n)
+    assert _kernels.misfit(np.zeros((n, n)), 1e-3) == pytest.approx(n * np.log(1e-3))
 
 
 @each_size
@@ -46,8 +46,8 @@ def test_solving_keeps_its_digits_across_sixteen_decades(n):
     matrix = positive(n, rng, 8)
     scales = np.sqrt(np.diag(matrix))
     x = rng.standard_normal(n) / scales
-    assert_allclose(_step.solve_scaled(matrix, matrix @ x) * scales, x * scales, atol=1e-8)
-    assert_allclose(scales[:, None] * _step.invert_scaled(matrix) @ matrix / scales, np.eye(n), atol=1e-8)
+    assert_allclose(_kernels.solve_scaled(matrix, matrix @ x) * scales, x * scales, atol=1e-8)
+    assert_allclose(scales[:, None] * _kernels.invert_scaled(matrix) @ matrix / scales, np.eye(n), atol=1e-8)
 
 
 @each_size
@@ -55,7 +55,7 @@ def test_solving_keeps_its_digits_across_sixteen_decades(n):
 def test_the_growth_of_a_linear_system_is_that_of_its_poles(n, predict):
     system = systems.any_model(n, 1, 2, 0, np.random.default_rng(n))._system
     poles = np.linalg.eigvals(system.A[0] - predict * system.K[0] @ system.C[0])
-    assert _step.LinearGrowth(system, predict)(system) == pytest.approx(np.log(np.abs(poles).max()))
+    assert _kernels.LinearGrowth(system, predict)(system) == pytest.approx(np.log(np.abs(poles).max()))
 
 
 @pytest.mark.parametrize("ny", [1, 2])
@@ -65,7 +65,7 @@ def test_the_correlation_time_is_the_sum_of_the_autocorrelations_up_to_their_fir
         errors = signal.lfilter([1], [1, -pole], np.random.default_rng(seed).standard_normal((3000, ny)), axis=0)
         correlations = np.mean([np.correlate(e, e, "full")[len(e) - 1 :] / (e @ e) for e in errors.T], axis=0)
         expected = 2 * correlations[: np.argmax(correlations <= 0)].sum() - 1
-        assert _step.correlation_time(errors) == pytest.approx(expected, rel=0.02)
+        assert _kernels.correlation_time(errors) == pytest.approx(expected, rel=0.02)
 
 
 def case(predict, scheduling, lengths, threads=1):
@@ -90,7 +90,7 @@ def test_the_independent_columns_give_all_of_them(predict, scheduling, monkeypat
     monkeypatch.setattr(_sketch, "_CHOOSING_WORK", -np.inf)
     criterion = Criterion(source, system, Goal(predict, 1))
     assert criterion._sketch.columns == len(criterion.structure.entries) - 3 * 4
-    whole = normal_equations(source, x0, system, predict, 1, _step.noise_weight(point.covariance), 512)
+    whole = normal_equations(source, x0, system, predict, 1, _kernels.noise_weight(point.covariance), 512)
     for own, other in zip(criterion.equations(point), whole[1:3], strict=True):
         assert_allclose(own, other, atol=1e-9 * np.abs(other).max())
 
@@ -170,7 +170,7 @@ def test_only_the_modes_that_grow_and_those_beside_them_are_damped(seed):
     basis = np.random.default_rng(seed).standard_normal((6, 6))
     A = basis @ linalg.block_diag(*blocks) @ np.linalg.inv(basis)
     system = lpvc.Model(A, np.ones((6, 1)), np.ones((1, 6)), [[0]])._system
-    damped = _step.damped_where_needed(system, False, np.log(1.02), 0.98)
+    damped = _kernels.damped_where_needed(system, False, np.log(1.02), 0.98)
     expected = [0.5, 0.9, *[0.98 * 0.99] * 2, *[0.98 * 1.02] * 2]
     assert_allclose(np.sort(np.abs(np.linalg.eigvals(damped.A[0]))), expected, atol=1e-9)
 
@@ -185,6 +185,7 @@ def far_starts(threads, count, samples=600):
 
 
 @pytest.mark.parametrize("samples", [600, 6000])
+@one_blas_thread()  # as every estimator holds it
 def test_runs_side_by_side_end_where_each_does_alone(samples):
     alone, together = [run.run(12) for run in far_starts(1, 5, samples)], far_starts(3, 5, samples)
     ticks, before = [], threading.active_count()

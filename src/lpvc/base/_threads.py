@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from lpvc._kernels._step import Team
+from lpvc._kernels import Team
 from lpvc.base._checks import as_count
 
 Job = TypeVar("Job")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpvc._kernels._step import lag_products
+from lpvc._kernels import lag_products
 from lpvc.base._checks import Array, Indices
 from lpvc.signals._quantiles import quantile
 from lpvc.signals._records import Records, lagged

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from lpvc._kernels._step import Crew, weighted_moments
+from lpvc._kernels import Crew, weighted_moments
 from lpvc.base._checks import Array
 from lpvc.base._threads import present_team
 from lpvc.diagnostics._assumptions import Check

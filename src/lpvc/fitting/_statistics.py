@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import centred_products
+from lpvc._kernels import centred_products
 from lpvc.base._checks import MAX_PARAMETERS, Array, Indices, as_names, is_finite, require_within
 from lpvc.base._errors import DataError
 from lpvc.base._threads import Poll, map_in_order

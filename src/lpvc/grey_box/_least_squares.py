@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import LevenbergMarquardt, noise_root, noise_weight, solve_scaled
+from lpvc._kernels import LevenbergMarquardt, noise_root, noise_weight, solve_scaled
 from lpvc.base._checks import Array
 from lpvc.grey_box._equations import NotFinite
 from lpvc.grey_box._family import Family, Plant, with_noise_model

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import correlation_time
+from lpvc._kernels import correlation_time
 from lpvc.base._checks import Array
 from lpvc.diagnostics._findings import AtBounds, Finding, Inseparable
 from lpvc.grey_box._least_squares import NUDGE, Estimate

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import damped_where_needed
+from lpvc._kernels import damped_where_needed
 from lpvc.base._checks import MAX_ORDER, require_within
 from lpvc.base._errors import DataError, IdentificationError
 from lpvc.diagnostics._assumptions import Check, check_assumptions, failures, rounding_errors

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lpvc._kernels._step import misfit
+from lpvc._kernels import misfit
 from lpvc.base._checks import Array
 from lpvc.fitting import _fit
 from lpvc.model._system import System

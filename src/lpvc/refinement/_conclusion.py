@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import noise_root
+from lpvc._kernels import noise_root
 from lpvc.base._checks import Array
 from lpvc.base._errors import IdentificationError
 from lpvc.diagnostics._findings import NotConverged

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from lpvc._kernels._step import Growth
+from lpvc._kernels import Growth
 from lpvc.model._system import System
 from lpvc.refinement._criterion import Goal
 from lpvc.refinement._growth import growth_test

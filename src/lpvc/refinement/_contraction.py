@@ -19,7 +19,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from lpvc._kernels import _step
+from lpvc import _kernels
 from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._penalty import Penalty
@@ -50,9 +50,9 @@ def bound(A: Array, basis: Array, corners: Array | None = None) -> float:
     return float(np.linalg.svd(at_corners, compute_uv=False).max())
 
 
-def barrier(rate: float, A: Array, corners: Array | None = None) -> _step.Barrier:
+def barrier(rate: float, A: Array, corners: Array | None = None) -> _kernels.Barrier:
     """For matrices of this shape. T moves to (I + E) T."""
-    return _step.Barrier(rate, _or_signs(corners, A), A.shape[1])
+    return _kernels.Barrier(rate, _or_signs(corners, A), A.shape[1])
 
 
 def toward_rate(A: Array, basis: Array, aim: float, rounds: int, corners: Array | None = None) -> Array:
@@ -79,13 +79,19 @@ def contracting(system: System, rate: float, corners: Array | None = None) -> tu
     raise np.linalg.LinAlgError("rounding leaves no certificate")
 
 
-class Contraction(_step.Contraction, Penalty):
+class Contraction(_kernels.Contraction, Penalty):
     """`basis` is a T that proves the barrier's rate for the start. `is_near` says that this is near a minimum."""
 
     proves_stability = True
 
     def __init__(
-        self, start: System, entries: Entries, barrier: _step.Barrier, basis: Array, samples: int, is_near: bool = False
+        self,
+        start: System,
+        entries: Entries,
+        barrier: _kernels.Barrier,
+        basis: Array,
+        samples: int,
+        is_near: bool = False,
     ) -> None:
         most = _MOST_WEIGHT_PER_SAMPLE * samples
         first = most * (_NEAR_SHARE if is_near else 1)

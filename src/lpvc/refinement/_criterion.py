@@ -20,8 +20,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels import _step
-from lpvc._kernels._step import invert_scaled, noise_weight, solve_scaled
+from lpvc import _kernels
+from lpvc._kernels import invert_scaled, noise_weight, solve_scaled
 from lpvc.base._checks import Array
 from lpvc.fitting._scaling import Scaling
 from lpvc.model._initial_state import PRIOR_FREEDOM
@@ -120,7 +120,7 @@ class Equations(NamedTuple):
     initial: Array
 
 
-class Criterion(_step.Criterion):
+class Criterion(_kernels.Criterion):
     """For systems of one shape on one source. `memory` is how many samples are worth one independent one.
 
     Unless it `is_exact`, J'J may come from some stretches of the records. The private methods are the passes that
@@ -194,7 +194,7 @@ class Criterion(_step.Criterion):
         return None if self.source.is_local else self.source.run(normal_equations, point.x0, *arguments)
 
 
-class Quadratic(_step.Quadratic):
+class Quadratic(_kernels.Quadratic):
     """The criterion's Gauss-Newton model around one point."""
 
     criterion: Criterion

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels import _step
+from lpvc import _kernels
 from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._normal_equations import in_one_job
@@ -74,7 +74,7 @@ class Growth(NamedTuple):
         return self.total / self.samples
 
 
-def _heads(records: Records) -> _step.Segments:
+def _heads(records: Records) -> _kernels.Segments:
     """A quarter of the samples, as a disturbance is followed in two runs. A first lap comes before them."""
     heads = records.heads(_GROWTH_SAMPLES // 4)
     count = np.count_nonzero(np.cumsum(heads.lengths) - heads.lengths < _GROWTH_SAMPLES // 4)
@@ -97,13 +97,13 @@ def _laps_of_p(records: Records) -> Array:
     return _with_first_lap(_sample(records).p)
 
 
-def growth_test(source: Source, like: System, predict: bool, in_spells: bool) -> _step.Growth:
+def growth_test(source: Source, like: System, predict: bool, in_spells: bool) -> _kernels.Growth:
     """For systems of this shape on local records. Where a map reads u and p alone, it holds only for that map."""
     # Where an output is missing, a predictor runs as the plant does.
     if like.nx and (like.network_reads_state or (source.has_gaps if predict else like.functions)):
-        return _step.DisturbanceGrowth(like, predict, source.kept(_heads))
+        return _kernels.DisturbanceGrowth(like, predict, source.kept(_heads))
     if like.letters == 1 or not like.nx:
-        return _step.LinearGrowth(like, predict)
+        return _kernels.LinearGrowth(like, predict)
     sample = source.kept(_sample)
     if like.network:
         p = _with_first_lap(like.mapped_scheduling(None, sample.u, sample.p))
@@ -111,7 +111,7 @@ def growth_test(source: Source, like: System, predict: bool, in_spells: bool) ->
         p = _with_first_lap(like.measured_scheduling(sample.y, sample.p))
     else:
         p = source.kept(_laps_of_p)
-    return _step.ScheduledGrowth(like, predict, in_spells, p, _LEAST_GROWTH_SAMPLES)
+    return _kernels.ScheduledGrowth(like, predict, in_spells, p, _LEAST_GROWTH_SAMPLES)
 
 
 def growth(source: Source, x0: Array, system: System, predict: bool, in_spells: bool = False) -> Growth:

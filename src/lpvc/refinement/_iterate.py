@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import errors_over, misfit
+from lpvc._kernels import errors_over, misfit
 from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._normal_equations import FIRST_LEAD, cut_for, normal_equations

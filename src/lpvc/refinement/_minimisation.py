@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from lpvc._kernels import _step
+from lpvc import _kernels
 from lpvc.base._checks import Array
 from lpvc.base._threads import team_of
 from lpvc.model._system import System
@@ -16,7 +16,7 @@ from lpvc.refinement._source import Source, nothing
 from lpvc.structure._structure import Structure
 
 
-class Minimisation(_step.Minimisation):
+class Minimisation(_kernels.Minimisation):
     """One minimisation, which can be resumed. By default the structure is a black box.
 
     Its first run, even of no steps, whitens the state and fits the initial states.
@@ -88,12 +88,12 @@ def advance(runs: list[Minimisation], iterations: int, tick: Callable[[], None],
         return gives_up()
 
     is_open = any(run.iterations < iterations and not run.converged for run in runs)
-    crew = _step.Crew(team_of(runs[0].source.threads), poll)
+    crew = _kernels.Crew(team_of(runs[0].source.threads), poll)
     try:
         # A pass that Python makes for one run must end too when another is interrupted.
         for run in runs:
             run.source.poll, run.error = crew.check, None
-        _step.advance(crew, runs, iterations if is_open and not gives_up() else 0)
+        _kernels.advance(crew, runs, iterations if is_open and not gives_up() else 0)
     finally:
         for source, own in polls.items():
             source.poll = own

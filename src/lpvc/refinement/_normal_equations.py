@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels._step import LANES, Segments, states_over, sum_over
+from lpvc._kernels import LANES, Segments, states_over, sum_over
 from lpvc.base._checks import Array, Indices
 from lpvc.model._system import System
 from lpvc.refinement._source import Source

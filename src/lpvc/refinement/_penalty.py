@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from lpvc._kernels import _step
+from lpvc import _kernels
 from lpvc.base._checks import Array
 from lpvc.refinement._iterate import Iterate
 
 
-class Penalty(_step.Penalty):
+class Penalty(_kernels.Penalty):
     """It is a function of the system's entries and initial states, so it serves any structure."""
 
     # Whether it rules out a free run that grows, so that no step has to be tested for that.

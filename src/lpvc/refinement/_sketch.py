@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels._step import LANES, Segments
+from lpvc._kernels import LANES, Segments
 from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._gradient import slopes

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels._step import Crew
+from lpvc._kernels import Crew
 from lpvc.base._checks import Array
 from lpvc.base._threads import Poll, team_of
 from lpvc.signals._records import Records

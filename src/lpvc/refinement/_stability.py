@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from lpvc._kernels._step import damped_where_needed
+from lpvc._kernels import damped_where_needed
 from lpvc.base._checks import Array
 from lpvc.model._system import System, constant
 from lpvc.refinement._growth import growth, peaks, peaks_on_new_signals

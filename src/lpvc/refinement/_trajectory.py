@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import Segments, moments_over
+from lpvc._kernels import Segments, moments_over
 from lpvc.base._checks import Array
 from lpvc.fitting._scaling import Scaling, Visited
 from lpvc.model._system import System

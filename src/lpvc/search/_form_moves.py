@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lpvc._kernels._step import MOST_TO_COME
+from lpvc._kernels import MOST_TO_COME
 from lpvc.base._checks import MAX_PARAMETERS
 from lpvc.fitting._statistics import parameter_count, samples_needed
 from lpvc.model._polynomials import Term, with_lower_terms

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._step import misfit
+from lpvc._kernels import misfit
 from lpvc.base._checks import Array
 from lpvc.search._candidate import Candidate
 

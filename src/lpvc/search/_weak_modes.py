@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lpvc._kernels._step import solve_scaled
+from lpvc._kernels import solve_scaled
 from lpvc.base._checks import Array
 from lpvc.model._system import System
 from lpvc.refinement._trajectory import trajectory

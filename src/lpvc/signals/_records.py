@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels._step import block_means, lag_products
+from lpvc._kernels import block_means, lag_products
 from lpvc.base._checks import Array, is_finite
 from lpvc.signals._data import Data
 from lpvc.signals._words import Spans, cut_spans

@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from lpvc._kernels._step import group_precisions, ridge_solution, solve_scaled
+from lpvc._kernels import group_precisions, ridge_solution, solve_scaled
 from lpvc.base._checks import MAX_WORD_LENGTH, Array, Indices, as_count, as_order
 from lpvc.base._errors import DataError
 from lpvc.base._threads import thread_count

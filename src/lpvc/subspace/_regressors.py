@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lpvc._kernels._step import word_rows
+from lpvc._kernels import word_rows
 from lpvc.base._checks import Array, Indices
 from lpvc.base._threads import Poll, map_in_order
 from lpvc.signals._records import Records, lagged, with_own_past

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpvc._kernels._step import noise_weight
+from lpvc._kernels import noise_weight
 from lpvc.base._checks import Array
 from lpvc.base._errors import IdentificationError
 from lpvc.fitting._dead_time import fitted_range
