@@ -1,5 +1,5 @@
 /* A small importer for Windows, written against the standard's headers: fmu_host DLL TOKEN INPUTS OUTPUTS DT.
- * It reads each sample's inputs, and prints its outputs. */
+ * It reads each sample's inputs, steps, and prints the outputs. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <windows.h>
@@ -32,11 +32,11 @@ int main(int count, char **arguments)
         while (given < inputs && scanf("%lf", in + given) == 1) given++;
         if (!given) break;
         fmi3Boolean flags[3];
-        failed = old ? CALL(fmi2SetReal)(c, references, inputs, in) ||
-                           CALL(fmi2GetReal)(c, references + inputs, outputs, out) || CALL(fmi2DoStep)(c, time, dt, 1)
+        failed = old ? CALL(fmi2SetReal)(c, references, inputs, in) || CALL(fmi2DoStep)(c, time, dt, 1) ||
+                           CALL(fmi2GetReal)(c, references + inputs, outputs, out)
                      : CALL(fmi3SetFloat64)(c, references, inputs, in, inputs) ||
-                           CALL(fmi3GetFloat64)(c, references + inputs, outputs, out, outputs) ||
-                           CALL(fmi3DoStep)(c, time, dt, 1, flags, flags + 1, flags + 2, &reached);
+                           CALL(fmi3DoStep)(c, time, dt, 1, flags, flags + 1, flags + 2, &reached) ||
+                           CALL(fmi3GetFloat64)(c, references + inputs, outputs, out, outputs);
         for (size_t k = 0; !failed && k < outputs; k++) printf("%.17g\n", out[k]);
     }
     if (old) CALL(fmi2FreeInstance)(c);

@@ -18,6 +18,7 @@ host, source = work / "fmu_host.exe", Path(__file__).with_name("fmu_host.c")
 subprocess.run([os.environ["CC"], "-Wall", "-Wextra", "-Werror", f"-I{headers}", source, "-o", host], check=True)
 warnings.simplefilter("ignore", lpvc.AssumptionWarning)
 
+# Each of these has feedthrough, so the outputs at the end of a step are those of the sample that began it.
 for kind in ("plain", "self-scheduled", "delayed", "learned"):
     for version, platform in ((2, "win64"), (3, "x86_64-windows")):
         model, path = KINDS[kind], work / "plant.fmu"

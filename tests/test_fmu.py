@@ -22,12 +22,23 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvc
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning"),
-    pytest.mark.skipif(not shutil.which("cc"), reason="cc is not installed"),
-]
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="cc is not installed")
 each_version = pytest.mark.parametrize("version", [2, 3])
 PLAIN, HEADERS = KINDS["plain"], Path(fmpy.__file__).parent / "c-code"
+
+
+def export_late(model, path, version):
+    with pytest.warns(lpvc.AssumptionWarning, match=r"All outputs are one sample \(0.\d+\) late"):
+        model.export(path, f"fmu{version}")
+
+
+def in_fmpy(path, model, u, p, **options):
+    """The last row of outputs at each sample, which in the event mode is the one after the event."""
+    time = model.dt * np.arange(len(u))
+    table = np.rec.fromarrays([time, *u.T, *p.T], names=["time", *model.u_names, *model.p_names])
+    result = fmpy.simulate_fmu(path, stop_time=time[-1], output_interval=model.dt, input=table, **options)
+    rows = np.searchsorted(result["time"], time + model.dt / 2) - 1
+    return np.column_stack([result[name][rows] for name in model.y_names])
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +46,7 @@ def unpacked(tmp_path_factory):
     @cache
     def folder_of(model, version):
         folder = tmp_path_factory.mktemp("fmu")
-        model.export(folder / "2 odd plant.fmu", f"fmu{version}")
+        export_late(model, folder / "2 odd plant.fmu", version)
         assert validate_fmu(str(folder / "2 odd plant.fmu")) == []
         return Path(fmpy.extract(folder / "2 odd plant.fmu", folder / "plant"))
 
@@ -43,13 +54,10 @@ def unpacked(tmp_path_factory):
 
 
 class Instance:
-    def __init__(self, folder, x0=None, start=0.0):
+    def __init__(self, folder, x0=None, start=0.0, events=False):
         description = fmpy.read_model_description(folder)
-        self.fmu, self.time, self.old = (
-            instantiate_fmu(str(folder), description),
-            start,
-            description.fmiVersion == "2.0",
-        )
+        self.fmu = instantiate_fmu(str(folder), description, event_mode_used=events)
+        self.old = description.fmiVersion == "2.0"
         self.set, self.get = (
             (self.fmu.setReal, self.fmu.getReal) if self.old else (self.fmu.setFloat64, self.fmu.getFloat64)
         )
@@ -70,10 +78,9 @@ class Instance:
 
     def step(self, inputs, size=0.1):
         self.set(self.inputs, list(inputs))
-        y = self.get(self.outputs)
         self.fmu.doStep(self.time, size)
         self.time += size
-        return y
+        return self.get(self.outputs)
 
     def run(self, u, p):
         return np.array([self.step(row) for row in np.hstack([u, p])])
@@ -102,13 +109,15 @@ def test_two_instances_reproduce_the_simulation(unpacked, kind, version):
 
 @each_version
 def test_any_communication_step(unpacked, version):
-    """In hundredths of a second: each sample takes the inputs that stand at its time, and its output holds."""
+    """In hundredths of a second: each sample takes the inputs that stand at its time, and shows from the next on."""
     sizes = np.random.default_rng(0).choice([1, 3, 5, 10, 20, 37], 200)
     times, (u, p) = np.cumsum(sizes) - sizes, signals(PLAIN, len(sizes))
-    standing = np.searchsorted(times, np.arange(0, times[-1] + 1, 10), "right") - 1
+    standing = np.searchsorted(times, np.arange(0, sizes.sum(), 10), "right") - 1
     with running(unpacked(PLAIN, version), None, -0.73) as plant:
+        first = plant.get(plant.outputs)
         y = [plant.step(row, size / 100) for row, size in zip(np.hstack([u, p]), sizes, strict=True)]
-    assert_allclose(y, PLAIN.simulate(u[standing], p[standing])[times // 10], rtol=0, atol=1e-10)
+    late = np.vstack([first, PLAIN.simulate(u[standing], p[standing])])
+    assert_allclose(y, late[np.cumsum(sizes) // 10], rtol=0, atol=1e-10)
 
 
 @each_version
@@ -139,6 +148,7 @@ def test_wrong_calls_and_divergence_are_errors(unpacked, version):
             lambda: plant.set(plant.inputs[:1], [np.nan]),
             lambda: plant.set(plant.outputs[:1], [0]),
             lambda: plant.set(plant.starts[:1], [0]),
+            lambda: plant.set(plant.states[:1], [0]),
             lambda: plant.get([1000]),
             lambda: plant.fmu.getBoolean([1]),
             lambda: plant.fmu.doStep(5.0, 0.1),
@@ -174,15 +184,13 @@ def test_without_a_compiler_it_warns_and_fmpy_builds_and_simulates_it(version, t
     assert validate_fmu(str(tmp_path / "plant.fmu")) == []
     build_platform_binary(folder := fmpy.extract(tmp_path / "plant.fmu", tmp_path / "plant"))
     u, p = signals(model, 41)
-    table = np.rec.fromarrays([0.1 * np.arange(41), *u.T, *p.T], names=["time", "u1", "u2", "p1"])
-    result = fmpy.simulate_fmu(folder, stop_time=4, output_interval=0.1, input=table)
-    assert_allclose(np.column_stack([result["y1"], result["y2"]]), model.simulate(u, p), rtol=0, atol=1e-10)
+    with pytest.warns(lpvc.AssumptionWarning, match="extrapolation"):
+        y = model.simulate(u, p)
+    assert_allclose(in_fmpy(folder, model, u, p), y, rtol=0, atol=1e-10)
 
 
 @each_version
-@pytest.mark.filterwarnings("ignore:.*no binary")
-def test_odd_names_and_direct_feedthrough(unpacked, version, monkeypatch):
-    monkeypatch.setenv("CC", "false")  # the names are only in the XML
+def test_odd_names_and_direct_feedthrough(unpacked, version):
     D, offset = np.zeros((3, 3, 2)), np.zeros((3, 3))
     D[0, 0, 1] = offset[2, 1] = 1
     model = lpvc.Model(
@@ -193,8 +201,13 @@ def test_odd_names_and_direct_feedthrough(unpacked, version, monkeypatch):
     description = fmpy.read_model_description(unpacked(model, version))
     names = ["time", "time_", '<a & "b">___', "_", "x_1", "\u00b5 [m/s]", "same", "same_", "x_start_1", "x_1_"]
     assert [variable.name for variable in description.modelVariables] == names
-    assert [[v.name for v in output.dependencies] for output in description.outputs] == [[names[2]], ["x_1"], []]
-    assert [v.name for v in description.initialUnknowns[2].dependencies] == ["x_start_1"]
+    direct = [[names[2]], ["x_1"], []]
+    outputs, initial = (
+        [[v.name for v in unknown.dependencies] for unknown in unknowns]
+        for unknowns in (description.outputs, description.initialUnknowns)
+    )
+    assert outputs == (direct if version == 3 else [[], [], []])
+    assert initial == [[*inputs, "x_start_1"] for inputs in direct]
 
 
 def test_a_model_without_dt_is_refused(tmp_path):
@@ -226,45 +239,91 @@ with open("outputs.json", "w") as stream:
 
 
 def test_libcosim_runs_it(unpacked, tmp_path):
-    """It reads the outputs at the end of each step, while that step's inputs still stand."""
     pytest.importorskip("libcosimpy")
     (u, p), path = signals(PLAIN, 30), unpacked(PLAIN, 2).parent / "2 odd plant.fmu"
     rows = json.dumps(np.hstack([u, p]).tolist())
     done = subprocess.run([sys.executable, "-c", COSIM, path], input=rows, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    plant, expected = PLAIN.stepper(), []
-    for sample in zip(u, p, strict=True):
-        plant.step(*sample)
-        expected.append(PLAIN.stepper(plant.x).step(*sample))
-    assert_allclose(json.loads((tmp_path / "outputs.json").read_text()), expected, rtol=0, atol=1e-10)
+    assert_allclose(json.loads((tmp_path / "outputs.json").read_text()), PLAIN.simulate(u, p), rtol=0, atol=1e-10)
+
+
+def lag(C=((2,),), D=None, **more):
+    """For a p near 500."""
+    return lpvc.Model([[[-4.4]], [[0.01]]], [[0.4]], C, D, dt=0.25, **more)
+
+
+TIMINGS = {
+    "no feedthrough": (lag(), None),
+    "D": (lag(D=[[0.3]]), "'u1'"),
+    "a tiny D": (lag(D=[[1e-6]]), "'u1'"),
+    "D in one output of two": (lag(C=[[2], [1]], D=[[0], [0.3]]), "'u1'"),
+    "C(p)": (lag(C=[[[-9]], [[0.02]]]), "'p1'"),
+    "an offset in p": (lag(output_offset=[[0], [0.1]]), "'p1'"),
+    "D(p)": (lag(D=[[[-5]], [[0.01]]]), "'u1', 'p1'"),
+}
 
 
 @each_version
-def test_feedthrough_in_the_standards_order_is_a_sample_late_and_warned_of(version, tmp_path):
-    model, u = lpvc.Model([[0.8]], [[0.2]], [[1]], [[0.3]], dt=0.1), np.random.default_rng(0).normal(size=21)
-    with pytest.warns(lpvc.AssumptionWarning, match="direct feedthrough from 'u1'"):
-        model.export(path := tmp_path / "plant.fmu", f"fmu{version}")
-    table = np.rec.fromarrays([0.1 * np.arange(21), u], names=["time", "u1"])
-    result = fmpy.simulate_fmu(path, stop_time=2, output_interval=0.1, input=table)
-    assert_allclose(result["y1"][1:], model.simulate(u)[1:, 0] - 0.3 * np.diff(u), atol=1e-9)
+@pytest.mark.parametrize("model, through", TIMINGS.values(), ids=TIMINGS)
+def test_fmpy_gets_the_simulation_on_time_or_a_whole_sample_late_and_is_told_which(model, through, version, tmp_path):
+    (u, level), path = signals(model, 40), tmp_path / "plant.fmu"
+    p = 500 + 25 * level
+    y = model.simulate(u, p)
+    if through:
+        export_late(model, path, version)
+        words, expected = f"late, as there is direct feedthrough from {through}.", np.vstack([y[0], y[:-1]])
+    else:
+        model.export(path, f"fmu{version}")
+        words, expected = "no added delay", y
+    assert words in fmpy.read_model_description(path).description
+    assert_allclose(in_fmpy(path, model, u, p), expected, rtol=0, atol=1e-10)
+    if version == 3:
+        assert_allclose(in_fmpy(path, model, u, p, use_event_mode=True), y, rtol=0, atol=1e-10)
 
 
-def test_the_event_mode_of_fmi_3_gives_the_feedthrough_on_time(unpacked):
-    folder, (u, p), y = unpacked(PLAIN, 3), signals(PLAIN, 10), []
-    description = fmpy.read_model_description(folder)
-    assert description.coSimulation.hasEventMode
-    fmu = instantiate_fmu(str(folder), description, event_mode_used=True)
-    fmu.enterInitializationMode()
-    fmu.exitInitializationMode()
-    for t, row in enumerate(np.hstack([u, p])):
-        fmu.setFloat64(list(range(1, 1 + len(row))), list(row))
-        fmu.updateDiscreteStates()
-        y.append(fmu.getFloat64([output.valueReference for output in (o.variable for o in description.outputs)]))
+@each_version
+def test_between_steps_no_output_follows_an_input(unpacked, version):
+    with running(unpacked(PLAIN, version)) as plant:
+        y = plant.step([1, 1, 1, 1])
+        plant.set(plant.inputs, [-1, 0, 0.5, 0])
+        assert plant.get(plant.outputs) == y
+
+
+def test_each_sample_is_announced_as_an_event_which_takes_its_inputs(unpacked):
+    u, p = signals(PLAIN, 10)
+    with running(unpacked(PLAIN, 3), None, 2.0, True) as plant:
+        fmu = plant.fmu
+        with pytest.raises(FMICallException):
+            fmu.doStep(2.0, 0.1)
         fmu.enterStepMode()
-        fmu.doStep(0.1 * t, 0.1)
-        fmu.enterEventMode()
-    fmu.freeInstance()
-    assert_allclose(y, PLAIN.simulate(u, p), atol=1e-10)
+        for t, (row, y) in enumerate(zip(np.hstack([u, p]), PLAIN.simulate(u, p), strict=True)):
+            fmu.enterEventMode()
+            plant.set(plant.inputs, list(row))
+            assert_allclose(plant.get(plant.outputs), y, rtol=0, atol=1e-10)
+            assert fmu.updateDiscreteStates()[-2:] == (True, pytest.approx(2.1 + 0.1 * t))
+            fmu.enterStepMode()
+            plant.set(plant.inputs, [9, 9, 9, 9])
+            for start, size, is_event in ((2.0, 0.04, False), (2.04, 0.06, True)):
+                assert fmu.doStep(start + 0.1 * t, size)[0] == is_event
+                assert_allclose(plant.get(plant.outputs), y, rtol=0, atol=1e-10)
+
+
+def test_the_event_mode_must_have_been_asked_for(unpacked):
+    with running(unpacked(PLAIN, 3)) as plant, pytest.raises(FMICallException):
+        plant.fmu.enterEventMode()
+
+
+@each_version
+def test_the_states_of_model_exchange_are_set_by_reference(version, tmp_path):
+    plant = lpvc.ContinuousModel(lpvc.Model([[-1, 3], [0, -5]], [[0], [2]], [[4, 1]], [[0.5]]))
+    plant.export(path := tmp_path / "plant.fmu", f"fmu{version}")
+    with running(fmpy.extract(path, tmp_path / "plant")) as instance:
+        states, slopes = instance.states[:2], instance.states[2:]
+        instance.fmu.enterContinuousTimeMode()
+        instance.set([*states, *instance.inputs], [0.5, -2, 3])
+        assert instance.get([*slopes, *instance.outputs, *instance.starts]) == [-6.5, 16, 1.5, 0, 0]
+        with pytest.raises(FMICallException):
+            instance.set(slopes[:1], [0])
 
 
 @pytest.mark.parametrize(
@@ -275,6 +334,6 @@ def test_arm_binaries_lie_where_importers_look(target, version, folders, tmp_pat
     (tmp_path / "cross").write_text(f'#!/bin/sh\n[ "$1" = -dumpmachine ] && exec echo {target}\nexec cc "$@" -O0\n')
     (tmp_path / "cross").chmod(0o755)
     monkeypatch.setenv("CC", str(tmp_path / "cross"))
-    PLAIN.export(tmp_path / "plant.fmu", f"fmu{version}")
+    export_late(PLAIN, tmp_path / "plant.fmu", version)
     names = zipfile.ZipFile(tmp_path / "plant.fmu").namelist()
     assert [name.split("/")[1] for name in names if name.startswith("binaries")] == folders

@@ -19,7 +19,7 @@ def _rates(plant: ContinuousModel) -> Model:
     pairs, rates = list(zip(plant.u_names, plant.delay, strict=True)), plant.rates
     if late := ", ".join(f"{name!r} by {delay:.9g}" for name, delay in pairs if delay):
         warn(AssumptionWarning(f"the dead time is not part of the result: put a block in front that delays {late}"))
-    names = tuple(name + "_delayed" * bool(delay) for name, delay in pairs)
+    names = tuple(f"{name}_delayed" if delay else name for name, delay in pairs)
     extras: dict[str, Any] = rates._extras() | {"u_names": names, "dt": None}
     return Model._of(rates._system, **extras)
 

@@ -18,7 +18,7 @@ import numpy as np
 from lpvc.base._errors import AssumptionWarning, DataError, Warning, warn
 from lpvc.base._files import writing
 from lpvc.export._c_code import c_code, identifier
-from lpvc.export._fmu_description import build_description, model_description
+from lpvc.export._fmu_description import build_description, feedthrough, model_description, timing
 from lpvc.model._model import Model
 
 # By a word in the compiler's target: the system's names in FMI 2 and in FMI 3, and a library's suffix.
@@ -29,8 +29,6 @@ _SYSTEMS = {
     "windows": ("win", "windows", ".dll"),
 }
 _PROCESSORS = {"arm64": "aarch64", "amd64": "x86_64", "i386": "x86", "i586": "x86", "i686": "x86"}
-# Of an impulse response's norm. A smaller part that comes a sample late costs at most about a point of BFR.
-_LEAST_FEEDTHROUGH, _RESPONSE_SAMPLES = 0.01, 200
 
 
 class _NoBinary(Exception):
@@ -67,11 +65,12 @@ def _binary(sources: dict[str, bytes], name: str, version: int) -> dict[str, byt
     old_name, new_name, suffix = system
     processor = _PROCESSORS.get(first := target.partition("-")[0], "aarch32" if first.startswith("arm") else first)
     # FMI 2 keeps its short names for x86, but FMPy looks under them on 64-bit ARM too.
-    platforms = [f"{processor}-{new_name}"] * (version == 3 or not processor.startswith("x86"))
+    platforms = [] if version == 2 and processor.startswith("x86") else [f"{processor}-{new_name}"]
     if version == 2 and processor in ("x86", "x86_64", "aarch64"):
         platforms.append(old_name + ("64" if "64" in processor else "32"))
     flags = ["-std=c99", "-O2", "-shared", "-DFMI2_OVERRIDE_FUNCTION_PREFIX"]
-    flags += ["-fPIC", "-fvisibility=hidden"] * (suffix != ".dll")
+    if suffix != ".dll":
+        flags += ["-fPIC", "-fvisibility=hidden"]
     try:
         with tempfile.TemporaryDirectory() as folder:
             for file, content in sources.items():
@@ -93,26 +92,6 @@ def _prefixed_names(source: bytes, name: str) -> bytes:
     ).encode()
 
 
-def _warn_of_feedthrough(model: Model, path: Path) -> None:
-    """If it has a share in some impulse response, at the mean scheduling and for as far as that is followed."""
-    system = model._system
-    direct, state = np.abs(system.D).sum(axis=0), system.B[0]
-    energy = direct**2
-    with np.errstate(all="ignore"):
-        for _ in range(_RESPONSE_SAMPLES):
-            energy, state = energy + (system.C[0] @ state) ** 2, system.A[0] @ state
-        pairs = np.argwhere(direct > _LEAST_FEEDTHROUGH * np.sqrt(np.nan_to_num(energy, nan=np.inf)))
-    if len(pairs):
-        warn(
-            AssumptionWarning(
-                f"{path}: {model.y_names[pairs[0, 0]]!r} has a direct feedthrough from {model.u_names[pairs[0, 1]]!r}. "
-                "An importer that reads the outputs after each step gets that part a sample late, as "
-                "C x(t) + D u(t-1). To avoid it, fit with feedthrough=False, export to_continuous() for model "
-                "exchange, or use the event mode of FMI 3"
-            )
-        )
-
-
 def export_fmu(model: Model, path: Path, version: int, continuous: bool = False) -> list[Path]:
     """For co-simulation, or if the model's state equation gives dx/dt, for model exchange."""
     if not (model.dt or continuous):
@@ -128,6 +107,7 @@ def export_fmu(model: Model, path: Path, version: int, continuous: bool = False)
     nominals = ", ".join(map(repr, [*np.where(spread > 0, spread, 1).tolist(), 1.0]))
     step = f"{name}_derivative(x, u, p, x, y)" if continuous else f"{name}_step(x, u, p, y)"
     others = {"TOKEN": f'"{token}"', "CONTINUOUS": int(continuous), "NOMINALS": nominals, "STEP(x, u, p, y)": step}
+    macros["FEEDTHROUGH"] = int(bool(feedthrough(model)))
     sizes = "".join(f"#define {macro} {value}\n" for macro, value in (macros | others).items())
     sizes += next(line for line in header.splitlines() if line.startswith("void ")) + "\n"
     sources = {"model.c": source.encode(), "model.h": header.encode(), "sizes.h": sizes.encode()}
@@ -151,8 +131,9 @@ def export_fmu(model: Model, path: Path, version: int, continuous: bool = False)
             entry = zipfile.ZipInfo(file)
             entry.external_attr = 0o100644 << 16
             archive.writestr(entry, packed, zipfile.ZIP_DEFLATED)
-    if not continuous:
-        _warn_of_feedthrough(model, path)
+    if macros["FEEDTHROUGH"] and not continuous:
+        remedy = "To have them on time in any importer, export to_continuous() for model exchange"
+        warn(AssumptionWarning(f"{path}: {timing(model, version)} {remedy}"))
     if reason:
         remedy = "Set CC to GCC or Clang, or build it where it is to run, as with `fmpy compile`"
         warn(Warning(f"{path} has its sources but no binary, as {reason}. {remedy}"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
@@ -36,7 +37,7 @@ def _variables(model: Model, continuous: bool) -> list[_Variable]:
         (model.y_names, "output", "Output"),
         ([f"x_start_{k}" for k in states], "parameter", "Start value of state"),
         ([f"x_{k}" for k in states], "local", "State"),
-        ([f"der(x_{k})" for k in states] * continuous, "local", "Derivative of state"),
+        ([f"der(x_{k})" for k in states if continuous], "local", "Derivative of state"),
     )
     return [_Variable("time", "independent", "Time")] + [
         named(name, causality, f"{what} {k + 1}") for names, causality, what in groups for k, name in enumerate(names)
@@ -54,6 +55,20 @@ def _reads(system: System) -> Any:
     if system.network:
         reads |= np.outer(readout[first:].any(axis=(0, 2)), system.network.used)
     return reads
+
+
+def feedthrough(model: Model) -> list[str]:
+    """The channels of u and p that reach some output at once, however weakly."""
+    reached = _reads(model._system)[:, model.order :].any(axis=0)
+    return list(compress(model.u_names + model.p_names, reached))
+
+
+def timing(model: Model, version: int) -> str:
+    """When a co-simulation gives its outputs, in words for its user."""
+    if not (names := feedthrough(model)):
+        return "The outputs are those of the model, with no added delay."
+    late = f"All outputs are one sample ({model.dt:g}) late, as there is direct feedthrough from {str(names)[1:-1]}."
+    return f"{late} An importer that uses the event mode of FMI 3 gets them on time." if version == 3 else late
 
 
 def _add(parent: ElementTree.Element, tag: str, **attributes: Any) -> ElementTree.Element:
@@ -94,10 +109,13 @@ def _add_structure(root: ElementTree.Element, system: System, version: int, cont
             (y, [*drives[reads[nx:]], *x[reads[: len(x)]]]) for y, reads in zip(outputs, _reads(system), strict=True)
         ]
 
-    groups = {"Output": of_outputs(states[: nx * continuous])}
-    groups["Derivative"] = [(slope, [*drives, *states]) for slope in slopes] * continuous
-    of_states = [*zip(states, starts[:, None], strict=True), *((slope, [*drives, *starts]) for slope in slopes)]
-    groups["InitialUnknown"] = of_outputs(starts) + of_states * continuous
+    if continuous:
+        groups = {"Output": of_outputs(states), "Derivative": [(slope, [*drives, *states]) for slope in slopes]}
+        of_states = [*zip(states, starts[:, None], strict=True), *((slope, [*drives, *starts]) for slope in slopes)]
+    else:
+        # Only in the event mode, which FMI 2 lacks, does an output follow an input.
+        groups, of_states = {"Output": of_outputs(states[:0]) if version == 3 else [(y, []) for y in outputs]}, []
+    groups["InitialUnknown"] = of_outputs(starts) + of_states
     for tag, unknowns in groups.items():
         parent = _add(structure, f"{tag}s") if version == 2 and unknowns else structure
         for unknown, references in unknowns:
@@ -118,9 +136,12 @@ def model_description(model: Model, name: str, token: str, version: int, continu
     header = {"fmiVersion": f"{version}.0", "modelName": name, "guid" if version == 2 else "instantiationToken": token}
     root = ElementTree.Element("fmiModelDescription", header, generationTool=f"lpvc {lpvc_version()}")
     state = "FMUstate" if version == 2 else "FMUState"
-    abilities = ["canHandleVariableCommunicationStepSize"] * (not continuous)
-    abilities += [f"canGetAndSet{state}", f"canSerialize{state}"]
-    abilities += ["canNotUseMemoryManagementFunctions"] * (version == 2)
+    abilities = [f"canGetAndSet{state}", f"canSerialize{state}"]
+    if version == 2:
+        abilities.append("canNotUseMemoryManagementFunctions")
+    if not continuous:
+        abilities.append("canHandleVariableCommunicationStepSize")
+        root.set("description", timing(model, version))
     interface = _add(
         root,
         "ModelExchange" if continuous else "CoSimulation",

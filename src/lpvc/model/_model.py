@@ -1069,7 +1069,8 @@ class Model:
         to : {"c", "mat", "fmu2", "fmu3", "lpvss"}
             C99 source and its header, a MAT file, a co-simulation FMU, or the data function of MATLAB's ``lpvss``. An
             FMU needs dt, and gets a binary if GCC or Clang is at hand. For lpvss, a model that computes scheduling
-            signals gets a second file, whose name ends in ``_scheduling.m``.
+            signals gets a second file, whose name ends in ``_scheduling.m``. If u or p reaches y at once, an FMU's
+            outputs are one sample late, except in the event mode of FMI 3, and an AssumptionWarning says so.
 
         Examples
         --------

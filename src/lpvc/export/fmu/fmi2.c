@@ -58,7 +58,7 @@ EXPORTED const char *fmi2GetVersion(void) { return "2.0"; }
 EXPORTED void *fmi2Instantiate(const char *name, fmi2Type type, const char *token, const char *resources,
                                const fmi2CallbackFunctions *host, int visible, int logging)
 {
-    void *c = host && name ? instantiate(name, host->componentEnvironment, (void (*)(void))host->logger) : NULL;
+    void *c = host && name ? instantiate(name, host->componentEnvironment, (void (*)(void))host->logger, 0) : NULL;
     const int is_offered = type == (CONTINUOUS ? fmi2ModelExchange : fmi2CoSimulation);
     if (is_offered && token && !strcmp(token, TOKEN)) return c;
     outcome(c, is_offered   ? "The GUID is not this FMU's."
@@ -74,10 +74,10 @@ FUNCTION fmi2SetDebugLogging(void *c, int on, size_t count, const char *const ca
 FUNCTION fmi2SetupExperiment(void *c, int has_tolerance, double tolerance, double start, int has_stop, double stop)
     CHECKED(begin_at(NOW, start))
 FUNCTION fmi2EnterInitializationMode(void *c) CHECKED(begin_at(NOW, NOW->start_time))
-FUNCTION fmi2ExitInitializationMode(void *c) CHECKED(start_running(NOW))
+FUNCTION fmi2ExitInitializationMode(void *c) CHECKED(start_running(NOW, 0))
 FUNCTION fmi2Terminate(void *c) CHECKED(NULL)
 FUNCTION fmi2Reset(void *c) CHECKED(restart(NOW))
-FUNCTION fmi2DoStep(void *c, double time, double size, int no_return) CHECKED(communicate(NOW, time, size))
+FUNCTION fmi2DoStep(void *c, double time, double size, int no_return) CHECKED(communicate(NOW, time, size, 0))
 
 FUNCTION fmi2GetReal(REFERENCES, double values[]) CHECKED(get_values(NOW, references, count, values))
 FUNCTION fmi2SetReal(REFERENCES, const double values[]) CHECKED(set_values(NOW, references, count, values))

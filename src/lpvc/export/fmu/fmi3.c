@@ -33,6 +33,7 @@ static fmi3Status outcome(void *c, const char *failure)
 }
 
 #define NOW (&((instance *)c)->now)
+#define EVENTS (((instance *)c)->events)
 #define CHECKED(failure) { return c ? outcome(c, failure) : fmi3Error; }
 #define UNSUPPORTED CHECKED("This FMU does not support this function.")
 #define ONLY_REALS CHECKED(count ? "This FMU has only Float64 variables." : NULL)
@@ -42,11 +43,11 @@ static fmi3Status outcome(void *c, const char *failure)
 #define OPENING const char *name, const char *token, const char *resources, bool visible, bool logging
 #define OTHER_KIND (CONTINUOUS ? "This FMU is for model exchange only." : "This FMU is for co-simulation only.")
 
-static void *opened(int is_offered, const char *token, void *environment, fmi3LogMessageCallback logger)
+static void *opened(int is_offered, const char *token, void *environment, fmi3LogMessageCallback logger, bool events)
 {
     if (!is_offered) return refuse(environment, logger, OTHER_KIND);
     if (!token || strcmp(token, TOKEN)) return refuse(environment, logger, "The token is not this FMU's.");
-    return instantiate("", environment, (void (*)(void))logger);
+    return instantiate("", environment, (void (*)(void))logger, events);
 }
 
 EXPORTED const char *fmi3GetVersion(void) { return "3.0"; }
@@ -55,19 +56,19 @@ EXPORTED void *fmi3InstantiateCoSimulation(OPENING, bool events, bool may_return
                                            size_t count, void *environment, fmi3LogMessageCallback logger,
                                            fmi3IntermediateUpdateCallback update)
 {
-    return opened(!CONTINUOUS, token, environment, logger);
+    return opened(!CONTINUOUS, token, environment, logger, events);
 }
 
 EXPORTED void *fmi3InstantiateModelExchange(OPENING, void *environment, fmi3LogMessageCallback logger)
 {
-    return opened(CONTINUOUS, token, environment, logger);
+    return opened(CONTINUOUS, token, environment, logger, false);
 }
 
 EXPORTED void *fmi3InstantiateScheduledExecution(OPENING, void *environment, fmi3LogMessageCallback logger,
                                                  fmi3ClockUpdateCallback update, fmi3LockPreemptionCallback lock,
                                                  fmi3UnlockPreemptionCallback unlock)
 {
-    return opened(0, token, environment, logger);
+    return opened(0, token, environment, logger, false);
 }
 
 EXPORTED void fmi3FreeInstance(void *c) { free(c); }
@@ -75,7 +76,7 @@ EXPORTED void fmi3FreeInstance(void *c) { free(c); }
 FUNCTION fmi3SetDebugLogging(void *c, bool on, size_t count, const char *const categories[]) CHECKED(NULL)
 FUNCTION fmi3EnterInitializationMode(void *c, bool has_tolerance, double tolerance, double start, bool has_stop,
                                      double stop) CHECKED(begin_at(NOW, start))
-FUNCTION fmi3ExitInitializationMode(void *c) CHECKED(start_running(NOW))
+FUNCTION fmi3ExitInitializationMode(void *c) CHECKED(start_running(NOW, EVENTS))
 FUNCTION fmi3Terminate(void *c) CHECKED(NULL)
 FUNCTION fmi3Reset(void *c) CHECKED(restart(NOW))
 
@@ -83,8 +84,8 @@ FUNCTION fmi3DoStep(void *c, double time, double size, bool no_return, bool *has
                     bool *returned_early, double *reached)
 {
     if (!c) return fmi3Error;
-    const char *failure = communicate(NOW, time, size);
-    if (has_event) *has_event = false;
+    const char *failure = communicate(NOW, time, size, EVENTS);
+    if (has_event) *has_event = EVENTS && !NOW->taken && !NOW->holding;
     if (ended) *ended = false;
     if (returned_early) *returned_early = false;
     if (reached) *reached = NOW->values[TIME];
@@ -143,11 +144,41 @@ FUNCTION fmi3EnterConfigurationMode(void *c) UNSUPPORTED
 FUNCTION fmi3ExitConfigurationMode(void *c) UNSUPPORTED
 FUNCTION fmi3EvaluateDiscreteStates(void *c) UNSUPPORTED
 
-/* ---- Model exchange, and the event mode, in which outputs may be read after inputs are set ---- */
+/* ---- The event mode, in which the outputs follow the inputs at once ---- */
+
+static const char *begin_event(snapshot *s, int events)
+{
+    if (!CONTINUOUS && !events) return "The event mode needs an instance that was made with eventModeUsed.";
+    s->stepping = s->taken = 0;
+    return NULL;
+}
+
+static const char *end_event(snapshot *s)
+{
+    if (!s->running || s->stepping) return NULL;
+    const char *failure = show_outputs(s);
+    s->stepping = s->taken = 1;
+    return failure;
+}
+
+FUNCTION fmi3EnterEventMode(void *c) CHECKED(begin_event(NOW, EVENTS))
+FUNCTION fmi3EnterStepMode(void *c) CHECKED(CONTINUOUS ? OTHER_KIND : end_event(NOW))
+
+FUNCTION fmi3UpdateDiscreteStates(void *c, bool *again, bool *ended, bool *new_nominals, bool *new_states,
+                                  bool *has_next_event, double *next_event)
+{
+    bool *flags[] = {again, ended, new_nominals, new_states};
+    if (!c) return fmi3Error;
+    for (size_t k = 0; k < sizeof flags / sizeof *flags; k++)
+        if (flags[k]) *flags[k] = false;
+    if (has_next_event) *has_next_event = !CONTINUOUS;
+    if (next_event) *next_event = NOW->start_time + (NOW->sample + 1) * DT;
+    return fmi3OK;
+}
+
+/* ---- Model exchange ---- */
 
 #define EXCHANGED CHECKED(CONTINUOUS ? NULL : OTHER_KIND)
-FUNCTION fmi3EnterEventMode(void *c) CHECKED(NULL)
-FUNCTION fmi3EnterStepMode(void *c) CHECKED(CONTINUOUS ? OTHER_KIND : NULL)
 FUNCTION fmi3EnterContinuousTimeMode(void *c) EXCHANGED
 FUNCTION fmi3GetEventIndicators(void *c, double indicators[], size_t count) EXCHANGED
 FUNCTION fmi3SetTime(void *c, double time) CHECKED(set_time(NOW, time))
@@ -158,15 +189,6 @@ FUNCTION fmi3GetContinuousStates(void *c, double x[], size_t count)
 FUNCTION fmi3GetContinuousStateDerivatives(void *c, double slopes[], size_t count)
     CHECKED(get_slopes(NOW, slopes, count))
 FUNCTION fmi3GetNominalsOfContinuousStates(void *c, double x[], size_t count) CHECKED(get_nominals(x, count))
-
-FUNCTION fmi3UpdateDiscreteStates(void *c, bool *again, bool *ended, bool *new_nominals, bool *new_states,
-                                  bool *has_next_event, double *next_event)
-{
-    bool *flags[] = {again, ended, new_nominals, new_states, has_next_event};
-    for (size_t k = 0; k < sizeof flags / sizeof *flags; k++)
-        if (flags[k]) *flags[k] = false;
-    CHECKED(NULL)
-}
 
 FUNCTION fmi3CompletedIntegratorStep(void *c, bool no_return, bool *has_event, bool *ended)
 {

@@ -1,8 +1,9 @@
 /* One instance of an lpvc model, whichever the version of FMI. A function that can fail returns what to log, and
  * otherwise NULL.
  *
- * In a co-simulation the samples lie at the start time plus whole multiples of DT. At a sample the outputs follow the
- * inputs at once. A step that leaves a sample takes the inputs as they stand, and the outputs hold until the next one.
+ * In a co-simulation the samples lie at the start time plus whole multiples of DT. A sample takes its inputs in the
+ * event at its time, or else in the step that leaves it. Between steps the standard lets no output follow an input, so
+ * without events a model with FEEDTHROUGH shows each sample's outputs from the next sample on.
  * If the model is CONTINUOUS, the importer integrates it, and STEP gives the derivative for the following state. */
 #include <stddef.h>
 #include <stdlib.h>
@@ -45,16 +46,19 @@ enum {
 /* All that changes, with no pointers, so that its bytes are also its serialised form. */
 typedef struct {
     char token[40];
-    double values[VARIABLES], following[NX + 1];
+    double values[VARIABLES], following[NX + 1], outputs[NY];
     double start_time, sample;
     int running;  /* initialisation is over */
-    int holding;  /* the time is past the sample, whose inputs have been taken */
+    int stepping; /* in step mode, where only a step changes the outputs */
+    int taken;    /* an event has taken the sample's inputs */
+    int holding;  /* the time is past the sample */
 } snapshot;
 
 typedef struct {
     snapshot now;
     void *environment;
     void (*logger)(void);
+    int events;   /* the importer of a co-simulation uses the event mode */
     char name[1]; /* and on, past the struct's end */
 } instance;
 
@@ -65,13 +69,14 @@ static const char *restart(snapshot *s)
     return NULL;
 }
 
-static instance *instantiate(const char *name, void *environment, void (*logger)(void))
+static instance *instantiate(const char *name, void *environment, void (*logger)(void), int events)
 {
     instance *self = (instance *)malloc(sizeof(instance) + strlen(name));
     if (!self) return NULL;
     restart(&self->now);
     self->environment = environment;
     self->logger = logger;
+    self->events = events;
     memcpy((char *)self + offsetof(instance, name), name, strlen(name) + 1);
     return self;
 }
@@ -83,15 +88,22 @@ static int are_finite(const double *values, size_t count)
     return 1;
 }
 
-/* The outputs and the following state, from the inputs as they stand. */
+/* The sample's outputs and the following state, from the inputs as they stand, unless it has had its inputs. */
 static const char *evaluate(snapshot *s)
 {
-    if (s->holding) return NULL;
+    if (s->taken || s->holding) return NULL;
     memcpy(s->following, s->values + FIRST_X, NX * sizeof(double));
-    STEP(s->following, s->values + FIRST_U, s->values + FIRST_P, s->values + FIRST_Y);
+    STEP(s->following, s->values + FIRST_U, s->values + FIRST_P, s->outputs);
     memcpy(s->values + FIRST_SLOPE, s->following, CONTINUOUS * NX * sizeof(double));
-    if (are_finite(s->values + FIRST_Y, NY) && are_finite(s->values + FIRST_X, NX)) return NULL;
+    if (are_finite(s->outputs, NY) && are_finite(s->values + FIRST_X, NX)) return NULL;
     return "The simulation diverged: check that the inputs stay within the range that the model was fitted on.";
+}
+
+static const char *show_outputs(snapshot *s)
+{
+    const char *failure = evaluate(s);
+    memcpy(s->values + FIRST_Y, s->outputs, sizeof s->outputs);
+    return failure;
 }
 
 static const char *get_values(snapshot *s, const unsigned *references, size_t count, double *values)
@@ -101,7 +113,7 @@ static const char *get_values(snapshot *s, const unsigned *references, size_t co
     if (count && (!references || !values)) return "An array is a null pointer.";
     for (size_t k = 0; k < count; k++) {
         if (references[k] >= VARIABLES) return "No variable has this value reference.";
-        if (references[k] >= FIRST_Y && !evaluated++) failure = evaluate(s);
+        if (references[k] >= FIRST_Y && !s->stepping && !evaluated++) failure = show_outputs(s);
         values[k] = s->values[references[k]];
     }
     return failure;
@@ -114,12 +126,14 @@ static const char *set_values(snapshot *s, const unsigned *references, size_t co
     for (size_t k = 0; k < count; k++) {
         const int is_input = references[k] >= FIRST_U && references[k] < FIRST_Y;
         const int is_start = references[k] >= FIRST_START && references[k] < FIRST_X;
-        if (!is_input && !is_start) return "Only the inputs and the start state can be set.";
+        const int is_state = CONTINUOUS && references[k] >= FIRST_X && references[k] < FIRST_SLOPE;
+        if (!is_input && !is_start && !is_state)
+            return "Only the inputs, the start state and the states of model exchange can be set.";
         if (is_start && s->running) return "The start state can be set only until initialisation ends.";
     }
     for (size_t k = 0; k < count; k++) {
         s->values[references[k]] = values[k];
-        if (references[k] >= FIRST_START) s->values[references[k] + NX] = values[k];
+        if (references[k] >= FIRST_START && references[k] < FIRST_X) s->values[references[k] + NX] = values[k];
     }
     return NULL;
 }
@@ -132,19 +146,20 @@ static const char *begin_at(snapshot *s, double time)
     return NULL;
 }
 
-static const char *start_running(snapshot *s)
+static const char *start_running(snapshot *s, int events)
 {
     s->running = 1;
-    return NULL;
+    s->stepping = !CONTINUOUS && !events;
+    return show_outputs(s);
 }
 
-static const char *communicate(snapshot *s, double time, double size)
+static const char *communicate(snapshot *s, double time, double size, int events)
 {
     /* A clock that starts far from zero, such as the date in seconds, is coarser than SLACK. */
     const double slack = SLACK + 5e-16 * (time < 0 ? -time : time) / DT;
     const double end = (time - s->start_time + size) / DT, jump = (time - s->values[TIME]) / DT;
     if (CONTINUOUS) return "This FMU is for model exchange only.";
-    if (!s->running) return "A step needs initialisation to be over.";
+    if (!s->stepping) return "A step needs initialisation, and any event, to be over.";
     if (!(size >= 0 && end < LAST_SAMPLE && slack < 0.25)) return "The time or the step size is out of range.";
     if (jump > slack || jump < -slack) return "A step must begin where the last one ended.";
     while (end > s->sample + slack) {
@@ -153,11 +168,13 @@ static const char *communicate(snapshot *s, double time, double size)
         s->holding = end < s->sample + 1 - slack;
         if (s->holding) break;
         memcpy(s->values + FIRST_X, s->following, NX * sizeof(double));
+        memcpy(s->values + FIRST_Y, s->outputs, sizeof s->outputs);
+        s->taken = 0;
         s->sample++;
         s->values[TIME] = s->start_time + s->sample * DT;
     }
     s->values[TIME] = time + size;
-    return NULL;
+    return !FEEDTHROUGH || (events && s->holding) ? show_outputs(s) : NULL;
 }
 
 /* The states, their derivatives or their nominal values, to or from the importer. */
