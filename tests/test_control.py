@@ -1,6 +1,7 @@
 """Derivatives, equilibria, corners and the CasADi function, against the kernels and each other."""
 
 import casadi
+import control
 import numpy as np
 import pytest
 from kinds import KINDS, signals
@@ -47,6 +48,31 @@ def test_casadi_matches_the_simulation_and_the_linearization(model):
             assert_allclose(jacobian(x, u[t], p[t]).full(), whole(model.linearize(x, u[t], p[t]))[:, :-1], atol=1e-10)
         x, y = (value.full().ravel() for value in step(x, u[t], p[t]))
         assert_allclose(y, expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.parametrize("p, slope", [(279, 0), (280, -0.2), (300, 0.1), (320, 0.4), (321, 0)])
+def test_the_slope_in_p_holds_up_to_the_edges_of_its_range(p, slope, continuous):
+    """At x = 4 both equations are 2 z + 2 (3 z^2 - 1) / 2 and a constant, where z = (p - 300) / 20."""
+    stack, polynomials = [[[0.1]], [[0.5]], [[0.5]]], lpvc.Polynomials([[1], [2]], [(280, 320)])
+    model = lpvc.Model(stack, [[1]], stack, None, polynomials=polynomials)
+    plant, symbol = lpvc.ContinuousModel(model) if continuous else model, casadi.SX.sym("p")
+    slopes = casadi.jacobian(casadi.vertcat(*plant.to_casadi()(4, 0, symbol)), symbol)
+    assert_allclose(casadi.Function("slopes", [symbol], [slopes])(p).full(), slope, atol=1e-12)
+    alone = plant.to_control()
+    for system in (alone, control.interconnect([alone], inputs=["u1", "p1"], outputs="y1")):
+        linear = control.linearize(system, [4], [0, p])
+        assert_allclose([linear.B[0, 1], linear.D[0, 1]], slope, atol=1e-7)
+    assert alone.output(0, [4], [0, p]) == pytest.approx(4 * (0.1 + 0.5 * polynomials([p]).sum()), abs=1e-14)
+
+
+def test_a_model_with_no_input_in_python_control():
+    A = np.diag([0.25, -0.75])
+    assert sorted(lpvc.Model(A, None, np.eye(2), None).to_state_space().poles().real) == [-0.75, 0.25]
+    for model in (lpvc.Model(A, None, [[1, 2]], None), lpvc.Model([[0.25]], None, [[1], [2]], None)):
+        with pytest.raises(lpvc.DataError, match="has no input"):
+            model.to_state_space()
+        assert model.frozen().A[0, 0] == model.to_control().dynamics(0, np.ones(model.order), [])[0] == 0.25
 
 
 @each_kind

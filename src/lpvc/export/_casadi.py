@@ -26,9 +26,14 @@ def _one_cubic(table: Table) -> Array | None:
     return np.asarray(cubic, np.float64) if error <= _ONE_CUBIC * np.abs(values).max() else None
 
 
+def _held(casadi: Any, value: Any, low: float, high: float) -> Any:
+    """Within the range. At an edge this has the slope from inside, which fmin and fmax would halve."""
+    return casadi.if_else(value < low, low, casadi.if_else(value > high, high, value))
+
+
 def _spline(casadi: Any, table: Table, y: Any) -> Any:
     """SX cannot index a table, so comparisons pick the piece. They have no derivative, and cost a Hessian nothing."""
-    z = casadi.fmin(casadi.fmax((y - table.lower) / (table.upper - table.lower), 0), 1)
+    z = _held(casadi, (y - table.lower) / (table.upper - table.lower), 0, 1)
     if (cubic := _one_cubic(table)) is None:
         count = len(table.coefficients)
         piece = casadi.fmin(casadi.floor(z * count), count - 1)
@@ -41,7 +46,7 @@ def _spline(casadi: Any, table: Table, y: Any) -> Any:
 def _polynomials(casadi: Any, polynomials: Polynomials, p: Any) -> list[Any]:
     channels = []
     for j, ((low, high), highest) in enumerate(zip(polynomials.p_range.tolist(), polynomials._highest, strict=True)):
-        rows = [1, z := (casadi.fmin(casadi.fmax(p[j], low), high) - low) * (2 / (high - low)) - 1]
+        rows = [1, z := (_held(casadi, p[j], low, high) - low) * (2 / (high - low)) - 1]
         for k in range(2, highest + 1):
             rows.append(((2 * k - 1) * z * rows[-1] - (k - 1) * rows[-2]) / k)
         channels.append(rows)
