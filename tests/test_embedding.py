@@ -142,6 +142,15 @@ def test_the_mat_export(tmp_path):
     assert [cell.item() for cell in content["u_names"][0]] == ["u1", "u2"]
 
 
+def test_a_mat_file_spells_out_what_its_readers_disagree_on(tmp_path):
+    names = ["\U0001d714 in \u00b0/s", "\U0001f321", "\U0001f525", "\uffe5 \ud800"]
+    lpvc.Model([[0.5]], [[1]], [[1]] * 4, None, y_names=names).export(tmp_path / "m.mat", "mat")
+    expected = ["\\U0001d714 in \u00b0/s", "\\U0001f321", "\\U0001f525", "\uffe5 \\ud800"]
+    assert [cell.item() for cell in loadmat(tmp_path / "m.mat")["y_names"][0]] == expected
+    script = "m = load('m.mat'); printf('%s\\n', m.y_names{:});"
+    assert run("octave", "--no-gui", "--norc", "--eval", script, cwd=tmp_path).splitlines() == expected
+
+
 @pytest.mark.parametrize("learned", [False, True])
 def test_octave_simulates_the_mat_export(tmp_path, learned):
     rng = np.random.default_rng(0)

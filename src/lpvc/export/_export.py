@@ -63,7 +63,9 @@ def _cell(items: Any) -> Any:
 
 def _as_units(text: str) -> Any:
     """SciPy writes UTF-8, of which Octave reads too few bytes. So other text than ASCII goes by `_as_text`."""
-    return text if text.isascii() else np.frombuffer(text.encode("utf-16", "replace")[2:], np.uint16)[None]
+    # Readers disagree on the length of what is no single unit of UTF-16, so that is spelled out, as in \U0001f321.
+    text = re.sub(r"[\ud800-\udfff\U00010000-\U0010ffff]", lambda match: ascii(match[0])[1:-1], text)
+    return text if text.isascii() else np.array([list(map(ord, text))], np.uint16)
 
 
 def _as_text(content: bytes) -> bytes:
