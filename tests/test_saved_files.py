@@ -74,7 +74,9 @@ def test_a_model_file_of_version_2_opens_whole(tmp_path):
     y, x = model.simulate([2], [3], x0=[1], return_state=True)
     assert_allclose([y.item(), x.item()], [1.5 + 0.5 * s, 2.5625 + 1.25 * s], rtol=1e-14)
     model.save(tmp_path / "m.json")
-    assert (tmp_path / "m.json").read_text() == (SAMPLES / "model_v2.json").read_text()
+    assert (tmp_path / "m.json").read_text() == (SAMPLES / "model_v2.json").read_text().replace(
+        '"version": 2', '"version": 3'
+    )
 
 
 def test_a_model_file_of_version_3_opens_whole(tmp_path):
@@ -89,7 +91,7 @@ def test_a_model_file_of_version_3_opens_whole(tmp_path):
 
 @pytest.mark.parametrize(
     "change, message",
-    [({"version": 1}, "has polynomials, which version 1"), ({"polynomials": []}, "must be an object"),
+    [({"polynomials": []}, "must be an object"),
      ({"polynomials": {"degrees": [[1, 0]], "p_range": [[0, 1], [0, 1]]}}, "A has shape"),
      ({"polynomials": {"degrees": [[1, 0], [99, 0], [1, 1]], "p_range": [[0, 1], [0, 1]]}}, "from 0 to 32"),
      ({"polynomials": {"degrees": [[1, 0], [2, 0], [1, 1]], "p_range": [[1, 1], [0, 1]]}}, "low below its high")],
@@ -101,11 +103,11 @@ def test_damaged_polynomials_are_refused(tmp_path, change, message):
 
 
 @pytest.mark.parametrize("nx, nu, external, affine", [(2, 1, 2, 1), (0, 0, 1, 0), (3, 2, 0, 0)])
-def test_only_a_map_makes_a_file_version_2(tmp_path, nx, nu, external, affine):
+def test_every_model_is_saved_in_the_current_version(tmp_path, nx, nu, external, affine):
     learned = mapped.any_model(nx, nu, 2, external, np.random.default_rng(0), affine=affine)
-    for model, version in ((learned, 2), (systems.PAPER, 1)):
+    for model in (learned, systems.PAPER):
         model.save(tmp_path / "m.json")
-        assert json.loads((tmp_path / "m.json").read_text())["version"] == version
+        assert json.loads((tmp_path / "m.json").read_text())["version"] == 3
         assert (
             contents(lpvc.load(tmp_path / "m.json")) == contents(pickle.loads(pickle.dumps(model))) == contents(model)
         )
@@ -113,7 +115,7 @@ def test_only_a_map_makes_a_file_version_2(tmp_path, nx, nu, external, affine):
 
 @pytest.mark.parametrize(
     "change, map_change, message",
-    [({"version": 1}, {}, "version 1 does not allow"), ({"affine": 2}, {}, "affine is 2"),
+    [({"affine": 2}, {}, "affine is 2"),
      ({"affine": 1}, {}, "A has shape"), ({"scheduling_map": None}, {}, "must be an object"),
      ({}, {"W1": [[1, 2], [3, 4]]}, "W1 has shape"), ({}, {"b2": 1}, "b2 must be a list"),
      ({}, {"fitted_range": [[1, 0]] * 3}, "lowest, highest")],

@@ -42,9 +42,9 @@ def numbers(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Arra
     return array if shape is None else array.reshape(shape)
 
 
-def write_document(path: Any, kind: str, fields: dict[str, Any], version: int = 1) -> None:
+def write_document(path: Any, kind: str, fields: dict[str, Any]) -> None:
     """One field a line. Python writes the shortest digits that give each float back exactly."""
-    fields = {"format": f"lpvc-{kind}", "version": version} | fields
+    fields = {"format": f"lpvc-{kind}", "version": _NEWEST_VERSIONS[kind]} | fields
     lines = (
         f' "{key}": {json.dumps(value, allow_nan=False, default=np.ndarray.tolist)}' for key, value in fields.items()
     )

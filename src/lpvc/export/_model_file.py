@@ -39,8 +39,7 @@ def save(model: Model, path: Any) -> None:
         fields |= {"affine": model._system.affine, "scheduling_map": map_fields(model.scheduling_map)}
     if model.polynomials:
         fields["polynomials"] = polynomial_fields(model.polynomials)
-    # The lowest version that holds the model, so that earlier releases read all that they can.
-    write_document(path, "model", fields, 3 if model.polynomials else 2 if model.scheduling_map else 1)
+    write_document(path, "model", fields)
 
 
 def _listed(fields: dict[str, Any], name: str) -> list[Any]:
@@ -86,18 +85,15 @@ def _model(fields: dict[str, Any]) -> Model:
     ny, nu, external = (len(_listed(fields, name)) for name in NAMES)
     functions = [_function(entry) for entry in _listed(fields, "self_scheduling")]
     shapes = (nx, nx), (nx, nu), (ny, nx), (ny, nu), (nx, ny), (ny, ny), (nx,), (ny,)
-    letters, version, scheduling_map, polynomials = 1 + external + len(functions), fields["version"], None, None
-    for name, own in (("scheduling_map", 2), ("polynomials", 3)):
-        if name in fields and version != own:
-            raise DataError(f"has {'a ' * (own == 2)}{name}, which version {version} does not allow")
-    if version == 2:
+    slices, scheduling_map, polynomials = 1 + external + len(functions), None, None
+    if "scheduling_map" in fields:
         scheduling_map = _map(fields["scheduling_map"], nx + nu + external)
-        letters = 1 + as_count(fields["affine"], "affine", 0, external) + len(scheduling_map.b2)
-    elif version == 3:
+        slices = 1 + as_count(fields["affine"], "affine", 0, external) + len(scheduling_map.b2)
+    if "polynomials" in fields:
         polynomials = _polynomials(fields["polynomials"], external)
-        letters = 1 + len(polynomials.degrees)
+        slices = 1 + len(polynomials.degrees)
     given: dict[str, Any] = {
-        name: numbers(fields[name], name, (letters, *shape)) for name, shape in zip(MATRICES, shapes, strict=True)
+        name: numbers(fields[name], name, (slices, *shape)) for name, shape in zip(MATRICES, shapes, strict=True)
     }
     if fields["state_covariance"] is not None:
         given["state_covariance"] = numbers(fields["state_covariance"], "state_covariance", (nx, nx))
