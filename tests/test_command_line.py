@@ -95,6 +95,17 @@ def test_a_redirected_stdout_gets_the_table_alone_and_keeps_what_it_had(run, tmp
     assert json.loads(done.stderr)["samples"] == 3000
 
 
+def test_the_encoding_and_the_time_format(run, tmp_path):
+    rows = "".join(f"{k // 6:02}:{k % 6}0,{k % 3},1\n" for k in range(9))
+    (tmp_path / "local.csv").write_text("t,Ток,temp\n" + rows, "cp866")
+    command = "simulate true.json local.csv -u 1 --time t -o out.csv"
+    lpvc.Model([[[0]], [[0]]], [[[0]], [[0]]], [[0]], [[2]], dt=10, u_names="Ток", p_names="temp").save("true.json")
+    assert "(--encoding)" in run(command, 1)
+    assert "(--time-format)" in run(f"{command} --encoding cp866", 1)
+    run(f"{command} --encoding cp866 --time-format %M:%S")
+    assert lpvc.read("out.csv", y=0).y.ravel().tolist() == [0, 2, 4] * 3
+
+
 def test_resampling(run):
     run("simulate true.json short.csv --time t --resample 1.5 -o out.csv")
     u, p = (signal[:3000].reshape(-1, 3).mean(axis=1) for signal in (DATA.u, DATA.p))

@@ -87,6 +87,35 @@ def test_two_sheets_need_a_choice(tmp_path):
     assert_array_equal(values(lpvc.read(tmp_path / "r.xlsx", **NAMES, sheet="second")), VALUES)
 
 
+@pytest.mark.parametrize("log, side", [(1, 4), (1, 7), (4, 1)])
+@pytest.mark.parametrize("first, titled", [(1, False), (2, True), (9, False), (9, True), (30, True)])
+@pytest.mark.parametrize("by_name", [True, False])
+def test_a_longer_table_beside_the_log_is_passed_over(tmp_path, log, side, first, titled, by_name):
+    sheet = (book := openpyxl.Workbook()).active
+    for r, row in enumerate([list(COLUMNS), *VALUES.tolist()], 1):
+        for k, value in enumerate(row):
+            sheet.cell(r, log + k, value)
+    for k, title in enumerate(["gain", "phase"]):
+        sheet.cell(1, side + k, title if titled else None)
+        for r in range(first, 90):
+            sheet.cell(r, side + k, r / 3)
+    book.save(tmp_path / "r.xlsx")
+    keys = NAMES if by_name else {"y": log - 1, "u": log, "p": log + 1}
+    assert_array_equal(values(lpvc.read(tmp_path / "r.xlsx", **keys)), VALUES)
+
+
+def test_formulas_with_no_stored_value_are_refused_where_they_are_asked_for(tmp_path):
+    sheet = (book := openpyxl.Workbook()).active
+    for row in (["raw", "scaled"], [1.5, 3], [None, "=2*A3"], [4.5, "=2*A4"]):
+        sheet.append(row)
+    sheet["A3"].number_format = "0.00"
+    book.save(tmp_path / "r.xlsx")
+    with pytest.warns(lpvc.AssumptionWarning, match="row 3 is empty"):
+        assert_array_equal(lpvc.read(tmp_path / "r.xlsx", y="raw").y[:, 0], [1.5, np.nan, 4.5])
+    with pytest.raises(lpvc.DataError, match="formulas with no stored values, from B3"):
+        lpvc.read(tmp_path / "r.xlsx", y="scaled")
+
+
 def test_nothing_is_unpickled(tmp_path):
     np.savez(tmp_path / "r.npz", out=np.array([1, 2, None]))
     with pytest.raises(lpvc.DataError, match="unpickled"):

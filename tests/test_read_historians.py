@@ -5,6 +5,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
@@ -70,6 +71,42 @@ def test_summer_time(read, start):
         read(frame, timezone="Atlantis/Harbour")
 
 
+@pytest.mark.parametrize("start", ["2022-04-02 12:00", "2022-10-01 12:00"])
+@pytest.mark.parametrize("minutes", [5, 60])
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("form", ["xlsx", "parquet", "%m/%d/%Y %I:%M %p"])
+def test_summer_time_in_each_format(tmp_path, start, minutes, order, form):
+    times = pd.date_range(start, periods=200, freq=f"{minutes}min", tz="Australia/Sydney").tz_localize(None)
+    frame, path = pd.DataFrame({"time": times, "level": LEVEL[:200]})[::order], tmp_path / "log.xlsx"
+    options = {"time_format": "%m/%d/%Y"} if "%" in form else {}
+    if options:
+        frame.to_csv(path, index=False, date_format=form)
+    else:
+        (frame.to_excel if form == "xlsx" else frame.to_parquet)(path, index=False)
+    data = lpvc.read(path, y="level", time="time", timezone="Australia/Sydney", **options)
+    assert data.dt == pytest.approx(60 * minutes) and np.array_equal(data.y[:, 0], LEVEL[:200])
+
+
+def test_dates_that_the_zone_makes_disagree_need_a_format(read):
+    times = pd.date_range("2023-11-05", periods=300, freq="2min", tz="America/Chicago").strftime("%m/%d/%Y %H:%M")
+    with pytest.raises(lpvc.DataError, match="ambiguous.*time_format="):
+        read(log().assign(time=times), timezone="America/Chicago")
+    assert_clean(read(log().assign(time=times), timezone="America/Chicago", time_format="%m/%d/%Y"))
+
+
+def test_times_with_a_zone_of_their_own_are_not_shifted(tmp_path):
+    frame = log().assign(time=pd.date_range("2023-10-29", periods=300, freq="2min", tz="Europe/Lisbon"))
+    frame.to_parquet(path := tmp_path / "log.parquet")
+    for read, source in (
+        (lpvc.read, path),
+        (lpvc.Data.from_frame, frame),
+        (lpvc.Data.from_frame, pl.read_parquet(path)),
+    ):
+        assert_clean(read(source, y="level", u="pump", time="time"))
+        with pytest.raises(lpvc.DataError, match="no offset of their own"):
+            read(source, y="level", time="time", timezone="Europe/Lisbon")
+
+
 def test_one_row_for_each_tag_and_time(read):
     long = log().melt("time", var_name="tag")
     with pytest.raises(lpvc.DataError, match="tags= and values="):
@@ -94,11 +131,11 @@ def test_serial_dates_are_pointed_out(read, first):
     assert read(log().assign(time=first + np.arange(300) / 50)).dt == pytest.approx(0.02)
 
 
-@pytest.mark.parametrize("slip", ["auto.", "autoo", "au to"])
-def test_a_label_with_a_stray_character_is_pointed_out(read, slip):
+@pytest.mark.parametrize("slip", ["auto.", "Auto!", "au to"])
+def test_a_label_with_a_stray_character_is_refused(read, slip):
     modes = np.where(PUMP, "auto", "manual").astype(object)
     modes[20] = slip
-    with pytest.warns(lpvc.AssumptionWarning, match=f"both 'auto' and '{slip}'"):
+    with pytest.raises(lpvc.DataError, match=f"'{slip}'.*spell them alike"):
         read(log().assign(mode=modes), p="mode")
 
 
@@ -147,6 +184,25 @@ def test_mdf_values_with_texts_and_masters_that_are_no_time(tmp_path):
         lpvc.read(path, y="height", u="flow", resample=0.5)
     with pytest.warns(lpvc.AssumptionWarning, match="counts distance"):
         lpvc.read(path, y="height")
+
+
+def test_mdf_codes_for_no_value_and_channels_that_are_all_invalid(tmp_path):
+    from asammdf import MDF, Signal
+
+    t, raw, file = 0.5 * np.arange(5), np.array([800, 65_535, 808, 0, 65_535], "u2"), MDF(version="4.10")
+    scales = {"speed": 0.125, "count": 1, "lost": 0.125}
+    for name, scale in scales.items():
+        table = {"val_0": 65_535, "text_0": b"not available", "default_addr": {"a": scale, "b": 0}}
+        file.append([Signal(np.full_like(raw, 65_535) if name == "lost" else raw, t, name=name, conversion=table)])
+    file.append([Signal(t, t, name="broken")])
+    file.groups[-1].channels[1].flags |= 1
+    file.save(path := tmp_path / "r.mf4")
+    for name, scale in scales.items():
+        with pytest.warns(lpvc.AssumptionWarning, match=f"'{name}' holds codes.*NaN"):
+            y = lpvc.read(path, y=name).y[:, 0]
+        assert_array_equal(y, np.where((raw == 65_535) | (name == "lost"), np.nan, scale * raw))
+    with pytest.raises(lpvc.DataError, match="'broken' is flagged as invalid"):
+        lpvc.read(path, y="broken")
 
 
 def test_a_channel_without_a_clock_leaves_the_others_checked(tmp_path):

@@ -41,9 +41,7 @@ def values(data):
 FORMS = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
-    "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
-    "Windows-1252": table("out,in,temp\nµm,€,°C").encode("cp1252"),
+    "units that do not decode": table("out,in,temp\nµm,€,°C").encode("cp1252"),
     "tabs": CLEAN.replace(",", "\t"),
     "blanks": CLEAN.replace(",", "   ").replace("\n", "\n  "),
     "semicolons": CLEAN.replace(",", ";"),
@@ -58,6 +56,8 @@ FORMS = {
     "title": table("Rig 4, run 12\n\nout,in,temp"),
     "title with a number": table("rate,100\nout,in,temp"),
     "units": table("out,in,temp\n[m],1/s,K"),
+    "units with ones": table("out,in,temp\nm,1,1"),
+    "units with ones below a time": table("when,out,in,temp\nUTC,1,1,1", "2024-01-02 10:00,{}"),
     "commas at line ends": CLEAN.replace("\n", ",\n"),
     "blank lines": CLEAN.replace("\n", "\n\n  \n"),
     "empty rows around the table": table(",,\nout,in,temp\n,,") + ",,\n,,\n",
@@ -140,14 +140,23 @@ def test_a_fault_deep_in_a_long_file_has_its_line(read):
         (["01.02.2024 23:59", "02.02.2024 00:00", "02.02.2024 00:01"], 60),
         (["2024-03-31 01:00+01:00", "2024-03-31 03:00+02:00", "2024-03-31 04:00+02:00"], 3600),
         (["31.12.99 23:59", "01.01.00 00:00", "01.01.00 00:01"], 60),
+        (["Jan 31, 2024", "Feb 1, 2024", "Feb 2, 2024"], 86_400),
+        (["2021-07", "2021-08", "2021-09"], 31 * 86_400),
+        (["20191231", "20200101", "20200102"], 86_400),
+        (["20230630235958", "20230701000000", "20230701000002"], 2),
+        (["20230630", "20230640", "20230650"], 10),
+        (["59:59.5", "00:00.0", "00:00.5"], 0.5),
+        (["23:00:00", "35:00:00", "47:00:00"], 43_200),
+        (["05/06/2023 10:00", "05/06/2023 10:05:00", "05/06/2023 10:10:00.0"], 300),
+        (["2024-05-01T10:00Z", "2024-05-01T05:31-04:30", "2024-05-01T12:02+02"], 60),
         (["02/28/00 12:00", "02/29/00 12:00", "03/01/00 12:00"], 86_400),
-        (["23-05-11 23:00", "23-05-12 00:00", "23-05-12 01:00"], 3600),
-        (["31-Jan-2024 23:59:58", "01-Feb-2024 00:00:00", "1 February 2024 00:00:02"], 2),
+        (["98-05-11 23:00", "98-05-12 00:00", "98-05-12 01:00"], 3600),
+        (["31-Jan-2024 23:59:58", "01-Feb-2024 00:00:00", "1-Feb-2024 00:00:02"], 2),
         (["11:59:58 PM", "12:00:00 AM", "12:00:02 AM"], 2),
     ],
 )
 def test_dt_from_a_time_column(read, times, dt):
-    data = read(table("t,out,in,temp", "%s,{}") % tuple(times), time="t")
+    data = read(table("t,out,in,temp", '"%s",{}') % tuple(times), time="t")
     assert data.dt == pytest.approx(dt, rel=1e-4)
     assert_array_equal(values(data), VALUES)
 
@@ -170,7 +179,7 @@ def zipped(**members):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, lambda text: zipped(log=text)])
 def test_compressed_text(read, pack):
-    assert_array_equal(values(read(pack(FORMS["UTF-16"]))), VALUES)
+    assert_array_equal(values(read(pack(CLEAN.encode("utf-16")), encoding="utf-16")), VALUES)
     with pytest.raises(lpvc.DataError, match="is damaged"):
         read(pack(CLEAN.encode())[:-12])
 
@@ -194,15 +203,130 @@ def test_a_gap_longer_than_a_batch_keeps_its_length(read):
     assert [len(part) for part in data.split_at_gaps()] == [3, 15_000] and len(data) == 45_003
 
 
-@pytest.mark.parametrize("first", ["7", " 7", "2024-01-02 10:00", "idle"])
+@pytest.mark.parametrize("first", ["7", " 7", "2024-01-02 10:00"])
 @pytest.mark.parametrize("summary", ["Total,1,2,3\n", "\n,,,\nMean:,1,2,3\nSum,3,6,9\n,,,\n"])
 def test_a_summary_is_left_out_and_named(read, first, summary):
-    with pytest.warns(lpvc.AssumptionWarning, match=r"line (5 begins with 'Total'|7 begins with 'Mean:').*left out"):
+    with pytest.warns(lpvc.AssumptionWarning, match="line [57] begins with a word.*left out"):
         assert_array_equal(values(read(table("t,out,in,temp", first + ",{}") + summary)), VALUES)
 
 
+def readings(count, first="{}"):
+    rows = np.random.default_rng(count).normal([40, 0], 3, (count, 2))
+    return rows, "t,out,in\n" + "".join(f"{first.format(k)},{a:.17g},{b:.17g}\n" for k, (a, b) in enumerate(rows))
+
+
+@pytest.mark.parametrize("count", [9, 40_000])
+@pytest.mark.parametrize("first, label", [("{}", ""), ("run {}", "Łącznie"), ("idle", "Total"), ("{}", "0")])
+def test_totals_are_known_by_their_sums(read, count, first, label):
+    rows, text = readings(count, first)
+    (a, b), (c, d) = rows.sum(axis=0), rows.mean(axis=0)
+    for summary in (f"{a:.1f},{b:.3f}", f"{a:.1f},", f"{a},{d}", f"{c},{d}\n{label},{a},{b}"):
+        with pytest.warns(lpvc.AssumptionWarning, match="sums or means"):
+            assert_array_equal(values(read(f"{text}{label},{summary}\n", p=None)), rows)
+
+
+@pytest.mark.parametrize("samples", [[0] * 9, [1, -1] * 4 + [0, 0], [7, 0, 0, 0, 7], [0, 1, 2, 3, 4], [5.5] * 9])
+def test_a_sample_that_is_a_sum_by_chance_stays(read, samples):
+    assert read("\n".join(map(str, ["out", *samples])), u=None, p=None).y.ravel().tolist() == samples
+
+
+def test_a_repeated_header_is_skipped(read):
+    page = "\ufeffRig 4\nt,out,in,temp\ns,1,1,K\n" + "".join(f"%s,{row}\n" for row in ROWS)
+    content = (3 * page) % tuple(range(0, 18, 2))
+    data = read(content, time="t")
+    assert data.dt == 2 and np.array_equal(values(data), np.tile(VALUES, (3, 1)))
+    with pytest.warns(lpvc.AssumptionWarning, match="line 7 repeats the header"):
+        assert len(read(content)) == 9
+
+
+@pytest.mark.parametrize("time", [None, "X"])
+def test_an_oscilloscope_gives_its_step_beside_the_units(read, time):
+    data = read(
+        table("X,out,in,temp,Start,Increment,\nSequence,Volt,Volt,Volt,-6e-2,2e-4", "%s,{},") % (0, 1, 2), time=time
+    )
+    assert data.dt == 2e-4 and np.array_equal(values(data), VALUES)
+
+
+@pytest.mark.parametrize("delimiter, mark, decimal", [(";", ".", ","), (";", ",", "."), ("\t", ".", ",")])
+@pytest.mark.parametrize("below", [3, 20_000])
+def test_thousands_need_the_decimal_mark(read, delimiter, mark, decimal, below):
+    counts = [870] * below + [996, 1002, 12_345, -1500]
+    rows = (f"{10 * k:,}|{count:,}".replace(",", mark) for k, count in enumerate(counts))
+    content = "\n".join(["t|out", *rows]).replace("|", delimiter)
+    with pytest.raises(lpvc.DataError, match=f"line {below + 3}, column 'out'.*decimals or thousands.*decimal="):
+        read(content, u=None, p=None)
+    data = read(content, u=None, p=None, time="t", decimal=decimal)
+    assert data.y.ravel().tolist() == counts and data.dt == 10
+
+
+def test_three_decimals_are_no_thousands_where_the_file_shows_it(read):
+    for content in ("t;out\n0.5;1.250\n1.0;2.375\n", "t,out\n0,1.250\n1,2.375\n", "t;out\n0;1,250\n1;2,375\n"):
+        assert read(content, u=None, p=None).y.ravel().tolist() == [1.25, 2.375]
+    assert read("out;in\n1.234.567,5;1\n2\xa0000;0,5\n", p=None, decimal=",").y.ravel().tolist() == [1_234_567.5, 2000]
+
+
+@pytest.mark.parametrize("encoding, name", [("cp1250", "Prędkość"), ("koi8_r", "Расход"), ("euc_jp", "圧力")])
+def test_bytes_that_do_not_decode_matter_only_where_they_are_asked_for(read, encoding, name):
+    content = table(f"{name}\nout,in,temp,{name},mode", "{},%s") % ("1,idle", f"2,{name}", "3,idle")
+    assert_array_equal(values(read(content.encode(encoding))), VALUES)
+    for asked in ({"y": name}, {"y": 3}, {"p": "mode"}):
+        with pytest.raises(lpvc.DataError, match="does not decode.*encoding="):
+            read(content.encode(encoding), **asked)
+    data = read(content.encode(encoding), y=3, p="mode", encoding=encoding)
+    assert data.y_names == (name,) and name in data.p_names[0]
+
+
+def test_utf_16_and_wrong_arguments_are_named(read):
+    with pytest.raises(lpvc.DataError, match='encoding="utf-16"'):
+        read(CLEAN.encode("utf-16"))
+    for name, value in (("encoding", "klingon"), ("encoding", None), ("time_format", 3), ("time_format", "%d")):
+        with pytest.raises(lpvc.DataError, match=f"{name} (must|need)"):
+            read(CLEAN, **{name: value})
+
+
+@pytest.mark.parametrize(
+    "times, cause, time_format, dt",
+    [
+        (["01/07/2019", "01/08/2019", "01/09/2019"], "ambiguous", "%d/%m/%Y", 31 * 86_400),
+        (["01/07/2019", "01/08/2019", "01/09/2019"], "ambiguous", "%m/%d/%Y", 86_400),
+        (["23-05-11 23:00", "23-05-12 00:00", "23-05-12 01:00"], "ambiguous", "%y-%m-%d", 3600),
+        (["03/04/21 23:00", "04/04/21 00:00", "04/04/21 01:00"], "ambiguous", "%d/%m/%y %H:%M", 3600),
+        (["59:40", "60:00", "60:20"], "ambiguous", "%M:%S", 20),
+        (["23:40", "00:00", "00:20"], "ambiguous", "%H:%M", 1200),
+        (["23h59", "00h00", "00h01"], "'23h59' is no number", "%Hh%M", 60),
+        (["2024-02-28", "2024-02-29", "2024-02-30"], "out of range", None, None),
+        (["2024-02-28", "soon", "2024-03-01"], "'soon'", None, None),
+    ],
+)
+def test_times_that_need_a_format(read, times, cause, time_format, dt):
+    content = table("t,out,in,temp", "%s,{}") % tuple(times)
+    with pytest.raises(lpvc.DataError, match=f"{cause}.*time_format="):
+        read(content, time="t")
+    if time_format:
+        assert read(content, time="t", time_format=time_format).dt == dt
+
+
+@pytest.mark.parametrize("times", [(9, 6, 3, 0), ("00:00:03", "00:00:00", "23:59:57", "23:59:54")])
+def test_the_newest_row_may_come_first(read, times):
+    data = read("t,out\n{},8\n{},5\n{},7\n{},6\n".format(*times), u=None, p=None, time="t")
+    assert data.dt == 3 and data.y.ravel().tolist() == [6, 7, 5, 8]
+
+
+@pytest.mark.parametrize("rate, digits", [(60, 2), (75, 2), (8, 1), (800, 3), (4, 0)])
+def test_the_step_of_times_with_too_few_digits(read, rate, digits):
+    content = "t,out\n" + "".join(f"{17 + k / rate:.{digits}f},{k % 7}\n" for k in range(333))
+    with pytest.warns(lpvc.AssumptionWarning, match="when rounded: pass dt="):
+        assert read(content, u=None, p=None, time="t").dt == pytest.approx(1 / rate, rel=1e-12)
+
+
+def test_lost_samples_are_not_taken_for_rounding(read):
+    content = "t,out\n" + "".join(f"{k / 100:.2f},{k % 7}\n" for k in range(400) if k not in (20, 31, 90, 250, 333))
+    with pytest.warns(lpvc.AssumptionWarning, match="5 of 394 steps differ"):
+        assert read(content, u=None, p=None, time="t").dt == 0.01
+
+
 def test_a_labelled_row_among_the_samples_is_kept_and_named(read):
-    with pytest.warns(lpvc.AssumptionWarning, match="line 3 begins with 'ERR', but is read as a sample"):
+    with pytest.warns(lpvc.AssumptionWarning, match="line 3 begins with a word, but is read as a sample"):
         assert_array_equal(values(read(table("t,out,in,temp", "%s,{}") % (1, "ERR", 3))), VALUES)
 
 
@@ -243,10 +367,9 @@ def test_any_mix_of_forms_round_trips(read, rows, marks, ending, encoding, title
         *[["m", "V", "°C"]] * units,
         *([repr(v).replace(".", decimal) for v in row] for row in rows),
     ]
+    options = {"p": ["temp", "in"], "u": None, "encoding": encoding}
     text = title + comment + "".join(delimiter.join(row) + delimiter * trailing + "\n" for row in cells)
-    assert_array_equal(
-        values(read(text.replace("\n", ending).encode(encoding), p=["temp", "in"], u=None))[:, 0], np.array(rows)[:, 0]
-    )
+    assert_array_equal(values(read(text.replace("\n", ending).encode(encoding), **options))[:, 0], np.array(rows)[:, 0])
 
 
 def test_the_original_benchmark_files_load(measured):

@@ -36,8 +36,8 @@ Result = tuple[str, dict[str, Any]]
 
 def _request(options: Namespace, model: lpvc.Model | None = None) -> Request:
     y, u, p = (getattr(options, s) or (getattr(model, f"{s}_names") if model else None) for s in "yup")
-    others = {name: getattr(options, name) for name in ("missing", "on_change", "timezone", "tags", "values")}
-    return as_request(y, u, p, options.dt, options.time, options.decimal, options.sheet, options.resample, **others)
+    names = "decimal sheet resample missing on_change timezone tags values encoding time_format"
+    return as_request(y, u, p, options.dt, options.time, **{name: getattr(options, name) for name in names.split()})
 
 
 def _records_in(path: str, options: Namespace, request: Request) -> list[lpvc.Data]:

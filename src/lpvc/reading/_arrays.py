@@ -106,9 +106,8 @@ def hdf5_table(file: Any) -> Table:
 def _npy_variables(name: str, opened: Callable[[], IO[bytes]], size: int) -> Iterator[Variable]:
     with opened() as stream:
         major, _ = np.lib.format.read_magic(stream)
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(
-            stream
-        )
+        read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
 
     @functools.cache
     def whole() -> Any:

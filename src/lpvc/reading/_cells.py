@@ -2,30 +2,42 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
-from lpvc.reading._columns import plain
+from lpvc.reading._columns import Request, Table, plain, require_decoded
 
 _NUMBER = re.compile(r"[-+\u2212]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+\u2212]?\d+)?|inf|infinity)", re.A | re.I)
-_LOOKS_NUMERIC = re.compile(r"[-+\u2212]?\d*[.,]\d|[-+]?\d\d", re.A)
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}", re.A)
+_LOOKS_NUMERIC = re.compile(rf"[-+\u2212]?\d*[.,]\d|[-+]?\d\d|(?:nan|{_NUMBER.pattern})$", re.A | re.I)
+_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}", re.A)
+# A number with separators of thousands, for each decimal mark.
+GROUPED = {
+    mark: re.compile(rf"^[-+\u2212]?[1-9]\d{{0,2}}(?:[{other} \xa0\u202f']\d{{3}})+(?:[{mark}]\d*)?$", re.A | re.M)
+    for mark, other in (".,", ",.")
+}
 _AS_PYTHON = str.maketrans(",dD\u2212", ".ee-")
 _MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none"}
 _SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no": 0.0}
 _SHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|#+\s*$)", re.I)
-_WORD = re.compile(r"[^\W\d_]")
+_WORD = re.compile(r"[^\W\d_]|[\udc80-\udcff]")
 _NUMBER_OR_TIME = re.compile(r"[-+\u2212]?[\d.,][-+\d.,:/ eETZ]*(?:[AP]M|UTC)?", re.A)
-# How a summary begins below a first column that holds words in any case.
-SUMMARY = re.compile(r'^[ "]*(?:(?:grand )?totals?|sum|mean|average)\b[ :]*(?:[",;|\t\d]|$)', re.I | re.M)
 # More rows than this that begin with a word are no summary, but samples.
 _LONGEST_SUMMARY = 20
+# A mean, a least and a largest value may follow the totals, which add up more digits than the file shows.
+_SUMMARY_ROWS, _ROUNDED_SUM = 4, 1e-3
+_MARK = 'pass the decimal mark, decimal="," or "." (--decimal)'
+_LABELLED = "begins with a word, but is read as a sample: delete it if it is none"
 EMPTY_ROW = "is empty, and is read as a missing sample: delete it if it only separates two parts"
+REPEATED = "repeats the header, and is skipped: cut the file there if a new run begins"
+SETTLED_BY_TIMES = EMPTY_ROW, REPEATED
 # Enough to get past any title and to see which columns hold numbers.
 HEAD_ROWS = 2000
 
@@ -44,14 +56,16 @@ class Row(NamedTuple):
     def commented(self) -> bool:
         return bool(self.cells) and self.cells[0].startswith("#") and not _SHEET_ERROR.match(self.cells[0])
 
-    def uncommented(self) -> Row:
-        if not self.cells[0].startswith(("#", "%")):
-            return self
-        return Row(self.line, [self.cells[0].lstrip("#%").strip().strip('"'), *self.cells[1:]])
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
 
 
 def is_number(cell: str) -> bool:
     return len(cell) < 400 and _NUMBER.fullmatch(cell) is not None
+
+
+def _marked(cell: str) -> bool:
+    return ("." in cell or "," in cell) and is_number(cell)
 
 
 def is_word(cell: str) -> bool:
@@ -72,21 +86,17 @@ class Shape(NamedTuple):
     starts_with_number: bool = False  # or with a time; then a row that starts with a word is no sample
     head: Sequence[Row] = ()  # the first samples
     doubt: str | None = None
+    above: Sequence[list[str]] = ()  # the titles, names and units, which a logger may write again
+    step: float | None = None  # the sample time, if the header gives it
 
     def holds_labels(self, column: int) -> bool:
-        return are_labels(row.cells[column] for row in self.head if column < len(row.cells))
-
-    def label_of(self, row: Row) -> str | None:
-        """The word with which a row of totals or a footer begins."""
-        if self.starts_with_number:
-            first = row.cells[0] or next(filter(None, row.cells[: self.least_width]), "")
-            return first if is_word(first) else None
-        return row.cells[0] if self.starts_with_text and SUMMARY.fullmatch(row.cells[0]) else None
+        return are_labels(row.cell(column) for row in self.head)
 
 
-def _first_data_row(rows: list[Row], numeric: list[int], least_width: int) -> int:
+def _first_data_row(rows: list[Row], numeric: list[int], least_width: int, starts_with_text: bool) -> int:
     def cells(row: Row) -> list[str]:
-        return [] if row.commented else [row.cells[k] for k in numeric if k < len(row.cells)]
+        is_comment = row.commented and not (starts_with_text and len(row.cells) >= least_width)
+        return [] if is_comment else [*map(row.cell, numeric)]
 
     def is_sound(row: Row) -> bool:
         known = all(is_number(cell) or cell.casefold() in _MISSING for cell in cells(row))
@@ -94,11 +104,7 @@ def _first_data_row(rows: list[Row], numeric: list[int], least_width: int) -> in
 
     def is_damaged(row: Row) -> bool:
         """Taken for a title, it would be lost in silence."""
-        filled = [cell for cell in cells(row) if cell]
-        numbers = sum(
-            is_number(cell) or bool(_LOOKS_NUMERIC.match(cell)) or cell.casefold() == "nan" for cell in filled
-        )
-        return 2 * numbers >= len(filled) > 0
+        return 2 * sum(bool(_LOOKS_NUMERIC.match(cell)) for cell in cells(row)) >= sum(map(bool, cells(row))) > 0
 
     first = next((k for k, row in enumerate(rows) if is_sound(row)), len(rows))
     while first and is_damaged(rows[first - 1]):
@@ -106,10 +112,20 @@ def _first_data_row(rows: list[Row], numeric: list[int], least_width: int) -> in
     return first
 
 
+def _without_settings(above: list[Row], width: int) -> tuple[list[Row], float | None]:
+    """An oscilloscope names its settings beside the columns, and gives them in the next row. One is the step."""
+    for k, (names, values) in enumerate(itertools.pairwise(above)):
+        if names.width == values.width > width and all(map(is_number, values.cells[width : values.width])):
+            step = dict(zip(map(plain, names.cells[width:]), values.cells[width:], strict=False)).get("increment")
+            cut = [Row(row.line, row.cells[:width]) for row in (names, values)]
+            return [*above[:k], *cut, *above[k + 2 :]], float(step.translate(_AS_PYTHON)) if step else None
+    return above, None
+
+
 def _header(above: list[Row], data: list[Row], least_width: int, wanted: set[str]) -> Row | None:
     """Among titles, names and units: the row with most of the wanted names, or else the upper of the last two."""
     widest, longest = max(row.width for row in data), max(len(row.cells) for row in data)
-    rows = [row.uncommented() for row in above]
+    rows = [Row(row.line, [re.sub(r'^[#%]+\s*"?(.*?)"?$', r"\1", row.cells[0]), *row.cells[1:]]) for row in above]
     marked = {row.line for row in above if row.cells[0]}
     rows += [Row(row.line, row.cells[1:]) for row in rows if not row.cells[0] and row.line in marked]
 
@@ -136,33 +152,24 @@ def _header(above: list[Row], data: list[Row], least_width: int, wanted: set[str
 
 def _numbers_as_names(top: Row, below: list[Row]) -> tuple[bool, bool]:
     """Whether the first row of a table without other names holds them, and whether that is certain."""
-    cells = top.cells[: top.width]
     if top.quoted and not any(row.quoted for row in below):
         return True, True
-    # pandas leaves the name of its index empty.
-    indexed = not cells[0] and all(row.cells[0] for row in below)
-    names = cells[indexed:]
-    if not below or len(set(names)) < len(names) or not all(name.isascii() and name.isdigit() for name in names):
-        return False, True
-    columns = [
-        [row.cells[k] for row in below if k < len(row.cells) and is_number(row.cells[k])]
-        for k in range(indexed, len(cells))
-    ]
-    fractions = [cell for column in columns for cell in column if not cell.lstrip("+-").isdigit()]
+    # pandas leaves the name of its index empty, and counts its columns from 0.
+    indexed = not top.cells[0] and all(row.cells[0] for row in below)
+    names = top.cells[indexed : top.width]
     counted = names == [*map(str, range(len(names)))]
-    if not all(columns) or not (indexed or counted or len(fractions) == sum(map(len, columns))):
+    numbers = [cell for row in below for cell in row.cells if is_number(cell)]
+    fractions = [cell for cell in numbers if not cell.lstrip("+-").isdigit()]
+    are_names = len(set(names)) == len(names) and all(name.isascii() and name.isdigit() for name in names)
+    if not numbers or not are_names or not (indexed or counted or fractions == numbers):
         return False, True
     # A program that writes 2.0 or 2.50 would not write a sample as 2.
     padded = any(re.search(r"[.,]\d*0$", cell) for cell in fractions)
     if indexed or padded or (counted and len(names) > 1 and fractions):
         return True, True
-
-    def stands_out(name: str, column: list[str]) -> bool:
-        """Further from its column than that is wide."""
-        values = [float(cell.translate(_AS_PYTHON)) for cell in column]
-        return abs(float(name) - (max(values) + min(values)) / 2) > 1.5 * (max(values) - min(values))
-
-    return any(map(stands_out, names, columns)), False
+    values = [float(cell.translate(_AS_PYTHON)) for cell in numbers]
+    # A name lies further from the samples than those are wide.
+    return any(abs(2 * float(name) - max(values) - min(values)) > 3 * np.ptp(values) for name in names), False
 
 
 def find_shape(head: Sequence[Row], wanted: set[str]) -> Shape:
@@ -175,137 +182,166 @@ def find_shape(head: Sequence[Row], wanted: set[str]) -> Shape:
         raise DataError("holds no numbers" + (f" in its first {len(head)} lines" if rows else ": it is empty"))
 
     def mostly(column: int, test: Any) -> bool:
-        return 2 * sum(column < len(row.cells) and bool(test(row.cells[column])) for row in body) >= len(body)
+        return 2 * sum(bool(test(row.cell(column))) for row in body) >= len(body)
 
     columns = range(max(row.width for row in body))
-    numeric = (
-        [k for k in columns if mostly(k, is_number)] or [k for k in columns if not mostly(k, bool)] or list(columns)
-    )
+    numeric = [k for k in columns if mostly(k, is_number)] or [k for k in columns if not mostly(k, bool)] or [*columns]
     least_width, starts_with_text = numeric[-1] + 1, 0 not in numeric and mostly(0, bool)
-    if starts_with_text:
-        rows_as_data = [Row(row.line, ["", *row.cells[1:]]) if len(row.cells) >= least_width else row for row in rows]
-    first = _first_data_row(rows_as_data if starts_with_text else rows, numeric, least_width)
+    first = _first_data_row(rows, numeric, least_width, starts_with_text)
+    timed = [k for k in columns if mostly(k, _NUMBER_OR_TIME.fullmatch)]
+    if 0 < first < len(rows) - 1:
+        # Units such as "s,1,1" have no number but 1, and something else where the samples have numbers or times.
+        units = {cell for k in timed if plain(cell := rows[first].cell(k)) not in _MISSING or k not in numeric} - {"1"}
+        first += bool(units) and not any(map(_NUMBER_OR_TIME.fullmatch, units))
     data = [row for row in rows[first:] if starts_with_text or not row.commented]
     if not data:
         raise DataError(f"holds no row of numbers in its first {len(head)} lines")
-    header = _header(rows[:first], data, least_width, wanted)
-    starts_with_number, doubt, top = mostly(0, _NUMBER_OR_TIME.fullmatch), None, data[0]
+    above, step = _without_settings(rows[:first], max(row.width for row in data))
+    header = _header(above, data, least_width, wanted)
+    starts_with_number = 2 * sum(bool(_NUMBER_OR_TIME.fullmatch(row.cells[0])) for row in data) >= len(data)
+    doubt, top, is_header = None, data[0], False
     if starts_with_number and is_word(top.cells[0]):
         # Such as "time,101,102".
         is_header = header is None or any(is_word(cell) and plain(cell) in wanted for cell in top.cells)
     elif header is None:
         is_header, certain = _numbers_as_names(top, data[1:])
         if not certain:
-            doubt = (
-                f"line {top.line} could be a header of numbers or a sample, and is read as "
-                f"{'a header' if is_header else 'a sample'}: give the columns names that are not numbers to settle it"
-            )
-    else:
-        is_header = False
+            taken = "a header" if is_header else "a sample"
+            doubt = f"line {top.line} could be a header or a sample, and is read as {taken}: name the columns in words"
     if is_header and len(data) > 1:
         header, data, first = top, data[1:], first + 1
     # Without a header, the usual width counts, so that a row with a stray delimiter stands out.
     usual = sorted(row.width for row in data)[len(data) // 2]
     names = header.cells[: header.width] if header else [""] * usual
     # The first line after the header, so that rows of missing values keep their place.
-    start = min(row.line for row in rows[:first] + data if row.line >= data[0].line or _all_missing(row, header))
-    return Shape(names, start, min(least_width, len(names)), starts_with_text, starts_with_number, data, doubt)
-
-
-def _all_missing(row: Row, header: Row | None) -> bool:
-    return header is not None and row.line > header.line and all(cell.casefold() in _MISSING for cell in row.cells)
+    gaps = [r.line for r in rows[:first] if header and r.line > header.line and {*map(plain, r.cells)} <= _MISSING]
+    worded = [row.cells[: row.width] for row in rows[:first] if any(map(is_word, row.cells))]
+    start, least_width = min([data[0].line, *gaps]), min(least_width, len(names))
+    return Shape(names, start, least_width, starts_with_text, starts_with_number, data, doubt, worded, step)
 
 
 class Numbers:
     """Turns cells into floats, and holds a file to one decimal mark."""
 
-    def __init__(
-        self, shape: Shape, decimal: str | None, commas_may_group: bool, missing: Sequence[str], unit: str = "line"
-    ) -> None:
-        self.shape, self.decimal, self._unit = shape, decimal, unit
-        self._undecided = commas_may_group and decimal is None
-        self._doubt: str | None = None
-        self._missing = _MISSING | set(missing)
+    def __init__(self, shape: Shape, request: Request, delimiter: str = ",", unit: str = "line") -> None:
+        self.shape, self.decimal, self._delimiter, self._unit = shape, request.decimal, delimiter, unit
+        self._grouped = GROUPED[request.decimal] if request.decimal else None
+        self._missing = _MISSING | set(request.missing)
         self.notes = [shape.doubt] if shape.doubt else []
         # Empty and labelled rows, which are samples only if a sample follows them.
         self.held: list[Row] = []
         self._labelled: list[Row] = []
-        self._noted = self._noted_gap = False
 
     def _place(self, row: Row, column: int) -> str:
         name = self.shape.names[column]
         return f"{self._unit} {row.line}, column {repr(name) if name else column}"
 
+    def _note(self, row: Row, what: str) -> None:
+        if not any(note.endswith(what) for note in self.notes):
+            self.notes.append(f"{self._unit} {row.line} {what}")
+
+    def _settle_mark(self, rows: list[Row], columns: list[int]) -> None:
+        """That of the first number which has one, unless it may as well separate thousands."""
+        places = ((row, k) for row in rows for k in columns if _marked(row.cell(k)))
+        if self.decimal or not (place := next(places, None)):
+            return
+        cell = place[0].cell(place[1])
+        self.decimal = mark = "," if "," in cell else "."
+        alike = (other for row in (*self.shape.head, *rows) for other in row.cells if mark in other and _marked(other))
+        # No program that always writes three decimals would write 991.
+        is_mixed = self._delimiter != "," and any(row.cell(place[1]).lstrip("-").isdigit() for row in rows)
+        if (is_mixed or mark != ("," if self._delimiter == ";" else ".")) and all(map(_THOUSANDS.fullmatch, alike)):
+            raise DataError(f"{self._place(*place)}: {cell!r} may have decimals or thousands: {_MARK}")
+
+    def _cell(self, row: Row, column: int) -> str:
+        """Without separators of thousands, which it may have once the decimal mark is given."""
+        cell = row.cell(column)
+        if self._grouped and self._grouped.fullmatch(cell):
+            return re.sub(rf"[^-\u2212\d{self.decimal}]", "", cell)
+        if self.decimal and self.decimal not in cell and _THOUSANDS.fullmatch(cell):
+            raise DataError(f"{self._place(row, column)}: {cell!r} may have decimals or thousands: {_MARK}")
+        return cell
+
     def _number(self, row: Row, column: int) -> float:
-        cell = row.cells[column] if column < len(row.cells) else ""
+        cell = self._cell(row, column)
         if (word := cell.casefold()) in self._missing:
             return math.nan
         if not is_number(cell):
             if word in _SWITCHES:
                 return _SWITCHES[word]
-            hint = "save the file without thousands separators" if "," in cell else "correct it, or leave it empty"
+            require_decoded([cell], f"{self._place(row, column)}:")
+            is_grouped = any(pattern.fullmatch(cell) for pattern in GROUPED.values())
+            hint = f"if it has separators of thousands, {_MARK}" if is_grouped else "correct it, or leave it empty"
             if is_word(cell) or cell.startswith("["):
                 hint += f". If it stands for a missing value, pass missing={cell[:40]!r} (--missing)"
             raise DataError(f"{self._place(row, column)}: {cell[:40]!r} is not a number: {hint}")
-        mark = "," if "," in cell else "." if "." in cell else None
-        if mark and mark != (self.decimal or mark):
-            raise DataError(
-                f"{self._place(row, column)}: {cell!r} has a {mark!r}, but the decimal mark is {self.decimal!r}, "
-                "so it may separate thousands: save the file with one decimal mark and no separators"
-            )
-        self.decimal = self.decimal or mark
-        if mark == "," and self._undecided:
-            self._undecided = _THOUSANDS.fullmatch(cell) is not None
-            self._doubt = self._doubt or f"{self._place(row, column)}: {cell!r}"
+        if ("." if self.decimal == "," else ",") in cell:
+            raise DataError(f"{self._place(row, column)}: {cell!r} lacks the file's decimal mark, {self.decimal!r}")
         return float(cell.translate(_AS_PYTHON))
-
-    def _about_labelled(self) -> str:
-        row = self._labelled[0]
-        return f"{self._unit} {row.line} begins with {self.shape.label_of(row)!r:.40}"
 
     def _samples(self, rows: Iterable[Row]) -> Iterator[Row]:
         for row in rows:
             if not row.cells or (row.commented and not (self.shape.starts_with_text and len(row.cells) > 1)):
                 continue
+            first = next(filter(None, row.cells[: self.shape.least_width]), "")
             if not any(row.cells):
                 # pandas writes a sample that is missing in every column as bare delimiters.
-                self.held += [row] * (len(row.cells) >= self.shape.least_width)
-                continue
-            if len(self._labelled) < _LONGEST_SUMMARY and self.shape.label_of(row):
+                if len(row.cells) >= self.shape.least_width:
+                    self.held.append(row)
+            elif row.cells[: row.width] in self.shape.above:
+                self._note(row, REPEATED)
+            elif self.shape.starts_with_number and len(self._labelled) < _LONGEST_SUMMARY and is_word(first):
                 self.held.append(row)
                 self._labelled.append(row)
-                continue
-            if self._labelled and not self._noted:
-                self._noted = True
-                self.notes.append(f"{self._about_labelled()}, but is read as a sample: delete it if it is none")
-            if not self._noted_gap and (empty := [held for held in self.held if not any(held.cells)]):
-                self._noted_gap = True
-                self.notes.append(f"{self._unit} {empty[0].line} {EMPTY_ROW}")
-            if self.held:
-                yield from self.held
+            else:
+                for held in self.held:
+                    self._note(held, _LABELLED if any(held.cells) else EMPTY_ROW)
+                yield from (*self.held, row)
                 self.held, self._labelled = [], []
-            yield row
-
-    def finish(self) -> None:
-        if self._labelled:
-            self.notes.append(f"{self._about_labelled()}, so it and what follows are left out as a summary")
 
     def columns(self, rows: Iterable[Row], columns: list[int], raw: list[int]) -> list[Any]:
-        values: list[float] = []
-        texts: list[str] = []
-        count, width = 0, len(self.shape.names)
-        for row in self._samples(rows):
+        samples, width = list(self._samples(rows)), len(self.shape.names)
+        for row in samples:
             if any(row.cells[width:]) or len(row.cells) < self.shape.least_width:
                 raise DataError(
                     f"line {row.line} has {row.width} columns, but the table has {width}, so its "
                     "values cannot be placed: look for a cut-off line, a stray delimiter or a decimal comma"
                 )
-            values += [self._number(row, column) for column in columns]
-            texts += [row.cells[column] if column < len(row.cells) else "" for column in raw]
-            count += 1
-        if self._undecided and self._doubt:
-            raise DataError(
-                f"{self._doubt} is ambiguous, as its comma may mark decimals or thousands: "
-                'pass decimal="," (--decimal ,), or save the file without thousands separators'
-            )
-        return [*np.array(values).reshape(count, len(columns)).T, *np.array(texts, object).reshape(count, len(raw)).T]
+        self._settle_mark(samples, columns + raw)
+        values = [np.array([self._number(row, k) for row in samples], float) for k in columns]
+        return [*values, *(np.array([self._cell(row, k) for row in samples], object) for k in raw)]
+
+    def table(self, chunks: Callable[[list[int], list[int]], Iterable[list[Any]]]) -> Table:
+        samples = functools.partial(self._without_summary, chunks)
+        return Table(self.shape.names, samples, (), self.shape.holds_labels, step=self.shape.step, notes=self.notes)
+
+    def _without_summary(self, chunks: Any, columns: list[int], raw: list[int]) -> Iterator[list[Any]]:
+        count, sums, recent = len(columns), np.zeros((2, len(columns))), []
+        for chunk in chunks(columns, raw):
+            # The last chunk may be a single row, so the one before is held back too.
+            recent.append(chunk)
+            if len(recent) > 2:
+                sums += [[*map(np.nansum, recent[0][:count])], [np.isfinite(v).sum() for v in recent[0][:count]]]
+                yield recent.pop(0)
+        last = [np.concatenate(pieces) for pieces in zip(*recent, strict=True)]
+        if self._labelled:
+            self._note(self._labelled[0], "begins with a word, so it and what follows are left out as a summary")
+        elif count and last and (rows := _summary_rows(np.column_stack(last[:count]), *sums)):
+            self.notes.append(f"ends in sums or means of its columns, so its last {rows} row(s) are left out")
+            last = [column[:-rows] for column in last]
+        yield last
+
+
+def _summary_rows(rows: Array, earlier_sum: Array, earlier_count: Array) -> int:
+    """How many there are from a row with the sums or means of those above, whatever its label."""
+    # Below fewer than four rows, a sum is too often chance, as in 0, 1, 2, 3.
+    for k in range(max(len(rows) - _SUMMARY_ROWS, 4), len(rows)):
+        row, above = rows[k], rows[:k]
+        total, low, high = earlier_sum + np.nansum(above, axis=0), np.fmin.reduce(above), np.fmax.reduce(above)
+        is_sum, is_far = np.isclose(row, total, _ROUNDED_SUM, 0), np.maximum(row - high, low - row) > high - low
+        # Any sample may lie near the mean, so that must be exact. And 0, or a value that samples have, proves nothing.
+        fits = is_sum | np.isclose(row, total / (earlier_count + np.isfinite(above).sum(axis=0)), 1e-12, 0)
+        is_proof = fits & (row != 0) & (above != row).all(axis=0)
+        if (is_sum & is_far).any() or ((fits | np.isnan(row)).all() and is_proof.any()):
+            return len(rows) - k
+    return 0

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,13 +29,21 @@ class Request(NamedTuple):
     timezone: str | None = None
     tags: Key | None = None
     values: Key | None = None
+    encoding: str = "utf-8-sig"
+    time_format: str | None = None
     whole: bool = True  # whether all of it will be in memory at once
 
     @property
+    def keys(self) -> list[Key]:
+        """Those of the file's own columns."""
+        y, u, p = self.signals
+        modes = (key.partition("=")[0] for key in p if isinstance(key, str))
+        keys = (*y, *u, *p, *modes) if self.tags is None else (self.tags, self.values)
+        return [key for key in (*keys, self.time) if key is not None]
+
+    @property
     def names(self) -> set[str]:
-        keys = (*self.signals[0], *self.signals[1], *self.signals[2], self.time, self.tags, self.values)
-        modes = (key.partition("=")[0] for key in self.signals[2] if isinstance(key, str))
-        return {plain(key) for key in (*keys, *modes) if isinstance(key, str)}
+        return {plain(key) for key in self.keys if isinstance(key, str)}
 
 
 class Table(NamedTuple):
@@ -58,6 +67,7 @@ class Table(NamedTuple):
     unnumbered: int = 0
     # The positions of a frame's columns whose labels are integers.
     integer_labels: Mapping[int, int] = {}
+    step: float | None = None  # the sample time, if a header gives it
 
 
 def as_keys(keys: Any, name: str) -> list[Key]:
@@ -70,6 +80,14 @@ def as_keys(keys: Any, name: str) -> list[Key]:
 def plain(name: str) -> str:
     """Without letter case, stray spaces, or the apostrophe that keeps a name text in a spreadsheet."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).lstrip("' ")
+
+
+def require_decoded(texts: Iterable[str], place: str) -> None:
+    if garbled := next((text for text in texts if not text.isascii() and re.search("[\udc80-\udcff]", text)), None):
+        raise DataError(
+            f"{place} {garbled[:40].encode(errors='surrogateescape')!r} does not decode: "
+            'pass the encoding of the file, such as encoding="cp1252", "cp1251" or "shift_jis" (--encoding)'
+        )
 
 
 def listing(items: Sequence[str], separator: str = ", ") -> str:
@@ -95,6 +113,8 @@ def named(table: Table, key: str) -> tuple[int, ...]:
 
 def _absent(table: Table, key: Key) -> DataError:
     count, wanted = len(table.names), plain(str(key))
+    if not str(key).isascii():
+        require_decoded(table.names, f"has no column {key!r}, and the name")
     for name, what in table.unreadable.items():
         if wanted == plain(name.rpartition(".")[2]) or wanted.startswith((f"{plain(name)}.", f"{plain(name)}[")):
             return DataError(f"{name!r} {what}")
@@ -102,9 +122,7 @@ def _absent(table: Table, key: Key) -> DataError:
     if not count:
         return DataError("holds no vector or matrix of numbers" + f": {others}" * bool(others))
     if not any(table.names):
-        return DataError(
-            f"has no column {key!r}: its {count} columns have no names, so give positions from 0 to {count - 1}"
-        )
+        return DataError(f"has no column {key!r}: the columns have no names, so give positions from 0 to {count - 1}")
     labels = {table.names[found[0]]: name for name, found in table.aliases if table.names[found[0]].endswith("].Data")}
     names = [labels.get(name, name) for name in table.names]
     listed = listing([repr(name) for name in names]) + suggestion(str(key), names)

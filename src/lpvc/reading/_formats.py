@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import importlib
 import io
 import re
@@ -21,36 +20,19 @@ from lpvc.reading._workbook import xlsx_table
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY&SY", "lzma": rb"\xfd7zXZ\x00"}
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_HEAD_BYTES = 1 << 16
+_HEAD_CHARACTERS = 1 << 16
 # So much is read in seconds, whatever it is.
 _UNLIMITED_BYTES = 1 << 25
 
 
-def _encoding(head: bytes) -> str:
-    for mark, name in _MARKS.items():
-        if head.startswith(mark):
-            return name
-    for zeros, others, name in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2 and not others.count(0):
-            return name
-    if 0 in head.rstrip(b"\0"):
-        raise DataError(
-            "is not a text table, nor a MAT, NPZ, XLSX, Parquet, TDMS or MDF file: "
-            "unpack it, or save it as one of those"
-        )
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
-
-
 def _text(stream: IO[bytes], request: Request, opened: ExitStack) -> Table:
-    encoding = _encoding(opened.enter_context(stream).read(_HEAD_BYTES))
-    stream.seek(0)
-    text = opened.enter_context(io.TextIOWrapper(stream, encoding, "replace"))
-    head = text.read(_HEAD_BYTES)
+    # Bytes that do not decode are kept, and refused only in what is asked for.
+    text = opened.enter_context(io.TextIOWrapper(stream, request.encoding, "surrogateescape"))
+    if "\0" in (head := text.read(_HEAD_CHARACTERS)).rstrip("\0"):
+        raise DataError(
+            "has NUL characters, so it is not a text table, nor is it a MAT, NPZ, XLSX, Parquet, TDMS or MDF file: "
+            'unpack it, or if it is "Unicode text", pass encoding="utf-16" (--encoding)'
+        )
     text.seek(0)
     return lvm_table(text.read(), request) if is_lvm(head) else text_table(text, request)
 
@@ -86,9 +68,8 @@ def open_table(path: Path, request: Request, opened: ExitStack) -> Table:
         return _arrays.hdf5_table(opened.enter_context(h5py.File(path, "r")))
     if head.startswith(b"TDSm") and 0 in head[4:12]:
         nptdms = import_extra("nptdms", "tdms", "reading a TDMS file")
-        return _instruments.tdms_table(
-            opened.enter_context(nptdms.TdmsFile.open(opened.enter_context(path.open("rb"))))
-        )
+        file = nptdms.TdmsFile.open(opened.enter_context(path.open("rb")))
+        return _instruments.tdms_table(opened.enter_context(file))
     if re.match(rb"(MDF {5}|UnFinMF )\d\.\d", head):
         asammdf = import_extra("asammdf", "mdf", "reading an MDF file")
         return _instruments.mdf_table(opened.enter_context(asammdf.MDF(path, process_bus_logging=False)))

@@ -18,8 +18,14 @@ _BATCH_ROWS = 65_536
 _AS_CELL = {"<NA>": "", "NaT": "", "True": "1", "False": "0"}
 
 
-def _cells(array: Any) -> Iterator[str]:
-    return (_AS_CELL.get(text, text).strip() for text in map(str, array))
+def _cells(array: Any, decimal: str = ".") -> Iterator[str]:
+    texts = (value if isinstance(value, str) else str(value).replace(".", decimal) for value in array)
+    return (_AS_CELL.get(text, text).strip() for text in texts)
+
+
+def _unzoned(values: Any, zone: Any) -> Any:
+    """Arrow and Polars give times with a zone in UTC. As durations, they do not pass for local ones."""
+    return values - np.datetime64(0, "s") if zone else values
 
 
 def as_numbers(values: Any, name: str, request: Request) -> Array:
@@ -30,9 +36,8 @@ def as_numbers(values: Any, name: str, request: Request) -> Array:
     if array.dtype.kind not in "OUS":
         return as_real(array, f"column {name!r}")
     # In second place, so that no cell is taken for a comment.
-    rows = (Row(line, ["", cell or "nan"]) for line, cell in enumerate(_cells(array)))
-    numbers = Numbers(Shape(["", name], 0, 2, False), request.decimal, True, request.missing, "row")
-    return numbers.columns(rows, [1], [])[0]
+    rows = (Row(line, ["", cell or "nan"]) for line, cell in enumerate(_cells(array, request.decimal or ".")))
+    return Numbers(Shape(["", name], 0, 2, False), request, unit="row").columns(rows, [1], [])[0]
 
 
 def _are_labels(array: Any) -> bool:
@@ -61,15 +66,11 @@ def frame_table(frame: Any, request: Request) -> Table:
 
     def chunks(columns: list[int], raw: list[int]) -> Iterator[list[Any]]:
         numbers = (as_numbers(series[k].to_numpy(), names[k], request) for k in columns)
-        yield [*numbers, *(series[k].to_numpy() for k in raw)]
-
-    def holds_labels(column: int) -> bool:
-        return _are_labels(series[column].to_numpy())
+        yield [*numbers, *(_unzoned(series[k].to_numpy(), getattr(series[k].dtype, "time_zone", None)) for k in raw)]
 
     unnumbered = 0 if levels and isinstance(frame.index.name, str) else len(levels)
-    return Table(
-        names, chunks, (), holds_labels, index_levels=len(levels), unnumbered=unnumbered, integer_labels=labels
-    )
+    table = Table(names, chunks, holds_labels=lambda column: _are_labels(series[column].to_numpy()))
+    return table._replace(index_levels=len(levels), unnumbered=unnumbered, integer_labels=labels)
 
 
 def parquet_table(path: Path, request: Request, opened: ExitStack) -> Table:
@@ -89,7 +90,7 @@ def parquet_table(path: Path, request: Request, opened: ExitStack) -> Table:
         for batch in file.iter_batches(_BATCH_ROWS, columns=listed, use_threads=False):
             rows, first = np.arange(first, first + len(batch)), first + len(batch)
             yield [
-                batch.column(stored[k]).to_numpy(zero_copy_only=False)
+                _unzoned(batch[stored[k]].to_numpy(zero_copy_only=False), getattr(batch[stored[k]].type, "tz", None))
                 if k < len(stored)
                 else ranges[0]["start"] + ranges[0]["step"] * rows
                 for k in wanted

@@ -14,25 +14,25 @@ from lpvc.reading._cells import are_labels
 from lpvc.reading._columns import Request, Table, find
 from lpvc.reading._frames import as_numbers
 from lpvc.reading._labels import Labelled
-from lpvc.reading._time import as_seconds, without_summer_time
+from lpvc.reading._time import as_seconds, direction, without_summer_time
 
 
 def by_tags(table: Table, request: Request) -> Table:
     """Each tag as a column with a clock of its own."""
-    assert request.tags is not None and request.values is not None and request.time is not None
-    columns = [find(table, key)[0][0] for key in (request.tags, request.values, request.time)]
+    columns = [find(table, key)[0][0] for key in request.keys]
     if len(set(columns)) < 3:
         raise DataError("tags, values and time must be three different columns")
     if not (parts := [part for part in table.chunks([], columns) if len(part[0])]):
         raise DataError("holds no samples")
     labels, cells, stamps = (np.concatenate(pieces) for pieces in zip(*parts, strict=True))
-    (tags, codes), (times, origin) = Labelled.of(labels), as_seconds(stamps)
+    (tags, codes), (times, origin) = Labelled.of(labels), as_seconds(stamps, request.time_format, request.timezone)
     names = sorted(set(tags) - {""})
 
     @functools.cache
     def rows(column: int) -> tuple[Any, Array]:
         """A tag's rows in the order of their times, and those."""
         own = np.flatnonzero(np.array([tag == names[column] for tag in tags])[codes])
+        own = own[:: direction(times[own])]
         seconds = without_summer_time(times[own], origin, request.timezone)
         return own[order := np.argsort(seconds, kind="stable")], seconds[order]
 

@@ -15,6 +15,7 @@ from lpvc.reading._variables import Variable, variables_table
 
 # By the synchronisation type of MDF 4.
 _MASTERS = {2: "angle", 3: "distance", 4: "an index"}
+_ALL_INVALID = 1  # among the flags of a channel
 
 
 def tdms_table(file: Any) -> Table:
@@ -38,45 +39,46 @@ def tdms_table(file: Any) -> Table:
         for c in channels
     ]
     cut = file.file_status.incomplete_final_segment
-    return variables_table(variables, {})._replace(notes=["is cut off, so its last samples are missing"] * cut)
+    return variables_table(variables, {})._replace(notes=["is cut off, so it lacks its last samples"] if cut else [])
 
 
 def _converted(raw: Any, conversion: Any, as_numbers: bool) -> Any:
-    """In physical units. A value that has a text keeps its stored number, unless all have one and texts will do."""
+    """In physical units. Values that all have a text are those texts, or `as_numbers` their codes."""
     values = np.asarray(conversion.convert(raw))
     if raw.dtype.kind not in "iuf" or values.shape != raw.shape or values.dtype.names:
         return values
-    if values.dtype.kind == "f":
-        has_texts = any(isinstance(block, bytes) for block in conversion.referenced_blocks.values())
-        return np.where(np.isnan(values), raw, values) if has_texts else values
-    return raw if as_numbers and values.dtype.kind in "OS" else values
+    scale = conversion.referenced_blocks.get("default_addr")
+    is_unscaled = scale.convert(raw) == raw if hasattr(scale, "convert") else np.full(len(raw), True)
+    if values.dtype.kind in "OS":
+        return np.where(is_unscaled, raw, np.nan) if as_numbers else values
+    # A code with a text is a value if it lies on the scale among the others, as gear 0 does and "not available" not.
+    others = raw[~np.isnan(values)]
+    is_value = is_unscaled & (others.min(initial=0) <= raw) & (raw <= others.max(initial=0))
+    return np.where(np.isnan(values) & is_value & bool(conversion.referenced_blocks), raw, values)
 
 
 def mdf_table(file: Any) -> Table:
-    @functools.cache
-    def signal(group: int, index: int, as_numbers: bool = True) -> Any:
-        # Otherwise the samples that are marked invalid would be left out, and not kept in their places.
-        found = file.get(group=group, index=index, ignore_invalidation_bits=True, raw=True)
-        if found.conversion:
-            found.samples = _converted(found.samples, found.conversion, as_numbers)
-        return found
+    notes: list[str] = []
 
     def load(group: int, index: int, as_numbers: bool) -> Any:
-        found = signal(group, index, as_numbers)
-        samples = found.samples
+        # Otherwise the samples that are marked invalid would be left out, and not kept in their places.
+        found = file.get(group=group, index=index, ignore_invalidation_bits=True, raw=True)
+        if file.version >= "4" and file.groups[group].channels[index].flags & _ALL_INVALID:
+            raise DataError(f"{found.name!r} is flagged as invalid in all its samples: choose another channel")
+        samples = _converted(found.samples, found.conversion, as_numbers) if found.conversion else found.samples
         if samples.ndim != 1 or samples.dtype.names:
             raise DataError(f"{found.name!r} is an array or a structure: name one of its scalar channels")
+        if found.samples.dtype.kind in "iu" and samples.dtype.kind == "f" and np.isnan(samples).any():
+            notes.append(f"{found.name!r} holds codes that stand for a text and no value, and are read as NaN")
         if found.invalidation_bits is None:
             return samples
         return np.where(np.asarray(found.invalidation_bits), b"" if samples.dtype.kind == "S" else np.nan, samples)
 
-    def clock(group: int, index: int) -> Array | None:
-        return signal(group, index).timestamps if group in file.masters_db else None
+    @functools.cache
+    def clock(group: int) -> Array | None:
+        return file.get_master(group) if group in file.masters_db else None
 
-    def clock_kind(group: int) -> str:
-        master = file.groups[group].channels[file.masters_db[group]] if group in file.masters_db else None
-        return _MASTERS.get(getattr(master, "sync_type", 1), "time")
-
+    masters = {group: file.groups[group].channels[index] for group, index in file.masters_db.items()}
     places = [(c.name, g, k) for g, group in enumerate(file.groups) for k, c in enumerate(group.channels)]
     uses = collections.Counter(name for name, _, _ in places)
     variables = [
@@ -85,10 +87,10 @@ def mdf_table(file: Any) -> Table:
             (file.groups[group].channel_group.cycles_nr,),
             functools.partial(load, group, index, False),
             name,
-            functools.partial(clock, group, index),
-            clock_kind(group),
+            functools.partial(clock, group),
+            _MASTERS.get(getattr(masters.get(group), "sync_type", 1), "time"),
             functools.partial(load, group, index, True),
         )
         for name, group, index in places
     ]
-    return variables_table(variables, {})
+    return variables_table(variables, {})._replace(notes=notes)

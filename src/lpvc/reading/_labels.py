@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -19,8 +17,6 @@ from lpvc.signals._modes import VERSUS, indicator_names
 
 # Each mode costs a set of matrices. A column with more labels than this is free text.
 MOST_MODES = 32
-# A label that occurs this rarely beside one like it is a slip.
-_RARE = 0.02
 # "None" is not among them, as it may well be a mode.
 _NO_LABEL = {"", "nan", "nat", "<na>", "n/a", "#n/a", "null"}
 
@@ -74,36 +70,18 @@ def indicators(source: Source, found: Iterable[str]) -> list[Source]:
     """Those of a whole column, from the labels that it holds."""
     labels = sorted(set(found) - {""})
     listed = ", ".join(repr(label[:40]) for label in labels[:5]) + ", ..." * (len(labels) > 5)
+    # A sign or a decimal mark may well tell modes apart.
+    bare = {re.sub(r"[^\w+<>-](?!\d)", "", label.casefold()) for label in labels}
     for wrong, remedy in (
         (len(labels) < 2, "to match a model or another record, pass its p_names as p"),
         (len(labels) > MOST_MODES, f"modes must be 2 to {MOST_MODES} labels"),
-        (len({label.casefold() for label in labels}) < len(labels), "some differ only in case, so spell them alike"),
+        (len(bare) < len(labels), "some differ only in case, spaces or punctuation, so spell them alike"),
         (any(VERSUS in f" {label} " for label in labels), f"a label cannot have {VERSUS!r} in it"),
     ):
         if wrong:
             raise DataError(f"column {source.name!r} holds the labels [{listed}]: {remedy}")
     names = indicator_names(source.name, labels)
     return [Source(source.column, name, label, labels[0]) for name, label in zip(names, labels[1:], strict=True)]
-
-
-def near_misses(found: Labelled) -> list[str]:
-    """Of two labels that differ only in marks, as "open" and "open." do, or by one more character in a rare one."""
-    counts: Counter[str] = Counter()
-    for label, count in zip(found.labels[: 4 * MOST_MODES], np.bincount(found.codes).tolist(), strict=False):
-        counts[label] += count if label and not is_number(label) else 0
-
-    def are_alike(usual: str, odd: str) -> bool:
-        # A sign may well tell modes apart.
-        is_same = re.sub(r"[^\w+<>-]|_", "", usual) == re.sub(r"[^\w+<>-]|_", "", odd)
-        return is_same or (
-            counts[odd] < _RARE * counts[usual] and any(odd[:k] + odd[k + 1 :] == usual for k in range(len(odd)))
-        )
-
-    return [
-        f"holds both {usual!r} and {odd!r}, which count as two modes: spell them alike if they are one"
-        for (usual, _), (odd, count) in itertools.combinations(counts.most_common(), 2)
-        if count and are_alike(usual, odd)
-    ]
 
 
 def require_known(sources: list[Source], column: int, name: str, found: Labelled) -> None:

@@ -85,7 +85,7 @@ def _timed(segment: _Segment, column: int, x_column: int, x: Array, values: Any)
 def _joined(clocks: list[Array], segments: list[_Segment], column: int) -> Array:
     """One clock. Where a segment's own starts anew, its header's date and time say whether there was a pause."""
     stamps = [f"{s.cell('date', column)} {s.cell('time', column)}" for s in segments]
-    starts = as_seconds(np.array(stamps, object)).times if len(clocks) > 1 else [0]
+    starts = as_seconds(np.array(stamps, object))[0] if len(clocks) > 1 else [0]
     joined = [clocks[0]]
     for k in range(1, len(clocks)):
         before, shift = joined[-1], joined[-1][0] - clocks[k - 1][0]
@@ -118,9 +118,8 @@ def lvm_table(text: str, request: Request) -> Table:
     even = len(set(filter(None, first.fields.get("samples", [])[1:]))) <= 1
     width = len(names) - (plain(names[-1]) == "comment") if even else 2
     shape = Shape(names, first.line, width, False, head=head)
-    has_comma = delimiter != "," and any("," in cell and is_number(cell) for row in head for cell in row.cells)
-    numbers = Numbers(shape, request.decimal or ("," if has_comma else None), False, request.missing)
-    filled = {k for k in x_columns if any(row.cells[k : k + 1] not in ([], [""]) for row in head)}
+    numbers = Numbers(shape, request, delimiter)
+    filled = {k for k in x_columns if any(row.cell(k) for row in head)}
     clocks: dict[int, Array | None] = {}
 
     def chunks(columns: list[int], raw: list[int]) -> Iterator[list[Any]]:

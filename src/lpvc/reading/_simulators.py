@@ -20,34 +20,30 @@ _SIGNAL = re.compile(r"((?:.*\.)?)(signals(?:\[\d+\])?)\.values")
 _CONTROL_DESK = re.compile(r"((?:.*\.)?)(Y(?:\[\d+\])?)\.Data")
 
 
-def _with_labels_and_time(variables: list[Variable], texts: dict[str, str]) -> list[Variable]:
+def _with_label_and_time(variable: Variable, by_name: dict[str, Variable], texts: dict[str, str]) -> Variable:
     """Each `signals.values` also goes by its label, and has the structure's `time` as its clock.
 
     So does each `Y.Data` of ControlDesk by its `Name`, with the `X.Data` that its `XIndex` counts to.
     """
-    by_name = {variable.name: variable for variable in variables}
-
-    def completed(variable: Variable) -> Variable:
-        if match := _SIGNAL.fullmatch(variable.name):
-            # Simulink puts the name that a signal inherits in angle brackets.
-            label, time = texts.get(f"{match[1]}{match[2]}.label", "").strip("<> "), by_name.get(f"{match[1]}time")
-        elif match := _CONTROL_DESK.fullmatch(variable.name):
-            label, index = texts.get(f"{match[1]}{match[2]}.Name", ""), by_name.get(f"{match[1]}{match[2]}.XIndex")
-            raster = np.ravel(index.load()).astype(float)[0] - 1 if index and np.prod(index.shape) == 1 else 0
-            time = by_name.get(f"{match[1]}X[{raster:.0f}].Data") or by_name.get(f"{match[1]}X.Data")
-        else:
-            return variable
-        variable = variable._replace(short=label or variable.short)
-        if time is None or not 1 < np.prod(time.shape) == max(variable.shape, default=0):
-            return variable
-        return variable._replace(clock=lambda: np.ravel(time.load()).astype(float))
-
-    return list(map(completed, variables))
+    if match := _SIGNAL.fullmatch(variable.name):
+        # Simulink puts the name that a signal inherits in angle brackets.
+        label, time = texts.get(f"{match[1]}{match[2]}.label", "").strip("<> "), by_name.get(f"{match[1]}time")
+    elif match := _CONTROL_DESK.fullmatch(variable.name):
+        label, index = texts.get(f"{match[1]}{match[2]}.Name", ""), by_name.get(f"{match[1]}{match[2]}.XIndex")
+        raster = np.ravel(index.load()).astype(float)[0] - 1 if index and np.prod(index.shape) == 1 else 0
+        time = by_name.get(f"{match[1]}X[{raster:.0f}].Data") or by_name.get(f"{match[1]}X.Data")
+    else:
+        return variable
+    variable = variable._replace(short=label or variable.short)
+    if time is None or not 1 < np.prod(time.shape) == max(variable.shape, default=0):
+        return variable
+    return variable._replace(clock=lambda: np.ravel(time.load()).astype(float))
 
 
 def simulink_table(variables: list[Variable], skipped: Skipped) -> Table:
     """The table of any MAT file, in which `signals.values` also stands for the values of all the signals."""
-    table = variables_table(_with_labels_and_time(variables, skipped.texts), skipped.reasons)
+    by_name = {variable.name: variable for variable in variables}
+    table = variables_table([_with_label_and_time(v, by_name, skipped.texts) for v in variables], skipped.reasons)
     together = defaultdict(list)
     for column, name in enumerate(table.names):
         if (match := _SIGNAL.match(name)) and match[2] != "signals":

@@ -12,7 +12,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from lpvc.base._errors import DataError
-from lpvc.reading._cells import HEAD_ROWS, SUMMARY, Numbers, Row, find_shape, is_number
+from lpvc.reading._cells import GROUPED, HEAD_ROWS, Numbers, Row, find_shape, is_number
 from lpvc.reading._columns import Request, Table
 
 _BATCH_CHARACTERS = 1 << 20
@@ -20,6 +20,8 @@ _LONGEST_LINE = 1 << 22
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _BLANKS = " "
 _EMPTY_ROW = re.compile(r'^ *[\t,;|"][ \t,;|"]*$', re.M)
+_LABELLED_ROW = re.compile(r'\n[ \t,;|"]*(?!nan\b)[^-+.\d\s,;|"]', re.I)
+_THREE_DECIMALS = re.compile(r"\.\d{3}\b")
 
 
 def _line(stream: TextIO) -> str:
@@ -31,7 +33,7 @@ def _line(stream: TextIO) -> str:
 
 def split_rows(lines: list[str], first_line: int, delimiter: str, strict: bool) -> Iterator[Row]:
     """If `strict`, a quoted cell may span lines, and a quote that never closes is an error."""
-    lines = [line.replace("\0", "\ufffd").rstrip("\x1a") for line in lines]
+    lines = [line.replace("\0", "\ufffd").strip("\x1a\ufeff") for line in lines]
     if delimiter == _BLANKS:
         lines = [" ".join(line.split()) for line in lines]
     reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
@@ -66,11 +68,8 @@ def _delimiter(lines: list[str]) -> str:
         """Infinite if it does not split most lines, with a number among the pieces."""
         rows = [next(split_rows([line], 1, delimiter, False), Row(0, [])).cells for line in body]
         split = [cells for cells in rows if len(cells) > 1 and any(map(is_number, cells))]
-        return (
-            sum(bool(cell) and not is_number(cell) for cells in split for cell in cells)
-            if 2 * len(split) >= len(body)
-            else np.inf
-        )
+        count = sum(bool(cell) and not is_number(cell) for cells in split for cell in cells)
+        return count if 2 * len(split) >= len(body) else np.inf
 
     counts = {delimiter: text_cells(delimiter) for delimiter in ("\t", ";", "|", ",", _BLANKS)}
     best = next((delimiter for delimiter, count in counts.items() if count < np.inf), ";")
@@ -78,18 +77,8 @@ def _delimiter(lines: list[str]) -> str:
         return _BLANKS
     # One column with decimal commas, under a header that has no comma.
     above = [line for line in filled if not is_number(line.strip())]
-    if (
-        best == ","
-        and above
-        and not any("," in line for line in above)
-        and all(is_number(line.strip()) for line in body)
-    ):
-        return ";"
-    return best
-
-
-def _number_or_nan(cell: str) -> float:
-    return float(cell or "nan")
+    is_one_column = all(is_number(line.strip()) for line in body) and above and "," not in "".join(above)
+    return ";" if best == "," and is_one_column else best
 
 
 def _regular(text: str, delimiter: str, numbers: Numbers, columns: list[int], raw: list[int]) -> list[Any] | None:
@@ -99,7 +88,9 @@ def _regular(text: str, delimiter: str, numbers: Numbers, columns: list[int], ra
         return None
     if numbers.held or (has_comma and not decimal) or (text.count('"') % 2 if '"' in text else False):
         return None
-    if shape.starts_with_text and not shape.starts_with_number and SUMMARY.search(text):
+    if shape.starts_with_number and 0 not in columns and _LABELLED_ROW.search(f"\n{text}"):
+        return None
+    if not decimal and delimiter != "," and _THREE_DECIMALS.search(text):
         return None
     # A point in a file with decimal commas turns into a comma, and so is not misread.
     lines = (text.translate(_SWAP_MARKS) if decimal == "," else text).split("\n")
@@ -111,7 +102,7 @@ def _regular(text: str, delimiter: str, numbers: Numbers, columns: list[int], ra
     # Empty rows may be no samples, and Python would take 1_0 for a number.
     may_fill = "_" not in text and not _EMPTY_ROW.search(text)
     split = None if delimiter == _BLANKS else delimiter
-    filling: Any = dict.fromkeys(columns, _number_or_nan)
+    filling: Any = dict.fromkeys(columns, lambda cell: float(cell or "nan"))
     for converters in (None, filling) if may_fill else (None,):
         with contextlib.suppress(ValueError):
             table = np.loadtxt(lines, kinds, None, split, converters, quotechar='"', ndmin=1, encoding=None)
@@ -122,23 +113,15 @@ def _regular(text: str, delimiter: str, numbers: Numbers, columns: list[int], ra
         return None
     if '"' in text and len(table) != sum(map(bool, lines)):
         return None
-    if shape.starts_with_number and 0 not in columns and not _start_as_numbers(table["f0"], lines):
+    values, texts = [table[f"f{k}"].copy() for k in columns], [table[f"f{k}"] for k in raw]
+    # The lines have points for decimals by now.
+    if any(GROUPED["."].search("\n".join(column)) for column in texts):
         return None
-    values = [table[f"f{k}"].copy() for k in columns]
     if not decimal and any((column != np.trunc(column))[np.isfinite(column)].any() for column in values):
         numbers.decimal = "."
-    texts = [table[f"f{k}"] for k in raw]
     if decimal == ",":
         texts = [np.array([cell.translate(_SWAP_MARKS) for cell in column], object) for column in texts]
     return [*values, *texts]
-
-
-def _start_as_numbers(cells: Any, lines: list[str]) -> bool:
-    initials = cells.astype("U1").view(np.uint32)
-    if (initials == ord(" ")).any():
-        return all(line.lstrip(' "')[:1] <= "9" for line in lines)
-    # Signs, marks and digits lie in this range.
-    return bool(((initials >= ord("+")) & (initials <= ord("9"))).all())
 
 
 def parse(text: str, line: int, delimiter: str, numbers: Numbers, columns: list[int], raw: list[int]) -> list[Any]:
@@ -154,9 +137,9 @@ def text_table(stream: TextIO, request: Request) -> Table:
     head = list(itertools.islice(iter(lambda: _line(stream), ""), HEAD_ROWS))
     delimiter = _delimiter(head)
     shape = find_shape(list(split_rows(head, 1, delimiter, False)), request.names)
-    numbers = Numbers(shape, request.decimal, delimiter != ";", request.missing)
+    numbers = Numbers(shape, request, delimiter)
 
-    def chunks(columns: list[int], raw: list[int]) -> Iterator[list[Any]]:
+    def batches(columns: list[int], raw: list[int]) -> Iterator[list[Any]]:
         stream.seek(0)
         line = shape.first_line
         for _ in range(line - 1):
@@ -170,6 +153,5 @@ def text_table(stream: TextIO, request: Request) -> Table:
                     text += _line(stream)
             yield parse(text, line, delimiter, numbers, columns, raw)
             line, size = line + text.count("\n"), _BATCH_CHARACTERS
-        numbers.finish()
 
-    return Table(shape.names, chunks, holds_labels=shape.holds_labels, notes=numbers.notes)
+    return numbers.table(batches)

@@ -115,6 +115,7 @@ class Data:
         timezone: str | None = None,
         tags: str | int | None = None,
         values: str | int | None = None,
+        time_format: str | None = None,
     ) -> Data:
         """Take columns of a pandas or Polars frame, as `read` takes those of a file.
 
@@ -142,6 +143,8 @@ class Data:
         tags, values : str or int, optional
             For a table with one row for each tag and time, the columns of the tags and of their values. y, u and p then
             name tags.
+        time_format : str, optional
+            That of timestamps that are text, as for `time.strptime`, or of their dates alone, such as "%d/%m/%Y".
 
         Returns
         -------
@@ -169,6 +172,7 @@ class Data:
             timezone=timezone,
             tags=tags,
             values=values,
+            time_format=time_format,
         )
 
     @property
