@@ -128,6 +128,22 @@ def test_the_seed_the_level_and_the_initial_state(fit):
             call()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_band_claims_nothing_beyond_the_range_of_the_polynomials(seed):
+    rng, truth = np.random.default_rng(seed), lpvc.Model([[[0.6]], [[0.1]]], [[[1]], [[0.5]]], [[1]], [[0]])
+    u, p, e = rng.uniform(-1, 1, (3, 1500))
+    start = lpvc.Model(truth.A, truth.B, [[1]], [[0]], polynomials=lpvc.Polynomials([[1]], [(-1, 1)]))
+    fit = lpvc.refine(start, lpvc.Data(truth.simulate(u, p, e=0.003 * e), u, p))
+    # Inside, too near to the edge for a warning, far beyond it, and inside again.
+    u, p = np.ones(240), np.repeat([0.5, 1.015, 2.5, 0], 60)
+    with pytest.warns(lpvc.AssumptionWarning, match="leaves the range"):
+        lower, upper = (limit[:, 0] for limit in fit.band(u, p, level=0.9999))
+    y, width = truth.simulate(u, p)[:, 0], upper - lower
+    assert ((lower < y) & (y < upper))[30:].all()
+    assert (width[30:60] < 0.01).all() and (width[60:120] < 0.4).all() and (width[215:] < 0.01).all()
+    assert np.isinf(width[120:190]).all()
+
+
 def test_a_fit_without_records_points_to_refine():
     data = systems.paper_data(1000, 0)
     released = pickle.loads((Path(__file__).parent / "samples" / "f42bde1" / "objects.pickle").read_bytes())["fit"]

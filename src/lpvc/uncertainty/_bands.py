@@ -8,6 +8,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc.base._checks import MAX_DRAWS, MAX_RESULT_VALUES, Array, as_count, as_finite, require_within
 from lpvc.base._errors import DataError, IdentificationError
@@ -20,6 +21,8 @@ from lpvc.refinement._problem import Problem
 from lpvc.uncertainty._linear import LinearLaw
 from lpvc.uncertainty._posterior import Posterior
 
+# Of an error in the state. Its size is not known, so this is far below the relative width of any band.
+_FORGOTTEN = 1e-6
 _KNOWN: weakref.WeakKeyDictionary[Fit, Posterior] = weakref.WeakKeyDictionary()
 
 
@@ -58,6 +61,35 @@ def deviation(fit: Fit, difference: Callable[[System, System], Array]) -> Array:
     return np.sqrt(np.where(np.isnan(variance), np.inf, variance))
 
 
+def _remembered(system: System, p: Array, is_outside: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """For each sample and output, whether it still depends on what drove the state while p was outside."""
+    drives = np.concatenate([system.B, system.state_offset[..., None]], axis=2)
+    drives /= np.maximum(np.abs(drives).max(axis=(0, 1), initial=0), 1e-300)
+    kicked = system.unforced()._replace(B=drives, D=np.zeros((system.letters, system.ny, system.nu + 1)))
+    kicks = np.random.default_rng(0).normal(size=(len(p), system.nu + 1)) * is_outside[:, None]
+    trace, samples = np.empty((len(p), system.ny)), np.arange(len(p))[:, None]
+    kicked.runner().run(False, np.zeros(system.nx), kicks, p, None, trace)
+    is_felt = is_outside[:, None] | ~(np.abs(trace) <= _FORGOTTEN * np.abs(trace).max(axis=0))
+    # A dead time or an oscillation leaves gaps, so each excursion counts up to the last sample that feels it.
+    excursions, last = is_outside.astype(int).cumsum(), np.full((len(p) + 1, system.ny), -1)
+    np.maximum.at(last, excursions, np.where(is_felt, samples, -1))
+    return (samples <= last[excursions]) & (excursions > 0)[:, None]
+
+
+@guarded
+def _beyond_range(model: Model, start: Array, u: Array, p: Array, middle: Array) -> Array | float:
+    """What a band gains where polynomials hold p at the edge of their range, while the plant follows it."""
+    watch = model._watch()
+    if not (model.polynomials and watch) or not (beyond := p - np.clip(p, *model.polynomials.p_range.T)).any():
+        return 0.0
+    # Just beyond the edge, the plant differs about as much as just inside it. Twice that allows for curvature.
+    mirrored = np.empty_like(middle)
+    model._system.runner().run(False, start.copy(), u, p - 2 * beyond, None, mirrored)
+    low, high = watch.limits[:, -p.shape[1] :]
+    is_unknown = _remembered(model._system, p, ((p < low) | (p > high)).any(axis=1))
+    return np.where(is_unknown | ~np.isfinite(middle), np.inf, 2 * np.abs(mirrored - middle))
+
+
 def band(fit: Fit, u: Any, p: Any, x0: Any, level: Any) -> tuple[Array, Array]:
     (inputs, external, _), start = as_drives(fit.model._system, u, p, None), as_state(x0, fit.order)
     require_within(len(inputs) * len(fit.model.y_names), MAX_RESULT_VALUES, "values of a band")
@@ -69,7 +101,7 @@ def band(fit: Fit, u: Any, p: Any, x0: Any, level: Any) -> tuple[Array, Array]:
             system.runner().run(False, start.copy(), inputs, external, None, run)
         return runs[0] - runs[1]
 
-    margin = width * deviation(fit, difference)
+    margin = width * deviation(fit, difference) + _beyond_range(fit.model, start, inputs, external, middle)
     middle = np.where(np.isfinite(margin), middle, 0)
     return middle - margin, middle + margin
 
