@@ -115,7 +115,9 @@ def test_the_dead_time_that_identify_found():
     plant = fit.to_continuous()
     assert plant.order == 1 and plant.delay == 4
     assert_allclose(plant.matrices()[0], np.log(0.9) / 0.5, rtol=0.01)
-    assert_allclose(plant.discretize(0.5).simulate(u)[300:], fit.model.simulate(u)[300:])
+    assert plant.matrices()[3] == 0
+    assert_allclose(plant.discretize(0.5).simulate(u + 2)[300:, 0], (y - 0.003 * e)[300:], atol=0.003)
+    assert_allclose(fit.model.to_continuous().discretize(0.5).simulate(u)[300:], fit.model.simulate(u)[300:])
 
 
 @pytest.mark.parametrize(

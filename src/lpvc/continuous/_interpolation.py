@@ -13,6 +13,7 @@ from numpy.polynomial import legendre
 
 from lpvc.base._checks import MAX_CHANNELS, MAX_DEGREE, Array, as_finite
 from lpvc.base._errors import DataError
+from lpvc.continuous._response import CLOSE, SAME, Response, Tapped, check_points
 from lpvc.model._model import Model
 from lpvc.model._polynomials import Polynomials
 from lpvc.model._system import System
@@ -36,8 +37,8 @@ class NotSmooth(Exception):
 class Interpolation:
     """`changes` gives the rows of a system's blocks at some p, in like units and less the state's own value."""
 
-    def __init__(self, p_range: Array, changes: Callable[[Array], Array]) -> None:
-        self._p_range = p_range
+    def __init__(self, p_range: Array, changes: Callable[[Array], Array], close: float = _CLOSE) -> None:
+        self._p_range, self._close = p_range, close
         self.degrees = [self._degree(k, changes) for k in range(len(p_range))]
         if math.prod(degree + 1 for degree in self.degrees) > _MOST_NODES:
             raise DataError(
@@ -51,7 +52,7 @@ class Interpolation:
         self._kept = np.arange(len(terms))
         if len(axes) > 1:
             values = changes(self.points)
-            self._kept = np.union1d([0], np.flatnonzero(_shares(self.coefficients(values), values) > _CLOSE / 10))
+            self._kept = np.union1d([0], np.flatnonzero(_shares(self.coefficients(values), values) > close / 10))
         if len(self._kept) > MAX_CHANNELS:
             raise DataError(
                 f"the matrices need {len(self._kept)} polynomials of p, past the limit of {MAX_CHANNELS}: "
@@ -71,7 +72,7 @@ class Interpolation:
             errors.append([_shares(np.tensordot(rest, values, 1), values) for rest in left])
             if errors[-1][-1].max() > _SMOOTH:
                 raise NotSmooth(channel, points[errors[-1][-1].argmax()])
-        return int(np.argmax(np.append(np.max(errors, axis=(0, 2))[:-1], 0) <= _CLOSE))
+        return int(np.argmax(np.append(np.max(errors, axis=(0, 2))[:-1], 0) <= self._close))
 
     def coefficients(self, values: Array) -> Array:
         """From those at `points`: of the constant, and of each of the `polynomials`."""
@@ -98,11 +99,16 @@ def as_system(blocks: Array, nx: int, polynomials: Polynomials | None) -> System
     return System.from_blocks(dynamics, blocks[:, nx:], (), None, polynomials)
 
 
+def blocks_of(system: System) -> Array:
+    """The inverse of `as_system`."""
+    return np.concatenate([system.dynamics()[..., : -system.ny], system.readout()], axis=1)
+
+
 def blocks_at(system: System, points: Array) -> Array:
     """Those blocks for each row of p, of a system whose scheduling depends on nothing else."""
     inputs = np.zeros((len(points), system.nu))
     letters = system.mapped_scheduling(None, inputs, points) if system.network else system.letters_at(points)
-    stack = np.concatenate([system.dynamics()[..., : -system.ny], system.readout()], axis=1)
+    stack = blocks_of(system)
     return np.asarray(stack[0] + np.tensordot(letters, stack[1:], 1), float)
 
 
@@ -124,13 +130,15 @@ def as_p_range(given: Any, model: Model) -> Array:
     return ends
 
 
-def interpolated(blocks: Callable[[Array], Array], ny: int, p_range: Array, names: Sequence[str]) -> System:
+def interpolated(
+    blocks: Callable[[Array], Array], ny: int, p_range: Array, names: Sequence[str], close: float = _CLOSE
+) -> System:
     """The system that has these blocks at each p. Their columns are in any units, so each counts alike."""
     typical = blocks(np.linspace(p_range[:, 0], p_range[:, 1], 3))
     nx = typical.shape[1] - ny
     sizes = np.abs(typical).max(axis=(0, 1))
     try:
-        interpolation = Interpolation(p_range, lambda points: blocks(points) / np.where(sizes > 0, sizes, 1))
+        interpolation = Interpolation(p_range, lambda points: blocks(points) / np.where(sizes > 0, sizes, 1), close)
     except NotSmooth as error:
         channel, p = error.args
         raise DataError(
@@ -138,3 +146,26 @@ def interpolated(blocks: Callable[[Array], Array], ny: int, p_range: Array, name
             "them: pass a narrower p_range"
         ) from None
     return as_system(interpolation.coefficients(blocks(interpolation.points)), nx, interpolation.polynomials)
+
+
+def interpolated_response(
+    blocks: Callable[[Array], Array], sampled: Callable[[Array], Tapped], ny: int, p_range: Array, names: Sequence[str]
+) -> System:
+    """As `interpolated`, with the degrees raised until the system, once `sampled`, responds as the blocks do.
+
+    Close entries are not enough: at a short step, all that a slow mode does lies in the last digits of A.
+    """
+    points = check_points(p_range)
+    exact, misfit = Response(sampled(blocks(points))), np.inf
+    for close in _CLOSE * 0.01 ** np.arange(6):  # down to rounding
+        try:
+            system = interpolated(blocks, ny, p_range, names, close)
+        except DataError:
+            if misfit > SAME:
+                raise
+            break
+        if (misfit := exact.misfit(sampled(blocks_at(system, points)))) <= CLOSE:
+            break
+    if misfit > SAME:
+        raise DataError(f"polynomials in p miss the model's response by {misfit:.1%}: pass a narrower p_range")
+    return system

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from lpvc.base._checks import Array, as_finite, as_interval, frozen_copy
 from lpvc.base._errors import DataError
-from lpvc.continuous._interpolation import as_p_range, blocks_at, interpolated
+from lpvc.continuous._interpolation import as_p_range, as_system, blocks_at, blocks_of, interpolated_response
+from lpvc.continuous._response import Tapped
 from lpvc.continuous._sampling import Sampling
 from lpvc.model._model import Model, require_model
 from lpvc.model._running import as_sample
@@ -186,6 +187,11 @@ class ContinuousModel:
         Model
             It has no noise model. A dead time becomes further states, and may be a fraction of a step.
 
+        Raises
+        ------
+        DataError
+            If no polynomial in p gives the exact frequency response to 1%, or the state overflows within a step.
+
         Examples
         --------
         >>> plant = lpvc.ContinuousModel(lpvc.Model([[-2]], [[6]], [[1]], [[0]]))
@@ -201,9 +207,13 @@ class ContinuousModel:
                 blocks = sampling.sampled(blocks_at(rates._system, points), nx, self._delay)
             if not np.isfinite(blocks).all():
                 raise DataError(f"the state overflows within a step of {step:g}: choose a shorter one")
-            return sampling.with_registers(blocks, nx)[0]
+            return blocks
 
-        system = interpolated(sampled, len(self.y_names), as_p_range(p_range, rates), rates.p_names)
+        ends, ny = as_p_range(p_range, rates), len(self.y_names)
+        tapped = interpolated_response(sampled, lambda blocks: Tapped(blocks, sampling.taps), ny, ends, self.p_names)
+        blocks, held = sampling.with_registers(blocks_of(tapped), nx)
+        blocks[1:, nx : nx + len(held)] = 0  # the registers shift alike at every p
+        system = as_system(blocks, nx + len(held), tapped.polynomials)
         spread = rates.state_covariance if system.nx == nx else None
         extras: dict[str, Any] = rates._extras() | {"dt": step, "state_covariance": spread}
         return Model._of(system, **extras)

@@ -345,7 +345,8 @@ class Fit:
         Returns
         -------
         lower, upper : ndarray, shape (N, ny)
-            Infinite where the simulation overflows.
+            Infinite where the simulation overflows, and from where p leaves the range of a polynomial model until the
+            model has forgotten it.
 
         Examples
         --------
@@ -471,6 +472,8 @@ class Fit:
     def to_continuous(self) -> ContinuousModel:
         """As `Model.to_continuous`, over the recorded range of p.
 
+        A fast mode or a feedthrough that the records cannot tell from a dead time becomes one.
+
         Returns
         -------
         ContinuousModel
@@ -484,9 +487,8 @@ class Fit:
         -7
         """
         has_range = self.model.polynomials or self.model.scheduling_map
-        return to_continuous(
-            self.model, None if has_range or not self._training else scheduling_range(self._training.records)
-        )
+        kept = self._training.records if self._training else ()
+        return to_continuous(self.model, None if has_range or not kept else scheduling_range(kept), kept, self.samples)
 
     def report(self, path: str | os.PathLike[str], data: Data | Experiments | None = None) -> None:
         """Write one HTML file that opens offline: the verdict, the fit with its band, and the model's plots.

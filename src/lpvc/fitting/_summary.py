@@ -14,6 +14,7 @@ from lpvc.model import _description
 from lpvc.model._description import counted
 from lpvc.model._linearization import linearize
 from lpvc.model._model import Model
+from lpvc.model._modes import without_drift
 from lpvc.signals._data import Data
 
 Row = tuple[str, str]
@@ -87,8 +88,9 @@ def plant(model: Model, records: Sequence[Data], centre: Array | None, samples: 
         u, points = _points(model, records, centre)
         for p in points:
             linear = linearize(system, np.zeros(system.nx), u, p)
+            settling = linear._replace(A=without_drift(linear.A, linear.B, linear.C))
             parts = (
-                _description.gains(linear, model.y_names, model.u_names, samples),
+                _description.gains(settling, model.y_names, model.u_names, samples),
                 _description.modes(linear, model.dt or 1, samples),
             )
             where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(model.p_names, p, strict=True))

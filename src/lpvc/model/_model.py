@@ -694,7 +694,7 @@ class Model:
         return _modes.modes(self.frozen(p, scheduling=scheduling).A, self._dt or 1.0)
 
     def dc_gain(self, p: ArrayLike | None = None, *, scheduling: ArrayLike | None = None) -> Array:
-        """The steady gain with p held still. An integrator raises DataError.
+        """The steady gain with p held still. An integrator between an input and an output raises DataError.
 
         Parameters
         ----------
@@ -958,13 +958,14 @@ class Model:
         Returns
         -------
         ContinuousModel
-            Its matrices are polynomials in p, and its time is in the unit of dt. The states are the same, but for those
-            that hold a dead time.
+            Its matrices are polynomials in p, and its time is in the unit of dt. The states are the same, unless a dead
+            time takes the place of some, or of a feedthrough.
 
         Raises
         ------
         DataError
-            If a pole lies on the negative real axis, or the scheduling depends on x, u or y.
+            If the result, sampled again, would miss the model's response by over 1%, as it does for a strong mode on
+            the negative real axis. Also if the scheduling depends on x, u or y.
 
         Examples
         --------
