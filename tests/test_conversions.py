@@ -138,6 +138,8 @@ def test_integrators_convert_in_any_basis(poles_at_one):
 def test_a_model_without_inputs_keeps_its_states():
     plant = lpvc.Model(np.diag([0.9, 0.1]), None, [[1, 1]], None).to_continuous()
     assert_allclose(plant.matrices()[0], np.diag(np.log([0.9, 0.1])))
+    with pytest.raises(lpvc.DataError, match="pole at -0.1"):
+        lpvc.Model(np.diag([0.9, -0.1]), None, [[1, 1]], None).to_continuous()
 
 
 @pytest.mark.parametrize("drift", [[[1]], [[1, 0], [0, 1]], [[1, 1], [0, 1]]])

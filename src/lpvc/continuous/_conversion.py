@@ -153,9 +153,8 @@ class _Conversion:
         """First those that cannot be told from the model, by rising order. Then the others, the closest first."""
         nx, others = self._system.nx, []
         is_fast = persistence(np.linalg.eigvals(self._system.blocks[:, :nx, :nx])) < _FAST
-        counts = range(is_fast.sum(axis=1).max() + 1)
-        # Without an input, no response could speak for any mode.
-        for fast in reversed(counts) if self._nu else counts:
+        # Without an input, no response could speak for a mode, so all of them stay.
+        for fast in range(is_fast.sum(axis=1).max() if self._nu else 0, -1, -1):
             with contextlib.suppress(DataError, np.linalg.LinAlgError):
                 for candidate in self._without(fast):
                     if candidate.misfits.any():

@@ -73,7 +73,8 @@ class Response:
 
     def shares(self, errors: Complex) -> Array:
         """For each input, the largest of these errors as a share of the gain."""
-        return np.asarray((np.maximum(np.abs(errors) - self._rounding, 0) / self.gains).max(axis=(0, 1, 2)))
+        shares = (np.maximum(np.abs(errors) - self._rounding, 0) / self.gains).max(axis=(0, 1, 2))
+        return np.where(np.isnan(shares), np.inf, shares)
 
     def misfit(self, system: Tapped) -> float:
         if not np.isfinite(system.blocks).all():
