@@ -141,6 +141,7 @@ def test_a_fault_deep_in_a_long_file_has_its_line(read):
         (["2024-03-31 01:00+01:00", "2024-03-31 03:00+02:00", "2024-03-31 04:00+02:00"], 3600),
         (["31.12.99 23:59", "01.01.00 00:00", "01.01.00 00:01"], 60),
         (["Jan 31, 2024", "Feb 1, 2024", "Feb 2, 2024"], 86_400),
+        (["2021-07-01,10:00", "2021-07-01,10:02", "2021-07-01,10:04"], 120),
         (["2021-07", "2021-08", "2021-09"], 31 * 86_400),
         (["20191231", "20200101", "20200102"], 86_400),
         (["20230630235958", "20230701000000", "20230701000002"], 2),
@@ -317,6 +318,12 @@ def test_the_step_of_times_with_too_few_digits(read, rate, digits):
     content = "t,out\n" + "".join(f"{17 + k / rate:.{digits}f},{k % 7}\n" for k in range(333))
     with pytest.warns(lpvc.AssumptionWarning, match="when rounded: pass dt="):
         assert read(content, u=None, p=None, time="t").dt == pytest.approx(1 / rate, rel=1e-12)
+
+
+def test_one_lost_sample_among_jittered_times_is_no_rounding(read):
+    content = "t,out\n" + "".join(f"{2 * k + 0.02 * (k % 3 == 0):.2f},{k % 7}\n" for k in range(300) if k != 290)
+    with pytest.warns(lpvc.AssumptionWarning, match="1 of 298 steps differ"):
+        assert read(content, u=None, p=None, time="t").dt == pytest.approx(2, rel=1e-3)
 
 
 def test_lost_samples_are_not_taken_for_rounding(read):

@@ -326,7 +326,7 @@ class Numbers:
         last = [np.concatenate(pieces) for pieces in zip(*recent, strict=True)]
         if self._labelled:
             self._note(self._labelled[0], "begins with a word, so it and what follows are left out as a summary")
-        elif count and last and (rows := _summary_rows(np.column_stack(last[:count]), *sums)):
+        elif count and last and (rows := _summary_rows(np.array(last[:count]).T, *sums)):
             self.notes.append(f"ends in sums or means of its columns, so its last {rows} row(s) are left out")
             last = [column[:-rows] for column in last]
         yield last

@@ -71,7 +71,7 @@ def indicators(source: Source, found: Iterable[str]) -> list[Source]:
     labels = sorted(set(found) - {""})
     listed = ", ".join(repr(label[:40]) for label in labels[:5]) + ", ..." * (len(labels) > 5)
     # A sign or a decimal mark may well tell modes apart.
-    bare = {re.sub(r"[^\w+<>-](?!\d)", "", label.casefold()) for label in labels}
+    bare = {re.sub(r"[ .,:;!?_*](?!\d)", "", label.casefold()) for label in labels}
     for wrong, remedy in (
         (len(labels) < 2, "to match a model or another record, pass its p_names as p"),
         (len(labels) > MOST_MODES, f"modes must be 2 to {MOST_MODES} labels"),

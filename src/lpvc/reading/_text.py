@@ -115,7 +115,7 @@ def _regular(text: str, delimiter: str, numbers: Numbers, columns: list[int], ra
         return None
     values, texts = [table[f"f{k}"].copy() for k in columns], [table[f"f{k}"] for k in raw]
     # The lines have points for decimals by now.
-    if any(GROUPED["."].search("\n".join(column)) for column in texts):
+    if any("," in cells and GROUPED["."].search(cells) for cells in map("\n".join, texts)):
         return None
     if not decimal and any((column != np.trunc(column))[np.isfinite(column)].any() for column in values):
         numbers.decimal = "."

@@ -22,7 +22,7 @@ _DATES = *_SLASHED.split(), *_SLASHED.replace("/", "-").split(), *_WORDED, "%d.%
 # Timestamps that are written as one number, by its digits.
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # strptime is slow, and knows no hours past 23. So it gets the dates, which repeat, and the clock is split off.
-_CLOCK = re.compile(r"(?:([^:]+)[ T])?(\d+):([0-5]\d)(:\d\d)?([.,]\d+)? *([AP]M)? *(Z|UTC|[-+][\d:]+)?", re.A | re.I)
+_CLOCK = re.compile(r"(?ai)(?:([^:]+)[ T,])?(\d{1,7}):([0-5]\d)(:\d\d)?([.,]\d+)? *([AP]M)? *(Z|UTC|[-+][\d:]+)?")
 HOUR, DAY = 3600, 86_400
 # The years 1970 to 2100, as Excel and as MATLAB number their days.
 _SERIAL_DATES = (25_569, 73_051), (719_529, 767_011)
@@ -200,7 +200,7 @@ def _unrounded_step(times: Array) -> float | None:
     if not digit > JITTER * steps.mean() > 0 or np.abs(steps / digit - np.round(steps / digit)).max() > JITTER:
         return None
     # One or two odd steps fit some even clock wherever they lie, and are more likely lost samples.
-    if not 2 < (steps > steps.mean()).sum() < len(steps) - 2:
+    if not 2 < (steps > steps.min() + digit / 2).sum() < len(steps) - 2:
         return None
     slope = np.polyfit(rows, times - times[0], 1)[0]
     candidates = (float(f"{slope**power:.{places}g}") ** power for places in range(1, 11) for power in (1, -1))
