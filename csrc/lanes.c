@@ -21,16 +21,16 @@ static void add_term(lpvc_lanes *w, size_t row, size_t first, size_t second)
 }
 
 /* Counts the columns, and lists their terms if there is room. */
-static void list_terms(lpvc_lanes *w, size_t output_letters, const unsigned char *chosen)
+static void list_terms(lpvc_lanes *w, size_t output_nmu, const unsigned char *chosen)
 {
     const lpvc_runner *r = w->runner;
     const size_t nx = r->nx, rows = nx + r->ny, one = nx + r->nu, hidden = r->map.hidden;
-    const size_t letters = r->columns, p = letters + r->letters, units = p + r->p_width;
+    const size_t mu = r->columns, p = mu + r->nmu, units = p + r->p_width;
     w->columns = w->state_columns = nx;
     for (size_t row = 0; row < rows; row++)
-        for (size_t s = 0; s < (row < nx ? r->letters : output_letters); s++)
+        for (size_t s = 0; s < (row < nx ? r->nmu : output_nmu); s++)
             for (size_t j = 0; j < (row < nx && w->predict ? r->columns : one + 1); j++)
-                if (!chosen || *chosen++) add_term(w, row, letters + s, j);
+                if (!chosen || *chosen++) add_term(w, row, mu + s, j);
     for (size_t j = 0; hidden && j <= one + r->p_width; j++)
         for (size_t i = 0; i < hidden && (j == one + r->p_width || r->map.is_free[j]); i++)
             add_term(w, rows + i, j < one ? j : j < one + r->p_width ? p + j - one : one, one);
@@ -39,14 +39,14 @@ static void list_terms(lpvc_lanes *w, size_t output_letters, const unsigned char
     w->columns++;
 }
 
-static lpvc_lanes *carve(arena *a, lpvc_lanes *w, const lpvc_runner *r, int predict, size_t output_letters,
+static lpvc_lanes *carve(arena *a, lpvc_lanes *w, const lpvc_runner *r, int predict, size_t output_nmu,
                          const unsigned char *chosen)
 {
     const size_t nx = r->nx, ny = r->ny, rows = nx + ny, lanes = r->kernels->lanes;
     lpvc_lanes *home = arena_take(a, 1, sizeof *w);
     *w = (lpvc_lanes){.runner = r, .predict = predict, .tile = round_up(TILE_ROWS, ny) / ny,
                       .sample_size = r->nu + r->p_width + 2 * ny + 2};
-    list_terms(w, output_letters, chosen);
+    list_terms(w, output_nmu, chosen);
     w->padded = round_up(w->columns, LANE_COLUMNS);
     /* One spare row keeps the columns of J out of each other's cache sets. */
     w->depth = w->tile * ny + 1;
@@ -54,7 +54,7 @@ static lpvc_lanes *carve(arena *a, lpvc_lanes *w, const lpvc_runner *r, int pred
     w->weight = arena_doubles(a, ny, ny);
     w->polynomials = arena_doubles(a, w->tile, r->polynomials.channels ? r->np : 0);
     w->samples = arena_doubles(a, times(w->tile, w->sample_size), lanes);
-    w->values = arena_doubles(a, r->columns + r->letters + r->p_width + r->map.hidden, lanes);
+    w->values = arena_doubles(a, r->columns + r->nmu + r->p_width + r->map.hidden, lanes);
     w->matrix = arena_doubles(a, times(rows, r->columns), lanes);
     w->next = arena_doubles(a, 2 * rows + ny, lanes);
     w->gains = arena_doubles(a, rows * ny, lanes);
@@ -68,29 +68,29 @@ static lpvc_lanes *carve(arena *a, lpvc_lanes *w, const lpvc_runner *r, int pred
     return home;
 }
 
-size_t lpvc_lanes_size(const lpvc_runner *runner, int predict, size_t output_letters, const unsigned char *chosen)
+size_t lpvc_lanes_size(const lpvc_runner *runner, int predict, size_t output_nmu, const unsigned char *chosen)
 {
-    if (!runner || runner->nf || !output_letters || output_letters > runner->letters) return 0;
+    if (!runner || runner->nf || !output_nmu || output_nmu > runner->nmu) return 0;
     arena a = arena_open(NULL);
     lpvc_lanes w;
-    carve(&a, &w, runner, predict, output_letters, chosen);
+    carve(&a, &w, runner, predict, output_nmu, chosen);
     return arena_size(&a);
 }
 
 lpvc_status lpvc_lanes_init(void *workspace, size_t bytes, const lpvc_runner *runner, int predict,
-                            size_t output_letters, const unsigned char *chosen, const double *weight,
+                            size_t output_nmu, const unsigned char *chosen, const double *weight,
                             lpvc_lanes **lanes)
 {
-    const size_t needed = lpvc_lanes_size(runner, predict, output_letters, chosen);
+    const size_t needed = lpvc_lanes_size(runner, predict, output_nmu, chosen);
     if (!needed || !workspace || !weight || !lanes) return LPVC_BAD_ARGUMENT;
     if (bytes < needed) return LPVC_SMALL_WORKSPACE;
     memset(workspace, 0, needed);
     arena a = arena_open(workspace);
     lpvc_lanes w;
-    *lanes = carve(&a, &w, runner, predict, output_letters, chosen);
-    list_terms(&w, output_letters, chosen);
+    *lanes = carve(&a, &w, runner, predict, output_nmu, chosen);
+    list_terms(&w, output_nmu, chosen);
     memcpy(w.weight, weight, runner->ny * runner->ny * sizeof(double));
-    /* With one letter the matrix stays as it is. */
+    /* With no scheduling the matrix stays as it is. */
     const size_t count = runner->kernels->lanes, width = runner->columns;
     for (size_t k = 0; k < (runner->nx + runner->ny) * width * count; k++)
         w.matrix[k] = runner->plant[k / count % width * runner->rows + k / count / width];

@@ -36,8 +36,8 @@ typedef struct lpvc_lanes {
     double *weight, *polynomials;
 
     double *samples;  /* for each of a tile: u, p, y or 0, and 1 or 0 for: each y is there, in use, it counts */
-    double *values;   /* z = [x; u; 1; e], the letters, p, and a map's hidden units */
-    double *matrix;   /* the scheduled sum of the letters' matrices, by rows */
+    double *values;   /* z = [x; u; 1; e], the scheduling functions mu, p, and a map's hidden units */
+    double *matrix;   /* the sum of mu[s] times matrix s, by rows */
     double *next;     /* that times z, and room for the weighted errors and for one effect */
     double *gains;    /* how dy moves the next state, and then the weighted rows of J: [nx + ny][ny] */
     double *effects;  /* on those, of each output, of a map's hidden units and of its signals: [...][nx + ny] */
@@ -51,9 +51,9 @@ typedef struct lpvc_lanes {
 size_t lpvc_lane_count(void);
 
 /* As in normal.h. The size is 0 for a model that has functions of its output. */
-size_t lpvc_lanes_size(const lpvc_runner *runner, int predict, size_t output_letters, const unsigned char *chosen);
+size_t lpvc_lanes_size(const lpvc_runner *runner, int predict, size_t output_nmu, const unsigned char *chosen);
 lpvc_status lpvc_lanes_init(void *workspace, size_t bytes, const lpvc_runner *runner, int predict,
-                            size_t output_letters, const unsigned char *chosen, const double *weight,
+                            size_t output_nmu, const unsigned char *chosen, const double *weight,
                             lpvc_lanes **lanes);
 
 /* Begin a stretch in an idle lane, at the state x0. */

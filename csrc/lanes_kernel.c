@@ -40,12 +40,12 @@ INLINE void lane_strip(const size_t rows, const int add, const size_t depth, con
     if (r < rows) lane_block(1, add, depth, step, left + r * step, right, out + r, out_step);
 }
 
-/* A map's hidden units, and its signals as the last letters. */
+/* A map's hidden units, and its signals as the last scheduling functions. */
 INLINE void evaluate_map(const lpvc_runner *r, vec *z)
 {
     const map_layout *m = &r->map;
     const size_t known = r->nx + r->nu;
-    vec *p = z + r->columns + r->letters, *h = p + r->p_width;
+    vec *p = z + r->columns + r->nmu, *h = p + r->p_width;
     for (size_t i = 0; i < m->hidden; i++) {
         vec sum = ZERO + m->first[(known + r->p_width) * m->hidden_rows + i];
         for (size_t j = 0; j < r->p_width; j++) sum += p[j] * m->first[(known + j) * m->hidden_rows + i];
@@ -76,14 +76,14 @@ INLINE void add_map_effects(const size_t nx, const size_t ny, const lpvc_lanes *
     const lpvc_runner *r = w->runner;
     const map_layout *m = &r->map;
     const size_t rows = nx + ny, width = w->predict ? r->columns : r->columns - ny;
-    const vec *z = ROW(w->values, 0), *s = z + r->columns + 1 + r->np, *h = z + r->columns + r->letters + r->p_width;
+    const vec *z = ROW(w->values, 0), *s = z + r->columns + 1 + r->np, *h = z + r->columns + r->nmu + r->p_width;
     vec *of_units = ROW(w->effects, ny * rows), *of_signals = of_units + m->hidden * rows;
     vec *by_state = ROW(w->by_state, 0);
     for (size_t k = 0; k < m->signals; k++) {
-        const double *letter = r->plant + (1 + r->np + k) * r->columns * r->rows;
+        const double *matrix = r->plant + (1 + r->np + k) * r->columns * r->rows;
         for (size_t i = 0; i < rows; i++) {
             vec sum = ZERO;
-            for (size_t j = 0; j < width; j++) sum += z[j] * letter[j * r->rows + i];
+            for (size_t j = 0; j < width; j++) sum += z[j] * matrix[j * r->rows + i];
             scratch[i] = sum * (1.0 - s[k] * s[k]);
         }
         feed_back(nx, ny, ROW(w->gains, 0), scratch, 1, of_signals + k * rows, 1);
@@ -103,8 +103,8 @@ INLINE void add_map_effects(const size_t nx, const size_t ny, const lpvc_lanes *
 INLINE void advance_state(const size_t nx, const size_t ny, const lpvc_lanes *w, const vec *sample, vec *weighted)
 {
     const lpvc_runner *r = w->runner;
-    const size_t rows = nx + ny, nu = r->nu, width = r->columns, noise = width - ny, letters = r->letters;
-    const size_t used = w->predict ? width : noise, height = r->rows, letter_size = width * height;
+    const size_t rows = nx + ny, nu = r->nu, width = r->columns, noise = width - ny, nmu = r->nmu;
+    const size_t used = w->predict ? width : noise, height = r->rows, matrix_size = width * height;
     const vec *p = sample + nu, *y = p + r->p_width, *is_there = y + ny, one = is_there[ny], counts = is_there[ny + 1];
     vec *z = ROW(w->values, 0), *mu = z + width, *e = z + noise, *M = ROW(w->matrix, 0), *next = ROW(w->next, 0);
     vec *gains = ROW(w->gains, 0);
@@ -112,12 +112,12 @@ INLINE void advance_state(const size_t nx, const size_t ny, const lpvc_lanes *w,
     z[nx + nu] = mu[0] = one;
     for (size_t s = 0; s < r->np; s++) mu[1 + s] = p[s];
     if (r->map.signals) {
-        for (size_t j = 0; j < r->p_width; j++) mu[letters + j] = p[j];
+        for (size_t j = 0; j < r->p_width; j++) mu[nmu + j] = p[j];
         evaluate_map(r, z);
     }
-    for (size_t s = 1; s < letters; s++)
+    for (size_t s = 1; s < nmu; s++)
         for (size_t j = 0; j < used; j++) {
-            const double *column = r->plant + s * letter_size + j * height;
+            const double *column = r->plant + s * matrix_size + j * height;
             if (s == 1)
                 for (size_t i = 0; i < rows; i++) M[i * width + j] = mu[1] * column[i] + r->plant[j * height + i];
             else

@@ -8,7 +8,8 @@
  *  - An object lives inside its workspace, which must not be moved or copied.
  *    Free the workspace and the object is gone.
  *  - Routines are re-entrant. One object serves one thread at a time.
- *  - Letter 0 is the constant 1, and letter k is column k - 1 of p.
+ *  - Scheduling function 0 is the constant 1, and function k is column k - 1 of p.
+ *    The word moments and the gain recursion call them letters, as the paper does.
  */
 #ifndef LPVC_H
 #define LPVC_H
@@ -108,7 +109,7 @@ lpvc_status lpvc_gain(void *workspace, size_t bytes, const lpvc_gain_problem *pr
  *     x(t+1) = sum over s of mu_s (A[s] x + B[s] u + K[s] e + state_offset[s])
  *     y(t)   = sum over s of mu_s (C[s] x + D[s] u + output_offset[s]) + e
  *
- * with mu = [1, p, f_1(y), ..., f_nf(y)], so there are 1 + np + nf letters.
+ * with mu = [1, p, f_1(y), ..., f_nf(y)], so there are nmu = 1 + np + nf scheduling functions.
  */
 
 /* A piecewise cubic of one output, on equal pieces from lower to upper. Outside
@@ -120,16 +121,16 @@ typedef struct lpvc_function {
     const double *coefficients; /* c[pieces][4] */
 } lpvc_function;
 
-/* A NULL matrix is zero. The output equation must be zero in the nf last letters. */
+/* A NULL matrix is zero. The output equation must be zero in the nf last scheduling functions. */
 typedef struct lpvc_model {
     size_t nx, nu, ny, np, nf;
-    const double *A;                /* [letters][nx][nx] */
-    const double *B;                /* [letters][nx][nu] */
-    const double *C;                /* [letters][ny][nx] */
-    const double *D;                /* [letters][ny][nu] */
-    const double *K;                /* [letters][nx][ny] */
-    const double *state_offset;     /* [letters][nx] */
-    const double *output_offset;    /* [letters][ny] */
+    const double *A;                /* [nmu][nx][nx] */
+    const double *B;                /* [nmu][nx][nu] */
+    const double *C;                /* [nmu][ny][nx] */
+    const double *D;                /* [nmu][ny][nu] */
+    const double *K;                /* [nmu][nx][ny] */
+    const double *state_offset;     /* [nmu][nx] */
+    const double *output_offset;    /* [nmu][ny] */
     const lpvc_function *functions; /* [nf] */
 } lpvc_model;
 
@@ -162,9 +163,9 @@ lpvc_status lpvc_predict_step(lpvc_runner *runner, double *x, const double *u,
  *
  *     s = tanh(W2 tanh(W1 [x; u; p] + b1) + b2),    mu = [1, p[0 .. model.np - 1], s]
  *
- * Each sample of p has map.np entries. The first model.np of them are letters too,
+ * Each sample of p has map.np entries. The first model.np of them are scheduling functions too,
  * and the others act only through the map. So the model's arrays have
- * 1 + model.np + signals letters, all of which the output equation may use.
+ * 1 + model.np + signals scheduling functions, all of which the output equation may use.
  * model.nf must be 0.
  */
 typedef struct lpvc_map {
@@ -183,12 +184,12 @@ lpvc_status lpvc_mapped_runner_init(void *workspace, size_t bytes, const lpvc_mo
 
 /* ---- Polynomial scheduling ----------------------------------------------
  *
- *     letter 1 + s = the product over the channels j of P_degrees[s][j](z_j)
+ *     mu[1 + s] = the product over the channels j of P_degrees[s][j](z_j)
  *
  * P_k is the Legendre polynomial of degree k, and z_j runs from -1 to 1 as p_j runs
  * from lower[j] to upper[j]. Outside that range p_j is held at the nearer end.
  * Each sample of p has polynomials.np entries, and model.np counts the polynomials,
- * so the model's arrays have 1 + model.np letters. model.nf must be 0.
+ * so the model's arrays have 1 + model.np matrices. model.nf must be 0.
  */
 #define LPVC_MAX_DEGREE 32
 

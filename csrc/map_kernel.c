@@ -1,5 +1,5 @@
 /* The state recursion of a model with a scheduling map. Each sample waits for two tanh in a row,
- * so the letters' products with z, which need neither, are formed meanwhile. */
+ * so the matrices' products with z, which need neither, are formed meanwhile. */
 #include "missing.h"
 #include "runner.h"
 #include "tanh.h"
@@ -56,7 +56,7 @@ INLINE void run_mapped(const size_t nx, const size_t nu, const size_t ny, const 
     const lpvc_runner r = *runner;
     const map_layout m = r.map;
     const size_t rows = (nx + ny + LANES - 1) / LANES * LANES, noise = nx + nu + 1, size = (noise + ny) * rows;
-    const size_t known_letters = 1 + r.np, letters = known_letters + m.signals, units = m.hidden_rows + m.signal_rows;
+    const size_t known_nmu = 1 + r.np, nmu = known_nmu + m.signals, units = m.hidden_rows + m.signal_rows;
     double *const x = r.next, *const e = r.z; /* the outputs follow the state in x */
     SCALAR_LOOP for (size_t j = 0; j < nx; j++) x[j] = job.x[j];
 
@@ -68,17 +68,17 @@ INLINE void run_mapped(const size_t nx, const size_t nu, const size_t ny, const 
         if (job.states) for (size_t j = 0; j < nx; j++) job.states[t * nx + j] = x[j];
 
         if (m.reads_state) write_hidden(&m, nx, nu, r.p_width, x, u, p, h);
-        for (size_t letter = 0; letter < letters; letter++)
+        for (size_t term = 0; term < nmu; term++)
             for (size_t i = 0; i < rows; i += LANES) {
-                const double *matrix = r.plant + letter * size + i;
+                const double *matrix = r.plant + term * size + i;
                 const vec drive = add_columns(LOAD(matrix + (nx + nu) * rows), matrix + nx * rows, rows, u, nu);
-                AT(m.products + letter * rows + i) = add_columns(drive, matrix, rows, x, nx);
+                AT(m.products + term * rows + i) = add_columns(drive, matrix, rows, x, nx);
             }
         if (m.reads_state) write_signals(&m, h);
         for (size_t i = 0; i < rows; i += LANES) {
             vec sum = LOAD(m.products + i);
             for (size_t k = 0; k < r.np; k++) sum += LOAD(m.products + (1 + k) * rows + i) * p[k];
-            for (size_t k = 0; k < m.signals; k++) sum += LOAD(m.products + (known_letters + k) * rows + i) * s[k];
+            for (size_t k = 0; k < m.signals; k++) sum += LOAD(m.products + (known_nmu + k) * rows + i) * s[k];
             AT(x + i) = sum;
         }
 
@@ -93,7 +93,7 @@ INLINE void run_mapped(const size_t nx, const size_t nu, const size_t ny, const 
                 const double *column = r.plant + (noise + j) * rows + i;
                 vec gain = LOAD(column);
                 for (size_t k = 0; k < r.np; k++) gain += LOAD(column + (1 + k) * size) * p[k];
-                for (size_t k = 0; k < m.signals; k++) gain += LOAD(column + (known_letters + k) * size) * s[k];
+                for (size_t k = 0; k < m.signals; k++) gain += LOAD(column + (known_nmu + k) * size) * s[k];
                 sum += gain * e[j];
             }
             AT(x + i) = sum;

@@ -36,14 +36,14 @@ static void carve_map(arena *a, lpvc_normal *w)
 }
 
 static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
-                          size_t output_letters, int equations, const unsigned char *chosen)
+                          size_t output_nmu, int equations, const unsigned char *chosen)
 {
     const size_t nx = r->nx, ny = r->ny, lanes = r->kernels->lanes, inputs = nx + r->nu + 1;
     lpvc_normal *home = arena_take(a, 1, sizeof *w);
-    *w = (lpvc_normal){.runner = r, .predict = predict, .letters = r->letters,
-                       .output_letters = output_letters, .tile = ERROR_TILE};
-    w->state_width = w->letters * (predict ? inputs + ny : inputs);
-    w->output_width = output_letters * inputs;
+    *w = (lpvc_normal){.runner = r, .predict = predict, .nmu = r->nmu,
+                       .output_nmu = output_nmu, .tile = ERROR_TILE};
+    w->state_width = w->nmu * (predict ? inputs + ny : inputs);
+    w->output_width = output_nmu * inputs;
     const size_t entries = nx * w->state_width + ny * w->output_width;
     w->map_column = nx + entries;
     for (size_t k = 0; chosen && k < entries; k++) w->map_column -= !chosen[k];
@@ -77,10 +77,10 @@ static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
     /* The vectors of J lie one spare row apart, which keeps them out of each other's cache sets. */
     w->jacobian_gap = (w->tile * ny + 1) * lanes;
     w->jacobian = arena_doubles(a, w->stride / lanes, w->jacobian_gap);
-    w->letter_matrices = arena_doubles(a, w->letters, w->matrix_size);
+    w->plant_matrices = arena_doubles(a, w->nmu, w->matrix_size);
     w->states = arena_doubles(a, w->tile, nx);
     w->z = arena_doubles(a, w->tile, w->z_size);
-    w->mu = arena_doubles(a, w->tile, w->letters + r->nf);
+    w->mu = arena_doubles(a, w->tile, w->nmu + r->nf);
     w->matrices = arena_doubles(a, NORMAL_BATCH, w->matrix_size);
     w->direct = arena_doubles(a, NORMAL_BATCH, w->direct_size);
     if (blocked) {
@@ -96,13 +96,13 @@ static lpvc_normal *carve(arena *a, lpvc_normal *w, lpvc_runner *r, int predict,
     return home;
 }
 
-static void copy_letter_matrices(lpvc_normal *w)
+static void copy_plant_matrices(lpvc_normal *w)
 {
     const lpvc_runner *r = w->runner;
     const size_t nx = r->nx, ny = r->ny, noise = nx + r->nu + 1;
-    for (size_t s = 0; s < w->letters; s++) {
+    for (size_t s = 0; s < w->nmu; s++) {
         const double *plant = r->plant + s * r->columns * r->rows;
-        double *A = w->letter_matrices + s * w->matrix_size;
+        double *A = w->plant_matrices + s * w->matrix_size;
         double *F = A + nx * w->height, *C = F + ny * w->height;
         for (size_t i = 0; i < nx; i++) {
             for (size_t j = 0; j < nx; j++) A[j * w->height + i] = plant[j * r->rows + i];
@@ -131,7 +131,7 @@ static void list_direct_terms(lpvc_normal *w, const unsigned char *chosen)
     const size_t nx = w->runner->nx;
     for (size_t row = 0, column = nx; row < nx + w->runner->ny; column += w->rows[row++].width) {
         const size_t width = row < nx ? w->state_width : w->output_width;
-        const size_t signals = width / (row < nx ? w->letters : w->output_letters);
+        const size_t signals = width / (row < nx ? w->nmu : w->output_nmu);
         if (!chosen) {
             w->rows[row] = (row_terms){column, width, row < nx ? w->margin : 2 * w->margin + w->state_width};
             continue;
@@ -159,30 +159,30 @@ static void locate_direct_terms(lpvc_normal *w)
         }
 }
 
-size_t lpvc_normal_size(lpvc_runner *runner, int predict, size_t output_letters, int equations,
+size_t lpvc_normal_size(lpvc_runner *runner, int predict, size_t output_nmu, int equations,
                         const unsigned char *chosen)
 {
-    if (!runner || !output_letters || output_letters > runner->letters - runner->nf) return 0;
+    if (!runner || !output_nmu || output_nmu > runner->nmu - runner->nf) return 0;
     arena a = arena_open(NULL);
     lpvc_normal w;
-    carve(&a, &w, runner, predict, output_letters, equations, chosen);
+    carve(&a, &w, runner, predict, output_nmu, equations, chosen);
     return arena_size(&a);
 }
 
 lpvc_status lpvc_normal_init(void *workspace, size_t bytes, lpvc_runner *runner, int predict,
-                             size_t output_letters, int equations, const unsigned char *chosen,
+                             size_t output_nmu, int equations, const unsigned char *chosen,
                              const double *weight, lpvc_normal **normal)
 {
-    const size_t needed = lpvc_normal_size(runner, predict, output_letters, equations, chosen);
+    const size_t needed = lpvc_normal_size(runner, predict, output_nmu, equations, chosen);
     if (!needed || !workspace || !normal || (equations && !weight)) return LPVC_BAD_ARGUMENT;
     if (bytes < needed) return LPVC_SMALL_WORKSPACE;
     memset(workspace, 0, needed);
     arena a = arena_open(workspace);
     lpvc_normal w;
-    *normal = carve(&a, &w, runner, predict, output_letters, equations, chosen);
+    *normal = carve(&a, &w, runner, predict, output_nmu, equations, chosen);
     if (equations) {
         memcpy(w.weight, weight, runner->ny * runner->ny * sizeof(double));
-        copy_letter_matrices(&w);
+        copy_plant_matrices(&w);
         copy_map_rows(&w);
         list_direct_terms(&w, chosen);
         if (w.direct_offset) locate_direct_terms(&w);

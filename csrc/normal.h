@@ -22,8 +22,8 @@
  *
  * The columns of J, in order:
  *     the initial state;
- *     for each state, for each letter: [A, B, state_offset], and K for a predictor;
- *     for each output, for each of the first output_letters: [C, D, output_offset];
+ *     for each state, for each scheduling function: [A, B, state_offset], and K for a predictor;
+ *     for each output, for each of the first output_nmu: [C, D, output_offset];
  *     for each free argument of the map, and then for b1: that column of [W1, b1];
  *     for each of the map's signals: that row of [W2, b2];
  *     the error itself, so that J'J also holds the gradient.
@@ -48,15 +48,15 @@ typedef struct {
     size_t column, width, list;
 } row_terms;
 
-/* A chosen entry's direct term is mu[letter] z[signal], and goes to this place of a sample's lists. */
+/* A chosen entry's direct term is mu[function] z[signal], and goes to this place of a sample's lists. */
 typedef struct {
-    uint32_t letter, signal, place;
+    uint32_t function, signal, place;
 } chosen_term;
 
 typedef struct lpvc_normal {
     lpvc_runner *runner;
     int predict;
-    size_t letters, output_letters;
+    size_t nmu, output_nmu;
     size_t state_width, output_width; /* the parameters of one state, and of one output */
     size_t columns, stride;           /* of J, and the same padded */
     size_t tile;                      /* samples */
@@ -82,7 +82,7 @@ typedef struct lpvc_normal {
 
     double *sensitivity;     /* [stride / lanes][height][lanes] */
     double *jacobian;        /* [stride / lanes][tile * ny][lanes] */
-    double *letter_matrices; /* for each letter: A and F by columns, then C by rows */
+    double *plant_matrices; /* for each scheduling function: A and F by columns, then C by rows */
     int32_t *direct_offset;  /* for steps, where each row's direct terms lie: [stride / lanes][nx + ny] */
     double *states, *y_hat, *z, *mu; /* for each sample of a tile */
     double *matrices, *direct;       /* for each sample of a batch */
@@ -97,12 +97,12 @@ typedef struct lpvc_normal {
 } lpvc_normal;
 
 /* `chosen` is NULL, or has a flag for each of the matrices' entries, in the order above. */
-size_t lpvc_normal_size(lpvc_runner *runner, int predict, size_t output_letters, int equations,
+size_t lpvc_normal_size(lpvc_runner *runner, int predict, size_t output_nmu, int equations,
                         const unsigned char *chosen);
 
 /* Without `equations`, there are no sensitivities and no J'J. The runner must outlive it. */
 lpvc_status lpvc_normal_init(void *workspace, size_t bytes, lpvc_runner *runner, int predict,
-                             size_t output_letters, int equations, const unsigned char *chosen,
+                             size_t output_nmu, int equations, const unsigned char *chosen,
                              const double *weight, lpvc_normal **normal);
 
 /* Begin a record at the state x0. The sums go on. */

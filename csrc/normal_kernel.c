@@ -7,7 +7,7 @@ NOINLINE void gather_signals(lpvc_normal *w, const run *job)
 {
     const lpvc_runner *r = w->runner;
     const size_t nx = r->nx, nu = r->nu, ny = r->ny, np = r->np, nf = r->nf;
-    const size_t n = job->n, z_size = w->z_size, mu_size = w->letters + nf;
+    const size_t n = job->n, z_size = w->z_size, mu_size = w->nmu + nf;
     double *z = w->z, *mu = w->mu;
     for (size_t j = 0; j < nx; j++)
         for (size_t t = 0; t < n; t++) z[t * z_size + j] = job->states[t * nx + j];
@@ -30,7 +30,7 @@ NOINLINE void gather_signals(lpvc_normal *w, const run *job)
             const double y = kept_if(is_measured, measured) + kept_if(!is_measured, computed);
             double slope;
             mu[t * mu_size + 1 + np + k] = function_value(f, y, &slope);
-            mu[t * mu_size + w->letters + k] = kept_if(!is_measured, slope);
+            mu[t * mu_size + w->nmu + k] = kept_if(!is_measured, slope);
         }
     }
 }
@@ -47,14 +47,14 @@ static void find_gaps(lpvc_normal *w, const run *job)
 }
 
 /* mu (x) z, for the first `width` entries of z. Later stores cover what earlier ones overran. */
-INLINE void write_products(double *list, const double *mu, size_t letters, const double *z, size_t width)
+INLINE void write_products(double *list, const double *mu, size_t nmu, const double *z, size_t width)
 {
     if (width <= LANES)
-        for (size_t s = 0; s < letters; s++) AT(list + s * width) = LOAD(z) * mu[s];
+        for (size_t s = 0; s < nmu; s++) AT(list + s * width) = LOAD(z) * mu[s];
     else
-        for (size_t s = 0; s < letters; s++)
+        for (size_t s = 0; s < nmu; s++)
             for (size_t j = 0; j < width; j += LANES) AT(list + s * width + j) = LOAD(z + j) * mu[s];
-    AT(list + letters * width) = ZERO;
+    AT(list + nmu * width) = ZERO;
 }
 
 /* An output that is not measured moves the next state through each function of it. */
@@ -63,11 +63,11 @@ NOINLINE void add_scheduling_feedback(const lpvc_normal *w, const double *z, con
     const lpvc_runner *r = w->runner;
     const size_t width = w->predict ? r->columns : r->columns - r->ny;
     for (size_t k = 0; k < r->nf; k++) {
-        const double *letter = r->plant + (1 + r->np + k) * r->columns * r->rows;
+        const double *matrix = r->plant + (1 + r->np + k) * r->columns * r->rows;
         double *column = F + r->functions[k].output * w->height;
         for (size_t i = 0; i < r->nx; i++) {
             double drive = 0;
-            for (size_t j = 0; j < width; j++) drive += letter[j * r->rows + i] * z[j];
+            for (size_t j = 0; j < width; j++) drive += matrix[j * r->rows + i] * z[j];
             column[i] += drive * slopes[k];
         }
     }
@@ -86,26 +86,26 @@ INLINE void prepare_samples(const int gaps, lpvc_normal *w, const run *job, size
 {
     const lpvc_normal c = *w; /* a copy, which the stores below cannot alias */
     const size_t nx = c.runner->nx, nf = c.runner->nf, inputs = nx + c.runner->nu + 1;
-    const size_t state_inputs = c.state_width / c.letters;
+    const size_t state_inputs = c.state_width / c.nmu;
     for (size_t t = 0; t < n; t++) {
-        const double *z = c.z + (first + t) * c.z_size, *mu = c.mu + (first + t) * (c.letters + nf);
+        const double *z = c.z + (first + t) * c.z_size, *mu = c.mu + (first + t) * (c.nmu + nf);
         double *matrices = c.matrices + t * c.matrix_size, *list = c.direct + t * c.direct_size + c.margin;
         for (size_t i = 0; i < c.matrix_size; i += LANES) {
-            vec sum = LOAD(c.letter_matrices + i);
-            for (size_t s = 1; s < c.letters; s++) sum += LOAD(c.letter_matrices + s * c.matrix_size + i) * mu[s];
+            vec sum = LOAD(c.plant_matrices + i);
+            for (size_t s = 1; s < c.nmu; s++) sum += LOAD(c.plant_matrices + s * c.matrix_size + i) * mu[s];
             AT(matrices + i) = sum;
         }
         if (gaps) drop_gains(w, job->w + (first + t) * c.runner->ny, matrices + nx * c.height);
-        if (nf && (gaps || !c.predict)) add_scheduling_feedback(w, z, mu + c.letters, matrices + nx * c.height);
+        if (nf && (gaps || !c.predict)) add_scheduling_feedback(w, z, mu + c.nmu, matrices + nx * c.height);
         if (c.chosen) continue;
-        write_products(list, mu, c.letters, z, state_inputs);
-        write_products(list + c.state_width + c.margin, mu, c.output_letters, z, inputs);
+        write_products(list, mu, c.nmu, z, state_inputs);
+        write_products(list + c.state_width + c.margin, mu, c.output_nmu, z, inputs);
     }
     for (size_t k = 0; c.chosen && k < c.map_column - nx; k++) {
         const chosen_term term = c.chosen[k];
-        const double *z = c.z + first * c.z_size + term.signal, *mu = c.mu + first * (c.letters + nf) + term.letter;
+        const double *z = c.z + first * c.z_size + term.signal, *mu = c.mu + first * (c.nmu + nf) + term.function;
         double *place = c.direct + term.place;
-        UNROLL for (size_t t = 0; t < n; t++) place[t * c.direct_size] = mu[t * (c.letters + nf)] * z[t * c.z_size];
+        UNROLL for (size_t t = 0; t < n; t++) place[t * c.direct_size] = mu[t * (c.nmu + nf)] * z[t * c.z_size];
     }
 }
 
@@ -130,12 +130,12 @@ INLINE void prepare_map(const size_t nx, const size_t ny, const size_t height, c
         *end = 1;
 
         for (size_t k = 0; k < m.signals; k++) {
-            const double *letter = r.plant + (1 + r.np + k) * r.columns * rows, slope = 1 - s[k] * s[k];
+            const double *matrix = r.plant + (1 + r.np + k) * r.columns * rows, slope = 1 - s[k] * s[k];
             double *V = c.signal_terms + (t * m.signals + k) * c.signal_size, *list = V + rows + c.margin;
             double *own_row = list + (c.free_arguments + 1) * m.hidden + k * (m.hidden + 1);
             for (size_t i = 0; i < rows; i += LANES) {
                 vec sum = ZERO;
-                for (size_t j = 0; j < width; j++) sum += LOAD(letter + j * rows + i) * z[j];
+                for (size_t j = 0; j < width; j++) sum += LOAD(matrix + j * rows + i) * z[j];
                 AT(V + i) = sum;
             }
             for (size_t i = 0; i < m.hidden_rows; i += LANES)

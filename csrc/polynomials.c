@@ -25,8 +25,8 @@ polynomial_layout lpvc_carve_polynomials(arena *a, const lpvc_polynomials *given
     layout.degrees = arena_take(a, terms * channels, sizeof(int32_t));
     layout.highest = arena_take(a, channels, sizeof(int32_t));
     layout.legendre = arena_doubles(a, LPVC_MAX_DEGREE + 1, POLYNOMIAL_BLOCK);
-    layout.letters = arena_doubles(a, terms, POLYNOMIAL_BLOCK);
-    for (size_t j = 0; layout.letters && j < channels; j++) {
+    layout.mu = arena_doubles(a, terms, POLYNOMIAL_BLOCK);
+    for (size_t j = 0; layout.mu && j < channels; j++) {
         layout.lower[j] = given->lower[j];
         layout.upper[j] = given->upper[j];
         layout.highest[j] = 0;
@@ -55,7 +55,7 @@ static void evaluate_channel(const polynomial_layout *layout, size_t j, size_t n
     }
 }
 
-void lpvc_evaluate_polynomials(const polynomial_layout *layout, size_t n, const double *p, double *letters)
+void lpvc_evaluate_polynomials(const polynomial_layout *layout, size_t n, const double *p, double *mu)
 {
     const size_t channels = layout->channels, terms = layout->terms;
     for (size_t first = 0; terms && first < n; first += POLYNOMIAL_BLOCK) {
@@ -65,10 +65,10 @@ void lpvc_evaluate_polynomials(const polynomial_layout *layout, size_t n, const 
             for (size_t s = 0; s < terms; s++) {
                 const int32_t degree = layout->degrees[s * channels + j];
                 const double *const factor = layout->legendre + degree * POLYNOMIAL_BLOCK;
-                double *const letter = letters + first * terms + s;
-                /* The first letter takes every channel, so that a NaN in any of them shows. */
-                if (!j) for (size_t t = 0; t < count; t++) letter[t * terms] = factor[t];
-                else if (degree || !s) for (size_t t = 0; t < count; t++) letter[t * terms] *= factor[t];
+                double *const value = mu + first * terms + s;
+                /* The first polynomial takes every channel, so that a NaN in any of them shows. */
+                if (!j) for (size_t t = 0; t < count; t++) value[t * terms] = factor[t];
+                else if (degree || !s) for (size_t t = 0; t < count; t++) value[t * terms] *= factor[t];
             }
         }
     }

@@ -1,4 +1,4 @@
-/* The polynomials of p that are a model's letters. They are evaluated for a few samples at a time. */
+/* The polynomials of p that are a model's scheduling functions. They are evaluated for a few samples at a time. */
 #ifndef LPVC_POLYNOMIALS_H
 #define LPVC_POLYNOMIALS_H
 
@@ -14,7 +14,7 @@ typedef struct {
     int32_t *degrees; /* [terms][channels] */
     int32_t *highest; /* [channels] */
     double *legendre; /* scratch: one channel's polynomials, [degree][POLYNOMIAL_BLOCK] */
-    double *letters;  /* scratch: [POLYNOMIAL_BLOCK][terms] */
+    double *mu;       /* scratch: [POLYNOMIAL_BLOCK][terms] */
 } polynomial_layout;
 
 int lpvc_polynomials_are_valid(const lpvc_polynomials *given, size_t terms);
@@ -22,7 +22,7 @@ int lpvc_polynomials_are_valid(const lpvc_polynomials *given, size_t terms);
 /* Take the memory and, unless the arena only measures, copy what is given. */
 polynomial_layout lpvc_carve_polynomials(arena *a, const lpvc_polynomials *given, size_t terms);
 
-/* From p[n][channels] to letters[n][terms]. A p that is not finite gives NaN. */
-void lpvc_evaluate_polynomials(const polynomial_layout *layout, size_t n, const double *p, double *letters);
+/* From p[n][channels] to mu[n][terms]. A p that is not finite gives NaN. */
+void lpvc_evaluate_polynomials(const polynomial_layout *layout, size_t n, const double *p, double *mu);
 
 #endif

@@ -6,7 +6,7 @@
 #define SMALL_ROWS 8
 #define SMALL_VECTORS (SMALL_ROWS / LANES)
 #define BLOCK_VECTORS 4
-#define FUSED_LETTERS 3 /* whose sums over a block fit in 16 registers */
+#define FUSED_MATRICES 3 /* whose sums over a block fit in 16 registers */
 
 INLINE void copy(double *to, const double *from, size_t count)
 {
@@ -23,49 +23,50 @@ INLINE int has_nan(const double *values, size_t count)
 /* ---- Any model ---- */
 
 typedef struct {
-    const double *matrices; /* the first letter's, at the first column used */
-    const double *p;        /* the weights of the letters after it */
+    const double *matrices; /* that of the first scheduling function, at the first column used */
+    const double *p;        /* the scheduling functions after it */
     const double *z;
-    size_t np, width, rows, letter_size;
-    double weight; /* of the first letter */
+    size_t np, width, rows, matrix_size;
+    double weight; /* the first scheduling function */
 } matrix_sum;
 
-typedef vec letter_sums[FUSED_LETTERS][BLOCK_VECTORS];
+typedef vec matrix_products[FUSED_MATRICES][BLOCK_VECTORS];
 
-INLINE void add_column(const int vectors, const int letters, const double *const *columns, size_t offset, double z,
-                       letter_sums sum)
+INLINE void add_column(const int vectors, const int nmu, const double *const *columns, size_t offset, double z,
+                       matrix_products sum)
 {
-    UNROLL for (int s = 0; s < letters; s++)
+    UNROLL for (int s = 0; s < nmu; s++)
         UNROLL for (int v = 0; v < vectors; v++) sum[s][v] += LOAD(columns[s] + offset + v * LANES) * z;
 }
 
-/* Each letter's matrix times z. The state comes first in z and is the last to be known, so it goes backward. */
-INLINE void multiply(const int vectors, const int letters, matrix_sum term, const double *first, letter_sums sum)
+/* Each matrix times z. The state comes first in z and is the last to be known, so it goes backward. */
+INLINE void multiply(const int vectors, const int nmu, matrix_sum term, const double *first, matrix_products sum)
 {
-    const int two_chains = vectors * letters <= 4; /* so few sums alone would wait for each other */
-    const double *columns[FUSED_LETTERS], *z = term.z + term.width;
-    letter_sums other;
-    UNROLL for (int s = 0; s < letters; s++) {
-        columns[s] = first + (size_t)s * term.letter_size + term.width / 2 * 2 * term.rows;
+    const int two_chains = vectors * nmu <= 4; /* so few sums alone would wait for each other */
+    const double *columns[FUSED_MATRICES], *z = term.z + term.width;
+    matrix_products other;
+    UNROLL for (int s = 0; s < nmu; s++) {
+        columns[s] = first + (size_t)s * term.matrix_size + term.width / 2 * 2 * term.rows;
         UNROLL for (int v = 0; v < vectors; v++) sum[s][v] = other[s][v] = ZERO;
     }
-    if (term.width % 2) add_column(vectors, letters, columns, 0, *--z, sum);
+    if (term.width % 2) add_column(vectors, nmu, columns, 0, *--z, sum);
     for (; z > term.z; z -= 2) {
-        UNROLL for (int s = 0; s < letters; s++) {
+        UNROLL for (int s = 0; s < nmu; s++) {
             columns[s] -= 2 * term.rows;
             OWN_POINTER(columns[s]);
         }
-        add_column(vectors, letters, columns, term.rows, z[-1], two_chains ? other : sum);
-        add_column(vectors, letters, columns, 0, z[-2], sum);
+        add_column(vectors, nmu, columns, term.rows, z[-1], two_chains ? other : sum);
+        add_column(vectors, nmu, columns, 0, z[-2], sum);
     }
-    UNROLL for (int s = 0; s < letters * two_chains; s++)
+    if (!two_chains) return;
+    UNROLL for (int s = 0; s < nmu; s++)
         UNROLL for (int v = 0; v < vectors; v++) sum[s][v] += other[s][v];
 }
 
-/* The first `fused` letters go together, and any others one by one. */
+/* The first `fused` matrices go together, and any others one by one. */
 INLINE void apply_block(const int vectors, const int fused, const int add, matrix_sum term, size_t row, double *out)
 {
-    letter_sums sum;
+    matrix_products sum;
     vec total[BLOCK_VECTORS];
     multiply(vectors, fused, term, term.matrices + row, sum);
     UNROLL for (int v = 0; v < vectors; v++) {
@@ -74,7 +75,7 @@ INLINE void apply_block(const int vectors, const int fused, const int add, matri
         UNROLL for (int s = 1; s < fused; s++) total[v] += sum[s][v] * term.p[s - 1];
     }
     for (size_t s = (size_t)fused; s <= term.np; s++) {
-        multiply(vectors, 1, term, term.matrices + s * term.letter_size + row, sum);
+        multiply(vectors, 1, term, term.matrices + s * term.matrix_size + row, sum);
         UNROLL for (int v = 0; v < vectors; v++) total[v] += sum[0][v] * term.p[s - 1];
     }
     UNROLL for (int v = 0; v < vectors; v++) AT(out + row + v * LANES) = total[v];
@@ -148,7 +149,7 @@ INLINE void run_general(const int vectors, const int fused, const size_t np, con
     {                                                                        \
         if (r->np == 0) run_general(vectors, 1, 0, r, job);                  \
         else if (r->np == 1) run_general(vectors, 2, 1, r, job);             \
-        else run_general(vectors, FUSED_LETTERS, r->np, r, job);             \
+        else run_general(vectors, FUSED_MATRICES, r->np, r, job);             \
     }
 DEFINE_HEIGHT(1) DEFINE_HEIGHT(2) DEFINE_HEIGHT(3) DEFINE_HEIGHT(4)
 
@@ -165,10 +166,10 @@ NOINLINE void run_any_height(const lpvc_runner *r, const run *job)
 
 /* ---- Models whose state and outputs fit in a few registers ---- */
 
-INLINE vec scheduled(const double *column, size_t letter_size, const double *p, const size_t np)
+INLINE vec scheduled(const double *column, size_t matrix_size, const double *p, const size_t np)
 {
     vec sum = LOAD(column);
-    for (size_t s = 0; s < np; s++) sum += LOAD(column + (s + 1) * letter_size) * p[s];
+    for (size_t s = 0; s < np; s++) sum += LOAD(column + (s + 1) * matrix_size) * p[s];
     return sum;
 }
 

@@ -15,12 +15,12 @@ static int is_zero(const double *stack, size_t size, size_t from, size_t to)
     return 1;
 }
 
-static int output_ignores(const lpvc_model *m, size_t first_letter)
+static int output_ignores(const lpvc_model *m, size_t first)
 {
-    const size_t letters = 1 + m->np + m->nf;
-    return is_zero(m->C, m->ny * m->nx, first_letter, letters) &&
-           is_zero(m->D, m->ny * m->nu, first_letter, letters) &&
-           is_zero(m->output_offset, m->ny, first_letter, letters);
+    const size_t nmu = 1 + m->np + m->nf;
+    return is_zero(m->C, m->ny * m->nx, first, nmu) &&
+           is_zero(m->D, m->ny * m->nu, first, nmu) &&
+           is_zero(m->output_offset, m->ny, first, nmu);
 }
 
 static int is_valid_map(const lpvc_model *m, const lpvc_map *map)
@@ -53,7 +53,7 @@ static void carve_map(arena *a, lpvc_runner *r, const lpvc_map *given)
     map->second = arena_doubles(a, map->hidden + 1, map->signal_rows);
     map->is_free = arena_take(a, arguments, 1);
     map->units = arena_doubles(a, map->hidden_rows + map->signal_rows, MAP_BLOCK);
-    map->products = arena_doubles(a, r->letters, r->rows);
+    map->products = arena_doubles(a, r->nmu, r->rows);
 }
 
 static lpvc_runner *carve(arena *a, lpvc_runner *r, const lpvc_model *m, const lpvc_map *map,
@@ -62,10 +62,10 @@ static lpvc_runner *carve(arena *a, lpvc_runner *r, const lpvc_model *m, const l
     lpvc_runner *home = arena_take(a, 1, sizeof *r);
     *r = (lpvc_runner){.kernels = lpvc_kernels(), .nx = m->nx, .nu = m->nu, .ny = m->ny,
                        .np = m->np, .nf = m->nf, .p_width = map ? map->np : m->np,
-                       .letters = 1 + m->np + (map ? map->signals : m->nf)};
+                       .nmu = 1 + m->np + (map ? map->signals : m->nf)};
     r->rows = round_up(m->nx + m->ny, r->kernels->lanes);
     r->columns = m->nx + m->nu + 1 + m->ny;
-    r->plant = arena_doubles(a, times(r->letters, r->columns), r->rows);
+    r->plant = arena_doubles(a, times(r->nmu, r->columns), r->rows);
     r->predictor = arena_doubles(a, times(1 + m->np, r->columns), r->rows);
     r->z = arena_doubles(a, larger(r->rows, r->columns), 1);
     r->next = arena_doubles(a, larger(r->rows, r->columns), 1);
@@ -82,11 +82,11 @@ static lpvc_runner *carve(arena *a, lpvc_runner *r, const lpvc_model *m, const l
     return home;
 }
 
-/* Copy a stack of height-by-width matrices to a corner of each letter's matrix. */
+/* Copy a stack of height-by-width matrices to a corner of each scheduling function's matrix. */
 static void place(lpvc_runner *r, const double *stack, size_t row, size_t column, size_t height,
                   size_t width)
 {
-    for (size_t s = 0; stack && s < r->letters; s++)
+    for (size_t s = 0; stack && s < r->nmu; s++)
         for (size_t i = 0; i < height; i++)
             for (size_t j = 0; j < width; j++)
                 r->plant[(s * r->columns + column + j) * r->rows + row + i] = *stack++;
@@ -229,9 +229,9 @@ static lpvc_status advance_in_blocks(lpvc_runner *r, const run *job)
     /* As in one piece, a run that has diverged still writes all its outputs. */
     for (size_t t = 0; t < job->n && status != LPVC_BAD_ARGUMENT; t += POLYNOMIAL_BLOCK) {
         const run block = {smaller(POLYNOMIAL_BLOCK, job->n - t), job->predict, r->nu ? job->u + t * r->nu : NULL,
-                           r->polynomials.letters, job->w ? job->w + t * r->ny : NULL, job->x, job->y + t * r->ny,
+                           r->polynomials.mu, job->w ? job->w + t * r->ny : NULL, job->x, job->y + t * r->ny,
                            job->states ? job->states + t * r->nx : NULL, NULL};
-        lpvc_evaluate_polynomials(&r->polynomials, block.n, job->p + t * r->polynomials.channels, r->polynomials.letters);
+        lpvc_evaluate_polynomials(&r->polynomials, block.n, job->p + t * r->polynomials.channels, r->polynomials.mu);
         status = lpvc_advance(r, &block);
     }
     return status;

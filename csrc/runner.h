@@ -1,6 +1,7 @@
 /* A model laid out for the state recursion.
  *
- * Each letter is one matrix that takes z = [x; u; 1; e] to [x(t+1); y(t)]. It is
+ * Each of the nmu scheduling functions, the first of which is 1, has
+ * one matrix that takes z = [x; u; 1; e] to [x(t+1); y(t)]. It is
  * stored by columns, padded to whole vectors. Where the output equation is constant,
  * a second set holds the predictor (A - KC, B - KD, K), which takes the measured y
  * in place of e and so needs one product a step instead of two in a row. */
@@ -20,15 +21,15 @@ typedef struct {
     double *second;         /* [W2, b2]: [hidden + 1][signal_rows] */
     unsigned char *is_free; /* for each column of W1: whether the normal equations cover it */
     double *units;          /* scratch for MAP_BLOCK samples: the hidden units, then the signals */
-    double *products;       /* scratch: [letters][rows] */
+    double *products;       /* scratch: [nmu][rows] */
 } map_layout;
 
 struct lpvc_runner {
     const kernel_table *kernels;
     size_t nx, nu, ny, np, nf;
-    size_t letters, p_width; /* p has more than np entries if some act only through the map */
+    size_t nmu, p_width; /* p has more than np entries if some act only through the map */
     size_t rows, columns;
-    double *plant;     /* [letters][columns][rows] */
+    double *plant;     /* [nmu][columns][rows] */
     double *predictor; /* the same, or NULL */
     lpvc_function *functions;
     map_layout map;

@@ -70,22 +70,22 @@ static inline lpvc_runner *new_runner(const lpvc_model *model)
     return runner;
 }
 
-/* A contracting model whose output equation uses its first `output_letters` letters. */
-static inline lpvc_model random_model(size_t nx, size_t nu, size_t ny, size_t np, size_t output_letters,
+/* A contracting model whose output equation uses its first `output_nmu` scheduling functions. */
+static inline lpvc_model random_model(size_t nx, size_t nu, size_t ny, size_t np, size_t output_nmu,
                                       const lpvc_function *function)
 {
-    const size_t nf = function != NULL, letters = 1 + np + nf, heights[] = {ny * nx, ny * nu, ny};
-    const double small = 0.4 / (double)(letters * (nx + 1));
+    const size_t nf = function != NULL, nmu = 1 + np + nf, heights[] = {ny * nx, ny * nu, ny};
+    const double small = 0.4 / (double)(nmu * (nx + 1));
     double *readout[3];
     for (size_t k = 0; k < 3; k++) {
-        readout[k] = zero_doubles(letters * heights[k]);
-        for (size_t i = 0; i < output_letters * heights[k]; i++) readout[k][i] = uniform();
+        readout[k] = zero_doubles(nmu * heights[k]);
+        for (size_t i = 0; i < output_nmu * heights[k]; i++) readout[k][i] = uniform();
     }
     lpvc_model model = {nx, nu, ny, np, nf, NULL, NULL, readout[0], readout[1], NULL, NULL, readout[2], function};
-    model.A = random_doubles(letters * nx * nx, small);
-    model.B = random_doubles(letters * nx * nu, 1);
-    model.K = random_doubles(letters * nx * ny, small / (double)(ny * output_letters));
-    model.state_offset = random_doubles(letters * nx, 1);
+    model.A = random_doubles(nmu * nx * nx, small);
+    model.B = random_doubles(nmu * nx * nu, 1);
+    model.K = random_doubles(nmu * nx * ny, small / (double)(ny * output_nmu));
+    model.state_offset = random_doubles(nmu * nx, 1);
     return model;
 }
 

@@ -6,16 +6,16 @@
 #define MOST_LANES 8
 
 /* Every lane but the last has the same n samples. The first warms up on them, and the others count. */
-static void compare(lpvc_runner *runner, size_t output_letters, int predict, size_t n)
+static void compare(lpvc_runner *runner, size_t output_nmu, int predict, size_t n)
 {
     const size_t nx = runner->nx, ny = runner->ny, lanes = lpvc_lane_count();
     double *y = random_doubles(n * ny, 1), *u = random_doubles(n * runner->nu, 1);
     double *p = random_doubles(n * runner->p_width, 1), *x0 = random_doubles(nx, 1), *weight = random_doubles(ny * ny, 1);
     y[n * ny / 2] = NAN;
 
-    size_t bytes = lpvc_normal_size(runner, predict, output_letters, 1, NULL);
+    size_t bytes = lpvc_normal_size(runner, predict, output_nmu, 1, NULL);
     lpvc_normal *normal;
-    CHECK(!lpvc_normal_init(misaligned(bytes, 1), bytes, runner, predict, output_letters, 1, NULL, weight, &normal));
+    CHECK(!lpvc_normal_init(misaligned(bytes, 1), bytes, runner, predict, output_nmu, 1, NULL, weight, &normal));
     lpvc_normal_start(normal, x0);
     CHECK(!lpvc_normal_update(normal, NORMAL_EQUATIONS, n, y, u, p));
     const size_t block = nx * normal->columns, side = normal->columns - nx;
@@ -24,11 +24,11 @@ static void compare(lpvc_runner *runner, size_t output_letters, int predict, siz
     lpvc_normal_take_initial(normal, rows);
     lpvc_normal_copy_sensitivity(normal, rows + block);
 
-    bytes = lpvc_lanes_size(runner, predict, output_letters, NULL);
+    bytes = lpvc_lanes_size(runner, predict, output_nmu, NULL);
     void *workspace = misaligned(bytes, 1);
     lpvc_lanes *w;
-    CHECK(lpvc_lanes_init(workspace, bytes - 1, runner, predict, output_letters, NULL, weight, &w) == LPVC_SMALL_WORKSPACE);
-    CHECK(!lpvc_lanes_init(workspace, bytes, runner, predict, output_letters, NULL, weight, &w));
+    CHECK(lpvc_lanes_init(workspace, bytes - 1, runner, predict, output_nmu, NULL, weight, &w) == LPVC_SMALL_WORKSPACE);
+    CHECK(!lpvc_lanes_init(workspace, bytes, runner, predict, output_nmu, NULL, weight, &w));
     CHECK(w->columns == normal->columns);
     lane_samples samples[MOST_LANES] = {{NULL, NULL, NULL, 0}};
     const size_t used = lanes > 2 ? lanes - 1 : lanes, counted = used > 1 ? used - 1 : 1;

@@ -77,8 +77,8 @@ static void check_column(const problem *q, const lpvc_normal *normal, size_t col
 
 static void compare(size_t nx, size_t nu, size_t ny, size_t np, size_t hidden, size_t signals, int predict)
 {
-    const size_t affine = np / 2, letters = 1 + affine + signals;
-    problem q = {random_model(nx, nu, ny, letters - 1, letters, NULL),
+    const size_t affine = np / 2, nmu = 1 + affine + signals;
+    problem q = {random_model(nx, nu, ny, nmu - 1, nmu, NULL),
                  {np, hidden, signals, random_doubles(hidden * (nx + nu + np), 0.3), random_doubles(hidden, 1),
                   random_doubles(signals * hidden, 0.5), random_doubles(signals, 1)},
                  predict, random_doubles(SAMPLES * ny, 1), random_doubles(SAMPLES * nu, 1),
@@ -88,11 +88,11 @@ static void compare(size_t nx, size_t nu, size_t ny, size_t np, size_t hidden, s
     check_run(&q);
 
     lpvc_runner *runner = mapped_runner(&q);
-    const size_t bytes = lpvc_normal_size(runner, predict, letters, 1, NULL);
+    const size_t bytes = lpvc_normal_size(runner, predict, nmu, 1, NULL);
     double *weight = zero_doubles(ny * ny);
     for (size_t i = 0; i < ny; i++) weight[i * ny + i] = 1;
     lpvc_normal *normal;
-    CHECK(lpvc_normal_init(misaligned(bytes, 1), bytes, runner, predict, letters, 1, NULL, weight, &normal) == LPVC_OK);
+    CHECK(lpvc_normal_init(misaligned(bytes, 1), bytes, runner, predict, nmu, 1, NULL, weight, &normal) == LPVC_OK);
     lpvc_normal_start(normal, zero_doubles(nx));
     CHECK(lpvc_normal_update(normal, NORMAL_EQUATIONS, SAMPLES, q.y, q.u, q.p) == LPVC_OK);
     if (nx) check_column(&q, normal, nx, q.model.A);

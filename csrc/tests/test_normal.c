@@ -38,9 +38,9 @@ static void check_chosen(const problem *q, const lpvc_normal *whole, const doubl
     const size_t nx = q->model.nx, entries = whole->map_column - nx;
     unsigned char *chosen = misaligned(entries, 1);
     for (size_t k = 0; k < entries; k++) chosen[k] = k % every == 0 && k / whole->state_width != 1;
-    const size_t bytes = lpvc_normal_size(whole->runner, q->predict, whole->output_letters, 1, chosen);
+    const size_t bytes = lpvc_normal_size(whole->runner, q->predict, whole->output_nmu, 1, chosen);
     lpvc_normal *part;
-    CHECK(!lpvc_normal_init(misaligned(bytes, 1), bytes, whole->runner, q->predict, whole->output_letters, 1, chosen,
+    CHECK(!lpvc_normal_init(misaligned(bytes, 1), bytes, whole->runner, q->predict, whole->output_nmu, 1, chosen,
                             weight, &part));
     lpvc_normal_start(part, q->x0);
     CHECK(lpvc_normal_update(part, NORMAL_EQUATIONS, q->n, q->y, q->u, q->p) == LPVC_OK);

@@ -5,12 +5,12 @@ static const double lower[] = {-0.5, -2}, upper[] = {0.5, 0.75};
 static const int32_t degrees[] = {1, 0, 0, 1, 2, 0, 1, 1, 0, 3};
 enum { CHANNELS = COUNT(lower), TERMS = COUNT(degrees) / CHANNELS };
 
-static void write_out(const double *p, double *letters)
+static void write_out(const double *p, double *mu)
 {
     double z[CHANNELS];
     for (size_t j = 0; j < CHANNELS; j++) z[j] = fmax(fmin(2 * (p[j] - lower[j]) / (upper[j] - lower[j]) - 1, 1), -1);
     const double values[] = {z[0], z[1], 1.5 * z[0] * z[0] - 0.5, z[0] * z[1], (2.5 * z[1] * z[1] - 1.5) * z[1]};
-    memcpy(letters, values, sizeof values);
+    memcpy(mu, values, sizeof values);
 }
 
 static lpvc_runner *new_polynomial_runner(const lpvc_model *model)
@@ -27,12 +27,12 @@ static void compare(const lpvc_model *m, int predict, size_t n)
     lpvc_runner *runner = new_polynomial_runner(m), *affine = new_runner(m);
     double *u = random_doubles(n * m->nu, 1), *p = random_doubles(n * CHANNELS, 1), *w = random_doubles(n * m->ny, 1);
     double *x = zero_doubles(m->nx), *stepped_x = zero_doubles(m->nx), *affine_x = zero_doubles(m->nx);
-    double *y = zero_doubles(n * m->ny), *stepped = zero_doubles(m->ny), *expected = zero_doubles(m->ny), letters[TERMS];
+    double *y = zero_doubles(n * m->ny), *stepped = zero_doubles(m->ny), *expected = zero_doubles(m->ny), mu[TERMS];
     CHECK((predict ? lpvc_predict : lpvc_simulate)(runner, n, x, u, p, w, y) == LPVC_OK);
     for (size_t t = 0; t < n; t++) {
         const double *ut = row_of(u, t, m->nu), *pt = p + t * CHANNELS, *wt = w + t * m->ny;
-        write_out(pt, letters);
-        CHECK(!(predict ? lpvc_predict_step : lpvc_simulate_step)(affine, affine_x, ut, letters, wt, expected));
+        write_out(pt, mu);
+        CHECK(!(predict ? lpvc_predict_step : lpvc_simulate_step)(affine, affine_x, ut, mu, wt, expected));
         CHECK(!(predict ? lpvc_predict_step : lpvc_simulate_step)(runner, stepped_x, ut, pt, wt, stepped));
         CHECK(are_close(y + t * m->ny, expected, m->ny, 1e-11) && are_close(y + t * m->ny, stepped, m->ny, 0));
     }

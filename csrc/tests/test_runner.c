@@ -95,9 +95,9 @@ int main(void)
     for (size_t o = 0; o < COUNT(orders); o++)
         for (size_t s = 0; s < COUNT(sizes); s++)
             for (size_t form = 0; form < 3 * COUNT(lengths); form++) {
-                const size_t np = sizes[s][2], output_letters = form % 3 == 1 ? 1 + np : 1;
+                const size_t np = sizes[s][2], output_nmu = form % 3 == 1 ? 1 + np : 1;
                 const lpvc_function *f = form % 3 == 2 ? &square : NULL;
-                const lpvc_model model = random_model(orders[o], sizes[s][0], sizes[s][1], np, output_letters, f);
+                const lpvc_model model = random_model(orders[o], sizes[s][0], sizes[s][1], np, output_nmu, f);
                 for (int kind = FREE_RUN; kind <= PREDICTION; kind++) compare(&model, kind, lengths[form / 3]);
                 free_all();
             }
