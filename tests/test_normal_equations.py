@@ -8,7 +8,7 @@ import systems
 from numpy.testing import assert_allclose
 
 import lpvc
-from lpvc._kernels import LANES, Crew, Segments, sum_over
+from lpvc._kernels import LANES, Call, Segments, sum_over
 from lpvc.signals._records import Records
 
 SINE = lpvc.OutputFunction(np.sin, fitted_range=(-30, 30))
@@ -96,7 +96,7 @@ def over_span(system, predict, letters, weight, signals, span, x0, chosen=None, 
         jobs = [0, *range(2, LANES), LANES + 1, LANES + 1][-LANES - 1 :] if LANES > 1 else [0, 2]
         spans, origins = np.column_stack([edges[:-1], edges[:-1], edges[1:]]), [0] + [-1] * LANES
         segments = Segments(Records(*signals, None), spans, origins, jobs, False, True)
-    return sum_over(Crew(), segments, system, x0[None], predict, letters, weight, 1, chosen)[:3]
+    return sum_over(Call(), segments, system, x0[None], predict, letters, weight, 1, chosen)[:3]
 
 
 def compare(model, predict, letters, n, rng, missing=0):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lpvc._kernels import Crew, centred_products, ridge_solution, weighted_moments
+from lpvc._kernels import Call, centred_products, ridge_solution, weighted_moments
 from lpvc.diagnostics._residuals import score_statistic
 from lpvc.fitting._dead_time import shifted
 from lpvc.signals._quantiles import quantile, row_medians
@@ -82,5 +82,5 @@ def test_quantiles_medians_block_means_and_shifts(seed):
 @pytest.mark.parametrize("count, samples", [(0, 5), (3, 1), (7, 1001)])
 def test_weighted_moments(count, samples):
     rows, weights = np.split(np.random.default_rng(count).standard_normal((count + 2, samples)), [count])
-    for ours, scaled in zip(weighted_moments(Crew(), rows, weights), weights[:, None] * rows, strict=True):
+    for ours, scaled in zip(weighted_moments(Call(), rows, weights), weights[:, None] * rows, strict=True):
         assert_allclose(ours, np.vstack([scaled @ scaled.T, scaled.sum(axis=1)]), atol=1e-11)

@@ -12,7 +12,7 @@ from scipy import linalg, signal
 
 import lpvc
 from lpvc import _kernels
-from lpvc.base._threads import map_in_order, one_blas_thread, one_pool
+from lpvc.base._threads import one_blas_thread, one_pool
 from lpvc.refinement import _normal_equations, _sketch
 from lpvc.refinement._criterion import Criterion, Goal
 from lpvc.refinement._iterate import evaluate, misfits
@@ -118,19 +118,6 @@ def test_errors_alone_on_a_record_that_is_cut(monkeypatch):
         assert_allclose(evaluate(Source(source.records, 2), system, x0, True).covariance, whole, rtol=1e-10)
 
 
-@pytest.mark.parametrize("is_brief", [False, True])
-def test_jobs_may_spread_jobs_and_no_thread_outlives_the_call(is_brief):
-    def outer(job, poll):
-        return list(map_in_order(lambda k, poll: 10 * job + k, range(3), 2, is_brief))
-
-    before = threading.active_count()
-    with one_pool():
-        assert list(map_in_order(outer, range(9), 2)) == [[10 * job + k for k in range(3)] for job in range(9)]
-        with pytest.raises(ZeroDivisionError):
-            list(map_in_order(lambda job, poll: 1 / job, [1, 0], 2, is_brief))
-    assert threading.active_count() == before
-
-
 @pytest.mark.parametrize("predict", [False, True])
 def test_systems_of_any_orders_run_side_by_side(predict):
     source, rng = case(predict, 1, (300, 4, 90), 2)[0], np.random.default_rng(0)
@@ -197,13 +184,13 @@ def test_runs_side_by_side_end_where_each_does_alone(samples):
     assert threading.active_count() == before
 
 
-def test_a_run_gives_up_once_three_times_its_last_three_gains_would_not_reach_its_bar():
+def test_a_run_gives_up_once_three_times_its_last_three_gains_would_not_reach_the_cost_to_beat():
     (run,) = far_starts(1, 1)
     misfits = [run.run(steps).point.misfit for steps in range(4)]
     reach = misfits[3] - 3 * (misfits[0] - misfits[3])
-    for bar, steps in ((reach - 1e-9, 3), (reach + 1e-9, 4), (-np.inf, 3)):
+    for cost, steps in ((reach - 1e-9, 3), (reach + 1e-9, 4), (-np.inf, 3)):
         (run,) = far_starts(1, 1)
-        run.bar = bar
+        run.cost_to_beat = cost
         assert run.run(4).iterations == steps
 
 

@@ -1,28 +1,18 @@
-fs = import('fs')
+directives = 'language_level=3,boundscheck=False,wraparound=False,cdivision=True,auto_pickle=False'
+# These have no hot loop, and compile in half the time with less optimisation.
+glue = ['_gain', '_moments', '_recursion']
 
-# Cython finds the declarations through the package's layout, so rebuild when they change.
-declarations = []
-foreach file : ['capi.pxd', '_kernels/_c.pxd', '_kernels/_recursion.pxd']
-  declarations += fs.copyfile(file, fs.stem(file) + '.stamp')
-endforeach
-parts_of_step = []
-foreach name : ['algebra', 'barrier', 'crew', 'criterion', 'damping', 'gradient', 'growth', 'lapack', 'layout',
-                'levenberg_marquardt', 'memory', 'minimisation', 'moments', 'parameters', 'penalty', 'quadratic',
-                'regressors', 'secant', 'sums']
-  parts_of_step += fs.copyfile('_kernels/step' / name + '.pxi', name + '.stamp')
-endforeach
-
-sources = ['meson.build']
-foreach name : ['_gain', '_moments', '_recursion', '_step']
-  sources += '_kernels' / name + '.pyx'
+sources = ['meson.build', '_kernels/_c.pxd', '_kernels/pool.h']
+foreach name : glue + ['_memory', '_pool', '_algebra', '_system', '_passes', '_growth', '_parameters', '_penalty',
+                       '_criterion', '_minimisation', '_regressors']
+  sources += ['_kernels' / name + '.pyx', '_kernels' / name + '.pxd']
   py.extension_module(
     name,
-    ['_kernels' / name + '.pyx', declarations, name == '_step' ? parts_of_step : []],
-    cython_args: ['-I', meson.project_source_root() / 'src'],
+    '_kernels' / name + '.pyx',
+    cython_args: ['-I', meson.project_source_root() / 'src', '-X', directives],
     include_directories: '_kernels',
     dependencies: lpvc_dep,
-    # Mere glue has no hot loop, and compiles in half the time this way.
-    override_options: ['warning_level=1', name == '_step' ? 'optimization=3' : 'optimization=1'],
+    override_options: ['warning_level=1'] + (name in glue ? ['optimization=1'] : []),
     install: true,
     subdir: 'lpvc/_kernels',
   )
@@ -39,6 +29,6 @@ install_subdir(
   '.',
   install_dir: package_dir,
   install_tag: 'python-runtime',
-  exclude_files: sources + ['_kernels/_c.pxd', '_kernels/_recursion.pxd'],
-  exclude_directories: caches + '_kernels/step',
+  exclude_files: sources,
+  exclude_directories: caches,
 )

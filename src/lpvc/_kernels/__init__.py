@@ -1,3 +1,20 @@
-"""Typed glue over the C core. Shapes are checked here; what they mean is checked above."""
+"""The compiled parts. Shapes are checked here; what they mean is checked above."""
 
-from lpvc._kernels._step import *  # noqa: F403
+from lpvc._kernels._algebra import invert_scaled, misfit, noise_root, noise_weight, ridge_solution, solve_scaled
+from lpvc._kernels._criterion import Criterion, group_precisions
+from lpvc._kernels._growth import DisturbanceGrowth, Growth, LinearGrowth, ScheduledGrowth
+from lpvc._kernels._minimisation import MOST_TO_COME, LevenbergMarquardt, Minimisation, Quadratic, advance
+from lpvc._kernels._passes import (
+    LANES,
+    Segments,
+    correlation_time,
+    errors_over,
+    moments_over,
+    slopes_over,
+    states_over,
+    sum_over,
+)
+from lpvc._kernels._penalty import Barrier, Contraction, Penalty
+from lpvc._kernels._pool import Call, ThreadPool
+from lpvc._kernels._regressors import block_means, centred_products, lag_products, weighted_moments, word_rows
+from lpvc._kernels._system import damped_where_needed

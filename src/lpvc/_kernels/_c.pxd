@@ -77,11 +77,12 @@ cdef extern from "lanes.h" nogil:
     void lpvc_lanes_copy_sums(const lpvc_lanes *, double *, double *)
 
 
-cdef inline int check(lpvc_status status) except -1:
-    """Raise for a status that can only come from a wrong call."""
+cdef inline int check(lpvc_status status) except -1 nogil:
+    """Whether the run stayed finite. It raises for a status that can only come from a wrong call."""
     if status != LPVC_OK and status != LPVC_NOT_FINITE:
-        raise ValueError(lpvc_status_message(status).decode())
-    return 0
+        with gil:
+            raise ValueError(lpvc_status_message(status).decode())
+    return status == LPVC_OK
 
 
 cdef inline int require(bint shapes_agree) except -1:

@@ -1,4 +1,3 @@
-# cython: language_level=3, boundscheck=False, wraparound=False
 """Glue for the gain recursion."""
 from cpython.exc cimport PyErr_CheckSignals
 
@@ -37,13 +36,6 @@ def gain(const double[:, :, ::1] A, const double[:, :, ::1] G, const double[:, :
         with nogil:
             status = _c.lpvc_gain_resume(memory, &problem, piece, tol, &K[0, 0, 0], &Q[0, 0, 0], &S[0, 0], &more)
         iterations += more
-    if status == _c.LPVC_INDEFINITE:
-        ending = "indefinite"
-    elif status == _c.LPVC_NOT_CONVERGED:
-        ending = "capped"
-    elif status == _c.LPVC_NOT_FINITE:
-        ending = "diverged"
-    else:
-        _c.check(status)
-        ending = "converged"
+    endings = {_c.LPVC_INDEFINITE: "indefinite", _c.LPVC_NOT_CONVERGED: "capped"}
+    ending = endings.get(status) or ("converged" if _c.check(status) else "diverged")
     return gains, covariances, state, iterations, ending

@@ -1,4 +1,3 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, auto_pickle=False
 """Glue for the word moments."""
 from libc.stdint cimport int32_t, int64_t
 

@@ -7,15 +7,11 @@ _Array = NDArray[np.float64]
 _Whole = NDArray[np.signedinteger[Any]]
 _Flags = NDArray[np.uint8]
 
-def worst_spell(logs: _Array, shortest: int, allowance: float) -> float: ...
-def fourth_moment_log(logs: _Array, width: int) -> float: ...
-
 class Runner:
     nx: int
     nu: int
     ny: int
     np: int
-    letters: int
     def __init__(
         self,
         A: _Array,

@@ -1,12 +1,5 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
 """Glue for the state recursion."""
-from cpython.buffer cimport (
-    PyBUF_FORMAT,
-    PyBUF_STRIDES,
-    PyBUF_WRITABLE,
-    PyBuffer_Release,
-    PyObject_GetBuffer,
-)
+from cpython.buffer cimport PyBUF_FORMAT, PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport isfinite
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, strcmp
@@ -38,17 +31,21 @@ cdef class Runner:
     `polynomials` is None, or their (degrees, lower, upper).
     """
 
+    cdef unsigned char[::1] workspace
+    cdef _c.lpvc_runner *runner
+    cdef readonly Py_ssize_t nx, nu, ny, np
+
     def __init__(self, const double[:, :, :] A, const double[:, :, :] B, const double[:, :, :] C,
                  const double[:, :, :] D, const double[:, :, :] K, const double[:, :] state_offset,
                  const double[:, :] output_offset, tuple functions, tuple network=None, tuple polynomials=None):
-        cdef Py_ssize_t letters = A.shape[0], nx = A.shape[1], nu = B.shape[2], ny = C.shape[1]
+        cdef Py_ssize_t nmu = A.shape[0], nx = A.shape[1], nu = B.shape[2], ny = C.shape[1]
         cdef Py_ssize_t nf = len(functions), k
-        _c.require(nf < letters and A.shape[2] == nx and B.shape[0] == letters and B.shape[1] == nx)
-        _c.require(C.shape[0] == letters and C.shape[2] == nx)
-        _c.require(D.shape[0] == letters and D.shape[1] == ny and D.shape[2] == nu)
-        _c.require(K.shape[0] == letters and K.shape[1] == nx and K.shape[2] == ny)
-        _c.require(state_offset.shape[0] == letters and state_offset.shape[1] == nx)
-        _c.require(output_offset.shape[0] == letters and output_offset.shape[1] == ny)
+        _c.require(nf < nmu and A.shape[2] == nx and B.shape[0] == nmu and B.shape[1] == nx)
+        _c.require(C.shape[0] == nmu and C.shape[2] == nx)
+        _c.require(D.shape[0] == nmu and D.shape[1] == ny and D.shape[2] == nu)
+        _c.require(K.shape[0] == nmu and K.shape[1] == nx and K.shape[2] == ny)
+        _c.require(state_offset.shape[0] == nmu and state_offset.shape[1] == nx)
+        _c.require(output_offset.shape[0] == nmu and output_offset.shape[1] == ny)
 
         cdef bytearray table = bytearray(nf * sizeof(_c.lpvc_function))
         cdef _c.lpvc_function *entries = <_c.lpvc_function *> <char *> table
@@ -63,7 +60,7 @@ cdef class Runner:
         cdef const unsigned char[::1] used
         cdef _c.lpvc_map weights
         cdef _c.lpvc_map *mapped = NULL
-        cdef Py_ssize_t affine = letters - 1 - nf
+        cdef Py_ssize_t affine = nmu - 1 - nf
         if network is not None:
             W1, b1, W2, b2, used = network
             affine -= W2.shape[0]
@@ -71,13 +68,13 @@ cdef class Runner:
             _c.require(b1.shape[0] == W1.shape[0] == W2.shape[1] and b2.shape[0] == W2.shape[0])
             weights = _c.lpvc_map(W1.shape[1] - nx - nu, W1.shape[0], W2.shape[0], &W1[0, 0], &b1[0], &W2[0, 0], &b2[0])
             mapped = &weights
-        cdef bytearray copies = bytearray(letters * (nx + ny) * (nx + nu + 1 + ny) * sizeof(double))
+        cdef bytearray copies = bytearray(nmu * (nx + ny) * (nx + nu + 1 + ny) * sizeof(double))
         cdef double *free = <double *> <char *> copies
         cdef _c.lpvc_model model = _c.lpvc_model(
             nx, nu, ny, affine, nf, packed(A, &free), packed(B, &free), packed(C, &free), packed(D, &free),
             packed(K, &free), packed(state_offset[None, :, :], &free), packed(output_offset[None, :, :], &free),
             entries)
-        self.nx, self.nu, self.ny, self.np, self.letters = nx, nu, ny, affine, letters
+        self.nx, self.nu, self.ny, self.np = nx, nu, ny, affine
         if polynomials is not None:
             _c.require(network is None)
             self.lay_out_polynomial(&model, polynomials[0], polynomials[1], polynomials[2])
@@ -113,8 +110,7 @@ cdef class Runner:
         cdef _c.lpvc_status status
         with nogil:
             status = _c.lpvc_run(self.runner, &job)
-        _c.check(status)
-        return status == _c.LPVC_OK
+        return bool(_c.check(status))
 
 
 cdef bint read_sample(value, double *out, Py_ssize_t size) noexcept:

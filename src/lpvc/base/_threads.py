@@ -4,17 +4,17 @@ and add the results in order, so that every thread count gives the same bits."""
 from __future__ import annotations
 
 import functools
+import math
 import os
 import threading
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, nullcontext, suppress
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from lpvc._kernels import Team
+from lpvc._kernels import Call, ThreadPool
 from lpvc.base._checks import as_count
 
 Job = TypeVar("Job")
@@ -25,7 +25,26 @@ Poll = Callable[[], None]
 def thread_count(workers: Any) -> int:
     if workers is not None:
         return as_count(workers, "workers")
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *_cpu_quotas()])
+
+
+@functools.cache
+def _cpu_quotas(root: Path = Path("/")) -> list[int]:
+    """In cores, rounded up, of this process's control groups and those above them. A container sees only some."""
+    quotas = []
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text("utf-8", "surrogateescape").splitlines():
+            _, controllers, group = line.split(":", 2)
+            # Version 2 names no controllers. No quota reads "max" there, and -1 in version 1.
+            files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+            for level in (own := Path(group.lstrip("/")), *own.parents):
+                with suppress(OSError, ValueError):
+                    folder = root / "sys/fs/cgroup" / controllers / level
+                    quota, period = map(int, b" ".join((folder / name).read_bytes() for name in files).split())
+                    if quota > 0:
+                        quotas.append(math.ceil(quota / period))
+    return quotas
 
 
 class _Blas(NamedTuple):
@@ -107,110 +126,57 @@ def one_blas_thread() -> Iterator[None]:
         _HOLD.leave(thread)
 
 
-class _Pool:
-    """So many threads. They take jobs in Python, or help with compiled ones as a `team`."""
-
-    def __init__(self, threads: int, pools: dict[int, _Pool]) -> None:
-        self.executor = executor = ThreadPoolExecutor(threads, "lpvc", _join, (pools,))
-        self.team = Team(threads, lambda serve: executor.submit(_help, serve))
-
-    def close(self) -> None:
-        self.team.dismiss(1)
-        self.executor.shutdown(cancel_futures=True)
+class _Local(threading.local):
+    pool: ThreadPool | None = None  # of the call that this thread works for
 
 
-class _Call(threading.local):
-    """The pools of the call that this thread works for."""
-
-    pools: dict[int, _Pool] | None = None  # by their size
-    is_worker = False
+_LOCAL = _Local()
 
 
-_CALL = _Call()
+def _new_pool() -> ThreadPool:
+    hold = one_blas_thread if threading.get_ident() in _HOLD.inside else nullcontext
+
+    def main(pool: ThreadPool) -> None:
+        _LOCAL.pool = pool
+        with hold(), np.errstate(all="ignore"):
+            pool.serve()
+
+    return ThreadPool(main)
 
 
 @contextmanager
 def one_pool() -> Iterator[None]:
     """Within it threads are started once. They end with it, as a pool that outlived it would be dead in a fork."""
-    if _CALL.pools is not None:
+    if _LOCAL.pool is not None:
         yield
         return
-    _CALL.pools = pools = dict[int, _Pool]()
-    try:
-        yield
-    finally:
-        _CALL.pools = None
-        for pool in pools.values():
-            pool.close()
+    with closing(_new_pool()) as _LOCAL.pool:
+        try:
+            yield
+        finally:
+            _LOCAL.pool = None
 
 
-def _join(pools: dict[int, _Pool]) -> None:
-    _CALL.pools, _CALL.is_worker = pools, True
+def pool_of(threads: int | None = None) -> ThreadPool | None:
+    """That of `one_pool`, with room for so many threads, or by default for the most that have been asked for."""
+    if _LOCAL.pool is not None and threads is not None:
+        _LOCAL.pool.threads = max(_LOCAL.pool.threads, threads)
+    return None if threads == 1 else _LOCAL.pool
 
 
-def _help(serve: Callable[[], None]) -> None:
-    with one_blas_thread(), np.errstate(all="ignore"):
-        serve()
+def map_in_order(function: Callable[[Job, Poll], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:
+    """Yield function(job, poll) for each job. A long job calls poll, which raises once another has.
 
-
-def _pool_in(pools: dict[int, _Pool], threads: int) -> _Pool:
-    return pools.get(threads) or pools.setdefault(threads, _Pool(threads, pools))
-
-
-def team_of(threads: int) -> Team | None:
-    """For compiled jobs. There is none outside `one_pool`."""
-    return _pool_in(_CALL.pools, threads).team if threads > 1 and _CALL.pools is not None else None
-
-
-def present_team() -> Team | None:
-    """That of the call that this thread works for, if that has used any."""
-    return next((pool.team for pool in list((_CALL.pools or {}).values())), None)
-
-
-def map_in_order(
-    function: Callable[[Job, Poll], Result], jobs: Sequence[Job], threads: int, is_brief: bool = False
-) -> Iterator[Result]:
-    """Yield function(job, poll) for each job. A long job calls poll, which raises once the caller has left.
-
-    A job may spread jobs of its own, which idle threads then take. If those are brief and few, the caller does some
-    itself, and so spares a thread the time that it takes to wake.
+    A job may spread jobs of its own, which idle threads then take.
     """
-    abandoned = False
-
-    def poll() -> None:
-        # In the main thread, running any Python code is what lets Ctrl-C through.
-        if abandoned:
-            raise CancelledError
-
     if min(threads, len(jobs)) <= 1:
-        for job in jobs:
-            yield function(job, poll)
+        yield from (function(job, Call().check) for job in jobs)
         return
-    is_alone = _CALL.pools is None
-    pool = _pool_in({} if _CALL.pools is None else _CALL.pools, threads)
-    held = one_blas_thread()(function) if threading.get_ident() in _HOLD.inside else function
-    helps, pending = _CALL.is_worker or (is_brief and len(jobs) <= threads), deque[tuple[Job, Future[Result]]]()
-
-    def oldest() -> Result:
-        job, future = pending[0]
-        result = function(job, poll) if helps and future.cancel() else future.result()
-        pending.popleft()
-        return result
-
-    try:
-        pool.team.dismiss(1)
-        for number, job in enumerate(jobs):
-            pending.append((job, Future() if helps and not number else pool.executor.submit(held, job, poll)))
-            if len(pending) > 2 * threads:
-                yield oldest()
-        while pending:
-            yield oldest()
-    finally:
-        abandoned = True
-        pool.team.dismiss(-1)
-        wait([future for _, future in pending if not future.cancel()])
-        if is_alone:
-            pool.close()
+    with nullcontext(_LOCAL.pool) if _LOCAL.pool else closing(_new_pool()) as pool:
+        pool.threads = max(pool.threads, threads)
+        # A result may be large, so only a few wait at a time.
+        for first in range(0, len(jobs), 2 * threads):
+            yield from Call(pool).map(function, jobs[first : first + 2 * threads])
 
 
 def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:

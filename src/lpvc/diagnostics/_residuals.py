@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from lpvc._kernels import Crew, weighted_moments
+from lpvc._kernels import Call, weighted_moments
 from lpvc.base._checks import Array
-from lpvc.base._threads import present_team
+from lpvc.base._threads import pool_of
 from lpvc.diagnostics._assumptions import Check
 from lpvc.signals._records import Records
 
@@ -57,7 +57,7 @@ def _regressors(name: str, signals: tuple[Array, ...], lags: int, external: int,
 
 
 def _moments(rows: Array, weights: Array) -> Array:
-    return weighted_moments(Crew(present_team()), rows, weights)
+    return weighted_moments(Call(pool_of()), rows, weights)
 
 
 def _score(moments: Array) -> tuple[float, int]:

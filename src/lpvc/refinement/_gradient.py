@@ -25,4 +25,4 @@ class Slopes(NamedTuple):
 
 def slopes(source: Source, x0: Array, system: System, predict: bool, weight: Array) -> Slopes:
     """The system takes all its scheduling from outside."""
-    return Slopes(*slopes_over(source.crew(), source.kept(uncut), system, x0, predict, weight))
+    return Slopes(*slopes_over(source.call(), source.kept(uncut), system, x0, predict, weight))

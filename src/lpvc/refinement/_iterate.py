@@ -42,5 +42,5 @@ def misfits(source: Source, systems: list[System], states: list[Array], predict:
     """Those of several systems on local records, side by side."""
     if not systems:
         return []
-    sums = errors_over(source.crew(), cut_for(source, systems[0], 0), systems, states, predict, FIRST_LEAD)
+    sums = errors_over(source.call(), cut_for(source, systems[0], 0), systems, states, predict, FIRST_LEAD)
     return [misfit(_covariance(source, errors, predict)) for errors in sums]

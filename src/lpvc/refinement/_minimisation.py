@@ -1,4 +1,4 @@
-"""Minimising the criterion under its constraints. The loop itself is compiled, in _kernels/step/minimisation.pxi."""
+"""Minimising the criterion under its constraints. The loop itself is compiled, in _kernels/_minimisation.pyx."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from lpvc import _kernels
 from lpvc.base._checks import Array
-from lpvc.base._threads import team_of
+from lpvc.base._threads import pool_of
 from lpvc.model._system import System
 from lpvc.refinement._constraints import bounds, limited_growth
 from lpvc.refinement._criterion import Criterion, Goal, Quadratic
@@ -88,12 +88,12 @@ def advance(runs: list[Minimisation], iterations: int, tick: Callable[[], None],
         return gives_up()
 
     is_open = any(run.iterations < iterations and not run.converged for run in runs)
-    crew = _kernels.Crew(team_of(runs[0].source.threads), poll)
+    call = _kernels.Call(pool_of(runs[0].source.threads), poll)
     try:
         # A pass that Python makes for one run must end too when another is interrupted.
         for run in runs:
-            run.source.poll, run.error = crew.check, None
-        _kernels.advance(crew, runs, iterations if is_open and not gives_up() else 0)
+            run.source.poll, run.error = call.check, None
+        _kernels.advance(call, runs, iterations if is_open and not gives_up() else 0)
     finally:
         for source, own in polls.items():
             source.poll = own

@@ -143,7 +143,7 @@ def normal_equations(
 
 def summed(source: Source, segments: Segments, x0: Array, system: System, *arguments: Any) -> NormalEquations:
     """The same over these segments."""
-    sums = NormalEquations(*sum_over(source.crew(), segments, system, x0, *arguments))
+    sums = NormalEquations(*sum_over(source.call(), segments, system, x0, *arguments))
     return sums if math.isfinite(sums.errors[0, 0]) else NormalEquations.diverged(system.ny, sums.lead)
 
 
@@ -160,4 +160,4 @@ def states_at(source: Source, x0: Array, system: System, predict: bool, times: I
     # A record's last span is not needed.
     stops = np.where((later := np.append(starts[1:], ends[-1])) < ends, later, starts)
     segments = in_one_job(records, np.column_stack([starts, stops]), origins(records, starts))
-    return states_over(source.crew(), segments, system, x0, predict)[np.searchsorted(starts, times)]
+    return states_over(source.call(), segments, system, x0, predict)[np.searchsorted(starts, times)]

@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from lpvc._kernels import Crew
+from lpvc._kernels import Call
 from lpvc.base._checks import Array
-from lpvc.base._threads import Poll, team_of
+from lpvc.base._threads import Poll, pool_of
 from lpvc.signals._records import Records
 
 Merged = TypeVar("Merged")
@@ -69,9 +69,9 @@ class Source:
         """
         return self.has_gaps or (not predict and len(self.measured) > 1)
 
-    def crew(self) -> Crew:
+    def call(self) -> Call:
         """For one compiled call."""
-        return Crew(team_of(self.threads), self.poll)
+        return Call(pool_of(self.threads), self.poll)
 
     def run(self, function: Callable[..., Merged], x0: Array, *arguments: Any) -> Merged:
         """function(source, x0, *arguments), over all records. x0 has a row for each."""

@@ -60,7 +60,7 @@ def moment_sample(records: Records) -> Segments:
 
 
 def state_moments(source: Source, x0: Array, system: System, predict: bool, with_memory: bool) -> StateMoments:
-    return StateMoments(*moments_over(source.crew(), source.kept(moment_sample), system, x0, predict, with_memory))
+    return StateMoments(*moments_over(source.call(), source.kept(moment_sample), system, x0, predict, with_memory))
 
 
 def _visit(source: Source, x0: Array, system: System, predict: bool, scaling: Scaling) -> Visited:

@@ -365,7 +365,7 @@ def side_by_side(
     """
     before = [fit.run.moves for fit in fits]
     for k, fit in enumerate(fits):
-        fit.run.bar = bars[k] if bars else math.inf
+        fit.run.cost_to_beat = bars[k] if bars else math.inf
     if fits:
         advance([fit.run for fit in fits], steps, tick, gives_up)
     for fit, moves in zip(fits, before, strict=True):
