@@ -19,9 +19,9 @@ from arx import best_arx
 from harness import Row, duration, timed
 
 import lpvc
-from lpvc.fitting._fit import Notes
 from lpvc.identification import _estimate
-from lpvc.refinement._conclusion import conclude, with_best_gain
+from lpvc.results._conclusion import conclude, with_best_gain
+from lpvc.results._fit import Notes
 from lpvc.search._candidate import Candidate
 from lpvc.search._rule import VETOES
 

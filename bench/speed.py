@@ -14,8 +14,8 @@ from harness import Row, best_times, duration, in_fresh_process, memory, ratio, 
 from scipy.linalg import blas
 
 import lpvc
-from lpvc.refinement import _normal_equations
-from lpvc.refinement._source import Source
+from lpvc.estimation.passes import _normal_equations
+from lpvc.estimation.passes._source import Source
 from lpvc.signals._records import Records, bounds_of
 
 FULL_SETS = [(2, 5, 10**6), (2, 7, 10**6), (3, 6, 10**6), (5, 5, 10**5)]

@@ -78,7 +78,7 @@ def coloured(number, samples=6000):
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr("lpvc.refinement._dask_records._SAMPLED_VALUES", 3 * 8000)
+    monkeypatch.setattr("lpvc.estimation.preparation._dask_records._SAMPLED_VALUES", 3 * 8000)
     with dask.config.set(scheduler="synchronous"):
         yield
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import lpvc
-from lpvc.refinement._problem import Problem
+from lpvc.estimation._problem import Problem
+from lpvc.results._identifiability import indeterminacy
 from lpvc.signals._data import as_records
-from lpvc.uncertainty._identifiability import indeterminacy
 
 LAG = lpvc.Model([[0.96]], [[0.1]], [[1]], [[0]])
 PLANT = lpvc.Model(

@@ -7,7 +7,7 @@ from scipy import signal
 
 import lpvc
 from lpvc.diagnostics._residuals import ringing_time
-from lpvc.fitting._prepare import prepare
+from lpvc.estimation.preparation._prepare import prepare
 from lpvc.search._dead_time import guess_delays
 
 

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import lpvc
-from lpvc.refinement._gradient import slopes
-from lpvc.refinement._normal_equations import FIRST_LEAD, normal_equations
-from lpvc.refinement._source import Source
+from lpvc.estimation.passes._gradient import slopes
+from lpvc.estimation.passes._normal_equations import FIRST_LEAD, normal_equations
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.structures._entries import Entries
 from lpvc.signals._records import Records
-from lpvc.structure._entries import Entries
 
 MODEL = KINDS["polynomial"]
 QUADRATIC = lpvc.Polynomials([1, 2], (10, 30))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from lpvc._kernels import Call, centred_products, ridge_solution, weighted_moments
 from lpvc.diagnostics._residuals import score_statistic
-from lpvc.fitting._dead_time import shifted
+from lpvc.estimation.preparation._dead_time import shifted
 from lpvc.signals._quantiles import quantile, row_medians
 from lpvc.signals._records import Records, bounds_of
 from lpvc.subspace._regressors import Regressors, budgeted_words

@@ -11,14 +11,14 @@ import systems
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvc
-from lpvc.model._network import Network
-from lpvc.refinement._growth import growth, peaks
-from lpvc.refinement._normal_equations import FIRST_LEAD, normal_equations
-from lpvc.refinement._source import Source
-from lpvc.refinement._trajectory import state_moments, trajectory
+from lpvc.estimation.passes._growth import growth, peaks
+from lpvc.estimation.passes._normal_equations import FIRST_LEAD, normal_equations
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.passes._trajectory import state_moments, trajectory
+from lpvc.estimation.structures._entries import Kind
+from lpvc.estimation.structures._full_matrices import LearnedMap
+from lpvc.scheduling._learned import Network
 from lpvc.signals._records import Records
-from lpvc.structure._entries import Kind
-from lpvc.structure._full_matrices import LearnedMap
 
 
 @pytest.fixture

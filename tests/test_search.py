@@ -192,7 +192,7 @@ def test_a_plant_that_has_one_keeps_it_with_a_warning_that_gives_the_range():
 @pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_a_fit_that_was_not_brought_into_the_stable_range_is_no_candidate(monkeypatch):
     """Its score would be that of the free fit, and its last refinement would then spoil it."""
-    monkeypatch.setattr("lpvc.refinement._frozen_poles._FIRST_COST", 1e-12)
+    monkeypatch.setattr("lpvc.estimation.constraints._frozen_poles._FIRST_COST", 1e-12)
     for seed in range(3):
         fit = lpvc.identify(systems.paper_data(5000, seed), 3)
         assert [candidate.scheduling for candidate in fit.candidates] == ["affine"] * len(fit.candidates)

@@ -5,9 +5,9 @@ import pytest
 import systems
 
 import lpvc
-from lpvc.refinement import _modal, _sketch
-from lpvc.refinement._normal_equations import normal_equations
-from lpvc.refinement._source import Source
+from lpvc.estimation.passes import _modal, _sketch
+from lpvc.estimation.passes._normal_equations import normal_equations
+from lpvc.estimation.passes._source import Source
 from lpvc.signals._records import Records, bounds_of
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_bands import one_hot_record
 
 import lpvc
-from lpvc.refinement._frozen_poles import representative_samples
+from lpvc.estimation.constraints._frozen_poles import representative_samples
 from lpvc.signals._records import Records
 
 pytestmark = pytest.mark.filterwarnings("ignore:the proof of stability cost")

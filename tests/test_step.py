@@ -13,13 +13,13 @@ from scipy import linalg, signal
 import lpvc
 from lpvc import _kernels
 from lpvc.base._threads import one_blas_thread, one_pool
+from lpvc.estimation._evaluator import Criterion, Goal
+from lpvc.estimation._solve import Minimisation, advance
+from lpvc.estimation.passes._iterate import evaluate, misfits
+from lpvc.estimation.passes._normal_equations import normal_equations
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.refinement import _normal_equations, _sketch
-from lpvc.refinement._criterion import Criterion, Goal
-from lpvc.refinement._iterate import evaluate, misfits
-from lpvc.refinement._minimisation import Minimisation, advance
-from lpvc.refinement._normal_equations import normal_equations
-from lpvc.refinement._source import Source
-from lpvc.refinement._trajectory import trajectory
 from lpvc.signals._records import Records, bounds_of
 
 each_size = pytest.mark.parametrize("n", [1, 2, 7, 40])

@@ -8,16 +8,16 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, stats
 
 import lpvc
+from lpvc.estimation._evaluator import Goal
+from lpvc.estimation._solve import Minimisation
+from lpvc.estimation.constraints._frozen_poles import StableWhenFrozen
+from lpvc.estimation.passes._iterate import Iterate, evaluate
+from lpvc.estimation.passes._normal_equations import FIRST_LEAD, normal_equations
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.structures._entries import Entries
+from lpvc.estimation.structures._structure import Structure
 from lpvc.model._system import System
-from lpvc.refinement._criterion import Goal
-from lpvc.refinement._frozen_poles import StableWhenFrozen
-from lpvc.refinement._iterate import Iterate, evaluate
-from lpvc.refinement._minimisation import Minimisation
-from lpvc.refinement._normal_equations import FIRST_LEAD, normal_equations
-from lpvc.refinement._source import Source
 from lpvc.signals._records import Records
-from lpvc.structure._entries import Entries
-from lpvc.structure._structure import Structure
 
 
 class Lag(Structure):

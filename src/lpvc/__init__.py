@@ -25,29 +25,29 @@ from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._scores import bfr, vaf
 from lpvc.diagnostics._validate import Scores, Validation, validate
 from lpvc.export._model_file import load
-from lpvc.fitting._fit import BadSamples, Candidate, Fit
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.grey_box._identify import identify_grey_box
 from lpvc.identification._identify import identify
-from lpvc.model._certificate import Certificate
+from lpvc.identification._refine import refine
 from lpvc.model._forecast import Forecast
 from lpvc.model._linearization import Linearization
 from lpvc.model._model import Model
 from lpvc.model._modes import Modes
-from lpvc.model._output_function import OutputFunction
-from lpvc.model._polynomials import Polynomials
-from lpvc.model._polytope import Vertices
 from lpvc.model._running import Stepper
-from lpvc.model._scheduling_map import SchedulingMap
 from lpvc.reading._read import read
 from lpvc.realization._exact import ExactCovariances
 from lpvc.realization._gain import InnovationGain, innovation_gain
 from lpvc.realization._ho_kalman import HankelMatrices, hankel_matrices, ho_kalman
 from lpvc.realization._realize import combine, realize
 from lpvc.realization._selection import Selection
-from lpvc.refinement._refine import refine
+from lpvc.results._fit import BadSamples, Candidate, Fit
+from lpvc.scheduling._output_functions import OutputFunction
+from lpvc.scheduling._polynomials import Polynomials
+from lpvc.scheduling._scheduling_map import SchedulingMap
 from lpvc.signals._data import Data
 from lpvc.signals._words import word_moments
+from lpvc.stability._certificate import Certificate
+from lpvc.stability._polytope import Vertices
 from lpvc.subspace._pbsid import identify_subspace
 
 __version__: str = _version()

@@ -5,8 +5,8 @@ from __future__ import annotations
 import sys
 from types import ModuleType
 
-from lpvc.model._output_function import Table
 from lpvc.model._system import System
+from lpvc.scheduling._output_functions import Table
 from lpvc.signals._records import Records
 
 # A class here may gain fields with defaults at its end, and nothing else.

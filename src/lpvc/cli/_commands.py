@@ -22,10 +22,10 @@ from lpvc.base._files import as_path, reading, require_writable
 from lpvc.base._progress import progress_bar
 from lpvc.cli._arguments import output_function
 from lpvc.covariance._stream import accumulate
+from lpvc.estimation.preparation._statistics import Labels
 from lpvc.export._continuous import export as export_continuous
 from lpvc.export._csv import write_csv
 from lpvc.export._export import export as export_model
-from lpvc.fitting._statistics import Labels
 from lpvc.plots._axes import pyplot, write_figure
 from lpvc.reading._columns import Request
 from lpvc.reading._read import as_request, read_chunks, read_signals, with_all_modes

@@ -21,10 +21,10 @@ from lpvc.continuous._interpolation import as_p_range, as_system, blocks_at, blo
 from lpvc.continuous._model import ContinuousModel
 from lpvc.continuous._response import CLOSE, SAME, Complex, Response, Tapped, check_points
 from lpvc.continuous._sampling import Sampling
-from lpvc.model._certificate import feeding_states
 from lpvc.model._model import Model
 from lpvc.model._system import System
 from lpvc.signals._data import Data
+from lpvc.stability._certificate import feeding_states
 
 # A mode that keeps more than this of itself over a sample shows as a lag, and not as a dead time.
 _FAST = 0.5

@@ -15,8 +15,8 @@ from lpvc.base._checks import MAX_CHANNELS, MAX_DEGREE, Array, as_finite
 from lpvc.base._errors import DataError
 from lpvc.continuous._response import CLOSE, SAME, Response, Tapped, check_points
 from lpvc.model._model import Model
-from lpvc.model._polynomials import Polynomials
 from lpvc.model._system import System
+from lpvc.scheduling._polynomials import Polynomials
 from lpvc.signals._data import Data
 
 # Of a row's largest entry. The first moves a mode with a damping of 0.01 by a thousandth of its peak. A steep function

@@ -14,7 +14,7 @@ from lpvc.base._errors import DataError
 from lpvc.base._threads import thread_count
 from lpvc.covariance._dask_arrays import sums_of_arrays
 from lpvc.covariance._moment_sums import LAGS, MomentSums, last_rows, overflow_error, word_length
-from lpvc.fitting._statistics import Labels
+from lpvc.estimation.preparation._statistics import Labels
 from lpvc.model._model import Experiments
 from lpvc.realization._grid import default_length
 from lpvc.signals._data import Data, Names, as_records, require_same_meaning

@@ -12,16 +12,16 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.covariance._joint import Moments, with_offsets, without_plain_constant
-from lpvc.fitting._statistics import BLOCK
-from lpvc.model import _mean_square
+from lpvc.estimation.passes._trajectory import trajectory
+from lpvc.estimation.preparation._statistics import BLOCK
 from lpvc.model._system import System
 from lpvc.realization._exact import covariance_system, root_moment
 from lpvc.realization._ho_kalman import assemble, solve
 from lpvc.realization._realize import require_stationary, stochastic_part, union
 from lpvc.realization._selection import Selection
-from lpvc.refinement._trajectory import trajectory
 from lpvc.signals._records import Records
 from lpvc.signals._words import Word, pack, word_sums
+from lpvc.stability import _mean_square
 
 
 class Signals(NamedTuple):

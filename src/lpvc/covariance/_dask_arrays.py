@@ -11,7 +11,7 @@ from lpvc.base._checks import MAX_CHANNELS, Array, as_interval, as_names, as_rea
 from lpvc.base._dask import import_dask, merge_as_tree, task
 from lpvc.base._errors import DataError
 from lpvc.covariance._moment_sums import MomentSums, last_rows, overflow_error, word_length
-from lpvc.fitting._statistics import Labels
+from lpvc.estimation.preparation._statistics import Labels
 
 
 def _tail(length: int, block: Array) -> Array:

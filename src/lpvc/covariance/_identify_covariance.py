@@ -10,28 +10,28 @@ from numpy.typing import ArrayLike
 
 from lpvc.base._checks import Array, as_covariance, as_flag, as_moments, as_order, require_choice
 from lpvc.base._errors import DataError
+from lpvc.base._guard import guarded
 from lpvc.base._threads import thread_count
 from lpvc.covariance import _joint
 from lpvc.covariance._accumulator import Covariances
 from lpvc.covariance._algorithm_4 import Signals, algorithm_4
 from lpvc.diagnostics._assumptions import chance_level, check_assumptions, failures
 from lpvc.diagnostics._findings import Call, CovarianceMethodFails, IndefiniteNoise, OffCentre, WorseThanTheMean
-from lpvc.fitting._fit import Fit, Notes
-from lpvc.fitting._guard import guarded
-from lpvc.fitting._prepare import examine
-from lpvc.fitting._scaling import Affine, Scaling
-from lpvc.fitting._statistics import Statistics, require_enough, require_informative
-from lpvc.model import _mean_square
+from lpvc.estimation.passes._iterate import evaluate
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.preparation._prepare import examine
+from lpvc.estimation.preparation._scaling import Affine, Scaling
+from lpvc.estimation.preparation._statistics import Statistics, require_enough, require_informative
 from lpvc.model._model import Experiments
 from lpvc.model._system import System
 from lpvc.realization._grid import Grid, default_length
 from lpvc.realization._selection import Selection, check_selection
-from lpvc.refinement._conclusion import training_scores
-from lpvc.refinement._iterate import evaluate
-from lpvc.refinement._source import Source
+from lpvc.results._conclusion import training_scores
+from lpvc.results._fit import Fit, Notes
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 from lpvc.signals._words import count_words, require_few_words, word_sums
+from lpvc.stability import _mean_square
 
 # Running the model over a whole long record would take longer than finding it.
 _SCORED_SAMPLES = 8192

@@ -18,15 +18,15 @@ import numpy as np
 from lpvc._kernels._gain import gain
 from lpvc.base._checks import Array
 from lpvc.base._errors import IdentificationError
-from lpvc.model import _mean_square
+from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.model._system import System
 from lpvc.realization._exact import covariance_system
 from lpvc.realization._gain import MAX_ITER, TOL
 from lpvc.realization._grid import Factors, Grid
 from lpvc.realization._selection import Selection
-from lpvc.refinement._trajectory import trajectory
 from lpvc.signals._records import Records
 from lpvc.signals._words import Word, word_sums
+from lpvc.stability import _mean_square
 
 _ROUNDS = 12
 # A round of re-estimation is worth another if it takes this much off the residual's log variance.

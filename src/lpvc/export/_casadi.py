@@ -10,8 +10,8 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.base._errors import import_extra
 from lpvc.model._model import Model
-from lpvc.model._output_function import Table
-from lpvc.model._polynomials import Polynomials
+from lpvc.scheduling._output_functions import Table
+from lpvc.scheduling._polynomials import Polynomials
 
 # Of the function's largest value: a spline that is this near one cubic was made from it, and differs by rounding.
 _ONE_CUBIC = 1e-14

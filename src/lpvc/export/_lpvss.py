@@ -12,7 +12,7 @@ from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
 from lpvc.export._c_code import commented
 from lpvc.model._model import Model
-from lpvc.model._polynomials import Polynomials
+from lpvc.scheduling._polynomials import Polynomials
 
 _SUFFIX = "_scheduling"
 _LONGEST_NAME = 63 - len(_SUFFIX)  # MATLAB's namelengthmax

@@ -10,9 +10,9 @@ from lpvc.base._checks import MAX_CHANNELS, MAX_ORDER, as_count, require_within
 from lpvc.base._errors import DataError
 from lpvc.export._documents import numbers, read_document, write_document
 from lpvc.model._model import Model
-from lpvc.model._output_function import OutputFunction, Table, tables_of
-from lpvc.model._polynomials import Polynomials
-from lpvc.model._scheduling_map import SchedulingMap
+from lpvc.scheduling._output_functions import OutputFunction, Table, tables_of
+from lpvc.scheduling._polynomials import Polynomials
+from lpvc.scheduling._scheduling_map import SchedulingMap
 
 MATRICES = ("A", "B", "C", "D", "K", "Q", "state_offset", "output_offset")
 NAMES = ("y_names", "u_names", "p_names")

@@ -10,12 +10,12 @@ from lpvc.base._checks import Array
 from lpvc.continuous._interpolation import Interpolation, NotSmooth, as_system, interpolated
 from lpvc.continuous._model import ContinuousModel
 from lpvc.continuous._sampling import Sampling
-from lpvc.fitting._scaling import Affine, Scaling
+from lpvc.estimation.preparation._scaling import Affine, Scaling
 from lpvc.grey_box._equations import Equations, NotFinite, where
 from lpvc.grey_box._parameters import Parameters
 from lpvc.model._model import Model
-from lpvc.model._polynomials import Polynomials
 from lpvc.model._system import System, constant
+from lpvc.scheduling._polynomials import Polynomials
 
 # A state shows in the outputs within 2^12 samples, or hardly at all.
 _DOUBLINGS = 12

@@ -11,11 +11,11 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.base._errors import Error, collected_warnings
 from lpvc.continuous._model import ContinuousModel
-from lpvc.fitting._fit import Fit
-from lpvc.fitting._summary import Row
-from lpvc.fitting._training import Training
+from lpvc.estimation.preparation._training import Training
 from lpvc.identification._identify import identify
 from lpvc.model._description import counted
+from lpvc.results._fit import Fit
+from lpvc.results._summary import Row
 from lpvc.signals._data import Data
 
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from lpvc.base._checks import as_count, as_flag, require_choice
 from lpvc.base._errors import DataError, IdentificationError
+from lpvc.base._guard import guarded
 from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
 from lpvc.continuous._sampling import Sampling
@@ -21,10 +22,11 @@ from lpvc.diagnostics._assumptions import check_assumptions
 from lpvc.diagnostics._findings import BlackBoxIsBetter, Call, Finding, NotConverged, UnexcitedLoop
 from lpvc.diagnostics._loops import loops_in
 from lpvc.diagnostics._scores import bfr_of_ratio
-from lpvc.fitting._fit import Notes
-from lpvc.fitting._guard import guarded
-from lpvc.fitting._statistics import Labels, require_usable
-from lpvc.fitting._training import Training
+from lpvc.estimation._evaluator import Goal
+from lpvc.estimation.passes._trajectory import state_moments
+from lpvc.estimation.preparation._dask_records import is_remote
+from lpvc.estimation.preparation._statistics import Labels, require_usable
+from lpvc.estimation.preparation._training import Training
 from lpvc.grey_box._equations import Equations
 from lpvc.grey_box._family import Family
 from lpvc.grey_box._fit import GreyBoxFit
@@ -36,10 +38,8 @@ from lpvc.grey_box._search import Search, passes_tests
 from lpvc.identification._curvature import is_clear_gain
 from lpvc.identification._screening import Screening
 from lpvc.model._model import Experiments
-from lpvc.refinement._conclusion import conclude, with_best_gain
-from lpvc.refinement._criterion import Goal
-from lpvc.refinement._dask_records import is_remote
-from lpvc.refinement._trajectory import state_moments
+from lpvc.results._conclusion import conclude, with_best_gain
+from lpvc.results._fit import Notes
 from lpvc.signals._data import Data, as_records
 
 # A first fit shows the larger spikes, and a second one those that these hid.

@@ -15,13 +15,13 @@ import numpy as np
 
 from lpvc._kernels import LevenbergMarquardt, noise_root, noise_weight, solve_scaled
 from lpvc.base._checks import Array
+from lpvc.estimation.constraints._at_rest import first_samples
+from lpvc.estimation.constraints._divergence import growth_rate, kalman_gain
+from lpvc.estimation.passes._iterate import Iterate, evaluate
+from lpvc.estimation.passes._source import Source
 from lpvc.grey_box._equations import NotFinite
 from lpvc.grey_box._family import Family, Plant, with_noise_model
 from lpvc.model._system import System
-from lpvc.refinement._at_rest import first_samples
-from lpvc.refinement._iterate import Iterate, evaluate
-from lpvc.refinement._source import Source
-from lpvc.refinement._stability import growth_rate, kalman_gain
 
 # A forward difference is then right to about as much, and rounding leaves it ten digits.
 NUDGE = 1e-6

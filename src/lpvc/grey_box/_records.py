@@ -11,11 +11,11 @@ import numpy as np
 from lpvc.base._checks import Array, as_finite
 from lpvc.base._errors import DataError
 from lpvc.continuous._sampling import Sampling
-from lpvc.fitting._scaling import Affine, Scaling
-from lpvc.fitting._statistics import Labels, Statistics, measure, require_informative, scheduling_range
-from lpvc.fitting._training import Training
-from lpvc.refinement._dask_records import RemoteRecords
-from lpvc.refinement._source import Source
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.preparation._dask_records import RemoteRecords
+from lpvc.estimation.preparation._scaling import Affine, Scaling
+from lpvc.estimation.preparation._statistics import Labels, Statistics, measure, require_informative, scheduling_range
+from lpvc.estimation.preparation._training import Training
 from lpvc.signals._data import Data
 
 Sources = Callable[[Sampling], Source]

@@ -11,12 +11,12 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks
+from lpvc.estimation.constraints._divergence import growth_rate, marginal_rate
+from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.grey_box._equations import NotFinite
 from lpvc.grey_box._family import Family
 from lpvc.grey_box._least_squares import Estimate, Point
 from lpvc.grey_box._records import Sources
-from lpvc.refinement._stability import growth_rate, marginal_rate
-from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import NEGLIGIBLE, RESIDUAL_LAGS
 from lpvc.search._rule import ALIKE
 from lpvc.signals._records import Records

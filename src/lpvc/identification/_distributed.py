@@ -6,19 +6,19 @@ import dataclasses
 import functools
 
 from lpvc.diagnostics._findings import NotConverged, SamplesLeftOut, Unstable
-from lpvc.fitting._dead_time import core_of, delayed
-from lpvc.fitting._fit import BadSamples, Fit, Notes
-from lpvc.fitting._one_hot import OneHot
-from lpvc.fitting._training import Training
+from lpvc.estimation._problem import Problem
+from lpvc.estimation.preparation._dask_records import RemoteRecords
+from lpvc.estimation.preparation._dead_time import core_of, delayed
+from lpvc.estimation.preparation._one_hot import OneHot
+from lpvc.estimation.preparation._training import Training
+from lpvc.estimation.structures._modal_form import is_modal
+from lpvc.identification._refine import widened
 from lpvc.identification._screening import Screening, left_out
 from lpvc.model._model import Model
-from lpvc.refinement._conclusion import MAX_ITER, conclude, polish
-from lpvc.refinement._dask_records import RemoteRecords
-from lpvc.refinement._problem import Problem
-from lpvc.refinement._refine import widened
+from lpvc.results._conclusion import MAX_ITER, conclude, polish
+from lpvc.results._fit import BadSamples, Fit, Notes
 from lpvc.search._request import Request
 from lpvc.signals._data import Data
-from lpvc.structure._modal_form import is_modal
 
 # So many of the runs of bad samples travel to the client, and so many samples of each.
 _LISTED = 1000

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from lpvc.base._checks import Array
+from lpvc.estimation._evaluator import Goal
+from lpvc.estimation.passes._iterate import Iterate, evaluate
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.model._system import System
-from lpvc.refinement._conclusion import with_best_gain
-from lpvc.refinement._criterion import Goal
-from lpvc.refinement._iterate import Iterate, evaluate
-from lpvc.refinement._source import Source
-from lpvc.refinement._trajectory import trajectory
+from lpvc.results._conclusion import with_best_gain
+from lpvc.results._laplace import drawn_systems
 from lpvc.search._rule import ALIKE
-from lpvc.uncertainty._laplace import drawn_systems
 
 # A record must hold this many time constants for a mode to count as noise that comes and goes.
 _TIME_CONSTANTS = 20

@@ -15,23 +15,23 @@ from lpvc.base._errors import DataError, IdentificationError
 from lpvc.diagnostics._assumptions import Check, check_assumptions, failures, rounding_errors
 from lpvc.diagnostics._findings import DegreeLowered, Finding, NotConverged, PoorExcitation
 from lpvc.diagnostics._loops import loops_in
-from lpvc.fitting._dead_time import Delays, core_of, delayed
-from lpvc.fitting._feedthrough import feedthrough_for
-from lpvc.fitting._fit import Fit, Notes
-from lpvc.fitting._prepare import prepare
-from lpvc.fitting._scaling import Scaling
-from lpvc.fitting._statistics import parameter_count, require_enough, scheduling_range
+from lpvc.estimation.constraints._divergence import growth_rate, marginal_rate
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.preparation._dead_time import Delays, core_of, delayed
+from lpvc.estimation.preparation._feedthrough import feedthrough_for
+from lpvc.estimation.preparation._prepare import prepare
+from lpvc.estimation.preparation._scaling import Scaling
+from lpvc.estimation.preparation._statistics import parameter_count, require_enough, scheduling_range
 from lpvc.identification import _verdict
 from lpvc.identification._curvature import curvature
 from lpvc.identification._drift import without_drift
 from lpvc.identification._summary import listed_candidates
 from lpvc.model._delay import SHORTEST_LINE
 from lpvc.model._model import Model
-from lpvc.model._polynomials import Term, with_lower_terms
 from lpvc.model._system import System
-from lpvc.refinement._conclusion import MAX_ITER, conclude, with_best_gain
-from lpvc.refinement._source import Source
-from lpvc.refinement._stability import growth_rate, marginal_rate
+from lpvc.results._conclusion import MAX_ITER, conclude, with_best_gain
+from lpvc.results._fit import Fit, Notes
+from lpvc.scheduling._polynomials import Term, with_lower_terms
 from lpvc.search._candidate import NEGLIGIBLE, Candidate, Start
 from lpvc.search._candidate_set import SAME_MINIMUM, CandidateSet, Setting
 from lpvc.search._dead_time import answers_at_once, apparent_delays, guess_delays

@@ -13,29 +13,29 @@ import numpy as np
 from lpvc.base._checks import as_flag, as_interval, as_order, require_choice
 from lpvc.base._clock import Clock
 from lpvc.base._errors import DataError
+from lpvc.base._guard import guarded
 from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
 from lpvc.diagnostics._bad_samples import DEVIATIONS, Mask, deviation, least_spikes, standing_out
 from lpvc.diagnostics._findings import Call, OutOfTime
-from lpvc.fitting._dead_time import core_of
-from lpvc.fitting._feedthrough import as_feedthrough
-from lpvc.fitting._fit import Fit, Notes
-from lpvc.fitting._guard import guarded
-from lpvc.fitting._one_hot import OneHot
-from lpvc.fitting._scaling import Scaling
-from lpvc.fitting._statistics import require_usable, scheduling_range
-from lpvc.fitting._training import Training
+from lpvc.estimation._problem import Problem
+from lpvc.estimation.passes._trajectory import trajectory
+from lpvc.estimation.preparation._dask_records import RemoteRecords, is_remote
+from lpvc.estimation.preparation._dead_time import core_of
+from lpvc.estimation.preparation._feedthrough import as_feedthrough
+from lpvc.estimation.preparation._one_hot import OneHot
+from lpvc.estimation.preparation._scaling import Scaling
+from lpvc.estimation.preparation._statistics import require_usable, scheduling_range
+from lpvc.estimation.preparation._training import Training
 from lpvc.identification._distributed import on_all_records
 from lpvc.identification._estimate import estimate
+from lpvc.identification._refine import as_goal
 from lpvc.identification._screening import Screening
 from lpvc.model._model import Experiments
-from lpvc.model._output_function import OutputFunction, as_functions
-from lpvc.refinement._conclusion import MAX_ITER
-from lpvc.refinement._dask_records import RemoteRecords, is_remote
-from lpvc.refinement._problem import Problem
-from lpvc.refinement._refine import as_goal
-from lpvc.refinement._stable import made_stable, require_few_corners
-from lpvc.refinement._trajectory import trajectory
+from lpvc.results._conclusion import MAX_ITER
+from lpvc.results._fit import Fit, Notes
+from lpvc.results._proof import made_stable, require_few_corners
+from lpvc.scheduling._output_functions import OutputFunction, as_functions
 from lpvc.search._candidate import Candidate
 from lpvc.search._request import Request, as_degree, as_delays, as_learning
 from lpvc.signals._data import Data, as_records

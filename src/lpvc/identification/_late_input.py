@@ -9,11 +9,11 @@ import numpy as np
 
 from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._log_faults import LEAST_COST
-from lpvc.fitting._dead_time import delayed, separate_inputs
-from lpvc.fitting._scaling import Scaling
-from lpvc.refinement._constraints import may_integrate
-from lpvc.refinement._source import Source
-from lpvc.refinement._stability import damped
+from lpvc.estimation.constraints._divergence import damped
+from lpvc.estimation.constraints._limits import may_integrate
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.preparation._dead_time import delayed, separate_inputs
+from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.search._candidate import Candidate
 from lpvc.search._halving import is_large
 from lpvc.signals._records import bounds_of

@@ -11,11 +11,11 @@ import numpy as np
 
 from lpvc._kernels import misfit
 from lpvc.base._checks import Array
-from lpvc.fitting import _fit
+from lpvc.estimation.passes._normal_equations import states_at
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.model._system import System
-from lpvc.refinement._normal_equations import states_at
-from lpvc.refinement._source import Source
-from lpvc.refinement._trajectory import trajectory
+from lpvc.results import _fit
 from lpvc.search._candidate import Candidate
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._halving import is_large

@@ -12,16 +12,17 @@ from lpvc.diagnostics import _findings as found
 from lpvc.diagnostics._findings import Finding
 from lpvc.diagnostics._free_run import free_run_miss
 from lpvc.diagnostics._log_faults import LEAST_COST, noisy_input, wrapping_period
-from lpvc.fitting._dead_time import separate_inputs
-from lpvc.fitting._fit import Notes
-from lpvc.fitting._scaling import Affine, Scaling
+from lpvc.estimation.constraints._divergence import marginal_rate
+from lpvc.estimation.constraints._frozen_poles import frozen_radii, representative_samples
+from lpvc.estimation.passes._iterate import Iterate, evaluate
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.passes._trajectory import trajectory
+from lpvc.estimation.preparation._dead_time import separate_inputs
+from lpvc.estimation.preparation._scaling import Affine, Scaling
 from lpvc.identification._late_input import late_input
 from lpvc.model._mapped_state import estimate_state
-from lpvc.refinement._frozen_poles import frozen_radii, representative_samples
-from lpvc.refinement._iterate import Iterate, evaluate
-from lpvc.refinement._source import Source
-from lpvc.refinement._stability import marginal_rate
-from lpvc.refinement._trajectory import trajectory
+from lpvc.results._fit import Notes
+from lpvc.results._identifiability import Indeterminacy, indeterminacy
 from lpvc.search._candidate import Candidate
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._dead_time import doubt_from_dead_time
@@ -31,7 +32,6 @@ from lpvc.search._halving import is_large
 from lpvc.search._rule import ALIKE
 from lpvc.signals._data import runs_of
 from lpvc.signals._records import Records
-from lpvc.uncertainty._identifiability import Indeterminacy, indeterminacy
 
 # Of the output's standard deviation: a dead time that explains less is not worth a second call.
 _LEAST_EXPLAINED = 0.02

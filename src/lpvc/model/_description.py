@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.model._certificate import feeding_states
 from lpvc.model._linearization import Linearization
 from lpvc.model._system import System
+from lpvc.stability._certificate import feeding_states
 
 # A mode with less than this share of the strongest one's response to u belongs to the noise, or to nothing.
 _LEAST_RESPONSE = 0.02

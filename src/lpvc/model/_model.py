@@ -25,23 +25,24 @@ from lpvc.base._checks import (
 )
 from lpvc.base._errors import DataError
 from lpvc.base._threads import one_blas_thread
-from lpvc.model import _description, _forecast, _mean_square, _modes
-from lpvc.model._certificate import Certificate, certify, feeding_states
+from lpvc.model import _description, _forecast, _modes
 from lpvc.model._forecast import Forecast
 from lpvc.model._linearization import Linearization, equilibrium, linearize
 from lpvc.model._mapped_state import estimate_state
 from lpvc.model._matrices import as_stacks, require_covariances
 from lpvc.model._minimal import minimal_projection
 from lpvc.model._modes import Modes
-from lpvc.model._output_function import OutputFunction, as_functions, tables_of
-from lpvc.model._polynomials import Polynomials, as_polynomials
-from lpvc.model._polytope import Vertices, vertices
-from lpvc.model._range_watch import EdgeWatch, RangeWatch
 from lpvc.model._running import Stepper, as_drives, as_sample, as_state, check_range, run
-from lpvc.model._scheduling_map import SchedulingMap, as_map, bind, watch_of
 from lpvc.model._system import System
+from lpvc.scheduling._output_functions import OutputFunction, as_functions, tables_of
+from lpvc.scheduling._polynomials import Polynomials, as_polynomials
+from lpvc.scheduling._range_watch import EdgeWatch, RangeWatch
+from lpvc.scheduling._scheduling_map import SchedulingMap, as_map, bind, watch_of
 from lpvc.signals._data import Data, Names, as_records, require_same_meaning
 from lpvc.signals._words import as_word
+from lpvc.stability import _mean_square
+from lpvc.stability._certificate import Certificate, certify, feeding_states
+from lpvc.stability._polytope import Vertices, vertices
 
 Experiments = list[Data] | tuple[Data, ...]
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from lpvc._kernels._recursion import Steps
 from lpvc.base._checks import Array, as_finite, as_real, as_signals, require_finite_signal
 from lpvc.base._errors import AssumptionWarning, DataError, StabilityWarning, warn
-from lpvc.model._output_function import OutputFunction
-from lpvc.model._range_watch import RANGE_SLACK, RangeWatch
 from lpvc.model._system import System
+from lpvc.scheduling._output_functions import OutputFunction
+from lpvc.scheduling._range_watch import RANGE_SLACK, RangeWatch
 from lpvc.signals._data import without_ones
 
 # An output this many fitted ranges away has diverged, whether or not it has overflowed yet.

@@ -8,9 +8,9 @@ import numpy as np
 
 from lpvc._kernels._recursion import Runner
 from lpvc.base._checks import Array
-from lpvc.model._network import Network
-from lpvc.model._output_function import Table
-from lpvc.model._polynomials import Polynomials
+from lpvc.scheduling._learned import Network
+from lpvc.scheduling._output_functions import Table
+from lpvc.scheduling._polynomials import Polynomials
 
 
 class System(NamedTuple):

@@ -8,14 +8,14 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics._validate import Validation, validate
-from lpvc.fitting._fit import Fit
 from lpvc.model._model import Model
 from lpvc.model._modes import modes
 from lpvc.model._system import System
 from lpvc.plots import _frozen, _results
 from lpvc.plots._results import Band
+from lpvc.results._bands import deviation, deviations_for, posterior_of
+from lpvc.results._fit import Fit
 from lpvc.signals._data import Data
-from lpvc.uncertainty._bands import deviation, deviations_for, posterior_of
 
 _POLE_DRAWS = 40
 

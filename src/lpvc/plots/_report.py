@@ -13,13 +13,13 @@ from lpvc.base._files import as_path, require_writable, writing
 from lpvc.base._html import table as _table
 from lpvc.base._html import text as _text
 from lpvc.diagnostics._validate import Validation, validate
-from lpvc.fitting._fit import Fit
 from lpvc.model._model import Model
 from lpvc.plots import _bands, _results
-from lpvc.refinement._held_out import HeldOut, held_out
+from lpvc.results._bands import posterior_of
+from lpvc.results._fit import Fit
+from lpvc.results._held_out import HeldOut, held_out
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
-from lpvc.uncertainty._bands import posterior_of
 
 _LEVEL = 0.95
 # More panels than this make a figure that no one can read, and take minutes to draw.

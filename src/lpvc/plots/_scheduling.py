@@ -8,8 +8,8 @@ import numpy as np
 
 from lpvc.base._errors import DataError
 from lpvc.model._model import Model
-from lpvc.model._polynomials import Polynomials
 from lpvc.plots._axes import as_label, axes_grid
+from lpvc.scheduling._polynomials import Polynomials
 
 # More dots than this add nothing to the picture.
 _MOST_DOTS = 3000

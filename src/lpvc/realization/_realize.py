@@ -10,13 +10,13 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError, IdentificationError
-from lpvc.model import _mean_square
 from lpvc.model._model import Model, require_model
 from lpvc.model._system import System
 from lpvc.realization._exact import ExactCovariances
 from lpvc.realization._gain import innovation_gain
 from lpvc.realization._ho_kalman import REMEDY, HankelMatrices, assemble, solve
 from lpvc.realization._selection import Selection, check_selection
+from lpvc.stability import _mean_square
 
 
 def require_stationary(weighted_A: Array, part: str) -> float:

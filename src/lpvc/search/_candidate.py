@@ -14,18 +14,11 @@ from lpvc._kernels import correlation_time, misfit, noise_weight
 from lpvc.base._checks import Array
 from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks, ringing_time
-from lpvc.fitting._dead_time import Delays
-from lpvc.fitting._zeros import Zeros
-from lpvc.model._system import System
-from lpvc.refinement._contraction import Contraction, barrier, bound, contracting
-from lpvc.refinement._criterion import Criterion, Goal
-from lpvc.refinement._frozen_poles import StableWhenFrozen, frozen_radii, representative_samples
-from lpvc.refinement._growth import shuffled, shuffled_at_same_size
-from lpvc.refinement._iterate import Iterate, evaluate
-from lpvc.refinement._minimisation import Minimisation, advance
-from lpvc.refinement._penalty import Penalty
-from lpvc.refinement._source import Source
-from lpvc.refinement._stability import (
+from lpvc.estimation._evaluator import Criterion, Goal
+from lpvc.estimation._solve import Minimisation, advance
+from lpvc.estimation._spec import Zeros
+from lpvc.estimation.constraints._contraction import Contraction, barrier, bound, contracting
+from lpvc.estimation.constraints._divergence import (
     diverges_on_new_signals,
     growth_rate,
     kalman_gain,
@@ -34,11 +27,18 @@ from lpvc.refinement._stability import (
     with_nonlinear_share,
     without_gain,
 )
-from lpvc.refinement._trajectory import trajectory
+from lpvc.estimation.constraints._frozen_poles import StableWhenFrozen, frozen_radii, representative_samples
+from lpvc.estimation.constraints._penalty import Penalty
+from lpvc.estimation.passes._growth import shuffled, shuffled_at_same_size
+from lpvc.estimation.passes._iterate import Iterate, evaluate
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.passes._trajectory import trajectory
+from lpvc.estimation.preparation._dead_time import Delays
+from lpvc.estimation.structures._modal_form import in_modal_form, is_modal
+from lpvc.model._system import System
+from lpvc.results._standard_error import sensitivity, standard_error
 from lpvc.search._form import Form
 from lpvc.signals._records import Records
-from lpvc.structure._modal_form import in_modal_form, is_modal
-from lpvc.uncertainty._standard_error import sensitivity, standard_error
 
 # Errors of a ten-thousandth of the output are none, for any practical purpose.
 NEGLIGIBLE = 1e-4

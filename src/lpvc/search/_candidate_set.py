@@ -13,10 +13,10 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._clock import Clock
-from lpvc.fitting._dead_time import Delays
-from lpvc.fitting._scaling import Scaling
-from lpvc.refinement._criterion import Goal
-from lpvc.refinement._source import Source
+from lpvc.estimation._evaluator import Goal
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.preparation._dead_time import Delays
+from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.search._candidate import Candidate, Start, side_by_side
 from lpvc.search._form import Form
 from lpvc.search._halving import halve, rounds_for

@@ -9,11 +9,11 @@ from types import SimpleNamespace
 import numpy as np
 
 from lpvc.base._checks import MAX_ORDER, Array, Indices
-from lpvc.fitting._dead_time import Delays, delayed, separate_inputs
-from lpvc.fitting._scaling import Scaling
+from lpvc.estimation.passes._iterate import misfits
+from lpvc.estimation.preparation._dead_time import Delays, delayed, separate_inputs
+from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.model._modes import step_response
 from lpvc.model._system import System
-from lpvc.refinement._iterate import misfits
 from lpvc.search._candidate import NEGLIGIBLE, Candidate
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._rates import SLOW, pace

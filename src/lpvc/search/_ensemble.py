@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.refinement._trajectory import trajectory
+from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.search._candidate import Candidate
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._rule import ALIKE

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.fitting._zeros import Zeros
-from lpvc.model._polynomials import Polynomials, Term, with_lower_terms
+from lpvc.estimation._spec import Zeros
 from lpvc.model._system import System, constant
+from lpvc.scheduling._polynomials import Polynomials, Term, with_lower_terms
 from lpvc.signals._records import Records
 
 # A term that the others leave less of than this, as a share of its size over the whole range of p, could take any

@@ -16,9 +16,10 @@ import numpy as np
 
 from lpvc._kernels import MOST_TO_COME
 from lpvc.base._checks import MAX_PARAMETERS
-from lpvc.fitting._statistics import parameter_count, samples_needed
-from lpvc.model._polynomials import Term, with_lower_terms
-from lpvc.refinement._criterion import Criterion, Quadratic
+from lpvc.estimation._evaluator import Criterion, Quadratic
+from lpvc.estimation.preparation._statistics import parameter_count, samples_needed
+from lpvc.estimation.structures._entries import Kind
+from lpvc.scheduling._polynomials import Term, with_lower_terms
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Move
 from lpvc.search._form import Form, Levels
@@ -26,7 +27,6 @@ from lpvc.search._rates import SLOW, pace
 from lpvc.search._rule import ALIKE, LEAST_STATE_GAIN
 from lpvc.search._starts import reduced
 from lpvc.signals._records import Records
-from lpvc.structure._entries import Kind
 
 # It follows 1/p over a range of ten to one within a thousandth.
 HIGHEST_DEGREE = 12

@@ -6,10 +6,10 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics._free_run import follows_inputs
-from lpvc.fitting._dead_time import separate_inputs
-from lpvc.fitting._scaling import Affine
-from lpvc.refinement._iterate import evaluate
-from lpvc.refinement._source import Source
+from lpvc.estimation.passes._iterate import evaluate
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.preparation._dead_time import separate_inputs
+from lpvc.estimation.preparation._scaling import Affine
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.signals._records import Records

@@ -10,12 +10,12 @@ import numpy as np
 
 from lpvc.base._errors import IdentificationError
 from lpvc.diagnostics._findings import listed
-from lpvc.fitting._dead_time import delayed
-from lpvc.fitting._statistics import Labels
+from lpvc.estimation.constraints._limits import TIME_CONSTANTS
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.preparation._dead_time import delayed
+from lpvc.estimation.preparation._statistics import Labels
 from lpvc.model._model import Model
-from lpvc.refinement._conclusion import with_best_gain
-from lpvc.refinement._constraints import TIME_CONSTANTS
-from lpvc.refinement._source import Source
+from lpvc.results._conclusion import with_best_gain
 from lpvc.search._candidate import Candidate, Start, contraction_rates
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._ensemble import Agreement, agreed

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from lpvc.base._checks import MAX_ORDER, Array, Indices
-from lpvc.fitting._statistics import samples_needed
-from lpvc.model._network import Network
+from lpvc.estimation.passes._iterate import evaluate
+from lpvc.estimation.passes._trajectory import trajectory
+from lpvc.estimation.preparation._statistics import samples_needed
 from lpvc.model._system import System
-from lpvc.refinement._iterate import evaluate
-from lpvc.refinement._trajectory import trajectory
+from lpvc.scheduling._learned import Network
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Move
 from lpvc.search._halving import is_large

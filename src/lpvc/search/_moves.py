@@ -8,8 +8,8 @@ from functools import lru_cache, partial
 
 from lpvc.base._checks import MAX_PARAMETERS
 from lpvc.diagnostics._free_run import linear_share
-from lpvc.fitting._dead_time import Delays, delayed
-from lpvc.fitting._statistics import parameter_count, samples_needed
+from lpvc.estimation.preparation._dead_time import Delays, delayed
+from lpvc.estimation.preparation._statistics import parameter_count, samples_needed
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import KEPT_RECORDS, CandidateSet, Move, Setting
 from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays

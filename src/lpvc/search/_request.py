@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from lpvc.base._checks import MAX_CHANNELS, MAX_DEGREE, as_count, require_choice, require_within
 from lpvc.base._clock import Clock
 from lpvc.base._errors import DataError
-from lpvc.fitting._dead_time import Delays
-from lpvc.model._output_function import OutputFunction
-from lpvc.refinement._criterion import Goal
+from lpvc.estimation._evaluator import Goal
+from lpvc.estimation.preparation._dead_time import Delays
+from lpvc.scheduling._output_functions import OutputFunction
 
 # The certificate has a corner for each choice of the signals' signs, so each further one doubles its cost.
 MOST_SIGNALS = 6

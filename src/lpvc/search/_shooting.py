@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg
 
 from lpvc.base._checks import Array
+from lpvc.estimation.constraints._divergence import kalman_gain
+from lpvc.estimation.constraints._limits import TIME_CONSTANTS
+from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.model._system import System
-from lpvc.refinement._constraints import TIME_CONSTANTS
-from lpvc.refinement._stability import kalman_gain
-from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.signals._records import Records

@@ -9,17 +9,17 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.covariance import _joint
-from lpvc.fitting._scaling import Affine
-from lpvc.model import _mean_square
+from lpvc.estimation.constraints._divergence import without_gain
+from lpvc.estimation.passes._iterate import misfits
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.preparation._scaling import Affine
 from lpvc.model._system import System
 from lpvc.realization._grid import Factors, Grid, default_length
-from lpvc.refinement._iterate import misfits
-from lpvc.refinement._source import Source
-from lpvc.refinement._stability import without_gain
 from lpvc.search._candidate import NEGLIGIBLE, POOR, Candidate
 from lpvc.search._form import Form
 from lpvc.search._rates import SLOW, at_full_rate, blocks_for, pace
 from lpvc.signals._records import Records
+from lpvc.stability import _mean_square
 from lpvc.subspace._pbsid import Subspace, best_subspace_model, choose_past, family_names
 
 # Enough terms of the observability Gramian to rank the states, in steps of the plant's pace, and the least that counts.

@@ -6,11 +6,11 @@ import numpy as np
 
 from lpvc._kernels import solve_scaled
 from lpvc.base._checks import Array
+from lpvc.estimation.passes._trajectory import trajectory
+from lpvc.estimation.structures._modal_form import modal_basis
 from lpvc.model._system import System
-from lpvc.refinement._trajectory import trajectory
 from lpvc.search._candidate import Candidate
 from lpvc.search._rule import Scale
-from lpvc.structure._modal_form import modal_basis
 
 # The other modes' poles have to make up for those that go, so at most this share goes between two fits.
 _MOST_DROPPED = 0.25

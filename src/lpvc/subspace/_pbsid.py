@@ -19,18 +19,18 @@ import numpy as np
 from lpvc._kernels import group_precisions, ridge_solution, solve_scaled
 from lpvc.base._checks import MAX_WORD_LENGTH, Array, Indices, as_count, as_order
 from lpvc.base._errors import DataError
+from lpvc.base._guard import guarded
 from lpvc.base._threads import thread_count
 from lpvc.diagnostics._findings import Call
-from lpvc.fitting._fit import Fit, Notes
-from lpvc.fitting._guard import guarded
-from lpvc.fitting._prepare import prepare
-from lpvc.fitting._statistics import parameter_count, samples_needed
+from lpvc.estimation.constraints._divergence import stabilised
+from lpvc.estimation.passes._iterate import Iterate
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.preparation._prepare import prepare
+from lpvc.estimation.preparation._statistics import parameter_count, samples_needed
 from lpvc.model._model import Experiments
 from lpvc.model._system import System
-from lpvc.refinement._conclusion import conclude
-from lpvc.refinement._iterate import Iterate
-from lpvc.refinement._source import Source
-from lpvc.refinement._stability import stabilised
+from lpvc.results._conclusion import conclude
+from lpvc.results._fit import Fit, Notes
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records, lagged
 from lpvc.signals._words import Word

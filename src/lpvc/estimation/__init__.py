@@ -1,0 +1,1 @@
+"""Say what to fit as a `Problem`, and `solve` it."""

@@ -1,0 +1,1 @@
+"""What a solution has to keep to: penalties, and limits on a step."""

@@ -1,0 +1,1 @@
+"""The sums over local or Dask records: errors, normal equations, moments and growth."""

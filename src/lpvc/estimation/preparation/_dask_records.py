@@ -1,0 +1,146 @@
+"""The passes over the data as Dask graphs. The records stay where they are, and only sums travel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpvc.base._checks import Array
+from lpvc.base._dask import import_dask, merge, merge_as_tree, task
+from lpvc.base._errors import DataError
+from lpvc.diagnostics._loops import Loops, loops_in
+from lpvc.estimation.passes._source import Merged, Source, nothing
+from lpvc.estimation.preparation._scaling import Scaling
+from lpvc.estimation.preparation._statistics import Labels, Statistics, measure, output_extremes, scheduling_range
+from lpvc.estimation.preparation._training import Training
+from lpvc.model._model import Model
+from lpvc.signals._data import Data, as_records, require_same_meaning
+from lpvc.signals._records import Records
+
+# A sample comes from so many parts, so that each of its stretches is still long.
+_SAMPLED_PARTS = 8
+# 8 MB. With a dozen channels that still holds what the search for an order looks at.
+_SAMPLED_VALUES = 2**20
+
+
+def is_remote(data: Any) -> bool:
+    items = data if isinstance(data, (list, tuple)) else [data]
+    return any(type(item).__module__.partition(".")[0] in ("dask", "distributed") for item in items)
+
+
+def _local(model: Model | None, part: Any) -> list[Data]:
+    """One task's records: it may give one, or a list."""
+    if isinstance(part, list) and not part:
+        return []
+    return [record for record in (model._records(part) if model else as_records(part)) if len(record)]
+
+
+class Description(NamedTuple):
+    lengths: list[int]
+    labels: Labels
+    statistics: Statistics
+    extremes: Array
+    p_range: Array
+    loops: Loops
+
+
+def _describe(model: Model | None, part: Any) -> Description | None:
+    if not (records := _local(model, part)):
+        return None
+    return Description(
+        list(map(len, records)),
+        Labels.of(records),
+        measure(records, model._system.functions if model else (), 1, missing_outputs=True),
+        output_extremes(records),
+        scheduling_range(records),
+        loops_in(Records.of(records)),
+    )
+
+
+def _standardise(model: Model | None, scaling: Scaling, finish: Callable[[Records], Records], part: Any) -> Records:
+    if not (records := _local(model, part)):
+        return Records(
+            np.empty((0, scaling.labels.sizes[0])), np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 2), np.int64)
+        )
+    return finish(scaling.records(records, 1))
+
+
+def _kept(at_rest: bool, parts: int, records: list[Data]) -> Training:
+    return Training.kept(records, at_rest, parts, _SAMPLED_VALUES)
+
+
+def _counts(records: Records) -> tuple[list[int], Any]:
+    return records.lengths.tolist(), records.measured()
+
+
+def _pass(function: Callable[..., Merged], x0: Array, arguments: tuple[Any, ...], records: Records) -> Merged:
+    return function(Source(records), x0, *arguments)
+
+
+class RemoteSource(Source):
+    is_local = False
+
+    def __init__(self, parts: Sequence[Any], lengths: list[list[int]], measured: Any) -> None:
+        self._parts, self._edges = parts, np.cumsum([len(part) for part in lengths])[:-1]
+        self.measured, self.threads, self.poll = measured, 1, nothing
+        self._count(np.concatenate(lengths))
+
+    def run(self, function: Callable[..., Merged], x0: Array, *arguments: Any) -> Merged:
+        starts = np.split(x0, self._edges)
+        tasks = [task(_pass, function, x, arguments)(part) for x, part in zip(starts, self._parts, strict=True)]
+        return merge_as_tree(tasks).compute()
+
+
+class RemoteRecords:
+    """Records given as a bag, or as delayed objects or futures, each of one Data or of a list."""
+
+    def __init__(self, data: Any, model: Model | None) -> None:
+        items = data if isinstance(data, (list, tuple)) else [data]
+        kinds = [type(item).__module__.startswith("dask.bag") for item in items]
+        parts = [
+            part for item, bag in zip(items, kinds, strict=True) for part in (item.to_delayed() if bag else [item])
+        ]
+        parts = import_dask().persist(*(task(_local, model)(part) for part in parts))
+        described = import_dask().compute(*(task(_describe, model)(part) for part in parts))
+        self._model, self._parts = model, [part for part, known in zip(parts, described, strict=True) if known]
+        self._described = [known for known in described if known]
+        if not self._described:
+            raise DataError("the Dask collection holds no samples")
+        self.lengths = [length for known in self._described for length in known.lengths]
+        self.labels = self._described[0].labels
+        for known in self._described:
+            if known.labels.sizes != self.labels.sizes:
+                raise DataError(f"the records have {self.labels.sizes} and {known.labels.sizes} channels of (y, u, p)")
+            require_same_meaning(self.labels, known.labels, "two records")
+        self.statistics: Statistics = merge(*(known.statistics for known in self._described))
+        self.extremes = np.concatenate([known.extremes for known in self._described])
+        ends = np.hstack([known.p_range for known in self._described])
+        self.p_range = np.column_stack([ends.min(axis=1), ends.max(axis=1)])
+        self.loops = Loops.of_parts([known.loops for known in self._described])
+
+    @property
+    def first_records(self) -> list[int]:
+        """The number of each part's first record."""
+        return np.cumsum([0, *(len(known.lengths) for known in self._described[:-1])]).tolist()
+
+    def change(self, function: Callable[[list[Data]], tuple[list[Data], Any]]) -> list[Any]:
+        """Put other records in the place of each part's. The function also gives something small, which is returned."""
+        pairs = import_dask().persist(*(task(function)(part) for part in self._parts))
+        self._parts = [pair[0] for pair in pairs]
+        return list(import_dask().compute(*(pair[1] for pair in pairs)))
+
+    def sample(self, at_rest: bool) -> Training:
+        """A few MB of the records, in this process."""
+        chosen = np.unique(np.linspace(0, len(self._parts) - 1, _SAMPLED_PARTS).round().astype(int))
+        kept = import_dask().compute(*(task(_kept, at_rest, len(chosen))(self._parts[k]) for k in chosen))
+        records = tuple(record for part in kept for record in part.records)
+        return Training(records, sum(map(len, records)) / sum(self.lengths), all(part.at_rest for part in kept))
+
+    def source(self, scaling: Scaling, finish: Callable[[Records], Records]) -> RemoteSource:
+        """`finish` is applied to each part's standard records, and may drop samples."""
+        parts = import_dask().persist(*(task(_standardise, self._model, scaling, finish)(part) for part in self._parts))
+        lengths, measured = zip(*import_dask().compute(*(task(_counts)(part) for part in parts)), strict=True)
+        kept = [part for part, own in zip(parts, lengths, strict=True) if own]
+        return RemoteSource(kept, list(filter(None, lengths)), sum(measured))

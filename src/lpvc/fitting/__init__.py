@@ -1,1 +1,0 @@
-"""What the estimators share: statistics, scaling, priors and the Fit."""

@@ -1,1 +1,0 @@
-"""Minimising the prediction or simulation error, over local or Dask records."""

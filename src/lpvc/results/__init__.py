@@ -1,0 +1,1 @@
+"""A Fit, its summary and its uncertainty."""

@@ -1,0 +1,602 @@
+"""The result of an estimator."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lpvc.base import _html
+from lpvc.base._checks import Array
+from lpvc.base._errors import Warning, warn
+from lpvc.continuous._conversion import to_continuous
+from lpvc.continuous._model import ContinuousModel
+from lpvc.diagnostics._assumptions import Check
+from lpvc.diagnostics._findings import Call, Finding, Unstable
+from lpvc.estimation.preparation._statistics import scheduling_range
+from lpvc.estimation.preparation._training import Training
+from lpvc.model._model import Experiments, Model
+from lpvc.realization._selection import Selection
+from lpvc.results import _summary
+from lpvc.results._summary import Row
+from lpvc.signals._data import Data
+from lpvc.stability._certificate import Certificate
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The best fit of one structure that `identify` tried. The lowest score wins, unless a veto stops it.
+
+    The errors are root mean squares over the outputs' standard deviations, so 1 is no better than the mean. For several
+    outputs they are geometric means.
+
+    Attributes
+    ----------
+    order : int
+        The number of states, with those that hold a dead time.
+    start : str
+        The method that gave its first model.
+    training_error : float
+        The error that `focus` names, on the training data.
+    held_out_error : float
+        The same on the last quarter of each record, after a short refit without it. It plays no part in the choice, and
+        is NaN once the time limit is reached.
+    stable : bool
+        As for a `Fit`.
+    chosen : bool
+        Whether it won.
+    focus : {"prediction", "simulation"}
+        The error that was minimised.
+    delay : tuple of int
+        The dead time of each input, in samples.
+    scheduling : str
+        How it depends on p, in words.
+    parameters : int
+        How many it has.
+    simulation_error : float
+        The training error of a simulation, for any focus.
+    score : float
+        Its penalised likelihood for each sample. Lower is better.
+    reason : str
+        Why it lost.
+
+    Examples
+    --------
+    >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+    >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+    >>> fit = lpvc.identify(data)
+    >>> [candidate.order for candidate in fit.candidates if candidate.chosen]
+    [1]
+    """
+
+    order: int
+    start: str
+    training_error: float
+    held_out_error: float
+    stable: bool
+    chosen: bool
+    focus: str = "prediction"
+    delay: tuple[int, ...] = ()
+    scheduling: str = ""
+    parameters: int | None = None
+    simulation_error: float | None = None
+    score: float | None = None
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class BadSamples:
+    """The samples of one channel of one record that a fit left out, and why. `Fit.rejected` lists them.
+
+    Attributes
+    ----------
+    record : int
+        The record's place in the list, from 0.
+    channel : str
+        The signal's name.
+    kind : {"spike", "absurd", "frozen", "held", "dropout"}
+        What was wrong with them.
+    samples : tuple of int
+        Their places in the record, from 0.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> u, e = np.random.default_rng(1).normal(size=(2, 500))
+    >>> y = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e)
+    >>> y[123] = -9999
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", lpvc.Warning)
+    ...     lpvc.identify(lpvc.Data(y, u)).rejected
+    (BadSamples(record=0, channel='y1', kind='absurd', samples=(123,)),)
+    """
+
+    record: int
+    channel: str
+    kind: str
+    samples: tuple[int, ...]
+
+    def _describe(self, with_record: bool) -> str:
+        count, where = len(self.samples), ", ".join(map(str, self.samples[:3])) + " and on" * (len(self.samples) > 3)
+        nouns = {"spike": "spike", "absurd": "absurd value"}
+        what = nouns.get(self.kind, f"{self.kind} sample") + "s" * (count > 1)
+        return f"{count:,} {what} in {self.channel!r}{f' of record {self.record}' * with_record}, at {where}"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """What an estimator returns: a model, how good it is, and how it was found. ``print(fit)`` is a summary.
+
+    Attributes
+    ----------
+    model : Model
+        The result.
+    order : int
+        Its number of states, with those that hold a dead time.
+    degree : int
+        Its highest total degree in p, which is 1 for an affine model.
+    delay : tuple of int
+        The dead time of each input, in samples.
+    samples : int
+        How many samples it rests on.
+    simulation_bfr, prediction_bfr : ndarray, shape (ny,)
+        The best fit rates on the training data, in per cent. The covariance method estimates them on about 8,000
+        samples, and has None for an accumulator.
+    warnings : tuple of Warning
+        Those that the call gave.
+    rejected : tuple of BadSamples
+        The samples that were left out.
+    feedthrough : tuple of bool
+        For each input, whether its D was free. Empty for a method that works in one step.
+    unused : tuple of str
+        The signals that have no effect, and are set to zero in the model.
+    stable : bool
+        Whether an unforced state does not grow. An integrator or an undamped mode counts as stable.
+    growth : float
+        The factor by which it changes each sample: along the recorded p, or in the mean square for the covariance
+        method.
+    certificate : Certificate or None
+        With ``stable=True``, the proof of stability.
+    unconstrained : Fit or None
+        With ``stable=True``, the best fit without a proof, if that had to be refitted.
+    log_likelihood, aic : float or None
+        The Gaussian log likelihood of the prediction errors in the data's units, and Akaike's criterion. K, Q and each
+        dead time count as parameters, and the choice of the state basis does not. Compare them only between fits to the
+        same samples. The covariance method has none.
+    focus : {"prediction", "simulation"} or None
+        The error that was minimised. None for a method that works in one step.
+    candidates : tuple of Candidate
+        The best fit of each structure that `identify` tried.
+    route, reason : str
+        How the model was found and why, in words. The wording may change.
+    iterations : int
+        The steps of the last refinement.
+    converged : bool
+        Whether that refinement reached a minimum.
+    assumptions : tuple of Check
+        The tests of what the covariance method assumes of the signals.
+    singular_values : ndarray
+        Those of the Hankel matrix behind the first model.
+    selection, noise_selection : Selection or None
+        Of the covariance method: the selections given, or the best-conditioned ones.
+    words : int
+        Of the covariance method: the number of words.
+
+    Examples
+    --------
+    >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+    >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+    >>> fit = lpvc.identify(data)
+    >>> fit.order, fit.delay, fit.stable, fit.warnings
+    (1, (0,), True, ())
+    """
+
+    model: Model
+    route: str
+    samples: int
+    growth: float
+    stable: bool
+    reason: str = ""
+    singular_values: Array = field(default_factory=lambda: np.empty(0))
+    simulation_bfr: Array | None = None
+    prediction_bfr: Array | None = None
+    selection: Selection | None = None
+    noise_selection: Selection | None = None
+    words: int = 0
+    iterations: int = 0
+    converged: bool = True
+    assumptions: tuple[Check, ...] = ()
+    candidates: tuple[Candidate, ...] = ()
+    warnings: tuple[Warning, ...] = ()
+    focus: str | None = None
+    delay: tuple[int, ...] = ()
+    rejected: tuple[BadSamples, ...] = ()
+    certificate: Certificate | None = None
+    unconstrained: Fit | None = None
+    log_likelihood: float | None = None
+    aic: float | None = None
+    feedthrough: tuple[bool, ...] = ()
+    unused: tuple[str, ...] = ()
+    _why_no_feedthrough: str = ""
+    _marginal: str = ""  # what a pole on the unit circle stands for, if there is one
+    _training: Training | None = None
+    _centre: Array | None = None  # the mean of [u, p]
+    _moves: tuple[Array, Array] | None = None  # for a LinearLaw, where the uncertainty is known without the records
+
+    @property
+    def order(self) -> int:
+        return self.model.order
+
+    @property
+    def degree(self) -> int:
+        return int(self.model.polynomials.degrees.sum(axis=1).max(initial=1)) if self.model.polynomials else 1
+
+    def __repr__(self) -> str:
+        return f"Fit(order {self.order}, route={self.route!r}, samples={self.samples}, stable={self.stable})"
+
+    def _lost_bfr(self) -> tuple[float, float]:
+        """The most points that an output has lost to the certificate: simulated, and one step ahead."""
+        free = self.unconstrained or self
+        pairs: Any = (free.simulation_bfr, self.simulation_bfr), (free.prediction_bfr, self.prediction_bfr)
+        simulated, predicted = (max(float(np.max(before - after)), 0.0) for before, after in pairs)
+        return simulated, predicted
+
+    def _cost_of_stability(self) -> str:
+        if not self.unconstrained:
+            return "nothing, as the best fit has it"
+        return "{:.2f} points of training BFR simulated, and {:.2f} one step ahead".format(*self._lost_bfr())
+
+    def __str__(self) -> str:
+        return _summary.as_text(self._rows())
+
+    def _repr_html_(self) -> str:
+        return _html.for_notebook(((), self._rows()))
+
+    @functools.cached_property
+    def _held_out_bfr(self) -> Array | None:
+        from lpvc.results._held_out import held_out_bfr
+
+        return held_out_bfr(self, self._training) if self._training else None
+
+    def _records(self) -> tuple[Data, ...]:
+        return self._training.records if self._training else ()
+
+    def _form(self) -> list[Row]:
+        return [*_summary.form(self.model, self.delay, self.unused), ("feedthrough", self._why_no_feedthrough)]
+
+    def _accuracy(self) -> list[Row]:
+        if self.simulation_bfr is None or self.prediction_bfr is None:
+            return [("accuracy", f"not known, as the {self.samples:,} samples were not kept")]
+        scores = self._held_out_bfr, self.simulation_bfr, self.prediction_bfr
+        return list(_summary.scores(self.model.y_names, *scores, self.samples))
+
+    def _plant(self) -> list[Row]:
+        verdict = self._marginal or ("stable" if self.stable else "UNSTABLE")
+        verdict += " along the recorded p" * bool(self.model.p_names and not self.certificate and not self._marginal)
+        proof = f"{self.certificate.message}. It cost {self._cost_of_stability()}" if self.certificate else ""
+        dynamics = _summary.plant(self.model, self._records(), self._centre, self.samples)
+        return [*dynamics, ("stability", verdict), ("certificate", proof)]
+
+    def _rows(self) -> list[Row]:
+        first = "Act on the warnings, starting with the first. Then check" if self.warnings else "Check"
+        advice = f"{first} the model on another record with lpvc.validate, or write plots with fit.report"
+        warnings = [("warning", str(warning)) for warning in self.warnings]
+        return [
+            row for row in (*self._form(), *self._accuracy(), *self._plant(), *warnings, ("next", advice)) if row[1]
+        ]
+
+    def sample(self, count: int, *, seed: int = 0) -> list[Model]:
+        """Models that the data cannot tell from `model`, drawn from the uncertainty of its parameters.
+
+        Like `band`, this needs a fit from `identify` or `identify_grey_box`, or from `refine` on local records. Any
+        other raises IdentificationError.
+
+        Parameters
+        ----------
+        count : int
+            How many to draw.
+        seed : int, default 0
+            That of the random draws.
+
+        Returns
+        -------
+        list of Model
+            They have the model's order, dead time and state basis, and need not be stable.
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> gains = [model.dc_gain().item() for model in fit.sample(50)]
+        >>> bool(0.002 < np.std(gains) < 0.02)
+        True
+        """
+        from lpvc.results._bands import sample
+
+        return sample(self, count, seed)
+
+    def band(
+        self, u: ArrayLike | None, p: ArrayLike | None = None, *, x0: ArrayLike | None = None, level: float = 0.95
+    ) -> tuple[Array, Array]:
+        """A confidence band around ``model.simulate(u, p, x0=x0)``.
+
+        At each sample it holds the plant's noise-free response with the probability `level`, if a model of this form
+        can describe the plant. It takes x0 as known.
+
+        Parameters
+        ----------
+        u : array_like, shape (N, nu), or None
+            The inputs. None if the model has none.
+        p : array_like, shape (N, np), optional
+            The scheduling signals, if the model has any.
+        x0 : array_like, shape (nx,), optional
+            The state at the first sample. By default zero, which for a fitted model is the operating point of its data.
+        level : float, default 0.95
+            The probability with which the band holds the truth.
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (N, ny)
+            Infinite where the simulation overflows, and from where p leaves the range of a polynomial model until the
+            model has forgotten it.
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> lower, upper = fit.band(np.ones(50))
+        >>> bool(1.95 < lower[-1, 0] < upper[-1, 0] < 2.05)
+        True
+        """
+        from lpvc.results._bands import band
+
+        return band(self, u, p, x0, level)
+
+    def plot_output(self, data: Data | Experiments, ax: Any = None, *, level: float = 0.95) -> Any:
+        """Draw the measured and the simulated output, with the confidence band of the simulation.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            One record, or several separate experiments.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+        level : float, default 0.95
+            The probability with which the band holds the truth.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> axes = fit.plot_output(data[:200])
+        """
+        from lpvc.plots._bands import plot_output
+
+        return plot_output(self, data, ax, level)
+
+    def plot_poles(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
+        """As `Model.plot_poles`, with dots for the poles of models from `sample`.
+
+        Parameters
+        ----------
+        p : array_like or Data, optional
+            A row for each value of p to draw, or a record whose range is to be covered. A linear or a polynomial model
+            needs none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> ax = fit.plot_poles()
+        """
+        from lpvc.plots._bands import plot_poles
+
+        return plot_poles(self, p, ax)
+
+    def plot_bode(self, p: ArrayLike | Data | None = None, ax: Any = None, *, level: float = 0.95) -> Any:
+        """As `Model.plot_bode`, with a confidence band around each curve.
+
+        Parameters
+        ----------
+        p : array_like or Data, optional
+            A row for each value of p to draw, or a record whose range is to be covered. A linear or a polynomial model
+            needs none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+        level : float, default 0.95
+            The probability with which the band holds the truth.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> axes = fit.plot_bode()
+        """
+        from lpvc.plots._bands import plot_bode
+
+        return plot_bode(self, p, ax, level)
+
+    def plot_modes(self, p: ArrayLike | Data | None = None, ax: Any = None, *, level: float = 0.95) -> Any:
+        """As `Model.plot_modes`, with a bar for the uncertainty of each point.
+
+        Parameters
+        ----------
+        p : array_like or Data, optional
+            A row for each value of p to draw, or a record whose range is to be covered. A linear or a polynomial model
+            needs none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+        level : float, default 0.95
+            The probability with which the band holds the truth.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, p, e = np.random.default_rng(0).uniform(-1, 1, (3, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[[0.5]], [[0.3]]], [[1]], [[1]], [[0]]).simulate(u, p, e=0.1 * e), u, p)
+        >>> axes = lpvc.identify(data).plot_modes(data)
+        """
+        from lpvc.plots._bands import plot_modes
+
+        return plot_modes(self, p, ax, level)
+
+    def to_continuous(self) -> ContinuousModel:
+        """As `Model.to_continuous`, over the recorded range of p.
+
+        A fast mode or a feedthrough that the records cannot tell from a dead time becomes one.
+
+        Returns
+        -------
+        ContinuousModel
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> round(fit.to_continuous().matrices()[0].item())  # log(0.5) / 0.1
+        -7
+        """
+        has_range = self.model.polynomials or self.model.scheduling_map
+        kept = self._training.records if self._training else ()
+        return to_continuous(self.model, None if has_range or not kept else scheduling_range(kept), kept, self.samples)
+
+    def report(self, path: str | os.PathLike[str], data: Data | Experiments | None = None) -> None:
+        """Write one HTML file that opens offline: the verdict, the fit with its band, and the model's plots.
+
+        This needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. It is written whole or not at all.
+        data : Data or list of Data, optional
+            The records to judge the model on, which it should not have seen. Without them, a quarter of the training
+            samples is held out, and the model is refitted on the rest to be judged on that quarter.
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> fit.report("report.html")
+        """
+        from lpvc.plots._report import write_report
+
+        write_report(self, path, data)
+
+    def plot_singular_values(self, ax: Any = None) -> Any:
+        """Draw the singular values, with those that the model keeps marked.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> ax = fit.plot_singular_values()
+        """
+        from lpvc.plots._results import plot_singular_values
+
+        return plot_singular_values(self.singular_values, self.order, ax)
+
+    def plot_orders(self, ax: Any = None) -> Any:
+        """Draw the candidates' training and held-out errors against their orders.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u, dt=0.1)
+        >>> fit = lpvc.identify(data)
+        >>> ax = fit.plot_orders()
+        """
+        from lpvc.plots._results import plot_orders
+
+        return plot_orders(self.candidates, ax)
+
+
+class Notes(list[Finding]):
+    """The findings of one call. Each is given as a warning at once, as an error may follow it."""
+
+    def __init__(self, call: Call, at_once: bool = True) -> None:
+        self.call, self._at_once = call, at_once
+
+    @classmethod
+    def unheard(cls) -> Notes:
+        """Notes that are only kept."""
+        return cls(Call(), False)
+
+    @classmethod
+    @contextlib.contextmanager
+    def held_back(cls, call: Call) -> Iterator[Notes]:
+        """Notes that are given only at the end of the block, so that those of a fit which is redone can be dropped."""
+        notes = cls(call, False)
+        try:
+            yield notes
+        finally:
+            for warning in notes.warnings():
+                warn(warning)
+
+    def warnings(self) -> tuple[Warning, ...]:
+        return tuple(finding.category(finding.message(self.call)) for finding in self)
+
+    def add(self, finding: Finding) -> None:
+        self.append(finding)
+        if self._at_once:
+            warn(self.warnings()[-1])
+
+    def drop(self, *kinds: type) -> None:
+        self[:] = [finding for finding in self if not isinstance(finding, kinds)]
+
+    def stability(self, rate: float, diverged: bool = False, marginal: str = "") -> dict[str, Any]:
+        """A Fit's fields, from the log of the state's growth per sample. `marginal` names a pole on the unit circle."""
+        stable, growth = (rate < 0 or bool(marginal)) and not diverged, math.exp(min(rate, 700))
+        if not stable:
+            self.add(Unstable(None if rate < 0 or marginal else growth))
+        return {"stable": stable, "growth": growth, "_marginal": marginal if stable else ""}

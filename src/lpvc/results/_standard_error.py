@@ -1,0 +1,46 @@
+"""The standard error of a free run on any signals, to first order in the parameters."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from lpvc.base._checks import Array
+from lpvc.estimation._evaluator import Criterion, Goal
+from lpvc.estimation.passes._iterate import Iterate
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.passes._trajectory import trajectory
+from lpvc.estimation.structures._entries import Kind
+from lpvc.signals._records import Records
+
+# Of the recorded standard deviation. An output that the signals hardly move is not judged by that little.
+_LEAST_DEVIATION = 0.3
+# Of the recorded standard deviation. No gain explains a response of this size to signals within the recorded ranges.
+_DIVERGED = 1e6
+
+
+def sensitivity(records: Records, x0: Array, point: Iterate, goal: Goal) -> Array | None:
+    """The free run's J'J for each sample, with the outputs over their standard deviation. None if it diverges."""
+    system, records = point.system, records._replace(y=np.zeros(records.y.shape))
+    run = trajectory(records, x0, system, False)
+    if not np.abs(run).max() < _DIVERGED:
+        return None
+    spread = np.diag(np.maximum(run.std(axis=0), _LEAST_DEVIATION) ** 2)
+    criterion = Criterion(Source(records), system, Goal(False, goal.output_letters))
+    sums = criterion.equations(point._replace(x0=x0, covariance=spread))
+    if not sums:
+        return None
+    # Where a run starts is no part of the model, and its mean level says nothing of the response to a change.
+    own, cross = sums.initial[..., : system.nx], sums.initial[..., system.nx : -1]
+    rows, entries = (-1, cross.shape[-1]), criterion.structure.entries
+    levels = (entries.kinds == Kind.OUTPUT_OFFSET) & (entries.letters == 0)
+    gram = sums.gram[:-1, :-1] - cross.reshape(rows).T @ (np.linalg.pinv(own, 1e-12, True) @ cross).reshape(rows)
+    return (gram - gram[:, levels] @ np.linalg.solve(gram[np.ix_(levels, levels)], gram[levels])) / run.size
+
+
+def standard_error(covariance: Array | None, gram: Array | None) -> float:
+    """Its root mean square. It is infinite for a run that diverges."""
+    if covariance is None or gram is None:
+        return math.nan if covariance is None else math.inf
+    return math.sqrt(max(np.sum(covariance * gram), 0))

@@ -1,0 +1,1 @@
+"""What turns p, or x, u and y, into scheduling functions: the interface and its four kinds."""

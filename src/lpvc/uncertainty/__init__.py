@@ -1,1 +1,0 @@
-"""How well the data determine a model: the covariance of its parameters, bands and samples."""
