@@ -19,9 +19,10 @@ from arx import best_arx
 from harness import Row, duration, timed
 
 import lpvc
+from lpvc.diagnostics._notes import Notes
+from lpvc.estimation._solve import with_gain
 from lpvc.identification import _estimate
-from lpvc.results._conclusion import conclude, with_best_gain
-from lpvc.results._fit import Notes
+from lpvc.results._conclusion import conclude
 from lpvc.search._candidate import Candidate
 from lpvc.search._rule import VETOES
 
@@ -58,10 +59,8 @@ def _score(errors: np.ndarray) -> float:
 
 def _model(fit: Candidate) -> lpvc.Model:
     """As the search left it, with the gain that a test's initial state needs."""
-    system = fit.system if fit.predict else with_best_gain(fit.source, fit.point, fit.goal).system
-    system, scaling = _estimate._with_p(system, fit.goal.scaling)
-    point = fit.point._replace(system=system)
-    return conclude(fit.source, scaling, point, fit.predict, Notes.unheard(), fit.delays, route="").model
+    problem, point = _estimate._with_p(fit.problem, with_gain(fit.problem, fit.point))
+    return conclude(problem, point, Notes.unheard(), route="").model
 
 
 def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:
@@ -80,7 +79,7 @@ def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:
 
     def choice(left_out: str) -> Choice:
         won = pool.winner([name for name in VETOES if name != left_out])
-        return Choice(score(won), won.has_unstable_frozen_pole, bool(won.system.network) and not won.start.rate)
+        return Choice(score(won), won.has_unstable_frozen_pole, won.scheduling.has_weights and not won.spec.rate)
 
     without = {name: choice(name) for name in ("", *VETOES)}
     arx = best_arx(job.training, job.initial)

@@ -12,14 +12,12 @@ import lpvc
 from lpvc.base._clock import Clock
 from lpvc.base._progress import silent
 from lpvc.diagnostics._findings import HangsOnInitialState
-from lpvc.estimation._evaluator import Goal
 from lpvc.estimation.constraints import _contraction
 from lpvc.estimation.passes._iterate import evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.identification import _verdict
 from lpvc.model._system import System
 from lpvc.results import _conclusion
-from lpvc.scheduling._learned import Network
 from lpvc.search import _ensemble, _learning, _map_moves, _shooting
 from lpvc.search._candidate import Candidate, Start, contraction_rates
 from lpvc.search._candidate_set import CandidateSet, Setting

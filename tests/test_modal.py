@@ -7,11 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, expm
 
 import lpvc
-from lpvc.estimation._evaluator import Goal
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.structures._modal_form import in_modal_form, is_modal
 from lpvc.search._candidate import Candidate, Start
-from lpvc.search._form import Form
 from lpvc.search._rule import Scale
 from lpvc.search._weak_modes import without_weak_modes
 from lpvc.signals._records import Records

@@ -6,10 +6,8 @@ import systems
 from scipy import signal
 
 import lpvc
-from lpvc.estimation._evaluator import Goal
 from lpvc.estimation.passes._growth import shuffled
 from lpvc.estimation.passes._source import Source
-from lpvc.scheduling._learned import Network
 from lpvc.search._candidate import Candidate, Start
 from lpvc.signals._records import Records
 

@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 
 from lpvc.model._system import System
-from lpvc.scheduling._learned import Network
-from lpvc.search._form import Form
 from lpvc.search._learning import MapSearch
 from lpvc.search._rule import VETOES, Ranking
 

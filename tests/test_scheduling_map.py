@@ -16,8 +16,6 @@ from lpvc.estimation.passes._normal_equations import FIRST_LEAD, normal_equation
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import state_moments, trajectory
 from lpvc.estimation.structures._entries import Kind
-from lpvc.estimation.structures._full_matrices import LearnedMap
-from lpvc.scheduling._learned import Network
 from lpvc.signals._records import Records
 
 

@@ -13,7 +13,6 @@ from scipy import linalg, signal
 import lpvc
 from lpvc import _kernels
 from lpvc.base._threads import one_blas_thread, one_pool
-from lpvc.estimation._evaluator import Criterion, Goal
 from lpvc.estimation._solve import Minimisation, advance
 from lpvc.estimation.passes._iterate import evaluate, misfits
 from lpvc.estimation.passes._normal_equations import normal_equations

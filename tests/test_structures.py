@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, stats
 
 import lpvc
-from lpvc.estimation._evaluator import Goal
 from lpvc.estimation._solve import Minimisation
 from lpvc.estimation.constraints._frozen_poles import StableWhenFrozen
 from lpvc.estimation.passes._iterate import Iterate, evaluate

@@ -18,7 +18,6 @@ from lpvc.base._errors import (
     StabilityWarning,
     Warning,
 )
-from lpvc.continuous._model import ContinuousModel
 from lpvc.covariance._accumulator import Covariances
 from lpvc.covariance._identify_covariance import identify_covariance
 from lpvc.diagnostics._assumptions import Check
@@ -34,6 +33,7 @@ from lpvc.model._linearization import Linearization
 from lpvc.model._model import Model
 from lpvc.model._modes import Modes
 from lpvc.model._running import Stepper
+from lpvc.model.continuous._model import ContinuousModel
 from lpvc.reading._read import read
 from lpvc.realization._exact import ExactCovariances
 from lpvc.realization._gain import InnovationGain, innovation_gain

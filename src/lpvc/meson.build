@@ -4,7 +4,7 @@ glue = ['_gain', '_moments', '_recursion']
 
 sources = ['meson.build', '_kernels/_c.pxd', '_kernels/pool.h']
 foreach name : glue + ['_memory', '_pool', '_algebra', '_system', '_passes', '_growth', '_parameters', '_penalty',
-                       '_criterion', '_minimisation', '_regressors']
+                       '_evaluator', '_minimisation', '_regressors']
   sources += ['_kernels' / name + '.pyx', '_kernels' / name + '.pxd']
   py.extension_module(
     name,
@@ -19,9 +19,10 @@ foreach name : glue + ['_memory', '_pool', '_algebra', '_system', '_passes', '_g
 endforeach
 
 caches = ['__pycache__']
-foreach folder : ['_kernels', 'base', 'signals', 'model', 'continuous', 'realization', 'diagnostics', 'fitting',
-                  'structure', 'refinement', 'uncertainty', 'covariance', 'subspace', 'search', 'identification',
-                  'grey_box', 'reading', 'export', 'plots', 'cli']
+foreach folder : ['_kernels', 'base', 'signals', 'scheduling', 'model', 'model/continuous', 'stability', 'realization',
+                  'diagnostics', 'estimation', 'estimation/constraints', 'estimation/passes', 'estimation/preparation',
+                  'estimation/structures', 'results', 'covariance', 'subspace', 'search', 'identification', 'grey_box',
+                  'reading', 'export', 'plots', 'cli']
   caches += folder / '__pycache__'
 endforeach
 

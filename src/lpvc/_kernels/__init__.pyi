@@ -52,7 +52,7 @@ def sum_over(
     system: Any,
     x0: _Array,
     predict: bool,
-    output_nmu: int,
+    nmu_output: int,
     weight: _Array | None,
     lead: int,
     chosen: NDArray[np.bool_] | None = ...,
@@ -96,15 +96,14 @@ class Contraction(Penalty):
     ) -> None: ...
     def basis(self, A: _Array) -> _Array: ...
 
-class Criterion:
+class Evaluator:
     memory: float
     precisions: _Array
     bases: int
     def __init__(
         self,
-        source: Any,
+        problem: Any,
         like: Any,
-        goal: Any,
         structure: Any,
         penalties: Sequence[Penalty],
         sketch: Any,
@@ -121,9 +120,9 @@ class Criterion:
     def with_initial_states(self, iterate: _Place) -> _Place: ...
 
 class Quadratic:
-    criterion: Criterion
+    evaluator: Evaluator
     point: Any
-    def __init__(self, criterion: Criterion, point: Any, equations: Any = ...) -> None: ...
+    def __init__(self, evaluator: Evaluator, point: Any, equations: Any = ...) -> None: ...
     def learn_priors(self) -> bool: ...
     def determined(self) -> float: ...
     def minimum(self, damping: float) -> tuple[_Array, _Array, Any, _Array]: ...
@@ -136,7 +135,7 @@ class LevenbergMarquardt:
     ) -> tuple[_Place | None, bool]: ...
 
 class Minimisation:
-    criterion: Criterion
+    evaluator: Evaluator
     quadratic: Quadratic | None
     point: Any
     misfit: float
@@ -149,7 +148,13 @@ class Minimisation:
     cost_to_beat: float
     telling_steps: int
     def __init__(
-        self, criterion: Criterion, model: Quadratic, start: Any, goal: Any, growth: Growth | None, least_limit: float
+        self,
+        evaluator: Evaluator,
+        model: Quadratic,
+        start: Any,
+        options: Any,
+        growth: Growth | None,
+        least_limit: float,
     ) -> None: ...
     def foretold_misfit(self) -> float: ...
 

@@ -9,7 +9,7 @@ from libc.stdlib cimport free, qsort, realloc
 from libc.string cimport memcmp
 
 from lpvc._kernels._algebra cimport add_scaled, dot, inverse_of, plain, product, solve, turned
-from lpvc._kernels._criterion cimport Criterion, evident_precisions, follow_record
+from lpvc._kernels._evaluator cimport Evaluator, evident_precisions, follow_record
 from lpvc._kernels._growth cimport Growth
 from lpvc._kernels._memory cimport Context, Owner, all_finite, array_of, blank, copy, doubles, out_of_memory, release
 from lpvc._kernels._passes cimport Sums, are_finite
@@ -24,6 +24,8 @@ import numpy as np
 
 # MacKay's iteration comes within a few per cent of its fixed point in so many steps.
 cdef int EVIDENCE_STEPS = 4
+# A curvature that damps even a parameter with no effect. A step of 1 in one that matters has far more.
+cdef double SLIGHT = 1
 
 
 cdef int rises(const void *first, const void *second) noexcept nogil:
@@ -44,7 +46,7 @@ cdef struct Step:
 cdef class Quadratic(Owner):
     """Around `point`, with the `equations` that the criterion gives there. A minimisation fills one in for itself."""
 
-    cdef readonly Criterion criterion
+    cdef readonly Evaluator evaluator
     cdef Point centre
     cdef Sums sums
     cdef Py_ssize_t count, states
@@ -52,11 +54,11 @@ cdef class Quadratic(Owner):
     cdef double *redundant
     cdef double curvature, stiffness
 
-    def __init__(self, Criterion criterion not None, point, equations=None):
+    def __init__(self, Evaluator evaluator not None, point, equations=None):
         cdef Call call = Call()
-        cdef Py_ssize_t count = criterion.parameters.count, nx = criterion.layout.nx
-        self.criterion, self.centre = criterion, criterion.point_of(call, point)
-        self.count, self.states, self.sums.size = count, criterion.records * nx, count + 1
+        cdef Py_ssize_t count = evaluator.parameters.count, nx = evaluator.layout.nx
+        self.evaluator, self.centre = evaluator, evaluator.point_of(call, point)
+        self.count, self.states, self.sums.size = count, evaluator.records * nx, count + 1
         self.vector, self.redundant = self.room(count), self.room(count * count)
         if equations is None:
             self.sums.gram, self.sums.initial = self.room((count + 1) ** 2), self.room(self.states * (nx + count + 1))
@@ -70,8 +72,8 @@ cdef class Quadratic(Owner):
         return self.centre.iterate()
 
     cdef int prepare(self, Context *c) except -1 nogil:
-        copy(self.vector, self.criterion.parameters.vector(c, self.centre), self.count)
-        self.criterion.parameters.sum_redundant(c, self.centre, self.redundant)
+        copy(self.vector, self.evaluator.parameters.vector(c, self.centre), self.count)
+        self.evaluator.parameters.sum_redundant(c, self.centre, self.redundant)
         return self.set_scales(c)
 
     cdef int set_scales(self, Context *c) except -1 nogil:
@@ -79,8 +81,8 @@ cdef class Quadratic(Owner):
         cdef double strongest = 0
         cdef Py_ssize_t k
         for k in range(self.count):
-            diagonal[k] = self.sums.gram[k * (self.count + 2)] + self.criterion.precision[k]
-            strongest = max(strongest, self.criterion.precision[k])
+            diagonal[k] = self.sums.gram[k * (self.count + 2)] + self.evaluator.precision[k]
+            strongest = max(strongest, self.evaluator.precision[k])
         # With a white state the parameters share one scale, so they share one damping.
         self.curvature = middle(self.count, diagonal)
         for k in range(self.count + 1):
@@ -91,15 +93,15 @@ cdef class Quadratic(Owner):
 
     cdef double *reduce(self, Context *c, double damping, double *follow) except NULL nogil:
         """J'J of the parameters with J'e as a last row. `follow` gets a row of the states' moves for each of those."""
-        cdef Py_ssize_t count = self.count, nx = self.criterion.layout.nx, width = nx + count + 1, r, i
+        cdef Py_ssize_t count = self.count, nx = self.evaluator.layout.nx, width = nx + count + 1, r, i
         cdef double *out = doubles(c, (count + 1) * count)
         cdef const double *x0
         for i in range(count + 1):
             copy(out + i * count, self.sums.gram + i * (count + 1), count)
-        for r in range(self.criterion.records if nx else 0):
+        for r in range(self.evaluator.records if nx else 0):
             x0 = self.centre.x0 + r * nx
             follow_record(c, nx, self.sums.initial + r * nx * width, count, x0,
-                          self.criterion.start_precision(x0) * self.criterion.start_weight(), damping, follow + r * nx,
+                          self.evaluator.start_precision(x0) * self.evaluator.start_weight(), damping, follow + r * nx,
                           self.states)
         if nx:
             product(count + 1, count, self.states, plain(follow, self.states), plain(self.sums.initial + nx, width),
@@ -111,11 +113,24 @@ cdef class Quadratic(Owner):
     cdef double *information(self, Context *c) except NULL nogil:
         return self.reduce(c, 0, doubles(c, (self.count + 1) * self.states))
 
+    cdef double curvature_of(self, Py_ssize_t i) noexcept nogil:
+        """For the damping. Only in a linear structure do the parameters share one scale."""
+        return self.curvature if self.evaluator.parameters.is_linear else self.sums.gram[i * (self.count + 2)] + SLIGHT
+
+    cdef double resistance(self, double damping, const double *move) noexcept nogil:
+        cdef double total = 0
+        cdef Py_ssize_t i
+        if self.evaluator.parameters.is_linear:
+            return damping * self.curvature * dot(self.count, move, move)
+        for i in range(self.count):
+            total += damping * self.curvature_of(i) * move[i] * move[i]
+        return total
+
     cdef double *stiffened(self, double *matrix, const double *precisions, double damping) noexcept nogil:
         cdef Py_ssize_t i
         add_scaled(self.count * self.count, self.stiffness, self.redundant, matrix)
         for i in range(self.count):
-            matrix[i * (self.count + 1)] += precisions[i] + damping * self.curvature
+            matrix[i * (self.count + 1)] += precisions[i] + damping * self.curvature_of(i)
         return matrix
 
     cdef int descend(self, Context *c, double damping, Step *step, Point out) except -1 nogil:
@@ -124,18 +139,17 @@ cdef class Quadratic(Owner):
         step.move, step.gradient, step.idle = doubles(c, count), doubles(c, count), 0
         cdef void *mark = c.top
         cdef double *follow = doubles(c, (count + 1) * self.states)
-        cdef double *matrix = self.stiffened(self.reduce(c, damping, follow), self.criterion.precision, damping)
+        cdef double *matrix = self.stiffened(self.reduce(c, damping, follow), self.evaluator.precision, damping)
         for i in range(count):
-            step.move[i] = step.gradient[i] = matrix[count * count + i] - self.criterion.precision[i] * self.vector[i]
+            step.move[i] = step.gradient[i] = matrix[count * count + i] - self.evaluator.precision[i] * self.vector[i]
         solve(c, count, matrix, 1, step.move)
         out.become(self.centre)
         add_scaled(self.states, 1, follow + count * self.states, out.x0)
         for i in range(count):
             step.idle += self.stiffness * step.move[i] * dot(count, self.redundant + i * count, step.move)
             add_scaled(self.states, -step.move[i], follow + i * self.states, out.x0)
-        self.criterion.parameters.move(out, step.move)
         release(c, mark)
-        return all_finite(step.move, count)
+        return all_finite(step.move, count) and self.evaluator.parameters.move(out, step.move)
 
     cdef double *inverse(self, Context *c, const double *information, const double *precisions) except NULL nogil:
         cdef Py_ssize_t size = self.count * self.count
@@ -143,14 +157,14 @@ cdef class Quadratic(Owner):
 
     cdef double count_determined(self, Context *c) except? -1 nogil:
         cdef double *information = self.information(c)
-        return dot(self.count * self.count, self.inverse(c, information, self.criterion.precision), information)
+        return dot(self.count * self.count, self.inverse(c, information, self.evaluator.precision), information)
 
     cdef int learn(self, Context *c) except -1 nogil:
         cdef Py_ssize_t count = self.count, turn, i
         cdef void *start = c.top
-        cdef const int64_t *groups = self.criterion.parameters.groups
+        cdef const int64_t *groups = self.evaluator.parameters.groups
         cdef double *information = self.information(c)
-        cdef double *precisions = copy(doubles(c, count), self.criterion.precision, count)
+        cdef double *precisions = copy(doubles(c, count), self.evaluator.precision, count)
         cdef double *diagonal = doubles(c, 6 * count)
         cdef double *downhill = diagonal + count
         cdef double *determined = diagonal + 2 * count
@@ -172,7 +186,7 @@ cdef class Quadratic(Owner):
                 determined[i] = dot(count, inverse + i * count, information + i * count)
             copy(precisions, evident_precisions(c, count, groups, determined, squares, diagonal), count)
             release(c, mark)
-        self.criterion.set_priors(c, self.centre, precisions)
+        self.evaluator.set_priors(c, self.centre, precisions)
         self.set_scales(c)
         for i in range(count):
             distance += moved[i] * dot(count, information + i * count, moved)
@@ -195,7 +209,7 @@ cdef class Quadratic(Owner):
     def minimum(self, double damping):
         """The damped step, the downhill gradient, and the system and states that the step leads to."""
         cdef Call call = Call()
-        cdef Point out = self.criterion.point_of(call, self.point)
+        cdef Point out = self.evaluator.point_of(call, self.point)
         cdef Step step
         self.descend(&call.context, damping, &step, out)
         return array_of(step.move, self.count), array_of(step.gradient, self.count), *out.iterate()[:2]
@@ -205,7 +219,7 @@ cdef class Quadratic(Owner):
         cdef Call call = Call()
         cdef Py_ssize_t count = self.count
         both = array_of(self.information(&call.context), (count + 1, count))
-        added = self.stiffened(blank(&call.context, count * count), self.criterion.precision, 0)
+        added = self.stiffened(blank(&call.context, count * count), self.evaluator.precision, 0)
         return both[:count], both[count], array_of(added, (count, count))
 
 
@@ -314,30 +328,30 @@ cdef double LEAST_CURVATURE = 0.2
 cdef class Secant(Owner):
     """The equations of the data at one point after another, in one basis."""
 
-    cdef Criterion criterion
+    cdef Evaluator evaluator
     cdef Point last
     cdef Sums sums
     cdef bint has_last, is_finite
     cdef bint is_fresh  # whether the last J'J was summed at its own point
 
-    def __init__(self, Criterion criterion not None, point):
-        cdef Py_ssize_t size = criterion.parameters.count + 1, nx = criterion.layout.nx
-        self.criterion, self.last, self.sums.size = criterion, criterion.point_of(Call(), point), size
-        self.sums.gram, self.sums.initial = self.room(size * size), self.room(criterion.records * nx * (nx + size))
+    def __init__(self, Evaluator evaluator not None, point):
+        cdef Py_ssize_t size = evaluator.parameters.count + 1, nx = evaluator.layout.nx
+        self.evaluator, self.last, self.sums.size = evaluator, evaluator.point_of(Call(), point), size
+        self.sums.gram, self.sums.initial = self.room(size * size), self.room(evaluator.records * nx * (nx + size))
 
     cdef int move_to(self, Context *c, Point point) except -1 nogil:
         """False if the equations overflow there."""
         cdef void *mark = c.top
         cdef Py_ssize_t ny = point.layout.ny
         cdef bint has_last = self.has_last
-        cdef size_t with_states = (point.layout.size + point.records * point.layout.nx) * sizeof(double)
+        cdef size_t with_states = (point.covariance - point.numbers) * sizeof(double)
         if has_last and not memcmp(self.last.numbers, point.numbers, with_states):
             return self.is_finite
         self.has_last = False
         self.is_fresh = not (
-            has_last and self.criterion.has_cheap_slopes and fabs(self.last.misfit - point.misfit) < LARGE_GAIN * ny
+            has_last and self.evaluator.has_cheap_slopes and fabs(self.last.misfit - point.misfit) < LARGE_GAIN * ny
         )
-        self.is_finite = self.criterion.sum_equations(c, point, &self.sums) if self.is_fresh else self.update(c, point)
+        self.is_finite = self.evaluator.sum_equations(c, point, &self.sums) if self.is_fresh else self.update(c, point)
         self.last.become(point)
         self.has_last = True
         release(c, mark)
@@ -347,13 +361,13 @@ cdef class Secant(Owner):
         cdef Py_ssize_t count = self.sums.size - 1, nx = point.layout.nx, states = point.records * nx, i
         cdef Py_ssize_t size = count + 1, width = nx + size
         cdef double *gram = self.sums.gram
-        cdef double *step = self.criterion.parameters.vector(c, point)
+        cdef double *step = self.evaluator.parameters.vector(c, point)
         cdef double *slopes = doubles(c, count + states)
         cdef double *seen = doubles(c, 4 * count)
         cdef double *expected = seen + count
         cdef double *scaled = seen + 2 * count
-        self.criterion.slopes(c, point, slopes, slopes + count)
-        add_scaled(count, -1, self.criterion.parameters.vector(c, self.last), step)
+        self.evaluator.slopes(c, point, slopes, slopes + count)
+        add_scaled(count, -1, self.evaluator.parameters.vector(c, self.last), step)
         for i in range(count):
             seen[i], expected[i] = gram[count * size + i] - slopes[i], dot(count, gram + i * size, step)
             gram[count * size + i] = gram[i * size + count] = slopes[i]
@@ -403,7 +417,7 @@ cdef class Minimisation(Owner):
     Unless `growth` is None, no step takes that past what it is at the start, or past `least_limit` if that is more.
     """
 
-    cdef readonly Criterion criterion
+    cdef readonly Evaluator evaluator
     cdef Quadratic model
     cdef Secant secant
     cdef LevenbergMarquardt optimiser
@@ -412,7 +426,7 @@ cdef class Minimisation(Owner):
     cdef double *history
     cdef double value, limit, trial_rate, least_gain
     cdef Py_ssize_t room_for, patience, rounds, round_steps
-    cdef bint is_trial, is_rough, is_modal, holds_plant, shrinks, has_model, was_tried
+    cdef bint is_trial, is_rough, is_modal, may_pull_back, shrinks, has_model, was_tried
     cdef Py_ssize_t steps
     cdef atomic_int steps_shown  # to other threads
     cdef readonly bint has_begun, converged
@@ -422,16 +436,18 @@ cdef class Minimisation(Owner):
     cdef public double cost_to_beat
     cdef public Py_ssize_t telling_steps
 
-    def __init__(self, Criterion criterion not None, Quadratic model not None, start, goal, Growth growth,
+    def __init__(self, Evaluator evaluator not None, Quadratic model not None, start, options, Growth growth,
                  double least_limit):
         cdef Call call = Call()
-        self.criterion, self.model, self.secant, self.growth = criterion, model, Secant(criterion, start), growth
-        self.best, self.trial = criterion.point_of(call, start), criterion.point_of(call, start)
-        self.is_trial, self.is_rough = goal.trial, goal.rough
-        self.least_gain, self.patience = goal.least_gain, goal.patience
-        self.is_modal, self.holds_plant = goal.modal, goal.holds_plant
-        cdef bint has_priors = bool(goal.priors), is_scarce = criterion.values < PLENTY * criterion.parameters.count
-        self.shrinks = (is_scarce or not criterion.predict) and not (self.is_rough or (self.is_trial and has_priors))
+        self.evaluator, self.model, self.secant, self.growth = evaluator, model, Secant(evaluator, start), growth
+        self.best, self.trial = evaluator.point_of(call, start), evaluator.point_of(call, start)
+        self.is_trial, self.is_rough = options.trial, options.rough
+        self.least_gain, self.patience = options.least_gain, options.patience
+        problem, is_linear = evaluator.problem, evaluator.parameters.is_linear
+        self.is_modal, self.may_pull_back = problem.spec.modal, is_linear and not problem.holds_plant
+        cdef bint has_priors = bool(problem.priors), is_scarce = evaluator.values < PLENTY * evaluator.parameters.count
+        self.shrinks = (is_scarce or not evaluator.predict) and not (self.is_rough or (self.is_trial and has_priors))
+        self.shrinks &= evaluator.parameters.is_linear
         self.optimiser, self.rounds = LevenbergMarquardt(self.tolerance(1)), LEARNING_ROUNDS - 1 if has_priors else 0
         self.limit, self.cost_to_beat, self.telling_steps = least_limit, INFINITY, LAST_STEPS
 
@@ -463,7 +479,7 @@ cdef class Minimisation(Owner):
         return self.model if self.has_model else None
 
     cdef double tolerance(self, double overstated) noexcept nogil:
-        cdef double size = max(self.criterion.parameters.count / MANY_PARAMETERS, 1)
+        cdef double size = max(self.evaluator.parameters.count / MANY_PARAMETERS, 1)
         cdef double own = TRIAL_TOLERANCE * max(size, overstated) if self.is_trial else TOLERANCE * size
         return max(ROUGH_TOLERANCE, own) if self.is_rough else own
 
@@ -479,35 +495,35 @@ cdef class Minimisation(Owner):
         return 0
 
     cdef int normalise(self, Context *c, bint with_memory) except -1 nogil:
-        cdef Py_ssize_t nx = self.criterion.layout.nx, k
-        if not (self.criterion.parameters.has_free_basis and nx):
+        cdef Py_ssize_t nx = self.evaluator.layout.nx, k
+        if not (self.evaluator.parameters.has_free_basis and nx):
             return 0
         cdef double *means = doubles(c, (nx + 1) * (nx + 1))
         cdef bint is_resumed = self.is_trial and self.steps
-        cdef double correlation_time = self.criterion.moments(c, self.best, with_memory or is_resumed, means)
+        cdef double correlation_time = self.evaluator.moments(c, self.best, with_memory or is_resumed, means)
         if not all_finite(means, (nx + 1) * (nx + 1)):
             return 0
-        to_means(nx, means, self.criterion.parameters.blocks)
+        to_means(nx, means, self.evaluator.parameters.blocks)
         if with_memory:
-            self.criterion.limit_memory(correlation_time)
+            self.evaluator.limit_memory(correlation_time)
         if is_resumed:
             # Correlated errors overstate each gain, whether or not the criterion allows for that.
-            self.optimiser.tolerance = self.tolerance(1 if self.is_rough else correlation_time / self.criterion.memory)
-        if not with_memory and self.steps and self.criterion.has_cheap_slopes and is_white(c, nx, means):
+            self.optimiser.tolerance = self.tolerance(1 if self.is_rough else correlation_time / self.evaluator.memory)
+        if not with_memory and self.steps and self.evaluator.has_cheap_slopes and is_white(c, nx, means):
             return 0
         self.trial.become(self.best)
         cdef double *to_old = whiten(c, self.best, means)
         self.has_model = self.secant.has_last = False
-        self.criterion.bases += 1
-        for k in range(self.criterion.penalty_count):
-            (<Penalty> self.criterion.penalties[k]).rebase(c, self.trial, self.best, to_old)
+        self.evaluator.bases += 1
+        for k in range(self.evaluator.penalty_count):
+            (<Penalty> self.evaluator.penalties[k]).rebase(c, self.trial, self.best, to_old)
         return 0
 
     cdef int begin(self, Context *c) except -1 nogil:
         cdef void *mark = c.top
         self.normalise(c, False)
-        self.criterion.fit_initial_states(c, self.best, self.trial)
-        self.criterion.set_priors(c, self.best, self.criterion.known_precisions)
+        self.evaluator.fit_initial_states(c, self.best, self.trial)
+        self.evaluator.set_priors(c, self.best, self.evaluator.known_precisions)
         if self.growth is not None:
             self.limit = max(self.growth.rate(c, self.best.numbers, NULL), self.limit)
         self.note_misfit()
@@ -523,18 +539,18 @@ cdef class Minimisation(Owner):
         self.has_model = False
         self.model.centre.become(self.best)
         copy(self.model.sums.gram, self.secant.sums.gram, size * size)
-        copy(self.model.sums.initial, self.secant.sums.initial, self.model.states * (self.criterion.layout.nx + size))
-        self.criterion.penalise(c, self.best, &self.model.sums)
+        copy(self.model.sums.initial, self.secant.sums.initial, self.model.states * (self.evaluator.layout.nx + size))
+        self.evaluator.penalise(c, self.best, &self.model.sums)
         self.model.prepare(c)
         return True
 
     cdef int pull_back(self, Context *c) except -1 nogil:
         """A step past the limit goes back onto it, so that the minimisation can slide along. False if it cannot."""
-        if self.holds_plant or self.trial_rate - self.limit > LONGEST_PULL:
+        if not self.may_pull_back or self.trial_rate - self.limit > LONGEST_PULL:
             return False
         # A predictor's modes are not the plant's, and would couple those of a modal form.
-        damp(c, self.trial.layout, self.trial.numbers, self.criterion.predict, self.trial_rate,
-             exp(self.limit - self.trial_rate), not (self.is_modal and self.criterion.predict))
+        damp(c, self.trial.layout, self.trial.numbers, self.evaluator.predict, self.trial_rate,
+             exp(self.limit - self.trial_rate), not (self.is_modal and self.evaluator.predict))
         self.trial.has_moved()
         return True
 
@@ -544,17 +560,17 @@ cdef class Minimisation(Owner):
     cdef int try_out(self, Context *c) except -1 nogil:
         """Give the trial its errors. False if its growth rules it out."""
         if self.growth is None:
-            self.criterion.try_out(c, self.trial)
+            self.evaluator.try_out(c, self.trial)
             return True
         # Two threads run the trial beside the test. The result is the same, as one that fails is run again.
-        self.was_tried = threads_of(c) > 1 and self.growth.samples >= THREAD_SAMPLES and not self.criterion.is_at_rest
+        self.was_tried = threads_of(c) > 1 and self.growth.samples >= THREAD_SAMPLES and not self.evaluator.is_at_rest
         each(c, test_or_run, <void *> self, 2 if self.was_tried else 1)
         if self.trial_rate > self.limit:
             self.was_tried, self.trial.lead = False, self.best.lead
             if not self.pull_back(c):
                 return False
         if not self.was_tried:
-            self.criterion.try_out(c, self.trial)
+            self.evaluator.try_out(c, self.trial)
         return True
 
     cdef int propose(self, Context *c, double damping, Proposal *proposal) except -1 nogil:
@@ -563,18 +579,18 @@ cdef class Minimisation(Owner):
         cdef Step step
         proposal.is_allowed = self.model.descend(c, damping, &step, self.trial) and self.try_out(c)
         proposal.size, proposal.slope, proposal.gain = count, dot(count, step.move, step.gradient), -INFINITY
-        proposal.resistance = damping * self.model.curvature * dot(count, step.move, step.move)
+        proposal.resistance = self.model.resistance(damping, step.move)
         # What the priors gain by turning the basis is no progress, as the next round turns it back.
         proposal.idle = step.idle
         if proposal.is_allowed:
-            proposal.gain = self.value - self.criterion.value(c, self.trial)
+            proposal.gain = self.value - self.evaluator.value(c, self.trial)
             proposal.is_allowed = not (proposal.gain > 0 and self.has_bounds) or self.is_within_bounds()
         release(c, mark)
         return 0
 
     cdef int step(self, Context *c) except -1 nogil:
         """False if there is no more to gain."""
-        self.value, self.has_model = self.criterion.value(c, self.best), True
+        self.value, self.has_model = self.evaluator.value(c, self.best), True
         if self.optimiser.search(c, propose_step, <void *> self, self.secant.is_fresh):
             self.best.become(self.trial)
         if self.optimiser.ratio < LEAST_RATIO:
@@ -585,8 +601,8 @@ cdef class Minimisation(Owner):
         return self.history[max(self.steps - steps, 0)] - self.history[self.steps]
 
     cdef bint is_at_rest(self) noexcept nogil:
-        """A map's weights and a barrier's never quite stop moving, so the goal may ask for less than that."""
-        cdef double least = self.least_gain * self.criterion.layout.ny
+        """A map's weights and a barrier's never quite stop moving, so the options may ask for less than that."""
+        cdef double least = self.least_gain * self.evaluator.layout.ny
         return self.steps >= self.patience and fabs(self.recent_gain(self.patience)) < least
 
     cdef bint is_hopeless(self) noexcept nogil:
@@ -606,7 +622,7 @@ cdef class Minimisation(Owner):
             new_round = settled or self.round_steps >= STEPS_PER_ROUND
             learns = new_round and self.shrinks and self.rounds < LEARNING_ROUNDS
             if new_round:
-                self.normalise(c, learns and not self.criterion.predict)
+                self.normalise(c, learns and not self.evaluator.predict)
                 self.rounds, self.round_steps = self.rounds + 1, 0
             if not self.linearise(c):
                 break
@@ -623,7 +639,7 @@ cdef class Minimisation(Owner):
 
     def foretold_misfit(self):
         """That after one step, if the errors were linear in the parameters."""
-        cdef Call call = self.criterion.source.call()
+        cdef Call call = self.evaluator.source.call()
         cdef Context *c = &call.context
         cdef double left = 1
         cdef bint is_finite
@@ -633,13 +649,13 @@ cdef class Minimisation(Owner):
             if is_finite:
                 # The damping only keeps the equations from being singular.
                 self.model.descend(c, 1e-8, &step, self.trial)
-                left -= dot(self.model.count, step.move, step.gradient) / self.criterion.values
-        return self.best.misfit + self.criterion.layout.ny * log(max(left, 1e-12)) / 2 if is_finite else INFINITY
+                left -= dot(self.model.count, step.move, step.gradient) / self.evaluator.values
+        return self.best.misfit + self.evaluator.layout.ny * log(max(left, 1e-12)) / 2 if is_finite else INFINITY
 
 
 cdef int test_or_run(void *run, int runs, Context *c) except -1 nogil:
     if runs:
-        return (<Minimisation> run).criterion.try_out(c, (<Minimisation> run).trial)
+        return (<Minimisation> run).evaluator.try_out(c, (<Minimisation> run).trial)
     (<Minimisation> run).trial_rate = (<Minimisation> run).growth.rate(c, (<Minimisation> run).trial.numbers, NULL)
     return 0
 

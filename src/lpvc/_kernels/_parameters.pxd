@@ -26,7 +26,6 @@ cdef class Parameters(Owner):
     cdef const unsigned char *blocks
     cdef const unsigned char *needed
 
-    cdef int ask_jacobian(self, Point point) except -1 with gil
     cdef double *vector(self, Context *c, Point point) except NULL nogil
     cdef int move(self, Point point, const double *step) except -1 nogil
     cdef int add_chained(self, Context *c, Point point, Sums *sums, const int64_t *columns, double factor,

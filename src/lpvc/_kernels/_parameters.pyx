@@ -31,47 +31,41 @@ cdef class Sparse(Owner):
 
 
 cdef class Parameters(Owner):
-    """Of a `Structure`. Only one that is not linear costs any Python in a step."""
+    """Of a `Structure`. One that is not linear is asked for each step's system, and its parameters are its entries."""
 
     def __init__(self, structure):
-        entries = structure.entries
         self.structure, self.is_linear, self.has_free_basis = structure, structure.is_linear, structure.has_free_basis
-        self.count, self.entries, self.matrix_entries = len(structure.groups), len(entries), entries.of_matrices
-        self.places, self.groups = self.indices_of(entries.places, self.entries), self.indices_of(structure.groups)
+        self.count = self.entries = self.matrix_entries = len(structure.groups)
+        self.groups, self.jacobian = self.indices_of(structure.groups), Sparse(*structure.jacobian)
+        if not self.is_linear:
+            return
+        entries = structure.entries
+        self.entries, self.matrix_entries = len(entries), entries.of_matrices
+        self.places = self.indices_of(entries.places, self.entries)
         self.blocks, self.needed = self.flags_of(structure.blocks), self.flags_of(structure.needed, self.entries)
-        if self.is_linear:
-            self.jacobian = Sparse(*structure.jacobian(None))
         if self.has_free_basis:
             first, columns, signs, sources = entries.basis_changes
             self.changes, self.sources = Sparse(first, columns, signs), self.indices_of(sources, len(signs))
 
-    cdef int ask_jacobian(self, Point point) except -1 with gil:
-        self.jacobian = Sparse(*self.structure.jacobian(point.iterate().system))
-        return 0
-
     cdef double *vector(self, Context *c, Point point) except NULL nogil:
         cdef double *vector = doubles(c, self.count)
-        if self.is_linear:
-            self.jacobian.apply(point.numbers, self.places, vector)
-        else:
-            ask_vector(self, point, vector)
+        self.jacobian.apply(point.numbers if self.is_linear else point.parameters, self.places, vector)
         return vector
 
     cdef int move(self, Point point, const double *step) except -1 nogil:
+        """False if the structure has no system there."""
         cdef Py_ssize_t i, k
+        point.has_moved()
         if not self.is_linear:
-            ask_system(self, point, step)
-        for i in range(self.count if self.is_linear else 0):
+            return ask_move(self, point, step)
+        for i in range(self.count):
             for k in range(self.jacobian.first[i], self.jacobian.first[i + 1]):
                 point.numbers[self.places[self.jacobian.columns[k]]] += self.jacobian.values[k] * step[i]
-        point.has_moved()
-        return 0
+        return True
 
     cdef int add_chained(self, Context *c, Point point, Sums *sums, const int64_t *columns, double factor,
                          Sums *out) except -1 nogil:
         """From sums in the entries to those in the parameters. `columns` has that of each entry, and the error's."""
-        if not self.is_linear:
-            self.ask_jacobian(point)
         cdef Py_ssize_t nx = point.layout.nx, size = sums.size, count = self.count, i, j, k
         cdef Py_ssize_t error = columns[self.entries]
         cdef double *mixed = doubles(c, size)
@@ -124,15 +118,14 @@ cdef class Parameters(Owner):
         return 0
 
 
-cdef int ask_vector(Parameters parameters, Point point, double *vector) except -1 with gil:
-    return read_into(vector, parameters.structure.vector(point.iterate().system), parameters.count)
-
-
-cdef int ask_system(Parameters parameters, Point point, const double *step) except -1 with gil:
-    like = point.iterate().system
-    vector = parameters.structure.vector(like) + array_of(step, parameters.count)
-    point.layout.read(parameters.structure.system(vector, like), point.numbers)
-    return 0
+cdef int ask_move(Parameters parameters, Point point, const double *step) except -1 with gil:
+    if (moved := parameters.structure.moved(point.iterate(), array_of(step, parameters.count))) is None:
+        return False
+    point.layout.read(moved.system, point.numbers)
+    read_into(point.x0, moved.x0, point.records * point.layout.nx)
+    read_into(point.parameters, moved.parameters, point.count)
+    point.has_moved()
+    return True
 
 
 cdef void add_change(Parameters parameters, Point point, Py_ssize_t number, double *row) noexcept nogil:

@@ -41,7 +41,7 @@ cdef struct Task:
     const double *weight
     const unsigned char *chosen
     bint predict
-    size_t output_nmu
+    size_t nmu_output
 
 
 cdef struct Sums:

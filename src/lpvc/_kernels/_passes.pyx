@@ -103,7 +103,7 @@ cdef Py_ssize_t columns_of(Task *task) noexcept nogil:
     cdef Py_ssize_t nx = (<Layout> task.layout).nx, ny = (<Layout> task.layout).ny, k
     cdef Py_ssize_t inputs = (<Layout> task.layout).inputs, hidden = (<Layout> task.layout).hidden
     cdef Py_ssize_t entries = nx * (<Layout> task.layout).nmu * (inputs + ny if task.predict else inputs)
-    entries += ny * task.output_nmu * inputs
+    entries += ny * task.nmu_output * inputs
     cdef Py_ssize_t columns = entries + hidden + (<Layout> task.layout).signals * (hidden + 1) + 1
     for k in range(entries if task.chosen else 0):
         if not task.chosen[k]:
@@ -117,9 +117,9 @@ cdef Py_ssize_t columns_of(Task *task) noexcept nogil:
 cdef _c.lpvc_normal *kernel_for(Context *c, Task *task) except NULL nogil:
     cdef _c.lpvc_runner *runner = runner_of(c, <Layout> task.layout, task.numbers)
     cdef bint equations = task.weight != NULL
-    cdef size_t size = _c.lpvc_normal_size(runner, task.predict, task.output_nmu, equations, task.chosen)
+    cdef size_t size = _c.lpvc_normal_size(runner, task.predict, task.nmu_output, equations, task.chosen)
     cdef _c.lpvc_normal *normal = NULL
-    _c.check(_c.lpvc_normal_init(scratch(c, size), size, runner, task.predict, task.output_nmu, equations, task.chosen,
+    _c.check(_c.lpvc_normal_init(scratch(c, size), size, runner, task.predict, task.nmu_output, equations, task.chosen,
                                  task.weight, &normal))
     return normal
 
@@ -281,9 +281,9 @@ cdef int sum_in_lanes(void *shared, int number, Context *c) except -1 nogil:
     cdef const int64_t *spans = (<Segments> task.segments).spans
     cdef const int64_t *jobs = (<Segments> task.segments).jobs + (batch.first + number) * lanes
     cdef _c.lpvc_runner *runner = runner_of(c, <Layout> task.layout, task.numbers)
-    cdef size_t size = _c.lpvc_lanes_size(runner, task.predict, task.output_nmu, task.chosen)
+    cdef size_t size = _c.lpvc_lanes_size(runner, task.predict, task.nmu_output, task.chosen)
     cdef _c.lpvc_lanes *w = NULL
-    _c.check(_c.lpvc_lanes_init(scratch(c, size), size, runner, task.predict, task.output_nmu, task.chosen,
+    _c.check(_c.lpvc_lanes_init(scratch(c, size), size, runner, task.predict, task.nmu_output, task.chosen,
                                 task.weight, &w))
     cdef _c.lane_samples *samples = <_c.lane_samples *> scratch(c, lanes * sizeof(_c.lane_samples))
     cdef Py_ssize_t *span = <Py_ssize_t *> scratch(c, 2 * lanes * sizeof(Py_ssize_t))
@@ -384,7 +384,7 @@ cdef Sums *normal_sums(Context *c, Task *task, const double *starts) except NULL
     return sums
 
 
-def sum_over(Call call not None, Segments segments not None, system, x0, bint predict, size_t output_nmu, weight,
+def sum_over(Call call not None, Segments segments not None, system, x0, bint predict, size_t nmu_output, weight,
              Py_ssize_t lead, chosen=None):
     """The sum of e e'; given a weight, J'J and each record's rows of it; and the lead that was enough.
 
@@ -400,7 +400,7 @@ def sum_over(Call call not None, Segments segments not None, system, x0, bint pr
     cdef double *starts = doubles(c, segments.count * nx)
     cdef Sums *sums = blank_sums(c, layout, 0, 0)
     if weight is not None:
-        task.weight, task.output_nmu = call.numbers_of(weight, ny * ny), output_nmu
+        task.weight, task.nmu_output = call.numbers_of(weight, ny * ny), nmu_output
         _c.require(chosen is None or len(chosen) >= columns_of(&task) - 1)
         task.chosen = call.flags_of(chosen)
     with nogil:

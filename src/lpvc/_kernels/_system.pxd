@@ -25,9 +25,10 @@ cdef class Layout(Owner):
 cdef class Point(Owner):
     cdef Layout layout
     cdef object kind, known
-    cdef Py_ssize_t records, size, lead, moves
+    cdef Py_ssize_t records, count, size, lead, moves
     cdef double *numbers
     cdef double *x0
+    cdef double *parameters
     cdef double *covariance
     cdef double *starts
     cdef double misfit

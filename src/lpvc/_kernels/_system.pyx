@@ -24,22 +24,24 @@ cdef class Layout(Owner):
     """For systems with the sizes and the scheduling of `like`. Their numbers are as in `System.numbers`."""
 
     def __init__(self, like):
-        self.like, self.nf, self.ny = like, len(like.functions), like.C.shape[1]
+        tables, network, polynomials = like.scheduling.for_kernel()
+        self.like, self.nf, self.ny = like, len(tables), like.C.shape[1]
         self.nmu, self.nx, self.nu = like.B.shape
-        if (network := like.network) is not None:
-            self.signals, self.hidden = network.W2.shape
-            self.arguments, self.used = len(network.used), self.flags_of(network.used)
+        if network is not None:
+            _, _, W2, _, used = network
+            self.signals, self.hidden = W2.shape
+            self.arguments, self.used = len(used), self.flags_of(used)
         self.affine = self.nmu - 1 - self.nf - self.signals
         self.np = self.arguments - self.nx - self.nu if self.signals else self.affine
-        if like.polynomials is not None:
-            degrees, lower, upper = like.polynomials._for_kernel()
+        if polynomials is not None:
+            degrees, lower, upper = polynomials
             self.np = self.polynomials.np = len(lower)
             self.polynomials.lower, self.polynomials.upper = self.numbers_of(lower), self.numbers_of(upper, self.np)
             self.polynomials.degrees = <int32_t *> self.kept(degrees, np.int32, self.affine * self.np)
         _c.require(self.affine >= 0 and self.np >= 0)
         if self.nf:
             self.functions = <_c.lpvc_function *> self.room(self.nf * sizeof(_c.lpvc_function) // sizeof(double) + 1)
-        for k, (output, lower, upper, table) in enumerate(like.functions):
+        for k, (output, lower, upper, table) in enumerate(tables):
             pieces = len(table)
             self.functions[k] = _c.lpvc_function(output, pieces, lower, upper, self.numbers_of(table, 4 * pieces))
         cdef Py_ssize_t nx = self.nx, nu = self.nu, ny = self.ny, inputs = nx + nu + 1, width = inputs + ny
@@ -60,7 +62,7 @@ cdef class Layout(Owner):
         for k in range(7):
             read_matrix(self, system[k], self.windows[k], numbers)
         if self.signals:
-            read_into(numbers + self.W1, np.concatenate(system.network[:4], axis=None), self.size - self.W1)
+            read_into(numbers + self.W1, system.scheduling.weights, self.size - self.W1)
         return numbers
 
     cdef system(self, const double *numbers):
@@ -100,20 +102,26 @@ cdef int read_matrix(Layout layout, stack, Window part, double *numbers) except 
 
 
 cdef class Point(Owner):
-    """What an `Iterate` holds. If it `has_starts`, those are the states at the start of each of `segments` spans."""
+    """What an `Iterate` holds. If it `has_starts`, those are the states at the start of each of `segments` spans.
 
-    def __init__(self, Layout layout not None, Py_ssize_t records, Py_ssize_t segments):
-        self.layout, self.records = layout, records
-        self.size = layout.size + (records + segments) * layout.nx + layout.ny * layout.ny
+    It has `count` parameters of its own if they cannot be read off the system.
+    """
+
+    def __init__(self, Layout layout not None, Py_ssize_t records, Py_ssize_t segments, Py_ssize_t count=0):
+        self.layout, self.records, self.count = layout, records, count
+        self.size = layout.size + count + (records + segments) * layout.nx + layout.ny * layout.ny
         self.numbers = self.room(self.size)
         self.x0 = self.numbers + layout.size
-        self.covariance = self.x0 + records * layout.nx
+        self.parameters = self.x0 + records * layout.nx
+        self.covariance = self.parameters + count
         self.starts = self.covariance + layout.ny * layout.ny
 
     cdef Point read(self, Context *c, iterate):
         cdef Py_ssize_t ny = self.layout.ny
         self.layout.read(iterate.system, self.numbers)
         read_into(self.x0, iterate.x0, self.records * self.layout.nx)
+        if self.count:
+            read_into(self.parameters, iterate.parameters, self.count)
         read_into(self.covariance, iterate.covariance, ny * ny)
         self.lead, self.misfit = iterate.lead, misfit_of(c, ny, self.covariance, 0, NULL)
         self.kind, self.known, self.is_known, self.has_starts = type(iterate), iterate, True, False
@@ -123,7 +131,9 @@ cdef class Point(Owner):
         if not self.is_known:
             x0 = array_of(self.x0, (self.records, self.layout.nx))
             covariance = array_of(self.covariance, (self.layout.ny, self.layout.ny))
-            self.known, self.is_known = self.kind(self.layout.system(self.numbers), x0, covariance, self.lead), True
+            parameters = array_of(self.parameters, self.count) if self.count else None
+            self.known = self.kind(self.layout.system(self.numbers), x0, covariance, self.lead, parameters)
+            self.is_known = True
         return self.known
 
     cdef void become(self, Point other) noexcept nogil:

@@ -17,17 +17,19 @@ from lpvc.covariance._accumulator import Covariances
 from lpvc.covariance._algorithm_4 import Signals, algorithm_4
 from lpvc.diagnostics._assumptions import chance_level, check_assumptions, failures
 from lpvc.diagnostics._findings import Call, CovarianceMethodFails, IndefiniteNoise, OffCentre, WorseThanTheMean
+from lpvc.diagnostics._notes import Notes
 from lpvc.estimation.passes._iterate import evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.preparation._prepare import examine
-from lpvc.estimation.preparation._scaling import Affine, Scaling
+from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import Statistics, require_enough, require_informative
 from lpvc.model._model import Experiments
 from lpvc.model._system import System
 from lpvc.realization._grid import Grid, default_length
 from lpvc.realization._selection import Selection, check_selection
 from lpvc.results._conclusion import training_scores
-from lpvc.results._fit import Fit, Notes
+from lpvc.results._fit import Fit
+from lpvc.signals._affine import Affine
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 from lpvc.signals._words import count_words, require_few_words, word_sums
@@ -250,5 +252,5 @@ def _concluded(estimate: Estimate, signals: Signals, scaling: Scaling, notes: No
         fields |= training_scores(scaling, *runs)
         if not notes and not max(np.mean(np.diag(run.covariance) / scaling.variances) for run in runs) < 1.5:
             notes.add(WorseThanTheMean())
-    model = scaling.model(system, estimate.Q, estimate.state_covariance)
+    model = scaling.model(scaling.in_users_units(system), estimate.Q, estimate.state_covariance)
     return Fit(model=model, warnings=notes.warnings(), _centre=scaling.centre(), **estimate.fields, **fields)

@@ -134,7 +134,7 @@ def from_residuals(grid: Grid, records: Records, order: int | None, offsets: boo
 def innovation_form(system: System, G: Array, T: Array) -> tuple[System, Array, float]:
     """The system with its K, and Q. Where the estimates allow none, only a share of G is used, which comes third."""
     strengths, axes = np.linalg.eigh((T + T.T) / 2)
-    variance, ones = (axes * np.abs(strengths)) @ axes.T, np.ones(system.letters)
+    variance, ones = (axes * np.abs(strengths)) @ axes.T, np.ones(system.nmu)
     if not G.any():
         return system, variance, 1.0
     A, C, stack = np.ascontiguousarray(system.A), np.ascontiguousarray(system.C[0]), ones[:, None, None] * variance

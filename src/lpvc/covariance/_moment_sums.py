@@ -13,9 +13,10 @@ from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
 from lpvc.base._threads import Poll, map_in_order, per_thread
 from lpvc.diagnostics._assumptions import Check, correlation_checks
-from lpvc.estimation.preparation._scaling import Affine, Scaling
+from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import Statistics
 from lpvc.realization._grid import default_length
+from lpvc.signals._affine import Affine
 from lpvc.signals._words import Word, count_words, pack_all, require_few_words
 
 LAGS = 3

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
 from lpvc.base._errors import AssumptionWarning, ConvergenceWarning, StabilityWarning, Warning
+from lpvc.base._wording import listed
 
 
 class Call(NamedTuple):
@@ -24,10 +25,6 @@ class Call(NamedTuple):
     at_rest: bool = False
     stable: bool = False
     finds_degree: bool = False  # or cannot take a degree
-
-
-def listed(items: list[str], last: str = "and") -> str:
-    return f" {last} ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
 
 
 def _quoted(names: tuple[str, ...]) -> str:

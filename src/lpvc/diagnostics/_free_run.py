@@ -113,15 +113,15 @@ def _miss(system: System, explained: _Explained, deviations: Array, most: Array)
     return float(np.max(np.fmin(np.sqrt(squares / (len(e) * explained.block)), most) / deviations))
 
 
-def mapped_letters(system: System, records: Records) -> Array:
-    """The letters after the constant, along the free runs from x = 0 of a system with a network."""
-    runner, letters = system.runner(), []
+def scheduling_along(system: System, records: Records) -> Array:
+    """The p of the opened system, along the free runs from x = 0 of a system that does not read y."""
+    runner, parts = system.runner(), []
     for part in records.slices():
         u, p = records.u[part], records.p[part]
         states = np.zeros((len(u), system.nx))
         runner.run(False, np.zeros(system.nx), u, p, None, np.empty((len(u), system.ny)), states)
-        letters.append(np.nan_to_num(system.mapped_scheduling(states, u, p)))
-    return np.concatenate(letters)
+        parts.append(np.nan_to_num(system.scheduling.outside(p, u, states)))
+    return np.concatenate(parts)
 
 
 def _products(first: Array, second: Array) -> Array:
@@ -185,8 +185,8 @@ def free_run_miss(
     both = np.hstack([y, u])
     if (change := _change_with_time(measured, simulated, p)) > _LEAST_CHANGE:
         return change, FreeRunMisses(min(change, 1), "time")
-    if system.network:
-        errors = errors._replace(p=mapped_letters(system, errors))
+    if system.scheduling.has_weights:
+        errors = errors._replace(p=scheduling_along(system, errors))
     some, powers = errors.thinned(_RANGE_SAMPLES).compacted(), np.hstack([both**2, both**2 * both, _products(y, u)])
     ranges = [(some._replace(u=_ranges(column)), _RANGE_LAGS) for column in some.u.T[: u.shape[1]]]
     suspects: dict[Literal["input", "scheduling", "nonlinear"], list[tuple[Records, int]]] = {
@@ -208,8 +208,11 @@ def free_run_miss(
 
 def call_for(system: System) -> Call:
     """All that is known of the call is what the model shows."""
+    scheduling = system.scheduling
     return Call(
-        scheduled_output=system.has_scheduled_output(), learns=bool(system.network), finds_degree=any(system[7:])
+        scheduled_output=system.has_scheduled_output(),
+        learns=scheduling.has_weights,
+        finds_degree=not scheduling.is_affine,
     )
 
 

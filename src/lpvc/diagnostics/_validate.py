@@ -14,7 +14,7 @@ from lpvc.base._errors import DataError
 from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._bad_samples import Mask, find_spikes, least_spikes, prediction_errors, without_misfit
 from lpvc.diagnostics._findings import Call, RelatedErrors, UnexcitedLoop
-from lpvc.diagnostics._free_run import call_for, check_free_run, mapped_letters
+from lpvc.diagnostics._free_run import call_for, check_free_run, scheduling_along
 from lpvc.diagnostics._loops import Loops, loops_in
 from lpvc.diagnostics._residuals import check_residuals
 from lpvc.diagnostics._scores import bfr, vaf
@@ -240,10 +240,10 @@ def _scores(y: Array, y_hat: Array, names: tuple[str, ...]) -> Scores:
 def _default_initial(model: Model, record: Data) -> int:
     least = min(_SAMPLES_PER_STATE * model.order, _MOST_AT_LEAST, len(record) // 2)
     system, noise = model._system, np.sqrt(np.diag(model.Q[0]))
-    scheduling = system.measured_scheduling(np.nan_to_num(record.y), record.p)
+    scheduling = system.scheduling.measured(record.p, np.nan_to_num(record.y))
     with np.errstate(all="ignore"):
-        if system.network:
-            system, scheduling = system.opened(), mapped_letters(system, Records.of([record]))
+        if system.scheduling.has_weights:
+            system, scheduling = system.opened(), scheduling_along(system, Records.of([record]))
         return samples_for_state(system, scheduling, noise if noise.all() else np.ones_like(noise), least)
 
 
@@ -330,7 +330,7 @@ def validate(model: Model, data: Data | Experiments, *, initial: int | None = No
     joined, y_simulated, y_predicted = Records.of(scored), np.concatenate(simulated), np.concatenate(predicted)
     with np.errstate(all="ignore"):
         errors = np.where(np.isnan(joined.y), 0, joined.y - y_predicted)
-    scheduling = model._system.measured_scheduling(np.where(np.isnan(joined.y), y_predicted, joined.y), joined.p)
+    scheduling = model._system.scheduling.measured(joined.p, np.where(np.isnan(joined.y), y_predicted, joined.y))
     residuals = joined._replace(y=errors, p=scheduling)
     simulation, prediction = (_scores(joined.y, run, model.y_names) for run in (y_simulated, y_predicted))
     if not np.abs(errors).max() < 1e100:

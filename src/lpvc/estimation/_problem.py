@@ -1,82 +1,98 @@
-"""From a finished Fit back to the minimisation that it came from."""
+"""What to minimise: records, a structure, priors and constraints.
+
+The criterion is the negative log posterior: with n samples and the errors' covariance S,
+
+    n/2 log det S + 1/2 sum of precision * parameter^2 + sum over records of a prior on x0 + penalties.
+
+The first term is the prediction-error criterion of Ljung, "System identification: theory for
+the user" (1999), chapter 7, and weights each output by its noise. The priors take their scale
+from a state that is centred and white. That on x0 is Student's t: near the operating point it
+acts as |x0|^2 / 2, and a record that starts far from there pays little more.
+"""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from lpvc.estimation._evaluator import Criterion, Goal
-from lpvc.estimation._spec import Zeros
-from lpvc.estimation.passes._iterate import Iterate, evaluate
+from lpvc.estimation._spec import Delays, Spec
+from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.passes._source import Source
-from lpvc.estimation.preparation._added_states import AddedStates
 from lpvc.estimation.preparation._dead_time import delayed
-from lpvc.estimation.preparation._one_hot import OneHot
 from lpvc.estimation.preparation._scaling import Scaling
-from lpvc.estimation.preparation._statistics import Labels, measure, require_informative
-from lpvc.model._mapped_state import estimate_state
+from lpvc.estimation.preparation._statistics import require_informative
+from lpvc.estimation.preparation._survey import Survey
+from lpvc.estimation.structures._black_box import Free, black_box
+from lpvc.estimation.structures._structure import LinearStructure, Structure
 from lpvc.model._model import Model
 from lpvc.model._system import System
-from lpvc.results._fit import Fit
-from lpvc.signals._data import Data
-
-# The first guess at a state takes its own transient for noise, so it is made again with the errors that are left.
-_STATE_ROUNDS = 3
-# Of a standard output. It only weighs a first guess against the prior.
-_FIRST_NOISE = 0.05
-
-
-def started(source: Source, system: System, goal: Goal) -> Iterate:
-    """The system from the initial states that explain the records."""
-    point = evaluate(source, system, np.zeros((len(source.lengths), system.nx)), goal.predict)
-    if system.functions or system.network_reads_state:
-        # From x = 0 a nonlinear run may take another path altogether.
-        signals = ([signal[part] for signal in source.records[:3]] for part in source.records.slices())
-        prior, noise = np.eye(system.nx), np.full(system.ny, _FIRST_NOISE**2)
-        x0 = np.array([estimate_state(system, y, u, p, prior, noise) for y, u, p in signals])
-        point = min(point, evaluate(source, system, x0, goal.predict), key=lambda start: start.misfit)
-    criterion = Criterion(source, system, goal)
-    for _ in range(_STATE_ROUNDS if np.isfinite(point.misfit) else 0):
-        point = criterion.with_initial_states(point)
-    return point
-
-
-def _zeros_of(fit: Fit, core: Model) -> Zeros:
-    inputs, signals = (
-        tuple(k for k, name in enumerate(names) if name in fit.unused) for names in (core.u_names, core.p_names)
-    )
-    # A channel may share its name with one of another kind.
-    system = core._system
-    inputs = tuple(j for j in inputs if not (system.B[..., j].any() or system.D[..., j].any()))
-    signals = tuple(k for k in signals if not (system.polynomials or system.dynamics()[1 + k].any()))
-    return Zeros(tuple(j for j, has_one in enumerate(fit.feedthrough) if not has_one), inputs, signals).for_delays(
-        fit.delay
-    )
 
 
 class Problem(NamedTuple):
-    """`point` has the core of the fit's model, in standard units and in the same basis."""
+    """The source has standard records, with their inputs shifted by the spec's dead times already."""
 
     source: Source
     scaling: Scaling
-    added: AddedStates
-    goal: Goal
-    point: Iterate
+    spec: Spec
+    at_rest: bool = False  # each record starts in equilibrium
+    floor: float = 0.0  # errors well below this, in standard outputs, count as none
+    priors: tuple[float, ...] = ()  # each group's precision, as a like fit has learnt it, or 0
+    free: Free = "all"
+    may_grow: bool = True  # by a factor of e over a record, so that steps can pass an integrator
+    penalties: Sequence[Penalty] = ()
+    own_structure: Structure | None = None  # in place of the spec's black box
 
-    @classmethod
-    def of(cls, fit: Fit, records: Sequence[Data], at_rest: bool, threads: int = 1) -> Problem:
-        records = [record for record in records if len(record)]
-        modes = OneHot.for_model(fit.model, records)
-        added, records = AddedStates(fit.model, fit.delay, modes), modes.reduced_records(records)
-        core, labels = added.core._system, Labels.of(records).filled_from(added.core)
-        statistics = measure(records, core.functions, threads, missing_outputs=True)
-        require_informative(statistics, labels, [function.name for function in added.core.self_scheduling])
-        scaling = Scaling.of(statistics, labels, added.core.self_scheduling).suited_to(core)
-        scaling = scaling._replace(zeros=_zeros_of(fit, added.core))
-        skip = 0 if at_rest else max(fit.delay, default=0)
-        source = Source(delayed(scaling.records(records, threads), scaling, fit.delay, skip), threads)
-        goal = Goal(fit.focus != "simulation", core.output_letters if core.has_scheduled_output() else 1)
-        goal = goal._replace(at_rest=at_rest, scaling=scaling)
-        return cls(source, scaling, added, goal, started(source, scaling.system(added.core), goal))
+    @property
+    def predict(self) -> bool:
+        return self.spec.predict
+
+    @property
+    def holds_plant(self) -> bool:
+        return self.free in ("gain", "constant gain")
+
+    @property
+    def black_box(self) -> LinearStructure:
+        return black_box(self.spec, self.scaling, self.free)
+
+    @property
+    def structure(self) -> Structure:
+        return self.own_structure or self.black_box
+
+    @property
+    def parameters(self) -> int:
+        """The count for any information criterion. Every model gets a K in the end, so that is among them."""
+        return black_box(self.spec._replace(predict=True), self.scaling).count + sum(map(bool, self.spec.delays))
+
+    def with_spec(self, **changes: Any) -> Problem:
+        return self._replace(spec=self.spec._replace(**changes))
+
+    def projected(self, system: System) -> System:
+        """The nearest system that has the zeros."""
+        if not any(self.spec.zeros):
+            return system
+        structure = black_box(self.spec._replace(predict=True, scheduled_output=True), self.scaling)
+        blank = system.with_blocks(0 * system.dynamics(), 0 * system.readout())
+        return structure.system(structure.vector(system), blank)
+
+    def in_users_units(self, system: System) -> System:
+        """The zeros are then exact, and not only but for rounding."""
+        return self.spec.zeros.imposed(self.scaling.in_users_units(system))
+
+
+def stated(model: Model, survey: Survey, spec: Spec, at_rest: bool = False) -> tuple[Problem, System]:
+    """The problem of fitting a model that has no states of a dead time, and that model as a standard system.
+
+    The order and the scheduling are the model's.
+    """
+    labels, scheduling = survey.labels.filled_from(model), model._system.scheduling
+    require_informative(survey.statistics, labels, scheduling.computed_names())
+    scaling = Scaling.of(survey.statistics, labels).suited_to(scheduling)
+    system = scaling.standard(model._system)
+    spec = spec._replace(order=system.nx, scheduling=system.scheduling, zeros=spec.zeros.for_delays(spec.delays))
+    return Problem(source_for(survey, scaling, spec.delays, at_rest), scaling, spec, at_rest), system
+
+
+def source_for(survey: Survey, scaling: Scaling, delays: Delays, at_rest: bool) -> Source:
+    skip = 0 if at_rest else max(delays, default=0)
+    return survey.source(scaling, functools.partial(delayed, scaling=scaling, delays=delays, skip=skip))

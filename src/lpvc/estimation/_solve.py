@@ -1,65 +1,83 @@
-"""Minimising the criterion under its constraints. The loop itself is compiled, in _kernels/_minimisation.pyx."""
+"""The one optimiser. Its loop is compiled, in _kernels/."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
 
 from lpvc import _kernels
 from lpvc.base._checks import Array
 from lpvc.base._threads import pool_of
-from lpvc.estimation._evaluator import Criterion, Goal, Quadratic
+from lpvc.estimation._evaluator import Evaluator, Quadratic
+from lpvc.estimation._problem import Problem
+from lpvc.estimation._spec import Spec
+from lpvc.estimation.constraints._divergence import kalman_gain, stabilised, without_gain
 from lpvc.estimation.constraints._limits import bounds, limited_growth
-from lpvc.estimation.constraints._penalty import Penalty
-from lpvc.estimation.passes._iterate import Iterate
+from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source, nothing
-from lpvc.estimation.structures._structure import Structure
+from lpvc.estimation.structures._black_box import Free
+from lpvc.model._mapped_state import estimate_state
 from lpvc.model._system import System
+
+MAX_ITER = 200
+# K alone is a small and nearly linear problem.
+_GAIN_STEPS = 15
+# From a predictor that all but ignores y to one that follows it at once.
+_GAIN_DRIVES = (1e-4, 1e-2, 1, 100)
+# The first guess at a state takes its own transient for noise, so it is made again with the errors that are left.
+_STATE_ROUNDS = 3
+# Of a standard output. It only weighs a first guess against the prior.
+_FIRST_NOISE = 0.05
+
+
+class Options(NamedTuple):
+    """How far `solve` goes."""
+
+    steps: int = MAX_ITER  # the most in all
+    trial: bool = False  # one of many in a search, which has to be close to its minimum and no more
+    rough: bool = False  # for a start that many more samples will refine
+    least_gain: float = 0.0  # it has converged too once `patience` steps gain less than this share of the error
+    patience: int = 10
+    tick: Callable[[], None] = nothing  # called for each step
+    gives_up: Callable[[], bool] = bool  # asked now and then
 
 
 class Minimisation(_kernels.Minimisation):
-    """One minimisation, which can be resumed. By default the structure is a black box.
+    """One that can be resumed. Its first run, even of no steps, whitens the state and fits the initial states."""
 
-    Its first run, even of no steps, whitens the state and fits the initial states.
-    """
-
-    criterion: Criterion
+    evaluator: Evaluator
     quadratic: Quadratic | None
 
-    def __init__(
-        self,
-        source: Source,
-        start: Iterate,
-        goal: Goal,
-        penalties: Sequence[Penalty] = (),
-        structure: Structure | None = None,
-    ) -> None:
-        self.source = source
-        criterion = Criterion(source, start.system, goal, False, penalties, structure)
-        growth = limited_growth(source, start.system, goal, penalties)
-        super().__init__(criterion, Quadratic(criterion, start), start, goal, growth, goal.may_grow / source.longest)
-        self._bounds = bounds(source, self.run(0).point.system, goal) if start.system.functions else []
+    def __init__(self, problem: Problem, start: Iterate, options: Options) -> None:
+        self.source, evaluator = problem.source, Evaluator(problem, False)
+        growth = limited_growth(problem, start.system, options.least_gain > 0)
+        least_limit = 1 / self.source.longest if problem.may_grow else 0
+        super().__init__(evaluator, Quadratic(evaluator, start), start, options, growth, least_limit)
+        self._bounds = bounds(problem, self.run(0).point.system) if start.system.scheduling.reads_output else []
         self.has_bounds = bool(self._bounds)
 
     def _allows(self, system: System) -> bool:
         return all(allows(system) for allows in self._bounds)
 
     def priors(self) -> tuple[float, ...]:
-        return self.criterion.priors()
+        return self.evaluator.priors()
 
     def determined(self) -> float:
-        return self.quadratic.determined() if self.quadratic else self.criterion.structure.count
+        return self.quadratic.determined() if self.quadratic else self.evaluator.structure.count
 
     def plant_covariance(self) -> Array | None:
         """None if the sensitivities overflow. The last step's would not do, as the redundant directions have turned."""
-        equations = self.criterion.equations(self.point, with_penalties=False)
-        return Quadratic(self.criterion, self.point, equations).plant_covariance() if equations else None
+        equations = self.evaluator.equations(self.point, with_penalties=False)
+        return Quadratic(self.evaluator, self.point, equations).plant_covariance() if equations else None
 
     def without(self, part: Source, states: Array) -> System | None:
         """To first order, the minimum without this part of the records, whose stretches begin at these states."""
         system = self.point.system
-        if self.quadratic is None or system.functions or system.network:
+        if self.quadratic is None or system.scheduling.is_computed:
             return None
-        slopes = self.criterion.slopes(self.point._replace(x0=states), part)
+        slopes = self.evaluator.slopes(self.point._replace(x0=states), part)
         return self.quadratic.without(slopes, part.samples / self.source.samples, self.point)
 
     def run(
@@ -98,3 +116,61 @@ def advance(runs: list[Minimisation], iterations: int, tick: Callable[[], None],
         for source, own in polls.items():
             source.poll = own
     report()
+
+
+def solve(problem: Problem, start: Iterate, options: Options) -> Minimisation:
+    return Minimisation(problem, start, options).run(options.steps, options.tick, options.gives_up)
+
+
+def started(problem: Problem, system: System) -> Iterate:
+    """The system from the initial states that explain the records."""
+    source = problem.source
+    point = evaluate(source, system, np.zeros((len(source.lengths), system.nx)), problem.predict)
+    if system.scheduling.feeds_back:
+        # From x = 0 a nonlinear run may take another path altogether.
+        signals = ([signal[part] for signal in source.records[:3]] for part in source.records.slices())
+        prior, noise = np.eye(system.nx), np.full(system.ny, _FIRST_NOISE**2)
+        x0 = np.array([estimate_state(system, y, u, p, prior, noise) for y, u, p in signals])
+        point = min(point, evaluate(source, system, x0, problem.predict), key=lambda start: start.misfit)
+    evaluator = Evaluator(problem)
+    for _ in range(_STATE_ROUNDS if np.isfinite(point.misfit) else 0):
+        point = evaluator.with_initial_states(point)
+    return point
+
+
+def _first_predictor(source: Source, point: Iterate) -> Iterate:
+    """K = 0 repeats the free run. It is a poor start for a slow plant, and a self-scheduled one may diverge with it."""
+    plain = without_gain(point.system)
+    gains = [plain.K, *(kalman_gain(plain, drive) for drive in _GAIN_DRIVES if plain.nx)]
+    starts = (evaluate(source, plain._replace(K=K), point.x0, True, point.lead) for K in gains if K is not None)
+    return min(starts, key=lambda start: start.misfit)
+
+
+def with_best_gain(
+    problem: Problem, point: Iterate, tick: Callable[[], None] = nothing, free: Free = "gain"
+) -> Iterate:
+    """The same plant with the K that predicts best, and that predictor's errors."""
+    source, spec = problem.source, Spec.of(point.system, scheduled_output=False, zeros=problem.spec.zeros)
+    first = _first_predictor(source, point)
+    best = solve(Problem(source, problem.scaling, spec, free=free), first, Options(_GAIN_STEPS, tick=tick)).point
+    # A nonlinear predictor may hold from its own initial state alone, and from that of the plant be worse than none.
+    if spec.scheduling.is_computed and evaluate(source, best.system, point.x0, True, best.lead).misfit > 0:
+        return first
+    return best
+
+
+def with_gain(problem: Problem, point: Iterate, tick: Callable[[], None] = nothing) -> Iterate:
+    """The same errors. A fit to the simulation error gets the best K for its plant."""
+    return point if problem.predict else point._replace(system=with_best_gain(problem, point, tick).system)
+
+
+def polish(problem: Problem, system: System, options: Options) -> tuple[Iterate, Minimisation]:
+    """The nearest minimum, with a gain, and the run that found it."""
+    source, system = problem.source, problem.projected(system)
+    run = solve(problem, stabilised(source, system, problem.predict), options._replace(steps=0))
+    start, point = run.point, run.run(options.steps, options.tick, options.gives_up).point
+    if not problem.at_rest:
+        # The priors may cost a little fit, but never more than the start had to spare.
+        given = evaluate(source, system, np.zeros_like(start.x0), problem.predict)
+        point = min(point, start, given, key=lambda candidate: candidate.misfit)
+    return with_gain(problem, point, options.tick), run

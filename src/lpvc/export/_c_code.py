@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
+from lpvc.export._model_file import tables_of
 from lpvc.model._model import Model
 
 # A dead time's registers leave most of the dynamics zero. Below this share of other entries, listing those is both
@@ -129,26 +130,26 @@ static void ${name}_map(const double *z, const double *p, double *signals)
 
 _POLYNOMIALS = Template("""
 /* Products of Legendre polynomials. Outside its range p is held at the edge, and one that is not finite gives NaN. */
-static void ${name}_polynomials(const double *p, double *letters)
+static void ${name}_polynomials(const double *p, double *mu)
 {
-    for (int s = 0; s < $terms; s++) letters[s] = 1;
+    for (int s = 0; s < $terms; s++) mu[s] = 1;
     for (int j = 0; j < $np; j++) {
         const double low = ${name}_p_range[2 * j], high = ${name}_p_range[2 * j + 1];
         double P[$highest + 2];
         P[0] = 1 + 0 * p[j];
         P[1] = ((p[j] < low ? low : p[j] > high ? high : p[j]) - low) * (2 / (high - low)) - P[0];
         for (int k = 2; k <= $highest; k++) P[k] = ((2 * k - 1) * P[1] * P[k - 1] - (k - 1) * P[k - 2]) / k;
-        for (int s = 0; s < $terms; s++) letters[s] *= P[${name}_degrees[s * $np + j]];
+        for (int s = 0; s < $terms; s++) mu[s] *= P[${name}_degrees[s * $np + j]];
     }
 }
 """)
 
 _DENSE_ROW = Template("""\
-/* The sum over the letters of mu times one row of that letter's matrix times z. */
-static double ${name}_row(const double *row, int step, int letters, int width, const double *mu, const double *z)
+/* The sum over the scheduling functions mu, of each times one row of its matrix times z. */
+static double ${name}_row(const double *row, int step, int nmu, int width, const double *mu, const double *z)
 {
     double total = 0;
-    for (int s = 0; s < letters; s++) {
+    for (int s = 0; s < nmu; s++) {
         double sum = 0;
         for (int j = 0; j < width; j++) sum += row[s * step + j] * z[j];
         total += mu[s] * sum;
@@ -163,7 +164,7 @@ static double ${name}_sparse_row(int row, const double *mu, const double *z)
 {
     double total = 0;
     for (long k = ${name}_starts[row]; k < ${name}_starts[row + 1]; k++)
-        total += mu[${name}_letters[k]] * ${name}_dynamics[k] * z[${name}_columns[k]];
+        total += mu[${name}_slices[k]] * ${name}_dynamics[k] * z[${name}_columns[k]];
     return total;
 }
 """)
@@ -179,12 +180,12 @@ $prototypes
 $tables
 static void ${name}_advance(double *x, const double *u, const double *p, const double *measured, double *out)
 {
-    double z[$width], mu[$letters], y[$ny]; /* z = [x, u, 1, e] */
+    double z[$width], mu[$nmu], y[$ny]; /* z = [x, u, 1, e] */
     for (int j = 0; j < $nx; j++) z[j] = x[j];
     for (int j = 0; j < $nu; j++) z[$nx + j] = u[j];
     z[$nx + $nu] = mu[0] = 1;
 $mapping    for (int k = 0; k < $ny; k++) {
-        const double clean = ${name}_row(${name}_readout + k * $inputs, $ny * $inputs, $output_letters, $inputs, mu, z);
+        const double clean = ${name}_row(${name}_readout + k * $inputs, $ny * $inputs, $nmu_output, $inputs, mu, z);
         const int is_measured = measured && measured[k] == measured[k];
         y[k] = is_measured ? measured[k] : clean;
         z[$inputs + k] = is_measured ? y[k] - clean : 0;
@@ -219,11 +220,11 @@ def _table(declaration: str, values: NDArray[Any], layout: str) -> str:
 
 
 def _sparse_dynamics(dynamics: Array, name: str) -> list[str]:
-    rows, letters, columns = np.argwhere(dynamics.transpose(1, 0, 2)).T
+    rows, slices, columns = np.argwhere(dynamics.transpose(1, 0, 2)).T
     starts = np.searchsorted(rows, np.arange(dynamics.shape[1] + 1))
     return [
-        _table(f"double {name}_dynamics", dynamics[letters, rows, columns], "[A, B, state offset, K] without zeros"),
-        _table(f"short {name}_letters", letters, "Each entry's scheduling function"),
+        _table(f"double {name}_dynamics", dynamics[slices, rows, columns], "[A, B, state offset, K] without zeros"),
+        _table(f"short {name}_slices", slices, "Each entry's scheduling function"),
         _table(f"short {name}_columns", columns, "Each entry's column"),
         _table(f"long {name}_starts", starts, "Each row's first entry"),
         _SPARSE_ROW.substitute(name=name),
@@ -252,7 +253,7 @@ def c_code(model: Model, name: str, continuous: bool = False) -> tuple[str, str]
 
     inputs, dynamics = system.nx + system.nu + 1, system.dynamics()
     width = inputs + system.ny
-    readout = system.readout()[: system.output_letters]
+    readout = system.readout()[: system.nmu_output]
     tables = [_table(f"double {name}_readout", readout, "[scheduling function][row][C, D, output offset]")]
     tables.append(_DENSE_ROW.substitute(name=name))
     if 0 < np.count_nonzero(dynamics) < _SPARSE_SHARE * dynamics.size:
@@ -260,32 +261,32 @@ def c_code(model: Model, name: str, continuous: bool = False) -> tuple[str, str]
         next_state = f"{name}_sparse_row(i, mu, z)"
     else:
         tables.append(_table(f"double {name}_dynamics", dynamics, "[scheduling function][row][A, B, state offset, K]"))
-        next_state = (
-            f"{name}_row({name}_dynamics + i * {width}, {system.nx} * {width}, {system.letters}, {width}, mu, z)"
-        )
-    mapping = f"    for (int s = 0; s < {system.affine}; s++) mu[1 + s] = p[s];\n"
-    if (polynomials := system.polynomials) and system.affine:
+        next_state = f"{name}_row({name}_dynamics + i * {width}, {system.nx} * {width}, {system.nmu}, {width}, mu, z)"
+    mapping = f"    for (int s = 0; s < {system.scheduling.of_p}; s++) mu[1 + s] = p[s];\n"
+    if (polynomials := model.polynomials) and system.scheduling.of_p:
         tables.append(_table(f"double {name}_p_range", polynomials.p_range, "[channel][low, high]"))
         tables.append(_table(f"short {name}_degrees", polynomials.degrees, "[polynomial][channel]"))
-        tables[-1] += _POLYNOMIALS.substitute(sizes, name=name, terms=system.affine, highest=polynomials.degrees.max())
+        tables[-1] += _POLYNOMIALS.substitute(
+            sizes, name=name, terms=system.scheduling.of_p, highest=polynomials.degrees.max()
+        )
         mapping = f"    {name}_polynomials(p, mu + 1);\n"
-    if network := system.network:
+    if network := model.scheduling_map:
         for layer, weights in (("first", (network.W1, network.b1)), ("second", (network.W2, network.b2))):
             tables.append(
                 f"static const double {name}_{layer}_layer[] = {{\n{_numbers(np.column_stack(weights))}\n}};\n"
             )
-        counts = {"arguments": len(network.used), "hidden": network.hidden, "signals": network.signals}
+        counts = {"arguments": network.W1.shape[1], "hidden": len(network.b1), "signals": len(network.b2)}
         tables[-1] += _MAP.substitute(sizes | counts, name=name)
-        mapping += f"    {name}_map(z, p, mu + {1 + system.affine});\n"
+        mapping += f"    {name}_map(z, p, mu + {1 + system.scheduling.of_p});\n"
     scheduling = ""
-    for k, (output, lower, upper, coefficients) in enumerate(system.functions):
+    for k, (output, lower, upper, coefficients) in enumerate(tables_of(model)):
         pieces = ",\n".join(f"    {{{', '.join(map(repr, piece))}}}" for piece in coefficients.tolist())
         tables.append(f"static const double {name}_function_{k}[][4] = {{\n{pieces}\n}};\n")
         call = f"{name}_spline({name}_function_{k}, {len(coefficients)}, {lower!r}, {upper!r}, y[{output}])"
         scheduling += f"    mu[{1 + system.external + k}] = {call};\n"
     source = _SOURCE.substitute(
-        sizes, name=name, prototypes=prototypes, letters=system.letters, inputs=inputs, width=width,
+        sizes, name=name, prototypes=prototypes, nmu=system.nmu, inputs=inputs, width=width,
         tables="\n".join(tables) + _FUNCTION.substitute(name=name) * bool(scheduling), scheduling=scheduling,
-        output_letters=system.output_letters, mapping=mapping, next_state=next_state, functions=functions,
+        nmu_output=system.nmu_output, mapping=mapping, next_state=next_state, functions=functions,
     )  # fmt: skip
     return source, header

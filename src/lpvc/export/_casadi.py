@@ -9,6 +9,7 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import import_extra
+from lpvc.export._model_file import tables_of
 from lpvc.model._model import Model
 from lpvc.scheduling._output_functions import Table
 from lpvc.scheduling._polynomials import Polynomials
@@ -45,12 +46,14 @@ def _spline(casadi: Any, table: Table, y: Any) -> Any:
 
 def _polynomials(casadi: Any, polynomials: Polynomials, p: Any) -> list[Any]:
     channels = []
-    for j, ((low, high), highest) in enumerate(zip(polynomials.p_range.tolist(), polynomials._highest, strict=True)):
+    for j, ((low, high), highest) in enumerate(
+        zip(polynomials.p_range.tolist(), polynomials.degrees.max(axis=0, initial=0), strict=True)
+    ):
         rows = [1, z := (_held(casadi, p[j], low, high) - low) * (2 / (high - low)) - 1]
         for k in range(2, highest + 1):
             rows.append(((2 * k - 1) * z * rows[-1] - (k - 1) * rows[-2]) / k)
         channels.append(rows)
-    return [math.prod(rows[k] for rows, k in zip(channels, term, strict=True)) for term in polynomials._terms]
+    return [math.prod(rows[k] for rows, k in zip(channels, term, strict=True)) for term in polynomials.degrees.tolist()]
 
 
 def to_casadi(model: Model, continuous: bool = False) -> Any:
@@ -67,13 +70,17 @@ def to_casadi(model: Model, continuous: bool = False) -> Any:
         z = casadi.vertcat(x, u, 1)
         return casadi.densify(sum(weight * times(matrix, z) for weight, matrix in zip(mu, stack, strict=False)))
 
-    given = _polynomials(casadi, system.polynomials, p) if system.polynomials else [p[k] for k in range(system.affine)]
+    given = (
+        _polynomials(casadi, model.polynomials, p)
+        if model.polynomials
+        else [p[k] for k in range(system.scheduling.of_p)]
+    )
     mu = [1, *given]
-    if network := system.network:
+    if network := model.scheduling_map:
         hidden = casadi.tanh(times(network.W1, casadi.vertcat(x, u, p)) + casadi.DM(network.b1))
         mu += casadi.vertsplit(casadi.tanh(times(network.W2, hidden) + casadi.DM(network.b2)))
     y = scheduled(system.readout())
-    mu += [_spline(casadi, table, y[table.output]) for table in system.functions]
+    mu += [_spline(casadi, table, y[table.output]) for table in tables_of(model)]
     following = scheduled(system.dynamics()[..., : -system.ny]) if system.nx else x
     return casadi.Function(
         "model", [x, u, p], [following, y], ["x", "u", "p"], ["x_dot" if continuous else "x_next", "y"]

@@ -7,11 +7,11 @@ from typing import Any
 from lpvc.base._checks import require_choice
 from lpvc.base._errors import AssumptionWarning, warn
 from lpvc.base._files import as_path
-from lpvc.continuous._model import ContinuousModel
 from lpvc.export import _casadi, _control
 from lpvc.export._export import export_c
 from lpvc.export._fmu import export_fmu
 from lpvc.model._model import Model
+from lpvc.model.continuous._model import ContinuousModel
 
 
 def _rates(plant: ContinuousModel) -> Model:

@@ -80,7 +80,7 @@ def _as_text(content: bytes) -> bytes:
 
 
 def _export_mat(model: Model, path: Path) -> list[Path]:
-    """In MATLAB's ways: the letters on the last axis, outputs counted from 1, and dt = -1 if it is unknown."""
+    """As in MATLAB: the scheduling functions on the last axis, outputs counted from 1, and dt = -1 if unknown."""
     from scipy.io import savemat
 
     content: dict[str, Any] = {name: np.moveaxis(getattr(model, name), 0, -1) for name in MATRICES}

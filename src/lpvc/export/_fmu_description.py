@@ -10,7 +10,6 @@ import numpy as np
 
 from lpvc._kernels._moments import version as lpvc_version
 from lpvc.model._model import Model
-from lpvc.model._system import System
 
 
 class _Variable(NamedTuple):
@@ -44,22 +43,20 @@ def _variables(model: Model, continuous: bool) -> list[_Variable]:
     ]
 
 
-def _reads(system: System) -> Any:
-    """Which of [x, u, p] each output depends on at once."""
-    readout, first = system.readout() != 0, 1 + system.affine
+def _reads(model: Model) -> Any:
+    """For each output, the entries of [x, u, p] that it depends on at once."""
+    system, of_p = model._system, model._system.scheduling.of_p
+    readout = system.readout() != 0
     reads = np.pad(readout[..., :-1].any(axis=0), ((0, 0), (0, system.external)))
-    channels = (
-        system.polynomials.degrees > 0 if system.polynomials else np.eye(system.affine, system.external, dtype=bool)
-    )
-    reads[:, system.nx + system.nu :] = readout[1:first].any(axis=2).T @ channels
-    if system.network:
-        reads |= np.outer(readout[first:].any(axis=(0, 2)), system.network.used)
+    channels = model.polynomials.degrees > 0 if model.polynomials else np.eye(of_p, system.external, dtype=bool)
+    reads[:, system.nx + system.nu :] = readout[1 : 1 + of_p].any(axis=2).T @ channels
+    reads[:, system.scheduling.weighted_arguments()] |= readout[1 + of_p :].any(axis=(0, 2))[:, None]
     return reads
 
 
 def feedthrough(model: Model) -> list[str]:
     """The channels of u and p that reach some output at once, however weakly."""
-    reached = _reads(model._system)[:, model.order :].any(axis=0)
+    reached = _reads(model)[:, model.order :].any(axis=0)
     return list(compress(model.u_names + model.p_names, reached))
 
 
@@ -97,8 +94,9 @@ def _add_variables(root: ElementTree.Element, model: Model, version: int, contin
             _add(listed, "Float64", **fields, **typed)
 
 
-def _add_structure(root: ElementTree.Element, system: System, version: int, continuous: bool) -> None:
+def _add_structure(root: ElementTree.Element, model: Model, version: int, continuous: bool) -> None:
     """FMI 2 counts variables from 1, where FMI 3 uses their references."""
+    system = model._system
     structure, base, nx = _add(root, "ModelStructure"), int(version == 2), system.nx
     drives = 1 + np.arange(system.nu + system.external)
     outputs = 1 + len(drives) + np.arange(system.ny)
@@ -106,7 +104,7 @@ def _add_structure(root: ElementTree.Element, system: System, version: int, cont
 
     def of_outputs(x: Any) -> list[tuple[Any, Any]]:
         return [
-            (y, [*drives[reads[nx:]], *x[reads[: len(x)]]]) for y, reads in zip(outputs, _reads(system), strict=True)
+            (y, [*drives[reads[nx:]], *x[reads[: len(x)]]]) for y, reads in zip(outputs, _reads(model), strict=True)
         ]
 
     if continuous:
@@ -156,7 +154,7 @@ def model_description(model: Model, name: str, token: str, version: int, continu
     _add(_add(root, "LogCategories"), "Category", name="logStatusError")
     _add(root, "DefaultExperiment", startTime=0, **{} if continuous else {"stepSize": model.dt})
     _add_variables(root, model, version, continuous)
-    _add_structure(root, model._system, version, continuous)
+    _add_structure(root, model, version, continuous)
     return _document(root)
 
 

@@ -10,7 +10,7 @@ from lpvc.base._checks import MAX_CHANNELS, MAX_ORDER, as_count, require_within
 from lpvc.base._errors import DataError
 from lpvc.export._documents import numbers, read_document, write_document
 from lpvc.model._model import Model
-from lpvc.scheduling._output_functions import OutputFunction, Table, tables_of
+from lpvc.scheduling._output_functions import OutputFunction, Table
 from lpvc.scheduling._polynomials import Polynomials
 from lpvc.scheduling._scheduling_map import SchedulingMap
 
@@ -19,8 +19,12 @@ NAMES = ("y_names", "u_names", "p_names")
 WEIGHTS = ("W1", "b1", "W2", "b2")
 
 
+def tables_of(model: Model) -> list[Table]:
+    return [function._table for function in model.self_scheduling if function._table]
+
+
 def function_fields(model: Model) -> list[dict[str, Any]]:
-    pairs = zip(model.self_scheduling, tables_of(model.self_scheduling), strict=True)
+    pairs = zip(model.self_scheduling, tables_of(model), strict=True)
     return [{"name": f.name, "fitted_range": f.fitted_range} | table._asdict() for f, table in pairs]
 
 
@@ -36,7 +40,7 @@ def save(model: Model, path: Any) -> None:
     fields = {name: getattr(model, name) for name in ("order", "dt", *NAMES, *MATRICES, "state_covariance")}
     fields["self_scheduling"] = function_fields(model)
     if model.scheduling_map:
-        fields |= {"affine": model._system.affine, "scheduling_map": map_fields(model.scheduling_map)}
+        fields |= {"affine": model._system.scheduling.linear, "scheduling_map": map_fields(model.scheduling_map)}
     if model.polynomials:
         fields["polynomials"] = polynomial_fields(model.polynomials)
     write_document(path, "model", fields)

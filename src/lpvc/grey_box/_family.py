@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.continuous._interpolation import Interpolation, NotSmooth, as_system, interpolated
-from lpvc.continuous._model import ContinuousModel
-from lpvc.continuous._sampling import Sampling
-from lpvc.estimation.preparation._scaling import Affine, Scaling
+from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.grey_box._equations import Equations, NotFinite, where
 from lpvc.grey_box._parameters import Parameters
 from lpvc.model._model import Model
 from lpvc.model._system import System, constant
-from lpvc.scheduling._polynomials import Polynomials
+from lpvc.model.continuous._interpolation import Interpolation, NotSmooth, as_system, interpolated
+from lpvc.model.continuous._model import ContinuousModel
+from lpvc.model.continuous._sampling import Sampling
+from lpvc.signals._affine import Affine
 
 # A state shows in the outputs within 2^12 samples, or hardly at all.
 _DOUBLINGS = 12
@@ -46,7 +46,7 @@ class Family:
     ) -> None:
         self._equations, self.parameters, self._own_scaling = equations, parameters, scaling
         p_range, named = (
-            np.empty((0, 2)) if scaling.p_range is None else scaling.p_range,
+            np.empty((0, 2)) if scaling.scheduling.p_range is None else scaling.scheduling.p_range,
             parameters.named(parameters.values(position)),
         )
         middle = equations.at(p_range.mean(axis=1)[None], named)
@@ -73,8 +73,7 @@ class Family:
                 "polynomial follows them there: avoid a division by zero, and round off a kink or a jump or give it "
                 "to them as a further channel of p"
             ) from None
-        terms = self.interpolation.polynomials
-        self._polynomials = terms and Polynomials._standard(terms._terms, len(p_range))
+        self._scheduling = self.interpolation.scheduling.standardised(scaling.y, u, scaling.p)
 
     def around(self, position: Array) -> Family:
         return Family(self._equations, self.parameters, self._own_scaling, self.sampling, position)
@@ -96,14 +95,14 @@ class Family:
 
     def plant(self, position: Array) -> Plant:
         blocks, x0 = self._sampled(self.interpolation.points, position)
-        system = as_system(self.interpolation.coefficients(self._standard(blocks)), self.nx, self._polynomials)
+        system = as_system(self.interpolation.coefficients(self._standard(blocks)), self.nx, self._scheduling)
         return Plant(system, None if x0 is None else x0 / self.state_scale)
 
     def _whole(self, position: Array) -> tuple[System, list[int]]:
         """In the user's units, with the input that each further state holds."""
         blocks, held = self.sampling.with_registers(self._sampled(self.interpolation.points, position)[0], self.nx)
         coefficients = self.interpolation.coefficients(blocks)
-        return as_system(coefficients, self.nx + len(held), self.interpolation.polynomials), held
+        return as_system(coefficients, self.nx + len(held), self.interpolation.scheduling), held
 
     def slopes(self, position: Array, steps: Array, nudge: float) -> tuple[Array, Array]:
         """How the model's dynamics and readout change along each row."""
@@ -119,7 +118,7 @@ class Family:
     def continuous(self, position: Array, spread: Array) -> ContinuousModel:
         """The equations themselves. `spread` is the model's state_covariance."""
         named, labels = self.parameters.named(self.parameters.values(position)), self._own_scaling.labels
-        ends = np.empty((0, 2)) if self.scaling.p_range is None else self.scaling.p_range
+        ends = np.empty((0, 2)) if self.scaling.scheduling.p_range is None else self.scaling.scheduling.p_range
         system = interpolated(lambda p: self._equations.at(p, named).blocks, self._equations.ny, ends, labels.p_names)
         rates = Model._of(system, state_covariance=spread[: self.nx, : self.nx], **labels._replace(dt=None)._asdict())
         return ContinuousModel(rates, self._equations.at(ends.mean(axis=1)[None], named).delay)
@@ -135,7 +134,7 @@ class Family:
         spread[: self.nx, : self.nx] = squares * np.outer(self.state_scale, self.state_scale)
         spread[self.nx :, self.nx :] = np.outer(sizes, sizes) * (np.equal.outer(held, held) + np.eye(len(held)))
         return Model._of(
-            system._replace(K=constant(gain, system.letters)), Q, state_covariance=spread, **scaling.labels._asdict()
+            system._replace(K=constant(gain, system.nmu)), Q, state_covariance=spread, **scaling.labels._asdict()
         )
 
 
@@ -144,4 +143,4 @@ def with_noise_model(plant: System, K: Array, poles: Array) -> System:
     nx, extra = plant.nx, len(poles)
     system = plant.projected(np.eye(nx + extra, nx), np.eye(nx, nx + extra))
     system.A[0, nx:, nx:], system.C[0, :extra, nx:] = np.diag(poles), np.eye(extra)
-    return system._replace(K=constant(K, plant.letters))
+    return system._replace(K=constant(K, plant.nmu))

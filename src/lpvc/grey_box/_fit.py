@@ -10,13 +10,12 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import Error, collected_warnings
-from lpvc.continuous._model import ContinuousModel
-from lpvc.estimation.preparation._training import Training
+from lpvc.base._wording import counted
+from lpvc.estimation.preparation._sample import Sample
 from lpvc.identification._identify import identify
-from lpvc.model._description import counted
+from lpvc.model.continuous._model import ContinuousModel
 from lpvc.results._fit import Fit
 from lpvc.results._summary import Row
-from lpvc.signals._data import Data
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,7 +43,7 @@ class GreyBoxFit(Fit):
     standard_errors: dict[str, Any]
     parameter_covariance: Array
     _labels: tuple[str, ...]
-    _sample: Training
+    _sample: Sample
     _sample_bfr: Array
     _continuous: ContinuousModel | None
 
@@ -75,9 +74,6 @@ class GreyBoxFit(Fit):
         [2.2]
         """
         return self._continuous or super().to_continuous()
-
-    def _records(self) -> tuple[Data, ...]:
-        return self._sample.records
 
     def _table(self) -> list[str]:
         values = np.concatenate([np.ravel(value) for value in self.parameters.values()])

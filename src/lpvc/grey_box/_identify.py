@@ -17,20 +17,23 @@ from lpvc.base._errors import DataError, IdentificationError
 from lpvc.base._guard import guarded
 from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
-from lpvc.continuous._sampling import Sampling
 from lpvc.diagnostics._assumptions import check_assumptions
 from lpvc.diagnostics._findings import BlackBoxIsBetter, Call, Finding, NotConverged, UnexcitedLoop
 from lpvc.diagnostics._loops import loops_in
+from lpvc.diagnostics._notes import Notes
 from lpvc.diagnostics._scores import bfr_of_ratio
-from lpvc.estimation._evaluator import Goal
+from lpvc.estimation._problem import Problem
+from lpvc.estimation._solve import with_best_gain
+from lpvc.estimation._spec import Spec
+from lpvc.estimation.passes._differences import NUDGE
 from lpvc.estimation.passes._trajectory import state_moments
 from lpvc.estimation.preparation._dask_records import is_remote
+from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._statistics import Labels, require_usable
-from lpvc.estimation.preparation._training import Training
 from lpvc.grey_box._equations import Equations
 from lpvc.grey_box._family import Family
 from lpvc.grey_box._fit import GreyBoxFit
-from lpvc.grey_box._least_squares import NUDGE, Estimate
+from lpvc.grey_box._least_squares import Estimate
 from lpvc.grey_box._parameters import Parameters
 from lpvc.grey_box._precision import precision
 from lpvc.grey_box._records import Prepared, sources_of
@@ -38,15 +41,15 @@ from lpvc.grey_box._search import Search, passes_tests
 from lpvc.identification._curvature import is_clear_gain
 from lpvc.identification._screening import Screening
 from lpvc.model._model import Experiments
-from lpvc.results._conclusion import conclude, with_best_gain
-from lpvc.results._fit import Notes
+from lpvc.model.continuous._sampling import Sampling
+from lpvc.results._conclusion import conclude
 from lpvc.signals._data import Data, as_records
 
 # A first fit shows the larger spikes, and a second one those that these hid.
 _MOST_FITS = 3
 
 
-def _require_enough(sample: Training, size: int) -> None:
+def _require_enough(sample: Sample, size: int) -> None:
     needed, values = (
         2 * (size + len(sample.records[0].y_names) + 1),
         sum(np.isfinite(r.y).sum() for r in sample.records),
@@ -83,12 +86,14 @@ def _fields(best: Estimate, notes: Notes) -> dict[str, Any]:
     if not best.predict or len(best.point.poles):
         plant = best.running_freely()
         point = plant.errors._replace(
-            system=with_best_gain(source, plant.errors, Goal(True, 1), constant_gain=True).system
+            system=with_best_gain(
+                Problem(source, family.scaling, Spec.of(plant.system)), plant.errors, free="constant gain"
+            ).system
         )
     predict = best.predict and not len(best.point.poles)
     if not math.isfinite(point.misfit):
         point, predict = best.predicting(1.0).errors, True
-    fit = conclude(source, family.scaling, point, predict, notes, route="")
+    fit = conclude(Problem(source, family.scaling, Spec.of(point.system, predict)), point, notes, route="")
     products = source.run(state_moments, point.x0, point.system, predict, False).products
     squares = products[1:, 1:] / products[0, 0]
     model = family.model(
@@ -121,7 +126,7 @@ def _of_black_box(fit: GreyBoxFit) -> list[BlackBoxIsBetter]:
     )
 
 
-def _concluded(best: Estimate, part: Estimate, sample: Training, fields: dict[str, Any], notes: Notes) -> GreyBoxFit:
+def _concluded(best: Estimate, part: Estimate, sample: Sample, fields: dict[str, Any], notes: Notes) -> GreyBoxFit:
     """`part` is the best point on the sample."""
     family, position, (covariance, findings, steps) = best.family, best.point.position, precision(best, part)
     notes += [*findings, *[NotConverged(best.steps)] * (not best.converged)]
@@ -129,14 +134,13 @@ def _concluded(best: Estimate, part: Estimate, sample: Training, fields: dict[st
     # Equations that are steeper in p than their samples are can still be had from those.
     with contextlib.suppress(DataError):
         equations = family.continuous(position, spread) if family.sampling.dt else None
-    fields["_moves"] = family.slopes(position, steps, NUDGE)
+    fields["_sample"], fields["_moves"] = sample, family.slopes(position, steps, NUDGE)
     fit = GreyBoxFit(
         **fields,
         parameters=named.named(named.values(position)),
         standard_errors=named.named(np.sqrt(np.diag(covariance))),
         parameter_covariance=covariance,
         _labels=tuple(named.labels),
-        _sample=sample,
         _sample_bfr=bfr_of_ratio(np.diag(part.running_freely().errors.covariance)),
         _continuous=equations,
     )

@@ -17,16 +17,13 @@ from lpvc._kernels import LevenbergMarquardt, noise_root, noise_weight, solve_sc
 from lpvc.base._checks import Array
 from lpvc.estimation.constraints._at_rest import first_samples
 from lpvc.estimation.constraints._divergence import growth_rate, kalman_gain
+from lpvc.estimation.passes._differences import NUDGE, nudged_equations
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.grey_box._equations import NotFinite
 from lpvc.grey_box._family import Family, Plant, with_noise_model
 from lpvc.model._system import System
 
-# A forward difference is then right to about as much, and rounding leaves it ten digits.
-NUDGE = 1e-6
-# Of the Jacobian at a time, which stay in the cache.
-_PIECE_VALUES = 2**17
 # In log likelihood. The estimates are then within a seventh of a standard error of the minimum.
 _TOLERANCE = 0.01
 # No step changes a parameter by more than a factor of e to this power, however flat the criterion is along it.
@@ -55,37 +52,6 @@ class Point(NamedTuple):
     def moved(self, step: Array) -> Point:
         position, K, poles = np.split(self.vector() + step, [len(self.position), len(step) - len(self.poles)])
         return Point(position, None if self.K is None else K.reshape(self.K.shape), poles)
-
-
-class Sums(NamedTuple):
-    """J'J with the errors as the last column, and each record's rows of it for its initial state."""
-
-    gram: Array
-    initial: Array
-
-    def merged(self, other: Sums) -> Sums:
-        return Sums(self.gram + other.gram, np.concatenate([self.initial, other.initial]))
-
-
-def _sums(source: Source, starts: Array, systems: list[System], predict: bool, weight: Array, free: int) -> Sums:
-    """The first system is the one that the others are nudged from. The next `free` ones differ in their start alone."""
-    runners, records = [system.runner() for system in systems], source.records
-    piece, grams = (
-        max(_PIECE_VALUES // (len(systems) * len(weight)), 64),
-        np.zeros((len(starts), len(systems), len(systems))),
-    )
-    for (start, stop), states, gram in zip(records.bounds.tolist(), starts.copy(), grams, strict=True):
-        for first in range(start, stop, piece):
-            source.poll()
-            y, u, p = (signal[first : min(first + piece, stop)] for signal in records[:3])
-            runs = np.empty((len(systems), *y.shape))
-            for runner, x, run in zip(runners, states, runs, strict=True):
-                runner.run(predict, x, u, p, y if predict else None, run)
-            rows = np.concatenate([(runs[1:] - runs[0]) / NUDGE, (y - runs[0])[None]])
-            rows[:, np.isnan(y)] = 0
-            rows = (rows @ weight.T if len(weight) > 1 else rows * weight).reshape(len(rows), -1)
-            gram += rows @ rows.T
-    return Sums(grams[:, free:, free:].sum(axis=0), grams[:, :free])
 
 
 class Estimate:
@@ -156,8 +122,8 @@ class Estimate:
         """J'J and J'e along these rows, with the free states eliminated, and how those follow, as their last column."""
         of_states = [(self.system, self.x0 + NUDGE * axis) for axis in np.eye(self.free)]
         systems, starts = zip((self.system, self.x0), *of_states, *map(self.nudged, NUDGE * steps), strict=True)
-        gram, initial = self.source.run(
-            _sums, np.stack(starts, axis=1), list(systems), self.predict, self.weight, self.free
+        _, gram, initial, _ = self.source.run(
+            nudged_equations, np.stack(starts, axis=1), list(systems), self.predict, self.weight, self.free
         )
         if not np.isfinite(gram).all():
             raise np.linalg.LinAlgError("the sensitivities overflow")

@@ -9,8 +9,9 @@ import numpy as np
 from lpvc._kernels import correlation_time
 from lpvc.base._checks import Array
 from lpvc.diagnostics._findings import AtBounds, Finding, Inseparable
+from lpvc.estimation.passes._differences import NUDGE
 from lpvc.estimation.passes._trajectory import trajectory
-from lpvc.grey_box._least_squares import NUDGE, Estimate
+from lpvc.grey_box._least_squares import Estimate
 from lpvc.results._sandwich import Nudge, products
 
 # Of a direction's information, as a share of what its parameters have one by one. The differences leave less than this

@@ -10,12 +10,14 @@ import numpy as np
 
 from lpvc.base._checks import Array, as_finite
 from lpvc.base._errors import DataError
-from lpvc.continuous._sampling import Sampling
 from lpvc.estimation.passes._source import Source
-from lpvc.estimation.preparation._dask_records import RemoteRecords
-from lpvc.estimation.preparation._scaling import Affine, Scaling
+from lpvc.estimation.preparation._dask_records import RemoteSurvey
+from lpvc.estimation.preparation._sample import Sample
+from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import Labels, Statistics, measure, require_informative, scheduling_range
-from lpvc.estimation.preparation._training import Training
+from lpvc.model.continuous._sampling import Sampling
+from lpvc.scheduling._scheduling import AffineScheduling
+from lpvc.signals._affine import Affine
 from lpvc.signals._data import Data
 
 Sources = Callable[[Sampling], Source]
@@ -40,7 +42,7 @@ def _scaling(labels: Labels, statistics: Statistics, p_range: Array) -> Scaling:
     deviations = np.sqrt(np.diag(covariance))
     gains = 1 / np.where(deviations > 1e-12 * np.abs(mean), deviations, np.where(mean == 0, 1, np.abs(mean)))
     y, u = (Affine(mean[part], np.diag(gains[part])) for part in (slice(ny), slice(ny, ny + nu)))
-    scaling = Scaling(y, u, Affine.identity(0), labels, np.ones(1), np.ones(ny))
+    scaling = Scaling(y, u, Affine.identity(0), labels, np.ones(1), np.ones(ny), AffineScheduling(0))
     return scaling.spanning(p_range) if len(p_range) else scaling
 
 
@@ -53,19 +55,19 @@ class Prepared(NamedTuple):
     """The search runs on the `sample`, and its last steps on the `whole`."""
 
     scaling: Scaling
-    sample: Training
+    sample: Sample
     whole: Sources
 
     @classmethod
     def local(cls, records: list[Data], p_range: Any, at_rest: bool, threads: int) -> Prepared:
         records = [record for record in records if len(record)]
         ends = _as_range(p_range, scheduling_range(records))
-        scaling = _scaling(Labels.of(records), measure(records, (), threads, True), ends)
-        return cls(scaling, Training.kept(records, at_rest), sources_of(records, scaling, threads))
+        scaling = _scaling(Labels.of(records), measure(records, threads, True), ends)
+        return cls(scaling, Sample.kept(records, at_rest), sources_of(records, scaling, threads))
 
     @classmethod
     def remote(cls, data: Any, p_range: Any, at_rest: bool) -> Prepared:
-        records = RemoteRecords(data, None)
+        records = RemoteSurvey(data, None)
         scaling = _scaling(records.labels, records.statistics, _as_range(p_range, records.p_range))
         whole = functools.lru_cache(1)(lambda sampling: records.source(scaling, sampling.tapped))
         return cls(scaling, records.sample(at_rest), whole)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +11,8 @@ from numpy.typing import NDArray
 from lpvc.base._checks import Array
 from lpvc.diagnostics._findings import Curvature, Finding, SpareStates
 from lpvc.diagnostics._scores import bfr_of_ratio
-from lpvc.model._model import Model
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet
-from lpvc.search._form import linear_terms
 from lpvc.search._form_moves import FormMoves, with_order
 from lpvc.search._halving import is_large
 from lpvc.search._rule import CLEARLY_BETTER, LEAST_STATE_GAIN
@@ -66,20 +65,23 @@ class _Trial:
         records, p = fit.records.thinned(_SAMPLES), np.empty_like(fit.records.p)
         self._old.p.inverse().apply(records.p, p)
         self.scaling.p.apply(p, p)
-        goal, self._records = plain.setting.goal._replace(scaling=self.scaling, rough=False), records._replace(p=p)
-        self.pool = CandidateSet(
-            plain.setting._replace(scaling=self.scaling, goal=goal, watch=None), lambda _: self._records, None
-        )
-        self._form = fit.form._replace(terms=linear_terms(len(p_range)), zeros=fit.form.zeros._replace(signals=()))
-        self.forms = FormMoves(self.pool, self._records, True, not fit.form.scheduled_output)
+        setting = plain.setting.with_problem(scaling=self.scaling).with_options(rough=False)._replace(watch=None)
+        self._records = records._replace(p=p)
+        self.pool = CandidateSet(setting, lambda _: self._records, None)
+        self._form: dict[str, Any] = {
+            "scheduling": self.scaling.blank().scheduling,
+            "zeros": fit.spec.zeros._replace(signals=()),
+        }
+        self._form |= {"scheduled_output": fit.spec.scheduled_output, "modal": fit.spec.modal}
+        self.forms = FormMoves(self.pool, self._records, True, not fit.spec.scheduled_output)
 
     def entered(self, start: Start, steps: int) -> Candidate | None:
-        if fit := self.pool.probe(start._replace(form=self._form, bounded=False), steps):
+        if fit := self.pool.probe(start.changed(**self._form, bounded=False), steps):
             self.pool.add(fit)
         return fit
 
     def copy_of(self, fit: Candidate) -> Candidate | None:
-        system = self.scaling.system(Model._of(self._old.in_users_units(fit.system)))
+        system = self.scaling.standard(self._old.in_users_units(fit.system))
         return self.entered(fit.as_start("", system=system, x0=fit.known_states(self._records)), 0)
 
     def curved(self, fit: Candidate, gain: float) -> Candidate:
@@ -97,12 +99,12 @@ def _of_error(trial: _Trial, first: Candidate) -> list[Finding]:
     if not first.free_run_errors.max() > _CLEAR_SIZE**2 or (first.passes_tests and not _white_errors_follow_p(first)):
         return []
     best, scaling = trial.curved(first, math.log(_CLEAR_FACTOR)), trial.scaling
-    degree, gains = best.form.degree, _clear_gains(first, best)
-    if not gains.any() or (degree == 1 and best.form.scheduled_output == first.form.scheduled_output):
+    degree, gains = best.spec.degree, _clear_gains(first, best)
+    if not gains.any() or (degree == 1 and best.spec.scheduled_output == first.spec.scheduled_output):
         return []
     output = int(gains.argmax())
     before, after = (float(bfr_of_ratio(c.free_run_errors / scaling.variances)[output]) for c in (first, best))
-    return [Curvature(degree, best.form.scheduled_output, scaling.labels.y_names[output], before, after)]
+    return [Curvature(degree, best.spec.scheduled_output, scaling.labels.y_names[output], before, after)]
 
 
 def _of_states(trial: _Trial, first: Candidate, plain: CandidateSet) -> list[Finding]:

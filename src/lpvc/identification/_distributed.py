@@ -6,17 +6,21 @@ import dataclasses
 import functools
 
 from lpvc.diagnostics._findings import NotConverged, SamplesLeftOut, Unstable
-from lpvc.estimation._problem import Problem
-from lpvc.estimation.preparation._dask_records import RemoteRecords
-from lpvc.estimation.preparation._dead_time import core_of, delayed
+from lpvc.diagnostics._notes import Notes
+from lpvc.estimation._problem import Problem, source_for
+from lpvc.estimation._restated import Restated
+from lpvc.estimation._solve import Options, polish
+from lpvc.estimation.preparation._dask_records import RemoteSurvey
+from lpvc.estimation.preparation._dead_time import core_of
 from lpvc.estimation.preparation._one_hot import OneHot
-from lpvc.estimation.preparation._training import Training
-from lpvc.estimation.structures._modal_form import is_modal
-from lpvc.identification._refine import widened
+from lpvc.estimation.preparation._sample import Sample
+from lpvc.estimation.preparation._statistics import output_range
+from lpvc.identification._refine import covering
 from lpvc.identification._screening import Screening, left_out
 from lpvc.model._model import Model
-from lpvc.results._conclusion import MAX_ITER, conclude, polish
-from lpvc.results._fit import BadSamples, Fit, Notes
+from lpvc.model._system import System
+from lpvc.results._conclusion import of_run, renewed
+from lpvc.results._fit import BadSamples, Fit
 from lpvc.search._request import Request
 from lpvc.signals._data import Data
 
@@ -38,30 +42,30 @@ def _reduced(modes: OneHot, records: list[Data]) -> tuple[list[Data], None]:
 
 
 def on_all_records(
-    fit: Fit, sample: Training, remote: RemoteRecords, request: Request, screens: bool, notes: Notes
-) -> tuple[Fit, Problem]:
-    """The fit keeps its structure. `notes` must be held back, as those that the whole records outdate are taken out."""
-    at_rest, rejected, samples = request.goal.at_rest, list[BadSamples](), sum(remote.lengths)
+    fit: Fit, sample: Sample, modes: OneHot, remote: RemoteSurvey, request: Request, screens: bool, notes: Notes
+) -> tuple[Fit, Problem, System]:
+    """The fit keeps its structure. `notes` must be held back, as those that the whole records outdate are taken out.
+
+    The fit and its sample are reduced by the `modes`, and the remote records not yet.
+    """
+    rejected, clock = list[BadSamples](), request.clock
     if screens:
-        firsts, found = remote.first_records, remote.change(functools.partial(_screened, fit.model, at_rest))
+        screened = functools.partial(_screened, modes.restored_model(fit.model), request.at_rest)
+        firsts, found = remote.first_records, remote.change(screened)
         for first, (_, faults) in zip(firsts, found, strict=True):
             rejected += [dataclasses.replace(f, record=first + f.record) for f in faults[: _LISTED - len(rejected)]]
         notes.drop(SamplesLeftOut)
         notes += left_out(rejected, sum(count for count, _ in found), len(remote.lengths) > 1)
-    start = dataclasses.replace(fit, model=widened(fit.model, remote.p_range))
-    _, scaling, added, goal, point = Problem.of(start, sample.records, sample.at_rest, request.threads)
-    if added.modes.groups:
-        remote.change(functools.partial(_reduced, added.modes))
-    skip = 0 if at_rest else max(fit.delay, default=0)
-    source = remote.source(scaling, functools.partial(delayed, scaling=scaling, delays=fit.delay, skip=skip))
-    goal, clock = goal._replace(at_rest=at_rest, modal=is_modal(point.system)), request.clock
+    if modes.groups:
+        remote.change(functools.partial(_reduced, modes))
+    assert fit._spec is not None
+    # The units are those of the sample, as the statistics of the whole include the bad samples.
+    model = covering(fit.model, output_range(sample.records), modes.reduced_range(remote.p_range))
+    problem, start, *_ = Restated.of(model, fit._spec, sample.records, sample.at_rest, request.threads)
+    source = source_for(remote, problem.scaling, problem.spec.delays, request.at_rest)
+    problem = problem._replace(source=source, at_rest=request.at_rest)
     notes.drop(NotConverged, Unstable)
-    tick = functools.partial(clock.tick, f"refining on all {samples:,} samples")
-    point, fields = polish(source, point.system, goal, MAX_ITER, tick, notes, clock.ends_call)
-    core = conclude(source, scaling, point, goal.predict, notes, route="")
-    assert core.aic is not None
-    renewed = "samples", "growth", "stable", "_marginal", "simulation_bfr", "prediction_bfr", "log_likelihood"
-    fields |= {name: getattr(core, name) for name in renewed} | {"aic": core.aic + 2 * sum(map(bool, fit.delay))}
-    kept = fit._training and fit._training._replace(share=fit._training.share * sample.share)
-    fit = dataclasses.replace(fit, model=added.model(core.model), rejected=tuple(rejected), _training=kept, **fields)
-    return fit, Problem(source, scaling, added, goal, point)
+    tick = functools.partial(clock.tick, f"refining on all {sum(remote.lengths):,} samples")
+    point, run = polish(problem, start, Options(tick=tick, gives_up=clock.ends_call))
+    fields = of_run(problem, run, notes, clock.ends_call())
+    return renewed(fit, problem, point, notes, rejected=tuple(rejected), **fields), problem, point.system

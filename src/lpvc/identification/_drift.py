@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.estimation._evaluator import Goal
+from lpvc.estimation._problem import Problem
+from lpvc.estimation._solve import with_best_gain
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.model._system import System
-from lpvc.results._conclusion import with_best_gain
 from lpvc.results._laplace import drawn_systems
 from lpvc.search._rule import ALIKE
 
@@ -34,7 +34,7 @@ def _projector(A: Array, count: int) -> Array:
 
 
 def _slow_response(system: System, count: int, lag: int) -> Array:
-    """Those modes' share of the impulse response of each letter's input, at once and after `lag` samples."""
+    """Those modes' share of the impulse response of each slice of B, at once and after `lag` samples."""
     driven = _projector(system.A[0], count) @ system.B
     return np.array([system.C[0] @ driven, system.C[0] @ np.linalg.matrix_power(system.A[0], lag) @ driven])
 
@@ -47,23 +47,26 @@ def _slow_and_fast(source: Source, point: Iterate, block: int) -> tuple[Array, A
     return slow, np.maximum(np.mean(errors.y**2, axis=0) - slow, 0)
 
 
-def without_drift(source: Source, point: Iterate, goal: Goal, sample: Source) -> tuple[Iterate, Array] | None:
+def without_drift(problem: Problem, point: Iterate, sample: Source) -> tuple[Iterate, Array] | None:
     """If the system drifts: the same with only noise driving that drift, and the drift's size in each output.
 
     `sample` is a part of the records that is enough to judge by.
     """
-    system, longest = point.system, source.longest
+    source, system, longest = problem.source, point.system, problem.source.longest
     poles = np.linalg.eigvals(system.A[0])
     count = int(np.sum(np.abs(poles - 1) < min(_TIME_CONSTANTS / longest, 1 / _TIME_CONSTANTS)))
-    if not (count and system.nu) or system.functions or system.network:
+    if not (count and system.nu) or system.scheduling.is_computed:
         return None
     lag = longest // _TIME_CONSTANTS
     start = (
         point
         if sample is source
-        else evaluate(sample, system, np.zeros((len(sample.lengths), system.nx)), goal.predict)
+        else evaluate(sample, system, np.zeros((len(sample.lengths), system.nx)), problem.predict)
     )
-    draws = [_slow_response(drawn, count, lag) for drawn in drawn_systems(sample, start, goal, _DRAWS, _LINEAR)]
+    draws = [
+        _slow_response(drawn, count, lag)
+        for drawn in drawn_systems(problem._replace(source=sample), start, _DRAWS, _LINEAR)
+    ]
     if not (np.abs(_slow_response(system, count, lag)) < _CHANCE * np.std(draws, axis=0) / _LINEAR).all():
         return None
     slow, dynamics = _projector(system.A[0], count), system.dynamics()
@@ -82,4 +85,4 @@ def without_drift(source: Source, point: Iterate, goal: Goal, sample: Source) ->
     is_harmless = (rest < ALIKE**2 * rest_before + wander / _TIME_CONSTANTS + _LEAST_DRIFT**2).all()
     if not (is_harmless and (sizes := np.sqrt(wander)).max() > _LEAST_DRIFT):
         return None
-    return with_best_gain(source, calm._replace(x0=point.x0), goal), sizes
+    return with_best_gain(problem, calm._replace(x0=point.x0)), sizes

@@ -13,11 +13,16 @@ from lpvc._kernels import damped_where_needed
 from lpvc.base._checks import MAX_ORDER, require_within
 from lpvc.base._errors import DataError, IdentificationError
 from lpvc.diagnostics._assumptions import Check, check_assumptions, failures, rounding_errors
-from lpvc.diagnostics._findings import DegreeLowered, Finding, NotConverged, PoorExcitation
+from lpvc.diagnostics._findings import DegreeLowered, Finding, PoorExcitation
 from lpvc.diagnostics._loops import loops_in
+from lpvc.diagnostics._notes import Notes
+from lpvc.estimation._problem import Problem
+from lpvc.estimation._solve import MAX_ITER, Options, with_gain
+from lpvc.estimation._spec import Delays, Spec, with_terms
 from lpvc.estimation.constraints._divergence import growth_rate, marginal_rate
+from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
-from lpvc.estimation.preparation._dead_time import Delays, core_of, delayed
+from lpvc.estimation.preparation._dead_time import core_of, delayed
 from lpvc.estimation.preparation._feedthrough import feedthrough_for
 from lpvc.estimation.preparation._prepare import prepare
 from lpvc.estimation.preparation._scaling import Scaling
@@ -28,19 +33,18 @@ from lpvc.identification._drift import without_drift
 from lpvc.identification._summary import listed_candidates
 from lpvc.model._delay import SHORTEST_LINE
 from lpvc.model._model import Model
-from lpvc.model._system import System
-from lpvc.results._conclusion import MAX_ITER, conclude, with_best_gain
-from lpvc.results._fit import Fit, Notes
-from lpvc.scheduling._polynomials import Term, with_lower_terms
+from lpvc.results._conclusion import conclude, of_run
+from lpvc.results._fit import Fit
+from lpvc.scheduling._scheduling import Term, linear_terms
 from lpvc.search._candidate import NEGLIGIBLE, Candidate, Start
 from lpvc.search._candidate_set import SAME_MINIMUM, CandidateSet, Setting
 from lpvc.search._dead_time import answers_at_once, apparent_delays, guess_delays
-from lpvc.search._form import Form, Levels, linear_terms, terms_up_to, with_terms
+from lpvc.search._form import Levels, terms_up_to
 from lpvc.search._halving import is_large
 from lpvc.search._learning import MapSearch
 from lpvc.search._map_moves import samples_for_map
 from lpvc.search._moves import Search, with_past
-from lpvc.search._rates import pace
+from lpvc.search._rates import time_scale
 from lpvc.search._request import Request
 from lpvc.search._rule import ALIKE, CLEARLY_BETTER
 from lpvc.signals._data import Data
@@ -49,8 +53,8 @@ from lpvc.signals._records import Records
 # Starts are compared on part of a long record. Choosing an order takes more, as a weak state shows only then.
 _WHITE_START_SAMPLES, _START_SAMPLES, _ORDER_SAMPLES = 8192, 16_384, 65_536
 _SAMPLES_PER_PARAMETER = 50
-# A slow plant needs this many blocks of its pace, which is some 50 of its periods.
-_PACES = 256
+# A slow plant needs this many blocks of its time scale, which is some 50 of its periods.
+_TIME_SCALES = 256
 # A part may have other minima than the whole, so it is used only where that is this many times as long.
 _LEAST_SAVING = 3
 # The lags of a plant hold its response back by about a sample for each state. A dead time holds it back for longer.
@@ -74,7 +78,7 @@ def _signals(records: Records, request: Request, notes: Notes) -> tuple[tuple[Ch
     """The tests of the signals, whether the covariance method applies, and why."""
     checks = check_assumptions(records)
     # From rest, even one step or one sine shows the plant's own modes.
-    if unexcited := failures(tuple(c for c in checks if c.name == "excitation" and not request.goal.at_rest)):
+    if unexcited := failures(tuple(c for c in checks if c.name == "excitation" and not request.at_rest)):
         notes.add(PoorExcitation(unexcited))
     failed = [repr(check.name) for check in checks if not check.passed]
     if not failed and not request.functions:
@@ -83,12 +87,12 @@ def _signals(records: Records, request: Request, notes: Notes) -> tuple[tuple[Ch
     return checks, False, f"the covariance method does not apply, as {cause}"
 
 
-def _require_room(records: Records, request: Request) -> None:
+def _require_room(records: Records, request: Request, nmu_output: int) -> None:
     order, delay, learning = request.order, request.delay, request.learning
     if isinstance(delay, tuple) and any(delay):
         require_within(sum(delay) + (order or 1), MAX_ORDER, "states, with those of the delay,")
         sizes = (*records.sizes[:2], records.sizes[2] + len(request.functions))
-        require_enough(np.maximum(records.lengths - max(delay), 0).tolist(), order, sizes, request.goal.output_letters)
+        require_enough(np.maximum(records.lengths - max(delay), 0).tolist(), order, sizes, nmu_output)
     needed = samples_for_map(order or 1, learning.signals or 1, records.sizes) if learning else 0
     if (samples := int(records.measured().mean())) < needed:
         raise DataError(
@@ -97,13 +101,13 @@ def _require_room(records: Records, request: Request) -> None:
         )
 
 
-def _first_terms(records: Records, request: Request, names: tuple[str, ...], notes: Notes) -> tuple[Term, ...] | None:
+def _determined_terms(
+    records: Records, degrees: tuple[int, ...], order: int | None, names: tuple[str, ...], notes: Notes
+) -> tuple[Term, ...]:
     linear = linear_terms(len(names))
-    if not isinstance(request.degree, tuple):
-        return linear if request.degree else None
-    terms = (*linear, *Levels(records).determined(linear, terms_up_to(request.degree)[len(linear) :]))
-    require_enough(records.lengths.tolist(), request.order, (*records.sizes[:2], len(terms)))
-    reached = zip(names, np.max(terms, axis=0).tolist(), request.degree, records.p.T, strict=True)
+    terms = (*linear, *Levels(records).determined(linear, terms_up_to(degrees)[len(linear) :]))
+    require_enough(records.lengths.tolist(), order, (*records.sizes[:2], len(terms)))
+    reached = zip(names, np.max(terms, axis=0).tolist(), degrees, records.p.T, strict=True)
     # A channel that marks a mode has no powers, and needs none.
     if lowered := {
         name: degree
@@ -111,33 +115,34 @@ def _first_terms(records: Records, request: Request, names: tuple[str, ...], not
         if degree < asked and (len(names) == 1 or np.abs(p).min() < 1 - 1e-9)
     }:
         notes.add(DegreeLowered(lowered))
-    return with_lower_terms(terms)
+    return terms
 
 
-def _part_to_search(records: Records, order: int | None, white: bool, letters: int, at_rest: bool) -> Records:
+def _part_to_search(records: Records, order: int | None, white: bool, nmu: int, at_rest: bool) -> Records:
     wanted = _ORDER_SAMPLES if not order else _WHITE_START_SAMPLES if white else _START_SAMPLES
-    parameters = parameter_count(order or 1, (*records.sizes[:2], letters - 1))
+    parameters = parameter_count(order or 1, (*records.sizes[:2], nmu - 1))
     wanted = max(wanted, _SAMPLES_PER_PARAMETER * parameters)
-    while wanted < records.samples and _PACES * pace(records.thinned(wanted).filled()) > wanted:
+    while wanted < records.samples and _TIME_SCALES * time_scale(records.thinned(wanted).filled()) > wanted:
         wanted *= 2
     # A stretch from the middle of a record does not start at rest.
     return records if at_rest or _LEAST_SAVING * wanted > records.samples else records.thinned(wanted).compacted()
 
 
-def _search(setting: Setting, part: Records, white: bool, request: Request) -> tuple[Search, Candidate, list[Finding]]:
+def _search(setting: Setting, part: Records, white: bool) -> tuple[Search, Candidate, list[Finding]]:
     """With an order given and `delay` left out, a dead time has to fit within that order."""
+    request = setting.request
     order, delay, none = request.order, request.delay, (0,) * part.sizes[1]
     is_prompt = not setting.feedback and answers_at_once(part, setting.scaling)
 
     def run(order: int | None, delays: Delays, guess: Delays = (), **changes: Any) -> tuple[Search, Candidate]:
-        search = Search(setting._replace(**changes), part, white, order, delays, guess)
+        search = Search(setting._replace(request=request._replace(**changes)), part, white, order, delays, guess)
         if not (winner := search.run(is_prompt and not any(delays))):
             raise IdentificationError(f"no start of order {order or 1} can be had from these data: try a lower order")
         return search, winner
 
     def with_dead_time(search: Search, winner: Candidate) -> tuple[Search, Candidate, list[Finding]]:
         """Under periodic steps the guess may be a period short. The winner then spends states on a late response."""
-        if not (order and delay is None or winner.grows or setting.clock.ends_search()):
+        if not (order and delay is None or winner.grows or request.clock.ends_search()):
             late = apparent_delays(winner, setting.scaling)
             if max(late) > max(search.longest, _SAMPLES_PER_STATE * winner.order):
                 search, winner = run(order, none, late)
@@ -147,9 +152,9 @@ def _search(setting: Setting, part: Records, white: bool, request: Request) -> t
         return *run(order, delay), []
     # Where no dead time shows or could get its states, one matters only if the fit is poor.
     plain = run(order, none) if delay is None and (is_prompt or (order and order <= SHORTEST_LINE)) else None
-    if plain and (is_prompt or not plain[1].misses_inputs or setting.clock.ends_search()):
+    if plain and (is_prompt or not plain[1].misses_inputs or request.clock.ends_search()):
         return with_dead_time(*plain)
-    guess = guess_delays(with_past(part, setting.goal.at_rest), setting.scaling)
+    guess = guess_delays(with_past(part, request.at_rest), setting.scaling)
     if delay == "auto" or (any(guess) and not order):
         return with_dead_time(*run(order, none, guess))
     if order and SHORTEST_LINE <= sum(guess) < order and sum(found := run(None, none, guess)[1].delays) < order:
@@ -161,46 +166,45 @@ def _search(setting: Setting, part: Records, white: bool, request: Request) -> t
     return *plain, _verdict.of_dead_time(plain[1], late, setting.scaling.labels.u_names)
 
 
-def _refined(
-    start: Start, records: Records, setting: Setting, request: Request, near: Candidate | None = None
-) -> Candidate:
+def _refined(start: Start, records: Records, setting: Setting, near: Candidate | None = None) -> Candidate:
     """On all samples. `near` is the fit that the start is from."""
-    skip = 0 if request.goal.at_rest else max(start.delays, default=0)
-    records, clock = delayed(records, setting.scaling, start.delays, skip), request.clock
-    priors = near.run.priors() if near and near.passes_tests and not near.is_exact else request.goal.priors
-    start = start._replace(x0=near.known_states(records)) if near else start
-    least_gain = request.goal.least_gain or _LEAST_GAIN / records.samples
-    goal = request.goal._replace(priors=priors, least_gain=least_gain, scaling=setting.scaling)
-    fit = Candidate(start, Source(records, request.threads), goal)
+    delays, clock = start.spec.delays, setting.request.clock
+    records = delayed(records, setting.scaling, delays, 0 if setting.request.at_rest else max(delays, default=0))
+    if near:
+        start = start._replace(x0=near.known_states(records))
+    if near and near.passes_tests and not near.is_exact:
+        setting = setting.with_problem(priors=near.run.priors())
+    least_gain = setting.options.least_gain or _LEAST_GAIN / records.samples
+    fit = setting.with_options(least_gain=least_gain).last_fit(start, records)
     label = f"refining on all samples: {near or fit}"
     return fit.advanced(MAX_ITER, functools.partial(clock.tick, label), clock.ends_call)
 
 
-def _still_stable(fit: Candidate, was_stable: bool, records: Records, setting: Setting, request: Request) -> Candidate:
+def _still_stable(fit: Candidate, was_stable: bool, records: Records, setting: Setting) -> Candidate:
     """A last refinement must not take the frozen poles out of the unit circle, if they were inside before it."""
-    if was_stable and fit.has_unstable_frozen_pole and not fit.start.bounded:
-        stable = _refined(fit.as_start("", bounded=True), records, setting, request, fit)
+    if was_stable and fit.has_unstable_frozen_pole and not fit.spec.bounded:
+        stable = _refined(fit.as_start("", bounded=True), records, setting, fit)
         fit = stable if stable.error < ALIKE * fit.error else fit
     # A pole just outside passes for an integrator on this record, and diverges on a longer one.
-    if fit.predict or fit.system.network or fit.system.functions:
+    if fit.predict or fit.scheduling.is_computed:
         return fit
     if not 0 < (rate := growth_rate(fit.source, fit.system, False)) <= marginal_rate(fit.source):
         return fit
     start = fit.as_start("", system=damped_where_needed(fit.system, False, rate, math.exp(-rate)))
-    held = _refined(start, records, setting, request._replace(goal=request.goal._replace(may_grow=False)), fit)
+    held = _refined(start, records, setting.with_problem(may_grow=False), fit)
     return held if held.error < ALIKE * fit.error else fit
 
 
-def _finished(pool: CandidateSet, winner: Candidate, records: Records, request: Request) -> tuple[Candidate, Candidate]:
+def _finished(pool: CandidateSet, winner: Candidate, records: Records, setting: Setting) -> tuple[Candidate, Candidate]:
     """The winner, and its minimum on all samples. That must not lose what let the winner pass the vetoes."""
     # On more samples a fit may be stable by itself, and would then be held back by the constraint for nothing.
-    stays_bounded = winner.start.bounded and 2 * winner.records.samples > records.samples
-    start = winner.as_start("", bounded=not winner.diverges if winner.system.functions else stays_bounded)
-    fit = _refined(start, records, pool.setting, request, winner)
+    stays_bounded = winner.spec.bounded and 2 * winner.records.samples > records.samples
+    start = winner.as_start("", bounded=not winner.diverges if winner.scheduling.reads_output else stays_bounded)
+    fit = _refined(start, records, setting, winner)
     has_worse_run = not fit.free_run_misfit < winner.free_run_misfit + math.log(CLEARLY_BETTER)
-    if winner.predict and has_worse_run and not winner.passes_tests and (plant := pool.plant()):
-        return _finished(pool, plant, records, request)
-    return winner, _still_stable(fit, not winner.has_unstable_frozen_pole, records, pool.setting, request)
+    if winner.predict and has_worse_run and not winner.passes_tests and (free := pool.best_free_run()):
+        return _finished(pool, free, records, setting)
+    return winner, _still_stable(fit, not winner.has_unstable_frozen_pole, records, setting)
 
 
 def _why_that_focus(winner: Candidate, request: Request) -> str:
@@ -213,22 +217,28 @@ def _why_that_focus(winner: Candidate, request: Request) -> str:
     return "its residuals pass the tests" if winner.passes_tests else "it runs freely about as well as any"
 
 
-def _with_p(system: System, scaling: Scaling) -> tuple[System, Scaling]:
+def _with_p(problem: Problem, point: Iterate) -> tuple[Problem, Iterate]:
     """Polynomials of degree 1 become p itself, which is not held at the edge of its range."""
-    if not system.polynomials or system.polynomials.degrees.sum(axis=1).max(initial=0) > 1:
-        return system, scaling
-    zeros = scaling.zeros._replace(signals=tuple(np.flatnonzero(system.polynomials._highest == 0).tolist()))
-    return with_terms(system, linear_terms(system.external)), scaling._replace(zeros=zeros)
+    spec, channels = problem.spec, point.system.external
+    if spec.terms is None or spec.degree > 1:
+        return problem, point
+    system = with_terms(point.system, linear_terms(channels))
+    zeros = spec.zeros._replace(signals=tuple(k for k in range(channels) if k not in spec.scheduling.used_channels))
+    return problem.with_spec(scheduling=system.scheduling, zeros=zeros), point._replace(system=system)
 
 
 def _chosen(
-    given: list[Data], records: Records, part: Records, setting: Setting, request: Request, signals: tuple[bool, str]
+    given: list[Data], records: Records, part: Records, setting: Setting, signals: tuple[bool, str]
 ) -> tuple[Candidate, Candidate, Choice]:
     """The winner on all samples, and the fit whose last steps gave it."""
-    search, winner, findings = _search(setting, part, signals[0], request)
+    request = setting.request
+    trials = Options(trial=True, rough=bool(request.order) and 2 * part.samples < records.samples)
+    search, winner, findings = _search(
+        setting.with_problem(floor=NEGLIGIBLE)._replace(options=trials), part, signals[0]
+    )
     pool, reasons, learned = search.pool, [signals[1]], None
     if request.learning:
-        maps = MapSearch(search, winner, setting.scaling.separated().records(given, setting.threads), request.learning)
+        maps = MapSearch(search, winner, setting.scaling.separated().records(given, request.threads), request.learning)
         learned, reasons = maps.run(), ["no learned map was found that gains more than chance", *reasons]
     is_affine = records.sizes[2] and not (request.degree or request.learning or request.functions)
     if is_affine and not request.clock.ends_search():
@@ -238,18 +248,16 @@ def _chosen(
         fit, reasons = agreement.fit, [maps.describe(agreement, winner, setting.scaling.labels)]
         findings = _verdict.of_ensemble(agreement)
     else:
-        winner, fit = _finished(pool, winner, records, request)
+        winner, fit = _finished(pool, winner, records, setting)
         last = fit
         findings += _verdict.of_new_signals(winner, fit.source.samples)
         findings += [] if isinstance(request.delay, tuple) else _verdict.of_feedback(winner, pool)
         # The maps' scores can be compared with that of the winner's fit to their samples.
         if request.learning and (twins := [c for c in maps.pool.candidates if c.shape == winner.shape]):
             pool, winner = maps.pool, twins[0]
-    focus = "prediction" if fit.predict else "simulation"
-    reasons += [f"the focus is on {focus}, as {_why_that_focus(winner, request)}"] * (not fit.system.network)
+        reasons.append(f"the focus is on {fit.spec.focus}, as {_why_that_focus(winner, request)}")
     fields = {
-        "focus": focus,
-        "route": f"{fit.start.origin}, then refinement of the {focus} error",
+        "route": f"{fit.start.origin}, then refinement of the {fit.spec.focus} error",
         "reason": "; ".join(reasons),
         "singular_values": search.starts(winner.delays).singular_values(),
         "candidates": listed_candidates(pool, winner),
@@ -257,6 +265,19 @@ def _chosen(
     is_costly = any(map(is_large, [last, *search.pool.candidates]))
     start = fit.as_start("", x0=None) if fit is last else None
     return fit, last, Choice(start, fit.run.priors(), not fit.has_unstable_frozen_pole, is_costly, findings, fields)
+
+
+def _resumed(model: Model, choice: Choice, start: Start, given: list[Data], setting: Setting) -> Candidate:
+    """From a fit to nearly the same samples."""
+    is_learned = start.spec.scheduling.has_weights
+    if is_learned:
+        setting = setting.with_problem(scaling=setting.scaling.separated())
+    system, scheduling = setting.scaling.standard(core_of(model)[0]._system), start.spec.scheduling
+    start = start.changed(system=system, scheduling=scheduling if scheduling.terms is not None else system.scheduling)
+    records = setting.scaling.records(given, setting.request.threads)
+    # Its minimum is next door. New priors or many steps would only lead off along what the data do not determine.
+    near = setting.with_problem(priors=choice.priors).with_options(least_gain=SAME_MINIMUM, patience=2)
+    return _still_stable(_refined(start, records, near), choice.is_stable and not is_learned, records, setting)
 
 
 def estimate(
@@ -267,55 +288,48 @@ def estimate(
     earlier: tuple[Model, Choice] | None = None,
 ) -> tuple[Fit, Choice]:
     """`watch` sees each candidate. An `earlier` fit to nearly the same samples spares the search."""
-    order, goal, threads, clock = request.order, request.goal, request.threads, request.clock
-    scaling, records = prepare(given, order, threads, request.functions, goal.output_letters, missing_outputs=True)
-    _require_room(records, request)
+    order, threads, nmu_output = (
+        request.order,
+        request.threads,
+        1 + given[0].p.shape[1] if request.scheduled_output else 1,
+    )
+    scaling, records = prepare(given, order, threads, request.functions, nmu_output, missing_outputs=True)
+    _require_room(records, request, nmu_output)
     given = [record for record in given if len(record)]
     if request.degree:
         scaling = scaling.spanning(scheduling_range(given))
         records = scaling.records(given, threads)
     direct = feedthrough_for(loops_in(Records.of(given)), request.feedthrough, scaling.labels.u_names)
     notes += direct.findings
-    form = Form(_first_terms(records, request, scaling.labels.p_names, notes), goal.output_letters > 1, direct.zeros)
+    spec = Spec.of(scaling.blank(), scheduled_output=request.scheduled_output, zeros=direct.zeros)
+    if isinstance(request.degree, tuple):
+        spec = spec.with_terms(_determined_terms(records, request.degree, order, scaling.labels.p_names, notes))
     checks, white, about_signals = _signals(records, request, notes)
-    part = _part_to_search(records, order, white, len(scaling.moments), goal.at_rest)
-    trial = goal._replace(
-        floor=NEGLIGIBLE, trial=True, rough=bool(order) and 2 * part.samples < records.samples, scaling=scaling
-    )
+    part = _part_to_search(records, order, white, len(scaling.moments), request.at_rest)
     feedback = direct.is_loop or any(check.name == "no feedback" and not check.passed for check in checks)
-    watcher = functools.partial(watch, scaling) if watch else None
-    setting = Setting(scaling, rounding_errors(part.y), trial, request.focus, feedback, threads, clock, watcher, form)
-    setting = setting._replace(finds_terms=request.degree == "auto")
+    problem, watcher = (
+        Problem(Source(part), scaling, spec, request.at_rest),
+        watch and functools.partial(watch, scaling),
+    )
+    setting = Setting(request, problem, Options(), rounding_errors(part.y), feedback, watcher)
 
     if earlier and (start := (choice := earlier[1]).start):
-        own = scaling.separated() if start.system.network else scaling
-        system = own.system(core_of(earlier[0])[0])
-        start, standard = start._replace(system=system), own.records(given, threads)
-        setting = setting._replace(scaling=own)
-        # Its minimum is next door. New priors or many steps would only lead off along what the data do not determine.
-        resumed = goal._replace(priors=choice.priors, least_gain=SAME_MINIMUM, patience=2)
-        fit = _refined(start, standard, setting, request._replace(goal=resumed))
-        fit = last = _still_stable(fit, choice.is_stable and not start.system.network, standard, setting, request)
+        fit = last = _resumed(earlier[0], choice, start, given, setting)
     else:
-        fit, last, choice = _chosen(given, records, part, setting, request, (white, about_signals))
-    assert fit.goal.scaling is not None
-    scaling = fit.goal.scaling
-
+        fit, last, choice = _chosen(given, records, part, setting, (white, about_signals))
     notes += choice.findings
-    if not (last.run.converged or clock.was_hit):
-        notes.add(NotConverged(last.run.iterations))
-    source, point, predict = fit.source, fit.point, fit.predict
-    if not predict:
-        point = point._replace(system=with_best_gain(source, point, fit.goal).system)
-    sample = source if 2 * part.samples > records.samples else Source(fit.records.thinned(part.samples), threads)
+    fields = of_run(fit.problem, last.run, notes, request.clock.was_hit)
+    problem, point, scaling = fit.problem, with_gain(fit.problem, fit.point), fit.problem.scaling
+    sample = fit.source if 2 * part.samples > records.samples else Source(fit.records.thinned(part.samples), threads)
     notes += (faults := _verdict.of_the_log(fit, scaling))
-    if drift := without_drift(source, point, fit.goal, sample):
-        point, predict = drift[0], True
+    if drift := without_drift(problem, point, sample):
+        problem, point = problem.with_spec(predict=True), drift[0]
         notes += [] if faults else _verdict.of_drift(drift[1], scaling.labels.y_names)
     elif not fit.grows:
         _verdict.judge(fit, point, scaling, part.samples, notes, bool(faults))
     _verdict.keep_causes(notes)
-    system, scaling = _with_p(point.system, scaling)
-    point = point._replace(system=system)
-    fields = choice.fields | {"iterations": last.run.iterations, "converged": last.run.converged, "assumptions": checks}
-    return conclude(source, scaling, point, predict, notes, fit.delays, **fields | direct.fields), choice
+    problem, point = _with_p(problem, point)
+    fields |= (
+        choice.fields | direct.fields | {"assumptions": checks, "_spec": problem.spec._replace(predict=fit.predict)}
+    )
+    return conclude(problem, point, notes, **fields), choice

@@ -7,7 +7,8 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.diagnostics._bad_samples import ABSURD, DEVIATIONS, WILD, Mask, apart, deviation, prediction_errors
 from lpvc.diagnostics._log_faults import brief, excursions, in_each_record
-from lpvc.estimation.preparation._dead_time import Delays, shifted
+from lpvc.estimation._spec import Delays
+from lpvc.estimation.preparation._dead_time import shifted
 from lpvc.model._model import Model
 from lpvc.signals._data import Data, runs_of
 from lpvc.signals._records import Records, filled_forward

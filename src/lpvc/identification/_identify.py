@@ -18,22 +18,24 @@ from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
 from lpvc.diagnostics._bad_samples import DEVIATIONS, Mask, deviation, least_spikes, standing_out
 from lpvc.diagnostics._findings import Call, OutOfTime
-from lpvc.estimation._problem import Problem
+from lpvc.diagnostics._notes import Notes
+from lpvc.estimation._restated import Restated
+from lpvc.estimation._solve import Options
 from lpvc.estimation.passes._trajectory import trajectory
-from lpvc.estimation.preparation._dask_records import RemoteRecords, is_remote
+from lpvc.estimation.preparation._dask_records import RemoteSurvey, is_remote
 from lpvc.estimation.preparation._dead_time import core_of
 from lpvc.estimation.preparation._feedthrough import as_feedthrough
 from lpvc.estimation.preparation._one_hot import OneHot
+from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import require_usable, scheduling_range
-from lpvc.estimation.preparation._training import Training
 from lpvc.identification._distributed import on_all_records
 from lpvc.identification._estimate import estimate
-from lpvc.identification._refine import as_goal
+from lpvc.identification._refine import as_predict
 from lpvc.identification._screening import Screening
 from lpvc.model._model import Experiments
-from lpvc.results._conclusion import MAX_ITER
-from lpvc.results._fit import Fit, Notes
+from lpvc.results._conclusion import restored
+from lpvc.results._fit import Fit
 from lpvc.results._proof import made_stable, require_few_corners
 from lpvc.scheduling._output_functions import OutputFunction, as_functions
 from lpvc.search._candidate import Candidate
@@ -58,7 +60,9 @@ def _screened(screening: Screening, request: Request, notes: Notes) -> Fit:
     def watch(scaling: Scaling, fit: Candidate) -> None:
         nonlocal is_watchful
         if is_watchful and _has_misleading_spikes(fit):
-            is_watchful = screening.revise(scaling.model(fit.system, fit.point.covariance, None), fit.delays)
+            is_watchful = screening.revise(
+                scaling.model(scaling.in_users_units(fit.system), fit.point.covariance, None), fit.delays
+            )
             if is_watchful:
                 raise _SpikesSeen
 
@@ -185,7 +189,7 @@ def identify(
     """
     order, threads, progress = as_order(order), thread_count(workers), as_flag(progress, "progress")
     require_choice(outliers, "outliers", ("reject", "keep"))
-    remote = RemoteRecords(data, None) if is_remote(data) else None
+    remote = RemoteSurvey(data, None) if is_remote(data) else None
     sample = remote.sample(as_flag(at_rest, "at_rest")) if remote else None
     records = list(sample.records) if sample else as_records(data)
     require_usable(records)
@@ -194,13 +198,14 @@ def identify(
     ny, nu, external = records[0]._sizes()
     if modes.groups and np.iterable(degree) and not isinstance(degree, str):
         degree = modes.reduced_channels(list(degree))
-    goal = as_goal(focus, scheduled_output, external, ("auto",))._replace(at_rest=as_flag(at_rest, "at_rest"))
-    if not goal.predict and not nu + external:
+    predict, at_rest = as_predict(focus, ("auto",)), as_flag(at_rest, "at_rest")
+    scheduled_output = as_flag(scheduled_output, "scheduled_output") and external > 0
+    if not predict and not nu + external:
         raise DataError('focus="simulation" needs an input or a scheduling signal: use focus="prediction" for y alone')
     functions, delays = as_functions(self_scheduling, ny), as_delays(delay, nu)
     conflicts = {
         "self_scheduling": bool(functions),
-        "at_rest": goal.at_rest,
+        "at_rest": at_rest,
         'focus="prediction"': focus == "prediction",
         "the last of some columns of p that mark modes and add up to 1": bool(modes.groups),
     }
@@ -209,39 +214,40 @@ def identify(
     if as_flag(stable, "stable"):
         require_few_corners((learning.signals or 1) if learning else external + len(functions), modes)
     # A stretch from the middle of a record does not start at rest.
-    local = goal._replace(at_rest=sample.at_rest) if sample else goal
-    screening = Screening(records, local.at_rest) if outliers == "reject" and any(map(len, records)) else None
-    finds_delay = delay == "auto" if isinstance(delay, str) else delay is None and not order
+    starts_at_rest = sample.at_rest if sample else at_rest
+    screening = Screening(records, starts_at_rest) if outliers == "reject" and any(map(len, records)) else None
     call = Call(
         "identify",
-        not order,
-        finds_delay,
-        focus,
-        goal.output_letters > 1 or bool(degrees),
-        bool(learning),
-        goal.at_rest,
-        stable,
-        degrees == "auto" or bool(learning or functions),
+        finds_order=not order,
+        finds_delay=delay == "auto" if isinstance(delay, str) else delay is None and not order,
+        focus=focus,
+        scheduled_output=scheduled_output or bool(degrees),
+        learns=bool(learning),
+        at_rest=at_rest,
+        stable=stable,
+        finds_degree=degrees == "auto" or bool(learning or functions),
     )
     with progress_bar(progress, " steps") as advance, Notes.held_back(call) as notes:
-        clock = Clock(as_interval(time_limit, "time_limit"), advance, progress)
+        clock, flags = Clock(as_interval(time_limit, "time_limit"), advance, progress), as_feedthrough(feedthrough, nu)
         request = Request(
-            order, focus, local, functions, delays, learning, threads, clock, degrees, as_feedthrough(feedthrough, nu)
+            order, focus, degrees, flags, delays, starts_at_rest, scheduled_output, functions, learning, threads, clock
         )
         fit = _screened(screening, request, notes) if screening else estimate(records, request, notes)[0]
-        rejected = screening.report(fit.model, notes) if screening else ()
-        records = screening.records() if screening and rejected else records
-        used = modes.restored_records(records)
-        fit = modes.restored(dataclasses.replace(fit, rejected=rejected, _training=Training.kept(used, local.at_rest)))
-        problem, p_range = None, scheduling_range(records)
+        if screening and (rejected := screening.report(fit.model, notes)):
+            fit, records = dataclasses.replace(fit, rejected=rejected), screening.records()
+        kept, p_range = Sample.kept(modes.restored_records(records), starts_at_rest), scheduling_range(records)
+        problem = system = None
         if remote and sample and sample.share < 1:
-            p_range = np.array(modes.reduced_channels(remote.p_range.tolist())).reshape(p_range.shape)
-            sample, request = sample._replace(records=tuple(used)), request._replace(goal=goal)
-            fit, problem = on_all_records(fit, sample, remote, request, bool(screening), notes)
+            kept, p_range = kept._replace(share=kept.share * sample.share), modes.reduced_range(remote.p_range)
+            sample, request = sample._replace(records=tuple(records)), request._replace(at_rest=at_rest)
+            fit, problem, system = on_all_records(fit, sample, modes, remote, request, bool(screening), notes)
         if stable:
-            problem = problem or Problem.of(fit, used, goal.at_rest, threads)
-            fit, tick = dataclasses.replace(fit, warnings=notes.warnings()), functools.partial(clock.tick, "refining")
-            fit = made_stable(fit, problem, p_range, MAX_ITER, tick, notes, clock.ends_call)
+            if problem is None or system is None:
+                assert fit._spec is not None
+                problem, system, *_ = Restated.of(fit.model, fit._spec, records, at_rest, threads)
+            options = Options(tick=functools.partial(clock.tick, "refining"), gives_up=clock.ends_call)
+            fit = dataclasses.replace(fit, warnings=notes.warnings())
+            fit = made_stable(fit, problem, system, modes, p_range, options, notes)
         if clock.was_hit:
             notes.add(OutOfTime(clock.limit))
-        return dataclasses.replace(fit, warnings=notes.warnings())
+        return restored(dataclasses.replace(fit, warnings=notes.warnings()), modes, kept)

@@ -30,18 +30,20 @@ def _best_lead(fit: Candidate, scaling: Scaling, j: int) -> tuple[int, Candidate
     """With the fits at it and at no lead. It doubles while that gains, and then moves by ever smaller steps."""
     records = fit.records.heads(max(_SAMPLES // len(fit.records.bounds), 8 * _MOST_LEAD))
     room = min(int(records.lengths.max()) // 8, _MOST_LEAD)
-    goal = fit.goal._replace(trial=True, rough=True, priors=(), scaling=scaling)
+    problem, options = fit.problem._replace(priors=()), fit.options._replace(trial=True, rough=True)
     records = records._replace(bounds=records.bounds[records.lengths > 2 * room])
 
     def at(lead: int, near: Candidate) -> Candidate:
-        moved = delayed(records, scaling, tuple(-lead * (k == j) for k in range(records.sizes[1])), 0)
-        form = near.form._replace(zeros=near.form.zeros._replace(inputs=()))
-        start = near.as_start("", predict=False, x0=near.known_states(records), bounded=False, form=form)
+        moved = delayed(records, scaling, tuple(-lead if k == j else 0 for k in range(records.sizes[1])), 0)
+        zeros = near.spec.zeros._replace(inputs=())
+        start = near.as_start("", predict=False, x0=near.known_states(records), bounded=False, zeros=zeros)
         source, starts = Source(moved.heads(moved.lengths - room), fit.source.threads), [start]
         if may_integrate(near.system, source.longest):
             # A fit at the wrong lead may have made an integrator of a lag, and no step leads back from that.
             starts.append(start._replace(system=damped(near.system, 1 - 1 / max(room, 2)), x0=None))
-        fits = (Candidate(each, source, goal).advanced(_STEPS, lambda: None) for each in starts)
+        fits = (
+            Candidate(each, problem._replace(source=source), options).advanced(_STEPS, lambda: None) for each in starts
+        )
         return min(fits, key=lambda other: other.misfit)
 
     with contextlib.suppress(np.linalg.LinAlgError):
@@ -59,7 +61,7 @@ def _best_lead(fit: Candidate, scaling: Scaling, j: int) -> tuple[int, Candidate
 
 def late_input(fit: Candidate, scaling: Scaling) -> tuple[int, int, int] | None:
     """(output, input, samples), if that output is simulated far better from that input taken so much earlier."""
-    if is_large(fit) or fit.system.network or fit.grows:
+    if is_large(fit) or fit.scheduling.has_weights or fit.grows:
         return None
     errors = fit.residuals.thinned(_SAMPLES).compacted()
     backward = errors._replace(y=errors.y[::-1], bounds=bounds_of(errors.lengths[::-1].tolist()))

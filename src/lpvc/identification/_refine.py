@@ -6,54 +6,43 @@ import functools
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import numpy as np
-
 from lpvc.base._checks import Array, as_count, as_flag, require_choice
 from lpvc.base._guard import guarded
 from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
 from lpvc.diagnostics._findings import Call
-from lpvc.diagnostics._loops import loops_in
-from lpvc.estimation._evaluator import Goal
-from lpvc.estimation._problem import Problem
-from lpvc.estimation.passes._source import Source
-from lpvc.estimation.preparation._added_states import AddedStates
-from lpvc.estimation.preparation._dask_records import RemoteRecords, is_remote
-from lpvc.estimation.preparation._dead_time import core_of, delayed
+from lpvc.diagnostics._notes import Notes
+from lpvc.estimation._problem import stated
+from lpvc.estimation._solve import MAX_ITER, Options, polish
+from lpvc.estimation._spec import Spec
+from lpvc.estimation.preparation._dask_records import RemoteSurvey, is_remote
+from lpvc.estimation.preparation._dead_time import core_of
 from lpvc.estimation.preparation._feedthrough import as_feedthrough, feedthrough_for
-from lpvc.estimation.preparation._one_hot import OneHot
-from lpvc.estimation.preparation._scaling import Scaling
+from lpvc.estimation.preparation._reduction import reduction_for
+from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._statistics import (
-    Labels,
-    fitted_on,
-    measure,
-    output_extremes,
     require_enough,
     require_informative,
     require_measured,
-    scheduling_range,
 )
-from lpvc.estimation.preparation._training import Training
+from lpvc.estimation.preparation._survey import Survey
 from lpvc.model._model import Experiments, Model, require_model
-from lpvc.results._conclusion import MAX_ITER, conclude, polish
-from lpvc.results._fit import Fit, Notes
+from lpvc.results._conclusion import conclude, of_run, restored
+from lpvc.results._fit import Fit
 from lpvc.results._proof import made_stable, require_few_corners
 from lpvc.signals._data import Data
-from lpvc.signals._records import Records
 
 
-def as_goal(focus: Any, scheduled_output: Any, external: int, others: tuple[str, ...] = ()) -> Goal:
+def as_predict(focus: Any, others: tuple[str, ...] = ()) -> bool:
     require_choice(focus, "focus", (*others, "prediction", "simulation"))
-    return Goal(focus != "simulation", 1 + external * as_flag(scheduled_output, "scheduled_output"))
+    return focus != "simulation"
 
 
-def widened(model: Model, p_range: Array) -> Model:
-    """The same polynomials, over a range that covers this one."""
-    if not model.polynomials:
-        return model
-    (polynomials, change), system = model.polynomials._widened(p_range), model._system
-    blocks = (np.tensordot(change.T, block, 1) for block in (system.dynamics(), system.readout()))
-    return Model._of(system.with_blocks(*blocks)._replace(polynomials=polynomials), model.Q, **model._extras())
+def covering(model: Model, y_range: Array, p_range: Array) -> Model:
+    """The same behaviour, from scheduling functions whose range covers these."""
+    scheduling, change = model._system.scheduling.covering(y_range, p_range)
+    system = model._system._replace(scheduling=scheduling)
+    return Model._of(system if change is None else system.mixed(change.T), model.Q, **model._extras())
 
 
 @guarded
@@ -116,50 +105,33 @@ def refine(
     0.5
     """
     model, delays = core_of(require_model(model))
-    records = [] if is_remote(data) else [record for record in model._records(data) if len(record)]
-    modes = OneHot.for_model(model, records)
-    model, records = modes.reduced_model(model), modes.reduced_records(records)
-    system, threads, skip = model._system, thread_count(workers), max(delays, default=0)
-    goal = as_goal(focus, scheduled_output, system.output_letters - 1)
-    if system.has_scheduled_output():
-        goal = goal._replace(output_letters=system.output_letters)
+    given = [] if is_remote(data) else model._records(data)
+    reduction, threads = reduction_for(model, list(filter(len, given))), thread_count(workers)
+    model = reduction.reduced_model(model)
+    system = model._system
+    scheduled_output = as_flag(scheduled_output, "scheduled_output") or system.has_scheduled_output()
+    spec = Spec.of(system, as_predict(focus), delays=delays, scheduled_output=scheduled_output)
     max_iter, progress = as_count(max_iter, "max_iter"), as_flag(progress, "progress")
     if as_flag(stable, "stable"):
-        require_few_corners(system.external if system.polynomials else system.letters - 1, modes)
+        require_few_corners(system.scheduling.count if spec.terms is None else system.external, reduction)
     flags = as_feedthrough(feedthrough, system.nu)
-    remote = RemoteRecords(data, model) if is_remote(data) else None
-    lengths = remote.lengths if remote else [len(record) for record in records]
-    lengths = [max(length - skip, 0) for length in lengths]
-    require_enough(lengths, system.nx, (system.ny, system.nu, system.letters - 1), goal.output_letters)
-    labels = (remote.labels if remote else Labels.of(records)).filled_from(model)
-    statistics = remote.statistics if remote else measure(records, system.functions, threads, missing_outputs=True)
-    require_informative(statistics, labels, [function.name for function in model.self_scheduling])
-    functions = model.self_scheduling
-    if functions:
-        functions = fitted_on(functions, remote.extremes if remote else output_extremes(records))
-    p_range = remote.p_range if remote else scheduling_range(records)
-    model, loops = widened(model, p_range), remote.loops if remote else loops_in(Records.of(records))
-    direct = feedthrough_for(loops, flags, labels.u_names, [bool(column.any()) for column in system.D.T])
-    scaling = (
-        Scaling.of(statistics, labels, functions)
-        .suited_to(model._system)
-        ._replace(zeros=direct.zeros.for_delays(delays))
+    survey = (
+        Survey(reduction.reduced_records(given), system.scheduling, threads) if given else RemoteSurvey(data, model)
     )
-    goal = goal._replace(scaling=scaling)
-    standard = functools.partial(delayed, scaling=scaling, delays=delays, skip=skip)
-    source = (
-        remote.source(scaling, standard) if remote else Source(standard(scaling.records(records, threads)), threads)
-    )
-    require_measured(source.measured, labels, system.nx, system.letters - 1, goal.output_letters)
-    call = Call("refine", focus=focus, scheduled_output=goal.output_letters > 1, stable=stable)
+    lengths = [max(length - max(delays, default=0), 0) for length in survey.lengths]
+    require_enough(lengths, system.nx, (system.ny, system.nu, system.nmu - 1), spec.nmu_output)
+    labels = survey.labels.filled_from(model)
+    require_informative(survey.statistics, labels, system.scheduling.computed_names())
+    direct = feedthrough_for(survey.loops, flags, labels.u_names, [bool(column.any()) for column in system.D.T])
+    problem, start = stated(covering(model, survey.y_range, survey.p_range), survey, spec._replace(zeros=direct.zeros))
+    require_measured(problem.source.measured, labels, system.nx, system.nmu - 1, spec.nmu_output)
+    call = Call("refine", focus=focus, scheduled_output=spec.nmu_output > 1, stable=stable)
     with progress_bar(progress, " steps") as advance, Notes.held_back(call) as notes:
-        tick = functools.partial(advance, 1, "refining")
+        options = Options(max_iter, tick=functools.partial(advance, 1, "refining"))
         notes += direct.findings
-        point, fields = polish(source, scaling.system(model), goal, max_iter, tick, notes)
-        fields |= direct.fields | {"route": f"refinement of the {focus} error"}
-        fields["_training"] = None if remote else Training.kept(modes.restored_records(records), False)
-        fit = modes.restored(conclude(source, scaling, point, goal.predict, notes, delay=delays, **fields))
-        if not stable:
-            return fit
-        problem = Problem(source, scaling, AddedStates(fit.model, delays, modes), goal, point)
-        return made_stable(fit, problem, p_range, max_iter, tick, notes)
+        point, run = polish(problem, start, options)
+        fields = of_run(problem, run, notes) | direct.fields
+        fit = conclude(problem, point, notes, route=f"refinement of the {focus} error", **fields)
+        if stable:
+            fit = made_stable(fit, problem, point.system, reduction, survey.p_range, options, notes)
+        return restored(fit, reduction, Sample.kept(given, False) if given else None)

@@ -25,10 +25,12 @@ from lpvc.diagnostics._bad_samples import (
 )
 from lpvc.diagnostics._findings import Clipping, Finding, HeldOutput, SamplesLeftOut
 from lpvc.diagnostics._log_faults import in_each_record, repeats
-from lpvc.estimation.preparation._dead_time import Delays, shifted
+from lpvc.diagnostics._notes import Notes
+from lpvc.estimation._spec import Delays
+from lpvc.estimation.preparation._dead_time import shifted
 from lpvc.identification._false_inputs import INITIAL_SAMPLES, FalseInputs
 from lpvc.model._model import Model
-from lpvc.results._fit import BadSamples, Notes
+from lpvc.results._fit import BadSamples
 from lpvc.signals._data import Data, runs_of
 from lpvc.signals._records import Records
 

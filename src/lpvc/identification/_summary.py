@@ -11,11 +11,13 @@ import numpy as np
 
 from lpvc._kernels import misfit
 from lpvc.base._checks import Array
+from lpvc.estimation._spec import Spec
 from lpvc.estimation.passes._normal_equations import states_at
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.model._system import System
 from lpvc.results import _fit
+from lpvc.scheduling._learned import arguments_of
 from lpvc.search._candidate import Candidate
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._halving import is_large
@@ -66,20 +68,24 @@ def held_out_errors(fits: list[Candidate], pool: CandidateSet) -> list[float]:
     return list(errors.values())
 
 
-def _scheduling(fit: Candidate) -> str:
-    system, signals, (terms, scheduled_output, zeros, modal) = fit.system, fit.system.letters - 1, fit.form
-    if not system.network:
-        kind = "none" if not signals else "affine" if terms is None else f"degree {fit.form.degree}, {signals} terms"
-        idle = [f"u{j + 1}" for j in zeros.inputs] + [f"p{k + 1}" for k in zeros.signals]
-        kind += ", scheduled output" * (scheduled_output and terms is not None) + f", without {', '.join(idle)}" * bool(
-            idle
-        )
-        return kind + ", modal" * modal + ", kept stable" * fit.start.bounded
-    states, inputs, external = system.map_arguments
-    arguments = ["x"] * states + ["u"] * inputs + [f"p{k + 1}" for k in external]
-    return (
-        f"learned, {signals} from {', '.join(arguments)}" + ", modal" * modal + ", contracting" * bool(fit.start.rate)
-    )
+def _scheduling(spec: Spec) -> str:
+    scheduling, zeros = spec.scheduling, spec.zeros
+    if scheduling.has_weights:
+        arguments = arguments_of(scheduling, "x", "u", [f"p{k + 1}" for k in range(scheduling.channels)])
+        kind = f"learned, {scheduling.count} from {', '.join(arguments)}"
+    elif spec.terms:
+        kind = f"degree {spec.degree}, {scheduling.count} terms"
+    else:
+        kind = "affine" if scheduling.count else "none"
+    idle = [f"u{j + 1}" for j in zeros.inputs] + [f"p{k + 1}" for k in zeros.signals]
+    traits = {
+        "scheduled output": spec.scheduled_output and spec.terms is not None,
+        f"without {', '.join(idle)}": bool(idle),
+        "modal": spec.modal,
+        "kept stable": spec.bounded and not scheduling.has_weights,
+        "contracting": bool(spec.rate),
+    }
+    return ", ".join([kind, *(trait for trait, has_it in traits.items() if has_it)])
 
 
 def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candidate, ...]:
@@ -92,7 +98,7 @@ def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candi
 
     @functools.cache
     def was_doubtful() -> bool:
-        return ranking.surest(ranking.winner) is not ranking.winner
+        return ranking.least_expected_error(ranking.winner) is not ranking.winner
 
     def reason(fit: Candidate) -> str:
         if fit not in eligible:
@@ -109,11 +115,11 @@ def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candi
             fit.start.origin,
             math.exp(fit.point.misfit / fit.system.ny),
             error,
-            not (fit.diverges if fit.system.functions else fit.grows),
+            not (fit.diverges if fit.scheduling.reads_output else fit.grows),
             fit is winner,
-            "prediction" if fit.predict else "simulation",
+            fit.spec.focus,
             fit.delays,
-            _scheduling(fit),
+            _scheduling(fit.spec),
             fit.parameters,
             math.inf if fit.predict and fit.grows else float(np.exp(np.log(fit.free_run_errors).mean() / 2)),
             (ranking if fit in eligible else whole).score(fit),

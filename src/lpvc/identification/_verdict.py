@@ -12,16 +12,16 @@ from lpvc.diagnostics import _findings as found
 from lpvc.diagnostics._findings import Finding
 from lpvc.diagnostics._free_run import free_run_miss
 from lpvc.diagnostics._log_faults import LEAST_COST, noisy_input, wrapping_period
+from lpvc.diagnostics._notes import Notes
 from lpvc.estimation.constraints._divergence import marginal_rate
 from lpvc.estimation.constraints._frozen_poles import frozen_radii, representative_samples
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._dead_time import separate_inputs
-from lpvc.estimation.preparation._scaling import Affine, Scaling
+from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.identification._late_input import late_input
 from lpvc.model._mapped_state import estimate_state
-from lpvc.results._fit import Notes
 from lpvc.results._identifiability import Indeterminacy, indeterminacy
 from lpvc.search._candidate import Candidate
 from lpvc.search._candidate_set import CandidateSet
@@ -30,6 +30,7 @@ from lpvc.search._ensemble import Agreement
 from lpvc.search._form import Levels
 from lpvc.search._halving import is_large
 from lpvc.search._rule import ALIKE
+from lpvc.signals._affine import Affine
 from lpvc.signals._data import runs_of
 from lpvc.signals._records import Records
 
@@ -98,7 +99,7 @@ def _of_free_run(records: Records, point: Iterate, samples: int, names: Sequence
     system, count = point.system, int(np.searchsorted(np.cumsum(records.lengths), samples)) + 1
     part = records._replace(bounds=records.bounds[:count]).heads(samples).compacted()
     predicted, simulated = (trajectory(part, point.x0[:count], system, predict) for predict in (True, False))
-    p = system.measured_scheduling(part.filled().y, part.p)
+    p = system.scheduling.measured(part.p, part.filled().y)
     errors = part._replace(y=np.where(np.isnan(part.y), 0, predicted), p=p)
     miss = free_run_miss(system, errors, part.y, part._replace(y=part.y - simulated).filled().y)
     if miss and miss[1]:
@@ -126,7 +127,7 @@ def of_the_log(fit: Candidate, scaling: Scaling) -> list[Finding]:
     for name, values in zip(labels.y_names + labels.u_names, np.hstack(signals).T, strict=True):
         if period := wrapping_period(values):
             return [found.WrappedAngle(name, period)]
-    if not fit.form.zeros.feedthrough and (late := late_input(fit, scaling)):
+    if not fit.spec.zeros.feedthrough and (late := late_input(fit, scaling)):
         return [found.LateInput(labels.y_names[late[0]], labels.u_names[late[1]], late[2])]
     records = part._replace(u=separate_inputs(part.u, scaling))
     noisy = noisy_input(records, left)
@@ -157,17 +158,16 @@ def _of_initial_state(fit: Candidate, point: Iterate) -> list[Finding]:
 
 def _of_levels(fit: Candidate, names: Sequence[str]) -> list[Finding]:
     """A polynomial through every level of p has none to spare, which would show how it does between them."""
-    terms, levels, findings = fit.form.terms or (), Levels(fit.records), list[Finding]()
+    terms, levels, findings = fit.spec.terms or (), Levels(fit.records), list[Finding]()
     for k, degree in enumerate(np.max(terms, axis=0).tolist() if terms else ()):
-        lower = fit.form.with_terms(term for term in terms if term[k] < degree)
-        higher = tuple((degree + 1) * (j == k) for j in range(len(names)))
+        lower = fit.spec.with_terms(term for term in terms if term[k] < degree)
+        higher = tuple(degree + 1 if j == k else 0 for j in range(len(names)))
         if 1 < degree < MAX_DEGREE and not levels.determined(
             [term for term in terms if term[k] == sum(term)], [higher]
         ):
             errors = evaluate(fit.source, lower.applied(fit.system), fit.point.x0, False).covariance
-            findings += [found.FewLevels(names[k], degree)] * bool(
-                np.max(np.diag(errors) - fit.free_run_errors) > _UNDECIDED**2
-            )
+            if np.max(np.diag(errors) - fit.free_run_errors) > _UNDECIDED**2:
+                findings.append(found.FewLevels(names[k], degree))
     return findings
 
 
@@ -186,10 +186,10 @@ def keep_causes(notes: Notes) -> None:
 def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes: Notes, is_log_at_fault: bool) -> None:
     """`point` is the fit's, with a gain. `notes` must be held back, as one of them may prove needless."""
     system = point.system
-    if system.network:
+    if system.scheduling.has_weights:
         notes += _of_initial_state(fit, point)
     elif system.nu + system.external:
-        if doubt := indeterminacy(fit.source, point, fit.goal, scaling):
+        if doubt := indeterminacy(fit.problem, point):
             notes.add(_undetermined(doubt, fit.records, scaling))
         elif _moves_only_at_first(fit.records):
             notes.drop(found.PoorExcitation)
@@ -198,5 +198,5 @@ def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes:
         notes += _of_free_run(fit.records, point, samples, scaling.labels.y_names) or _of_few_samples(fit)
     if fit.has_unstable_frozen_pole:
         notes.add(_of_frozen_poles(fit, scaling))
-    elif (system.network or system.functions) and not fit.start.rate and fit.diverges and not fit.passes_tests:
+    elif system.scheduling.is_computed and not fit.spec.rate and fit.diverges and not fit.passes_tests:
         notes.add(found.MayDiverge())

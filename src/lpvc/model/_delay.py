@@ -14,12 +14,39 @@ from lpvc.model._system import System
 SHORTEST_LINE = 4
 
 
+def feeding_states(A: Array) -> tuple[list[int], int]:
+    """Those that no loop drives, such as a dead time's, each after those that it reads; and their longest chain."""
+    reads, left, found, depth = np.abs(A).sum(axis=0) > 0, np.ones(A.shape[1], bool), [], 0
+    while (free := left & ~reads[:, left].any(axis=1)).any():
+        found += np.flatnonzero(free).tolist()
+        left, depth = left & ~free, depth + 1
+    return found, depth
+
+
 class DelayLines(NamedTuple):
     """The register of input j holds gain[j] u[j] + offset[j] of the last delays[j] samples, the newest first."""
 
     delays: tuple[int, ...]
     gain: Array
     offset: Array
+
+    @classmethod
+    def of(cls, whole: System, delays: tuple[int, ...]) -> DelayLines:
+        """Those of a system that is known to have them."""
+        lines = cls(delays, np.ones(whole.nu), np.zeros(whole.nu))
+        for j, line in lines.places(whole.nx - sum(delays)):
+            lines.gain[j], lines.offset[j] = whole.B[0, line[0], j], whole.state_offset[0, line[0]]
+        return lines
+
+    def _wiring(self, nx: int) -> tuple[Array, Array]:
+        """The core's [x, u] from the whole's [x, u, 1], and the whole's from the core's while u stands still."""
+        late, nu = sum(self.delays), len(self.delays)
+        to_whole = np.insert(np.eye(nx + nu, nx + nu + 1), [nx] * late, 0, axis=0)
+        to_core = np.insert(np.eye(nx + nu, nx + nu + 1), [nx] * late, 0, axis=1)
+        for j, line in self.places(nx):
+            to_whole[line, nx + j], to_whole[line, -1] = self.gain[j], self.offset[j]
+            to_core[nx + j, [line[-1], nx + late + j, -1]] = 1 / self.gain[j], 0, -self.offset[j] / self.gain[j]
+        return to_core, to_whole
 
     def places(self, first: int) -> Sequence[tuple[int, range]]:
         """Each late input with the numbers of its states, which begin at `first`."""
@@ -28,6 +55,8 @@ class DelayLines(NamedTuple):
 
     def before(self, core: System) -> System:
         """The system that passes each input through its register, and then to the core."""
+        if not any(self.delays):
+            return core
         nx = core.nx + sum(self.delays)
         whole = core.projected(np.eye(nx, core.nx), np.eye(core.nx, nx))
         whole = whole._replace(D=whole.D.copy(), output_offset=whole.output_offset.copy())
@@ -41,18 +70,13 @@ class DelayLines(NamedTuple):
                 on_input[..., j] = 0
             whole.A[0, line[1:], line[:-1]] = 1
             whole.B[0, line[0], j], whole.state_offset[0, line[0]] = self.gain[j], self.offset[j]
-        if whole.network and any(self.delays):
-            # A map reads a late input where the matrices do: at the end of its register.
-            W1, b1, used = whole.network.W1.copy(), whole.network.b1.copy(), whole.network.used.copy()
-            for j, line in self.places(core.nx):
-                W1[:, line[-1]], W1[:, nx + j] = W1[:, nx + j] / self.gain[j], 0
-                b1 -= W1[:, line[-1]] * self.offset[j]
-            used[:nx] = W1[:, :nx].any()
-            whole = whole._replace(network=whole.network._replace(W1=W1, b1=b1, used=used))
-        return whole
+        # A map reads a late input where the matrices do: at the end of its register.
+        return whole._replace(scheduling=core.scheduling.rewired(nx, *self._wiring(core.nx)))
 
     def core_of(self, whole: System) -> System:
         """The inverse of `before`."""
+        if not any(self.delays):
+            return whole
         nx = whole.nx - sum(self.delays)
         core = whole.projected(np.eye(nx, whole.nx), np.eye(whole.nx, nx))
         core = core._replace(D=core.D.copy(), output_offset=core.output_offset.copy())
@@ -63,18 +87,12 @@ class DelayLines(NamedTuple):
             ):
                 on_input[..., j] = last * self.gain[j]
                 offset += last * self.offset[j]
-        if whole.network and core.network:
-            W1, b1 = core.network.W1.copy(), core.network.b1.copy()
-            for j, line in self.places(nx):
-                W1[:, nx + j] = whole.network.W1[:, line[-1]] * self.gain[j]
-                b1 += whole.network.W1[:, line[-1]] * self.offset[j]
-            core = core._replace(network=core.network._replace(W1=W1, b1=b1))
-        return core
+        return core._replace(scheduling=whole.scheduling.rewired(nx, *self._wiring(nx)[::-1]))
 
 
 def delay_lines(system: System) -> DelayLines | None:
     """The registers of a system that is laid out as `DelayLines.before` does it."""
-    if system.network:
+    if system.scheduling.has_weights:
         return None
     delays, gain, offset = np.zeros(system.nu, int), np.ones(system.nu), np.zeros(system.nu)
     stop = system.nx

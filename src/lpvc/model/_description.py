@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from lpvc.base._checks import Array
+from lpvc.model._delay import feeding_states
 from lpvc.model._linearization import Linearization
 from lpvc.model._system import System
-from lpvc.stability._certificate import feeding_states
 
 # A mode with less than this share of the strongest one's response to u belongs to the noise, or to nothing.
 _LEAST_RESPONSE = 0.02
@@ -17,37 +17,10 @@ _LEAST_RESPONSE = 0.02
 _MOST_MODES, _MOST_GAINS = 4, 6
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def scheduling(system: System, p_names: Sequence[str], function_names: Sequence[str]) -> str:
+def scheduling(system: System, p_names: Sequence[str], y_names: Sequence[str]) -> str:
     """How the matrices vary."""
-    if network := system.network:
-        states, inputs, external = system.map_arguments
-        arguments = ", ".join(["the state"] * states + ["the input"] * inputs + [p_names[k] for k in external])
-        parts = [f"scheduled by {counted(network.signals, 'learned function')} of {arguments}"]
-    elif polynomials := system.polynomials:
-        pairs = zip(p_names, polynomials._highest, polynomials.p_range, strict=True)
-        each = [
-            f"degree {degree} in {name}, from {low:.4g} to {high:.4g}" for name, degree, (low, high) in pairs if degree
-        ]
-        crossed = int(np.sum(np.count_nonzero(polynomials.degrees, axis=1) > 1))
-        parts = [f"polynomial, of {'; '.join(each)}" + f"; {counted(crossed, 'cross term')}" * bool(crossed)] * bool(
-            each
-        )
-    else:
-        parts = []
-    moves = np.abs(
-        np.concatenate([system.dynamics(), np.pad(system.readout(), ((0, 0), (0, 0), (0, system.ny)))], axis=1)
-    )
-    affine = (
-        []
-        if system.polynomials
-        else [name for name, block in zip(p_names, moves[1 : 1 + system.affine], strict=False) if block.any()]
-    )
-    parts += [f"affine in {', '.join([*affine, *function_names])}"] * bool(affine or function_names)
-    if not parts:
+    moves = [a.any() or b.any() for a, b in zip(system.dynamics()[1:], system.readout()[1:], strict=True)]
+    if not (parts := system.scheduling.describe(p_names, y_names, moves)):
         return "linear and time-invariant"
     return f"{' and '.join(parts)}; C and D {'vary too' if system.has_scheduled_output() else 'are constant'}"
 
@@ -87,9 +60,8 @@ def modes(linear: Linearization, dt: float, samples: int) -> str:
         return f"{'time constant' if pole.real < 0 else 'unstable, with time constant'} {dt / abs(pole):.3g}"
 
     poles = _main_poles(linear, samples)
-    return "; ".join(
-        [*map(one, poles[:_MOST_MODES]), *[f"and {len(poles) - _MOST_MODES} more"] * (len(poles) > _MOST_MODES)]
-    )
+    more = [f"and {len(poles) - _MOST_MODES} more"] if len(poles) > _MOST_MODES else []
+    return "; ".join([*map(one, poles[:_MOST_MODES]), *more])
 
 
 def gains(linear: Linearization, y_names: Sequence[str], u_names: Sequence[str], samples: int) -> str:

@@ -46,7 +46,7 @@ def _run_together(system: System, scheduling: Array, gaps: Array | None, effects
     nx, states = system.nx, np.eye(system.nx)
     plant = np.concatenate([system.A, system.C], axis=1)
     with np.errstate(all="ignore"):
-        for t, mu in enumerate(np.column_stack([np.ones(len(scheduling)), system.letters_at(scheduling)])):
+        for t, mu in enumerate(system.opened().mu(scheduling)):
             matrix = np.tensordot(mu, plant, 1)
             if gaps is not None:
                 matrix[:nx] -= (np.tensordot(mu, system.K, 1) * (gaps[t] == 0)) @ matrix[nx:]
@@ -84,14 +84,14 @@ def _responses(system: System, y: Array, u: Array, p: Array) -> tuple[Array, Arr
     """The predictor's errors from x = 0, and each state's effect on its predictions."""
     prediction = np.empty_like(y)
     system.runner().run(True, np.zeros(system.nx), u, p, y, prediction)
-    scheduling = system.measured_scheduling(np.where(np.isnan(y), prediction, y), p)
+    scheduling = system.scheduling.measured(p, np.where(np.isnan(y), prediction, y))
     return y - prediction, _effects(system, scheduling, 0 * y)
 
 
 def samples_for_state(system: System, scheduling: Array, deviations: Array, least: int) -> int:
     """How many noisy samples fix the state so well that its error hardly shows in a free run over the others.
 
-    `scheduling` is p, with the letters that the model computes. The answer lies from `least` to half the record.
+    `scheduling` is the p of the opened system. The answer lies from `least` to half the record.
     """
     lines, samples = delay_lines(system), len(scheduling)
     core, late = (lines.core_of(system), max(lines.delays)) if lines else (system, 0)

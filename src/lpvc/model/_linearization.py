@@ -53,25 +53,24 @@ class Tangents:
     def __init__(self, system: System) -> None:
         self._system, self._dynamics, self._readout = system, system.dynamics(), system.readout()
 
+    def _functions(self, *signals: Array) -> tuple[Array, Array]:
+        """With the constant."""
+        values, slopes = self._system.scheduling.tangent(*signals)
+        return np.concatenate([[1], values]), np.concatenate([np.zeros((1, slopes.shape[1])), slopes])
+
     def at(self, x: Array, u: Array, p: Array, e: Array) -> tuple[Array, Array, Array, Array]:
         """The next state and y, and then their derivatives by [x, u, e]."""
-        system = self._system
-        z, known, first = np.concatenate([x, u, [1], e]), len(x) + len(u), 1 + system.affine
-        mu, mu_slopes = np.zeros(system.letters), np.zeros((system.letters, known + len(e)))
-        mu[0], mu[1:first] = 1, system.letters_at(p)[: system.affine]
-        if network := system.network:
-            hidden = np.tanh(network.W1 @ np.concatenate([x, u, p]) + network.b1)
-            mu[first:] = np.tanh(network.W2 @ hidden + network.b2)
-            inner = (network.W2 * (1 - hidden**2)) @ network.W1[:, :known]
-            mu_slopes[first:, :known] = (1 - mu[first:, None] ** 2) * inner
-
-        terms = self._readout @ z[: known + 1]
+        z, known, scheduling = np.concatenate([x, u, [1], e]), len(x) + len(u), self._system.scheduling
+        # No function of y is in the output equation, so any y does for that.
+        mu, by_signals = self._functions(p, u, x, 0 * e)
+        terms, mu_slopes = self._readout @ z[: known + 1], by_signals.copy()
+        mu_slopes[:, known:] = 0
         y, y_slopes = mu @ terms + e, terms.T @ mu_slopes
         y_slopes[:, :known] += np.einsum("s,sij", mu, self._readout)[:, :known]
         y_slopes[:, known:] += np.eye(len(e))
-        for letter, function in enumerate(system.functions, first):
-            mu[letter], slope = function.tangent(float(y[function.output]))
-            mu_slopes[letter] = slope * y_slopes[function.output]
+        if scheduling.reads_output:
+            mu, by_signals = self._functions(p, u, x, y)
+            mu_slopes += by_signals[:, known:] @ y_slopes
 
         terms, frozen = self._dynamics @ z, np.einsum("s,sij", mu, self._dynamics)
         return mu @ terms, y, np.hstack([frozen[:, :known], frozen[:, known + 1 :]]) + terms.T @ mu_slopes, y_slopes
@@ -124,7 +123,7 @@ def equilibrium(system: System, u: Array, p: Array, guess: Array | None) -> Arra
     if not system.nx:
         return np.zeros(0)
     tangents, quiet = Tangents(system), np.zeros(system.ny)
-    nonlinear = bool(system.functions) or system.network_reads_state
+    nonlinear = system.scheduling.feeds_back
     with np.errstate(all="ignore"):
         starts = [np.zeros(system.nx)] if not nonlinear else _starts(system, u, p) if guess is None else [guess]
         for start in starts:

@@ -115,8 +115,9 @@ def estimate_mapped_state(
 def estimate_state(
     system: System, y: Array, u: Array, p: Array, state_covariance: Array | None, noise_variances: Array
 ) -> Array:
-    """For any system: the linear estimate serves unless a network reads the state."""
-    if system.network and not system.network_reads_state:
-        system, p = system.opened(), system.mapped_scheduling(None, u, p)
-    estimate = estimate_mapped_state if system.network else estimate_initial_state
-    return estimate(system, y, u, p, state_covariance, noise_variances)
+    """For any system: the linear estimate serves unless the scheduling reads the state."""
+    if system.scheduling.reads_state:
+        return estimate_mapped_state(system, y, u, p, state_covariance, noise_variances)
+    if not system.scheduling.reads_output:
+        system, p = system.opened(), system.scheduling.outside(p, u)
+    return estimate_initial_state(system, y, u, p, state_covariance, noise_variances)

@@ -12,7 +12,7 @@ from lpvc.model._system import constant
 
 
 def _as_slices(value: Any, name: str) -> Array:
-    """With the letters first; one slice stands for a constant."""
+    """With the slices first; one slice stands for a constant."""
     array = as_finite(value, name)
     axes = 1 if name.endswith("offset") else 2
     if array.size == 1 and array.ndim < axes:
@@ -41,14 +41,14 @@ def as_stacks(given: dict[str, Any], least_letters: int) -> dict[str, Array]:
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise DataError(f"the stacks must have the same number of slices, but {listed}; a 2-D matrix is a constant")
-    letters = next(iter(counts.values()), least_letters)
-    if letters < least_letters or not ny:
+    slices = next(iter(counts.values()), least_letters)
+    if slices < least_letters or not ny:
         raise DataError(
             f"a model needs an output, and {least_letters} or more slices: one for the constant, and one for each "
             "scheduling function"
         )
     require_within(nx, MAX_ORDER, "states")
-    require_within(max(ny, nu, letters - 1), MAX_CHANNELS, "channels")
+    require_within(max(ny, nu, slices - 1), MAX_CHANNELS, "channels")
 
     stacks = {}
     for name, shape in shapes.items():
@@ -58,7 +58,7 @@ def as_stacks(given: dict[str, Any], least_letters: int) -> dict[str, Array]:
                 f"{name} has shape {array.shape}, but with {nx} states, {nu} inputs and {ny} outputs "
                 f"each slice must have shape {shape}"
             )
-        stacks[name] = frozen_copy(array if name in counts else constant(array, letters))
+        stacks[name] = frozen_copy(array if name in counts else constant(array, slices))
     return stacks
 
 

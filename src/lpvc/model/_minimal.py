@@ -36,8 +36,8 @@ def _drives(system: System) -> Array:
 
 
 def _views(system: System) -> Array:
-    views = _unit_columns(system.C.transpose(0, 2, 1))
-    return np.hstack([views, _unit_columns(system.network.W1.T[None, : system.nx])]) if system.network else views
+    readers = [*system.C, *(rows[:, :-1] for rows in system.scheduling.state_readers())]
+    return _unit_columns(np.vstack(readers).T[None])
 
 
 def minimal_projection(system: System, tol: float) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Sequence
-from typing import Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,23 +26,27 @@ from lpvc.base._checks import (
 from lpvc.base._errors import DataError
 from lpvc.base._threads import one_blas_thread
 from lpvc.model import _description, _forecast, _modes
+from lpvc.model._delay import feeding_states
 from lpvc.model._forecast import Forecast
 from lpvc.model._linearization import Linearization, equilibrium, linearize
 from lpvc.model._mapped_state import estimate_state
 from lpvc.model._matrices import as_stacks, require_covariances
 from lpvc.model._minimal import minimal_projection
 from lpvc.model._modes import Modes
-from lpvc.model._running import Stepper, as_drives, as_sample, as_state, check_range, run
+from lpvc.model._running import Stepper, as_drives, as_sample, as_state, run
 from lpvc.model._system import System
-from lpvc.scheduling._output_functions import OutputFunction, as_functions, tables_of
-from lpvc.scheduling._polynomials import Polynomials, as_polynomials
-from lpvc.scheduling._range_watch import EdgeWatch, RangeWatch
-from lpvc.scheduling._scheduling_map import SchedulingMap, as_map, bind, watch_of
+from lpvc.scheduling._arguments import as_scheduling, least_functions
+from lpvc.scheduling._output_functions import OutputFunction
+from lpvc.scheduling._polynomials import Polynomials
+from lpvc.scheduling._range_watch import RangeWatch
+from lpvc.scheduling._scheduling import Scheduling
+from lpvc.scheduling._scheduling_map import SchedulingMap
 from lpvc.signals._data import Data, Names, as_records, require_same_meaning
 from lpvc.signals._words import as_word
-from lpvc.stability import _mean_square
-from lpvc.stability._certificate import Certificate, certify, feeding_states
-from lpvc.stability._polytope import Vertices, vertices
+
+if TYPE_CHECKING:
+    from lpvc.stability._certificate import Certificate
+    from lpvc.stability._polytope import Vertices
 
 Experiments = list[Data] | tuple[Data, ...]
 
@@ -100,7 +104,7 @@ class Model:
     [0.0, 1.0, 1.0]
     """
 
-    __slots__ = ("_Q", "_dt", "_functions", "_map", "_names", "_state_covariance", "_system")
+    __slots__ = ("_Q", "_dt", "_names", "_scheduled_by", "_state_covariance", "_system")
 
     def __init__(
         self,
@@ -124,27 +128,24 @@ class Model:
     ) -> None:
         given = {"A": A, "B": B, "C": C, "D": D, "K": K, "Q": Q}
         given |= {"state_offset": state_offset, "output_offset": output_offset}
-        self._map, computed = as_map(scheduling_map), int(np.size(np.array(self_scheduling or (), object)))
-        if self._map and computed:
-            raise DataError("a model takes self_scheduling or a scheduling_map, not both")
-        if polynomials := as_polynomials(polynomials, None):
-            if self._map or computed:
-                raise DataError("a model with polynomials takes neither self_scheduling nor a scheduling_map")
-            computed = len(polynomials.degrees)
-        stacks = as_stacks(given, 1 + (len(self._map.W2) if self._map else computed))
-        if self._map:
-            self._map = bind(self._map, *stacks["B"].shape)
+        stacks = as_stacks(given, 1 + least_functions(self_scheduling, scheduling_map, polynomials))
+        scheduling = as_scheduling(
+            stacks["B"].shape, stacks["C"].shape[1], self_scheduling, scheduling_map, polynomials
+        )
+        self._fill(stacks, scheduling, dt, y_names, u_names, p_names, state_covariance)
+
+    def _fill(
+        self, stacks: dict[str, Array], scheduling: Scheduling, dt: float | None = None, y_names: Names = None,
+        u_names: Names = None, p_names: Names = None, state_covariance: ArrayLike | None = None,
+    ) -> None:  # fmt: skip
         self._Q = stacks.pop("Q")
         require_covariances(self._Q, "Q")
-        self._functions = as_functions(self_scheduling, self._Q.shape[1])
-        network, polynomials = self._map._network if self._map else None, as_polynomials(polynomials, len(self._Q))
-        self._system = system = System(
-            **stacks, functions=tables_of(self._functions), network=network, polynomials=polynomials
-        )
-        if self._functions and system.readout()[1 + system.external :].any():
+        self._system = system = System(**stacks, scheduling=scheduling)
+        self._scheduled_by = scheduling.arguments() if scheduling.for_kernel() else {}
+        if system.readout()[system.nmu_output :].any():
             raise DataError(
-                "C, D and output_offset must be zero in the slices of the self-scheduling functions, or y would "
-                "depend on y"
+                "C, D and output_offset must be zero in the slices of the self-scheduling functions, "
+                "or y would depend on y"
             )
         self._dt = as_interval(dt)
         self._names = tuple(map(as_names, (y_names, u_names, p_names), system.sizes, "yup"))
@@ -154,42 +155,36 @@ class Model:
             require_covariances(self._state_covariance[None], "state_covariance")
 
     @classmethod
-    def _of(cls, system: System, Q: Array | None = None, fitted_range: Array | None = None, **extras: Any) -> Model:
-        A, B, C, D, K, state_offset, output_offset = system[:7]
-        if system.network:
-            extras["scheduling_map"] = SchedulingMap._of(system.network, fitted_range)
-        extras["polynomials"] = system.polynomials
-        return cls(A, B, C, D, K, Q, state_offset=state_offset, output_offset=output_offset, **extras)
+    def _of(cls, system: System, Q: Array | None = None, **extras: Any) -> Model:
+        model, given = object.__new__(cls), dict(zip(System._fields[:7], system, strict=False), Q=Q)
+        model._fill(as_stacks(given, system.nmu), system.scheduling, **extras)
+        return model
 
     def _extras(self) -> dict[str, Any]:
-        names: tuple[str, ...] = ("dt", "y_names", "u_names", "p_names", "self_scheduling", "state_covariance")
-        names += tuple(name for name in ("scheduling_map", "polynomials") if getattr(self, name))
-        return {name: getattr(self, name) for name in names}
+        """All that `_of` takes beside the matrices and the scheduling."""
+        return {name: getattr(self, name) for name in ("dt", "y_names", "u_names", "p_names", "state_covariance")}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Through the public constructor, so that a pickle outlives changes to what is private.
-        keywords: dict[str, Any] = self._extras() | {
-            "state_offset": self.state_offset,
-            "output_offset": self.output_offset,
-        }
+        keywords: dict[str, Any] = {"state_offset": self.state_offset, "output_offset": self.output_offset}
+        keywords |= self._extras() | self._system.scheduling.arguments()
         return functools.partial(Model, **keywords), (self.A, self.B, self.C, self.D, self.K, self.Q)
 
     def __repr__(self) -> str:
-        functions = "".join(f", {f.name} of {self.y_names[f.output]!r}" for f in self._functions)
-        functions += f", {self._map}" if self._map else ""
-        functions += f", degree {tuple(self.polynomials._highest.tolist())}" if self.polynomials else ""
+        scheduling = self._system.scheduling
+        computed = (
+            "" if scheduling.is_affine else f", {_description.scheduling(self._system, self.p_names, self.y_names)}"
+        )
         return (
-            f"Model(order {self.order}, y={self.y_names}, u={self.u_names}, p={self.p_names}{functions}, dt={self.dt})"
+            f"Model(order {self.order}, y={self.y_names}, u={self.u_names}, p={self.p_names}{computed}, dt={self.dt})"
         )
 
     def _form(self, order: int) -> str:
-        functions = [f"{function.name} of {self.y_names[function.output]}" for function in self._functions]
-        return f"order {order}, {_description.scheduling(self._system, self.p_names, functions)}"
+        return f"order {order}, {_description.scheduling(self._system, self.p_names, self.y_names)}"
 
     def _repr_html_(self) -> str:
         form = self._form(self.order)
-        if late := len(feeding_states(self.A)[0]) * bool(self.order):
-            form += f". Of its states, {late} only hold{'s' * (late == 1)} a delay"
+        if self.order and (late := len(feeding_states(self.A)[0])):
+            form += f". Of its states, {late} only {'holds' if late == 1 else 'hold'} a delay"
         signals = ("outputs y", self.y_names), ("inputs u", self.u_names), ("scheduling signals p", self.p_names)
         rows = [("model", form), *((label, ", ".join(names) or "none") for label, names in signals)]
         return _html.for_notebook(((), [*rows, ("sample time dt", f"{self.dt:.6g}" if self.dt else "not given")]))
@@ -236,15 +231,15 @@ class Model:
 
     @property
     def self_scheduling(self) -> tuple[OutputFunction, ...]:
-        return self._functions
+        return self._scheduled_by.get("self_scheduling", ())
 
     @property
     def scheduling_map(self) -> SchedulingMap | None:
-        return self._map
+        return self._scheduled_by.get("scheduling_map")
 
     @property
     def polynomials(self) -> Polynomials | None:
-        return self._system.polynomials
+        return self._scheduled_by.get("polynomials")
 
     @property
     def dt(self) -> float | None:
@@ -314,9 +309,7 @@ class Model:
         [0.0, 1.0, 1.5]
         """
         x = as_state(x0, self.order)
-        y, finite = run(self._system, False, x, *as_drives(self._system, u, p, e), self._watch())
-        if finite:
-            check_range(self._functions, y)
+        y = run(self._system, False, x, *as_drives(self._system, u, p, e), self._watch())[0]
         return (y, x) if return_state else y
 
     def scheduling(self, u: ArrayLike | None, p: ArrayLike | None = None, *, x0: ArrayLike | None = None) -> Array:
@@ -345,22 +338,16 @@ class Model:
         """
         system, x = self._system, as_state(x0, self.order)
         inputs, external, _ = as_drives(system, u, p, None)
-        states = np.empty((len(inputs), self.order)) if system.network_reads_state else None
-        y, finite = run(system, False, x, inputs, external, None, self._watch(), states)
-        if finite:
-            check_range(self._functions, y)
+        states = np.empty((len(inputs), self.order)) if system.scheduling.reads_state else None
+        y = run(system, False, x, inputs, external, None, self._watch(), states)[0]
         with np.errstate(all="ignore"):
-            if system.network:
-                return system.mapped_scheduling(states, inputs, external)
-            return np.array(system.letters_at(system.measured_scheduling(y, external)))
+            return np.array(system.scheduling.evaluate(external, inputs, states, y))
 
     def _watch(self) -> RangeWatch | None:
-        if not (self._map or self.polynomials):
+        if self._system.scheduling.is_affine:
             return None
         names = [f"state {k + 1}" for k in range(self.order)] + [repr(name) for name in self.u_names + self.p_names]
-        if self.polynomials:
-            return EdgeWatch(self.polynomials, names)
-        return watch_of(self._map, names) if self._map else None
+        return self._system.scheduling.watch(names)
 
     def _arguments(self, data: Data | Experiments) -> Array:
         """The rows [x, u, p] along the predictor's run, as far as it stays finite."""
@@ -519,8 +506,6 @@ class Model:
         x, root = _forecast.present_state(system, record, prior, Q)
         future, states = record.after(len(record.y)), np.empty((len(inputs), system.nx))
         mean, finite = run(system, False, x, future.u, future.p, None, self._watch(), states)
-        if finite:
-            check_range(self._functions, mean)
         return Forecast(mean, _forecast.covariances(system, future, states, root, Q, finite))
 
     def stepper(self, x0: ArrayLike | None = None) -> Stepper:
@@ -541,7 +526,7 @@ class Model:
         >>> model.stepper(x0=[2]).step(u=0, p=0).tolist()
         [2.0]
         """
-        return Stepper(self._system, self._functions, x0, self._watch())
+        return Stepper(self._system, x0, self._watch())
 
     def markov(self, word: Sequence[int]) -> Array:
         """A sub-Markov parameter. These do not depend on the state basis, so they serve to compare two models.
@@ -563,7 +548,7 @@ class Model:
         >>> model.markov((0, 1)).tolist()
         [[0.25]]
         """
-        return self._system.markov(as_word(word, "word", self._system.letters))
+        return self._system.markov(as_word(word, "word", self._system.nmu))
 
     def spectral_radius(self, moments: ArrayLike) -> float:
         """The paper's test of stationarity: the spectral radius of the sum of ``m_s kron(A_s, A_s)``.
@@ -584,7 +569,9 @@ class Model:
         >>> round(model.spectral_radius([1, 4]), 9)
         0.5
         """
-        return _mean_square.radius(_mean_square.weighted(self.A, as_moments(moments, self._system.letters)))
+        from lpvc.stability import _mean_square
+
+        return _mean_square.radius(_mean_square.weighted(self.A, as_moments(moments, self._system.nmu)))
 
     def minimal(self, *, tol: float = 1e-9) -> Model:
         """The same behaviour without the states that nothing drives or no output sees, as MATLAB's ``minreal``.
@@ -611,11 +598,6 @@ class Model:
         extras = self._extras()
         if self._state_covariance is not None:
             extras["state_covariance"] = to_new @ self._state_covariance @ to_new.T
-        if self._map and self._map.fitted_range is not None:
-            # The least box around the image of the old one.
-            old, signals = np.split(self._map.fitted_range, [self.order])
-            ends = np.sort(to_new[:, :, None] * old, axis=2).sum(axis=1)
-            extras["fitted_range"] = np.vstack([ends, signals])
         return Model._of(self._system.projected(to_new, to_old), self._Q, **extras)
 
     def frozen(
@@ -649,22 +631,21 @@ class Model:
         if scheduling is not None:
             if p is not None:
                 raise DataError("frozen takes p or scheduling, not both")
-            p = as_finite(scheduling, "scheduling", (system.letters - 1,))
-        elif system.polynomials:
+            p = as_finite(scheduling, "scheduling", (system.nmu - 1,))
+        elif system.scheduling.reads_state or system.scheduling.reads_input:
+            raise DataError(
+                "the scheduling map depends on x or u, so p alone does not freeze the model: pass "
+                "scheduling=, with a row of model.scheduling(u, p)"
+            )
+        elif system.scheduling.linear < system.scheduling.count:
             inputs, external = as_sample(system, np.zeros(system.nu), p)
-            self.stepper().step(inputs, external)  # for its warning outside the range
-            p = system.letters_at(external)
-        elif system.network:
-            if system.network.used[: system.nx + system.nu].any():
-                raise DataError(
-                    "the scheduling map depends on x or u, so p alone does not freeze the model: "
-                    "pass scheduling=, with a row of model.scheduling(u, p)"
-                )
-            external = as_finite(() if p is None else p, "p", (system.external,))
-            p = system.mapped_scheduling(None, np.zeros((1, system.nu)), external[None])
+            # This warns of a p that is held at the edge of its range.
+            if system.scheduling.p_range is not None:
+                self.stepper().step(inputs, external)
+            p = system.scheduling.evaluate(external)
         mu = as_finite(() if p is None else p, "p").ravel()
-        if len(mu) != self._system.letters or mu[0] != 1:
-            mu = np.concatenate([[1], as_finite(mu, "p", (self._system.letters - 1,))])
+        if len(mu) != self._system.nmu or mu[0] != 1:
+            mu = np.concatenate([[1], as_finite(mu, "p", (self._system.nmu - 1,))])
         A, B, C, D = (np.tensordot(mu, stack, 1) for stack in (self.A, self.B, self.C, self.D))
         if as_flag(continuous, "continuous"):
             if feeding_states(A[None])[0]:
@@ -799,6 +780,8 @@ class Model:
         >>> model.vertices([(-1, 1)]).A.ravel().tolist()
         [0.25, 0.75]
         """
+        from lpvc.stability._polytope import vertices
+
         return vertices(self._system, p_range)
 
     @one_blas_thread()
@@ -825,6 +808,8 @@ class Model:
         >>> round(model.certify([(-1, 1)]).rate, 6), model.certify([(0, 3)]).unstable
         (0.75, True)
         """
+        from lpvc.stability._certificate import certify
+
         return certify(self._system, p_range)
 
     def plot_poles(self, p: ArrayLike | Data | None = None, ax: Any = None) -> Any:
@@ -974,7 +959,7 @@ class Model:
         >>> model.to_continuous(p_range=[(-1, 1)]).matrices(0)[0].round(2).tolist()
         [[-6.93]]
         """
-        from lpvc.continuous._conversion import to_continuous
+        from lpvc.model.continuous._conversion import to_continuous
 
         return to_continuous(self, p_range)
 

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
-from lpvc.stability._certificate import feeding_states
+from lpvc.model._delay import feeding_states
 
 # A pole this near to 1, or an effect this small beside its terms, is so but for rounding.
 ROUNDING = 1e-12

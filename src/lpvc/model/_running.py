@@ -10,14 +10,11 @@ from numpy.typing import ArrayLike
 
 from lpvc._kernels._recursion import Steps
 from lpvc.base._checks import Array, as_finite, as_real, as_signals, require_finite_signal
-from lpvc.base._errors import AssumptionWarning, DataError, StabilityWarning, warn
+from lpvc.base._errors import DataError
 from lpvc.model._system import System
-from lpvc.scheduling._output_functions import OutputFunction
-from lpvc.scheduling._range_watch import RANGE_SLACK, RangeWatch
+from lpvc.scheduling._range_watch import RangeWatch, check_outputs, warn_diverged
 from lpvc.signals._data import without_ones
 
-# An output this many fitted ranges away has diverged, whether or not it has overflowed yet.
-_DIVERGED_RANGES = 100
 # A run goes in pieces, between which Ctrl-C gets through: so many multiply-adds, or samples that stay in the cache.
 _PIECE_WORK, _PIECE_SAMPLES = 50_000_000, 32_768
 
@@ -45,23 +42,13 @@ def as_drives(system: System, u: Any, p: Any, e: Any) -> tuple[Array, Array, Arr
     return u, p, None if e is None else noise
 
 
-def _warn_diverged(predict: bool, where: str) -> None:
-    run, part = ("prediction", "predictor") if predict else ("simulation", "model")
-    warn(
-        StabilityWarning(
-            f"the {run} diverged{where}: the {part} is unstable for these signals. "
-            "Check that they stay within the range that the model was fitted on"
-        )
-    )
-
-
 def run(
     system: System, predict: bool, x: Array, u: Array, p: Array, w: Array | None, watch: RangeWatch | None = None,
     states: Array | None = None,
 ) -> tuple[Array, bool]:  # fmt: skip
     """The output, and whether it stayed finite. x is advanced, and `states` filled."""
     y, runner, all_finite = np.empty((len(u), system.ny)), system.runner(), True
-    work = system.letters * (system.nx + system.ny) * (system.nx + system.nu + 1 + system.ny)
+    work = system.nmu * (system.nx + system.ny) * (system.nx + system.nu + 1 + system.ny)
     piece = min(_PIECE_WORK // work + 1, _PIECE_SAMPLES)
     keeps_states = watch and watch.watches_any(system.nx)
     for start in range(0, len(u), piece):
@@ -73,6 +60,8 @@ def run(
     if all_finite:
         if watch:
             watch.report()
+        if not predict:
+            check_outputs(system.scheduling.output_ranges(), y)
         return y, True
     # The kernel notices a bad sample for free, so only now is the record searched for it.
     require_finite_signal(u, "u")
@@ -80,29 +69,8 @@ def run(
     if w is not None:
         require_finite_signal(w, "y" if predict else "e", allow_nan=predict)
     finite = np.isfinite(y).all(axis=1)
-    _warn_diverged(predict, f" and overflowed at sample {len(y) if finite.all() else finite.argmin()}")
+    warn_diverged(predict, f" and overflowed at sample {len(y) if finite.all() else finite.argmin()}")
     return y, False
-
-
-def check_range(functions: tuple[OutputFunction, ...], y: Array) -> bool:
-    """Warn, and return True, if a free run left the outputs' fitted range."""
-    for function in functions if len(y) else ():
-        assert function.fitted_range is not None
-        low, high = function.fitted_range
-        least, most = float(y[:, function.output].min()), float(y[:, function.output].max())
-        beyond = max(low - least, most - high) / (high - low)
-        if beyond > _DIVERGED_RANGES:
-            _warn_diverged(False, f", with output {function.output} reaching {max(least, most, key=abs):.3g}")
-            return True
-        if beyond > RANGE_SLACK:
-            warn(
-                AssumptionWarning(
-                    f"output {function.output} ran over [{least:.4g}, {most:.4g}], which leaves the range "
-                    f"[{low:.4g}, {high:.4g}] that the model was fitted on: treat that part as extrapolation"
-                )
-            )
-            return True
-    return False
 
 
 class Stepper:
@@ -119,19 +87,16 @@ class Stepper:
     ([0.0, 1.0, 1.5], [1.75])
     """
 
-    __slots__ = ("_fresh_watch", "_functions", "_steps", "_system", "_warned", "_watch", "_watched", "_x")
+    __slots__ = ("_fresh_watch", "_steps", "_system", "_warned", "_watch", "_watched", "_x")
 
-    def __init__(
-        self, system: System, functions: tuple[OutputFunction, ...], x0: ArrayLike | None,
-        watch: RangeWatch | None = None,
-    ) -> None:  # fmt: skip
-        self._system, self._functions, self._fresh_watch = system, functions, watch
+    def __init__(self, system: System, x0: ArrayLike | None, watch: RangeWatch | None) -> None:
+        self._system, self._fresh_watch = system, watch
         self._x = np.zeros(system.nx)
         self._steps = Steps(system.runner(), self._x)
         self.reset(x0)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Stepper, (self._system, self._functions, self.x, self._fresh_watch)
+        return Stepper, (self._system, self.x, self._fresh_watch)
 
     @property
     def x(self) -> Array:
@@ -156,9 +121,12 @@ class Stepper:
         """
         self._x[:] = as_state(x0, len(self._x))
         self._warned = False
-        self._watched = [(f.output, *f.fitted_range) for f in self._functions if f.fitted_range]
+        self._watched = self._system.scheduling.output_ranges()
         self._watch = copy.deepcopy(self._fresh_watch)
         self._steps.watch(self._watch.limits if self._watch else None)
+        if not self._system.scheduling.for_kernel():
+            # The quick path would take p for the scheduling functions. No sample lies within these limits.
+            self._steps.watch(np.full((2, self._system.nx + self._system.nu + self._system.nmu - 1), np.nan))
 
     def step(self, u: ArrayLike | None = None, p: ArrayLike | None = None, e: ArrayLike | None = None) -> Array:
         """Simulate one sample, and advance the state.
@@ -187,7 +155,7 @@ class Stepper:
         if y is None or not self._steps.finite:
             y = self._careful_step(False, u, p, e, y)
         for output, low, high in self._watched:
-            if not low <= y[output] <= high and check_range(self._functions, y[None]):
+            if not low <= y[output] <= high and check_outputs(self._watched, y[None]):
                 self._watched = []
                 break
         return y
@@ -237,5 +205,5 @@ class Stepper:
             finite = system.runner().run(predict, self._x, inputs, scheduling, None if w is None else w[None], y[None])
         if not finite and not self._warned:
             self._warned = True
-            _warn_diverged(predict, "")
+            warn_diverged(predict, "")
         return y

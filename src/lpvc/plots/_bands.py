@@ -37,22 +37,20 @@ def plot_output(fit: Fit, data: Any, ax: Any, level: Any) -> Any:
 
 
 def _arguments(model: Model, p: Any) -> Array:
-    """For each frozen point: its p and functions of y, or the [x, u, p] from which a map makes them."""
+    """For each frozen point, the [x, u, p] from which the model makes its scheduling functions, and any of y."""
     points, system = _frozen.points_of(model, p), model._system
-    if not system.network:
-        return points[:, points.shape[1] - system.opened().external :]
-    if not _frozen.takes_letters(model):
-        return np.pad(points, ((0, 0), (system.nx + system.nu, 0)))
+    if not _frozen.takes_functions(model):
+        signals = points[:, points.shape[1] - system.external - system.scheduling.of_output :]
+        return np.pad(signals, ((0, 0), (system.nx + system.nu, 0)))
     rows = model._arguments(p)
-    letters = _letters(system, rows)[:, 1:]
-    return rows[[np.abs(letters - point).sum(axis=1).argmin() for point in points]]
+    functions = _mu(system, rows)[:, 1:]
+    return rows[[np.abs(functions - point).sum(axis=1).argmin() for point in points]]
 
 
-def _letters(system: System, arguments: Array) -> Array:
+def _mu(system: System, arguments: Array) -> Array:
     """Each system has a map of its own, whose signals mean nothing to another."""
-    if system.network:
-        arguments = system.mapped_scheduling(*np.split(arguments, [system.nx, system.nx + system.nu], axis=1))
-    return np.column_stack([np.ones(len(arguments)), system.letters_at(arguments)])
+    x, u, p = np.split(arguments, [system.nx, system.nx + system.nu], axis=1)
+    return (system.opened() if system.scheduling.reads_output else system).mu(p, u, x)
 
 
 def _matrices(system: System, delays: tuple[int, ...], arguments: Array) -> Array:
@@ -62,7 +60,7 @@ def _matrices(system: System, delays: tuple[int, ...], arguments: Array) -> Arra
     stack = np.block([[system.A[:, :nx], system.B[:, :nx]], [system.C, system.D]])[
         ..., np.append(np.arange(nx), inputs)
     ]
-    return np.tensordot(_letters(system, arguments), stack, 1)
+    return np.tensordot(_mu(system, arguments), stack, 1)
 
 
 def plot_poles(fit: Fit, p: Any, ax: Any) -> Any:

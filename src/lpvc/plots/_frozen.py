@@ -19,35 +19,32 @@ _POINTS = 9
 _TIME_CONSTANTS, _LONGEST_STEP = 5, 10_000
 
 
-def takes_letters(model: Model) -> bool:
-    """Whether p leaves the map's signals open, so that a point is a row of `Model.scheduling`."""
-    system = model._system
-    return bool(system.network and system.network.used[: system.nx + system.nu].any())
+def takes_functions(model: Model) -> bool:
+    """Whether p leaves the scheduling functions open, so that a point is a row of `Model.scheduling`."""
+    return model._system.scheduling.reads_state or model._system.scheduling.reads_input
 
 
 def _frozen(model: Model, point: Array) -> Any:
-    return model.frozen(scheduling=point) if takes_letters(model) else model.frozen(point)
+    return model.frozen(scheduling=point) if takes_functions(model) else model.frozen(point)
 
 
 def points_of(model: Model, p: Any) -> Array:
     """Rows of scheduling. From a record: samples spread over the range of its first signal."""
-    system = model._system
-    columns = (
-        system.external if (system.network or system.polynomials) and not takes_letters(model) else system.letters - 1
-    )
-    if takes_letters(model) and not isinstance(p, Data):
+    system, scheduling = model._system, model._system.scheduling
+    columns = scheduling.count if takes_functions(model) else scheduling.channels + scheduling.of_output
+    if takes_functions(model) and not isinstance(p, Data):
         raise DataError("the scheduling map depends on x or u, so pass a record, along which it is then frozen")
-    if system.polynomials and p is None:
-        return system.polynomials._diagonal(_POINTS)
+    if p is None and scheduling.p_range is not None:
+        return np.linspace(scheduling.p_range[:, 0], scheduling.p_range[:, 1], _POINTS)
     if not columns:
         return np.empty((1, 0))
     if isinstance(p, Data):
         record = model._records(p)[0]
-        if takes_letters(model):
+        if takes_functions(model):
             states, inputs, external = np.split(model._arguments(record), [system.nx, system.nx + system.nu], axis=1)
-            p = system.mapped_scheduling(states, inputs, external)
+            p = scheduling.evaluate(external, inputs, states)
         else:
-            p = system.measured_scheduling(record.y, record.p)
+            p = scheduling.measured(record.p, record.y)
         p = p[np.isfinite(p).all(axis=1)]
         if len(p):
             p = p[[np.abs(p[:, 0] - value).argmin() for value in np.linspace(p[:, 0].min(), p[:, 0].max(), _POINTS)]]
@@ -58,8 +55,8 @@ def points_of(model: Model, p: Any) -> Array:
 
 
 def _first_name(model: Model) -> str:
-    external = model.p_names[: model._system.affine] if takes_letters(model) else model.p_names
-    return as_label((*external, *(function.name for function in model.self_scheduling), "signal 1")[0])
+    external = model.p_names[: model._system.scheduling.linear] if takes_functions(model) else model.p_names
+    return as_label((*external, *model._system.scheduling.computed_names(), "signal 1")[0])
 
 
 def _colours(model: Model, points: Array, axes: Any) -> Any:

@@ -77,9 +77,9 @@ def _verdict(fit: Fit, validation: Validation | None, raised: list[str]) -> str:
         names, simulated = fit.model.y_names, validation.simulation.bfr
         each = (f"{bfr:.1f}% for {name}" for name, bfr in zip(names, simulated, strict=True))
         scores = f"On held-out samples its simulation has a best fit rate (BFR) of {', '.join(each)}."
-        if fit._training:
+        if fit._sample:
             # Where the output hardly moves, as at the end of a step test, any model has a low BFR.
-            deviation = np.nanstd(np.concatenate([record.y for record in fit._training.records]), axis=0)
+            deviation = np.nanstd(np.concatenate([record.y for record in fit._sample.records]), axis=0)
             simulated = np.maximum(simulated, 100 * (1 - validation.simulation.rmse / deviation))
             if (np.nanstd(validation.measured, axis=0) < deviation / 2).any():
                 scores += " The output moves much less there than in training, which lowers that score."
@@ -144,7 +144,7 @@ def _candidates(fit: Fit) -> str:
 
 def _frozen_responses(fit: Fit, record: Data | None) -> str:
     model = fit.model
-    if record is None and len(model.A) > 1 and not model.polynomials:
+    if record is None and len(model.A) > 1 and model._system.scheduling.p_range is None:
         return _note("There is no record to take the range of the scheduling from: pass one to report.")
     source, (ny, nu, _) = fit if _has_uncertainty(fit) else model, model._system.sizes
     text = "The linear models that result from holding the scheduling still, across its recorded range. "
@@ -154,13 +154,13 @@ def _frozen_responses(fit: Fit, record: Data | None) -> str:
 
 
 def _scheduling(model: Model, record: Data) -> str:
-    system = model._system
-    if system.network and system.network.used.any():
-        shape = system.network.signals, int(system.network.W1.any(axis=0).sum())
+    scheduling = model._system.scheduling
+    if columns := scheduling.weighted_arguments():
+        shape = scheduling.count - scheduling.of_p, len(columns)
         size = min(3.2 * shape[1], 9.5), 2.2
         return _figure(*shape, size, lambda ax: model.plot_scheduling(record, ax), sharex="col", sharey="row")
-    names = (*model.p_names, *(function.name for function in model.self_scheduling))
-    signals = system.measured_scheduling(record.y, record.p)
+    names = (*model.p_names, *scheduling.computed_names())
+    signals = scheduling.measured(record.p, record.y)
     return _figure(
         len(names), 1, (9.5, 1.2), lambda ax: _results.plot_signals(signals, names, model.dt, ax), sharex=True
     )
@@ -178,10 +178,10 @@ def _judged(fit: Fit, data: Any) -> tuple[HeldOut, Validation] | str:
     if data is not None:
         judged = HeldOut(fit, fit.model._records(data), None, "The model on the records that were passed to report.")
         return judged, validate(fit.model, data)
-    if fit._training is None:
+    if fit._sample is None or fit._spec is None:
         return "This fit kept no records: pass one that it has not seen to report."
     try:
-        judged = held_out(fit, fit._training)
+        judged = held_out(fit, fit._sample)
         judged = judged._replace(
             description=f"The model was refitted without {judged.description}, and runs freely there."
         )
@@ -205,7 +205,7 @@ def _body(fit: Fit, data: Any) -> str:
         if validation is not None:
             figure = _figure(len(model.y_names), 2, (9.5, 2.4), validation.plot_residuals, sharex="col")
             sections["Tests of the prediction errors"] = _table(("test", "", "finding"), validation._tests()) + figure
-        records = fit._training.records if fit._training else () if data is None else model._records(data)
+        records = fit._records() or (() if data is None else model._records(data))
         record = _joined(records) if records else None
         sections["Frozen responses"] = _frozen_responses(fit, record)
         if record is not None and len(model.A) > 1:

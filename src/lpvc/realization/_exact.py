@@ -54,9 +54,9 @@ class ExactCovariances:
 
     def __init__(self, model: Model, moments: ArrayLike, input_covariance: ArrayLike | None = None) -> None:
         self._system = system = require_model(model)._system
-        self._moments = m = as_moments(moments, system.letters).copy()
+        self._moments = m = as_moments(moments, system.nmu).copy()
         has_offsets = system.state_offset.any() or system.output_offset.any()
-        if any(system[7:]) or system.has_scheduled_output() or has_offsets:
+        if not system.scheduling.is_affine or system.has_scheduled_output() or has_offsets:
             raise DataError(
                 "exact covariances need a model with constant C and D, and no offsets, polynomials or self-scheduling"
             )

@@ -42,7 +42,7 @@ def union(deterministic: System, stochastic: System) -> System:
     """Lemma 2: the inputs and offsets drive the first block, and the noise the second."""
     first, order = deterministic.nx, deterministic.nx + stochastic.nx
     noise = order + deterministic.nu + 1
-    dynamics = np.zeros((deterministic.letters, order, noise + deterministic.ny))
+    dynamics = np.zeros((deterministic.nmu, order, noise + deterministic.ny))
     dynamics[:, :first, :first], dynamics[:, first:, first:order] = deterministic.A, stochastic.A
     dynamics[:, :first, order : noise - 1], dynamics[:, :first, noise - 1] = deterministic.B, deterministic.state_offset
     dynamics[:, first:, noise:] = stochastic.K
@@ -76,7 +76,7 @@ def combine(deterministic: Model, stochastic: Model) -> Model:
         require_model(stochastic, "stochastic")._system,
     )
     computed = any((*first[7:], *second[7:]))
-    if (first.letters, first.ny) != (second.letters, second.ny) or computed:
+    if (first.nmu, first.ny) != (second.nmu, second.ny) or computed:
         raise DataError("the two parts must have the same outputs and the same, external, scheduling signals")
     return Model._of(union(first, second), stochastic.Q, **(deterministic._extras() | {"state_covariance": None}))
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from lpvc.base._checks import MAX_DRAWS, MAX_RESULT_VALUES, Array, as_count, as_finite, require_within
 from lpvc.base._errors import DataError, IdentificationError
 from lpvc.base._guard import guarded
-from lpvc.estimation._problem import Problem
+from lpvc.estimation._restated import Restated
 from lpvc.model._model import Model
 from lpvc.model._running import as_drives, as_state
 from lpvc.model._system import System
@@ -30,15 +30,15 @@ _KNOWN: weakref.WeakKeyDictionary[Fit, Posterior] = weakref.WeakKeyDictionary()
 def posterior_of(fit: Fit) -> Posterior | LinearLaw:
     if fit._moves:
         return LinearLaw(fit.model, fit._moves)
-    if fit._training is None:
+    if fit._sample is None or fit._spec is None:
         raise IdentificationError(
             "this fit has no uncertainty, as it kept no records: it was made in one step, on Dask, or by an earlier "
             "release. lpvc.refine(fit.model, data) gives one that has, for records in this process"
         )
     if fit not in _KNOWN:
-        records, share, at_rest = fit._training[:3]
+        records, share, at_rest = fit._sample
         try:
-            _KNOWN[fit] = Posterior(Problem.of(fit, records, at_rest), share)
+            _KNOWN[fit] = Posterior(fit.model, Restated.of(fit.model, fit._spec, records, at_rest), share)
         except DataError as error:
             raise IdentificationError(
                 f"the {share:.1%} of the samples that this fit kept give no uncertainty, as in them {error}. "
@@ -65,7 +65,7 @@ def _remembered(system: System, p: Array, is_outside: NDArray[np.bool_]) -> NDAr
     """For each sample and output, whether it still depends on what drove the state while p was outside."""
     drives = np.concatenate([system.B, system.state_offset[..., None]], axis=2)
     drives /= np.maximum(np.abs(drives).max(axis=(0, 1), initial=0), 1e-300)
-    kicked = system.unforced()._replace(B=drives, D=np.zeros((system.letters, system.ny, system.nu + 1)))
+    kicked = system.unforced()._replace(B=drives, D=np.zeros((system.nmu, system.ny, system.nu + 1)))
     kicks = np.random.default_rng(0).normal(size=(len(p), system.nu + 1)) * is_outside[:, None]
     trace, samples = np.empty((len(p), system.ny)), np.arange(len(p))[:, None]
     kicked.runner().run(False, np.zeros(system.nx), kicks, p, None, trace)
@@ -79,8 +79,8 @@ def _remembered(system: System, p: Array, is_outside: NDArray[np.bool_]) -> NDAr
 @guarded
 def _beyond_range(model: Model, start: Array, u: Array, p: Array, middle: Array) -> Array | float:
     """What a band gains where polynomials hold p at the edge of their range, while the plant follows it."""
-    watch = model._watch()
-    if not (model.polynomials and watch) or not (beyond := p - np.clip(p, *model.polynomials.p_range.T)).any():
+    watch, ends = model._watch(), model._system.scheduling.p_range
+    if not watch or ends is None or not (beyond := p - np.clip(p, *ends.T)).any():
         return 0.0
     # Just beyond the edge, the plant differs about as much as just inside it. Twice that allows for curvature.
     mirrored = np.empty_like(middle)

@@ -1,9 +1,9 @@
-"""The end of an estimator: the last minimisation, and from its standard system to a Fit."""
+"""The end of an estimator: from a standard system to a Fit."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,94 +12,54 @@ from lpvc._kernels import noise_root
 from lpvc.base._checks import Array
 from lpvc.base._errors import IdentificationError
 from lpvc.diagnostics._findings import NotConverged
+from lpvc.diagnostics._notes import Notes
 from lpvc.diagnostics._scores import bfr_of_ratio
-from lpvc.estimation._evaluator import Goal
+from lpvc.estimation._problem import Problem
 from lpvc.estimation._solve import Minimisation
+from lpvc.estimation._spec import Spec
 from lpvc.estimation.constraints._divergence import (
     diverges,
     growth_rate,
-    kalman_gain,
     marginal_rate,
-    stabilised,
-    without_gain,
 )
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._normal_equations import normal_equations
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import state_moments, visited
-from lpvc.estimation.preparation._dead_time import Delays, input_correlations, with_delay_states
+from lpvc.estimation.preparation._dead_time import input_correlations, with_delay_states
+from lpvc.estimation.preparation._reduction import Reduction
+from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._scaling import Scaling
-from lpvc.estimation.structures._modal_form import is_modal
+from lpvc.estimation.preparation._statistics import Labels
 from lpvc.model._system import System
-from lpvc.results._fit import Fit, Notes
+from lpvc.results._fit import Fit
+from lpvc.scheduling._scheduling import AffineScheduling
 
-MAX_ITER = 200
-# K alone is a small and nearly linear problem.
-_GAIN_ITERATIONS = 15
-# From a predictor that all but ignores y to one that follows it at once.
-_GAIN_DRIVES = (1e-4, 1e-2, 1, 100)
 # A pole that changes a state by more than this a sample is not on the unit circle, however short the record.
 _MOST_MARGINAL_RATE = 2e-3
 
 
-def _first_predictor(source: Source, point: Iterate) -> Iterate:
-    """K = 0 repeats the free run. It is a poor start for a slow plant, and a self-scheduled one may diverge with it."""
-    plain = without_gain(point.system)
-    gains = [plain.K, *(kalman_gain(plain, drive) for drive in _GAIN_DRIVES if plain.nx)]
-    starts = (evaluate(source, plain._replace(K=K), point.x0, True, point.lead) for K in gains if K is not None)
-    return min(starts, key=lambda start: start.misfit)
-
-
-def with_best_gain(
-    source: Source, point: Iterate, goal: Goal, tick: Callable[[], None] = lambda: None, constant_gain: bool = False
-) -> Iterate:
-    """The same plant with the K that predicts best, and that predictor's errors."""
-    goal = Goal(True, 1, moves="constant gain" if constant_gain else "gain", scaling=goal.scaling)
-    first = _first_predictor(source, point)
-    best = Minimisation(source, first, goal).run(_GAIN_ITERATIONS, tick).point
-    # A nonlinear predictor may hold from its own initial state alone, and from that of the plant be worse than none.
-    is_nonlinear = best.system.network or best.system.functions
-    return first if is_nonlinear and evaluate(source, best.system, point.x0, True, best.lead).misfit > 0 else best
-
-
-def polish(
-    source: Source,
-    system: System,
-    goal: Goal,
-    max_iter: int,
-    tick: Callable[[], None],
-    notes: Notes,
-    gives_up: Callable[[], bool] = bool,
-) -> tuple[Iterate, dict[str, Any]]:
-    """The nearest minimum, and the Fit's fields for it. A fit to the simulation error gets the best K for its plant."""
-    system = goal.projected(system)
-    run = Minimisation(source, stabilised(source, system, goal.predict), goal)
-    start = run.run(0).point
-    point = run.run(max_iter, tick, gives_up).point
-    if not goal.at_rest:
-        # The priors may cost a little fit, but never more than the start had to spare.
-        given = evaluate(source, system, np.zeros_like(start.x0), goal.predict)
-        point = min(point, start, given, key=lambda candidate: candidate.misfit)
-    if not goal.predict:
-        point = point._replace(system=with_best_gain(source, point, goal, tick).system)
-    if not (run.converged or gives_up()):
-        notes.add(NotConverged(run.iterations))
-    focus = "prediction" if goal.predict else "simulation"
-    return point, {"iterations": run.iterations, "converged": run.converged, "focus": focus}
-
-
-def _likelihood(source: Source, scaling: Scaling, predicted: Iterate, delay: Delays) -> dict[str, Any]:
+def _likelihood(problem: Problem, predicted: Iterate) -> dict[str, Any]:
     """Gaussian, of the prediction errors in the user's units. Their covariance counts among the parameters."""
-    system, ny = predicted.system, predicted.system.ny
+    system, ny, gains = predicted.system, predicted.system.ny, np.diag(problem.scaling.y.gain)
     logs = np.log(np.diag(noise_root(predicted.covariance))) if math.isfinite(predicted.misfit) else np.inf
-    value = -float(source.measured @ (logs - np.log(np.diag(scaling.y.gain)) + math.log(2 * math.pi * math.e) / 2))
+    value = -float(problem.source.measured @ (logs - np.log(gains) + math.log(2 * math.pi * math.e) / 2))
+    problem = problem.with_spec(scheduled_output=system.has_scheduled_output())
     if not (system.dynamics()[1:].any() or system.has_scheduled_output()):
-        system = System.from_blocks(system.dynamics()[:1], system.readout()[:1])
-        scaling = scaling._replace(zeros=scaling.zeros._replace(signals=()))
-    goal = Goal(True, system.output_letters if system.has_scheduled_output() else 1, scaling=scaling)
-    goal = goal._replace(modal=is_modal(system))
-    parameters = goal.parameters(system, delay)
-    return {"log_likelihood": value, "aic": 2 * (parameters + ny * (ny + 1) // 2 - value)}
+        problem = problem.with_spec(scheduling=AffineScheduling(0), zeros=problem.spec.zeros._replace(signals=()))
+    return {"log_likelihood": value, "aic": 2 * (problem.parameters + ny * (ny + 1) // 2 - value)}
+
+
+def of_run(problem: Problem, run: Minimisation, notes: Notes, is_late: bool = False) -> dict[str, Any]:
+    """A Fit's fields for the run that found it."""
+    if not (run.converged or is_late):
+        notes.add(NotConverged(run.iterations))
+    return {
+        "iterations": run.iterations,
+        "converged": run.converged,
+        "focus": problem.spec.focus,
+        "_spec": problem.spec,
+    }
 
 
 def training_scores(scaling: Scaling, simulated: Iterate, predicted: Iterate) -> dict[str, Any]:
@@ -137,17 +97,16 @@ def _noise_covariance(source: Source, point: Iterate, predict: bool) -> Array:
     return products / np.sqrt(np.outer(source.measured, source.measured))
 
 
-def _unused(scaling: Scaling, system: System) -> tuple[str, ...]:
-    (_, inputs, signals), labels = scaling.zeros, scaling.labels
-    if system.polynomials:
-        signals = tuple(np.flatnonzero(system.polynomials._highest == 0).tolist())
-    return (*(labels.u_names[j] for j in inputs), *(labels.p_names[k] for k in signals))
+def _unused(spec: Spec, labels: Labels) -> tuple[str, ...]:
+    signals = spec.zeros.signals
+    if not spec.scheduling.has_weights:
+        signals += tuple(k for k in range(len(labels.p_names)) if k not in spec.scheduling.used_channels)
+    return (*(labels.u_names[j] for j in spec.zeros.inputs), *(labels.p_names[k] for k in signals))
 
 
-def conclude(
-    source: Source, scaling: Scaling, point: Iterate, predict: bool, notes: Notes, delay: Delays = (), **fields: Any
-) -> Fit:
+def conclude(problem: Problem, point: Iterate, notes: Notes, **fields: Any) -> Fit:
     """The Fit of a standard system, in the user's units and with x = 0 at the mean state."""
+    source, scaling, predict, delay = problem.source, problem.scaling, problem.predict, problem.spec.delays
     if not np.isfinite(point.misfit):
         raise IdentificationError("the model's errors on these data overflow: check the signals' units")
     other = evaluate(source, point.system, point.x0, not predict, point.lead)
@@ -161,9 +120,9 @@ def conclude(
     # A nonlinear run can hang on its fitted initial state, which a user's will not have.
     system = point.system.shifted(moments.mean)
     drifts = not np.trace(simulated.covariance) < 1e4 * system.ny
-    diverged = (drifts and not marginal) or (bool(system.functions) and diverges(source, system))
+    diverged = (drifts and not marginal) or (system.scheduling.reads_output and diverges(source, system))
     model = scaling.model(
-        system,
+        problem.in_users_units(system),
         _noise_covariance(source, noise, noise is predicted),
         spread,
         visited(source, point.x0 - moments.mean, system, predict, scaling),
@@ -176,10 +135,23 @@ def conclude(
         samples=source.samples,
         delay=delay or (0,) * system.nu,
         _centre=scaling.centre(),
-        unused=_unused(scaling, point.system),
+        unused=_unused(problem.spec, scaling.labels),
         **training_scores(scaling, simulated, predicted),
-        **_likelihood(source, scaling, predicted, delay),
+        **_likelihood(problem, predicted),
         **notes.stability(rate, diverged, marginal),
         warnings=notes.warnings(),
         **fields,
     )
+
+
+def renewed(fit: Fit, problem: Problem, point: Iterate, notes: Notes, **fields: Any) -> Fit:
+    """The same fit with another minimum. What says how it was found stays."""
+    found = "route", "reason", "singular_values", "assumptions", "candidates", "rejected", "feedthrough", "focus"
+    kept = {name: getattr(fit, name) for name in (*found, "_why_no_feedthrough", "_spec")}
+    return conclude(problem, point, notes, **kept | fields)
+
+
+def restored(fit: Fit, reduction: Reduction, sample: Sample | None) -> Fit:
+    """For the user's own channels of p, and with what it keeps of the records."""
+    free = fit.unconstrained and restored(fit.unconstrained, reduction, sample)
+    return dataclasses.replace(fit, model=reduction.restored_model(fit.model), unconstrained=free, _sample=sample)

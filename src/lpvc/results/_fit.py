@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import math
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,14 +12,15 @@ from numpy.typing import ArrayLike
 
 from lpvc.base import _html
 from lpvc.base._checks import Array
-from lpvc.base._errors import Warning, warn
-from lpvc.continuous._conversion import to_continuous
-from lpvc.continuous._model import ContinuousModel
+from lpvc.base._errors import Warning
+from lpvc.base._wording import counted
 from lpvc.diagnostics._assumptions import Check
-from lpvc.diagnostics._findings import Call, Finding, Unstable
+from lpvc.estimation._spec import Spec
+from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._statistics import scheduling_range
-from lpvc.estimation.preparation._training import Training
 from lpvc.model._model import Experiments, Model
+from lpvc.model.continuous._conversion import to_continuous
+from lpvc.model.continuous._model import ContinuousModel
 from lpvc.realization._selection import Selection
 from lpvc.results import _summary
 from lpvc.results._summary import Row
@@ -124,10 +122,10 @@ class BadSamples:
     samples: tuple[int, ...]
 
     def _describe(self, with_record: bool) -> str:
-        count, where = len(self.samples), ", ".join(map(str, self.samples[:3])) + " and on" * (len(self.samples) > 3)
-        nouns = {"spike": "spike", "absurd": "absurd value"}
-        what = nouns.get(self.kind, f"{self.kind} sample") + "s" * (count > 1)
-        return f"{count:,} {what} in {self.channel!r}{f' of record {self.record}' * with_record}, at {where}"
+        noun = {"spike": "spike", "absurd": "absurd value"}.get(self.kind, f"{self.kind} sample")
+        where = f"{self.channel!r} of record {self.record}" if with_record else repr(self.channel)
+        text = f"{counted(len(self.samples), noun)} in {where}, at {', '.join(map(str, self.samples[:3]))}"
+        return f"{text} and on" if len(self.samples) > 3 else text
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -226,7 +224,8 @@ class Fit:
     unused: tuple[str, ...] = ()
     _why_no_feedthrough: str = ""
     _marginal: str = ""  # what a pole on the unit circle stands for, if there is one
-    _training: Training | None = None
+    _sample: Sample | None = None  # what it keeps of its records. With the spec, that is its problem
+    _spec: Spec | None = None
     _centre: Array | None = None  # the mean of [u, p]
     _moves: tuple[Array, Array] | None = None  # for a LinearLaw, where the uncertainty is known without the records
 
@@ -236,7 +235,7 @@ class Fit:
 
     @property
     def degree(self) -> int:
-        return int(self.model.polynomials.degrees.sum(axis=1).max(initial=1)) if self.model.polynomials else 1
+        return Spec.of(self.model._system).degree
 
     def __repr__(self) -> str:
         return f"Fit(order {self.order}, route={self.route!r}, samples={self.samples}, stable={self.stable})"
@@ -263,10 +262,10 @@ class Fit:
     def _held_out_bfr(self) -> Array | None:
         from lpvc.results._held_out import held_out_bfr
 
-        return held_out_bfr(self, self._training) if self._training else None
+        return held_out_bfr(self, self._sample) if self._sample and self._spec else None
 
     def _records(self) -> tuple[Data, ...]:
-        return self._training.records if self._training else ()
+        return self._sample.records if self._sample else ()
 
     def _form(self) -> list[Row]:
         return [*_summary.form(self.model, self.delay, self.unused), ("feedthrough", self._why_no_feedthrough)]
@@ -279,7 +278,8 @@ class Fit:
 
     def _plant(self) -> list[Row]:
         verdict = self._marginal or ("stable" if self.stable else "UNSTABLE")
-        verdict += " along the recorded p" * bool(self.model.p_names and not self.certificate and not self._marginal)
+        if self.model.p_names and not (self.certificate or self._marginal):
+            verdict += " along the recorded p"
         proof = f"{self.certificate.message}. It cost {self._cost_of_stability()}" if self.certificate else ""
         dynamics = _summary.plant(self.model, self._records(), self._centre, self.samples)
         return [*dynamics, ("stability", verdict), ("certificate", proof)]
@@ -486,9 +486,8 @@ class Fit:
         >>> round(fit.to_continuous().matrices()[0].item())  # log(0.5) / 0.1
         -7
         """
-        has_range = self.model.polynomials or self.model.scheduling_map
-        kept = self._training.records if self._training else ()
-        return to_continuous(self.model, None if has_range or not kept else scheduling_range(kept), kept, self.samples)
+        kept, is_open = self._records(), self.model._system.scheduling.known_p_range is None
+        return to_continuous(self.model, scheduling_range(kept) if kept and is_open else None, kept, self.samples)
 
     def report(self, path: str | os.PathLike[str], data: Data | Experiments | None = None) -> None:
         """Write one HTML file that opens offline: the verdict, the fit with its band, and the model's plots.
@@ -559,44 +558,3 @@ class Fit:
         from lpvc.plots._results import plot_orders
 
         return plot_orders(self.candidates, ax)
-
-
-class Notes(list[Finding]):
-    """The findings of one call. Each is given as a warning at once, as an error may follow it."""
-
-    def __init__(self, call: Call, at_once: bool = True) -> None:
-        self.call, self._at_once = call, at_once
-
-    @classmethod
-    def unheard(cls) -> Notes:
-        """Notes that are only kept."""
-        return cls(Call(), False)
-
-    @classmethod
-    @contextlib.contextmanager
-    def held_back(cls, call: Call) -> Iterator[Notes]:
-        """Notes that are given only at the end of the block, so that those of a fit which is redone can be dropped."""
-        notes = cls(call, False)
-        try:
-            yield notes
-        finally:
-            for warning in notes.warnings():
-                warn(warning)
-
-    def warnings(self) -> tuple[Warning, ...]:
-        return tuple(finding.category(finding.message(self.call)) for finding in self)
-
-    def add(self, finding: Finding) -> None:
-        self.append(finding)
-        if self._at_once:
-            warn(self.warnings()[-1])
-
-    def drop(self, *kinds: type) -> None:
-        self[:] = [finding for finding in self if not isinstance(finding, kinds)]
-
-    def stability(self, rate: float, diverged: bool = False, marginal: str = "") -> dict[str, Any]:
-        """A Fit's fields, from the log of the state's growth per sample. `marginal` names a pole on the unit circle."""
-        stable, growth = (rate < 0 or bool(marginal)) and not diverged, math.exp(min(rate, 700))
-        if not stable:
-            self.add(Unstable(None if rate < 0 or marginal else growth))
-        return {"stable": stable, "growth": growth, "_marginal": marginal if stable else ""}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,14 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.base._errors import Error, collected_warnings
 from lpvc.base._guard import guarded
+from lpvc.diagnostics._notes import Notes
 from lpvc.diagnostics._scores import bfr_of_ratio
-from lpvc.estimation._problem import Problem
+from lpvc.estimation._restated import Restated
+from lpvc.estimation._solve import Options, polish
+from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._statistics import scheduling_range
-from lpvc.estimation.preparation._training import Training
-from lpvc.estimation.structures._modal_form import is_modal
-from lpvc.results._conclusion import conclude, polish
-from lpvc.results._fit import Fit, Notes
+from lpvc.results._conclusion import renewed, restored
+from lpvc.results._fit import Fit
 from lpvc.results._proof import made_stable
 from lpvc.signals._data import Data
 
@@ -34,12 +34,12 @@ class HeldOut(NamedTuple):
 
 
 @guarded
-def held_out(fit: Fit, training: Training) -> HeldOut:
+def held_out(fit: Fit, sample: Sample) -> HeldOut:
     """Every fourth record if there are so many, and otherwise the last quarter of each."""
-    records, initial = list(training.records), None
+    records, initial = list(sample.records), None
     if len(records) >= 4:
         tested, seen = records[3::4], [record for k, record in enumerate(records) if k % 4 != 3]
-        description = "every fourth record" if training.share == 1 else "every fourth of some stretches of the records"
+        description = "every fourth record" if sample.share == 1 else "every fourth of some stretches of the records"
     else:
         # A stub between bad samples would leave the others little to set their states with.
         long = [4 * len(record) >= max(map(len, records)) for record in records]
@@ -49,27 +49,23 @@ def held_out(fit: Fit, training: Training) -> HeldOut:
         tested = [record[cut - initial :] for record, cut in zip(records, cuts, strict=True) if cut < len(record)]
         description = f"the last quarter of {'each' if len(records) > 1 else 'the'} record"
 
-    problem, notes = Problem.of(fit, seen, training.at_rest), Notes.unheard()
-    source, scaling, added, goal, start = problem
-    goal = goal._replace(modal=is_modal(start.system), least_gain=_LEAST_GAIN, patience=2)
-    point, fields = polish(source, start.system, goal, _STEPS, lambda: None, notes)
-    core = conclude(source, scaling, point, goal.predict, notes, route=fit.route, **fields)
-    kept = Training(tuple(seen), 1.0, training.at_rest)
-    again = dataclasses.replace(
-        core, model=added.model(core.model), delay=fit.delay, feedthrough=fit.feedthrough, _training=kept
-    )
+    assert fit._spec is not None
+    problem, start, reduction, _ = Restated.of(fit.model, fit._spec, seen, sample.at_rest)
+    (point, _), notes = polish(problem, start, Options(_STEPS, least_gain=_LEAST_GAIN, patience=2)), Notes.unheard()
+    again = renewed(fit, problem, point, notes)
     if fit.certificate:
-        p_range = scheduling_range(added.modes.reduced_records(records))
-        again = made_stable(again, Problem.of(again, seen, training.at_rest), p_range, 4 * _STEPS, lambda: None, notes)
+        p_range = scheduling_range(reduction.reduced_records(records))
+        again = made_stable(again, problem, point.system, reduction, p_range, Options(4 * _STEPS), notes)
+    again = restored(again, reduction, Sample(tuple(seen), 1.0, sample.at_rest))
     return HeldOut(again, tested, initial, description)
 
 
-def held_out_bfr(fit: Fit, training: Training) -> Array | None:
+def held_out_bfr(fit: Fit, sample: Sample) -> Array | None:
     """Of the free run, against each output's variance in all the records: it may hardly move at their ends."""
     errors = []
     with collected_warnings(), np.errstate(all="ignore"):
         try:
-            again, records, initial, _ = held_out(fit, training)
+            again, records, initial, _ = held_out(fit, sample)
             for record in records:
                 first = len(record) // 4 if initial is None else initial
                 run = again.model.simulate(record.u, record.p, x0=again.model.initial_state(record[:first]))
@@ -78,5 +74,5 @@ def held_out_bfr(fit: Fit, training: Training) -> Array | None:
             return None
         if not errors or np.isnan(joined := np.concatenate(errors)).all(axis=0).any():
             return None
-        variances = np.nanvar(np.concatenate([record.y for record in training.records]), axis=0)
+        variances = np.nanvar(np.concatenate([record.y for record in sample.records]), axis=0)
         return bfr_of_ratio(np.nanmean(joined**2, axis=0) / variances)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvc.base._checks import Array, Indices
-from lpvc.estimation._evaluator import Criterion, Goal, Quadratic
+from lpvc.estimation._evaluator import Evaluator, Quadratic
+from lpvc.estimation._problem import Problem
 from lpvc.estimation._spec import Zeros
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
@@ -146,41 +147,43 @@ class _Probe:
         for size in 0.5 ** np.arange(_HALVINGS):
             records = self._records(new, size)
             # Steps may take a nonlinear model far beyond the recorded outputs.
-            run = -trajectory(records, x0, system, False) if system.functions else records.y
-            if all(f.lower <= run[:, f.output].min() and run[:, f.output].max() <= f.upper for f in system.functions):
+            ends = system.scheduling.output_limits()
+            run = -trajectory(records, x0, system, False) if ends else records.y
+            if all(low <= run[:, k].min() and run[:, k].max() <= high for k, low, high in ends):
                 break
         return records, x0
 
 
-def _recorded_sensitivity(records: Records, point: Iterate, goal: Goal, samples: int) -> Array | None:
-    part, x0 = _part(records, point, goal.predict, samples)
-    return sensitivity(part.compacted(), x0, point, goal)
+def _recorded_sensitivity(records: Records, point: Iterate, problem: Problem, samples: int) -> Array | None:
+    part, x0 = _part(records, point, problem.predict, samples)
+    return sensitivity(part.compacted(), x0, point, problem)
 
 
-def _covariance(source: Source, point: Iterate, goal: Goal) -> Array | None:
+def _covariance(problem: Problem, point: Iterate) -> Array | None:
     """Of the plant's parameters. All priors are weak, as one that is not would settle what the data do not."""
     # A signal may seem to have no effect only because the data do not show it.
-    scaling = goal.scaling and goal.scaling._replace(zeros=Zeros(goal.scaling.zeros.feedthrough))
-    criterion = Criterion(source, point.system, goal._replace(floor=_FLOOR, scaling=scaling))
-    if not goal.predict:
-        moments = state_moments(source, point.x0, point.system, False, True)
-        criterion.set_memory(moments.correlation_time)
-    criterion.precisions[:] = 1 / (1 + 10 * criterion.mean_squares(point))
-    if not (sums := criterion.equations(point)):
+    evaluator = Evaluator(problem.with_spec(zeros=Zeros(problem.spec.zeros.feedthrough))._replace(floor=_FLOOR))
+    if not problem.predict:
+        evaluator.set_memory(state_moments(problem.source, point.x0, point.system, False, True).correlation_time)
+    evaluator.precisions[:] = 1 / (1 + 10 * evaluator.mean_squares(point))
+    if not (sums := evaluator.equations(point)):
         return None
-    return Quadratic(criterion, far_off(point, source), sums).plant_covariance()
+    return Quadratic(evaluator, far_off(point, problem.source), sums).plant_covariance()
 
 
-def indeterminacy(source: Source, point: Iterate, goal: Goal, scaling: Scaling) -> Indeterminacy | None:
+def indeterminacy(problem: Problem, point: Iterate) -> Indeterminacy | None:
     """None if the local records settle this system."""
+    source, scaling = problem.source, problem.scaling
     system, records = point.system, source.records
     probe, every = _Probe(records, system, scaling), range(system.nu)
-    new, samples = sensitivity(*probe.records(every, True), point, goal), max(_FIRST_SAMPLES, probe.samples)
-    recorded = functools.cache(functools.partial(_recorded_sensitivity, records, point, goal, samples))
+    new, samples = sensitivity(*probe.records(every, True), point, problem), max(_FIRST_SAMPLES, probe.samples)
+    recorded = functools.cache(functools.partial(_recorded_sensitivity, records, point, problem, samples))
     samples = max(samples, _VALUES_PER_PARAMETER * system.dynamics().size // system.ny)
     while True:
-        part, x0 = _part(records, point, goal.predict, records.samples if goal.at_rest else samples)
-        covariance = _covariance(Source(part, source.threads, source.poll), point._replace(x0=x0), goal)
+        part, x0 = _part(records, point, problem.predict, records.samples if problem.at_rest else samples)
+        covariance = _covariance(
+            problem._replace(source=Source(part, source.threads, source.poll)), point._replace(x0=x0)
+        )
         doubt = standard_error(covariance, new)
         if not (doubt > _LEAST_DOUBT and doubt > _DOUBT_RATIO * standard_error(covariance, recorded())):
             return None
@@ -189,7 +192,7 @@ def indeterminacy(source: Source, point: Iterate, goal: Goal, scaling: Scaling) 
         samples *= _GROWTH
 
     def doubt_on(records: Records, x0: Array) -> float:
-        return standard_error(covariance, sensitivity(records, x0, point, goal))
+        return standard_error(covariance, sensitivity(records, x0, point, problem))
 
     much = min(doubt, 1) / 2
     inputs = [j for j in every if doubt_on(*probe.records([j], False)) > much]

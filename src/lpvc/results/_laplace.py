@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from lpvc.estimation._evaluator import Criterion, Goal, Quadratic
+from lpvc.estimation._evaluator import Evaluator, Quadratic
+from lpvc.estimation._problem import Problem
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import state_moments
@@ -20,27 +21,19 @@ def far_off(point: Iterate, source: Source) -> Iterate:
     return point._replace(x0=np.hypot(point.x0, np.sqrt(source.samples)))
 
 
-def _laplace(source: Source, point: Iterate, goal: Goal) -> tuple[Criterion, Quadratic]:
-    criterion, system = Criterion(source, point.system, goal), point.system
-    criterion.set_memory(state_moments(source, point.x0, system, goal.predict, True).correlation_time)
-    criterion.set_first_priors(point)
-    point = criterion.with_initial_states(point)
-    if not (equations := criterion.equations(point)):
-        raise np.linalg.LinAlgError("the sensitivities overflow")
-    quadratic = Quadratic(criterion, point, equations)
-    quadratic.learn_priors()
-    return criterion, quadratic
-
-
-def drawn_systems(source: Source, point: Iterate, goal: Goal, count: int, share: float) -> list[System]:
+def drawn_systems(problem: Problem, point: Iterate, count: int, share: float) -> list[System]:
     """Systems that the local records cannot tell from this one. With a `share` below 1 they lie that much closer.
 
     The draws are the same each time.
     """
-    criterion, quadratic = _laplace(source, point, goal)
+    evaluator, system, structure = Evaluator(problem), point.system, problem.black_box
+    evaluator.set_memory(state_moments(problem.source, point.x0, system, problem.predict, True).correlation_time)
+    evaluator.set_first_priors(point)
+    point = evaluator.with_initial_states(point)
+    if not (equations := evaluator.equations(point)):
+        raise np.linalg.LinAlgError("the sensitivities overflow")
+    quadratic = Quadratic(evaluator, point, equations)
+    quadratic.learn_priors()
     variances, axes = np.linalg.eigh(quadratic.covariance())
     steps = np.random.default_rng(0).standard_normal((count, len(axes))) * np.sqrt(np.abs(variances)) @ axes.T
-    return [
-        criterion.structure.system(criterion.structure.vector(point.system) + share * step, point.system)
-        for step in steps
-    ]
+    return [structure.system(structure.vector(system) + share * step, system) for step in steps]

@@ -7,7 +7,9 @@ import math
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.estimation._evaluator import Criterion, Goal
+from lpvc.estimation._evaluator import Evaluator
+from lpvc.estimation._problem import Problem
+from lpvc.estimation._spec import Spec
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
@@ -20,21 +22,22 @@ _LEAST_DEVIATION = 0.3
 _DIVERGED = 1e6
 
 
-def sensitivity(records: Records, x0: Array, point: Iterate, goal: Goal) -> Array | None:
+def sensitivity(records: Records, x0: Array, point: Iterate, problem: Problem) -> Array | None:
     """The free run's J'J for each sample, with the outputs over their standard deviation. None if it diverges."""
     system, records = point.system, records._replace(y=np.zeros(records.y.shape))
     run = trajectory(records, x0, system, False)
     if not np.abs(run).max() < _DIVERGED:
         return None
     spread = np.diag(np.maximum(run.std(axis=0), _LEAST_DEVIATION) ** 2)
-    criterion = Criterion(Source(records), system, Goal(False, goal.output_letters))
-    sums = criterion.equations(point._replace(x0=x0, covariance=spread))
+    spec = Spec.of(system, False, scheduled_output=problem.spec.scheduled_output)
+    evaluator = Evaluator(Problem(Source(records), problem.scaling, spec))
+    sums = evaluator.equations(point._replace(x0=x0, covariance=spread))
     if not sums:
         return None
     # Where a run starts is no part of the model, and its mean level says nothing of the response to a change.
     own, cross = sums.initial[..., : system.nx], sums.initial[..., system.nx : -1]
-    rows, entries = (-1, cross.shape[-1]), criterion.structure.entries
-    levels = (entries.kinds == Kind.OUTPUT_OFFSET) & (entries.letters == 0)
+    rows, entries = (-1, cross.shape[-1]), evaluator.problem.black_box.entries
+    levels = (entries.kinds == Kind.OUTPUT_OFFSET) & (entries.slices == 0)
     gram = sums.gram[:-1, :-1] - cross.reshape(rows).T @ (np.linalg.pinv(own, 1e-12, True) @ cross).reshape(rows)
     return (gram - gram[:, levels] @ np.linalg.solve(gram[np.ix_(levels, levels)], gram[levels])) / run.size
 

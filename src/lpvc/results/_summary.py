@@ -10,8 +10,8 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
+from lpvc.base._wording import counted
 from lpvc.model import _description
-from lpvc.model._description import counted
 from lpvc.model._linearization import linearize
 from lpvc.model._model import Model
 from lpvc.model._modes import without_drift
@@ -100,7 +100,7 @@ def plant(model: Model, records: Sequence[Data], centre: Array | None, samples: 
             rows += zip([f"  {where}" * bool(is_varying), ""], texts, strict=False)
     if any(text for _, text in rows):
         unit = f"the unit of dt = {model.dt:.6g}" if model.dt else "samples"
-        is_nonlinear = bool(system.functions or any(system.map_arguments[:2]))
+        is_nonlinear = system.scheduling.feeds_back or system.scheduling.reads_input
         about = "linearised at the mean state and input" if is_nonlinear else "with p held still" * bool(rows[0][0])
         units = f"times are in {unit}, and frequencies in cycles per {'unit' if model.dt else 'sample'}"
         yield "dynamics", f"{about}; {units}" if about else units

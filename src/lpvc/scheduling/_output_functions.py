@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from lpvc.base._checks import Array, as_count, as_finite, as_real, frozen_copy
 from lpvc.base._errors import DataError
+from lpvc.scheduling._scheduling import Scheduling, affine_in
+from lpvc.signals._affine import Affine
 
 _PIECES = 512
 # The table reaches this many widths of the training range beyond each end of it.
@@ -211,8 +214,69 @@ def as_functions(functions: Any, ny: int) -> tuple[OutputFunction, ...]:
     return listed
 
 
-def tables_of(functions: tuple[OutputFunction, ...]) -> tuple[Table, ...]:
-    tables = tuple(function._table for function in functions if function._table)
-    if len(tables) < len(functions):
-        raise DataError("a function in a model's self_scheduling needs fitted_range=(lowest, highest)")
-    return tables
+class OutputScheduling(Scheduling):
+    """p, and then functions of y. `tables` stand for those in other units than the user's."""
+
+    def __init__(self, channels: int, functions: Sequence[OutputFunction], tables: Sequence[Table] = ()) -> None:
+        self.channels, self.functions, self._tables = channels, tuple(functions), tuple(tables)
+        self.count = self.linear = channels + len(functions)
+        self.of_output = len(functions)
+
+    @functools.cached_property
+    def tables(self) -> tuple[Table, ...]:
+        tables = self._tables or tuple(function._table for function in self.functions if function._table)
+        if len(tables) < len(self.functions):
+            raise DataError("a function in a model's self_scheduling needs fitted_range=(lowest, highest)")
+        return tables
+
+    def evaluate(self, p: Array, u: Array | None = None, x: Array | None = None, y: Array | None = None) -> Array:
+        assert y is not None
+        return self.measured(p, y)
+
+    def measured(self, p: Array, y: Array) -> Array:
+        return np.column_stack([p, *(table.evaluate(y[:, table.output]) for table in self.tables)])
+
+    def tangent(self, p: Array, u: Array, x: Array, y: Array) -> tuple[Array, Array]:
+        values, slopes = np.append(p, np.zeros(self.of_output)), np.zeros((self.count, len(x) + len(u) + len(y)))
+        for k, table in enumerate(self.tables, self.channels):
+            values[k], slopes[k, table.output - len(y)] = table.tangent(float(y[table.output]))
+        return values, slopes
+
+    def for_kernel(self) -> tuple[Any, Any, Any]:
+        return self.tables, None, None
+
+    def output_ranges(self) -> list[tuple[int, float, float]]:
+        return [(function.output, *function.fitted_range) for function in self.functions if function.fitted_range]
+
+    def output_limits(self) -> list[tuple[int, float, float]]:
+        return [table[:3] for table in self.tables]
+
+    def standardised(self, y: Affine, u: Affine, p: Affine) -> Scheduling:
+        y_scale, p_scale = 1 / np.diag(y.gain), 1 / np.diag(p.gain)
+        tables = [
+            table.rescaled(y.origin[table.output], y_scale[table.output], p.origin[k], p_scale[k])
+            for k, table in enumerate(self.tables, self.channels)
+        ]
+        return OutputScheduling(self.channels, self.functions, tables)
+
+    def restored(self, y: Affine, u: Affine, p: Affine, users: Scheduling) -> Scheduling:
+        return users
+
+    def with_channels(self, places: Sequence[int]) -> Scheduling:
+        return OutputScheduling(len(places), self.functions)
+
+    def covering(self, y_range: Array, p_range: Array) -> tuple[Scheduling, None]:
+        return OutputScheduling(self.channels, [f._fitted_on(*y_range[f.output]) for f in self.functions]), None
+
+    def bounds(self, p_box: Array | None) -> Array:
+        return np.array([table.extremes() for table in self.tables])
+
+    def arguments(self) -> dict[str, Any]:
+        return {"self_scheduling": self.functions}
+
+    def computed_names(self, y_names: Sequence[str] | None = None) -> list[str]:
+        return [f"{f.name} of {y_names[f.output]}" if y_names else f.name for f in self.functions]
+
+    def describe(self, p_names: Sequence[str], y_names: Sequence[str], moves: Sequence[bool]) -> list[str]:
+        names = [*p_names, *self.computed_names(y_names)]
+        return affine_in(names, [*moves[: self.channels], *[True] * self.of_output])

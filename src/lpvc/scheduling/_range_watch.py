@@ -7,22 +7,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.base._errors import AssumptionWarning, warn
-from lpvc.scheduling._polynomials import Polynomials
+from lpvc.base._errors import AssumptionWarning, StabilityWarning, warn
 
 # A fresh run passes the extremes of a finite record by a little as a matter of course.
 RANGE_SLACK = 0.05
-# A polynomial does not follow p past its edge at all, so less is let pass.
-_HELD_SLACK = 0.01
+# An output this many fitted ranges away has diverged, whether or not it has overflowed yet.
+_DIVERGED_RANGES = 100
 
 
 class RangeWatch:
     """For the columns of [x, u, p]. `slack` is the share of its range that each may pass it by, or infinite."""
 
-    _consequence = "that the scheduling map was fitted on: treat that part as extrapolation"
-
-    def __init__(self, fitted_range: Array, slack: Array, names: Sequence[str]) -> None:
-        self._fitted_range, self._names = fitted_range, names
+    def __init__(self, fitted_range: Array, slack: Array, names: Sequence[str], consequence: str) -> None:
+        self._fitted_range, self._names, self._consequence = fitted_range, names, consequence
         (low, high), is_watched = fitted_range.T, np.isfinite(slack)
         share = np.where(is_watched, slack, 0)
         margin = np.where(is_watched, share * high - share * low, np.inf)
@@ -56,12 +53,30 @@ class RangeWatch:
         return bool(len(outside))
 
 
-class EdgeWatch(RangeWatch):
-    """For the channels of p that polynomials depend on. `names` covers x and u too."""
+def warn_diverged(predict: bool, where: str) -> None:
+    run, part = ("prediction", "predictor") if predict else ("simulation", "model")
+    warn(
+        StabilityWarning(
+            f"the {run} diverged{where}: the {part} is unstable for these signals. "
+            "Check that they stay within the range that the model was fitted on"
+        )
+    )
 
-    _consequence = "of the model's polynomials: outside that range it is held at the edge"
 
-    def __init__(self, polynomials: Polynomials, names: Sequence[str]) -> None:
-        others = len(names) - len(polynomials.p_range)
-        slack = np.where(np.pad(polynomials._highest, (others, 0)) > 0, _HELD_SLACK, np.inf)
-        super().__init__(np.pad(polynomials.p_range, ((others, 0), (0, 0))), slack, names)
+def check_outputs(ranges: Sequence[tuple[int, float, float]], y: Array) -> bool:
+    """Warn, and return True, if a free run left one of these (output, low, high)."""
+    for output, low, high in ranges if len(y) else ():
+        least, most = float(y[:, output].min()), float(y[:, output].max())
+        beyond = max(low - least, most - high) / (high - low)
+        if beyond > _DIVERGED_RANGES:
+            warn_diverged(False, f", with output {output} reaching {max(least, most, key=abs):.3g}")
+            return True
+        if beyond > RANGE_SLACK:
+            warn(
+                AssumptionWarning(
+                    f"output {output} ran over [{least:.4g}, {most:.4g}], which leaves the range "
+                    f"[{low:.4g}, {high:.4g}] that the model was fitted on: treat that part as extrapolation"
+                )
+            )
+            return True
+    return False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,6 @@ from numpy.typing import ArrayLike
 
 from lpvc.base._checks import MAX_CHANNELS, Array, as_finite, frozen_copy, require_within
 from lpvc.base._errors import DataError
-from lpvc.scheduling._learned import Network
-from lpvc.scheduling._range_watch import RANGE_SLACK, RangeWatch  # a released pickle looks for RangeWatch here
 
 
 class SchedulingMap:
@@ -40,7 +37,7 @@ class SchedulingMap:
     [[0.0], [0.7616]]
     """
 
-    __slots__ = ("_fitted_range", "_network", "_sizes")
+    __slots__ = ("_fitted_range", "_layers", "_sizes")
 
     def __init__(
         self, W1: ArrayLike, b1: ArrayLike, W2: ArrayLike, b2: ArrayLike, *, fitted_range: ArrayLike | None = None
@@ -53,8 +50,7 @@ class SchedulingMap:
             )
         require_within(max(second.shape), MAX_CHANNELS, "hidden units or signals")
         arrays = first, as_finite(b1, "b1", (len(first),)), second, as_finite(b2, "b2", (len(second),))
-        first, first_bias, second, second_bias = map(frozen_copy, arrays)
-        self._network = Network(first, first_bias, second, second_bias, (first != 0).any(axis=0))
+        self._layers = tuple(map(frozen_copy, arrays))
         self._sizes: tuple[int, int, int] | None = None
         self._fitted_range = None
         if fitted_range is not None:
@@ -62,24 +58,12 @@ class SchedulingMap:
             if (self._fitted_range[:, 0] > self._fitted_range[:, 1]).any():
                 raise DataError("fitted_range must be a (lowest, highest) for each column of W1, in that order")
 
-    @classmethod
-    def _of(cls, network: Network, fitted_range: Array | None) -> SchedulingMap:
-        return cls(network.W1, network.b1, network.W2, network.b2, fitted_range=fitted_range)
-
-    def _bound(self, nx: int, nu: int) -> SchedulingMap:
-        """The copy that a model holds, which knows where x and u end."""
-        bound, used = self._of(self._network, self._fitted_range), self._network.used.copy()
-        bound._sizes = nx, nu, len(used) - nx - nu
-        for group in (used[:nx], used[nx : nx + nu]):
-            group[:] = group.any()
-        bound._network = bound._network._replace(used=used)
-        return bound
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(SchedulingMap, fitted_range=self._fitted_range), self._network[:4], self._sizes
+        return functools.partial(SchedulingMap, fitted_range=self._fitted_range), self._layers, self._sizes
 
     def __setstate__(self, sizes: tuple[int, int, int]) -> None:
-        self._sizes, self._network = sizes, self._bound(*sizes[:2])._network
+        """In a model it knows the sizes of x, u and p."""
+        self._sizes = sizes
 
     def __repr__(self) -> str:
         (hidden, arguments), signals = self.W1.shape, len(self.W2)
@@ -87,19 +71,19 @@ class SchedulingMap:
 
     @property
     def W1(self) -> Array:
-        return self._network.W1.view()
+        return self._layers[0].view()
 
     @property
     def b1(self) -> Array:
-        return self._network.b1.view()
+        return self._layers[1].view()
 
     @property
     def W2(self) -> Array:
-        return self._network.W2.view()
+        return self._layers[2].view()
 
     @property
     def b2(self) -> Array:
-        return self._network.b2.view()
+        return self._layers[3].view()
 
     @property
     def fitted_range(self) -> Array | None:
@@ -134,7 +118,7 @@ class SchedulingMap:
         blocks, first = [], 0
         for k, name in enumerate("xup"):
             size = self._sizes[k] if self._sizes else 0
-            if name not in given and self._network.used[first : first + size].any():
+            if name not in given and self.W1[:, first : first + size].any():
                 raise DataError(f"the map depends on {name}, so {name} cannot be None")
             block = np.atleast_1d(given.get(name, np.zeros(size)))
             if self._sizes and block.shape[-1] != size:
@@ -143,29 +127,4 @@ class SchedulingMap:
             first += block.shape[-1]
         if first != self.W1.shape[1]:
             raise DataError(f"x, u and p have {first} channels together, but the map takes {self.W1.shape[1]}")
-        return self._network.evaluate(np.concatenate(blocks, axis=-1))
-
-
-def as_map(given: Any) -> SchedulingMap | None:
-    if given is not None and not isinstance(given, SchedulingMap):
-        raise DataError(f"scheduling_map must be an lpvc.SchedulingMap or None, not {type(given).__name__}")
-    return given
-
-
-def bind(scheduling_map: SchedulingMap, letters: int, nx: int, nu: int) -> SchedulingMap:
-    """Refuses a map that does not fit the matrices."""
-    columns, affine = scheduling_map.W1.shape[1], letters - 1 - len(scheduling_map.W2)
-    if columns < nx + nu + affine:
-        raise DataError(
-            f"W1 has {columns} columns, but needs one for each of the {nx} states, the {nu} inputs and the channels "
-            f"of p, of which the {letters} slices of the stacks imply at least {affine}: fill in zeros for what the "
-            "map does not use"
-        )
-    require_within(columns - nx - nu, MAX_CHANNELS, "channels")
-    return scheduling_map._bound(nx, nu)
-
-
-def watch_of(scheduling_map: SchedulingMap, names: Sequence[str]) -> RangeWatch | None:
-    """For the arguments that it uses."""
-    slack = np.where(scheduling_map._network.used, RANGE_SLACK, np.inf)
-    return None if scheduling_map.fitted_range is None else RangeWatch(scheduling_map.fitted_range, slack, names)
+        return np.tanh(np.tanh(np.concatenate(blocks, axis=-1) @ self.W1.T + self.b1) @ self.W2.T + self.b2)

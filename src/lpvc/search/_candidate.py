@@ -14,9 +14,10 @@ from lpvc._kernels import correlation_time, misfit, noise_weight
 from lpvc.base._checks import Array
 from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks, ringing_time
-from lpvc.estimation._evaluator import Criterion, Goal
-from lpvc.estimation._solve import Minimisation, advance
-from lpvc.estimation._spec import Zeros
+from lpvc.estimation._evaluator import Evaluator
+from lpvc.estimation._problem import Problem
+from lpvc.estimation._solve import Minimisation, Options, advance
+from lpvc.estimation._spec import Spec, Zeros
 from lpvc.estimation.constraints._contraction import Contraction, barrier, bound, contracting
 from lpvc.estimation.constraints._divergence import (
     diverges_on_new_signals,
@@ -31,13 +32,10 @@ from lpvc.estimation.constraints._frozen_poles import StableWhenFrozen, frozen_r
 from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.passes._growth import shuffled, shuffled_at_same_size
 from lpvc.estimation.passes._iterate import Iterate, evaluate
-from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
-from lpvc.estimation.preparation._dead_time import Delays
 from lpvc.estimation.structures._modal_form import in_modal_form, is_modal
 from lpvc.model._system import System
 from lpvc.results._standard_error import sensitivity, standard_error
-from lpvc.search._form import Form
 from lpvc.signals._records import Records
 
 # Errors of a ten-thousandth of the output are none, for any practical purpose.
@@ -70,16 +68,19 @@ class Start(NamedTuple):
 
     origin: str
     system: System
-    predict: bool
-    delays: Delays
+    spec: Spec
     move: str = ""
     x0: Array | None = None
-    bounded: bool = False  # its frozen poles stay stable, or if it is self-scheduled, its run on new signals bounded
-    rate: float | None = None  # of the contraction that it has to keep
-    basis: Array | None = None  # a T that proves that rate, if one is known
+    basis: Array | None = None  # a T that proves the spec's rate, if one is known
     is_near: bool = False  # to a minimum
     integrates: bool = False  # the plant is known to, so a map is fitted on short segments
-    form: Form = Form()
+
+    def changed(self, **changes: Any) -> Start:
+        """In its own fields or in those of its spec. Another system brings its order and its scheduling."""
+        of_spec = {name: changes.pop(name) for name in Spec._fields if name in changes}
+        if system := changes.get("system"):
+            of_spec = {"order": system.nx, "scheduling": system.scheduling} | of_spec
+        return self._replace(spec=changes.pop("spec", self.spec)._replace(**of_spec), **changes)
 
 
 def contraction_rates(records: Records) -> tuple[float, float]:
@@ -88,73 +89,69 @@ def contraction_rates(records: Records) -> tuple[float, float]:
     return math.exp(-min(_FAST_TIME_CONSTANTS / longest, _FASTEST)), math.exp(-1 / longest)
 
 
-def _form_of(start: Start) -> Form:
+def _spec_of(start: Start) -> Spec:
     """A map may use every signal. It schedules the output, unless that would give an input a forbidden feedthrough."""
-    if not start.system.network:
-        return start.form
-    zeros = Zeros(start.form.zeros.feedthrough)
-    return Form(
-        None,
-        not (zeros.for_delays(start.delays).feedthrough and start.system.map_arguments[1]),
-        zeros,
-        start.form.modal,
-    )
+    spec = start.spec
+    if not spec.scheduling.has_weights:
+        return spec
+    zeros = Zeros(spec.zeros.feedthrough)
+    is_forbidden = zeros.for_delays(spec.delays).feedthrough and spec.scheduling.reads_input
+    return spec._replace(scheduled_output=not is_forbidden, zeros=zeros)
 
 
-def _first_point(source: Source, system: System, start: Start, goal: Goal) -> Iterate:
-    system = system if start.predict else without_gain(system)
-    if start.bounded and system.functions and not start.is_near and diverges_on_new_signals(source, system):
-        system = stabilised(source, with_nonlinear_share(system, 0), start.predict).system
+def _first_point(problem: Problem, system: System, start: Start) -> Iterate:
+    source, predict = problem.source, problem.predict
+    system = system if predict else without_gain(system)
+    is_tested = problem.spec.bounded and system.scheduling.reads_output and not start.is_near
+    if is_tested and diverges_on_new_signals(source, system):
+        system = stabilised(source, with_nonlinear_share(system, 0), predict).system
         if diverges_on_new_signals(source, system):
             raise np.linalg.LinAlgError("even the linear part of the start diverges")
-    points = [] if start.x0 is None else [evaluate(source, system, start.x0, start.predict)]
+    points = [] if start.x0 is None else [evaluate(source, system, start.x0, predict)]
     if points and system.ny <= np.trace(points[0].covariance) < math.inf:
         # Its initial states may be all that is wrong. Damping would then cost an integrator its fit.
-        points = [Criterion(source, system, goal).with_initial_states(points[0])]
+        points = [Evaluator(problem).with_initial_states(points[0])]
     if not (points and np.trace(points[0].covariance) < system.ny):
-        points.append(stabilised(source, system, start.predict))
+        points.append(stabilised(source, system, predict))
     if not math.isfinite((point := min(points, key=lambda point: point.misfit)).misfit):
         raise np.linalg.LinAlgError("the start diverges")
     return point
 
 
 class Candidate:
-    """The records have their inputs shifted by the start's delays already. A start that cannot run is a LinAlgError."""
+    """It solves the problem for the start's spec. A start that cannot run is a LinAlgError."""
 
-    def __init__(self, start: Start, source: Source, goal: Goal) -> None:
-        if start.form.modal and not is_modal(start.system):
+    def __init__(self, start: Start, problem: Problem, options: Options) -> None:
+        if start.spec.modal and not is_modal(start.system):
             start = start._replace(system=in_modal_form(start.system), x0=None, basis=None)
-        self.form, basis = _form_of(start), start.basis
-        system, zeros = self.form.applied(start.system), self.form.zeros.for_delays(start.delays)
-        self.start, self.predict, self.delays, self.order = start, start.predict, start.delays, system.nx
-        self.source = source.with_channels(system.external)
-        self.records, letters = self.source.records, system.output_letters if self.form.scheduled_output else 1
-        goal = goal._replace(
-            predict=start.predict, bounded=start.bounded, output_letters=letters, modal=self.form.modal
-        )
-        goal = goal._replace(scaling=goal.scaling and goal.scaling._replace(zeros=zeros))
-        if self.form.modal and not system.network:
-            goal = goal._replace(least_gain=_LEAST_MODAL_GAIN / (1 if goal.trial else 10), patience=2)
-        self.goal = goal._replace(least_gain=_LEAST_MAP_GAIN, trial=False) if system.network else goal
-        system = goal.projected(system)
-        if start.rate and (basis is None or bound(system.A, basis) >= start.rate):
-            system, basis = contracting(system, start.rate)
-        point, structure = _first_point(self.source, system, start, self.goal), self.goal.structure(system)
+        self.start, self.spec, basis = start, (spec := _spec_of(start)), start.basis
+        self.order, self.predict, self.delays, self.scheduling = spec.order, spec.predict, spec.delays, spec.scheduling
+        self.source = source = problem.source.with_channels(spec.scheduling.channels)
+        self.records, own = source.records, spec._replace(zeros=spec.zeros.for_delays(spec.delays))
+        self.problem = problem = problem._replace(source=source, spec=own)
+        if spec.scheduling.has_weights:
+            options = options._replace(least_gain=_LEAST_MAP_GAIN, trial=False)
+        elif spec.modal:
+            options = options._replace(least_gain=_LEAST_MODAL_GAIN / (1 if options.trial else 10), patience=2)
+        system, self.options = problem.projected(spec.applied(start.system)), options
+        if spec.rate and (basis is None or bound(system.A, basis) >= spec.rate):
+            system, basis = contracting(system, spec.rate)
+        point, entries = _first_point(problem, system, start), problem.black_box.entries
         self._contraction: Contraction | None = None
         penalties: list[Penalty] = []
-        if start.rate and basis is not None:
-            arguments = structure.entries, barrier(start.rate, system.A), basis, source.samples, start.is_near
-            penalties.append(contraction := Contraction(point.system, *arguments))
-            self._contraction = contraction
-        elif start.bounded and not system.functions:
-            p, tolerance = self.records.p[self.source.kept(representative_samples)], marginal_rate(self.source)
-            penalties.append(StableWhenFrozen(p, structure.entries, system, tolerance, source.samples))
-        self.run = Minimisation(self.source, point, self.goal, penalties, structure)
-        if start.bounded and start.is_near:
+        if spec.rate and basis is not None:
+            arguments = entries, barrier(spec.rate, system.A), basis, source.samples, start.is_near
+            self._contraction = Contraction(point.system, *arguments)
+            penalties.append(self._contraction)
+        elif spec.bounded and not spec.scheduling.reads_output:
+            p, tolerance = self.records.p[source.kept(representative_samples)], marginal_rate(source)
+            penalties.append(StableWhenFrozen(p, entries, system, tolerance, source.samples))
+        self.run = Minimisation(problem._replace(penalties=penalties), point, options)
+        if spec.bounded and start.is_near:
             # A fit that is being pushed into the stable range only gets worse, so its first step tells.
             self.run.telling_steps = 1
-        self.parameters = goal.parameters(system, start.delays)
-        self.fitted_parameters = self.parameters - (0 if start.predict else system.K.size)
+        self.parameters = problem.parameters
+        self.fitted_parameters = self.parameters - (0 if spec.predict else system.K.size)
 
     def advanced(self, steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool) -> Candidate:
         if not side_by_side([self], steps, tick, gives_up):
@@ -164,8 +161,8 @@ class Candidate:
     def as_start(self, move: str, **changes: Any) -> Start:
         """From where it is. For other records, `x0` must be among the changes."""
         basis = self._contraction.basis(self.system.A) if self._contraction else None
-        here = self.start._replace(system=self.system, move=move, x0=self.point.x0, basis=basis, is_near=True)
-        return here._replace(form=self.form)._replace(**changes)
+        here = self.start.changed(spec=self.spec, system=self.system, x0=self.point.x0, basis=basis, is_near=True)
+        return here.changed(move=move, **changes)
 
     def known_states(self, records: Records) -> Array:
         """For each of these records, the fitted state at its start if there is one, and zero otherwise."""
@@ -187,10 +184,9 @@ class Candidate:
     @cached_property
     def shape(self) -> tuple[Any, ...]:
         """What tells its structure from others."""
-        network = self.system.network
-        arguments = tuple(network.used[self.order - 1 :].tolist()) if network else ()
-        kept = self.start.bounded or bool(self.start.rate)
-        return self.order, self.predict, self.delays, self.system.letters, arguments, kept, self.form
+        scheduling, is_kept = self.scheduling, self.spec.bounded or bool(self.spec.rate)
+        arguments = scheduling.has_weights, scheduling.reads_state, scheduling.reads_input, *scheduling.used_channels
+        return self.order, self.predict, self.delays, scheduling.count, arguments, is_kept, self.spec.form
 
     @cached_property
     def proven_rate(self) -> float:
@@ -209,7 +205,7 @@ class Candidate:
     @cached_property
     def misfit(self) -> float:
         """The sum over the outputs of the log of the error that was minimised."""
-        return misfit(self.point.covariance, self.goal.floor)
+        return misfit(self.point.covariance, self.problem.floor)
 
     @property
     def error(self) -> float:
@@ -222,7 +218,7 @@ class Candidate:
 
     @property
     def is_negligible(self) -> bool:
-        return bool(np.diag(self.point.covariance).max() < self.goal.floor**2)
+        return bool(np.diag(self.point.covariance).max() < self.problem.floor**2)
 
     @cached_property
     def is_exact(self) -> bool:
@@ -246,7 +242,7 @@ class Candidate:
         """
         if self.predict:
             return 1.0
-        weight = noise_weight(self.point.covariance, self.goal.floor)
+        weight = noise_weight(self.point.covariance, self.problem.floor)
         measured = ~np.isnan(self.records.joined(self.records.y))
         excess = np.sum(((self.residuals.y @ weight.T) ** 2 - 1) * measured, axis=1)
         return max(float(excess.var()) * len(excess) / (2 * measured.sum()), 1.0)
@@ -257,7 +253,7 @@ class Candidate:
         records, errors = self.records, trajectory(self.records, self.point.x0, self.system, self.predict)
         errors[np.isnan(records.joined(records.y))], variances = 0, np.diag(self.point.covariance)
         errors *= variances >= min(NEGLIGIBLE**2, variances.max())
-        p = self.system.measured_scheduling(records.filled().y, records.p)
+        p = self.scheduling.measured(records.p, records.filled().y)
         return records._replace(p=p).compacted()._replace(y=errors)
 
     @cached_property
@@ -277,7 +273,7 @@ class Candidate:
         if self.is_exact or not self.is_nearly_white:
             return self.is_exact
         share += _GAP_SHARE * (1 - float(self.source.measured.mean()) / self.records.samples)
-        late = bool(self.goal.scaling and self.goal.scaling.zeros.feedthrough)
+        late = bool(self.problem.spec.zeros.feedthrough)
         checks = residual_checks(self.residuals, self.system.external, share, RESIDUAL_LAGS, from_lag=int(late))
         return all(check.passed for check in checks) and not self.misses_inputs
 
@@ -294,12 +290,12 @@ class Candidate:
     def grows(self) -> bool:
         """Whether an unforced state does along the recorded signals, by more than the data can tell from none."""
         least = min(marginal_rate(self.source), _MOST_SEGMENT_GROWTH if self.start.integrates else math.inf)
-        return not self.start.rate and growth_rate(self.source, self.system, False) > least
+        return not self.spec.rate and growth_rate(self.source, self.system, False) > least
 
     @cached_property
     def diverges(self) -> bool:
         """Whether it grows, or a nonlinear run goes too far on new signals. On those an integrator drifts by right."""
-        is_tried = bool(self.system.network or self.system.functions) and not self.start.integrates
+        is_tried = self.scheduling.is_computed and not self.start.integrates
         return self.grows or (is_tried and diverges_on_new_signals(self.source, self.system))
 
     @cached_property
@@ -307,9 +303,8 @@ class Candidate:
         """That of its free run on new signals, over the output's standard deviation."""
         with contextlib.suppress(np.linalg.LinAlgError):
             if not self.diverges and (covariance := self.run.plant_covariance()) is not None:
-                is_nonlinear = self.system.network or self.system.functions
-                new = self.source.kept(shuffled if is_nonlinear else shuffled_at_same_size)
-                return standard_error(covariance, sensitivity(new, np.zeros((1, self.order)), self.point, self.goal))
+                new = self.source.kept(shuffled if self.scheduling.is_computed else shuffled_at_same_size)
+                return standard_error(covariance, sensitivity(new, np.zeros((1, self.order)), self.point, self.problem))
         return math.inf
 
     @cached_property
@@ -319,7 +314,7 @@ class Candidate:
 
     @cached_property
     def has_unstable_frozen_pole(self) -> bool:
-        if self.start.rate or self.system.letters == 1:
+        if self.spec.rate or self.system.nmu == 1:
             return False
         times = self.source.kept(representative_samples)
         radii = frozen_radii(self.system, self.records.u[times], self.records.p[times])
@@ -336,17 +331,17 @@ class Candidate:
         """
         if not self.predict:
             return np.diag(self.point.covariance)
-        gain = kalman_gain(self.system, _LEAST_DRIVE) if self.grows and not self.system.functions else None
-        system, goal = self.system if gain is None else self.system._replace(K=gain), self.goal
+        gain = kalman_gain(self.system, _LEAST_DRIVE) if self.grows and not self.scheduling.reads_output else None
+        system = self.system if gain is None else self.system._replace(K=gain)
         point = evaluate(self.source, system, self.point.x0, gain is not None, self.point.lead)
         if math.isfinite(point.misfit):
-            point = Criterion(self.source, system, goal._replace(predict=gain is not None)).with_initial_states(point)
+            point = Evaluator(self.problem.with_spec(predict=gain is not None)).with_initial_states(point)
         return np.nan_to_num(np.diag(point.covariance), nan=np.inf)
 
     @cached_property
     def free_run_misfit(self) -> float:
         """Output by output, as a user judges it. Errors that are close to none cannot fall much further."""
-        return float(np.log(self.free_run_errors + (_CLOSE / NEGLIGIBLE * self.goal.floor) ** 2).sum()) / 2
+        return float(np.log(self.free_run_errors + (_CLOSE / NEGLIGIBLE * self.problem.floor) ** 2).sum()) / 2
 
 
 _DERIVED = {name for name, member in vars(Candidate).items() if isinstance(member, cached_property)}
@@ -357,15 +352,15 @@ def side_by_side(
     steps: int,
     tick: Callable[[], None],
     gives_up: Callable[[], bool] = bool,
-    bars: list[float] | None = None,
+    to_beat: list[float] | None = None,
 ) -> list[Candidate]:
     """After so many steps in all. One that breaks down stays where it got to, and one that cannot begin goes.
 
-    A fit stops once it cannot get its misfit below its bar.
+    A fit stops once it cannot get its misfit below the one that it has `to_beat`.
     """
     before = [fit.run.moves for fit in fits]
     for k, fit in enumerate(fits):
-        fit.run.cost_to_beat = bars[k] if bars else math.inf
+        fit.run.cost_to_beat = to_beat[k] if to_beat else math.inf
     if fits:
         advance([fit.run for fit in fits], steps, tick, gives_up)
     for fit, moves in zip(fits, before, strict=True):

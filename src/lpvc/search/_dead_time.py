@@ -9,14 +9,15 @@ from types import SimpleNamespace
 import numpy as np
 
 from lpvc.base._checks import MAX_ORDER, Array, Indices
+from lpvc.estimation._spec import Delays
 from lpvc.estimation.passes._iterate import misfits
-from lpvc.estimation.preparation._dead_time import Delays, delayed, separate_inputs
+from lpvc.estimation.preparation._dead_time import delayed, separate_inputs
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.model._modes import step_response
 from lpvc.model._system import System
 from lpvc.search._candidate import NEGLIGIBLE, Candidate
 from lpvc.search._candidate_set import CandidateSet
-from lpvc.search._rates import SLOW, pace
+from lpvc.search._rates import SLOW, time_scale
 from lpvc.signals._records import Records
 from lpvc.subspace._regressors import Regressors, budgeted_words
 
@@ -108,8 +109,8 @@ def guess_delays(records: Records, scaling: Scaling) -> Delays:
             ):
                 break
     # Under a smooth input, such as a sweep, any lag stands in for any other. A slow plant may then be late unseen.
-    usual = pace(records)
-    return tuple(np.where(guesses > 1, guesses, min(2 * usual, longest // 2) * (usual >= SLOW)).tolist())
+    usual = time_scale(records)
+    return tuple(np.where(guesses > 1, guesses, min(2 * usual, longest // 2) if usual >= SLOW else 0).tolist())
 
 
 def answers_at_once(records: Records, scaling: Scaling) -> bool:
@@ -151,8 +152,8 @@ def _answering_later(system: System, scaling: Scaling, change: Array) -> System:
     return system._replace(B=B @ separation)
 
 
-def _moved(fit: Candidate, pool: CandidateSet, delays: Delays, bar: float = math.inf) -> Candidate | None:
-    """None if it cannot run, or if even its linearisation does not get the misfit below the bar."""
+def _moved(fit: Candidate, pool: CandidateSet, delays: Delays, to_beat: float = math.inf) -> Candidate | None:
+    """None if it cannot run, or if even its linearisation does not get the misfit below the one to beat."""
     source, point = pool.source(pool.records(delays)), fit.point
     systems = [point.system]
     # A state that is over at once cannot be run backward.
@@ -161,7 +162,7 @@ def _moved(fit: Candidate, pool: CandidateSet, delays: Delays, bar: float = math
     own = source.with_channels(point.system.external)
     system = systems[int(np.argmin(misfits(own, systems, [point.x0] * len(systems), fit.predict)))]
     moved = pool.probe(fit.as_start("another dead time", system=system, delays=delays), 0, source.records, rough=True)
-    if not moved or (foretold := moved.run.foretold_misfit()) - _FURTHER * (moved.point.misfit - foretold) > bar:
+    if not moved or (foretold := moved.run.foretold_misfit()) - _FURTHER * (moved.point.misfit - foretold) > to_beat:
         return None
     return moved.advanced(_PROBE_STEPS, pool.tick, pool.is_late)
 
@@ -206,7 +207,7 @@ def tune_delays(best: Candidate, pool: CandidateSet, guess: Delays, longest: int
 
     # One input's best dead time depends on the others', so several get a second turn, which needs no scan.
     for turn, (j, guessed) in enumerate([*enumerate(guess)] * min(len(guess), 2)):
-        quarters = range(6 * (turn < len(guess) and not best.passes_tests))
+        quarters = range(6 if turn < len(guess) and not best.passes_tests else 0)
         if scan := [found for k in quarters if (found := probe(j, guessed * k // 4, tie))]:
             best = min(scan, key=lambda other: other.misfit)
             best, probes = best.advanced(2 * _PROBE_STEPS, pool.tick, pool.is_late), {}

@@ -55,7 +55,7 @@ def _ensemble(best_first: list[Candidate], new: Records, limit: float) -> tuple[
 def agreed(pool: CandidateSet, leader: Candidate, rng: np.random.Generator) -> Agreement:
     """The leader itself, unless it is further from the ensemble's median than from the record."""
     records, new = leader.records, new_experiment(leader.records, rng)
-    best_first = [leader, *pool.ranking(c for c in pool.candidates if c.system.network).by_score]
+    best_first = [leader, *pool.ranking(c for c in pool.candidates if c.scheduling.has_weights).by_score]
     untelling = _UNTELLING_SHARE * _ensemble(best_first, new, ALIKE**3 * leader.error)[2]
     limit = min(ALIKE * math.hypot(leader.error, untelling), ALIKE**3 * leader.error)
     runs, median, spread = _ensemble(best_first, new, limit)

@@ -11,19 +11,23 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from lpvc._kernels import MOST_TO_COME
 from lpvc.base._checks import MAX_PARAMETERS
-from lpvc.estimation._evaluator import Criterion, Quadratic
+from lpvc.estimation._evaluator import Evaluator, Quadratic
+from lpvc.estimation._spec import Spec
 from lpvc.estimation.preparation._statistics import parameter_count, samples_needed
+from lpvc.estimation.structures._black_box import free_parameters
 from lpvc.estimation.structures._entries import Kind
-from lpvc.scheduling._polynomials import Term, with_lower_terms
+from lpvc.scheduling._polynomials import with_lower_terms
+from lpvc.scheduling._scheduling import Term
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Move
-from lpvc.search._form import Form, Levels
-from lpvc.search._rates import SLOW, pace
+from lpvc.search._form import Levels, form_parts
+from lpvc.search._rates import SLOW, time_scale
 from lpvc.search._rule import ALIKE, LEAST_STATE_GAIN
 from lpvc.search._starts import reduced
 from lpvc.signals._records import Records
@@ -57,35 +61,39 @@ def p_follows_y(records: Records) -> bool:
 class _Prospects:
     """The scores that forms within a `wide` one would have, less a constant."""
 
-    def __init__(self, fit: Candidate, wide: Form, pool: CandidateSet) -> None:
-        system, self._wide, self._fit = wide.applied(fit.system), wide, fit
-        goal = fit.goal._replace(output_letters=system.letters if wide.scheduled_output else 1, priors=())
-        criterion, point = Criterion(fit.source, system, goal, False), fit.point._replace(system=system)
-        criterion.set_first_priors(point)
-        if not (equations := criterion.equations(point)):
+    def __init__(self, fit: Candidate, wide: Spec, pool: CandidateSet) -> None:
+        self._wide, self._fit, point = wide, fit, fit.point._replace(system=wide.applied(fit.system))
+        problem = fit.problem.with_spec(scheduling=wide.scheduling, scheduled_output=wide.scheduled_output)
+        evaluator = Evaluator(problem._replace(priors=()), False)
+        evaluator.set_first_priors(point)
+        if not (equations := evaluator.equations(point)):
             raise np.linalg.LinAlgError("the sensitivities overflow")
-        entries = criterion.structure.entries
-        free = goal.free(entries, system)
-        self._letters, self._is_readout = entries.letters[free], entries.kinds[free] >= Kind.C
-        self._minimum = Quadratic(criterion, point, equations).restricted_minima()
+        entries = problem.black_box.entries
+        free = free_parameters(problem.spec, problem.scaling, entries)
+        self._slices, self._is_readout = entries.slices[free], entries.kinds[free] >= Kind.C
+        self._minimum = Quadratic(evaluator, point, equations).restricted_minima()
         scale = pool.scale(fit)
         self._scales = scale, scale._replace(samples=float(fit.source.measured.mean()))
         self._foretold = functools.cache(self._misfit_and_parameters)
 
-    def _misfit_and_parameters(self, form: Form) -> tuple[float, float]:
+    def _misfit_and_parameters(self, form: Spec) -> tuple[float, float]:
         assert form.terms is not None and self._wide.terms is not None
-        kept = np.array([True, *(term in form.terms for term in self._wide.terms)])[self._letters]
-        change, determined = self._minimum(kept & (form.scheduled_output | ~self._is_readout | (self._letters == 0)))
+        kept = np.array([True, *(term in form.terms for term in self._wide.terms)])[self._slices]
+        change, determined = self._minimum(kept & (form.scheduled_output | ~self._is_readout | (self._slices == 0)))
         left = max(1 + 2 * change / self._fit.source.measured.sum(), _MOST_GAIN**-2)
         return self._fit.system.ny * math.log(left) / 2, determined
 
-    def gain(self, form: Form) -> float:
-        return self._foretold(self._fit.form)[0] - self._foretold(form)[0]
+    def gain(self, form: Spec) -> float:
+        return self._foretold(self._fit.spec)[0] - self._foretold(form)[0]
 
-    def score(self, form: Form, is_bold: bool = False) -> float:
+    def score(self, form: Spec, is_bold: bool = False) -> float:
         """If it `is_bold`, correlated errors are taken for a misfit that a better model would not have."""
         misfit, parameters = self._foretold(form)
-        return misfit + self._scales[is_bold].of_more(parameters, len(form.terms or ()) + form.parts)
+        return misfit + self._scales[is_bold].of_more(parameters, len(form.terms or ()) + form_parts(form))
+
+
+def _form_of(spec: Spec) -> dict[str, Any]:
+    return {name: getattr(spec, name) for name in ("scheduling", "scheduled_output", "zeros", "modal")}
 
 
 def _raised(term: Term, channel: int) -> Term:
@@ -94,7 +102,7 @@ def _raised(term: Term, channel: int) -> Term:
 
 def with_order(fit: Candidate, order: int) -> Start:
     """A lower one."""
-    speed = pace(fit.records.filled())
+    speed = time_scale(fit.records.filled())
     system = reduced(fit.system, order, fit.predict, speed if speed >= SLOW else 1)
     return fit.as_start(f"order {fit.order} reduced", system=system, x0=None, bounded=False)
 
@@ -105,13 +113,12 @@ class FormMoves:
     def __init__(self, pool: CandidateSet, records: Records, finds_terms: bool, finds_output: bool) -> None:
         self._pool, self._records, self._finds_terms = pool, records, finds_terms
         self._finds_output, self._levels = finds_output and not p_follows_y(records), Levels(records)
-        self._known: dict[Candidate, tuple[list[Form], list[Form]]] = {}
+        self._known: dict[Candidate, tuple[list[Spec], list[Spec]]] = {}
 
-    def _has_room(self, order: int, form: Form) -> bool:
-        terms = len(form.terms or ())
-        sizes, letters = (*self._records.sizes[:2], terms), 1 + terms * form.scheduled_output
-        fits = samples_needed(order, sizes, letters) <= self._records.measured().mean()
-        return bool(fits) and parameter_count(order, sizes, letters) <= MAX_PARAMETERS
+    def _has_room(self, order: int, form: Spec) -> bool:
+        sizes = *self._records.sizes[:2], form.scheduling.count
+        fits = samples_needed(order, sizes, form.nmu_output) <= self._records.measured().mean()
+        return bool(fits) and parameter_count(order, sizes, form.nmu_output) <= MAX_PARAMETERS
 
     def _next_terms(self, terms: Sequence[Term]) -> list[Term]:
         """Each that is one degree higher. A channel's own go two degrees up, as an odd function has no even terms."""
@@ -121,13 +128,13 @@ class FormMoves:
         new = [t for t in with_lower_terms(list(higher)) if t in higher and t not in terms and sum(t) <= HIGHEST_DEGREE]
         return self._levels.determined(terms, new) if self._finds_terms and new else []
 
-    def _larger(self, form: Form, order: int, terms: Sequence[Term]) -> list[Form]:
+    def _larger(self, form: Spec, order: int, terms: Sequence[Term]) -> list[Spec]:
         forms = [form.with_terms([*(form.terms or ()), term]) for term in terms if term not in (form.terms or ())]
         if self._finds_output and not form.scheduled_output:
             forms += [other._replace(scheduled_output=True) for other in (form, *forms) if other.terms]
         return [other for other in forms if self._has_room(order, other)]
 
-    def _smaller(self, form: Form) -> list[Form]:
+    def _smaller(self, form: Spec) -> list[Spec]:
         """Without a term and its multiples."""
         terms = form.terms or ()
         forms = [form._replace(scheduled_output=False)] if self._finds_output and form.scheduled_output else []
@@ -136,30 +143,30 @@ class FormMoves:
         return forms
 
     def _prospects(self, fit: Candidate, more: Sequence[Term]) -> _Prospects:
-        wide = fit.form.with_terms([*(fit.form.terms or ()), *more])
+        wide = fit.spec.with_terms([*(fit.spec.terms or ()), *more])
         return _Prospects(fit, wide._replace(scheduled_output=wide.scheduled_output or self._finds_output), self._pool)
 
     def _likeliest_terms(self, fit: Candidate) -> list[Term]:
-        terms = fit.form.terms or ()
+        terms = fit.spec.terms or ()
         more, size = [] if fit.is_negligible else self._next_terms(terms), max(len(terms), _LEAST_BATCH)
         if len(more) <= size:
             return more
         gains: dict[Term, float] = {}
         for first in range(0, len(more), size):
             score = self._prospects(fit, batch := more[first : first + size]).score
-            gains |= {term: score(fit.form.with_terms([*terms, term])) - score(fit.form) for term in batch}
+            gains |= {term: score(fit.spec.with_terms([*terms, term])) - score(fit.spec) for term in batch}
         return sorted(more, key=gains.__getitem__)[:size]
 
-    def _path(self, fit: Candidate, more: list[Term], prospects: _Prospects, is_bold: bool) -> list[Form]:
+    def _path(self, fit: Candidate, more: list[Term], prospects: _Prospects, is_bold: bool) -> list[Spec]:
         """The steps of a greedy search on the foretold scores."""
-        path, score = [fit.form], functools.partial(prospects.score, is_bold=is_bold)
+        path, score = [fit.spec], functools.partial(prospects.score, is_bold=is_bold)
         while True:
             best = min([path[-1], *self._larger(path[-1], fit.order, more), *self._smaller(path[-1])], key=score)
             if best == path[-1]:
                 return path[1:]
             path.append(best)
 
-    def _paths(self, fit: Candidate) -> tuple[list[Form], list[Form]]:
+    def _paths(self, fit: Candidate) -> tuple[list[Spec], list[Spec]]:
         """The bold one, and the rule's own."""
         if fit not in self._known:
             self._known[fit] = [], []
@@ -171,14 +178,14 @@ class FormMoves:
     def gain(self, fit: Candidate) -> float:
         """The foretold fall of the misfit. If the errors are white, that of the lowest new terms alone."""
         with contextlib.suppress(np.linalg.LinAlgError):
-            lowest = self._next_terms(fit.form.terms or ())[:_LEAST_BATCH]
+            lowest = self._next_terms(fit.spec.terms or ())[:_LEAST_BATCH]
             more = lowest if fit.is_nearly_white else self._likeliest_terms(fit)
             prospects = self._prospects(fit, more)
             return max(map(prospects.gain, self._path(fit, more, prospects, True)), default=0.0)
         return 0.0
 
-    def _move(self, fit: Candidate, form: Form) -> Move:
-        return [fit.as_start(f"from {fit.form.terms}, {fit.form.scheduled_output}", form=form, bounded=False)]
+    def _move(self, fit: Candidate, form: Spec) -> Move:
+        return [fit.as_start(f"from {fit.spec.terms}, {fit.spec.scheduled_output}", **_form_of(form), bounded=False)]
 
     def with_fewer_states(self, best: Candidate) -> Iterator[Move]:
         """Each lower order with the terms that suit it, for as long as that comes close."""
@@ -223,8 +230,8 @@ class FormMoves:
         pool, start = self._pool, leader.as_start("", predict=False)
         if not (free := pool.probe(start, _FREE_STEPS) if pool.is_new("by the free run", leader) else None):
             return []
-        if (path := self._paths(free)[1]) and path[-1].degree > leader.form.degree:
-            free = pool.probe(free.as_start("", form=path[-1]), _FREE_STEPS) or free
+        if (path := self._paths(free)[1]) and path[-1].degree > leader.spec.degree:
+            free = pool.probe(free.as_start("", **_form_of(path[-1])), _FREE_STEPS) or free
         # Under coloured noise the free run stays worse than the predictions, and has shown nothing.
-        has_shown = free.form != leader.form or free.misfit < leader.misfit + LEAST_STATE_GAIN
+        has_shown = free.spec.form != leader.spec.form or free.misfit < leader.misfit + LEAST_STATE_GAIN
         return [free.as_start("by the free run", predict=True)] if has_shown else []

@@ -15,11 +15,11 @@ _LARGE_PARAMETERS, _LARGE_WORK = 500, 2e9
 
 
 def is_large(candidate: Candidate) -> bool:
-    return candidate.form.modal or candidate.parameters > _LARGE_PARAMETERS or candidate.step_work > _LARGE_WORK
+    return candidate.spec.modal or candidate.parameters > _LARGE_PARAMETERS or candidate.step_work > _LARGE_WORK
 
 
 def rounds_for(candidate: Candidate) -> tuple[int, ...]:
-    if candidate.start.system.network:
+    if candidate.scheduling.has_weights:
         return _LARGE_MAP_ROUNDS if is_large(candidate) else _MAP_ROUNDS
     return _LARGE_ROUNDS if is_large(candidate) else _ROUNDS
 
@@ -28,28 +28,28 @@ def _better_half(best_first: list[Candidate]) -> list[Candidate]:
     """A barrier slows the first steps, and so does a new state beside a fit. Each kind is compared among itself."""
 
     def kind(candidate: Candidate) -> bool:
-        return bool(candidate.start.rate) if candidate.start.system.network else candidate.start.is_near
+        return bool(candidate.spec.rate) if candidate.scheduling.has_weights else candidate.start.is_near
 
     classes = ([c for c in best_first if kind(c) == which] for which in (True, False))
     return [candidate for some in classes for candidate in some[: math.ceil(len(some) / 2)]]
 
 
 def halve(
-    field: list[Candidate],
+    rivals: list[Candidate],
     ranked: Callable[[list[Candidate]], list[Candidate]],
-    bar: Callable[[Candidate], float],
+    misfit_to_beat: Callable[[Candidate], float],
     tick: Callable[[], None],
     is_late: Callable[[], bool],
 ) -> list[Candidate]:
-    """Those that are left at the end, the best first. A fit stops once it cannot get its misfit below its `bar`."""
-    dearest, best, to_beat = max(field, key=lambda candidate: candidate.step_work), field[0], math.inf
+    """Those that are left at the end, the best first. A fit stops once it cannot reach the misfit to beat."""
+    dearest, best, to_beat = max(rivals, key=lambda candidate: candidate.step_work), rivals[0], math.inf
 
     for number, steps in enumerate(rounds_for(dearest)):
-        field = _better_half(field) if number else field
-        bars = [min(bar(fit), math.inf if fit is best else to_beat) for fit in field]
-        side_by_side(field, steps, tick, is_late, bars)
-        best = (field := ranked(field))[0]
-        to_beat = math.inf if best.start.system.network else best.run.misfit
-        if all(fit.run.iterations < steps for fit in field):
+        rivals = _better_half(rivals) if number else rivals
+        limits = [min(misfit_to_beat(fit), math.inf if fit is best else to_beat) for fit in rivals]
+        side_by_side(rivals, steps, tick, is_late, limits)
+        best = (rivals := ranked(rivals))[0]
+        to_beat = math.inf if best.scheduling.has_weights else best.run.misfit
+        if all(fit.run.iterations < steps for fit in rivals):
             break
-    return field
+    return rivals

@@ -9,9 +9,9 @@ from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.estimation.passes._iterate import evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.preparation._dead_time import separate_inputs
-from lpvc.estimation.preparation._scaling import Affine
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet
+from lpvc.signals._affine import Affine
 from lpvc.signals._records import Records
 
 # In the log of the error. Few independent samples can leave a larger effect to chance, but it is not called none.
@@ -28,7 +28,7 @@ def without_idle_signals(fit: Candidate, pool: CandidateSet) -> list[Start]:
 
     Nothing is refitted for that test, so of two signals that could stand in for each other, both stay.
     """
-    point, system, records, zeros = fit.point, fit.system, fit.records, fit.form.zeros
+    point, system, records, zeros = fit.point, fit.system, fit.records, fit.spec.zeros
     scaling, scale = pool.setting.scaling, pool.scale(fit)
 
     def is_as_good(changed: Records, parameters: float) -> bool:
@@ -36,7 +36,7 @@ def without_idle_signals(fit: Candidate, pool: CandidateSet) -> list[Start]:
         return misfit - point.misfit < min(scale.by_chance(parameters, 1), _MOST_EFFECT)
 
     def is_idle_input(j: int) -> bool:
-        parameters = system.letters * system.nx + fit.goal.output_letters * system.ny
+        parameters = system.nmu * system.nx + fit.spec.nmu_output * system.ny
         if not is_as_good(records._replace(u=_held(records.u, scaling.u, j)), parameters):
             return False
         # It may act through a state or a dead time that the model lacks.
@@ -44,18 +44,18 @@ def without_idle_signals(fit: Candidate, pool: CandidateSet) -> list[Start]:
         return not follows_inputs(fit.residuals._replace(u=alone), fit.predict)
 
     def is_idle_signal(k: int) -> bool:
-        return is_as_good(records._replace(p=_held(records.p, scaling.external(), k)), fit.determined / system.letters)
+        return is_as_good(records._replace(p=_held(records.p, scaling.external(), k)), fit.determined / system.nmu)
 
-    channels = range(0 if system.polynomials else system.external)
+    channels = range(min(system.scheduling.linear, system.external))
     fewer = zeros._replace(
         inputs=tuple(j for j in range(system.nu) if j in zeros.inputs or is_idle_input(j)),
         signals=tuple(k for k in channels if k in zeros.signals or is_idle_signal(k)),
     )
-    delays = tuple(delay * (j not in fewer.inputs) for j, delay in enumerate(fit.delays))
-    return [fit.as_start("fewer signals", form=fit.form._replace(zeros=fewer), delays=delays)] if fewer != zeros else []
+    delays = tuple(0 if j in fewer.inputs else delay for j, delay in enumerate(fit.delays))
+    return [fit.as_start("fewer signals", zeros=fewer, delays=delays)] if fewer != zeros else []
 
 
 def with_all_signals(fit: Candidate) -> list[Start]:
     """The way back. The coloured errors of a free run can hide effects that a predictor then shows."""
-    every = fit.form.zeros._replace(inputs=(), signals=())
-    return [fit.as_start("all signals", form=fit.form._replace(zeros=every))] if every != fit.form.zeros else []
+    every = fit.spec.zeros._replace(inputs=(), signals=())
+    return [fit.as_start("all signals", zeros=every)] if every != fit.spec.zeros else []

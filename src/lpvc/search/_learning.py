@@ -9,13 +9,12 @@ from functools import partial
 import numpy as np
 
 from lpvc.base._errors import IdentificationError
-from lpvc.diagnostics._findings import listed
+from lpvc.base._wording import counted, listed
+from lpvc.estimation._solve import with_best_gain
 from lpvc.estimation.constraints._limits import TIME_CONSTANTS
-from lpvc.estimation.passes._source import Source
 from lpvc.estimation.preparation._dead_time import delayed
 from lpvc.estimation.preparation._statistics import Labels
-from lpvc.model._model import Model
-from lpvc.results._conclusion import with_best_gain
+from lpvc.scheduling._learned import arguments_of
 from lpvc.search._candidate import Candidate, Start, contraction_rates
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._ensemble import Agreement, agreed
@@ -60,10 +59,10 @@ class MapSearch:
 
     def __init__(self, plain: Search, winner: Candidate, records: Records, learning: Learning) -> None:
         # The dead time is that of the best free run, as a predictor may take one to make up for a nonlinearity.
-        plant = (winner.predict and plain.pool.plant()) or winner
+        plant = (winner.predict and plain.pool.best_free_run()) or winner
         setting, self._plain, self._delays = plain.pool.setting, plain, plant.delays
-        goal = setting.goal._replace(floor=_NEGLIGIBLE, rough=False, scaling=setting.scaling.separated())
-        setting = setting._replace(scaling=setting.scaling.separated(), goal=goal, watch=None)
+        setting = setting.with_problem(floor=_NEGLIGIBLE, scaling=setting.scaling.separated())
+        setting = setting.with_options(rough=False)._replace(watch=None)
         self.records = delayed(records, setting.scaling, plant.delays, max(plant.delays, default=0))
         self._part = short = self.records.thinned(_SAMPLES)
         if not (is_large(plant) or (_is_fast(plant, short) and not records.sizes[2])):
@@ -77,8 +76,7 @@ class MapSearch:
         """One from the search without maps, on the samples of this one."""
         if not fit:
             return None
-        in_users_units = Model._of(self._plain.pool.setting.scaling.in_users_units(fit.system))
-        system = self.pool.setting.scaling.system(in_users_units)
+        system = self.pool.setting.scaling.standard(self._plain.pool.setting.scaling.in_users_units(fit.system))
         start = fit.as_start(fit.start.move, system=system, predict=predict, x0=fit.known_states(self._part))
         refit = self.pool.probe(start, _PLAIN_STEPS)
         # A veto that it earned only here would let a worse map win.
@@ -87,9 +85,8 @@ class MapSearch:
 
     def _linear(self, fit: Candidate) -> Candidate:
         system = rescheduled(fit, self._part.joined(self._part.p), None)
-        form = fit.form._replace(zeros=fit.form.zeros._replace(signals=()))
-        start = fit.as_start("p left out", system=system, bounded=False, form=form)
-        return (fit.system.letters > 1 and self.pool.probe(start, _PLAIN_STEPS)) or fit
+        start = fit.as_start("p left out", system=system, bounded=False, zeros=fit.spec.zeros._replace(signals=()))
+        return (fit.system.nmu > 1 and self.pool.probe(start, _PLAIN_STEPS)) or fit
 
     def _needs_integrator(self, fit: Candidate) -> bool:
         if _is_fast(linear := self._linear(fit), part := self._part):
@@ -141,34 +138,33 @@ class MapSearch:
         pool.enter(moves.first() if bases and not pool.is_late() else ())
         pool.climb(self._best_map, moves, _MOST_WORK)
         winner, best = self._winner(), self._best_map()
-        if best and not winner.system.network and best.free_run_misfit < winner.free_run_misfit:
+        if best and not winner.scheduling.has_weights and best.free_run_misfit < winner.free_run_misfit:
             # A slow disturbance leaves few independent errors in a free run. A map may still show in the predictions.
             predictors = {predictor: fit for fit in (best, winner) if (predictor := self._with_gain(fit))}
             pool.candidates += predictors
             winner = predictors.get(first := self._winner(), first)
-        return winner if winner.system.network else None
+        return winner if winner.scheduling.has_weights else None
 
     def _winner(self) -> Candidate:
         """The plain winner has been tried on new signals already, so a map has to beat it on the record."""
         leader = (ranking := self.pool.ranking(self.pool.eligible())).winner
-        return ranking.surest(leader) if leader.system.network else leader
+        return ranking.least_expected_error(leader) if leader.scheduling.has_weights else leader
 
     def _with_gain(self, fit: Candidate) -> Candidate | None:
         if fit.predict:
             return None
-        system = with_best_gain(fit.source, fit.point, fit.goal, self.pool.tick).system
+        system = with_best_gain(fit.problem, fit.point, self.pool.tick).system
         return self.pool.probe(fit.as_start("a noise model", system=system, predict=True), 0)
 
     def _best_map(self) -> Candidate | None:
-        maps = [candidate for candidate in self.pool.candidates if candidate.system.network]
+        maps = [candidate for candidate in self.pool.candidates if candidate.scheduling.has_weights]
         return self.pool.ranking(maps).winner if maps else None
 
     def _refined(self, start: Start | None, best: Candidate, records: Records) -> Candidate:
         """From this start, or with none, on from where the fit is."""
-        setting, tick = self.pool.setting, partial(self.pool.setting.clock.tick, f"refining on all samples: {best}")
-        fit = Candidate(start, Source(records, setting.threads), setting.goal._replace(trial=False)) if start else best
+        clock, fit = self.pool.setting.request.clock, self.pool.setting.last_fit(start, records) if start else best
         steps = fit.run.iterations + (_LARGE_LAST_STEPS if is_large(fit) else _LAST_STEPS)
-        return fit.advanced(steps, tick, setting.clock.ends_call)
+        return fit.advanced(steps, partial(clock.tick, f"refining on all samples: {best}"), clock.ends_call)
 
     def _joined_up(self, best: Candidate) -> tuple[Agreement, Candidate, Candidate]:
         """Short segments say little of the drift. So of the best fits, that with the closest whole run is taken."""
@@ -176,7 +172,7 @@ class MapSearch:
         finalists: list[tuple[Agreement, Candidate, Candidate]] = []
         parts, ranking = segments(records, int(self._part.lengths.min())), pool.ranking(pool.candidates)
         shapes = {best.shape: best}
-        for fit in (c for c in ranking.by_score if c.system.network and not (c.predict or c.diverges)):
+        for fit in (c for c in ranking.by_score if c.scheduling.has_weights and not (c.predict or c.diverges)):
             shapes.setdefault(fit.shape, fit)
         for fit in itertools.islice(shapes.values(), _FINALISTS):
             if finalists and (fit.error > CLEARLY_BETTER * best.error or pool.is_late()):
@@ -201,19 +197,16 @@ class MapSearch:
         return agreed(self.pool, last, self._rng) if has_ensemble else Agreement(last), last, best
 
     def describe(self, agreement: Agreement, winner: Candidate, labels: Labels) -> str:
-        fit, system = agreement.fit, agreement.fit.system
-        states, inputs, external = system.map_arguments
-        names = [
-            [repr(name) for k, name in enumerate(labels.p_names) if (k in external) == used] for used in (False, True)
-        ]
-        dropped = f"; dropped from p, as the fit is as good without: {listed(names[0])}" * bool(names[0])
-        arguments = listed(["the state"] * states + ["the input"] * inputs + names[1])
-        share = winner.error / min(c.error for c in self.pool.candidates if not (c.system.network or c.predict))
-        text = f"a map from {arguments} to {system.letters - 1} signal{'s' * (system.letters > 2)} "
-        text += f"leaves {share:.1%} of the error of the best model without one{dropped}"
+        fit, names = agreement.fit, list(map(repr, labels.p_names))
+        arguments = listed(arguments_of(fit.scheduling, "the state", "the input", names))
+        plain = (c for c in self.pool.candidates if not (c.scheduling.has_weights or c.predict))
+        text = f"a map from {arguments} to {counted(fit.scheduling.count, 'signal')} leaves "
+        text += f"{winner.error / min(c.error for c in plain):.1%} of the error of the best model without one"
+        if dropped := [name for k, name in enumerate(names) if k not in fit.scheduling.used_channels]:
+            text += f"; dropped from p, as the fit is as good without: {listed(dropped)}"
         if agreement.is_formed:
             text += f"; it was formed from the median of {agreement.members} fits that explain the record alike"
-        if fit.start.rate:
+        if fit.spec.rate:
             samples = math.ceil(-1 / math.log(max(fit.proven_rate, 1e-9)))
             return f"{text}; it provably contracts, with a time constant of at most {samples} samples"
         why = "the plant integrates" if self.integrates else "the fits with one were worse"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,8 @@ from lpvc.estimation.passes._iterate import evaluate
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._statistics import samples_needed
 from lpvc.model._system import System
-from lpvc.scheduling._learned import Network
+from lpvc.scheduling._learned import LearnedScheduling
+from lpvc.scheduling._scheduling import AffineScheduling
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet, Move
 from lpvc.search._halving import is_large
@@ -60,16 +62,18 @@ def _typical_frequency(y: Array) -> float:
     return 1 / max(int(np.argmax(covariances < covariances[0] / 2)), 1)
 
 
-def rescheduled(fit: Candidate, p: Array, network: Network | None) -> System:
+def rescheduled(fit: Candidate, p: Array, network: LearnedScheduling | None) -> System:
     """Under this map, or linear. Its own scheduling gives way to a regression on the new one, along its free run."""
     system, records, states = fit.system, fit.records, np.empty((fit.records.samples, fit.order))
     trajectory(records, fit.point.x0, system, fit.predict, states)
     u, ones = records.joined(records.u), np.ones((len(states), 1))
-    old = system.mapped_scheduling(states, u, p) if system.network else p[:, : system.external]
-    new = np.hstack([ones, network.evaluate(np.hstack([states, u, p]))]) if network else ones
-    mix = np.linalg.lstsq(new, np.hstack([ones, old]), rcond=_COLLINEAR)[0]
-    dynamics, readout = (np.tensordot(mix, block, 1) for block in (system.dynamics(), system.readout()))
-    return System.from_blocks(dynamics, readout, (), network)
+    old = system.mu(p[:, : system.external], u, states)
+    new = np.hstack([ones, network.evaluate(p, u, states)]) if network else ones
+    return system.mixed(np.linalg.lstsq(new, old, rcond=_COLLINEAR)[0], network or AffineScheduling(0))
+
+
+def _map_of(fit: Candidate) -> LearnedScheduling:
+    return cast(LearnedScheduling, fit.system.scheduling)
 
 
 def _closest(fit: Candidate, starts: Iterable[Start]) -> Start:
@@ -85,7 +89,7 @@ def _without_state(fit: Candidate) -> Start:
     system, start = fit.system, fit.as_start("a state fewer", basis=None, is_near=False)
     directions = *np.eye(system.nx), *np.linalg.eig(system.A[0])[1].real.T
     bases = (linalg.null_space(direction[None])[:, : system.nx - 1] for direction in directions)
-    return _closest(fit, (start._replace(system=system.projected(b.T, b), x0=fit.point.x0 @ b) for b in bases))
+    return _closest(fit, (start.changed(system=system.projected(b.T, b), x0=fit.point.x0 @ b) for b in bases))
 
 
 class MapMoves:
@@ -113,33 +117,36 @@ class MapMoves:
     def _has_room(self, order: int, signals: int) -> bool:
         return order <= MAX_ORDER and samples_for_map(order, signals, self._records.sizes) <= self._records.samples
 
-    def _drawn(self, used: NDArray[np.bool_], hidden: int, signals: int) -> Network:
-        network = Network.drawn(used, hidden, signals, self._rng)
-        return network._replace(W1=self._rng.choice(_SHARPNESS) * network.W1)
+    def _drawn(self, used: NDArray[np.bool_], hidden: int, signals: int) -> LearnedScheduling:
+        _, nu, external = self._records.sizes
+        network = LearnedScheduling.drawn(used, len(used) - nu - external, nu, hidden, signals, self._rng)
+        return network.replaced(W1=self._rng.choice(_SHARPNESS) * network.W1)
 
     def _with_state(self, start: Start) -> Start:
         """Everything drives it and nothing reads it yet, so the outputs stay as they are."""
         nx, pole = start.system.nx, np.exp(-self._random_frequency())
         wide = start.system.projected(np.eye(nx + 1, nx), np.eye(nx, nx + 1))
         dynamics, driven = wide.dynamics(), nx + 1 + wide.nu
-        dynamics[:, nx, :driven] = (1 - pole) * self._rng.standard_normal((wide.letters, driven))
-        dynamics[:, nx, nx] = pole * (np.arange(wide.letters) == 0)
+        dynamics[:, nx, :driven] = (1 - pole) * self._rng.standard_normal((wide.nmu, driven))
+        dynamics[:, nx, nx] = pole * (np.arange(wide.nmu) == 0)
         x0 = None if start.x0 is None else np.pad(start.x0, ((0, 0), (0, 1)))
         # A state that nothing reads keeps the certificate if it counts little enough in T.
         if (basis := start.basis) is not None:
             basis = linalg.block_diag(basis, 1e-3 * np.linalg.svd(basis, compute_uv=False)[-1])
         system = wide.with_blocks(dynamics, wide.readout())
-        return start._replace(system=system, move="a state more", x0=x0, basis=basis)
+        return start.changed(system=system, move="a state more", x0=x0, basis=basis)
 
-    def _random_linear(self, order: int) -> System:
-        """Random poles near the output's typical frequency."""
+    def _on_random_poles(self, network: LearnedScheduling) -> System:
+        """They lie near the output's typical frequency, and the map has no effect yet."""
+        order = network.nx
         (ny, nu, _), blocks = self._records.sizes, []
         for _ in range(order // 2):
             angle, damping = self._random_frequency(), self._rng.uniform(0.1, 0.7)
             blocks.append(linalg.expm(angle * np.array([[-damping, 1], [-1, -damping]])))
         A = linalg.block_diag(*blocks, *[np.exp(-self._random_frequency())] * (order % 2))
         B = (np.eye(order) - A) @ self._rng.standard_normal((order, nu))
-        return System.of(A[None], B[None], 0.1 * self._rng.standard_normal((ny, order)), np.zeros((ny, nu)))
+        linear = System.of(A[None], B[None], 0.1 * self._rng.standard_normal((ny, order)), np.zeros((ny, nu)))
+        return linear.mixed(np.eye(1 + network.count, 1), network)
 
     def first(self) -> Iterator[Start]:
         """They take turns at the arguments, the limits of contraction and the fits that they grow from."""
@@ -151,37 +158,35 @@ class MapMoves:
         count = _affordable(_FIRST_STARTS, self._bases[0])
         # With few starts each one reads everything, and the moves then drop what is not needed.
         arguments = itertools.cycle([learning.arguments or "xup"] if learning.arguments or count < len(sets) else sets)
-        for k in range(count * (1 + (self._bases[0].error > _POOR and nu > 0))):
+        for k in range(2 * count if self._bases[0].error > _POOR and nu else count):
             base, signals = self._bases[k // 2 % len(self._bases)], learning.signals or 1 + int(self._rng.integers(2))
-            more = int(self._rng.integers(2 if k < count else 3)) * (not self._pool.order)
-            order = base.order + more * self._has_room(base.order + more, signals)
+            order = base.order + int(self._rng.integers(2 if k < count else 3))
+            if self._pool.order or not self._has_room(order, signals):
+                order = base.order
             used = columns_of(next(arguments), base.order if k < count else order, nu, external)
             network, name = self._drawn(used, _hidden(signals), signals), next(self._names)
             if k < count:
-                system, name, x0 = (
-                    rescheduled(base, self._p, network),
-                    f"{name} on the {base.start.origin}",
-                    base.point.x0,
-                )
+                system, x0 = rescheduled(base, self._p, network), base.point.x0
+                name = f"{name} on the {base.start.origin}"
             else:
-                system, name, x0 = self._random_linear(order).with_network(network), f"{name} on random poles", None
-            start = Start(name, system, False, base.delays, x0=x0, rate=next(rates), integrates=not any(self._rates))
-            start = start._replace(form=base.form)
+                system, name, x0 = self._on_random_poles(network), f"{name} on random poles", None
+            start = Start(name, system, base.spec, x0=x0, integrates=not any(self._rates))
+            start = start.changed(system=system, predict=False, bounded=False, rate=next(rates))
             yield self._with_state(start) if system.nx < order else start
 
     def _with_signals(self, fit: Candidate, kept: Indices, new: int, units: int = 0) -> System:
         """The `kept` signals, and `new` random ones. These alone read the hidden `units` that are added."""
-        assert (network := fit.system.network) is not None
+        network = _map_of(fit)
         drawn = self._drawn(network.used, network.hidden + units, new)
         if len(kept):
             W1, b1 = np.vstack([network.W1, drawn.W1[:units]]), np.append(network.b1, drawn.b1[:units])
             W2 = np.vstack([np.pad(network.W2[kept], ((0, 0), (0, units))), drawn.W2])
-            drawn = Network(W1, b1, W2, np.append(network.b2[kept], drawn.b2), network.used)
+            drawn = drawn.replaced(W1=W1, b1=b1, W2=W2, b2=np.append(network.b2[kept], drawn.b2))
         return rescheduled(fit, self._p, drawn)
 
     def _redrawn(self, fit: Candidate) -> Iterator[Start]:
         """With its structure, and with some or all of its signals drawn anew. Some try for a tighter certificate."""
-        signals, rate = fit.system.letters - 1, fit.start.rate
+        signals, rate = fit.scheduling.count, fit.spec.rate
         rates = itertools.cycle([rate, rate, self._rates[min(1 if rate else 2, len(self._rates) - 1)]])
         grows = not self._pool.order and self._has_room(fit.order + 1, signals)
         for k in range(_affordable(_REDRAWS, fit)):
@@ -195,7 +200,7 @@ class MapMoves:
     def _neighbours(self, fit: Candidate) -> Iterator[Start]:
         """With one state, signal or argument more or fewer, as far as the call leaves those open."""
         learning, system, nx = self._learning, fit.system, fit.order
-        assert (network := system.network) is not None
+        network = _map_of(fit)
         every = np.arange(network.signals)
         if not self._pool.order and self._has_room(nx + 1, len(every)):
             yield self._with_state(fit.as_start(""))
@@ -213,10 +218,12 @@ class MapMoves:
             used = network.used ^ (kinds == kind)
             allowed = not asked or (all(used[mask].any() for mask in asked) and not used[~np.any(asked, axis=0)].any())
             if used.any() and allowed:
-                yield fit.as_start("other arguments", system=system._replace(network=network.restricted(used)))
+                # An argument that goes is held at 0, and a new one starts with no weight.
+                other = network.replaced(W1=np.where(used, network.W1, 0), used=used)
+                yield fit.as_start("other arguments", system=system._replace(scheduling=other))
 
     def __call__(self, best: Candidate) -> Iterator[Move]:
-        is_settled = best.passes_tests and bool(best.start.rate or len(self._rates) == 1)
+        is_settled = best.passes_tests and bool(best.spec.rate or len(self._rates) == 1)
         if not (self._redraws or is_settled):
             self._redraws += self._pool.is_new("redraws", best.shape)
             yield self._redrawn(best)

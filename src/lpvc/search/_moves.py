@@ -8,12 +8,12 @@ from functools import lru_cache, partial
 
 from lpvc.base._checks import MAX_PARAMETERS
 from lpvc.diagnostics._free_run import linear_share
-from lpvc.estimation.preparation._dead_time import Delays, delayed
+from lpvc.estimation._spec import Delays, Spec
+from lpvc.estimation.preparation._dead_time import delayed
 from lpvc.estimation.preparation._statistics import parameter_count, samples_needed
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import KEPT_RECORDS, CandidateSet, Move, Setting
 from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays
-from lpvc.search._form import Form
 from lpvc.search._form_moves import FormMoves
 from lpvc.search._halving import is_large
 from lpvc.search._idle_signals import with_all_signals, without_idle_signals
@@ -47,43 +47,47 @@ class Search:
         self._setting, self._blank, self._white = setting, setting.scaling.blank(), white
         self._delays, self._guess, self._starts = delays, guess, dict[Delays, Starts]()
         self.longest = room_for(guess, records) if guess else max(delays, default=0)
-        shifted = partial(delayed, records, setting.scaling, skip=0 if setting.goal.at_rest else self.longest)
-        self.pool = CandidateSet(setting, lru_cache(KEPT_RECORDS)(shifted), order)
-        self._keep_to(setting.form)
-        choices = setting.finds_terms, not setting.form.scheduled_output
-        self._form_moves = None if setting.form.terms is None else FormMoves(self.pool, records, *choices)
+        self._request, first = setting.request, setting.problem.spec
+        shifted = partial(delayed, records, setting.scaling, skip=0 if self._request.at_rest else self.longest)
+        self.pool, self._finds_terms = (
+            CandidateSet(setting, lru_cache(KEPT_RECORDS)(shifted), order),
+            self._request.degree == "auto",
+        )
+        self._keep_to(first)
+        choices = self._finds_terms, not first.scheduled_output
+        self._form_moves = FormMoves(self.pool, records, *choices) if self._request.degree else None
 
-    def _keep_to(self, form: Form) -> None:
-        self._form = self.pool.form = form
+    def _keep_to(self, spec: Spec) -> None:
+        """To its form."""
+        self._spec = self.pool.spec = spec._replace(bounded=False, rate=None)
 
     def _is_new(self, *attempt: Hashable) -> bool:
-        return self.pool.is_new(self._form, *attempt)
+        return self.pool.is_new(self._spec.form, *attempt)
 
     def starts(self, delays: Delays) -> Starts:
         if delays not in self._starts:
-            records = with_past(self.pool.records(delays), self._setting.goal.at_rest)
-            form = self._form._replace(zeros=self._form.zeros.for_delays(delays))
+            records = with_past(self.pool.records(delays), self._request.at_rest)
+            spec = self._spec._replace(zeros=self._spec.zeros.for_delays(delays))
             self._starts[delays] = Starts(
-                records, self._blank, self._white, self.pool.order, self._setting.threads, form
+                records, self._blank, self._white, self.pool.order, self._request.threads, spec
             )
         return self._starts[delays]
 
     def _is_possible(self, order: int) -> bool:
-        records, like = self.starts(self._delays).records, self._form.applied(self._blank)
-        sizes, letters = (like.ny, like.nu, like.letters - 1), like.output_letters if self._form.scheduled_output else 1
-        fits = (
-            samples_needed(order, sizes, letters) <= records.samples and 2 * order <= records.lengths.max() * sizes[0]
-        )
-        is_allowed = order <= _HIGHEST_ORDER and parameter_count(order, sizes, letters) <= MAX_PARAMETERS
-        return order in (1, self.pool.order) or (order > 1 and fits and is_allowed)
+        records, nmu_output = self.starts(self._delays).records, self._spec.nmu_output
+        sizes = self._blank.ny, self._blank.nu, self._spec.scheduling.count
+        is_long = samples_needed(order, sizes, nmu_output) <= records.samples
+        has_span = 2 * order <= records.lengths.max() * sizes[0]
+        is_allowed = order <= _HIGHEST_ORDER and parameter_count(order, sizes, nmu_output) <= MAX_PARAMETERS
+        return order in (1, self.pool.order) or (order > 1 and is_long and has_span and is_allowed)
 
     def _likely_order(self, predict: bool) -> int:
         likely = self.pool.order or self.starts(self._delays).likely_order(predict)
         return next(filter(self._is_possible, range(likely, 0, -1)))
 
     def _fresh(self, named: Named, predict: bool, delays: Delays) -> list[Start]:
-        systems = {name: system._replace(functions=self._blank.functions) for name, system in named.items()}
-        return [Start(name, system, predict, delays, form=self._form) for name, system in systems.items()]
+        spec = self._spec._replace(predict=predict, delays=delays)
+        return [Start(name, system, spec._replace(order=system.nx)) for name, system in named.items()]
 
     def _from(self, parent: Candidate, named: Named, predict: bool) -> list[Start]:
         return [parent.as_start(name, system=system, predict=predict, x0=None) for name, system in named.items()]
@@ -108,16 +112,16 @@ class Search:
             found += self._fresh(starts.from_nothing(), predict, delays)
         return found
 
-    def plant(self) -> Candidate | None:
+    def best_free_run(self) -> Candidate | None:
         """The best fit to the simulation error. It may have fewer states than were asked for."""
         fits = (c for c in self.pool.candidates if not c.predict and c.order <= (self.pool.order or math.inf))
-        return self.pool.ranking(fits).plant
+        return self.pool.ranking(fits).best_free_run
 
     def _leader(self, predict: bool) -> Candidate | None:
         """If vetoes stop every predictor, the search for one stays near a fit to the free run that can be trusted."""
         pool, ranking = self.pool, self.pool.ranking(self.pool.eligible())
-        best = (ranking.first(True) or ranking.winner) if predict and ranking.by_score else self.plant()
-        if predict and best and not best.predict and self._doubts_plant() and not is_large(best):
+        best = (ranking.first(True) or ranking.winner) if predict and ranking.by_score else self.best_free_run()
+        if predict and best and not best.predict and self._doubts_free_run() and not is_large(best):
             best = next((candidate for candidate in ranking.by_score if candidate.predict), best)
         # A slow plant's fits linger on plateaus, and a poor one can pass the tests.
         is_solution = best and best.passes_tests and not (best.is_negligible or self.starts(best.delays).is_slow)
@@ -127,9 +131,9 @@ class Search:
     def _is_solved(self) -> bool:
         return bool((best := self._leader(True)) and best.predict and best.nearly_passes)
 
-    def _doubts_plant(self) -> bool:
+    def _doubts_free_run(self) -> bool:
         """Feedback biases a fit to the free run, and an unstable plant has none."""
-        return not (plant := self.plant()) or self._setting.feedback or plant.is_poor
+        return not (free := self.best_free_run()) or self._setting.feedback or free.is_poor
 
     def visit(self, order: int, predict: bool, delays: Delays) -> Iterator[Move]:
         """The starts of one structure. Those of a predictor come in ever costlier kinds, until one is good enough."""
@@ -139,23 +143,32 @@ class Search:
         near, is_new = partial(self._neighbours, order, predict, delays), partial(self._is_new, order, predict, delays)
         if not predict:
             named = starts.from_lower_rates(order) if is_new("lower rates") else {}
-            if (starts.pace <= SLOW or self._blank.functions) and is_new("full rate"):
+            if (starts.time_scale <= SLOW or self._blank.scheduling.reads_output) and is_new("full rate"):
                 named |= starts.from_covariances(order) | starts.from_subspaces(order)
             predictor = pool.closest(order, True, delays)
             yield fresh(named) + near() + ([predictor.as_start("running freely", predict=False)] if predictor else [])
             return
-        plant = pool.closest(order, False, delays)
-        move = [plant.as_start("a noise model", predict=True)] if plant else []
-        if (best := self.plant()) and best.order < order and best.delays == delays and is_new("noise", best.order):
+        free = pool.closest(order, False, delays)
+        move = [free.as_start("a noise model", predict=True)] if free else []
+        if (
+            (best := self.best_free_run())
+            and best.order < order
+            and best.delays == delays
+            and is_new("noise", best.order)
+        ):
             move += self._from(best, with_states_for_errors(best, order - best.order, True), True)
         yield (move or (fresh(starts.likeliest(order)) if is_new("likeliest") else [])) + near(True)
         if best and is_large(best) and not self._setting.feedback:
             return
         if not (starts.is_slow or self._is_solved()):
             yield fresh(starts.from_subspaces(order) if is_new("full rate") else {}) + near()
-        if (self._doubts_plant() or (best and best.misses_inputs)) and not self._is_solved() and is_new("lower rates"):
+        if (
+            (self._doubts_free_run() or (best and best.misses_inputs))
+            and not self._is_solved()
+            and is_new("lower rates")
+        ):
             # A lower rate's gain, held fixed, predicts a block ahead. That suits feedback and unstable plants.
-            held = (pool.prepared(start, moves="plant") for start in fresh(starts.from_lower_rates(order)))
+            held = (pool.prepared(start, free="plant") for start in fresh(starts.from_lower_rates(order)))
             fits = pool.advanced(held, _FIRST_STEPS)
             yield [fit.as_start(f"{fit.start.origin}, with its gain held at first") for fit in fits] + near()
 
@@ -169,10 +182,8 @@ class Search:
         if tuned.delays != fit.delays:
             pool.enter([tuned.as_start("another dead time")])
             if new := pool.closest(fit.order, fit.predict, tuned.delays):
-                alike = (
-                    c for c in pool.candidates if c.shape[:2] == fit.shape[:2] and c.form == fit.form and any(c.delays)
-                )
-                outdated = [c for c in alike if c.delays != new.delays]
+                alike = (c for c in pool.candidates if c.shape[:2] == fit.shape[:2] and c.spec.form == fit.spec.form)
+                outdated = [c for c in alike if any(c.delays) and c.delays != new.delays]
                 pool.candidates = [c for c in pool.candidates if c not in outdated]
             yield []
 
@@ -182,7 +193,7 @@ class Search:
         for order in range(best.order - 1, 0, -1)[: 0 if pool.order else 1 if any(best.delays) else 3]:
             yield from self._retuned(pool.closest(order, predict))
         if any(best.delays) and not pool.order:
-            later = tuple(min(delay + 1, self.longest) * bool(delay) for delay in best.delays)
+            later = tuple(min(delay + 1, self.longest) if delay else 0 for delay in best.delays)
             yield from self.visit(best.order - 1, predict, later) if sum(later) <= MOST_DELAY_STATES else ()
             yield from self.visit(best.order + 1, predict, none)
         if any(best.delays) and not best.passes_tests and self._is_new("other dead times", best.order, predict):
@@ -193,27 +204,32 @@ class Search:
 
     def _orders(self, best: Candidate, predict: bool) -> Iterator[int]:
         """Those that are worth a visit from this leader. Its own comes again, as a detour can leave a local minimum."""
-        n, given, plant = best.order, self.pool.order, self.plant()
+        n, given, free = best.order, self.pool.order, self.best_free_run()
         if given:
             is_stuck = best.misses_inputs or not (best.passes_tests or self.starts(best.delays).is_slow)
             if is_stuck and (best.is_poor or not is_large(best)):
                 yield from (given - 1, given + 1, given)
             # States that the plant does not need go to the noise, where a free run would fit what only this record has.
-            yield from [n - 1] * (not predict and self._setting.focus != "simulation" and not is_large(best))
+            if not predict and self._request.focus != "simulation" and not is_large(best):
+                yield n - 1
             return
-        if is_large(best) and any(c.form.modal for c in self.pool.candidates):
+        if is_large(best) and any(c.spec.modal for c in self.pool.candidates):
             return
         step = _MODE * round(_STRIDE * n / _MODE) or 1 if is_large(best) else 1
         is_done = any(c.is_negligible for c in self.pool.candidates if c.predict == predict)
         lowest, highest = 1, n if is_done else _HIGHEST_ORDER
-        if predict and plant and is_large(plant) and not (best.predict or self._setting.feedback):
+        if predict and free and is_large(free) and not (best.predict or self._setting.feedback):
             return
-        if predict and plant and not self._doubts_plant():
+        if predict and free and not self._doubts_free_run():
             # A noise model that never leaves white residuals, as after a filter, would grow without end.
-            lowest, highest = plant.order, min(highest, plant.order + max(self._blank.ny, _MODE))
+            lowest, highest = free.order, min(highest, free.order + max(self._blank.ny, _MODE))
         # A free run with white errors has left nothing for a further state.
-        steps = [-step, step][: 1 + predict] if best.passes_tests else [step, -step] + [_MODE] * (step == 1)
-        steps += [0, -_MODE][: 1 + (step == 1)] * (not best.passes_tests and (predict or best.misses_inputs))
+        if best.passes_tests:
+            steps = [-step, step] if predict else [-step]
+        else:
+            steps = [step, -step, _MODE] if step == 1 else [step, -step]
+            if predict or best.misses_inputs:
+                steps += [0, -_MODE] if step == 1 else [0]
         yield from (n + change for change in steps if lowest <= n + change <= highest)
         # A spare state can win by luck against the order below, and still lose against the one below that.
         while (
@@ -227,30 +243,30 @@ class Search:
         if self.pool.order or best.is_negligible or not best.misses_inputs:
             return []
         n, gain = best.order, -math.log1p(-linear_share(best.residuals)) * self._blank.ny / 2
-        each = self.pool.ranking([best]).penalty(best) / (n + best.system.letters - 1)
+        each = self.pool.ranking([best]).penalty(best) / (n + best.scheduling.count)
         orders = dict.fromkeys(min(far, _HIGHEST_ORDER) for far in (2 * n + _MODE, 4 * n))
         return [far for far in orders if gain > each * (far - n) and far > n + _MODE and self._is_possible(far)]
 
     def _pruned(self, fit: Candidate | None) -> Iterator[Move]:
         """Without its weak modes, and so on from each fit that results."""
         while fit and (system := without_weak_modes(fit, self.pool.scale(fit))):
-            form = fit.form._replace(modal=system.nx > USUAL_ORDERS)
-            yield [fit.as_start(f"order {fit.order} less its weak modes", system=system, x0=None, form=form)]
-            fit = self.pool.closest(system.nx, False, fit.delays, form)
+            spec = fit.spec._replace(modal=system.nx > USUAL_ORDERS)
+            yield [fit.as_start(f"order {fit.order} less its weak modes", system=system, x0=None, spec=spec)]
+            fit = self.pool.closest(system.nx, False, fit.delays, spec)
 
     def _from_high_order(self, order: int, delays: Delays, below: Candidate | None) -> Iterator[Move]:
         """It is fitted in modal form, and then loses the modes that it does not need."""
-        starts, form = self.starts(delays), self._form._replace(modal=True)
+        starts, modal = self.starts(delays), self._spec._replace(modal=True)
         move = self._fresh(
             starts.from_lower_rates(order) | starts.from_subspaces(order, "linear subspace"), False, delays
         )
         move += self._from(below, with_states_for_errors(below, order - below.order, False), False) if below else []
-        yield [start._replace(form=form, bounded=False) for start in move]
-        yield from self._pruned(self.pool.closest(order, False, delays, form))
+        yield [start.changed(zeros=modal.zeros, modal=True, bounded=False) for start in move]
+        yield from self._pruned(self.pool.closest(order, False, delays, modal))
 
     def _further(self, best: Candidate) -> Iterator[Move]:
         # A fit that has come down from a higher order has had its further modes.
-        has_been_higher = any(c.form.modal and c.order > best.order + _MODE for c in self.pool.candidates)
+        has_been_higher = any(c.spec.modal and c.order > best.order + _MODE for c in self.pool.candidates)
         for order in (orders := [] if has_been_higher else self._far_orders(best)):
             if order <= USUAL_ORDERS:
                 yield from self.visit(order, False, best.delays)
@@ -259,40 +275,40 @@ class Search:
 
     def _moves(self, predict: bool, best: Candidate) -> Iterator[Move]:
         pool, order = self.pool, self.pool.order or best.order
-        self._keep_to(best.form)
+        self._keep_to(best.spec)
         # Curvature comes first, or spare states would make up for it.
         yield from self._form_moves(best) if self._form_moves and best.predict == predict else ()
         # Feedback biases the free run's dead time too.
-        is_open = bool(self._guess) and not best.is_exact and (not predict or self._doubts_plant())
+        is_open = bool(self._guess) and not best.is_exact and (not predict or self._doubts_free_run())
         if is_open and best.predict == predict:
             yield from self._retuned(best)
-        if predict or (best.misses_inputs and not best.form.modal) or not pool.closest(order, predict, best.delays):
+        if predict or (best.misses_inputs and not best.spec.modal) or not pool.closest(order, predict, best.delays):
             yield from self.visit(order, predict, best.delays)
-        trades = self._form_moves if self._setting.finds_terms and best.predict == predict and not pool.order else None
+        trades = self._form_moves if self._finds_terms and best.predict == predict and not pool.order else None
         yield from trades.with_fewer_states(best) if trades else ()
-        if best.form.modal and not predict:
+        if best.spec.modal and not predict:
             yield from self._pruned(best)
         # From here on, a walk over every order would take long.
         yield from self._further(best) if not predict and best.order >= USUAL_ORDERS else ()
         for other in self._orders(best, predict):
             yield from self.visit(other, predict, best.delays)
         yield from () if predict else self._further(best)
-        if best.form.modal and best.system.letters > 1 and best.predict == predict:
-            yield [best.as_start("coupled modes", form=best.form._replace(modal=False))]
+        if best.spec.modal and best.scheduling.count and best.predict == predict:
+            yield [best.as_start("coupled modes", modal=False)]
         # Those visits may have found a better minimum below.
         yield from trades.with_fewer_states(best) if trades else ()
         if is_open and best.predict == predict:
             yield from self._dead_times(best, predict)
-        if not predict and best.misses_inputs and not best.form.modal:
+        if not predict and best.misses_inputs and not best.spec.modal:
             # Only these starts are scheduled. They cost more, and a slow plant seldom needs them.
             yield self._fresh(self.starts(best.delays).from_subspaces(order), False, best.delays)
-        may_be_lost = self._blank.functions and (best.is_poor or not best.is_nearly_white)
+        may_be_lost = self._blank.scheduling.reads_output and (best.is_poor or not best.is_nearly_white)
         if not predict and may_be_lost and not is_large(best) and pool.is_new("multiple shooting", best.shape):
             # A predictor never loses the track of y, so it may be near a minimum that no free run gets to.
             starts = self._fresh(self.starts(best.delays).likeliest(best.order), True, best.delays)
             yield by_multiple_shooting(pool, [best, *pool.advanced(map(pool.prepared, starts), _FIRST_STEPS)])
         for fit in pool.ranking(c for c in pool.eligible() if c.predict == predict).by_score[:1] + [best]:
-            if not fit.start.bounded and (fit.diverges if fit.system.functions else fit.has_unstable_frozen_pole):
+            if not fit.spec.bounded and (fit.diverges if fit.scheduling.reads_output else fit.has_unstable_frozen_pole):
                 yield self._kept_stable(fit)
         if best.predict == predict and pool.is_new("fewer signals", best):
             yield without_idle_signals(best, pool)
@@ -302,12 +318,14 @@ class Search:
     def _kept_stable(self, fit: Candidate) -> list[Start]:
         """The linear part of a self-scheduled fit may be far from any good model, so fresh starts are tried too."""
         starts = self.starts(fit.delays)
-        named = starts.from_subspaces(fit.order) | starts.from_lower_rates(fit.order) if fit.system.functions else {}
+        named = (
+            starts.from_subspaces(fit.order) | starts.from_lower_rates(fit.order) if fit.scheduling.reads_output else {}
+        )
         every = (
-            fit.as_start("kept stable", is_near=not fit.system.functions),
+            fit.as_start("kept stable", is_near=not fit.scheduling.reads_output),
             *self._fresh(named, fit.predict, fit.delays),
         )
-        return [start._replace(bounded=True) for start in every]
+        return [start.changed(bounded=True) for start in every]
 
     def _enter(self, moves: Iterator[Move]) -> None:
         for move in moves:
@@ -333,12 +351,12 @@ class Search:
         """Whether the likeliest start gives a predictor that passes the tests, and whose free run none could halve."""
         pool, first = self.pool, self._likely_order(True)
         # With little noise the guess is far too high, as states go to truncation errors. Lower orders cost little.
-        if self._setting.finds_terms and not pool.order:
+        if self._finds_terms and not pool.order:
             first = min(first, self._likely_order(False))
         for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2), first]:
             for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
-                if (fit := self._looked_at(start)) and (fit.is_nearly_white or self._setting.finds_terms):
-                    pool.race([fit] * pool.is_new_start(start))
+                if (fit := self._looked_at(start)) and (fit.is_nearly_white or self._finds_terms):
+                    pool.compete([fit] if pool.is_new_start(start) else [])
             if self._is_solved():
                 break
         if pool.candidates:
@@ -353,8 +371,8 @@ class Search:
         if self._guess:
             shares = [tuple(k * delay // 2 for delay in self._guess) for k in range(3)]
             self._delays = min(dict.fromkeys(shares), key=lambda delays: self.starts(delays).outlook[0])
-        starts, focus = self.starts(self._delays), self._setting.focus
-        shows_at_full_rate = not self._guess and (not starts.is_slow or (is_prompt and starts.pace == SLOW))
+        starts, focus = self.starts(self._delays), self._request.focus
+        shows_at_full_rate = not self._guess and (not starts.is_slow or (is_prompt and starts.time_scale == SLOW))
         if focus != "simulation" and not self._blank.nu:
             self._climb(True)
         elif focus == "simulation" or not (shows_at_full_rate and self._first_look()):

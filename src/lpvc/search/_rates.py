@@ -13,14 +13,14 @@ from lpvc.signals._records import Records
 
 # A subspace model sees periods from about 4 to 50 samples, so factors of 4 leave no gap.
 _FACTOR = 4
-# From this pace on, the 40 samples that a subspace model looks back no longer span the slowest period.
+# From this time scale on, the 40 samples that a subspace model looks back no longer span the slowest period.
 SLOW = 16
 # Fewer blocks do not carry a subspace model of a few states.
 _LEAST_BLOCKS = 48
 _LEAST_BLOCKS_IN_A_ROW = 16
 
 
-def pace(records: Records) -> int:
+def time_scale(records: Records) -> int:
     """The longest block, a power of 4, whose means keep half of some output's variance. It is 1 for a fast plant."""
     variances, block = records.joined(records.y).var(axis=0), 1
     while _has_room(records, _FACTOR):
@@ -36,9 +36,9 @@ def _has_room(records: Records, block: int) -> bool:
     return bool(counts[counts >= _LEAST_BLOCKS_IN_A_ROW].sum() >= _LEAST_BLOCKS)
 
 
-def blocks_for(records: Records, pace: int) -> list[int]:
-    """The lengths of block worth a start. One lies beyond the pace, for a slow mode beneath a larger fast one."""
-    blocks = (_FACTOR**k for k in range(1, pace.bit_length() // 2 + 2))
+def blocks_for(records: Records, time_scale: int) -> list[int]:
+    """The lengths of block worth a start. One lies beyond the time scale, for a slow mode beneath a larger fast one."""
+    blocks = (_FACTOR**k for k in range(1, time_scale.bit_length() // 2 + 2))
     return [block for block in blocks if _has_room(records, block)][-4:]
 
 

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from lpvc.base._checks import MAX_CHANNELS, MAX_DEGREE, as_count, require_choice, require_within
 from lpvc.base._clock import Clock
 from lpvc.base._errors import DataError
-from lpvc.estimation._evaluator import Goal
-from lpvc.estimation.preparation._dead_time import Delays
+from lpvc.estimation._spec import Delays
 from lpvc.scheduling._output_functions import OutputFunction
 
 # The certificate has a corner for each choice of the signals' signs, so each further one doubles its cost.
@@ -23,21 +22,24 @@ class Learning(NamedTuple):
     """None leaves the choice to the search."""
 
     signals: int | None
-    arguments: str | None  # some of the letters x, u and p
+    arguments: str | None  # some of x, u and p
     seed: int
 
 
 class Request(NamedTuple):
+    """None leaves the order, the feedthrough and the delay to the search, and asks for no polynomials or map."""
+
     order: int | None
     focus: str
-    goal: Goal
-    functions: tuple[OutputFunction, ...]
+    degree: tuple[int, ...] | str | None
+    feedthrough: tuple[bool, ...] | None
     delay: Delays | str | None
+    at_rest: bool
+    scheduled_output: bool
+    functions: tuple[OutputFunction, ...]
     learning: Learning | None
     threads: int
     clock: Clock
-    degree: tuple[int, ...] | str | None  # None for an affine model
-    feedthrough: tuple[bool, ...] | None
 
 
 def as_delays(delay: Any, nu: int) -> Delays | str | None:

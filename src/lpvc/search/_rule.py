@@ -16,6 +16,7 @@ import numpy as np
 from lpvc._kernels import misfit
 from lpvc.base._checks import Array
 from lpvc.search._candidate import Candidate
+from lpvc.search._form import form_parts, is_curved
 
 # On top of Akaike's 1 for each parameter, in units of log likelihood. A spare mode is free to go to whichever of N
 # frequencies the noise favours, and so gains about log N. Each of its states pays a little over half of that.
@@ -57,12 +58,12 @@ _LEAST_DOUBT = 0.03
 
 def _parts(candidate: Candidate) -> int:
     """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
-    system = candidate.system
-    parts = system.nx + sum(min(delay, _STATES_PER_DELAY) for delay in candidate.delays) + system.letters - 1
-    if not system.network:
-        return parts + candidate.form.parts
-    states, inputs, external = system.map_arguments
-    return parts + _SLOW_PARTS * candidate.forgets_slowly + states + inputs + len(external)
+    scheduling = candidate.scheduling
+    parts = candidate.order + sum(min(delay, _STATES_PER_DELAY) for delay in candidate.delays) + scheduling.count
+    if not scheduling.has_weights:
+        return parts + form_parts(candidate.spec)
+    arguments = scheduling.reads_state + scheduling.reads_input + len(scheduling.used_channels)
+    return parts + arguments + (_SLOW_PARTS if candidate.forgets_slowly else 0)
 
 
 class Scale(NamedTuple):
@@ -85,7 +86,7 @@ class Scale(NamedTuple):
         # More states gain by fitting a sensor's rounding. If they halve it, y only seemed to be rounded.
         floor = misfit(np.diag((_NEAR_RESOLUTION * resolution) ** 2))
         is_rounded = closest.misfit > floor - closest.system.ny * math.log(CLEARLY_BETTER)
-        return cls(samples, _LEAST_GAIN * (not closest.passes_tests), floor if is_rounded else -math.inf)
+        return cls(samples, 0.0 if closest.passes_tests else _LEAST_GAIN, floor if is_rounded else -math.inf)
 
     def by_chance(self, parameters: float, parts: int) -> float:
         return (parameters + _PART_PENALTY * math.log(self.samples) * parts) / self.samples
@@ -102,7 +103,7 @@ class Scale(NamedTuple):
         by_chance = self.by_chance(parameters, parts)
         # A fit to the free run gets its K afterwards, from errors that are independent.
         later = (candidate.parameters - candidate.fitted_parameters) / candidate.source.samples
-        return by_chance + later + self.least_gain * parts * (system.letters if system.network else 1)
+        return by_chance + later + self.least_gain * parts * (system.nmu if candidate.scheduling.has_weights else 1)
 
 
 class Ranking:
@@ -138,7 +139,7 @@ class Ranking:
         return next((c for c in self.by_score if predict in (None, c.predict) and not self.veto(c)), None)
 
     @cached_property
-    def plant(self) -> Candidate | None:
+    def best_free_run(self) -> Candidate | None:
         """The best fit to the simulation error."""
         return self.first(False) or next((c for c in self.by_score if not c.predict), None)
 
@@ -146,15 +147,15 @@ class Ranking:
     def attainable(self) -> float:
         """The true plant's free-run misfit, or more. A fit to the free run beats that by 1/2 for each parameter."""
         # A map is the best of many random starts, and gains more than that by chance. So maps count once one leads.
-        maps_count = bool(self.plant and self.plant.system.network)
-        fits = (c for c in self.by_score if not c.predict and (maps_count or not c.system.network))
+        maps_count = bool(self.best_free_run and self.best_free_run.scheduling.has_weights)
+        fits = (c for c in self.by_score if not c.predict and (maps_count or not c.scheduling.has_weights))
         return min(c.free_run_misfit + c.determined / (2 * self._scales[False].samples) for c in fits)
 
     @property
     def winner(self) -> Candidate:
-        return self.first() or self.plant or self.by_score[0]
+        return self.first() or self.best_free_run or self.by_score[0]
 
-    def surest(self, leader: Candidate) -> Candidate:
+    def least_expected_error(self, leader: Candidate) -> Candidate:
         """The leader, unless a rival's expected error on new signals is clearly less. The search asks only at its end,
         as the way to a well determined model may lead through doubtful ones.
         """
@@ -213,14 +214,14 @@ def _has_unstable_frozen_pole(candidate: Candidate, ranking: Ranking) -> bool:
 
 def _lacks_proof(candidate: Candidate, ranking: Ranking) -> bool:
     """No test on signals shows that a learned map is stable from every state."""
-    if not candidate.system.network or candidate.start.rate:
+    if not candidate.scheduling.has_weights or candidate.spec.rate:
         return False
-    return ranking.has_safe_rival(candidate, lambda rival: bool(rival.start.rate) and not rival.diverges, _PROOF)
+    return ranking.has_safe_rival(candidate, lambda rival: bool(rival.spec.rate) and not rival.diverges, _PROOF)
 
 
 def _has_spare_states(candidate: Candidate, ranking: Ranking) -> bool:
     """The rival is the best of its own order, so its curvature pays there."""
-    if candidate.form.terms is None:
+    if candidate.spec.terms is None:
         return False
     lower: dict[int, Candidate] = {}
     for fit in ranking.by_score:
@@ -229,26 +230,26 @@ def _has_spare_states(candidate: Candidate, ranking: Ranking) -> bool:
     return any(
         rival.misfit < candidate.misfit + LEAST_STATE_GAIN * (candidate.order - order)
         for order, rival in lower.items()
-        if rival.form.is_curved and not ranking.veto(rival)
+        if is_curved(rival.spec) and not ranking.veto(rival)
     )
 
 
 def _runs_poorly(candidate: Candidate, ranking: Ranking) -> bool:
     """A predictor can lean on the measured output, and leave the response to u wrong."""
-    if not candidate.predict or not (plant := ranking.plant) or (ranking.feedback and candidate.passes_tests):
+    if not candidate.predict or not (free := ranking.best_free_run) or (ranking.feedback and candidate.passes_tests):
         return False
     # A fit to the free run that leaves no slow errors may have followed the noise, so the scores decide.
     if (
-        not (plant.has_slow_errors or plant.system.network)
+        not (free.has_slow_errors or free.scheduling.has_weights)
         and candidate.is_nearly_white
         and not candidate.misses_inputs
     ):
         return False
     if candidate.passes_tests:
-        allowed = plant.system.ny * math.log(ALIKE)
+        allowed = free.system.ny * math.log(ALIKE)
     else:
         # Feedback lets a free run absorb a share of the noise that is about the noise's share of y's variance.
-        allowed = float(plant.free_run_errors.sum()) * ranking.feedback
+        allowed = float(free.free_run_errors.sum()) if ranking.feedback else 0.0
     return candidate.free_run_misfit > ranking.attainable + allowed
 
 

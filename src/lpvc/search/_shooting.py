@@ -58,8 +58,8 @@ def observed(fit: Candidate, records: Records, parts: Records) -> Start:
 
 
 def on_segments(pool: CandidateSet, fit: Candidate, records: Records, parts: Records, steps: int) -> Candidate | None:
-    start = observed(fit, records, parts)._replace(predict=False)
-    for _ in range(_STATE_STEPS - 1 if fit.system.network or fit.system.functions else 0):
+    start = observed(fit, records, parts).changed(predict=False)
+    for _ in range(_STATE_STEPS - 1 if fit.scheduling.is_computed else 0):
         start = settled.as_start(start.move) if (settled := pool.probe(start, 0, parts)) else start
     return pool.probe(start, steps, parts, at_rest=False)
 

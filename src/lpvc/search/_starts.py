@@ -9,22 +9,22 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.covariance import _joint
+from lpvc.estimation._spec import Spec
 from lpvc.estimation.constraints._divergence import without_gain
 from lpvc.estimation.passes._iterate import misfits
 from lpvc.estimation.passes._source import Source
-from lpvc.estimation.preparation._scaling import Affine
 from lpvc.model._system import System
 from lpvc.realization._grid import Factors, Grid, default_length
 from lpvc.search._candidate import NEGLIGIBLE, POOR, Candidate
-from lpvc.search._form import Form
-from lpvc.search._rates import SLOW, at_full_rate, blocks_for, pace
+from lpvc.search._rates import SLOW, at_full_rate, blocks_for, time_scale
+from lpvc.signals._affine import Affine
 from lpvc.signals._records import Records
 from lpvc.stability import _mean_square
 from lpvc.subspace._pbsid import Subspace, best_subspace_model, choose_past, family_names
 
-# Enough terms of the observability Gramian to rank the states, in steps of the plant's pace, and the least that counts.
+# Enough terms of the observability Gramian to rank the states, in steps of the time scale, and the least that counts.
 _HORIZON, _FADED = 200, 1e-9
-# The poles of a new state, at the plant's pace: one that is over at once, and one that outlasts the others.
+# The poles of a new state, at the plant's time scale: one that is over at once, and one that outlasts the others.
 _NEW_POLES = {"fast": 0.2, "slow": 0.9}
 
 # Among unrefined starts, 15% for a state is no sign of a better order, and nor is anything below an error of 2%.
@@ -46,13 +46,13 @@ class Starts:
     """
 
     def __init__(
-        self, records: Records, blank: System, white: bool, order: int | None, threads: int, form: Form | None = None
+        self, records: Records, blank: System, white: bool, order: int | None, threads: int, spec: Spec | None = None
     ) -> None:
         # The estimators in one step need every output, and take the functions of it as scheduling.
         records = records.filled()
-        self.records = records._replace(p=blank.measured_scheduling(records.y, records.p))
-        self._mixing, self._direct = np.eye(blank.letters), not (form and form.zeros.feedthrough)
-        if form and form.terms is not None:
+        self.records = measured = records._replace(p=blank.scheduling.measured(records.p, records.y))
+        self._mixing, self._direct = np.eye(blank.nmu), not (spec and spec.zeros.feedthrough)
+        if spec and spec.terms is not None:
             # They also need a white p.
             p = records.joined(records.p)
             whitening = Affine.whitening(p.mean(axis=0), np.atleast_2d(np.cov(p.T)) + 1e-9 * np.eye(p.shape[1]))
@@ -60,15 +60,15 @@ class Starts:
                 records._replace(p=(records.p - whitening.origin) @ whitening.gain.T),
                 whitening.matrix().T,
             )
-        self._source = Source(records._replace(p=blank.measured_scheduling(records.y, records.p)), threads)
+        self._source = Source(measured, threads)
         self._blank, self._white, self._order, self._threads = blank, white, order, threads
-        self.pace = pace(records)
+        self.time_scale = time_scale(records)
         self._families: dict[str, Subspace] = {}
         self._of_lower_rates: dict[int, Named] = {}
         self._richest = list(family_names(self.records))[-1]
 
     def _unmixed(self, system: System) -> System:
-        return system.with_blocks(*(np.tensordot(self._mixing, b, 1) for b in (system.dynamics(), system.readout())))
+        return system.mixed(self._mixing)
 
     @cached_property
     def _past(self) -> int:
@@ -91,14 +91,14 @@ class Starts:
     def _slow_families(self) -> dict[int, Subspace]:
         """By the length of their blocks."""
         families, means, last = {}, self.records, 1
-        for block in blocks_for(self.records, self.pace):
+        for block in blocks_for(self.records, self.time_scale):
             means, last = means.block_means(block // last), block
             families[block] = Subspace(means, choose_past(means, self._order), self._order, False)
         return families
 
     @cached_property
     def _covariances(self) -> tuple[_joint.Hankel, Factors]:
-        letters, records = self._blank.letters, self.records.compacted()
+        letters, records = self._blank.nmu, self.records.compacted()
         grid = Grid.full(letters, default_length(letters))
         hankel = _joint.from_residuals(grid, records, self._order, True, self._threads)
         return hankel, hankel.factors(True, True)
@@ -106,11 +106,11 @@ class Starts:
     @property
     def is_slow(self) -> bool:
         """Whether the last few samples say so little that the search should look far ahead first."""
-        return self.pace >= SLOW and self._blank.nu > 0
+        return self.time_scale >= SLOW and self._blank.nu > 0
 
     def singular_values(self) -> Array:
         if self.is_slow:
-            return self._slow_families[self.pace // 4].singular_values
+            return self._slow_families[self.time_scale // 4].singular_values
         return (self._covariances[1] if self._white else self._family(self._richest)).singular_values
 
     def _log_error(self, starts: Named) -> float:
@@ -160,13 +160,12 @@ class Starts:
         return {"covariance method": self._unmixed(_joint.innovation_form(_joint.with_offsets(system), G, hankel.T)[0])}
 
     def from_subspaces(self, order: int, *names: str) -> Named:
-        families = {name: self._family(name) for name in names or family_names(self.records)}
-        kinds = family_names(self.records)
-        return {
-            "subspace method" + ", linear" * (len(kinds) > 1 and not kinds[name]): self._unmixed(family.system(order))
-            for name, family in families.items()
-            if order <= family.largest
-        }
+        kinds, named = family_names(self.records), {}
+        for name in names or kinds:
+            if order <= (family := self._family(name)).largest:
+                origin = "subspace method, linear" if len(kinds) > 1 and not kinds[name] else "subspace method"
+                named[origin] = self._unmixed(family.system(order))
+        return named
 
     def from_lower_rates(self, order: int) -> Named:
         if order not in self._of_lower_rates:
@@ -180,24 +179,19 @@ class Starts:
         return dict(self._of_lower_rates[order])
 
     def from_below(self, system: System, only_fast: bool = False) -> Named:
-        step, kinds = self.pace / 4 if self.pace >= SLOW else 1, ["fast"] if only_fast else _NEW_POLES
+        step, kinds = self.time_scale / 4 if self.time_scale >= SLOW else 1, ["fast"] if only_fast else _NEW_POLES
         return {f"a {kind} state more": grown(system, _NEW_POLES[kind], step) for kind in kinds}
 
     def from_nothing(self) -> Named:
-        return dict(
-            zip(
-                (f"guess of one {kind} state" for kind in _NEW_POLES),
-                self.from_below(self._blank).values(),
-                strict=True,
-            )
-        )
+        starts = self.from_below(self._blank).values()
+        return {f"guess of one {kind} state": start for kind, start in zip(_NEW_POLES, starts, strict=True)}
 
     def from_above(self, system: System, order: int, predict: bool) -> Named:
-        name, pace = f"order {system.nx} reduced", self.pace if self.pace >= SLOW else 1
-        named = {name: reduced(system, order, predict, pace)}
+        name, time_scale = f"order {system.nx} reduced", self.time_scale if self.time_scale >= SLOW else 1
+        named = {name: reduced(system, order, predict, time_scale)}
         if predict:
             # A needless gain hides the minimum of the free run, and makes the wrong states look strong.
-            named[f"{name}, without its gain"] = reduced(without_gain(system), order, False, pace)
+            named[f"{name}, without its gain"] = reduced(without_gain(system), order, False, time_scale)
         return named
 
 
@@ -228,7 +222,7 @@ def grown(system: System, pole: float, step: float) -> System:
     nx, wide = system.nx, system.projected(np.eye(system.nx + 1, system.nx), np.eye(system.nx, system.nx + 1))
     dynamics = wide.dynamics()
     # Any generic weights will do; these need no random generator.
-    dynamics[:, nx] = np.cos(np.arange(1.0, dynamics[:, nx].size + 1) ** 2).reshape(system.letters, -1)
+    dynamics[:, nx] = np.cos(np.arange(1.0, dynamics[:, nx].size + 1) ** 2).reshape(system.nmu, -1)
     dynamics[1:, nx] *= 0.5
     dynamics[:, nx, nx] = 0
     dynamics[:, nx] /= step
@@ -236,13 +230,13 @@ def grown(system: System, pole: float, step: float) -> System:
     return system.with_blocks(dynamics, wide.readout())
 
 
-def reduced(system: System, order: int, predict: bool, pace: int) -> System:
+def reduced(system: System, order: int, predict: bool, time_scale: int) -> System:
     """Without the directions of the state that the outputs see least. The state must be white."""
     A = system.A - system.K @ system.C[0] if predict else system.A
     backward = A.transpose(0, 2, 1) / np.sqrt(max(_mean_square.radius(A), 1))
-    if pace > 1:
+    if time_scale > 1:
         # The scheduling of a slow plant is slow too, so its frozen model at the mean p says enough.
-        backward = np.linalg.matrix_power(backward[0], pace // 4)[None]
+        backward = np.linalg.matrix_power(backward[0], time_scale // 4)[None]
     seen = term = (system.C.transpose(0, 2, 1) @ system.C).sum(axis=0)
     # With one matrix, its square doubles the terms.
     for _ in range(_HORIZON if len(backward) > 1 else _HORIZON.bit_length()):

@@ -28,7 +28,7 @@ class _Readout:
         for e, weights in zip(errors.T, self._weights, strict=True):
             rows = np.column_stack([signals, e + signals @ weights])[~np.isnan(e)]
             self._grams.append(rows.T @ rows)
-        self._floor = fit.goal.floor**2 * len(states)
+        self._floor = fit.problem.floor**2 * len(states)
 
     def fitted(self, states: list[int]) -> tuple[float, Array]:
         """The misfit but for a constant, and the readout of these states."""

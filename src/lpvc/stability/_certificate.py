@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from lpvc.base._checks import Array, frozen_copy
 from lpvc.base._errors import DataError
+from lpvc.model._delay import feeding_states
 from lpvc.model._system import System
+from lpvc.scheduling._hull import Hull
 from lpvc.stability import _lyapunov
-from lpvc.stability._polytope import Hull, letter_box
+from lpvc.stability._polytope import Region
 
 # A rate this near 1 may be on either side of it, as eigenvalues are rounded.
 _ROUNDING = 1e-9
@@ -65,15 +67,6 @@ class Certificate:
 
     def __bool__(self) -> bool:
         return self.holds
-
-
-def feeding_states(A: Array) -> tuple[list[int], int]:
-    """Those that no loop drives, such as a dead time's, each after those that it reads; and their longest chain."""
-    reads, left, found, depth = np.abs(A).sum(axis=0) > 0, np.ones(A.shape[1], bool), [], 0
-    while (free := left & ~reads[:, left].any(axis=1)).any():
-        found += np.flatnonzero(free).tolist()
-        left, depth = left & ~free, depth + 1
-    return found, depth
 
 
 def _with_feeding_states(A: Array, core: Any, root: Array, rate: float, feeding: list[int], depth: int) -> Array:
@@ -158,7 +151,7 @@ def _proved(P: Array, rate: float, box: Array, where: str = "in the box") -> Cer
 def checked(system: System, root: Array, corners: Array, box: Array, where: str) -> Certificate | None:
     """The proof with P = root' root for the first states, if it is one. Any others must be a dead time's.
 
-    `corners` has the letters as rows, with the constant first.
+    `corners` has the scheduling functions as rows, with the constant first.
     """
     A = np.tensordot(corners, system.A, 1)
     core, feeding = np.arange(len(root)), list(range(len(root), system.nx))
@@ -182,45 +175,34 @@ def certify(system: System, p_range: Any) -> Certificate:
         return _certify(system, p_range)
 
 
-class _Region(NamedTuple):
-    """Where the letters stay: in their box, or for polynomials within some `corners`."""
-
-    box: Array  # as the user knows it
-    letters: Array  # a (low, high) for each
-    corners: Array | None = None
-    reached: Array | None = None
-
-    @classmethod
-    def of(cls, system: System, p_range: Any) -> _Region:
-        if not system.polynomials:
-            letters = letter_box(system, p_range, system.A)
-            box = letters.copy()
-            if p_range is None:
-                box[: system.affine] = -np.inf, np.inf  # no channel of p moves A
-            return cls(frozen_copy(box), letters)
-        hull = Hull.of(system, p_range, system.A)
-        if hull.count() > _lyapunov.MOST_CORNERS:
-            # No Legendre polynomial leaves (-1, 1).
-            return cls(frozen_copy(hull.box), np.tile([-1.0, 1.0], (system.affine, 1)))
-        corners = hull.close_corners()
-        return cls(
-            frozen_copy(hull.box), np.column_stack([corners.min(axis=0), corners.max(axis=0)]), corners, hull.on_grid()
-        )
-
-    def shares(self, points: Array | None, moving: Any) -> Array | None:
-        """With these letters alone, each running from -1 to 1."""
-        low, high = self.letters[moving].T
-        return None if points is None else (2 * points[:, moving] - low - high) / (high - low)
+def _extent(system: System, p_range: Any) -> tuple[Array, Array, Hull | None, list[Array | None]]:
+    """The box as the user knows it, a (low, high) for each function, and any hull with its corners and points on it."""
+    box, hull = Region.of(system.scheduling, p_range, system.A)
+    if not hull:
+        shown = box.copy()
+        if p_range is None:
+            shown[: system.scheduling.of_p] = -np.inf, np.inf  # no channel of p moves A
+        return frozen_copy(shown), box, None, [None, None]
+    if hull.count() > _lyapunov.MOST_CORNERS:
+        # No Legendre polynomial leaves (-1, 1).
+        return frozen_copy(box), np.tile([-1.0, 1.0], (system.scheduling.count, 1)), hull, [None, None]
+    corners = hull.close_corners()
+    ends = np.column_stack([corners.min(axis=0), corners.max(axis=0)])
+    return frozen_copy(box), ends, hull, [corners, hull.on_grid()]
 
 
 def _certify(system: System, p_range: Any) -> Certificate:
-    box, letters, *_ = region = _Region.of(system, p_range)
-    swings = (letters[:, 1] - letters[:, 0])[:, None, None] / 2 * system.A[1:]
-    centre, moving = (
-        system.A[0] + np.tensordot(letters.mean(axis=1), system.A[1:], 1),
-        np.flatnonzero(swings.any(axis=(1, 2))),
-    )
-    A = np.concatenate([centre[None], swings[moving]])
+    box, ends, hull, points = _extent(system, p_range)
+
+    def shares(rows: Array | None, functions: Any) -> Array | None:
+        """With these functions alone, each running from -1 to 1."""
+        low, high = ends[functions].T
+        return None if rows is None else (2 * rows[:, functions] - low - high) / (high - low)
+
+    halves = (ends[:, 1] - ends[:, 0])[:, None, None] / 2 * system.A[1:]
+    centre = system.A[0] + np.tensordot(ends.mean(axis=1), system.A[1:], 1)
+    moving = np.flatnonzero(halves.any(axis=(1, 2)))
+    A = np.concatenate([centre[None], halves[moving]])
     if not np.isfinite(np.sum(A**2)):
         raise DataError("A overflows at the corners of p_range: check its units")
 
@@ -233,14 +215,14 @@ def _certify(system: System, p_range: Any) -> Certificate:
         scale = linalg.matrix_balance(np.abs(loop).sum(axis=0), permute=False, separate=True)[1][0]
         loop = loop * scale / scale[:, None]
         loop = np.concatenate([loop[:1], loop[1:][in_loop := loop[1:].any(axis=(1, 2))]])
-        corners, reached = (region.shares(points, moving[in_loop]) for points in region[2:])
+        corners, reached = (shares(rows, moving[in_loop]) for rows in points)
         # The box of too many polynomials holds far more than they reach, so it refutes nothing.
-        is_loose = bool(system.polynomials) and reached is None
+        is_loose = bool(hull) and reached is None
         least, length = _worst_cycle(loop[:1] if is_loose else loop, reached)
         if least >= 1 - _ROUNDING and not is_loose:
             if _may_be_rounding(least, loop, reached):
                 return Certificate(False, None, None, False, box, _ILL_CONDITIONED)
-            return _refuted(least, length, box, bool(system.A[1 + system.affine :].any()), len(loop) == 1)
+            return _refuted(least, length, box, bool(system.A[1 + system.scheduling.of_p :].any()), len(loop) == 1)
         least, searched = min(least, 1 - _ROUNDING), len(loop) == 1 or _lyapunov.can_solve(loop, corners)
         root = _lyapunov.without_solver(loop, least, corners)
         if searched and len(loop) > 1:
@@ -250,7 +232,7 @@ def _certify(system: System, p_range: Any) -> Certificate:
     if rate < 1:
         P = _with_feeding_states(A, core, root, rate, feeding, depth) if feeding else root.T @ root
         P = (P + P.T) / 2
-        rate = _sure_rate(P, A, region.shares(region.corners, moving)) if system.nx else _ROUNDING
+        rate = _sure_rate(P, A, shares(points[0], moving)) if system.nx else _ROUNDING
         if rate < 1:
             return _proved(P, rate, box)
         return Certificate(False, None, None, False, box, _ILL_CONDITIONED)

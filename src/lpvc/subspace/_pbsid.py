@@ -22,6 +22,9 @@ from lpvc.base._errors import DataError
 from lpvc.base._guard import guarded
 from lpvc.base._threads import thread_count
 from lpvc.diagnostics._findings import Call
+from lpvc.diagnostics._notes import Notes
+from lpvc.estimation._problem import Problem
+from lpvc.estimation._spec import Spec
 from lpvc.estimation.constraints._divergence import stabilised
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
@@ -30,7 +33,7 @@ from lpvc.estimation.preparation._statistics import parameter_count, samples_nee
 from lpvc.model._model import Experiments
 from lpvc.model._system import System
 from lpvc.results._conclusion import conclude
-from lpvc.results._fit import Fit, Notes
+from lpvc.results._fit import Fit
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records, lagged
 from lpvc.signals._words import Word
@@ -236,12 +239,5 @@ def identify_subspace(
     families = {name: Subspace(records, past, order, kind, threads) for name, kind in family_names(records).items()}
     name, point = best_subspace_model(source, families, order)
     route = f"{name} method"
-    return conclude(
-        source,
-        scaling,
-        point,
-        True,
-        Notes(Call("identify_subspace")),
-        route=route,
-        singular_values=families[name].singular_values,
-    )
+    problem, notes = Problem(source, scaling, Spec.of(point.system)), Notes(Call("identify_subspace"))
+    return conclude(problem, point, notes, route=route, singular_values=families[name].singular_values)

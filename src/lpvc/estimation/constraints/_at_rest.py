@@ -28,8 +28,7 @@ class FirstSamples(NamedTuple):
 
 def first_samples(source: Source, x0: Array, system: System) -> FirstSamples:
     y, u, p = (signal[source.records.bounds[:, 0]] for signal in source.records[:3])
-    letters = system.letters_at(system.measured_scheduling(np.nan_to_num(y), p))
-    return FirstSamples(u, np.column_stack([np.ones(len(u)), letters]))
+    return FirstSamples(u, system.mu(p, y=np.nan_to_num(y)))
 
 
 class AtRest(Penalty):

@@ -1,7 +1,7 @@
 """The penalty that keeps a certificate of contraction.
 
-The letters stay in a polytope, so A stays in that of its corners A_v. `corners` has their letters as rows, and
-left out stands for signals in (-1, 1). If ||T A_v T^-1|| < rate < 1 at
+The scheduling functions stay in a polytope, so A stays in that of its corners A_v. `corners` has their values as
+rows, and left out stands for signals in (-1, 1). If ||T A_v T^-1|| < rate < 1 at
 each of them, T x shrinks by that rate but for what bounded inputs and offsets add, and no run can diverge.
 The criterion gets the barrier
 
@@ -36,8 +36,8 @@ _NEAR_SHARE = 0.05
 
 
 @functools.cache
-def _signs(letters: int) -> Array:
-    return np.array([(1.0, *signs) for signs in itertools.product((-1, 1), repeat=letters - 1)])
+def _signs(nmu: int) -> Array:
+    return np.array([(1.0, *signs) for signs in itertools.product((-1, 1), repeat=nmu - 1)])
 
 
 def _or_signs(corners: Array | None, A: Array) -> Array:

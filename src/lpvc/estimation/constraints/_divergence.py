@@ -29,11 +29,11 @@ def marginal_rate(source: Source) -> float:
 
 
 def kalman_gain(system: System, drive: float) -> Array | None:
-    """K for the constant letter, if a white state is disturbed by `drive` times the noise's variance a sample."""
+    """K for the constant, if a white state is disturbed by `drive` times the noise's variance a sample."""
     A, C = system.A[0], system.C[0]
     try:
         P = linalg.solve_discrete_are(A.T, C.T, drive * np.eye(system.nx), np.eye(system.ny))
-        return constant(A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(system.ny)), system.letters)
+        return constant(A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(system.ny)), system.nmu)
     except (linalg.LinAlgError, ValueError):
         return None
 
@@ -59,7 +59,7 @@ def damped(system: System, factor: float) -> System:
 
 def with_nonlinear_share(system: System, share: float) -> System:
     dynamics = system.dynamics()
-    dynamics[1 + system.affine :] *= share
+    dynamics[1 + system.scheduling.of_p :] *= share
     return system.with_blocks(dynamics, system.readout())
 
 
@@ -78,7 +78,7 @@ def _tamed(source: Source, system: System, x0: Array) -> Iterate:
 def stabilised(source: Source, system: System, predict: bool) -> Iterate:
     """The system from x = 0, with A and K scaled down as far as it takes for it not to diverge."""
     x0 = np.zeros((len(source.lengths), system.nx))
-    if system.functions and not predict:
+    if system.scheduling.reads_output and not predict:
         return _tamed(source, system, x0)
     rate = growth_rate(source, system, predict)
     # As far inside the unit circle as it was outside, and at most 2%: more would wipe out a slow plant's dynamics.

@@ -39,10 +39,9 @@ def representative_samples(records: Records) -> Indices:
 
 def frozen_radii(system: System, u: Array, p: Array) -> Array:
     """The largest pole's size for each row. It is 0 if the state schedules the model, as A is then no linearisation."""
-    if system.functions or system.network_reads_state or system.letters == 1 or not system.nx:
+    if system.scheduling.feeds_back or system.nmu == 1 or not system.nx:
         return np.zeros(len(p))
-    signals = system.mapped_scheduling(None, u, p) if system.network else system.letters_at(p)
-    frozen = system.A[0] + np.tensordot(signals, system.A[1:], 1)
+    frozen = system.A[0] + np.tensordot(system.scheduling.evaluate(p, u), system.A[1:], 1)
     return np.abs(np.linalg.eigvals(frozen)).max(axis=1)
 
 
@@ -53,27 +52,24 @@ class StableWhenFrozen(Penalty):
     """
 
     def __init__(self, p: Array, entries: Entries, start: System, tolerance: float, samples: int) -> None:
-        self._letters, self._places = (
-            np.column_stack([np.ones(len(p)), start.letters_at(p)]),
-            entries.places_of_A(start),
-        )
+        self._mu, self._places = start.mu(p), entries.places_of_A(start)
         self._tolerance, self._weight = tolerance, _FIRST_COST * samples / (self._squares(start) + tolerance**2)
 
     def _squares(self, system: System) -> float:
-        poles = np.linalg.eigvals(np.tensordot(self._letters, system.A, 1))
+        poles = np.linalg.eigvals(np.tensordot(self._mu, system.A, 1))
         return float(np.sum(np.maximum(np.abs(poles) - 1, 0) ** 2)) / 2
 
     def __call__(self, point: Iterate) -> float:
         return self._weight * self._squares(point.system)
 
     def add_to(self, gram: Array, initial: Array, point: Iterate, noise_precision: float) -> None:
-        poles, right = np.linalg.eig(np.tensordot(self._letters, point.system.A, 1))
+        poles, right = np.linalg.eig(np.tensordot(self._mu, point.system.A, 1))
         self._weight *= _RISING if np.abs(poles).max() > 1 + self._tolerance / 2 else 1
         at, k = np.nonzero(np.abs(poles) > 1)
         left, outside = np.linalg.pinv(right[at])[np.arange(len(at)), k], poles[at, k]
         # A pole moves by left @ dA @ right, and its size by the part of that in its own direction.
         by_frozen = np.einsum("n,ni,nj->nij", outside.conj() / np.abs(outside), left, right[at, :, k]).real
         rows = np.zeros((len(at), len(gram)))
-        rows[:, self._places] = np.einsum("ns,nij->nsij", self._letters[at], by_frozen).reshape(-1, len(self._places))
+        rows[:, self._places] = np.einsum("ns,nij->nsij", self._mu[at], by_frozen).reshape(-1, len(self._places))
         rows[:, -1] = 1 - np.abs(outside)
         gram += self._weight * rows.T @ rows

@@ -1,17 +1,16 @@
-"""Where a refinement may not step: past a limit of growth, or to a system that one of its `bounds` does not allow."""
+"""Where the optimiser may not step: past a limit of growth, or to a system that one of its `bounds` does not allow."""
 
 from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from lpvc._kernels import Growth
-from lpvc.estimation._evaluator import Goal
+from lpvc.estimation._problem import Problem
 from lpvc.estimation.constraints._divergence import diverges, diverges_on_new_signals, growth_rate
-from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.passes._growth import growth_test
 from lpvc.estimation.passes._source import Source
 from lpvc.model._system import System
@@ -27,16 +26,22 @@ def may_integrate(system: System, longest: int) -> bool:
     return bool(np.abs(np.linalg.eigvals(system.A[0])).max(initial=0) > 1 - TIME_CONSTANTS / longest)
 
 
-def limited_growth(source: Source, start: System, goal: Goal, penalties: Sequence[Penalty]) -> Growth | None:
-    """It may be no faster than at the start, or than a factor of e over a record, so that integrators pass."""
+def limited_growth(problem: Problem, start: System, is_brief: bool) -> Growth | None:
+    """It may be no faster than at the start, or than a factor of e over a record, so that integrators pass.
+
+    `is_brief` says that the run stops short of a full minimum.
+    """
+    source, scheduling = problem.source, start.scheduling
     # To follow the growth of a nonlinear free run costs as much as the step, and its errors keep it bounded. But an
     # integrator would turn into a slowly growing mode, which the fitted initial state cancels.
-    is_costly = start.functions or (start.network and goal.least_gain and not may_integrate(start, source.longest))
-    if not goal.predict and (is_costly or any(penalty.proves_stability for penalty in penalties)):
+    is_costly = scheduling.reads_output or (
+        scheduling.has_weights and is_brief and not may_integrate(start, source.longest)
+    )
+    if not problem.predict and (is_costly or any(penalty.proves_stability for penalty in problem.penalties)):
         return None
-    if source.is_local and (start.network_reads_state or not start.network):
-        return growth_test(source, start, goal.predict, True)
-    return Growth(start, functools.partial(growth_rate, source, predict=goal.predict, in_spells=True))
+    if source.is_local and (scheduling.reads_state or not scheduling.has_weights):
+        return growth_test(source, start, problem.predict, True)
+    return Growth(start, functools.partial(growth_rate, source, predict=problem.predict, in_spells=True))
 
 
 def _holds_on_the_record(source: Source, system: System) -> bool:
@@ -48,11 +53,13 @@ def _holds_on_new_signals(source: Source, system: System) -> bool:
     return not diverges_on_new_signals(source, system)
 
 
-def bounds(source: Source, start: System, goal: Goal) -> list[Callable[[System], bool]]:
-    """Tests that only a step that gains has to pass: the strictest that the goal asks for and the start meets.
+def bounds(problem: Problem, start: System) -> list[Callable[[System], bool]]:
+    """For a self-scheduled system, tests that only a step that gains has to pass: the strictest that the start meets.
 
-    A self-scheduled free run stays bounded on about the recorded input, or if the goal asks, on new signals.
+    Its free run stays bounded on about the recorded input, or if the spec asks, on new signals.
     """
-    wanted = [_holds_on_new_signals] * goal.bounded + [_holds_on_the_record] * (goal.bounded or not goal.predict)
-    tests = (functools.partial(test, source) for test in wanted if start.functions)
+    wanted = [] if problem.predict else [_holds_on_the_record]
+    if problem.spec.bounded:
+        wanted = [_holds_on_new_signals, _holds_on_the_record]
+    tests = (functools.partial(test, problem.source) for test in wanted)
     return list(itertools.islice((allows for allows in tests if allows(start)), 1))

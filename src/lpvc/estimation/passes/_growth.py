@@ -100,15 +100,13 @@ def _laps_of_p(records: Records) -> Array:
 def growth_test(source: Source, like: System, predict: bool, in_spells: bool) -> _kernels.Growth:
     """For systems of this shape on local records. Where a map reads u and p alone, it holds only for that map."""
     # Where an output is missing, a predictor runs as the plant does.
-    if like.nx and (like.network_reads_state or (source.has_gaps if predict else like.functions)):
+    if like.nx and (like.scheduling.reads_state or (source.has_gaps if predict else like.scheduling.reads_output)):
         return _kernels.DisturbanceGrowth(like, predict, source.kept(_heads))
-    if like.letters == 1 or not like.nx:
+    if like.nmu == 1 or not like.nx:
         return _kernels.LinearGrowth(like, predict)
-    sample = source.kept(_sample)
-    if like.network:
-        p = _with_first_lap(like.mapped_scheduling(None, sample.u, sample.p))
-    elif like.functions:
-        p = _with_first_lap(like.measured_scheduling(sample.y, sample.p))
+    if like.scheduling.is_computed:
+        y, u, p, _ = source.kept(_sample)
+        p = _with_first_lap(like.scheduling.evaluate(p, u, None, y))
     else:
         p = source.kept(_laps_of_p)
     return _kernels.ScheduledGrowth(like, predict, in_spells, p, _LEAST_GROWTH_SAMPLES)

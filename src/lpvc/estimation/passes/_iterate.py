@@ -20,6 +20,7 @@ class Iterate(NamedTuple):
     x0: Array
     covariance: Array
     lead: int = FIRST_LEAD
+    parameters: Array | None = None  # of a structure that is not linear
 
     @property
     def misfit(self) -> float:

@@ -58,7 +58,7 @@ def work_per_sample(system: System) -> float:
 
 def modes_of(source: Source, system: System, predict: bool) -> Modes | None:
     """None if the method does not apply."""
-    if system.letters > 1 or source.has_gaps:
+    if system.nmu > 1 or source.has_gaps:
         return None
     poles, right = np.linalg.eig(system.A[0] - predict * system.K[0] @ system.C[0])
     growth = (np.abs(poles) - 1) * source.longest

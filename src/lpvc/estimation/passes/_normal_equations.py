@@ -104,7 +104,10 @@ def _cut(records: Records, jobs: int, warms_up: bool, in_lanes: bool) -> Segment
 def suits_lanes(like: System, columns: int, samples: float) -> bool:
     """Whether the kernel with a stretch in each vector lane is the faster one for a J with so many columns."""
     return (
-        LANES > 1 and not like.functions and 0 < columns <= _MOST_LANE_COLUMNS and samples * like.ny >= _LEAST_LANE_ROWS
+        LANES > 1
+        and not like.scheduling.reads_output
+        and 0 < columns <= _MOST_LANE_COLUMNS
+        and samples * like.ny >= _LEAST_LANE_ROWS
     )
 
 
@@ -127,7 +130,7 @@ def normal_equations(
     x0: Array,
     system: System,
     predict: bool,
-    output_letters: int,
+    nmu_output: int,
     weight: Array | None,
     lead: int,
     chosen: NDArray[np.bool_] | None = None,
@@ -136,9 +139,9 @@ def normal_equations(
 
     A NaN in y adds to neither: its error and its row of J are zero before the weight is applied.
     """
-    columns = system.nx * system.letters * (system.nx + system.nu + 2) if chosen is None else int(chosen.sum())
+    columns = system.nx * system.nmu * (system.nx + system.nu + 2) if chosen is None else int(chosen.sum())
     cut = cut_for(source, system, 0 if weight is None else columns)
-    return summed(source, cut, x0, system, predict, output_letters, weight, lead, chosen)
+    return summed(source, cut, x0, system, predict, nmu_output, weight, lead, chosen)
 
 
 def summed(source: Source, segments: Segments, x0: Array, system: System, *arguments: Any) -> NormalEquations:

@@ -21,7 +21,7 @@ from lpvc.estimation.passes._modal import Modes, modes_of, work_per_sample
 from lpvc.estimation.passes._normal_equations import NormalEquations, states_at, suits_lanes, summed, uncut
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.structures._entries import Entries
-from lpvc.estimation.structures._structure import Structure
+from lpvc.estimation.structures._structure import LinearStructure
 from lpvc.model._system import System
 from lpvc.signals._records import Records
 from lpvc.signals._words import Spans
@@ -61,7 +61,7 @@ class Sketch:
     """Chooses how one criterion gets J'J: from all samples, from the modes, or, unless it is exact, from stretches."""
 
     def __init__(
-        self, source: Source, predict: bool, like: System, structure: Structure, is_exact: bool = False
+        self, source: Source, predict: bool, like: System, structure: LinearStructure, is_exact: bool = False
     ) -> None:
         self._source, self._predict, self._structure, self._is_exact = source, predict, structure, is_exact
         self._values, self._turn, (nx, ny) = int(source.measured.sum()), 0, (like.nx, like.ny)
@@ -81,9 +81,9 @@ class Sketch:
         self._work, self._rows = work(columns), float(max(_ROWS_PER_PARAMETER * columns, _LEAST_ROWS))
         # Whether J'e alone is far cheaper than J'J. The backward pass does not follow a system's own scheduling.
         rest = _GRADIENT_WORK + _STEP_WORK / source.samples
-        self.has_cheap_slopes = not (like.functions or like.network) and sum(self._work) > _CHEAP * rest
+        self.has_cheap_slopes = not like.scheduling.is_computed and sum(self._work) > _CHEAP * rest
         may_sketch = not is_exact and self._pays(_SHORTEST_WARM_UP)
-        self._has_modes = self.has_cheap_slopes and like.letters == 1 and 1.5 * self._modal_work(like) < sum(self._work)
+        self._has_modes = self.has_cheap_slopes and like.nmu == 1 and 1.5 * self._modal_work(like) < sum(self._work)
         self.has_other_routes = self._has_modes or (self.has_cheap_slopes and may_sketch)
 
     def forget_time_constant(self) -> None:
@@ -148,17 +148,17 @@ def sketched_equations(
     plan: Plan,
     system: System,
     predict: bool,
-    output_letters: int,
+    nmu_output: int,
     weight: Array,
     lead: int,
     chosen: NDArray[np.bool_] | None = None,
 ) -> NormalEquations:
     """Like `normal_equations`, but with no sum of the errors' products."""
     records = source.records
-    heads, settings = records.heads(2 * plan.warm_up), (system, predict, output_letters, weight, lead, chosen)
+    heads, settings = records.heads(2 * plan.warm_up), (system, predict, nmu_output, weight, lead, chosen)
     rest = np.column_stack([heads.bounds[:, 1], records.bounds[:, 1]])
     stretches = _stretches(rest, plan)
-    places = Entries.of(system, predict, output_letters).places[slice(None) if chosen is None else chosen]
+    places = Entries.of(system, predict, nmu_output).places[slice(None) if chosen is None else chosen]
     in_lanes = suits_lanes(system, len(places), len(stretches) * plan.length)
     jobs = np.linspace(0, len(stretches), 2 * (LANES if in_lanes else 1) + 1).astype(np.int64)
     halves = Segments(records, stretches, np.full(len(stretches), -1), jobs, False, in_lanes)

@@ -1,4 +1,4 @@
-"""Where a refinement's records are.
+"""Where a problem's records are.
 
 A pass is a function(source, x0, ...) over records in this process, whose small result has a method `merged`.
 Code that reads the data only through `Source.run` works on Dask records too.

@@ -71,7 +71,7 @@ def _visit(source: Source, x0: Array, system: System, predict: bool, scaling: Sc
             y, u, p = (signal[first : min(first + _PIECE, stop)] for signal in records[:3])
             states = np.empty((len(y), system.nx))
             runner.run(predict, x, u, p, y if predict else None, np.empty_like(y), states)
-            signals = system.network.evaluate(np.hstack([states, u, p])) if system.network else system.letters_at(p)
+            signals = system.scheduling.evaluate(p, u, states)[:, system.scheduling.linear :]
             pairs = (scaling.u.inverse(), u), (scaling.external().inverse(), p)
             columns = np.vstack([states.T, *(back.gain @ (signal - back.origin).T for back, signal in pairs)])
             parts.append(Visited(columns.min(axis=1), columns.max(axis=1), np.sum(signals**2, axis=0), len(y)))
@@ -79,5 +79,6 @@ def _visit(source: Source, x0: Array, system: System, predict: bool, scaling: Sc
 
 
 def visited(source: Source, x0: Array, system: System, predict: bool, scaling: Scaling) -> Visited | None:
-    """For `Scaling.model`. None, and no pass over the data, for a system with no network or polynomials."""
-    return source.run(_visit, x0, system, predict, scaling) if system.network or system.polynomials else None
+    """For `Scaling.model`. None, and no pass over the data, where the scheduling functions are measured signals."""
+    is_measured = system.scheduling.linear == system.scheduling.count
+    return None if is_measured else source.run(_visit, x0, system, predict, scaling)

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._dask import import_dask, merge, merge_as_tree, task
 from lpvc.base._errors import DataError
-from lpvc.diagnostics._loops import Loops, loops_in
+from lpvc.diagnostics._loops import Loops
 from lpvc.estimation.passes._source import Merged, Source, nothing
+from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._scaling import Scaling
-from lpvc.estimation.preparation._statistics import Labels, Statistics, measure, output_extremes, scheduling_range
-from lpvc.estimation.preparation._training import Training
+from lpvc.estimation.preparation._statistics import joint_range
+from lpvc.estimation.preparation._survey import Survey
 from lpvc.model._model import Model
 from lpvc.signals._data import Data, as_records, require_same_meaning
 from lpvc.signals._records import Records
@@ -37,26 +39,12 @@ def _local(model: Model | None, part: Any) -> list[Data]:
     return [record for record in (model._records(part) if model else as_records(part)) if len(record)]
 
 
-class Description(NamedTuple):
-    lengths: list[int]
-    labels: Labels
-    statistics: Statistics
-    extremes: Array
-    p_range: Array
-    loops: Loops
-
-
-def _describe(model: Model | None, part: Any) -> Description | None:
+def _surveyed(model: Model | None, part: Any) -> SimpleNamespace | None:
     if not (records := _local(model, part)):
         return None
-    return Description(
-        list(map(len, records)),
-        Labels.of(records),
-        measure(records, model._system.functions if model else (), 1, missing_outputs=True),
-        output_extremes(records),
-        scheduling_range(records),
-        loops_in(Records.of(records)),
-    )
+    survey = Survey(records, model._system.scheduling if model else None)
+    names = "lengths", "labels", "statistics", "y_range", "p_range", "loops"
+    return SimpleNamespace(**{name: getattr(survey, name) for name in names})
 
 
 def _standardise(model: Model | None, scaling: Scaling, finish: Callable[[Records], Records], part: Any) -> Records:
@@ -67,8 +55,8 @@ def _standardise(model: Model | None, scaling: Scaling, finish: Callable[[Record
     return finish(scaling.records(records, 1))
 
 
-def _kept(at_rest: bool, parts: int, records: list[Data]) -> Training:
-    return Training.kept(records, at_rest, parts, _SAMPLED_VALUES)
+def _kept(at_rest: bool, parts: int, records: list[Data]) -> Sample:
+    return Sample.kept(records, at_rest, parts, _SAMPLED_VALUES)
 
 
 def _counts(records: Records) -> tuple[list[int], Any]:
@@ -93,7 +81,7 @@ class RemoteSource(Source):
         return merge_as_tree(tasks).compute()
 
 
-class RemoteRecords:
+class RemoteSurvey(Survey):
     """Records given as a bag, or as delayed objects or futures, each of one Data or of a list."""
 
     def __init__(self, data: Any, model: Model | None) -> None:
@@ -103,7 +91,7 @@ class RemoteRecords:
             part for item, bag in zip(items, kinds, strict=True) for part in (item.to_delayed() if bag else [item])
         ]
         parts = import_dask().persist(*(task(_local, model)(part) for part in parts))
-        described = import_dask().compute(*(task(_describe, model)(part) for part in parts))
+        described = import_dask().compute(*(task(_surveyed, model)(part) for part in parts))
         self._model, self._parts = model, [part for part, known in zip(parts, described, strict=True) if known]
         self._described = [known for known in described if known]
         if not self._described:
@@ -114,10 +102,9 @@ class RemoteRecords:
             if known.labels.sizes != self.labels.sizes:
                 raise DataError(f"the records have {self.labels.sizes} and {known.labels.sizes} channels of (y, u, p)")
             require_same_meaning(self.labels, known.labels, "two records")
-        self.statistics: Statistics = merge(*(known.statistics for known in self._described))
-        self.extremes = np.concatenate([known.extremes for known in self._described])
-        ends = np.hstack([known.p_range for known in self._described])
-        self.p_range = np.column_stack([ends.min(axis=1), ends.max(axis=1)])
+        self.statistics = merge(*(known.statistics for known in self._described))
+        self.y_range = joint_range(known.y_range for known in self._described)
+        self.p_range = joint_range(known.p_range for known in self._described)
         self.loops = Loops.of_parts([known.loops for known in self._described])
 
     @property
@@ -131,15 +118,13 @@ class RemoteRecords:
         self._parts = [pair[0] for pair in pairs]
         return list(import_dask().compute(*(pair[1] for pair in pairs)))
 
-    def sample(self, at_rest: bool) -> Training:
-        """A few MB of the records, in this process."""
+    def sample(self, at_rest: bool) -> Sample:
         chosen = np.unique(np.linspace(0, len(self._parts) - 1, _SAMPLED_PARTS).round().astype(int))
         kept = import_dask().compute(*(task(_kept, at_rest, len(chosen))(self._parts[k]) for k in chosen))
         records = tuple(record for part in kept for record in part.records)
-        return Training(records, sum(map(len, records)) / sum(self.lengths), all(part.at_rest for part in kept))
+        return Sample(records, sum(map(len, records)) / sum(self.lengths), all(part.at_rest for part in kept))
 
     def source(self, scaling: Scaling, finish: Callable[[Records], Records]) -> RemoteSource:
-        """`finish` is applied to each part's standard records, and may drop samples."""
         parts = import_dask().persist(*(task(_standardise, self._model, scaling, finish)(part) for part in self._parts))
         lengths, measured = zip(*import_dask().compute(*(task(_counts)(part) for part in parts)), strict=True)
         kept = [part for part, own in zip(parts, lengths, strict=True) if own]

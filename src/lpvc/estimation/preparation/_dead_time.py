@@ -6,12 +6,11 @@ import numpy as np
 from scipy import linalg
 
 from lpvc.base._checks import Array
+from lpvc.estimation._spec import Delays
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.model._delay import DelayLines, delay_lines
 from lpvc.model._model import Model
 from lpvc.signals._records import Records
-
-Delays = tuple[int, ...]
 
 # Enough for a prior on the registers' contents.
 _CORRELATION_SAMPLES = 32_768
@@ -40,18 +39,14 @@ def shifted(u: Array, delays: Delays) -> Array:
     return late
 
 
-def fitted_range(model: Model) -> Array | None:
-    return model.scheduling_map.fitted_range if model.scheduling_map else None
-
-
 def core_of(model: Model) -> tuple[Model, Delays]:
     """The model without the states that only hold a dead time, and that dead time."""
     lines = delay_lines(model._system)
-    if lines is None:
-        return model, (0,) * model._system.nu
-    return Model._of(
-        lines.core_of(model._system), model.Q, **model._extras() | {"state_covariance": None}
-    ), lines.delays
+    return (without_lines(model, lines), lines.delays) if lines else (model, (0,) * model._system.nu)
+
+
+def without_lines(model: Model, lines: DelayLines) -> Model:
+    return Model._of(lines.core_of(model._system), model.Q, **model._extras() | {"state_covariance": None})
 
 
 def delayed(records: Records, scaling: Scaling, delays: Delays, skip: int) -> Records:
@@ -82,10 +77,7 @@ def input_correlations(records: Records, scaling: Scaling, lags: int) -> Array:
 def with_delay_states(core: Model, scaling: Scaling, delays: Delays, correlations: Array) -> Model:
     """The registers hold centred and scaled inputs, so x = 0 is still the operating point."""
     gain = 1 / np.linalg.norm(scaling.u.inverse().gain, axis=1)
-    lines, ranges = DelayLines(delays, gain, -gain * scaling.u.origin), fitted_range(core)
-    if ranges is not None:
-        registers = gain[:, None] * ranges[core.order :][: len(gain)] + lines.offset[:, None]
-        ranges = np.insert(ranges, core.order, np.repeat(registers, delays, axis=0), axis=0)
+    lines = DelayLines(delays, gain, -gain * scaling.u.origin)
     spreads = (linalg.toeplitz(row[:delay]) for row, delay in zip(correlations, delays, strict=True) if delay)
     extras = core._extras() | {"state_covariance": linalg.block_diag(core.state_covariance, *spreads)}
-    return Model._of(lines.before(core._system), core.Q, ranges, **extras)
+    return Model._of(lines.before(core._system), core.Q, **extras)

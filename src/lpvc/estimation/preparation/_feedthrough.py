@@ -9,7 +9,8 @@ import numpy as np
 
 from lpvc.base._checks import as_flag, require_choice
 from lpvc.base._errors import DataError
-from lpvc.diagnostics._findings import FeedthroughUnclear, Finding, UnexcitedLoop, listed
+from lpvc.base._wording import listed
+from lpvc.diagnostics._findings import FeedthroughUnclear, Finding, UnexcitedLoop
 from lpvc.diagnostics._loops import Loops
 from lpvc.estimation._spec import Zeros
 

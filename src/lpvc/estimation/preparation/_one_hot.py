@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,7 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.model._model import Model
 from lpvc.model._system import System
-from lpvc.results._fit import Fit
-from lpvc.scheduling._polynomials import Polynomials
+from lpvc.scheduling._scheduling import Scheduling
 from lpvc.signals._data import Data
 
 
@@ -38,10 +37,8 @@ class OneHot(NamedTuple):
 
     @classmethod
     def for_model(cls, model: Model, records: list[Data]) -> OneHot:
-        """A map takes p as it is, and needs no letter for each mode. Polynomials need each one that they use."""
-        modes = cls.among(records) if records and not model.scheduling_map else cls([], ())
-        is_used = model.polynomials and any(model.polynomials._highest[group[-1]] for group in modes.groups)
-        return cls([], ()) if is_used else modes
+        modes = cls.among(records) if records else cls([], ())
+        return modes if model._system.scheduling.with_channels(modes._kept()) else cls([], ())
 
     def _kept(self) -> list[int]:
         return [k for k in range(len(self.names)) if all(k != group[-1] for group in self.groups)]
@@ -50,8 +47,8 @@ class OneHot(NamedTuple):
         """A list that has not one for each column stays as it is."""
         return [values[k] for k in self._kept()] if len(values) == len(self.names) else values
 
-    def _letters(self, model: Model) -> list[int]:
-        return [s for s in range(len(model.A)) if all(s != 1 + group[-1] for group in self.groups)]
+    def reduced_range(self, p_range: Array) -> Array:
+        return p_range[self._kept()]
 
     def reduced_records(self, records: list[Data]) -> list[Data]:
         kept, copies = self._kept(), [record._copy() for record in records]
@@ -64,22 +61,16 @@ class OneHot(NamedTuple):
         """A mode that is left out becomes the constant, and the others their differences from it."""
         if not self.groups:
             return model
-        if polynomials := model.polynomials:
-            kept, extras = self._kept(), model._extras()
-            system = model._system._replace(
-                polynomials=Polynomials(polynomials.degrees[:, kept], polynomials.p_range[kept])
-            )
-            return Model._of(system, model.Q, None, **extras | {"p_names": [model.p_names[k] for k in kept]})
-        blocks, letters = (model._system.dynamics(), model._system.readout()), self._letters(model)
-        for block in blocks:
-            for group in self.groups:
+        system, Q, kept = model._system, model.Q, self._kept()
+        dynamics, readout = system.dynamics(), system.readout()
+        if system.scheduling.linear:
+            for block, group in itertools.product((dynamics, readout), self.groups):
                 block[0] += block[1 + group[-1]]
                 block[1 + group[0] : 1 + group[-1]] -= block[1 + group[-1]]
-        system, names = (
-            model._system.with_blocks(*(b[letters] for b in blocks)),
-            [model.p_names[k] for k in self._kept()],
-        )
-        return Model._of(system, model.Q[letters], None, **model._extras() | {"p_names": names})
+            left_out = [1 + group[-1] for group in self.groups]
+            dynamics, readout, Q = (np.delete(stack, left_out, axis=0) for stack in (dynamics, readout, Q))
+        system = System.from_blocks(dynamics, readout, system.scheduling.with_channels(kept))
+        return Model._of(system, Q, **model._extras() | {"p_names": [model.p_names[k] for k in kept]})
 
     def restored_records(self, records: list[Data]) -> list[Data]:
         copies = [record._copy() for record in records]
@@ -91,27 +82,23 @@ class OneHot(NamedTuple):
             record._p, record._p_names = p, self.names
         return copies
 
-    def _spread(self, stack: Array) -> Array:
-        """With zeros for the letters that were left out."""
-        return np.insert(stack, [1 + group[-1] - k for k, group in enumerate(self.groups)], 0, axis=0)
+    def _spread(self, stack: Array, scheduling: Scheduling) -> Array:
+        """With zeros for the modes that were left out, if those are scheduling functions."""
+        places = [1 + group[-1] - k for k, group in enumerate(self.groups) if scheduling.linear]
+        return np.insert(stack, places, 0, axis=0)
 
     def restored_system(self, system: System) -> System:
         if not self.groups:
             return system
-        if polynomials := system.polynomials:
-            places = [group[-1] - k for k, group in enumerate(self.groups)]
-            ends = np.insert(polynomials.p_range, places, (0, 1), axis=0)
-            return system._replace(polynomials=Polynomials(np.insert(polynomials.degrees, places, 0, axis=1), ends))
-        return system.with_blocks(self._spread(system.dynamics()), self._spread(system.readout()))
+        kept, scheduling = self._kept(), system.scheduling
+        dynamics, readout = (self._spread(block, scheduling) for block in (system.dynamics(), system.readout()))
+        places = [kept.index(k) if k in kept else -1 for k in range(len(self.names))]
+        return System.from_blocks(dynamics, readout, scheduling.with_channels(places))
 
     def restored_model(self, model: Model) -> Model:
         if not self.groups:
             return model
-        Q = model.Q if model.polynomials else self._spread(model.Q)
-        for group in () if model.polynomials else self.groups:
+        Q = self._spread(model.Q, model._system.scheduling)
+        for group in self.groups if len(Q) > len(model.Q) else ():
             Q[1 + group[-1]] = Q[0] - Q[1 + group[0] : 1 + group[-1]].sum(axis=0)
-        return Model._of(self.restored_system(model._system), Q, None, **model._extras() | {"p_names": self.names})
-
-    def restored(self, fit: Fit) -> Fit:
-        """For all columns."""
-        return dataclasses.replace(fit, model=self.restored_model(fit.model))
+        return Model._of(self.restored_system(model._system), Q, **model._extras() | {"p_names": self.names})

@@ -9,73 +9,23 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._threads import Poll, map_in_order
-from lpvc.estimation._spec import Zeros
 from lpvc.estimation.preparation._statistics import Labels, Statistics, block_threads, blocks_of
 from lpvc.model._model import Model
 from lpvc.model._system import System
-from lpvc.scheduling._output_functions import OutputFunction, tables_of
-from lpvc.scheduling._polynomials import Polynomials
+from lpvc.scheduling._polynomials import PolynomialScheduling
+from lpvc.scheduling._scheduling import AffineScheduling, Scheduling, linear_terms
+from lpvc.signals._affine import Affine
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records, bounds_of
 
 
-def _is_diagonal(matrix: Array) -> bool:
-    """For one with no zero on its diagonal."""
-    return np.count_nonzero(matrix) == len(matrix)
-
-
-class Affine(NamedTuple):
-    """The map v -> gain @ (v - origin), with a lower triangular gain."""
-
-    origin: Array
-    gain: Array
-
-    @classmethod
-    def whitening(cls, mean: Array, covariance: Array) -> Affine:
-        # Through the correlations, as the channels' units may differ by many powers of ten.
-        deviations = np.sqrt(covariance.diagonal())
-        if _is_diagonal(covariance):
-            return cls(mean, np.diag(1 / deviations))
-        root = np.linalg.cholesky(covariance / np.outer(deviations, deviations))
-        return cls(mean, np.tril(np.linalg.inv(root)) / deviations)
-
-    @classmethod
-    def identity(cls, size: int) -> Affine:
-        return cls(np.zeros(size), np.eye(size))
-
-    def inverse(self) -> Affine:
-        diagonal = self.gain.diagonal()
-        if _is_diagonal(self.gain):
-            return Affine(-diagonal * self.origin, np.diag(1 / diagonal))
-        return Affine(-self.gain @ self.origin, np.tril(np.linalg.inv(self.gain / diagonal)) / diagonal[:, None])
-
-    def matrix(self) -> Array:
-        """The same map on [1, v]."""
-        matrix = np.eye(len(self.origin) + 1)
-        matrix[1:, 0], matrix[1:, 1:] = -self.gain @ self.origin, self.gain
-        return matrix
-
-    def apply(self, values: Array, out: Array) -> None:
-        if len(self.origin) == 1:
-            np.multiply(np.subtract(values, self.origin[0], out=out), self.gain[0, 0], out=out)
-        else:
-            np.matmul(values - self.origin, self.gain.T, out=out)
-
-
-def _substituted(system: System, y: Affine, u: Affine, p: Affine) -> System:
+def _substituted(system: System, y: Affine, u: Affine, p: Affine, scheduling: Scheduling) -> System:
     """The system for new signals, where these maps take the new ones to those that it has now."""
-    letters, back, network = p.matrix(), y.inverse(), system.network
-    if system.polynomials:
-        letters = np.eye(system.letters)
-    if network:
-        # The gain is triangular, so the channels that are letters depend on no others.
-        known, cut = slice(1 + system.affine), system.nx + system.nu
-        letters = np.eye(system.letters)
-        letters[known, known] = p.matrix()[known, known]
-        network = network.substituted(slice(system.nx, cut), u.gain, -u.gain @ u.origin)
-        network = network.substituted(slice(cut, cut + system.external), p.gain, -p.gain @ p.origin)
+    # The gain is triangular, so the channels that are scheduling functions depend on no others.
+    mixing, back, known = np.eye(system.nmu), y.inverse(), slice(1 + scheduling.linear)
+    mixing[known, known] = p.matrix()[known, known]
     blocks = (
-        (letters.T @ block.reshape(len(block), -1)).reshape(block.shape)
+        (mixing.T @ block.reshape(len(block), -1)).reshape(block.shape)
         for block in (system.dynamics(), system.readout())
     )
     dynamics, readout = blocks
@@ -84,15 +34,15 @@ def _substituted(system: System, y: Affine, u: Affine, p: Affine) -> System:
     output_offset = output_offset - D @ u.origin
     output_offset[0] -= back.origin
     offsets = state_offset - B @ u.origin, output_offset @ back.gain.T
-    return System(A, B, back.gain @ C, back.gain @ D, K @ y.gain, *offsets, network=network)
+    return System(A, B, back.gain @ C, back.gain @ D, K @ y.gain, *offsets, scheduling)
 
 
 class Visited(NamedTuple):
-    """Where a system with a network or polynomials went on its training data."""
+    """Where a system went on its training data."""
 
     least: Array  # of [x, u, p], with u and p in the user's units
     most: Array
-    squares: Array  # the sum of each signal's squares
+    squares: Array  # the sum of each scheduling function's squares, unless it is a measured signal
     samples: int
 
     def merged(self, other: Visited) -> Visited:
@@ -104,26 +54,22 @@ class Scaling(NamedTuple):
     """From the user's signals to the standard ones.
 
     Outputs and functions of them are only centred and scaled, so that a function keeps to
-    one output and one letter. `p` covers the external signals and then the functions.
-    `p_range` is that of a model's polynomials, and `zeros` says what it holds at zero.
+    one output and one slice. `p` covers the external signals and then the functions.
     """
 
     y: Affine
     u: Affine
     p: Affine
     labels: Labels
-    moments: Array  # E[mu^2] of the user's letters
+    moments: Array  # the mean squares of [1, p, the functions of y], in the user's units
     variances: Array  # of the standard outputs
-    functions: tuple[OutputFunction, ...] = ()
-    p_range: Array | None = None
-    zeros: Zeros = Zeros()
+    scheduling: Scheduling  # the user's
 
     @classmethod
     def of(
         cls,
         statistics: Statistics,
         labels: Labels,
-        functions: tuple[OutputFunction, ...] = (),
         *,
         centre: bool = True,
         moments: Array | None = None,
@@ -145,22 +91,20 @@ class Scaling(NamedTuple):
         origin, spread = (mean, covariance) if centre else (0 * mean, raw)
         outputs = Affine.whitening(origin[y], np.diag(np.diag(spread)[y]))
         inputs = Affine.whitening(origin[u], spread[u, u] if input_covariance is None else input_covariance)
-        return cls(outputs, inputs, scheduling, labels, moments, np.diag(covariance)[y] / np.diag(spread)[y], functions)
+        variances = np.diag(covariance)[y] / np.diag(spread)[y]
+        return cls(outputs, inputs, scheduling, labels, moments, variances, AffineScheduling(external))
+
+    def suited_to(self, scheduling: Scheduling) -> Scaling:
+        """For one in the user's units."""
+        return self._replace(p=scheduling.standard_p(self.p), scheduling=scheduling)
 
     def separated(self) -> Scaling:
-        """With the channels of p scaled but not mixed, as a network needs if it is to leave one of them unused."""
-        deviations = np.linalg.norm(self.p.inverse().gain, axis=1)
-        return self._replace(p=Affine(self.p.origin, np.diag(1 / deviations)))
+        """As a learned map needs it."""
+        return self._replace(p=self.p.separated())
 
     def spanning(self, p_range: Array) -> Scaling:
-        """With each channel of p running from -1 to 1 over this range, as polynomials need."""
-        return self._replace(p=Affine(p_range.mean(axis=1), np.diag(2 / np.ptp(p_range, axis=1))), p_range=p_range)
-
-    def suited_to(self, system: System) -> Scaling:
-        """For one in the user's units."""
-        if system.polynomials:
-            return self.spanning(system.polynomials.p_range)
-        return self.separated() if system.network else self
+        """As polynomials over this range need it."""
+        return self.suited_to(PolynomialScheduling(linear_terms(len(p_range)), len(p_range), p_range))
 
     def centre(self) -> Array:
         """Of [u, p], in the user's units."""
@@ -184,46 +128,26 @@ class Scaling(NamedTuple):
         return Records(y, u, p, bounds)
 
     def blank(self) -> System:
-        """The standard system with no states, which carries the sizes and the functions."""
-        ny, nu, external = self.labels.sizes
-        y_scale, p_scale, letters = 1 / np.diag(self.y.gain), 1 / np.diag(self.p.gain), len(self.moments)
-        tables = tuple(
-            table.rescaled(self.y.origin[table.output], y_scale[table.output], self.p.origin[k], p_scale[k])
-            for k, table in enumerate(tables_of(self.functions), external)
-        )
-        return System.static(letters, np.zeros((ny, nu)))._replace(functions=tables)
+        """The standard system with no states, which carries the sizes and the scheduling."""
+        ny, nu, _ = self.labels.sizes
+        return System.zeros(0, nu, ny, self.scheduling.standardised(self.y, self.u, self.p))
 
-    def system(self, model: Model) -> System:
-        standard = _substituted(model._system, self.y.inverse(), self.u.inverse(), self.p.inverse())
-        polynomials = model.polynomials and Polynomials._standard(model.polynomials._terms, len(model.p_names))
-        return standard._replace(functions=self.blank().functions, polynomials=polynomials)
+    def standard(self, system: System) -> System:
+        scheduling = system.scheduling.standardised(self.y, self.u, self.p)
+        return _substituted(system, self.y.inverse(), self.u.inverse(), self.p.inverse(), scheduling)
 
     def in_users_units(self, system: System) -> System:
-        converted = _substituted(system, self.y, self.u, self.p)._replace(functions=tables_of(self.functions))
-        if system.polynomials:
-            assert self.p_range is not None
-            converted = converted._replace(polynomials=Polynomials(system.polynomials.degrees, self.p_range))
-        # They are zero but for rounding.
-        return self.zeros.imposed(converted)
+        scheduling = system.scheduling.restored(self.y, self.u, self.p, self.scheduling)
+        return _substituted(system, self.y, self.u, self.p, scheduling)
 
     def model(self, system: System, Q: Array, state_covariance: Array | None, visited: Visited | None = None) -> Model:
-        """Q is the standard noise covariance, taken to be independent of p, or that over m for each letter.
+        """Of a system in the user's units. Q is the standard noise covariance, or one for each scheduling function.
 
-        Without `visited`, a network gets no fitted range, and the mean squares of its signals or of
-        polynomials are their bound of 1.
+        Without `visited`, the mean square of a function that is no measured signal is its bound of 1.
         """
-        y_scale, moments, fitted_range = 1 / np.diag(self.y.gain), self.moments, None
-        if system.network:
-            squares = visited.squares / visited.samples if visited else np.ones(system.network.signals)
-            moments = np.concatenate([moments[: 1 + system.affine], squares])
-            fitted_range = np.column_stack([visited.least, visited.most]) if visited else None
-        if system.polynomials:
-            moments = np.append(1, visited.squares / visited.samples if visited else np.ones(system.affine))
-        return Model._of(
-            self.in_users_units(system),
-            moments[:, None, None] * Q * np.outer(y_scale, y_scale),
-            fitted_range,
-            self_scheduling=self.functions,
-            state_covariance=state_covariance,
-            **self.labels._asdict(),
-        )
+        y_scale, scheduling = 1 / np.diag(self.y.gain), system.scheduling
+        squares = visited.squares / visited.samples if visited else np.ones(scheduling.count - scheduling.linear)
+        if visited:
+            system = system._replace(scheduling=scheduling.visited(np.column_stack([visited.least, visited.most])))
+        Q = np.append(self.moments[: 1 + scheduling.linear], squares)[:, None, None] * Q * np.outer(y_scale, y_scale)
+        return Model._of(system, Q, state_covariance=state_covariance, **self.labels._asdict())

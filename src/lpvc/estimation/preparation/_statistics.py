@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from lpvc.base._checks import MAX_PARAMETERS, Array, Indices, as_names, is_finit
 from lpvc.base._errors import DataError
 from lpvc.base._threads import Poll, map_in_order
 from lpvc.model._model import Model
-from lpvc.scheduling._output_functions import OutputFunction, Table
+from lpvc.scheduling._scheduling import Scheduling
 from lpvc.signals._data import Data
 
 BLOCK = 32_768
@@ -92,7 +92,7 @@ def _with_equivalent_outputs(records: Sequence[Data]) -> list[Data]:
 
 
 def measure(
-    records: Sequence[Data], tables: tuple[Table, ...], threads: int, missing_outputs: bool = False
+    records: Sequence[Data], threads: int, missing_outputs: bool = False, scheduling: Scheduling | None = None
 ) -> Statistics:
     """Raises DataError at a sample that is not finite, unless it is one of the `missing_outputs`."""
     if missing_outputs and not all(is_finite(record._y) for record in records):
@@ -102,8 +102,9 @@ def measure(
     def of_block(block: tuple[int, slice], poll: Poll) -> Statistics:
         record, part = records[block[0]], block[1]
         signals = [signal[part] for signal in (record._y, record._u, record._p)]
-        with np.errstate(all="ignore"):
-            signals += [table.evaluate(signals[0][:, table.output])[:, None] for table in tables]
+        if scheduling:
+            with np.errstate(all="ignore"):
+                signals[2] = scheduling.measured(signals[2], signals[0])
         return Statistics(len(signals[0]), *centred_products(signals))
 
     with np.errstate(all="ignore"):
@@ -116,19 +117,19 @@ def measure(
     return statistics
 
 
-def output_extremes(records: Sequence[Data]) -> Array:
-    """Two rows for each record: the least and the greatest value of each output."""
-    return np.array([end.reduce(record._y, axis=0) for record in records for end in (np.fmin, np.fmax)])
+def joint_range(ranges: Iterable[Array]) -> Array:
+    """Of several (least, greatest) for each channel."""
+    ends = np.hstack(list(ranges))
+    return np.column_stack([np.fmin.reduce(ends, axis=1), np.fmax.reduce(ends, axis=1)])
+
+
+def output_range(records: Sequence[Data]) -> Array:
+    return joint_range(end.reduce(record._y)[:, None] for record in records for end in (np.fmin, np.fmax))
 
 
 def scheduling_range(records: Sequence[Data]) -> Array:
     """A (least, greatest) for each channel of p."""
-    ends = np.array([end(record._p, axis=0) for record in records if len(record) for end in (np.min, np.max)])
-    return np.column_stack([ends.min(axis=0), ends.max(axis=0)])
-
-
-def fitted_on(functions: Sequence[OutputFunction], extremes: Array) -> tuple[OutputFunction, ...]:
-    return tuple(f._fitted_on(np.nanmin(extremes[:, f.output]), np.nanmax(extremes[:, f.output])) for f in functions)
+    return joint_range(end(record._p, axis=0)[:, None] for record in records if len(record) for end in (np.min, np.max))
 
 
 def _require_independent(signal: str, names: Sequence[str], covariance: Array) -> None:
@@ -163,19 +164,19 @@ def require_informative(statistics: Statistics, labels: Labels, function_names: 
         first += len(names)
 
 
-def parameter_count(order: int, sizes: tuple[int, int, int], output_letters: int = 1) -> int:
+def parameter_count(order: int, sizes: tuple[int, int, int], nmu_output: int = 1) -> int:
     ny, nu, scheduling = sizes
-    return (scheduling + 1) * order * (order + nu + 1 + ny) + output_letters * ny * (order + nu + 1)
+    return (scheduling + 1) * order * (order + nu + 1 + ny) + nmu_output * ny * (order + nu + 1)
 
 
-def samples_needed(order: int, sizes: tuple[int, int, int], output_letters: int = 1) -> int:
+def samples_needed(order: int, sizes: tuple[int, int, int], nmu_output: int = 1) -> int:
     """Two output values for each parameter, and a past and a future to see the state in."""
-    return 2 * (parameter_count(order, sizes, output_letters) // sizes[0] + order)
+    return 2 * (parameter_count(order, sizes, nmu_output) // sizes[0] + order)
 
 
-def require_measured(counts: Indices, labels: Labels, order: int | None, scheduling: int, output_letters: int) -> None:
+def require_measured(counts: Indices, labels: Labels, order: int | None, scheduling: int, nmu_output: int) -> None:
     """`require_enough` for the outputs' values, where some are missing."""
-    needed = samples_needed(order or 1, (*labels.sizes[:2], scheduling), output_letters)
+    needed = samples_needed(order or 1, (*labels.sizes[:2], scheduling), nmu_output)
     if counts.mean() < needed or counts.min() < 2 * ((order or 1) + labels.sizes[1] + 1):
         raise DataError(
             f"too many outputs are missing: {labels.y_names[counts.argmin()]!r} has {counts.min()} samples, and order "
@@ -184,11 +185,11 @@ def require_measured(counts: Indices, labels: Labels, order: int | None, schedul
 
 
 def require_enough(
-    lengths: Sequence[float], order: int | None, sizes: tuple[int, int, int], output_letters: int = 1
+    lengths: Sequence[float], order: int | None, sizes: tuple[int, int, int], nmu_output: int = 1
 ) -> None:
     least = order or 1
-    require_within(parameter_count(least, sizes, output_letters), MAX_PARAMETERS, f"parameters (order {least})")
-    needed, remedy = samples_needed(least, sizes, output_letters), " or choose a lower order" * (least > 1)
+    require_within(parameter_count(least, sizes, nmu_output), MAX_PARAMETERS, f"parameters (order {least})")
+    needed, remedy = samples_needed(least, sizes, nmu_output), " or choose a lower order" * (least > 1)
     if sum(lengths) < needed:
         raise DataError(
             f"the data are too short: order {least} needs at least {needed} samples with these signals, "

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import enum
 import functools
 import math
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from lpvc.base._checks import Array, Indices
 from lpvc.model._system import System
-from lpvc.scheduling._learned import Network
+
+Made = TypeVar("Made")
 
 
 class Kind(enum.IntEnum):
@@ -26,35 +29,34 @@ class Kind(enum.IntEnum):
 
 
 class Entries:
-    """Those of the matrices, and then a network's weights. K is among them if the errors are a predictor's.
+    """Those of the matrices, and then the scheduling's weights. K is among them if the errors are a predictor's.
 
-    `places` has their numbers in `System.numbers`, `kinds` the matrix of each, and `letters` the scheduling function
+    `places` has their numbers in `System.numbers`, `kinds` the matrix of each, and `slices` the scheduling function
     that multiplies it. `layout` has the rows, the scheduling functions and the columns of the state equation and of
     the output equation.
     """
 
-    def __init__(self, like: System, predict: bool, output_letters: int) -> None:
+    def __init__(self, like: System, predict: bool, nmu_output: int) -> None:
         dynamics, readout = like.dynamics(), like.readout()
         self._shapes, width = (dynamics.shape, readout.shape), like.nx + like.nu + 1 + predict * like.ny
         first, second = np.split(np.arange(dynamics.size + readout.size), [dynamics.size])
-        parts = first.reshape(dynamics.shape)[..., :width], second.reshape(readout.shape)[:output_letters]
+        parts = first.reshape(dynamics.shape)[..., :width], second.reshape(readout.shape)[:nmu_output]
         self._places = np.concatenate([part.swapaxes(0, 1).ravel() for part in parts])
-        self.layout = (like.nx, like.letters, width), (like.ny, output_letters, readout.shape[2])
-        widths, letters = [like.nx, like.nu, 1, like.ny], np.arange(like.letters)[:, None, None]
+        self.layout = (like.nx, like.nmu, width), (like.ny, nmu_output, readout.shape[2])
+        widths, slices = [like.nx, like.nu, 1, like.ny], np.arange(like.nmu)[:, None, None]
         of_dynamics = np.repeat([Kind.A, Kind.B, Kind.STATE_OFFSET, Kind.K], widths)
         of_readout = np.repeat([Kind.C, Kind.D, Kind.OUTPUT_OFFSET], widths[:3])
-        weights = np.zeros(len(like.network.vector()) if like.network else 0, np.intp)
+        weights = like.scheduling.free_weights()[0]
         self.of_matrices, self._like = len(self._places), like
-        self.kinds = np.append(self._spread(of_dynamics, of_readout), weights + Kind.WEIGHT)
-        self.letters = np.append(self._spread(letters, letters), weights)
-        numbered = like.with_numbers(np.arange(len(like.numbers()), dtype=float)).network
-        self.places = np.append(self._places, numbered.vector() if numbered else weights).astype(np.intp)
+        self.kinds = np.append(self._spread(of_dynamics, of_readout), 0 * weights + Kind.WEIGHT)
+        self.slices = np.append(self._spread(slices, slices), 0 * weights)
+        self.places = np.append(self._places, dynamics.size + readout.size + weights).astype(np.intp)
 
     @staticmethod
-    def of(like: System, predict: bool, output_letters: int) -> Entries:
+    def of(like: System, predict: bool, nmu_output: int) -> Entries:
         """The same object for all systems of one shape."""
-        network = like.network and (like.network.hidden, like.network.signals, tuple(like.network.used.tolist()))
-        return _of_shape(like.B.shape, like.ny, network, predict, output_letters)
+        key = like.B.shape, like.ny, like.scheduling.shape, predict, nmu_output
+        return made_once((Entries, key), lambda: Entries(like, predict, nmu_output))
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -101,8 +103,7 @@ class Entries:
         ]
         # What reads the state has a column for each one, and then one for the constant.
         readers = [block[..., column].reshape(-1, nx + 1) for block in (numbers.dynamics(), numbers.readout())]
-        if numbers.network and numbers.network_reads_state:
-            readers.append(np.column_stack([numbers.network.W1[:, :nx], numbers.network.b1]))
+        readers += numbers.scheduling.state_readers()
         by_column = np.concatenate(readers).T
         both = np.hstack([*added, taken := terms(rows, by_column, by_column[:nx, None])])
         signs, rising = np.repeat([1.0, -1.0], [both.shape[1] - taken.shape[1], taken.shape[1]]), both[0].argsort()
@@ -110,12 +111,17 @@ class Entries:
         return first, both[0, rising] % size, signs[rising], np.append(self.places, -1)[both[1, rising]]
 
 
-@functools.lru_cache(64)
-def _of_shape(of_B: tuple[int, ...], ny: int, network: Any, predict: bool, output_letters: int) -> Entries:
-    letters, nx, nu = of_B
-    like = System.of(np.zeros((letters, nx, nx)), np.zeros(of_B), np.zeros((ny, nx)), np.zeros((ny, nu)))
-    if network:
-        hidden, signals, used = network
-        layers = np.zeros((hidden, len(used))), np.zeros(hidden), np.zeros((signals, hidden)), np.zeros(signals)
-        like = like._replace(network=Network(*layers, np.array(used, bool)))
-    return Entries(like, predict, output_letters)
+@dataclasses.dataclass(frozen=True)
+class _Wanted:
+    key: Hashable
+    make: Callable[[], Any] = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(128)
+def _made(wanted: _Wanted) -> Any:
+    return wanted.make()
+
+
+def made_once(key: Hashable, make: Callable[[], Made]) -> Made:
+    """The key has all that the result depends on. A search asks for the same few structures hundreds of times."""
+    return _made(_Wanted(key, make))

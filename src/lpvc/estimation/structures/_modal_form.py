@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
 from lpvc.estimation.structures._entries import Entries
-from lpvc.estimation.structures._structure import Restricted, Structure
+from lpvc.estimation.structures._structure import LinearStructure, Restricted
 from lpvc.model._system import System
 
 # Modes that are nearer to parallel cannot be told apart in double precision.
@@ -25,7 +25,7 @@ def same_block(order: int) -> NDArray[np.bool_]:
 
 def modal_entries(entries: Entries, like: System) -> NDArray[np.bool_]:
     kept = np.ones(len(entries), bool)
-    kept[entries.places_of_A(like)] = np.tile(same_block(like.nx).ravel(), like.letters)
+    kept[entries.places_of_A(like)] = np.tile(same_block(like.nx).ravel(), like.nmu)
     return kept
 
 
@@ -54,7 +54,7 @@ def in_modal_form(system: System) -> System:
 class Modal(Restricted):
     """A black box whose `free` parameters leave out the couplings."""
 
-    def __init__(self, whole: Structure, free: NDArray[np.bool_], like: System) -> None:
+    def __init__(self, whole: LinearStructure, free: NDArray[np.bool_], like: System) -> None:
         super().__init__(whole, free, False)
         self.blocks, self.needed = same_block(like.nx), modal_entries(whole.entries, like)
 

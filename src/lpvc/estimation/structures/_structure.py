@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpvc.base._checks import Array, Indices
+from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.structures._entries import Entries, Kind
 from lpvc.model._system import System
 
@@ -17,54 +18,39 @@ Sparse = tuple[Indices, Indices, Array]
 
 
 class Structure(abc.ABC):
-    """A map from a vector of parameters to a system's `entries`.
+    """A map from a vector of parameters to a standard system. A new one needs only `groups` and `system`.
 
-    Parameters with the same number in `groups` share the precision of their prior, which has a mean of zero.
-    If the structure `has_free_basis`, it holds each of its systems in any state basis, and the optimiser keeps that
-    basis white. With `blocks`, only the states that those join may be mixed. If it `is_linear`, each parameter moves
-    the entries along a fixed direction, and those are orthonormal. The optimiser then calls none of its methods.
+    Its Jacobian comes from runs of nudged systems, so a step of 1 should be a large one in each parameter. Neither
+    those nor the initial states have a prior.
     """
 
-    entries: Entries
-    groups: Indices
+    groups: Indices  # a number for each parameter. Those with the same one share the precision of their prior
     is_linear = has_free_basis = False
-    blocks: NDArray[np.bool_] | None = None
-    needed: NDArray[np.bool_] | None = None  # a map's weights and the entries that `chained` reads, unless all
     least_precisions: Array | None = None  # of the priors, whatever the data would choose
-
-    @abc.abstractmethod
-    def vector(self, system: System) -> Array:
-        """The parameters of a system that has this structure."""
 
     @abc.abstractmethod
     def system(self, vector: Array, like: System) -> System:
         """With these parameters. What they do not set is as in `like`."""
 
-    @abc.abstractmethod
-    def chained(self, by_entries: Array, system: System | None) -> Array:
-        """by_entries @ G, where G is the Jacobian of the entries with respect to the parameters at this system."""
+    def vector_at(self, point: Iterate) -> Array:
+        assert point.parameters is not None
+        return point.parameters
 
-    def entries_under(self, parameters: NDArray[np.bool_]) -> NDArray[np.bool_] | None:
-        """The entries that these parameters move, or None if that may be any."""
-        return None
-
-    def jacobian(self, system: System | None) -> Sparse:
-        """G transposed. A linear structure needs no system."""
-        return self._fixed_jacobian if self.is_linear else self._jacobian_at(system)
+    def moved(self, point: Iterate, step: Array) -> Iterate | None:
+        """With errors that are still the old ones. None if there is no system."""
+        vector = self.vector_at(point) + step
+        return point._replace(system=self.system(vector, point.system), parameters=None if self.is_linear else vector)
 
     @functools.cached_property
-    def _fixed_jacobian(self) -> Sparse:
-        return self._jacobian_at(None)
-
-    def _jacobian_at(self, system: System | None) -> Sparse:
-        slopes = self.chained(np.eye(len(self.entries)), system).T
-        rows, columns = np.nonzero(slopes)
-        return np.searchsorted(rows, np.arange(len(slopes) + 1)), columns, slopes[rows, columns]
+    def jacobian(self) -> Sparse:
+        """From the columns that an evaluator sums to the parameters."""
+        count = len(self.groups)
+        return np.arange(count + 1), np.arange(count), np.ones(count)
 
     @functools.cached_property
     def first_variances(self) -> Array:
-        """Those of weak priors: the first row, and the second times the mean square of each parameter's group."""
-        return np.repeat([[1.0], [10.0]], len(self.groups), axis=1)
+        """Those of the priors: the first row, and the second times the mean square of each parameter's group."""
+        return np.repeat([[1.0], [10.0]] if self.is_linear else [[np.inf], [0.0]], len(self.groups), axis=1)
 
     @property
     def count(self) -> int:
@@ -72,17 +58,46 @@ class Structure(abc.ABC):
         return len(self.groups)
 
 
-class Restricted(Structure):
+class LinearStructure(Structure):
+    """Each parameter moves a system's `entries` along a fixed direction, and those are orthonormal.
+
+    The kernels then give the Jacobian, and a step needs no Python. The priors have a mean of zero. If it
+    `has_free_basis`, it holds each of its systems in any state basis, and the optimiser keeps that basis white. With
+    `blocks`, only the states that those join may be mixed.
+    """
+
+    entries: Entries
+    is_linear = True
+    blocks: NDArray[np.bool_] | None = None
+    needed: NDArray[np.bool_] | None = None  # a map's weights and the entries that `chained` reads, unless all
+
+    @abc.abstractmethod
+    def vector(self, system: System) -> Array:
+        """The parameters of a system that has this structure."""
+
+    @abc.abstractmethod
+    def chained(self, by_entries: Array) -> Array:
+        """by_entries @ G, where G is the Jacobian of the entries with respect to the parameters."""
+
+    def vector_at(self, point: Iterate) -> Array:
+        return self.vector(point.system)
+
+    def entries_under(self, parameters: NDArray[np.bool_]) -> NDArray[np.bool_] | None:
+        """The entries that these parameters move, or None if that may be any."""
+        return None
+
+
+class Restricted(LinearStructure):
     """Another structure, of whose parameters only the `free` ones move.
 
     With `keeps_basis`, the fixed ones would change with the state's basis, so that stays as it is.
     """
 
-    def __init__(self, whole: Structure, free: NDArray[np.bool_], keeps_basis: bool) -> None:
+    def __init__(self, whole: LinearStructure, free: NDArray[np.bool_], keeps_basis: bool) -> None:
         self._whole, self._free = whole, np.flatnonzero(free)
         self.entries, self.groups = whole.entries, whole.groups[free]
         self.has_free_basis = whole.has_free_basis and not keeps_basis
-        self.is_linear, self.first_variances = whole.is_linear, whole.first_variances[:, free]
+        self.first_variances = whole.first_variances[:, free]
         needed = whole.entries_under(free)
         self.needed = None if needed is None else needed | (self.entries.kinds == Kind.WEIGHT)
         self.least_precisions = None if whole.least_precisions is None else whole.least_precisions[free]
@@ -95,11 +110,12 @@ class Restricted(Structure):
         whole[self._free] = vector
         return self._whole.system(whole, like)
 
-    def chained(self, by_entries: Array, system: System | None) -> Array:
-        return self._whole.chained(by_entries, system)[..., self._free]
+    def chained(self, by_entries: Array) -> Array:
+        return self._whole.chained(by_entries)[..., self._free]
 
-    def _jacobian_at(self, system: System | None) -> Sparse:
-        first, columns, values = self._whole.jacobian(system)
+    @functools.cached_property
+    def jacobian(self) -> Sparse:
+        first, columns, values = self._whole.jacobian
         counts = np.diff(first)
         kept = np.repeat(np.isin(np.arange(len(counts)), self._free), counts)
         return np.append(0, np.cumsum(counts[self._free])), columns[kept], values[kept]

@@ -6,7 +6,7 @@ from lpvc._kernels cimport _c
 from lpvc._kernels._algebra cimport add_scaled, dot, misfit_of, solve_by_lu, weight_of
 from lpvc._kernels._memory cimport array_of, blank, breaks_down, doubles, read_into, release, scratch
 from lpvc._kernels._parameters cimport Columns, choose_independent, places_in_sums, with_dropped
-from lpvc._kernels._passes cimport (Task, add_slopes, are_finite, blank_sums, columns_of, error_products, normal_sums,
+from lpvc._kernels._passes cimport (Task, add_slopes, are_finite, blank_sums, error_products, normal_sums,
                                     state_products, task_of)
 from lpvc._kernels._penalty cimport Penalty
 
@@ -16,6 +16,8 @@ import numpy as np
 cdef double STRONGEST = 30
 # The fewest independent output values for each parameter that correlated errors may be taken for.
 cdef double LEAST_VALUES = 10
+# The states of a structure that is not linear have no prior. This precision only holds those that do not show.
+cdef double FLAT = 1e-10
 
 
 cdef double *group_means(Context *c, Py_ssize_t n, const int64_t *groups, const double *values) except NULL nogil:
@@ -84,21 +86,24 @@ cdef int follow_record(Context *c, int nx, const double *rows, int count, const 
     return 0
 
 
-cdef class Criterion(Owner):
+cdef class Evaluator(Owner):
     """`passes` has the Segments of local records: as they are, cut for J'J, their heads, and a sample for the moments.
 
     Without those, each pass is asked of a method of the subclass. So is J'J if the subclass `has_other_routes`.
     """
 
-    def __init__(self, source, like, goal, structure, penalties, sketch, passes, known_precisions, double freedom):
+    def __init__(self, problem, like, structure, penalties, sketch, passes, known_precisions, double freedom):
+        source = problem.source
         self.layout, self.parameters, self.memory, self.freedom = Layout(like), Parameters(structure), 1, freedom
         cdef Py_ssize_t count = self.parameters.count, k
         self.records, self.samples, self.values = len(source.lengths), source.samples, source.measured.sum()
         self.measured = self.numbers_of(source.measured, self.layout.ny)
-        self.predict, self.output_nmu, self.floor = goal.predict, goal.output_letters, goal.floor
-        self.is_at_rest, self.is_diagonal = goal.at_rest, source.weighs_apart(self.predict)
-        self.drops_columns, self.has_cheap_slopes = sketch.drops_columns, sketch.has_cheap_slopes
-        self.is_local, self.has_other_routes = passes is not None, sketch.has_other_routes
+        self.predict, self.nmu_output, self.floor = problem.predict, problem.spec.nmu_output, problem.floor
+        self.is_at_rest, self.is_diagonal = problem.at_rest, source.weighs_apart(self.predict)
+        if sketch is not None:
+            self.drops_columns, self.has_cheap_slopes = sketch.drops_columns, sketch.has_cheap_slopes
+            self.has_other_routes = sketch.has_other_routes
+        self.is_local = passes is not None
         if self.is_local:
             self.whole, self.cut, self.heads, self.sample = passes
             self.whole.require_fit(self.layout, self.records)
@@ -115,7 +120,9 @@ cdef class Criterion(Owner):
             self.penalties[k] = <PyObject *> self.terms[k]
 
     cdef Point point_of(self, Call call, iterate):
-        return Point(self.layout, self.records, self.cut.count if self.is_local else 0).read(&call.context, iterate)
+        count = 0 if self.parameters.is_linear else self.parameters.count
+        point = Point(self.layout, self.records, self.cut.count if self.is_local else 0, count)
+        return point.read(&call.context, iterate)
 
     # ---- The priors ----
 
@@ -128,6 +135,8 @@ cdef class Criterion(Owner):
 
     cdef double start_precision(self, const double *x0) noexcept nogil:
         """That of the normal law that acts as Student's t does there."""
+        if not self.parameters.is_linear:
+            return FLAT
         return (self.freedom + self.layout.nx) / (self.freedom + dot(self.layout.nx, x0, x0))
 
     cdef int set_priors(self, Context *c, Point point, const double *wanted) except -1 nogil:
@@ -190,7 +199,7 @@ cdef class Criterion(Owner):
         cdef double priors = 0, starts = 0
         for k in range(self.parameters.count):
             priors += self.precision[k] * vector[k] * vector[k]
-        for k in range(self.records):
+        for k in range(self.records if self.parameters.is_linear else 0):
             starts += (self.freedom + nx) * log1p(dot(nx, point.x0 + k * nx, point.x0 + k * nx) / self.freedom)
         cdef double total = misfit_of(c, self.layout.ny, point.covariance, self.floor, self.measured) / self.memory
         total += (priors + self.start_weight() * starts) / 2
@@ -265,8 +274,6 @@ cdef class Criterion(Owner):
             add_slopes(c, self.whole, self.layout, point.numbers, point.x0, self.predict, weight, slopes, by_states)
         else:
             ask_slopes(self, point, weight, slopes, by_states)
-        if not self.parameters.is_linear:
-            self.parameters.ask_jacobian(point)
         self.parameters.jacobian.apply(slopes, self.parameters.places, by_parameters)
         return 0
 
@@ -318,82 +325,83 @@ cdef class Criterion(Owner):
         return point.iterate()
 
 
-cdef double *group_squares(Criterion criterion, Context *c, Point point) except NULL nogil:
-    cdef double *squares = criterion.parameters.vector(c, point)
+cdef double *group_squares(Evaluator evaluator, Context *c, Point point) except NULL nogil:
+    cdef double *squares = evaluator.parameters.vector(c, point)
     cdef Py_ssize_t k
-    for k in range(criterion.parameters.count):
+    for k in range(evaluator.parameters.count):
         squares[k] *= squares[k]
-    return group_means(c, criterion.parameters.count, criterion.parameters.groups, squares)
+    return group_means(c, evaluator.parameters.count, evaluator.parameters.groups, squares)
 
 
-cdef double sum_up(Criterion criterion, Context *c, Point point, const unsigned char *chosen, bint of_heads,
+cdef double sum_up(Evaluator evaluator, Context *c, Point point, const unsigned char *chosen, bint of_heads,
                    Sums *sums) except -1 nogil:
     """Returns the factor that the sums still lack, or 0 if they overflow."""
-    cdef Py_ssize_t ny = criterion.layout.ny, k
-    cdef double *weight = weight_of(c, ny, point.covariance, criterion.floor)
+    cdef Py_ssize_t ny = evaluator.layout.ny, k
+    cdef double *weight = weight_of(c, ny, point.covariance, evaluator.floor)
     # The kernel skips a weight of 1.
     cdef double size = weight[0]
     for k in range(ny * ny):
         weight[k] /= size
-    cdef Task task = task_of(criterion.cut, criterion.layout, point.numbers, criterion.predict)
-    task.weight, task.chosen, task.output_nmu = weight, chosen, criterion.output_nmu
-    if not criterion.is_local or (criterion.has_other_routes and not of_heads):
-        if ask_sums(criterion, c, point, &task, of_heads, sums):
-            return size * size / criterion.memory if are_finite(sums, ny) else 0
+    cdef Task task = task_of(evaluator.cut, evaluator.layout, point.numbers, evaluator.predict)
+    task.weight, task.chosen, task.nmu_output = weight, chosen, evaluator.nmu_output
+    if not evaluator.is_local or (evaluator.has_other_routes and not of_heads):
+        if ask_sums(evaluator, c, point, &task, of_heads, sums):
+            return size * size / evaluator.memory if are_finite(sums, ny) else 0
     if of_heads:
-        task.segments = <PyObject *> criterion.heads
-    cdef bint is_cut = (<Segments> task.segments).count > criterion.records
+        task.segments = <PyObject *> evaluator.heads
+    cdef bint is_cut = (<Segments> task.segments).count > evaluator.records
     if is_cut and not point.has_starts:
-        error_products(c, criterion.cut, criterion.layout, point.numbers, point.x0, criterion.predict, point.lead,
+        error_products(c, evaluator.cut, evaluator.layout, point.numbers, point.x0, evaluator.predict, point.lead,
                        doubles(c, ny * ny), point.starts)
         point.has_starts = True
     sums[0] = normal_sums(c, &task, point.starts if is_cut else point.x0)[0]
-    return size * size / criterion.memory if are_finite(sums, ny) else 0
+    return size * size / evaluator.memory if are_finite(sums, ny) else 0
 
 
-cdef Sums *penalty_sums(Criterion criterion, Context *c, Point point) except NULL nogil:
+cdef Sums *penalty_sums(Evaluator evaluator, Context *c, Point point) except NULL nogil:
     """In the entries."""
-    cdef Py_ssize_t ny = criterion.layout.ny, k
-    cdef double *weight = weight_of(c, ny, point.covariance, criterion.floor)
-    cdef Sums *sums = blank_sums(c, criterion.layout, criterion.parameters.entries + 1, criterion.records)
-    cdef double noise_precision = dot(ny * ny, weight, weight) / (ny * ny * criterion.memory)
-    for k in range(criterion.penalty_count):
-        (<Penalty> criterion.penalties[k]).add_model(c, point, noise_precision, sums)
+    cdef Py_ssize_t ny = evaluator.layout.ny, k
+    cdef double *weight = weight_of(c, ny, point.covariance, evaluator.floor)
+    cdef Sums *sums = blank_sums(c, evaluator.layout, evaluator.parameters.entries + 1, evaluator.records)
+    cdef double noise_precision = dot(ny * ny, weight, weight) / (ny * ny * evaluator.memory)
+    for k in range(evaluator.penalty_count):
+        (<Penalty> evaluator.penalties[k]).add_model(c, point, noise_precision, sums)
     return sums
 
 
 # ---- The passes that Python makes ----
 
-cdef Py_ssize_t ask_errors(Criterion criterion, Point point, double *errors) except -1 with gil:
-    sums = criterion._errors(point.iterate())
-    read_into(errors, sums.errors, criterion.layout.ny * criterion.layout.ny)
+cdef Py_ssize_t ask_errors(Evaluator evaluator, Point point, double *errors) except -1 with gil:
+    sums = evaluator._errors(point.iterate())
+    read_into(errors, sums.errors, evaluator.layout.ny * evaluator.layout.ny)
     return sums.lead
 
 
-cdef int ask_sums(Criterion criterion, Context *c, Point point, Task *task, bint of_heads,
+cdef int ask_sums(Evaluator evaluator, Context *c, Point point, Task *task, bint of_heads,
                   Sums *sums) except -1 with gil:
     """False if the kernel is to sum them here."""
-    cdef Py_ssize_t nx = criterion.layout.nx, ny = criterion.layout.ny, size = columns_of(task)
-    chosen = np.frombuffer((<char *> task.chosen)[: criterion.parameters.entries], bool) if task.chosen else None
-    if (given := criterion._sums(point.iterate(), array_of(task.weight, (ny, ny)), chosen, of_heads)) is None:
+    cdef Py_ssize_t nx = evaluator.layout.nx, ny = evaluator.layout.ny, size
+    chosen = np.frombuffer((<char *> task.chosen)[: evaluator.parameters.entries], bool) if task.chosen else None
+    if (given := evaluator._sums(point.iterate(), array_of(task.weight, (ny, ny)), chosen, of_heads)) is None:
         return False
-    sums[0] = blank_sums(c, criterion.layout, size, criterion.records)[0]
+    size = len(given.gram)
+    sums[0] = blank_sums(c, evaluator.layout, size, evaluator.records)[0]
     if not given.finite:
         sums.errors[0] = INFINITY
         return True
     read_into(sums.gram, given.gram, size * size)
-    read_into(sums.initial, given.initial, criterion.records * nx * (nx + size))
+    read_into(sums.initial, given.initial, evaluator.records * nx * (nx + size))
     return True
 
 
-cdef int ask_slopes(Criterion criterion, Point point, const double *weight, double *slopes,
+cdef int ask_slopes(Evaluator evaluator, Point point, const double *weight, double *slopes,
                     double *initial) except -1 with gil:
-    given = criterion._slopes(point.iterate(), array_of(weight, (criterion.layout.ny, criterion.layout.ny)))
-    read_into(slopes, given.numbers, criterion.layout.size)
-    return read_into(initial, given.initial, criterion.records * criterion.layout.nx)
+    given = evaluator._slopes(point.iterate(), array_of(weight, (evaluator.layout.ny, evaluator.layout.ny)))
+    read_into(slopes, given.numbers, evaluator.layout.size)
+    return read_into(initial, given.initial, evaluator.records * evaluator.layout.nx)
 
 
-cdef double ask_moments(Criterion criterion, Point point, bint with_memory, double *products) except -1 with gil:
-    moments = criterion._moments(point.iterate(), with_memory)
-    read_into(products, moments.products, (criterion.layout.nx + 1) ** 2)
+cdef double ask_moments(Evaluator evaluator, Point point, bint with_memory, double *products) except -1 with gil:
+    moments = evaluator._moments(point.iterate(), with_memory)
+    read_into(products, moments.products, (evaluator.layout.nx + 1) ** 2)
     return moments.correlation_time

@@ -8,7 +8,7 @@ from lpvc._kernels._pool cimport Call
 from lpvc._kernels._system cimport Layout, Point
 
 
-cdef class Criterion(Owner):
+cdef class Evaluator(Owner):
     cdef Layout layout
     cdef Parameters parameters
     cdef Segments whole, cut, heads, sample
@@ -21,7 +21,7 @@ cdef class Criterion(Owner):
     cdef const double *first_variances
     cdef const double *known_precisions
     cdef double *precision
-    cdef size_t output_nmu
+    cdef size_t nmu_output
     cdef bint predict, is_diagonal, is_local, drops_columns, has_other_routes, has_cheap_slopes, is_at_rest
     cdef public double memory
     cdef readonly object precisions

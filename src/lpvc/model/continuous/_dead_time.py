@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from lpvc.base._checks import Array
-from lpvc.continuous._response import Tapped
 from lpvc.model._modes import continuous_matrices, flow, split_modes
+from lpvc.model.continuous._response import Tapped
 
 
 def without_registers(blocks: Array, nx: int, feeding: list[int]) -> Tapped:

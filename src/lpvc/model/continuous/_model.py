@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from lpvc.base._checks import Array, as_finite, as_interval, frozen_copy
 from lpvc.base._errors import DataError
-from lpvc.continuous._interpolation import as_p_range, as_system, blocks_at, blocks_of, interpolated_response
-from lpvc.continuous._response import Tapped
-from lpvc.continuous._sampling import Sampling
 from lpvc.model._model import Model, require_model
 from lpvc.model._running import as_sample
+from lpvc.model.continuous._interpolation import as_p_range, as_system, blocks_at, blocks_of, interpolated_response
+from lpvc.model.continuous._response import Tapped
+from lpvc.model.continuous._sampling import Sampling
 from lpvc.signals._data import Data
 
 
@@ -52,7 +52,7 @@ class ContinuousModel:
     __slots__ = ("_delay", "_rates", "_warned")
 
     def __init__(self, rates: Model, delay: ArrayLike = 0.0) -> None:
-        if require_model(rates, "rates").self_scheduling or rates.scheduling_map:
+        if require_model(rates, "rates")._system.scheduling.is_computed:
             raise DataError("rates must be linear, affine or polynomial in p: it cannot compute its own scheduling")
         times, nu = as_finite(delay, "delay"), len(rates.u_names)
         times = np.full(nu, times.item()) if times.size == 1 else as_finite(times, "delay", (nu,))
@@ -213,7 +213,7 @@ class ContinuousModel:
         tapped = interpolated_response(sampled, lambda blocks: Tapped(blocks, sampling.taps), ny, ends, self.p_names)
         blocks, held = sampling.with_registers(blocks_of(tapped), nx)
         blocks[1:, nx : nx + len(held)] = 0  # the registers shift alike at every p
-        system = as_system(blocks, nx + len(held), tapped.polynomials)
+        system = as_system(blocks, nx + len(held), tapped.scheduling)
         spread = rates.state_covariance if system.nx == nx else None
         extras: dict[str, Any] = rates._extras() | {"dt": step, "state_covariance": spread}
         return Model._of(system, **extras)

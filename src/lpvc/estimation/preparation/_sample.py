@@ -22,15 +22,13 @@ def _copied(record: Data) -> Data:
     return own
 
 
-class Training(NamedTuple):
-    """Pickles name this class, so it may gain fields with defaults at its end, and nothing else."""
-
+class Sample(NamedTuple):
     records: tuple[Data, ...]
     share: float  # of the fitted samples that they hold
     at_rest: bool
 
     @classmethod
-    def kept(cls, records: Sequence[Data], at_rest: bool, parts: int = 1, values: int | None = None) -> Training:
+    def kept(cls, records: Sequence[Data], at_rest: bool, parts: int = 1, values: int | None = None) -> Sample:
         """All of them if they are small, and otherwise stretches that are spread evenly. `parts` share the `values`."""
         records = [record for record in records if len(record)]
         samples, room = sum(map(len, records)), (values or _MOST_VALUES) // sum(records[0]._sizes()) // parts

@@ -13,10 +13,11 @@ from numpy.polynomial import legendre
 
 from lpvc.base._checks import MAX_CHANNELS, MAX_DEGREE, Array, as_finite
 from lpvc.base._errors import DataError
-from lpvc.continuous._response import CLOSE, SAME, Response, Tapped, check_points
 from lpvc.model._model import Model
 from lpvc.model._system import System
+from lpvc.model.continuous._response import CLOSE, SAME, Response, Tapped, check_points
 from lpvc.scheduling._polynomials import Polynomials
+from lpvc.scheduling._scheduling import AffineScheduling, Scheduling
 from lpvc.signals._data import Data
 
 # Of a row's largest entry. The first moves a mode with a damping of 0.01 by a thousandth of its peak. A steep function
@@ -58,7 +59,7 @@ class Interpolation:
                 f"the matrices need {len(self._kept)} polynomials of p, past the limit of {MAX_CHANNELS}: "
                 "narrow p_range"
             )
-        self.polynomials = Polynomials(terms[self._kept[1:]], p_range) if axes else None
+        self.scheduling = Polynomials(terms[self._kept[1:]], p_range)._scheduling if axes else AffineScheduling(0)
 
     def _at(self, z: Array) -> Array:
         return self._p_range.mean(axis=1) + z * np.ptp(self._p_range, axis=1) / 2
@@ -75,7 +76,7 @@ class Interpolation:
         return int(np.argmax(np.append(np.max(errors, axis=(0, 2))[:-1], 0) <= self._close))
 
     def coefficients(self, values: Array) -> Array:
-        """From those at `points`: of the constant, and of each of the `polynomials`."""
+        """From those at `points`: of the constant, and of each scheduling function."""
         grid = values.reshape(*map(len, self._inverses), -1)
         for axis, inverse in enumerate(self._inverses):
             grid = np.moveaxis(np.tensordot(inverse, grid, (1, axis)), 0, axis)
@@ -93,10 +94,10 @@ def _shares(parts: Array, values: Array) -> Array:
     return np.max(np.abs(parts) / (np.abs(values).max(axis=(0, 2), keepdims=True) + 1e-300), axis=(1, 2))
 
 
-def as_system(blocks: Array, nx: int, polynomials: Polynomials | None) -> System:
+def as_system(blocks: Array, nx: int, scheduling: Scheduling) -> System:
     """From [[A, B, state_offset], [C, D, output_offset]] for each letter."""
     dynamics = np.pad(blocks[:, :nx], ((0, 0), (0, 0), (0, blocks.shape[1] - nx)))
-    return System.from_blocks(dynamics, blocks[:, nx:], (), None, polynomials)
+    return System.from_blocks(dynamics, blocks[:, nx:], scheduling)
 
 
 def blocks_of(system: System) -> Array:
@@ -106,19 +107,17 @@ def blocks_of(system: System) -> Array:
 
 def blocks_at(system: System, points: Array) -> Array:
     """Those blocks for each row of p, of a system whose scheduling depends on nothing else."""
-    inputs = np.zeros((len(points), system.nu))
-    letters = system.mapped_scheduling(None, inputs, points) if system.network else system.letters_at(points)
     stack = blocks_of(system)
-    return np.asarray(stack[0] + np.tensordot(letters, stack[1:], 1), float)
+    return np.asarray(stack[0] + np.tensordot(system.scheduling.evaluate(points), stack[1:], 1), float)
 
 
 def as_p_range(given: Any, model: Model) -> Array:
     """By default the model's own, if it has one."""
-    channels, fitted = len(model.p_names), model.scheduling_map.fitted_range if model.scheduling_map else None
+    channels = len(model.p_names)
     if isinstance(given, Data):
         given = np.column_stack([given.p.min(axis=0, initial=np.inf), given.p.max(axis=0, initial=-np.inf)])
-    if given is None and channels and (model.polynomials or fitted is not None):
-        given = model.polynomials.p_range if model.polynomials else np.array(fitted)[-channels:]
+    if given is None:
+        given = model._system.scheduling.known_p_range
     if given is None and channels:
         raise DataError(
             "the result is a polynomial in p, but this model holds no range for it: pass p_range, as a (low, high) "
@@ -145,7 +144,7 @@ def interpolated(
             f"the matrices change too steeply with {names[channel]!r} near {p[channel]:.4g} for a polynomial to follow "
             "them: pass a narrower p_range"
         ) from None
-    return as_system(interpolation.coefficients(blocks(interpolation.points)), nx, interpolation.polynomials)
+    return as_system(interpolation.coefficients(blocks(interpolation.points)), nx, interpolation.scheduling)
 
 
 def interpolated_response(

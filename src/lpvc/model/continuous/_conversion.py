@@ -16,15 +16,22 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
 from lpvc.base._threads import one_blas_thread
-from lpvc.continuous._dead_time import SlowPart, Start, nearest_to_zero, persistence, slow_states, without_registers
-from lpvc.continuous._interpolation import as_p_range, as_system, blocks_at, blocks_of, interpolated_response
-from lpvc.continuous._model import ContinuousModel
-from lpvc.continuous._response import CLOSE, SAME, Complex, Response, Tapped, check_points
-from lpvc.continuous._sampling import Sampling
+from lpvc.model._delay import feeding_states
 from lpvc.model._model import Model
 from lpvc.model._system import System
+from lpvc.model.continuous._dead_time import (
+    SlowPart,
+    Start,
+    nearest_to_zero,
+    persistence,
+    slow_states,
+    without_registers,
+)
+from lpvc.model.continuous._interpolation import as_p_range, as_system, blocks_at, blocks_of, interpolated_response
+from lpvc.model.continuous._model import ContinuousModel
+from lpvc.model.continuous._response import CLOSE, SAME, Complex, Response, Tapped, check_points
+from lpvc.model.continuous._sampling import Sampling
 from lpvc.signals._data import Data
-from lpvc.stability._certificate import feeding_states
 
 # A mode that keeps more than this of itself over a sample shows as a lag, and not as a dead time.
 _FAST = 0.5
@@ -182,7 +189,7 @@ class _Conversion:
         blocks[:, : system.nx] /= dt
         names = {name: getattr(model, name) for name in ("y_names", "u_names", "p_names")}
         spread = None if model.state_covariance is None else model.state_covariance[np.ix_(kept, kept)]
-        per_time = Model._of(as_system(blocks, system.nx, system.polynomials), state_covariance=spread, **names)
+        per_time = Model._of(as_system(blocks, system.nx, system.scheduling), state_covariance=spread, **names)
         plant = ContinuousModel(per_time, [start.delay * dt for start in starts])
         if model.p_names and plant.order < model.order:
             self._require_same_run(plant)
@@ -225,7 +232,7 @@ class _Conversion:
 
 @one_blas_thread()
 def to_continuous(model: Model, p_range: Any, records: Sequence[Data] = (), samples: int = 0) -> ContinuousModel:
-    if model._system.functions or any(model._system.map_arguments[:2]):
+    if model._system.scheduling.feeds_back or model._system.scheduling.reads_input:
         raise DataError(
             "this model computes its scheduling from x, u or y, which move within a sample, so it has no equivalent in "
             'continuous time: learn it with learn_from="p", or run it at its own dt, as a co-simulation FMU does'
