@@ -13,8 +13,8 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from saved import SAMPLES, contents
 from test_interface import interface
-from test_saved_files import SAMPLES, contents
 
 import lpvc
 

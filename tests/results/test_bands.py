@@ -1,7 +1,6 @@
 """A fit's uncertainty is that of known formulas and of repeated experiments, for every kind of model."""
 
 import pickle
-from pathlib import Path
 
 import dask
 import kinds
@@ -10,13 +9,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import systems
+from first_order import LAG, lag_record, one_hot_record
 from numpy.testing import assert_allclose, assert_array_equal
+from saved import SAMPLES
 from scipy import linalg, signal
 
 import lpvc
 
 NORMAL_95 = 1.959964
-LAG = lpvc.Model([[0.8]], [[0.5]], [[1]], [[0.2]])
 NEW = np.repeat([1.0, -2, 0.5, 2], 25)
 
 
@@ -35,13 +35,6 @@ def lag_jacobian(u):
     """In the pole, the gain, the feedthrough and the offset."""
     state = signal.lfilter([0, 1], [1, -0.8], u)
     return np.column_stack([signal.lfilter([0, 0.5], [1, -0.8], state), state, u, np.ones(len(u))])
-
-
-def lag_record(n, pole, missing=0.0, seed=3):
-    rng = np.random.default_rng(seed)
-    u, e = signal.lfilter([1], [1, -0.7], rng.standard_normal(n)), rng.standard_normal(n)
-    y = LAG.simulate(u)[:, 0] + signal.lfilter([0.2 * np.sqrt(1 - pole**2)], [1, -pole], e)
-    return lpvc.Data(np.where(rng.random(n) < missing, np.nan, y), u)
 
 
 @pytest.mark.parametrize("pole, missing", [(0, 0), (0.9, 0), (-0.7, 0), (0.9, 0.5)])
@@ -71,12 +64,6 @@ def test_the_band_of_a_predictor_is_the_spread_of_repeated_experiments():
     fits = [lpvc.refine(truth, systems.respond(truth, *recorded, rng)) for _ in range(20)]
     misses = np.array([fit.model.simulate(*new) - truth.simulate(*new) for fit in fits])[:, 30:]
     assert np.sqrt(np.mean(misses**2) / np.mean(errors_of(fits[0], *new)[30:] ** 2)) == pytest.approx(1, abs=0.2)
-
-
-def one_hot_record(rng):
-    truth = lpvc.Model([[[0]], [[0.9]], [[0.9]], [[-0.3]]], [[1]], [[1]], [[0]], Q=[[0.01]])
-    modes = np.eye(3)[np.repeat(rng.integers(3, size=100), 6)]
-    return truth, systems.respond(truth, rng.standard_normal(600), modes, rng)
 
 
 def fitted(kind):
@@ -146,7 +133,7 @@ def test_a_band_claims_nothing_beyond_the_range_of_the_polynomials(seed):
 
 def test_a_fit_without_records_points_to_refine():
     data = systems.paper_data(1000, 0)
-    released = pickle.loads((Path(__file__).parent / "samples" / "f42bde1" / "objects.pickle").read_bytes())["fit"]
+    released = pickle.loads((SAMPLES / "f42bde1" / "objects.pickle").read_bytes())["fit"]
     with dask.config.set(scheduler="synchronous"):
         remote = lpvc.refine(LAG, [dask.delayed(lag_record(200, 0))])
     for fit in (lpvc.identify_subspace(data, 1), remote, released):

@@ -10,8 +10,13 @@ import pytest
 from lpvc._kernels._moments import variant
 
 KERNEL_TESTS = [
-    f"test_{name}.py"
-    for name in ("map_kernel", "moments", "normal_equations", "polynomials", "realization", "recursion", "step")
+    "kernels/test_map_kernel.py",
+    "kernels/test_moments.py",
+    "kernels/test_normal_equations.py",
+    "kernels/test_recursion.py",
+    "scheduling/test_polynomials.py",
+    "realization/test_realization.py",
+    "estimation/test_step.py",
 ]
 
 
@@ -21,7 +26,7 @@ def test_a_lower_variant_passes_too(name):
         pytest.skip("AVX2 is not below the variant in use")
     options = {
         "env": os.environ | {"LPVC_KERNEL": name},
-        "cwd": Path(__file__).parent,
+        "cwd": Path(__file__).parents[1],
         "capture_output": True,
         "text": True,
     }

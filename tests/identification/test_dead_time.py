@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from plants import late
-from test_logged_plants import LAG, held, noisy
+from simple_logs import LAG, held, noisy
 
 import lpvc
 from lpvc.cli import main

@@ -11,8 +11,8 @@ import pytest
 import test_read_rigs
 import test_read_text
 from numpy.testing import assert_array_equal
-from test_read_binary import NAMES, VALUES, WRITERS, values
-from test_saved_files import SAMPLES
+from record_files import NAMES, VALUES, WRITERS, values
+from saved import SAMPLES
 
 import lpvc
 

@@ -224,7 +224,9 @@ start = systems.any_model(40, 1, 1, 1, np.random.default_rng(0))
 data = systems.paper_data(3_000_000, 0)
 lpvc.refine(start, data, workers={workers}, progress=True)
 """
-    with subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parent, stderr=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", code], cwd=Path(systems.__file__).parent, stderr=subprocess.PIPE
+    ) as process:
         try:
             process.stderr.read(1)
             with pytest.raises(subprocess.TimeoutExpired):

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from test_streaming import DATA, assert_same_model
+from streamed import DATA, assert_same_model
 
 import lpvc
 from lpvc.cli import main

@@ -6,29 +6,15 @@ import pytest
 import systems
 from numpy.testing import assert_allclose
 from scipy import signal
+from simple_logs import LAG, SCHEDULED, held, noisy, score
 
 import lpvc
 from lpvc.search._rates import at_full_rate
 from lpvc.signals._records import Records
 
-LAG = lpvc.Model([[0.85]], [[0.3]], [[1]], [[0]])
-SCHEDULED = lpvc.Model([[[0.6, 0.3], [-0.3, 0.7]], np.diag([0.2, -0.1])], [[1], [0.5]], [[1, -0.4]], [[0]])
-
-
-def held(rng, n, hold):
-    return np.repeat(rng.uniform(-1, 1, n // hold + 1), hold)[:n, None]
-
-
-def noisy(rng, y, share=0.03):
-    return y + share * y.std(axis=0) * rng.standard_normal(y.shape)
-
 
 def continuous(A, B, C):
     return lpvc.Model(*plants.sampled(np.array(A, float), np.array(B, float)), C, None)
-
-
-def score(model, truth, u, p=None):
-    return lpvc.bfr(truth.simulate(u, p)[len(u) // 2 :], model.simulate(u, p)[len(u) // 2 :]).min()
 
 
 def gain(model):

@@ -15,7 +15,7 @@ import threadpoolctl
 from dask.sizeof import sizeof
 from distributed.core import error_message
 from numpy.testing import assert_array_equal
-from test_read_binary import NAMES, WRITERS
+from record_files import NAMES, WRITERS
 
 import lpvc
 from lpvc.base._errors import collected_warnings

@@ -7,8 +7,8 @@ import nptdms
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from record_files import COLUMNS, NAMES, VALUES, WRITERS, values
 from scipy.io import savemat
-from test_read_binary import COLUMNS, NAMES, VALUES, WRITERS, values
 
 import lpvc
 

@@ -19,7 +19,7 @@ from systems import PAPER
 
 import lpvc
 
-HOSTS = Path(__file__).parents[1] / "examples" / "hosts"
+HOSTS = Path(__file__).parents[2] / "examples" / "hosts"
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
 MATRICES = ("A", "B", "C", "D", "K", "Q")
 

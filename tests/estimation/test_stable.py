@@ -9,8 +9,8 @@ import mapped
 import numpy as np
 import pytest
 import systems
+from first_order import one_hot_record
 from numpy.testing import assert_allclose, assert_array_equal
-from test_bands import one_hot_record
 
 import lpvc
 from lpvc.estimation.constraints._frozen_poles import representative_samples

@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 import systems
-from test_bands import LAG, lag_record
+from first_order import LAG, lag_record
 
 import lpvc
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import systems
 from numpy.testing import assert_allclose
-from test_logged_plants import LAG, SCHEDULED, held, noisy, score
+from simple_logs import LAG, SCHEDULED, held, noisy, score
 
 import lpvc
 
