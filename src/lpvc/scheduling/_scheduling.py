@@ -190,6 +190,10 @@ class Scheduling(abc.ABC):
         """Those of `Model` that give it, and by which it is saved."""
         raise DataError("a model with these scheduling functions cannot be saved or exported")
 
+    def require_writable(self) -> None:
+        """A writer would take a kind that it does not know for the affine one."""
+        self.arguments()
+
     def computed_names(self, y_names: Sequence[str] | None = None) -> list[str]:
         """Of the functions of y."""
         return []

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from lpvc.base._errors import DataError
 from lpvc.estimation.preparation._one_hot import OneHot
+from lpvc.estimation.preparation._statistics import Labels
 from lpvc.model._model import Model
 from lpvc.model._system import System
 from lpvc.scheduling._scheduling import AffineScheduling, Scheduling
@@ -39,4 +41,8 @@ Reduction = OneHot | Evaluated
 
 def reduction_for(model: Model, records: list[Data]) -> Reduction:
     scheduling = model._system.scheduling
-    return OneHot.for_model(model, records) if scheduling.for_kernel() else Evaluated(scheduling, model.p_names)
+    if scheduling.for_kernel():
+        return OneHot.for_model(model, records)
+    if not records:
+        raise DataError("a model with these scheduling functions can be fitted only to samples in this process")
+    return Evaluated(scheduling, Labels.of(records).filled_from(model).p_names)
