@@ -40,8 +40,8 @@ def polynomials(degrees, p_range, p):
     return np.array([math.prod(map(legendre, term, z)) for term in np.asarray(degrees).tolist()])
 
 
-def run(model, u, p, *, e=None, y=None, x0=None, letters=None):
-    """Simulate, or predict y. Returns the outputs and the last state, and adds each mu to the list `letters`."""
+def run(model, u, p, *, e=None, y=None, x0=None, mus=None):
+    """Simulate, or predict y. Returns the outputs and the last state, and adds each mu to the list `mus`."""
     n = len(next(signal for signal in (u, p, e, y) if signal is not None))
     u = np.empty((n, 0)) if u is None else u
     x = np.zeros(model.order) if x0 is None else np.array(x0, float)
@@ -56,8 +56,8 @@ def run(model, u, p, *, e=None, y=None, x0=None, letters=None):
         noise = np.nan_to_num(y[t] - clean) if y is not None else 0 * clean if e is None else e[t]
         outputs[t] = clean if y is not None else clean + noise
         mu = np.concatenate([mu, [f((clean + noise)[f.output : f.output + 1])[0] for f in model.self_scheduling]])
-        if letters is not None:
-            letters.append(mu)
+        if mus is not None:
+            mus.append(mu)
         x = mu @ (model.A @ x + model.B @ u[t] + model.K @ noise + model.state_offset)
     return outputs, x
 

@@ -197,16 +197,16 @@ def many_inputs(number, family):
 
 def any_model(nx, nu, ny, scheduling, rng, scheduled_output=False, functions=()):
     """A contracting model with every entry in use, for testing arithmetic."""
-    letters = 1 + scheduling + len(functions)
-    in_output = np.arange(letters) <= (scheduling if scheduled_output else 0)
+    nmu = 1 + scheduling + len(functions)
+    in_output = np.arange(nmu) <= (scheduling if scheduled_output else 0)
 
     def stack(*shape):
-        return rng.standard_normal((letters, *shape))
+        return rng.standard_normal((nmu, *shape))
 
     def readout(*shape):
         return (stack(*shape).T * in_output).T
 
-    small = 0.25 / (letters * np.sqrt(max(nx, 1)))
+    small = 0.25 / (nmu * np.sqrt(max(nx, 1)))
     return lpvc.Model(
         small * stack(nx, nx), stack(nx, nu), readout(ny, nx), readout(ny, nu), small / (2 * ny) * stack(nx, ny),
         np.eye(ny), state_offset=stack(nx), output_offset=readout(ny), self_scheduling=functions,

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import systems
 from numpy.testing import assert_allclose
+from problems import candidate, start_at, unit_scaling
 from scipy.linalg import block_diag, expm
 
 import lpvc
+from lpvc.estimation._spec import Spec
 from lpvc.estimation.passes._source import Source
+from lpvc.estimation.structures._black_box import black_box
 from lpvc.estimation.structures._modal_form import in_modal_form, is_modal
-from lpvc.search._candidate import Candidate, Start
 from lpvc.search._rule import Scale
 from lpvc.search._weak_modes import without_weak_modes
 from lpvc.signals._records import Records
@@ -36,8 +38,9 @@ def test_the_modal_form_of_a_linear_model_has_its_response():
 
 
 def test_its_parameters_grow_linearly_with_the_order():
-    rng, goal = np.random.default_rng(0), Goal(False, 1, modal=True)
-    counts = [goal.structure(structure(modes, rng, 0.01)._system).count for modes in (2, 4, 6)]
+    rng = np.random.default_rng(0)
+    specs = [Spec.of(structure(modes, rng, 0.01)._system, False, modal=True) for modes in (2, 4, 6)]
+    counts = [black_box(spec, unit_scaling((2, 1, 1))).count for spec in specs]
     assert counts[2] - counts[1] == counts[1] - counts[0] > 0
 
 
@@ -47,7 +50,7 @@ def test_modes_that_no_output_sees_are_dropped_and_no_others(seed):
     whole = structure(8, rng)
     truth = lpvc.Model(whole.A, whole.B, whole.C * np.repeat([1, 1, 0, 1, 1, 1, 1, 1], 2), whole.D, Q=whole.Q)
     source = Source(Records.of([systems.respond(truth, *systems.white_signals(2000, 1, 0, rng), rng)]))
-    fit = Candidate(Start("", truth._system, False, (0,), form=Form(modal=True)), source, Goal(False, 1, floor=1e-5))
+    fit = candidate(start_at(truth._system, False, modal=True), source)
     pruned = lpvc.Model._of(without_weak_modes(fit.advanced(1, bool), Scale(2000, 0, -np.inf)))
     assert_allclose(np.sort(pruned.modes().frequencies), np.delete(np.sort(whole.modes().frequencies), 2), rtol=0.01)
 

@@ -8,17 +8,20 @@ import numpy as np
 import pytest
 import systems
 from numpy.testing import assert_allclose, assert_array_equal
+from problems import problem_on
 from scipy import linalg, signal
 
 import lpvc
 from lpvc import _kernels
 from lpvc.base._threads import one_blas_thread, one_pool
-from lpvc.estimation._solve import Minimisation, advance
+from lpvc.estimation._evaluator import Evaluator
+from lpvc.estimation._solve import Minimisation, Options, advance
+from lpvc.estimation._spec import Spec
+from lpvc.estimation.passes import _normal_equations, _sketch
 from lpvc.estimation.passes._iterate import evaluate, misfits
 from lpvc.estimation.passes._normal_equations import normal_equations
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
-from lpvc.refinement import _normal_equations, _sketch
 from lpvc.signals._records import Records, bounds_of
 
 each_size = pytest.mark.parametrize("n", [1, 2, 7, 40])
@@ -87,10 +90,10 @@ def test_the_independent_columns_give_all_of_them(predict, scheduling, monkeypat
     source, x0, system, *_ = case(predict, scheduling, (300, 4, 90))
     point = evaluate(source, system, x0, predict)._replace(covariance=np.diag([1, 0.25]))
     monkeypatch.setattr(_sketch, "_CHOOSING_WORK", -np.inf)
-    criterion = Criterion(source, system, Goal(predict, 1))
-    assert criterion._sketch.columns == len(criterion.structure.entries) - 3 * 4
+    evaluator = Evaluator(problem_on(source, Spec.of(system, predict)))
+    assert evaluator._sketch.columns == len(evaluator.structure.entries) - 3 * 4
     whole = normal_equations(source, x0, system, predict, 1, _kernels.noise_weight(point.covariance), 512)
-    for own, other in zip(criterion.equations(point), whole[1:3], strict=True):
+    for own, other in zip(evaluator.equations(point), whole[1:3], strict=True):
         assert_allclose(own, other, atol=1e-9 * np.abs(other).max())
 
 
@@ -167,7 +170,9 @@ def far_starts(threads, count, samples=600):
     data = systems.respond(systems.PAPER, *systems.paper_signals(samples, rng), rng)
     source, starts = Source(Records.of([data]), threads), (systems.any_model(4, 1, 1, 1, rng) for _ in range(count))
     points = (evaluate(source, model._system, np.zeros((1, 4)), True) for model in starts)
-    return [Minimisation(source.with_channels(1), point, Goal(True, 1)) for point in points]
+    return [
+        Minimisation(problem_on(source.with_channels(1), Spec.of(point.system)), point, Options()) for point in points
+    ]
 
 
 @pytest.mark.parametrize("samples", [600, 6000])

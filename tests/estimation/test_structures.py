@@ -1,56 +1,21 @@
-"""One optimiser for any structure, the penalties, and the likelihood of a fit."""
+"""The count of a structure's parameters, the penalties, and the likelihood of a fit."""
 
 import numpy as np
 import pytest
 import reference
 import systems
 from numpy.testing import assert_allclose
-from scipy import optimize, signal, stats
+from problems import problem_on
+from scipy import stats
 
 import lpvc
-from lpvc.estimation._solve import Minimisation
+from lpvc.estimation._spec import Spec
 from lpvc.estimation.constraints._frozen_poles import StableWhenFrozen
-from lpvc.estimation.passes._iterate import Iterate, evaluate
+from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._normal_equations import FIRST_LEAD, normal_equations
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.structures._entries import Entries
-from lpvc.estimation.structures._structure import Structure
-from lpvc.model._system import System
 from lpvc.signals._records import Records
-
-
-class Lag(Structure):
-    """A rate and a static gain, of which both A and B depend on the first."""
-
-    groups = np.arange(2)
-
-    def __init__(self):
-        self.entries = Entries(self.system([1, 1], None), False, 1)
-
-    def vector(self, system):
-        return np.array([-np.log(system.A.item()), system.B.item() / (1 - system.A.item())])
-
-    def system(self, vector, like):
-        pole = np.full((1, 1, 1), np.exp(-vector[0]))
-        return System.of(pole, vector[1] * (1 - pole), np.eye(1), np.zeros((1, 1)))
-
-    def chained(self, by_entries, system):
-        pole, gain = system.A.item(), self.vector(system)[1]
-        return by_entries[..., :2] @ [[-pole, 0], [gain * pole, 1 - pole]]
-
-
-def test_a_structure_with_tied_entries_is_fitted_as_scipy_fits_it():
-    def response(vector):
-        return signal.lfilter([0, vector[1] * (1 - np.exp(-vector[0]))], [1, -np.exp(-vector[0])], u)
-
-    u, e = np.random.default_rng(0).standard_normal((2, 4000))
-    y, structure = response([0.3, 2]) + 0.05 * e, Lag()
-    source = Source(Records.of([lpvc.Data(y, u)]))
-    start = evaluate(source, structure.system([0.8, 1], None), np.zeros((1, 1)), False)
-    run = Minimisation(source, start, Goal(False, 1), structure=structure).run(50, lambda: None)
-    expected = optimize.least_squares(lambda vector: y - response(vector), [0.8, 1]).x
-    assert run.converged and run.point.system.C.item() == 1 and run.determined() == pytest.approx(2, abs=0.01)
-    assert_allclose(structure.vector(run.point.system), expected, rtol=5e-4)
 
 
 @pytest.mark.parametrize("nx, nu, ny, scheduling", [(1, 1, 1, 0), (2, 1, 1, 1), (3, 2, 2, 1)])
@@ -59,10 +24,12 @@ def test_the_count_of_parameters_is_the_rank_of_the_information(nx, nu, ny, sche
     model = systems.any_model(nx, nu, ny, scheduling, rng)
     data = systems.respond(model, *systems.white_signals(2000, nu, scheduling, rng), rng)
     arguments = np.zeros((1, nx)), model._system, True, 1, np.eye(ny), FIRST_LEAD
-    sums = normal_equations(Source(Records.of([data])), *arguments)
+    source = Source(Records.of([data]))
+    sums = normal_equations(source, *arguments)
     own, cross = sums.initial[0, :, :nx], sums.initial[0, :, nx:-1]
     information = sums.gram[:-1, :-1] - cross.T @ np.linalg.solve(own, cross)
-    assert np.linalg.matrix_rank(information, 1e-11 * information.max()) == Goal(True, 1).parameters(model._system)
+    count = problem_on(source, Spec.of(model._system)).parameters
+    assert np.linalg.matrix_rank(information, 1e-11 * information.max()) == count
     redundant = reference.basis_changes(Entries(model._system, True, 1), model._system)
     assert np.abs(redundant @ information).max() < 1e-9 * information.max()
 

@@ -1,4 +1,4 @@
-"""identify(learn_scheduling=...), from the data to the Fit. A small field of starts keeps these quick."""
+"""identify(learn_scheduling=...), from the data to the Fit. Few starts keep these quick."""
 
 import json
 

@@ -18,10 +18,10 @@ import lpvc
 def test_simulation_and_prediction(sizes, options):
     rng, (nx, nu, ny, external) = np.random.default_rng(1), sizes
     model, (u, p) = mapped.any_model(*sizes, rng, **options), systems.white_signals(40, nu, external, rng)
-    (e, y), x0, letters = rng.standard_normal((2, 40, ny)), rng.standard_normal(nx), []
+    (e, y), x0, mus = rng.standard_normal((2, 40, ny)), rng.standard_normal(nx), []
     y[rng.random(y.shape) < 0.2] = np.nan
-    assert_allclose(model.simulate(u, p, x0=x0), reference.run(model, u, p, x0=x0, letters=letters)[0], atol=1e-12)
-    assert_allclose(model.scheduling(u, p, x0=x0), np.array(letters)[:, 1:], atol=1e-12)
+    assert_allclose(model.simulate(u, p, x0=x0), reference.run(model, u, p, x0=x0, mus=mus)[0], atol=1e-12)
+    assert_allclose(model.scheduling(u, p, x0=x0), np.array(mus)[:, 1:], atol=1e-12)
     noisy, predicted = model.simulate(u, p, e=e), model.predict(lpvc.Data(y, u, p))
     assert_allclose(noisy, reference.run(model, u, p, e=e)[0], atol=1e-12)
     assert_allclose(predicted, reference.run(model, u, p, y=y)[0], atol=1e-12)

@@ -31,12 +31,12 @@ def outputs_of_many(x, dynamics, readout, first, second, functions, y, u, p):
     return np.array(outputs)
 
 
-def finite_difference_jacobian(model, predict, output_letters, y, u, p, x0):
+def finite_difference_jacobian(model, predict, nmu_output, y, u, p, x0):
     system, g, step = model._system, model.scheduling_map, 1e-6
     weights = [np.vstack([g.W1.T, g.b1]), np.column_stack([g.W2, g.b2])] if g else [np.empty((0, 0))] * 2
     blocks = [x0, system.dynamics().transpose(1, 0, 2), system.readout().transpose(1, 0, 2), *weights]
     free = [np.ones(block.shape, bool) for block in blocks]
-    free[1][..., -system.ny :], free[2][:, output_letters:] = predict, False
+    free[1][..., -system.ny :], free[2][:, nmu_output:] = predict, False
     free[3][~weights[0].any(axis=1)] = False
     moves = step * np.eye(sum(block.size for block in blocks))[np.concatenate(free, axis=None)]
     moves = np.split(np.vstack([moves, -moves]), np.cumsum([block.size for block in blocks[:-1]]), axis=1)
@@ -75,19 +75,19 @@ def test_missing_outputs_add_nothing(predict, nx, nu, ny, scheduling, scheduled_
 
 @pytest.mark.parametrize("predict", [True, False])
 @pytest.mark.parametrize(
-    "sizes, options, letters, n, missing",
+    "sizes, options, nmu_output, n, missing",
     [((1, 1, 1, 0), {"hidden": 4, "signals": 1}, 2, 45, 0), ((2, 1, 1, 1), {"hidden": 6}, 3, 11, 0.3),
      ((3, 2, 2, 2), {"affine": 1, "signals": 3}, 5, 9, 0.3), ((2, 1, 1, 2), {"unused": [0, 1, 3]}, 1, 10, 0),
      ((9, 1, 1, 1), {"hidden": 9, "signals": 1, "unused": [9]}, 2, 5, 0), ((0, 1, 1, 1), {"signals": 9}, 10, 5, 0),
      ((6, 1, 1, 0), {"hidden": 8, "signals": 1}, 2, 8, 0),
      ((10, 1, 2, 1), {"affine": 1, "hidden": 5, "signals": 2}, 4, 59, 0.2)],
 )  # fmt: skip
-def test_sensitivities_through_a_map(predict, sizes, options, letters, n, missing):
+def test_sensitivities_through_a_map(predict, sizes, options, nmu_output, n, missing):
     rng = np.random.default_rng(5)
-    compare(mapped.any_model(*sizes, rng, **options), predict, letters, n, rng, missing)
+    compare(mapped.any_model(*sizes, rng, **options), predict, nmu_output, n, rng, missing)
 
 
-def over_span(system, predict, letters, weight, signals, span, x0, chosen=None, in_lanes=False):
+def over_span(system, predict, nmu_output, weight, signals, span, x0, chosen=None, in_lanes=False):
     """The sum of e e', J'J and the initial state's rows, for a span (past, start, stop)."""
     segments = Segments(Records(*signals, None), [span], [0], [0, 1])
     if in_lanes:
@@ -96,20 +96,20 @@ def over_span(system, predict, letters, weight, signals, span, x0, chosen=None, 
         jobs = [0, *range(2, LANES), LANES + 1, LANES + 1][-LANES - 1 :] if LANES > 1 else [0, 2]
         spans, origins = np.column_stack([edges[:-1], edges[:-1], edges[1:]]), [0] + [-1] * LANES
         segments = Segments(Records(*signals, None), spans, origins, jobs, False, True)
-    return sum_over(Call(), segments, system, x0[None], predict, letters, weight, 1, chosen)[:3]
+    return sum_over(Call(), segments, system, x0[None], predict, nmu_output, weight, 1, chosen)[:3]
 
 
-def compare(model, predict, letters, n, rng, missing=0):
+def compare(model, predict, nmu_output, n, rng, missing=0):
     nx, (ny, nu, scheduling) = model.order, model._system.sizes
     u, p = systems.white_signals(n, nu, scheduling, rng)
     y, x0, weight = rng.standard_normal((n, ny)), rng.standard_normal(nx), np.tril(rng.standard_normal((ny, ny)))
     y[rng.random(y.shape) < missing] = np.nan
     assert np.isnan(y).any() == bool(missing)
-    jacobian = finite_difference_jacobian(model, predict, letters, y, u, p, x0)
+    jacobian = finite_difference_jacobian(model, predict, nmu_output, y, u, p, x0)
     weighted = (weight @ jacobian).reshape(n * ny, -1)
     expected = weighted.T @ weighted
 
-    arguments = model._system, predict, letters, weight, (y, u, p), (0, 0, n), x0
+    arguments = model._system, predict, nmu_output, weight, (y, u, p), (0, 0, n), x0
     errors, gram, initial = over_span(*arguments)
     tolerance = 1e-7 * np.abs(expected).max()
     assert_allclose(gram, expected[nx:, nx:], atol=tolerance)
@@ -117,7 +117,7 @@ def compare(model, predict, letters, n, rng, missing=0):
     assert_allclose(errors, jacobian[..., -1].T @ jacobian[..., -1], rtol=1e-10)
     chosen = rng.random(len(gram) - 1) < 0.6
     chosen[
-        model._system.dynamics()[..., : None if predict else -ny].size + model._system.readout()[:letters].size :
+        model._system.dynamics()[..., : None if predict else -ny].size + model._system.readout()[:nmu_output].size :
     ] = True
     kept = np.append(chosen, True)
     assert_allclose(over_span(*arguments, chosen)[1], gram[np.ix_(kept, kept)], atol=tolerance)

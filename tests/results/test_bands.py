@@ -49,7 +49,7 @@ def test_the_band_of_a_free_run_is_the_sandwich_with_the_true_noise(pole, missin
 
 
 def test_a_long_record_is_kept_in_part_and_counted_in_full(monkeypatch):
-    monkeypatch.setattr("lpvc.estimation.preparation._training._MOST_VALUES", 20_000)
+    monkeypatch.setattr("lpvc.estimation.preparation._sample._MOST_VALUES", 20_000)
     data = lag_record(40_000, 0)
     fit, J, new = lpvc.refine(LAG, data, focus="simulation"), lag_jacobian(data.u[:, 0]), lag_jacobian(NEW)
     expected = 0.2 * np.sqrt(np.einsum("ti,ij,tj->t", new, np.linalg.inv(J.T @ J), new))

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import lpvc
-from lpvc.estimation._problem import Problem
+from lpvc.estimation._restated import Restated
+from lpvc.estimation._solve import started
+from lpvc.estimation._spec import Spec
 from lpvc.results._identifiability import indeterminacy
-from lpvc.signals._data import as_records
 
 LAG = lpvc.Model([[0.96]], [[0.1]], [[1]], [[0]])
 PLANT = lpvc.Model(
@@ -55,10 +56,10 @@ def test_a_model_that_diverges_between_the_recorded_levels_is_not_determined():
     """A is triangular at p = -1 and at p = 1, and has a pole near 2 in between."""
     wild = lpvc.Model([[[0.5, 1.5], [1.5, 0.4]], [[0, 1.5], [-1.5, 0]]], [[1], [1]], [[1, 1]], [[0]])
     records = [record(wild, switching(400, k), np.full(400, level)) for k, level in enumerate((-1.0, 1.0))]
-    fit = lpvc.Fit(model=wild, route="", samples=800, growth=0.5, stable=True, delay=(0,))
-    source, scaling, _, goal, point = Problem.of(fit, as_records(records), False)
+    problem, start, *_ = Restated.of(wild, Spec.of(wild._system, False, delays=(0,)), records, False)
+    point = started(problem, start)
     with np.errstate(all="ignore"):
-        found = indeterminacy(source, point, goal, scaling)
+        found = indeterminacy(problem, point)
     assert found.doubt == np.inf and found.scheduling
 
 

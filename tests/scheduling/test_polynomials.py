@@ -64,15 +64,15 @@ def test_the_normal_equations_and_the_gradient_are_those_of_the_written_out_mode
 
 def test_every_method_takes_the_raw_p():
     u, p = signals(MODEL, 120)
-    (affine, letters), y = written_out(MODEL, p), MODEL.simulate(u, p, e=0.1 * u[::-1], x0=[1, 2, 3])
-    data, expanded = lpvc.Data(y, u, p), lpvc.Data(y, u, letters)
-    assert_allclose(MODEL.scheduling(u, p), letters, atol=1e-12)
+    (affine, values), y = written_out(MODEL, p), MODEL.simulate(u, p, e=0.1 * u[::-1], x0=[1, 2, 3])
+    data, expanded = lpvc.Data(y, u, p), lpvc.Data(y, u, values)
+    assert_allclose(MODEL.scheduling(u, p), values, atol=1e-12)
     assert_allclose(MODEL.initial_state(data), affine.initial_state(expanded), atol=1e-8)
-    assert_allclose(MODEL.frozen(p[0]).A, affine.frozen(letters[0]).A, atol=1e-12)
-    assert_allclose(MODEL.trim(u[0], p[0])[1], affine.trim(u[0], letters[0])[1], atol=1e-9)
-    assert_allclose(MODEL.minimal().simulate(u, p), affine.simulate(u, letters), atol=1e-9)
+    assert_allclose(MODEL.frozen(p[0]).A, affine.frozen(values[0]).A, atol=1e-12)
+    assert_allclose(MODEL.trim(u[0], p[0])[1], affine.trim(u[0], values[0])[1], atol=1e-9)
+    assert_allclose(MODEL.minimal().simulate(u, p), affine.simulate(u, values), atol=1e-9)
     assert_allclose(
-        MODEL.forecast(data[:5], u[5:9], p[5:9])[1], affine.forecast(expanded[:5], u[5:9], letters[5:9])[1], atol=1e-9
+        MODEL.forecast(data[:5], u[5:9], p[5:9])[1], affine.forecast(expanded[:5], u[5:9], values[5:9])[1], atol=1e-9
     )
     assert_allclose(lpvc.validate(MODEL, data).simulated, lpvc.validate(affine, expanded).simulated, atol=1e-7)
     assert MODEL.plot_scheduling().shape == (1, 2) and MODEL.plot_bode(data).shape == (4, 2) and MODEL.plot_poles()
@@ -111,8 +111,8 @@ def test_the_matrices_are_a_convex_mixture_of_the_vertices(p_range):
     corners, (low, high) = MODEL.vertices(p_range), np.transpose(p_range or MODEL.polynomials.p_range)
     assert len(corners.A) == 5 * 3
     assert_allclose(corners.A[0], MODEL.frozen(low).A, atol=1e-12)
-    for letters in MODEL.polynomials(np.random.default_rng(0).uniform(low, high, (20, 2))):
-        assert optimize.nnls(np.vstack([np.ones(15), corners.scheduling.T]), np.append(1, letters))[1] < 1e-9
+    for values in MODEL.polynomials(np.random.default_rng(0).uniform(low, high, (20, 2))):
+        assert optimize.nnls(np.vstack([np.ones(15), corners.scheduling.T]), np.append(1, values))[1] < 1e-9
 
 
 def test_a_certificate_follows_the_curve_and_not_the_box_of_its_terms():

@@ -9,6 +9,7 @@ import pytest
 import reference
 import systems
 from numpy.testing import assert_allclose, assert_array_equal
+from problems import with_map
 
 import lpvc
 from lpvc.estimation.passes._growth import growth, peaks
@@ -16,6 +17,8 @@ from lpvc.estimation.passes._normal_equations import FIRST_LEAD, normal_equation
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import state_moments, trajectory
 from lpvc.estimation.structures._entries import Kind
+from lpvc.estimation.structures._full_matrices import FullMatrices
+from lpvc.scheduling._learned import LearnedScheduling
 from lpvc.signals._records import Records
 
 
@@ -59,9 +62,9 @@ def test_a_map_that_does_not_fit_is_refused(rng):
 
 def test_the_scheduling_of_other_models(rng):
     model = systems.any_model(2, 1, 1, 1, rng, functions=[lpvc.OutputFunction(np.sin, fitted_range=(-30, 30))])
-    (u, p), letters = systems.white_signals(20, 1, 1, rng), []
-    reference.run(model, u, p, letters=letters)
-    assert_allclose(model.scheduling(u, p), np.array(letters)[:, 1:], atol=1e-12)
+    (u, p), mus = systems.white_signals(20, 1, 1, rng), []
+    reference.run(model, u, p, mus=mus)
+    assert_allclose(model.scheduling(u, p), np.array(mus)[:, 1:], atol=1e-12)
     assert model.scheduling_map is None
 
 
@@ -133,10 +136,11 @@ def test_a_change_of_basis_changes_no_output_and_is_flat(rng, unused):
     moved = lpvc.Model._of(system.shifted(np.array([1.0, 2])).projected(T, np.linalg.inv(T)))
     assert_allclose(moved.predict(record, x0=T @ [-1, -2]), model.predict(record), atol=1e-10)
 
-    structure, x0 = LearnedMap(system, True, system.output_letters), np.zeros((1, 2))
-    assert_array_equal(structure.system(structure.vector(system), system).network.W1, system.network.W1)
-    assert np.sum(structure.entries.kinds == Kind.WEIGHT) == len(system.network.vector())
-    sums = normal_equations(source_of(record), x0, system, True, system.output_letters, np.eye(1), FIRST_LEAD)
+    structure, x0 = FullMatrices(system, True, system.nmu_output), np.zeros((1, 2))
+    assert_array_equal(structure.system(structure.vector(system), system).scheduling.W1, system.scheduling.W1)
+    used_weights = system.scheduling.weights.size - system.scheduling.hidden * len(unused)
+    assert np.sum(structure.entries.kinds == Kind.WEIGHT) == used_weights
+    sums = normal_equations(source_of(record), x0, system, True, system.nmu_output, np.eye(1), FIRST_LEAD)
     own, cross = sums.initial[0, :, :2], sums.initial[0, :, 2:-1]
     information = sums.gram[:-1, :-1] - cross.T @ np.linalg.solve(own, cross)
     assert np.abs(reference.basis_changes(structure.entries, system) @ information).max() < 1e-9 * information.max()
@@ -144,8 +148,8 @@ def test_a_change_of_basis_changes_no_output_and_is_flat(rng, unused):
 
 def test_a_new_network_leaves_a_linear_system_as_it_was(rng):
     linear, (u, p) = systems.any_model(2, 1, 1, 0, rng), systems.white_signals(20, 1, 2, rng)
-    network = Network.drawn(np.ones(5, bool), 4, 2, rng).restricted(np.arange(5) != 3)
-    model = lpvc.Model._of(linear._system.with_network(network))
+    network = LearnedScheduling.drawn(np.arange(5) != 3, 2, 1, 4, 2, rng)
+    model = lpvc.Model._of(with_map(linear._system, network))
     assert_allclose(model.simulate(u, p), linear.simulate(u), atol=1e-12)
     assert (model.scheduling_map.W1 != 0).all(axis=0).tolist() == [True, True, True, False, True]
 

@@ -7,25 +7,26 @@ import nonlinear
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from problems import FLOOR, candidate, problem_on, start_at, with_random_map
 
 import lpvc
 from lpvc.base._clock import Clock
 from lpvc.base._progress import silent
 from lpvc.diagnostics._findings import HangsOnInitialState
+from lpvc.estimation import _solve
+from lpvc.estimation._spec import Spec
 from lpvc.estimation.constraints import _contraction
 from lpvc.estimation.passes._iterate import evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.identification import _verdict
 from lpvc.model._system import System
-from lpvc.results import _conclusion
+from lpvc.scheduling._learned import LearnedScheduling
 from lpvc.search import _ensemble, _learning, _map_moves, _shooting
-from lpvc.search._candidate import Candidate, Start, contraction_rates
+from lpvc.search._candidate import contraction_rates
 from lpvc.search._candidate_set import CandidateSet, Setting
-from lpvc.search._request import Learning
+from lpvc.search._request import Learning, Request
 from lpvc.signals._records import Records
 from lpvc.signals._shuffling import new_experiment
-
-GOAL = Goal(False, 1, floor=1e-5)
 
 
 def corners(A):
@@ -40,7 +41,7 @@ def standard(data):
 def mapped(A, seed, signals=1):
     nx = len(A)
     linear = System.of(np.array([A], float), np.full((1, nx, 1), 0.2), np.eye(1, nx), np.zeros((1, 1)))
-    return linear.with_network(Network.drawn(np.ones(nx + 1, bool), 4, signals, np.random.default_rng(seed)))
+    return with_random_map(linear, np.ones(nx + 1), 4, signals, np.random.default_rng(seed))
 
 
 def idle():
@@ -52,7 +53,7 @@ def lag(pole, used=None, signals=1):
     linear = System.of(
         np.full((1, 1, 1), pole, float), np.full((1, 1, 1), max(1 - pole, 0.01)), np.eye(1), np.zeros((1, 1))
     )
-    return linear.with_network(Network.drawn(used, 2, signals, np.random.default_rng(0))) if used else linear
+    return with_random_map(linear, used, 2, signals, np.random.default_rng(0)) if used else linear
 
 
 def response(system, samples, error=0.0):
@@ -61,12 +62,14 @@ def response(system, samples, error=0.0):
 
 
 def fitted(system, records, steps=0, origin="", **fields):
-    start = Start(origin, system, False, (0,), x0=np.zeros((len(records.bounds), system.nx)), **fields)
-    return Candidate(start, Source(records), GOAL).advanced(steps, idle)
+    start = start_at(system, False, origin=origin, x0=np.zeros((len(records.bounds), system.nx)), **fields)
+    return candidate(start, Source(records)).advanced(steps, idle)
 
 
 def pool_on(records):
-    setting = Setting(None, np.zeros(1), GOAL, "auto", False, 1, Clock(None, silent, True), None)
+    request = Request(None, "auto", None, None, None, False, False, (), None, 1, Clock(None, silent, True))
+    problem = problem_on(Source(records), Spec.of(lag(0.5), False), floor=FLOOR)
+    setting = Setting(request, problem, _solve.Options(), np.zeros(1), False)
     return CandidateSet(setting, lambda delays: records, None)
 
 
@@ -114,10 +117,9 @@ def test_a_certificate_holds_throughout_and_costs_nothing_where_the_plant_has_on
 def test_a_fit_is_tried_on_a_slightly_larger_input(edge, diverges):
     u = np.tile(np.repeat([0.0, 1.0, -1.0], 20), 5)[:, None]
     # The pole is 0.5 up to the edge in u, and 1.5 beyond.
-    step = Network(
-        np.array([[0, 500.0]]), np.array([-500 * edge]), np.array([[9.0]]), np.zeros(1), np.array([0, 1]) > 0
-    )
-    system = lag(0.5, [0, 1])._replace(A=np.array([[[1.0]], [[0.5]]]), network=step)
+    weights = np.array([[0, 500.0]]), np.array([-500 * edge]), np.array([[9.0]]), np.zeros(1)
+    step = LearnedScheduling(*weights, np.array([False, True]), 1, 1)
+    system = lag(0.5, [0, 1])._replace(A=np.array([[[1.0]], [[0.5]]]), scheduling=step)
     assert fitted(system, Records.of([lpvc.Data(lpvc.Model._of(lag(0.5)).simulate(u), u)])).diverges == diverges
 
 
@@ -136,12 +138,13 @@ def test_the_first_starts_are_doubled_for_a_poor_fit_and_most_keep_a_certificate
         for rates in ((None, *contraction_rates(records)), (None,))
     )
     first = list(moves.first())
-    assert [start.rate and round(-1 / np.log(start.rate)) for start in first] == [None, 20, 1000] * (count // 3)
-    assert {(start.system.network.signals, start.system.network.hidden) for start in first} == {(1, 5), (2, 7)}
-    assert not any(start.rate or start.system.network.used[-1] for start in integrating.first())
+    rates = [start.spec.rate for start in first]
+    assert [rate and round(-1 / np.log(rate)) for rate in rates] == [None, 20, 1000] * (count // 3)
+    assert {(start.system.scheduling.signals, start.system.scheduling.hidden) for start in first} == {(1, 5), (2, 7)}
+    assert not any(start.spec.rate or start.system.scheduling.used[-1] for start in integrating.first())
     for signals in (2, 3):
         near = moves._neighbours(fitted(lag(0.5, [1, 1], signals), records))
-        assert max(start.system.network.signals for start in near) == 3
+        assert max(start.system.scheduling.signals for start in near) == 3
 
 
 def test_dear_steps_get_fewer_starts():
@@ -153,7 +156,8 @@ def test_a_map_that_can_form_p_takes_over_an_affine_model():
     rng, truth = np.random.default_rng(0), lpvc.Model([[[0.5]], [[0.3]]], [[1]], [[1]], [[0]])
     u, p = rng.uniform(-1, 1, (2, 500, 1))
     records = Records.of([lpvc.Data(truth.simulate(u, p), u, p)])
-    gentle = Network(np.array([[0, 0, 0.1]]), np.zeros(1), np.ones((1, 1)), np.zeros(1), np.array([0, 0, 1]) > 0)
+    weights = np.array([[0, 0, 0.1]]), np.zeros(1), np.ones((1, 1)), np.zeros(1)
+    gentle = LearnedScheduling(*weights, np.array([False, False, True]), 1, 1)
     system = _map_moves.rescheduled(fitted(truth._system, records), p, gentle)
     assert lpvc.bfr(records.y[20:], lpvc.Model._of(system).simulate(u, p)[20:]) > 99.9
 
@@ -184,8 +188,8 @@ def test_a_fit_that_hangs_on_its_initial_state_is_warned_of(glitch, warns):
 def test_a_gain_that_holds_only_from_its_own_initial_state_is_not_taken(monkeypatch):
     fit = fitted(lag(0.5, [0, 1]), response(lag(0.5), 400, 0.05 * np.sin(np.arange(400))))
     lucky = fit.point._replace(system=fit.system._replace(K=fit.system.K + 9 / fit.system.C[0]))
-    monkeypatch.setattr(_conclusion.Minimisation, "run", lambda *_: SimpleNamespace(point=lucky))
-    system = _conclusion.with_best_gain(fit.source, fit.point, GOAL).system
+    monkeypatch.setattr(_solve, "solve", lambda *_: SimpleNamespace(point=lucky))
+    system = _solve.with_best_gain(fit.problem, fit.point).system
     assert evaluate(fit.source, system, fit.point.x0, True).misfit <= fit.point.misfit + 1e-9
 
 
@@ -232,8 +236,6 @@ def test_the_formed_model_is_better_than_the_typical_fit_to_a_short_record():
 def test_the_drift_is_settled_on_the_whole_record_even_if_the_run_is_lost_in_it():
     records = response(lag(1), 8000)
     wrong = lag(1.002)._replace(state_offset=np.array([[1e-3]]))
-    settled = Candidate(
-        _shooting.joined_up(fitted(wrong, _shooting.segments(records, 32)), records), Source(records), GOAL
-    )
+    settled = candidate(_shooting.joined_up(fitted(wrong, _shooting.segments(records, 32)), records), Source(records))
     # What is left comes from the first segment's initial state, which the wrong system gave.
     assert settled.error < 0.1 * records.y.std() and settled.system.A.item() == pytest.approx(1, abs=0.5 / 8000)

@@ -3,20 +3,20 @@
 import numpy as np
 import pytest
 import systems
+from problems import candidate, start_at, with_map
 from scipy import signal
 
 import lpvc
 from lpvc.estimation.passes._growth import shuffled
 from lpvc.estimation.passes._source import Source
-from lpvc.search._candidate import Candidate, Start
+from lpvc.scheduling._learned import LearnedScheduling
 from lpvc.signals._records import Records
 
 PLANT = lpvc.Model([[[0.6, 0.3], [-0.3, 0.7]], np.diag([0.1, -0.1])], [[1], [0.5]], [[1, -0.4]], [[0]], Q=[[0.04]])
 
 
 def fitted(system, data, predict, steps=30):
-    source = Source(Records.of([data]))
-    return Candidate(Start("", system, predict, (0,)), source, Goal(predict, 1, floor=1e-5)).advanced(steps, bool)
+    return candidate(start_at(system, predict), Source(Records.of([data]))).advanced(steps, bool)
 
 
 @pytest.mark.parametrize("predict", [False, True])
@@ -48,8 +48,9 @@ def test_a_map_that_makes_up_for_a_narrow_signal_with_huge_matrices_is_pulled_ba
     u, p = rng.uniform(-1, 1, (2, 400))
     y = signal.lfilter([0, 0.5], [1, -0.5], u * np.exp(p)) + 0.1 * rng.standard_normal(400)
     # Its signal is -1 + 0.002 exp(p), so this start is the plant. At a signal of 0 it would be 500 times too large.
-    narrow = Network(np.array([[0, 0, 0.05]]), np.zeros(1), np.array([[10.0]]), np.array([-3.45]), np.arange(3) == 2)
-    start = lpvc.Model([[0.5]], [[0]], [[1]], [[0]])._system.with_network(narrow)._replace(B=np.full((2, 1, 1), 250.0))
+    weights = np.array([[0, 0, 0.05]]), np.zeros(1), np.array([[10.0]]), np.array([-3.45])
+    narrow = LearnedScheduling(*weights, np.arange(3) == 2, 1, 1)
+    start = with_map(lpvc.Model([[0.5]], [[0]], [[1]], [[0]])._system, narrow)._replace(B=np.full((2, 1, 1), 250.0))
     fit = fitted(start, lpvc.Data(y, u, p), False, 150)
     assert fit.error < 0.11 and np.abs(fit.system.B).max() < 170
 

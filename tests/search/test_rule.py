@@ -6,8 +6,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from problems import with_random_map
 
+from lpvc.estimation._spec import Spec
 from lpvc.model._system import System
+from lpvc.scheduling._polynomials import PolynomialScheduling
 from lpvc.search._learning import MapSearch
 from lpvc.search._rule import VETOES, Ranking
 
@@ -34,10 +37,11 @@ class Fit:
     has_unstable_frozen_pole: bool = False
     misses_inputs: bool = False
     forgets_slowly: bool = False
-    form: Form = Form()
+    terms: tuple | None = None
 
     source = SimpleNamespace(samples=N)
-    start = property(lambda self: SimpleNamespace(rate=self.rate, integrates=False))
+    start = property(lambda self: SimpleNamespace(integrates=False))
+    scheduling = property(lambda self: self.system.scheduling)
     point = property(lambda self: SimpleNamespace(x0=np.zeros((1, self.order))))
     misfit = property(lambda self: math.log(self.error))
     free_run_misfit = property(lambda self: math.log(self.free_run or self.error))
@@ -50,13 +54,19 @@ class Fit:
     def system(self):
         n = self.order
         linear = System.of(np.zeros((1, n, n)), np.zeros((1, n, 1)), np.zeros((1, n)), np.zeros((1, 1)))
-        network = Network.drawn(np.arange(n + 1) == n, 2, self.signals, np.random.default_rng(0))
-        return linear.with_network(network) if self.signals else linear
+        if not self.signals:
+            return linear
+        return with_random_map(linear, np.arange(n + 1) == n, 2, self.signals, np.random.default_rng(0))
+
+    @property
+    def spec(self):
+        spec = Spec.of(self.system, self.predict, delays=self.delays, rate=self.rate)
+        return spec._replace(scheduling=PolynomialScheduling(self.terms, 1)) if self.terms else spec
 
 
 def winner(*fits, feedback=False, resolution=0.0, vetoes=None):
     ranking = Ranking(fits, np.array([resolution]), feedback, vetoes)
-    return ranking.surest(ranking.winner)
+    return ranking.least_expected_error(ranking.winner)
 
 
 def gaining(fit, likelihood, **changes):
@@ -96,9 +106,9 @@ def test_otherwise_a_state_must_gain_one_per_cent_too():
 
 
 def test_against_a_curved_model_each_state_must_gain_one_and_a_half_per_cent_more():
-    affine = Fit(0.1, passes_tests=True, form=Form(terms=((1,),)))
+    affine = Fit(0.1, passes_tests=True, terms=((1,),))
     curved, close, far = (
-        replace(affine, form=Form(((1,), (2,)))),
+        replace(affine, terms=((1,), (2,))),
         *(replace(affine, error=e, order=4) for e in (0.0971, 0.097)),
     )
     assert winner(curved, close) is curved and Ranking([curved, close], np.zeros(1), False).veto(close) == SPARE_STATES

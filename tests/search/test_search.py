@@ -36,37 +36,37 @@ def two_states(seed, samples=2000):
     return systems.respond(TWO_STATES, *systems.white_signals(samples, 1, 1, rng), rng)
 
 
-class Runner:
+class Rival:
     """Its misfit falls by so much with each step."""
 
-    start = SimpleNamespace(system=SimpleNamespace(network=None), rate=None, is_near=False)
-    form, step_work = SimpleNamespace(modal=False), 1
+    start, scheduling = SimpleNamespace(is_near=False), SimpleNamespace(has_weights=False)
+    spec, step_work = SimpleNamespace(modal=False, rate=None), 1
 
-    def __init__(self, first, pace, parameters=10):
-        self.first, self.pace, self.parameters, self.bars = first, pace, parameters, []
+    def __init__(self, first, gain, parameters=10):
+        self.first, self.gain, self.parameters, self.had_to_beat = first, gain, parameters, []
         self.run = SimpleNamespace(iterations=0, misfit=first)
 
 
-def steps_of(field, bar=math.inf):
-    def side_by_side(some, steps, tick, gives_up, bars):
-        for runner, own in zip(some, bars, strict=True):
-            runner.run.iterations, runner.bars = steps, [*runner.bars, own]
-            runner.run.misfit = runner.first - runner.pace * steps
+def steps_of(rivals, to_beat=math.inf):
+    def side_by_side(some, steps, tick, gives_up, limits):
+        for rival, limit in zip(some, limits, strict=True):
+            rival.run.iterations, rival.had_to_beat = steps, [*rival.had_to_beat, limit]
+            rival.run.misfit = rival.first - rival.gain * steps
 
     with mock.patch.object(_halving, "side_by_side", side_by_side):
-        _halving.halve(field, partial(sorted, key=lambda runner: runner.run.misfit), lambda runner: bar, bool, bool)
-    return [runner.run.iterations for runner in field]
+        _halving.halve(rivals, partial(sorted, key=lambda rival: rival.run.misfit), lambda rival: to_beat, bool, bool)
+    return [rival.run.iterations for rival in rivals]
 
 
 def test_after_each_round_the_better_half_goes_on():
-    assert steps_of([Runner(k / 1000, 0.01) for k in range(9)]) == [40, 20, 10, 5, 5, 2, 2, 2, 2]
-    assert steps_of([Runner(k / 1000, 0.01, 501) for k in range(8)]) == [15, 3, 0, 0, 0, 0, 0, 0]
+    assert steps_of([Rival(k / 1000, 0.01) for k in range(9)]) == [40, 20, 10, 5, 5, 2, 2, 2, 2]
+    assert steps_of([Rival(k / 1000, 0.01, 501) for k in range(8)]) == [15, 3, 0, 0, 0, 0, 0, 0]
 
 
 def test_a_slow_starter_overtakes_and_the_others_have_to_beat_the_best():
-    assert steps_of([Runner(0, 0.01), Runner(0.1, 0.07)]) == [2, 40]
-    steps_of(field := [Runner(0, 0.25), Runner(1, 0.25), Runner(2, 0.25)], bar=5)
-    assert [runner.bars for runner in field] == [[5] * 5, [5, -0.5], [5]]
+    assert steps_of([Rival(0, 0.01), Rival(0.1, 0.07)]) == [2, 40]
+    steps_of(rivals := [Rival(0, 0.25), Rival(1, 0.25), Rival(2, 0.25)], to_beat=5)
+    assert [rival.had_to_beat for rival in rivals] == [[5] * 5, [5, -0.5], [5]]
 
 
 def test_the_candidates_can_be_compared_and_say_why_they_lost():
