@@ -145,6 +145,16 @@ def test_drift_is_a_disturbance(kind):
     assert np.std((y - fit.model.predict(lpvc.Data(y, u, p)))[300:]) < 0.09
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_walk_is_no_part_of_the_static_gain(seed):
+    rng = np.random.default_rng(seed)
+    plant, u = lpvc.Model([[0.8]], [[0.7]], [[1]], [[0]]), held(rng, N, 15)
+    y = noisy(rng, plant.simulate(u), 0.03) + 0.008 * rng.standard_normal((N, 1)).cumsum(axis=0)
+    fit, _ = rejecting("'y1' drifts", lpvc.Data(y, u))
+    assert fit.focus == "prediction"
+    assert_allclose(fit.model.dc_gain(), 3.5, rtol=0.02)
+
+
 def test_one_hot_modes():
     rng = np.random.default_rng(0)
     truth = lpvc.Model(np.reshape([0, 0.9, 0.2, -0.5], (4, 1, 1)), np.reshape([0, 0.3, 1, 2], (4, 1, 1)), [[1]], [[0]])

@@ -6,7 +6,7 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.estimation._problem import Problem
-from lpvc.estimation._solve import with_best_gain
+from lpvc.estimation._solve import Options, solve, with_best_gain
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
@@ -24,6 +24,8 @@ _LINEAR = 1e-3
 _LEAST_DRIFT = 0.02
 # An input that follows a random walk by chance does not cut the free run's error to a third.
 _NEEDED = 3.0
+# From a fit to the free run, the predictor of the same order is at most so far.
+_PREDICTOR_STEPS = 50
 
 
 def _projector(A: Array, count: int) -> Array:
@@ -47,22 +49,26 @@ def _slow_and_fast(source: Source, point: Iterate, block: int) -> tuple[Array, A
     return slow, np.maximum(np.mean(errors.y**2, axis=0) - slow, 0)
 
 
-def without_drift(problem: Problem, point: Iterate, sample: Source) -> tuple[Iterate, Array] | None:
-    """If the system drifts: the same with only noise driving that drift, and the drift's size in each output.
+def _slow_modes(system: System, longest: int) -> int:
+    poles = np.linalg.eigvals(system.A[0])
+    return int(np.sum(np.abs(poles - 1) < min(_TIME_CONSTANTS / longest, 1 / _TIME_CONSTANTS)))
+
+
+def without_drift(problem: Problem, fit: Iterate, sample: Source) -> tuple[Iterate, Array] | None:
+    """If the fit drifts: a predictor with only noise driving that drift, and the drift's size in each output.
 
     `sample` is a part of the records that is enough to judge by.
     """
-    source, system, longest = problem.source, point.system, problem.source.longest
-    poles = np.linalg.eigvals(system.A[0])
-    count = int(np.sum(np.abs(poles - 1) < min(_TIME_CONSTANTS / longest, 1 / _TIME_CONSTANTS)))
-    if not (count and system.nu) or system.scheduling.is_computed:
+    source, point, lag = problem.source, fit, problem.source.longest // _TIME_CONSTANTS
+    if not (fit.system.nu and _slow_modes(fit.system, source.longest)) or fit.system.scheduling.is_computed:
         return None
-    lag = longest // _TIME_CONSTANTS
-    start = (
-        point
-        if sample is source
-        else evaluate(sample, system, np.zeros((len(sample.lengths), system.nx)), problem.predict)
-    )
+    if not problem.predict:
+        # A free run follows a random walk by chance, and takes that for certain. A predictor does not.
+        problem, start = problem.with_spec(predict=True), evaluate(source, fit.system, fit.x0, True)
+        point = solve(problem._replace(priors=()), start, Options(_PREDICTOR_STEPS, trial=True)).point
+    if not (count := _slow_modes(system := point.system, source.longest)):
+        return None
+    start = point if sample is source else evaluate(sample, system, np.zeros((len(sample.lengths), system.nx)), True)
     draws = [
         _slow_response(drawn, count, lag)
         for drawn in drawn_systems(problem._replace(source=sample), start, _DRAWS, _LINEAR)
@@ -80,7 +86,7 @@ def without_drift(problem: Problem, point: Iterate, sample: Source) -> tuple[Ite
     dynamics[0, :, :nx] = fast @ system.A[0] + slow
     x0 = point.x0 @ fast.T
     calm = evaluate(source, system.with_blocks(dynamics, system.readout()), x0, False)
-    (wander, rest), rest_before = _slow_and_fast(source, calm, lag), _slow_and_fast(source, driven, lag)[1]
+    (wander, rest), rest_before = _slow_and_fast(source, calm, lag), _slow_and_fast(source, fit, lag)[1]
     # A drift is slow. A fast misfit is a nonlinearity's, and if that grows, the mode had a part in the response.
     is_harmless = (rest < ALIKE**2 * rest_before + wander / _TIME_CONSTANTS + _LEAST_DRIFT**2).all()
     if not (is_harmless and (sizes := np.sqrt(wander)).max() > _LEAST_DRIFT):

@@ -324,12 +324,12 @@ def estimate(
     notes += (faults := _verdict.of_the_log(fit, scaling))
     if drift := without_drift(problem, point, sample):
         problem, point = problem.with_spec(predict=True), drift[0]
+        if not fit.predict:
+            fields["route"] = f"{choice.fields['route']}, and then of the prediction error, as the output drifts"
         notes += [] if faults else _verdict.of_drift(drift[1], scaling.labels.y_names)
     elif not fit.grows:
         _verdict.judge(fit, point, scaling, part.samples, notes, bool(faults))
     _verdict.keep_causes(notes)
     problem, point = _with_p(problem, point)
-    fields |= (
-        choice.fields | direct.fields | {"assumptions": checks, "_spec": problem.spec._replace(predict=fit.predict)}
-    )
-    return conclude(problem, point, notes, **fields), choice
+    fields = choice.fields | direct.fields | fields | {"focus": problem.spec.focus, "_spec": problem.spec}
+    return conclude(problem, point, notes, assumptions=checks, **fields), choice
