@@ -16,7 +16,8 @@ _LONGEST_WINDOW = 1024
 _WINDOW_GROWTH, _SAMPLES_PER_STATE = 4, 4
 # Gauss-Newton needs under ten steps from a start in the right valley.
 _MOST_STEPS = 30
-_STEP_SHARES = (1.0, 0.5, 0.2, 0.05, 0.01)
+# The noise settles in two or three rounds, or falls to rounding in a few more.
+_MOST_ROUNDS = 8
 # In units of log likelihood, far below what the samples can tell.
 _TOLERANCE = 1e-6
 # In deviations of the prior: the step of the differences, and how far out the other starts lie.
@@ -58,19 +59,22 @@ class _Posterior:
         return cost if np.isfinite(cost) else np.inf
 
     def descend(self, state: Array) -> Array:
+        """By least squares with each output's noise held, and again while the new noise lowers the cost."""
+        from scipy.optimize import least_squares  # slow to import, and few programs need it
+
+        def residuals(x: Array, deviation: Array) -> Array:
+            return np.concatenate([self.errors(x) / deviation, x])
+
+        def jacobian(x: Array, deviation: Array) -> Array:
+            return np.vstack([-_slopes(self.errors, x) / deviation[:, None], np.eye(len(x))])
+
         cost = self.cost(state)
-        for _ in range(_MOST_STEPS):
-            errors = self.errors(state)
-            deviation = np.sqrt(np.maximum(self.variances(errors), self._floor))[self.output]
-            left = np.vstack([_slopes(self.errors, state) / deviation[:, None], np.eye(len(state))])
-            if not (np.isfinite(left).all() and np.isfinite(cost)):
+        for _ in range(_MOST_ROUNDS if np.isfinite(cost) else 0):
+            deviation = np.sqrt(np.maximum(self.variances(self.errors(state)), self._floor))[self.output]
+            found = least_squares(residuals, state, jacobian, method="lm", max_nfev=_MOST_STEPS, args=(deviation,)).x
+            if not (lower := self.cost(found)) < cost - _TOLERANCE:
                 break
-            step = np.linalg.lstsq(left, np.concatenate([errors / deviation, -state]), rcond=None)[0]
-            trials = ((self.cost(state + share * step), share) for share in _STEP_SHARES)
-            lower, share = next((trial for trial in trials if trial[0] < cost - _TOLERANCE), (cost, 0.0))
-            if not share:
-                break
-            state, cost = state + share * step, lower
+            state, cost = found, lower
         return state
 
 
