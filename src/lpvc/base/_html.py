@@ -12,7 +12,8 @@ def text(value: object) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], style: str = "") -> str:
-    lines, look = [("th", header)] * bool(header) + [("td", row) for row in rows], f' style="{style}"' * bool(style)
+    lines = ([("th", header)] if header else []) + [("td", row) for row in rows]
+    look = f' style="{style}"' if style else ""
     cells = ("".join(f"<{tag}{look}>{text(cell)}</{tag}>" for cell in line) for tag, line in lines)
     return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in cells) + "</table>"
 

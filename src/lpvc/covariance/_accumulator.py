@@ -176,7 +176,7 @@ class Covariances:
         self._samples += len(chunk)
         if len(chunk) < _LEAST_BATCH:
             largest = np.abs(np.hstack([chunk._y, chunk._u, chunk._p])).max()
-            factors = 2 + (self._length or default_length(labels.sizes[2] + 1)) * bool(labels.sizes[2])
+            factors = 2 + (self._length or default_length(labels.sizes[2] + 1)) if labels.sizes[2] else 2
             if largest < 10 ** (_SAFE_EXPONENT / factors):
                 self._waiting += (copy.deepcopy(chunk),)
                 if self._samples - self._summed >= _LEAST_BATCH or len(self._waiting) >= _MOST_WAITING:

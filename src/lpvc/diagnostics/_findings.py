@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
 from lpvc.base._errors import AssumptionWarning, ConvergenceWarning, StabilityWarning, Warning
-from lpvc.base._wording import listed
+from lpvc.base._wording import counted, listed
 
 
 class Call(NamedTuple):
@@ -97,7 +97,7 @@ class SamplesLeftOut(Finding):
     def message(self, call: Call) -> str:
         return (
             f"{self.total:,} bad sample{'s were' if self.total > 1 else ' was'} left out: {'; '.join(self.places[:3])}"
-            f'{"; and more" * (len(self.places) > 3)}. fit.rejected lists them, and outliers="keep" keeps them'
+            f'{"; and more" if len(self.places) > 3 else ""}. fit.rejected lists them, and outliers="keep" keeps them'
         )
 
 
@@ -134,7 +134,7 @@ class LateInput(Finding):
 
     def message(self, call: Call) -> str:
         return (
-            f"{self.output!r} leads {self.input!r} by about {self.samples} sample{'s' * (self.samples > 1)}, so that "
+            f"{self.output!r} leads {self.input!r} by about {counted(self.samples, 'sample')}, so that "
             "input seems to be logged late. Move it earlier by a little more than that, as the fit finds any dead time "
             "that is left. If it is computed from the output instead, the record shows the controller and not the plant"
         )
@@ -253,7 +253,7 @@ class Curvature(Finding):
         cause, model, argument = "p also acts in the output equation", "C and D depending on p", "scheduled_output=True"
         if self.degree > 1:
             cause, argument = "the plant is not affine in p", 'degree="auto"'
-            model = f"polynomials of degree {self.degree}" + f" and {model}" * self.scheduled_output
+            model = f"polynomials of degree {self.degree}" + (f" and {model}" if self.scheduled_output else "")
         return (
             f"{cause}: with {model}, the training BFR of {self.output!r} rises from {self.before:.1f} to "
             f"{self.after:.1f} or more. Pass {argument}"
@@ -341,10 +341,10 @@ class LittleExplained(Finding):
     share: float  # of its variance
 
     def message(self, call: Call) -> str:
+        even = "even with learned scheduling " if call.learns else ""
         return (
-            f"{'even with learned scheduling ' * call.learns}the free run explains only {self.share:.0%} of the "
-            f"variance of {self.output!r}. An input or a scheduling signal may be missing, or the plant may change "
-            "with time or be far from linear"
+            f"{even}the free run explains only {self.share:.0%} of the variance of {self.output!r}. An input or a "
+            "scheduling signal may be missing, or the plant may change with time or be far from linear"
         )
 
 
@@ -392,8 +392,9 @@ class Undetermined(Finding):
             case = f"other combinations of {_quoted(self.signals)}"
             return case, "Record each kind of input at each level of the other signals"
         steps = listed([f"{name!r} from {low:.4g} to {high:.4g}" for name, (low, high) in self.inputs.items()])
-        how = ", in one input at a time" * self.several_inputs + ", at each level of p" * self.scheduled
-        rest = ". If the record starts in equilibrium, pass at_rest=True" * (not (call.at_rest or call.learns))
+        how = ", in one input at a time" if self.several_inputs else ""
+        how += ", at each level of p" if self.scheduled else ""
+        rest = "" if call.at_rest or call.learns else ". If the record starts in equilibrium, pass at_rest=True"
         return f"steps in {steps}", f"Record steps up and down, each held until the output settles{how}{rest}"
 
     def message(self, call: Call) -> str:

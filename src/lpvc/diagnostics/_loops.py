@@ -215,7 +215,8 @@ def loops_in(records: Records) -> Loops:
     if (fit := _Regression(sample, inputs, lags)).samples < 2 * len(fit.rows):
         return Loops()
     laws = {j: _control_law(fit, fit.ny + j) for j in inputs}
-    verdicts = {j: _direction(fit, fit.ny + j) if law is None else "same_sample" * law for j, law in laws.items()}
+    verdicts = {j: _direction(fit, fit.ny + j) if law is None else "" for j, law in laws.items()}
+    verdicts |= {j: "same_sample" for j, law in laws.items() if law}
     unexcited = [j for j, law in laws.items() if law is not None]
     if unexcited and sample.samples < records.samples:
         sample = records.thinned(max(_MOST_VALUES // channels, _SAMPLES)).compacted()

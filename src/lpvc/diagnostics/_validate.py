@@ -11,6 +11,7 @@ import numpy as np
 from lpvc.base import _html
 from lpvc.base._checks import Array, as_count
 from lpvc.base._errors import DataError
+from lpvc.base._wording import counted
 from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._bad_samples import Mask, find_spikes, least_spikes, prediction_errors, without_misfit
 from lpvc.diagnostics._findings import Call, RelatedErrors, UnexcitedLoop
@@ -149,7 +150,7 @@ class Validation:
         lines += [
             f"{name:{width}}  {kind:10}  {a:>7}  {b:>7}  {c:>10}" for name, kind, a, b, c in (_SCORES, *self._scores())
         ]
-        lines += ["tests of the prediction errors:"] * bool(self.tests)
+        lines += ["tests of the prediction errors:"] if self.tests else []
         for name, outcome, message in self._tests():
             lead = f"  {name:12}{outcome}  "
             lines.append(textwrap.fill(message, 110, initial_indent=lead, subsequent_indent=" " * len(lead)))
@@ -262,9 +263,7 @@ def _spikes(model: Model, record: Data, x0: Array) -> Mask:
 def _spike_check(spikes: Mask) -> tuple[Check, ...]:
     """Only where there are any."""
     count = int(spikes.sum())
-    message = (
-        f"the record has {count} spike{'s' * (count > 1)}. Spikes spoil the scores and the other tests: set them to NaN"
-    )
+    message = f"the record has {counted(count, 'spike')}. Spikes spoil the scores and the other tests: set them to NaN"
     return (Check("spikes", False, count, 0, message),) if count else ()
 
 
@@ -282,7 +281,7 @@ def _loop_checks(model: Model, loops: Loops, residuals: Records) -> tuple[Check,
             f"a controller computes {model.u_names[j]!r} from the y of the same sample, and the model takes that for a "
             "feedthrough of the plant: fit it with feedthrough=False"
         )
-        checks += [Check("feedthrough", False, share, _MOST_DIRECT, message)] * (share > _MOST_DIRECT)
+        checks += [Check("feedthrough", False, share, _MOST_DIRECT, message)] if share > _MOST_DIRECT else []
     return tuple(checks)
 
 

@@ -284,9 +284,10 @@ def c_code(model: Model, name: str, continuous: bool = False) -> tuple[str, str]
         tables.append(f"static const double {name}_function_{k}[][4] = {{\n{pieces}\n}};\n")
         call = f"{name}_spline({name}_function_{k}, {len(coefficients)}, {lower!r}, {upper!r}, y[{output}])"
         scheduling += f"    mu[{1 + system.external + k}] = {call};\n"
+    spline = _FUNCTION.substitute(name=name) if scheduling else ""
     source = _SOURCE.substitute(
         sizes, name=name, prototypes=prototypes, nmu=system.nmu, inputs=inputs, width=width,
-        tables="\n".join(tables) + _FUNCTION.substitute(name=name) * bool(scheduling), scheduling=scheduling,
+        tables="\n".join(tables) + spline, scheduling=scheduling,
         nmu_output=system.nmu_output, mapping=mapping, next_state=next_state, functions=functions,
     )  # fmt: skip
     return source, header

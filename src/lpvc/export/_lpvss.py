@@ -162,7 +162,7 @@ def lpvss_functions(model: Model, name: str) -> dict[str, str]:
         name: _DATA_FUNCTION.substitute(
             name=name, parameters=", ".join(f"'q{k + 1}'" for k in range(len(labels))), dt=model.dt or -1,
             signals="\n".join(signals), entries=_row(entries), size=stack.shape[1], count=count,
-            check=f"if numel(q) ~= {taken}\n    error('{name} takes {taken} parameters');\nend" * bool(taken),
+            check=f"if numel(q) ~= {taken}\n    error('{name} takes {taken} parameters');\nend" if taken else "",
             polynomials=_polynomials(model.polynomials), form="polynomial" if model.polynomials else "affine",
             kind="polynomial" if model.polynomials else "parameter",
             nx=system.nx, nu=system.nu, ny=system.ny,

@@ -26,8 +26,8 @@ def _as_slices(value: Any, name: str) -> Array:
     return array
 
 
-def as_stacks(given: dict[str, Any], least_letters: int) -> dict[str, Array]:
-    """A model's matrices by name, frozen, each with a slice for every letter. None is zero."""
+def as_stacks(given: dict[str, Any], least_slices: int) -> dict[str, Array]:
+    """A model's matrices by name, frozen, each with a slice for every scheduling function. None is zero."""
     arrays = {name: _as_slices(value, name) for name, value in given.items() if value is not None}
     if "A" not in arrays or "C" not in arrays:
         raise DataError("a model needs both A and C")
@@ -41,10 +41,10 @@ def as_stacks(given: dict[str, Any], least_letters: int) -> dict[str, Array]:
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise DataError(f"the stacks must have the same number of slices, but {listed}; a 2-D matrix is a constant")
-    slices = next(iter(counts.values()), least_letters)
-    if slices < least_letters or not ny:
+    slices = next(iter(counts.values()), least_slices)
+    if slices < least_slices or not ny:
         raise DataError(
-            f"a model needs an output, and {least_letters} or more slices: one for the constant, and one for each "
+            f"a model needs an output, and {least_slices} or more slices: one for the constant, and one for each "
             "scheduling function"
         )
     require_within(nx, MAX_ORDER, "states")

@@ -29,7 +29,7 @@ def axes_grid(ax: Any, rows: int, columns: int, size: tuple[float, float], **opt
 def as_label(name: str) -> str:
     """A signal's name as plain text: a dollar would start mathematics, and a legend skips a leading underscore."""
     printable = "".join(character if character.isprintable() else " " for character in name)
-    return " " * name.startswith("_") + printable.replace("$", r"\$")
+    return (" " if name.startswith("_") else "") + printable.replace("$", r"\$")
 
 
 def write_figure(path: Any, draw: Callable[[], Any]) -> None:

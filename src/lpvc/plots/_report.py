@@ -12,6 +12,7 @@ from lpvc.base._errors import DataError, IdentificationError, collected_warnings
 from lpvc.base._files import as_path, require_writable, writing
 from lpvc.base._html import table as _table
 from lpvc.base._html import text as _text
+from lpvc.base._wording import counted
 from lpvc.diagnostics._validate import Validation, validate
 from lpvc.model._model import Model
 from lpvc.plots import _bands, _results
@@ -85,16 +86,16 @@ def _verdict(fit: Fit, validation: Validation | None, raised: list[str]) -> str:
                 scores += " The output moves much less there than in training, which lowers that score."
         if fit.simulation_bfr is not None and (loss := (fit.simulation_bfr - simulated).max()) > _NOTABLE_LOSS:
             doubts.append(f"the free run is {loss:.0f} points of BFR worse on held-out samples than in training")
-        doubts = doubts + [validation.verdict] * (not validation.passed)
+        doubts = doubts if validation.passed else [*doubts, validation.verdict]
     doubts = list(dict.fromkeys(doubts))
-    headline = f"{len(doubts)} reason{'s' * (len(doubts) > 1)} for care" if doubts else "No warning, and no test failed"
+    headline = f"{counted(len(doubts), 'reason')} for care" if doubts else "No warning, and no test failed"
     state = "proved stable" if fit.certificate else "stable" if fit.stable else "unstable"
+    reasons = f"<ul>{''.join(f'<li>{_text(doubt)}</li>' for doubt in doubts)}</ul>" if doubts else ""
+    late = " and a dead time" if any(fit.delay) else ""
     return (
-        f'<section class="verdict{" doubtful" * bool(doubts)}"><p><strong>Verdict: {headline}.</strong> '
-        f"The model has order {fit.order - sum(fit.delay)}{' and a dead time' * any(fit.delay)}, and is {state}. "
-        f"{_text(scores)}</p>"
-        + f"<ul>{''.join(f'<li>{_text(doubt)}</li>' for doubt in doubts)}</ul>" * bool(doubts)
-        + "</section>"
+        f'<section class="verdict{" doubtful" if doubts else ""}"><p><strong>Verdict: {headline}.</strong> '
+        f"The model has order {fit.order - sum(fit.delay)}{late}, and is {state}. {_text(scores)}</p>"
+        f"{reasons}</section>"
     )
 
 
@@ -121,9 +122,8 @@ def _new_samples(judged: HeldOut, validation: Validation) -> str:
 
 def _method(fit: Fit) -> str:
     rows = [("route", fit.route), ("why", fit.reason), ("samples", f"{fit.samples:,}")]
-    rows.append(
-        ("refinement", f"{fit.iterations} iterations, {'not ' * (not fit.converged)}converged" * bool(fit.iterations))
-    )
+    if fit.iterations:
+        rows.append(("refinement", f"{fit.iterations} iterations, {'converged' if fit.converged else 'not converged'}"))
     if fit.simulation_bfr is not None:
         scores = zip(fit.model.y_names, fit.simulation_bfr, strict=True)
         rows.append(("training BFR", ", ".join(f"{score:.1f}% for {name}" for name, score in scores)))
@@ -148,7 +148,8 @@ def _frozen_responses(fit: Fit, record: Data | None) -> str:
         return _note("There is no record to take the range of the scheduling from: pass one to report.")
     source, (ny, nu, _) = fit if _has_uncertainty(fit) else model, model._system.sizes
     text = "The linear models that result from holding the scheduling still, across its recorded range. "
-    text = text * (len(model.A) > 1) + "Shades are 95% bands, and dots are poles that fit as well." * (source is fit)
+    text = text if len(model.A) > 1 else ""
+    text += "Shades are 95% bands, and dots are poles that fit as well." if source is fit else ""
     bode = _figure(2 * ny, nu, (9.5, 1.8), lambda ax: source.plot_bode(record, ax), sharex=True) if nu else ""
     return _note(text) + bode + _figure(1, 1, (5.4, 3.8), lambda ax: source.plot_poles(record, ax))
 

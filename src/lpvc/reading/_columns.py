@@ -91,7 +91,7 @@ def require_decoded(texts: Iterable[str], place: str) -> None:
 
 
 def listing(items: Sequence[str], separator: str = ", ") -> str:
-    return separator.join(items[:_MOST_LISTED]) + f"{separator}..." * (len(items) > _MOST_LISTED)
+    return separator.join([*items[:_MOST_LISTED], "..."] if len(items) > _MOST_LISTED else items)
 
 
 def named(table: Table, key: str) -> tuple[int, ...]:
@@ -120,15 +120,15 @@ def _absent(table: Table, key: Key) -> DataError:
             return DataError(f"{name!r} {what}")
     others = listing([f"{name!r} {what}" for name, what in table.unreadable.items()], "; ")
     if not count:
-        return DataError("holds no vector or matrix of numbers" + f": {others}" * bool(others))
+        return DataError("holds no vector or matrix of numbers" + (f": {others}" if others else ""))
     if not any(table.names):
         return DataError(f"has no column {key!r}: the columns have no names, so give positions from 0 to {count - 1}")
     labels = {table.names[found[0]]: name for name, found in table.aliases if table.names[found[0]].endswith("].Data")}
     names = [labels.get(name, name) for name in table.names]
     listed = listing([repr(name) for name in names]) + suggestion(str(key), names)
-    skipped = f" (not readable: {listing([repr(name) for name in table.unreadable])})" * bool(others)
+    skipped = f" (not readable: {listing([repr(name) for name in table.unreadable])})" if others else ""
     long = ". If it has one row for each tag and time, name those columns with tags= and values= (--tags, --values)"
-    long *= any(word in plain(name) for name in table.names for word in ("tag", "value"))
+    long = long if any(word in plain(name) for name in table.names for word in ("tag", "value")) else ""
     return DataError(f"has no column {key!r}; its {count} columns are {listed}{skipped}{long}")
 
 

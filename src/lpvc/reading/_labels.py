@@ -69,7 +69,7 @@ def find_scheduling(table: Table, key: Key) -> list[Source]:
 def indicators(source: Source, found: Iterable[str]) -> list[Source]:
     """Those of a whole column, from the labels that it holds."""
     labels = sorted(set(found) - {""})
-    listed = ", ".join(repr(label[:40]) for label in labels[:5]) + ", ..." * (len(labels) > 5)
+    listed = ", ".join(repr(label[:40]) for label in labels[:5]) + (", ..." if len(labels) > 5 else "")
     # A sign or a decimal mark may well tell modes apart.
     bare = {re.sub(r"[ .,:;!?_*](?!\d)", "", label.casefold()) for label in labels}
     for wrong, remedy in (

@@ -23,13 +23,12 @@ _LABEL, _WIDTH = 17, 110
 
 def as_text(rows: Sequence[Row]) -> str:
     """A label that is too long for its column gets a line of its own."""
-    return "\n".join(
-        f"{label}\n" * (len(label) >= _LABEL)
-        + textwrap.fill(
-            text, _WIDTH, initial_indent=f"{label * (len(label) < _LABEL):{_LABEL}}", subsequent_indent=" " * _LABEL
-        )
-        for label, text in rows
-    )
+    lines, indent = [], " " * _LABEL
+    for label, text in rows:
+        lead = f"{label:{_LABEL}}" if len(label) < _LABEL else indent
+        lines += [] if len(label) < _LABEL else [label]
+        lines.append(textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=indent))
+    return "\n".join(lines)
 
 
 def form(model: Model, delays: Sequence[int], unused: Sequence[str]) -> Iterator[Row]:
@@ -41,7 +40,7 @@ def form(model: Model, delays: Sequence[int], unused: Sequence[str]) -> Iterator
             if delay
         )
         yield "dead time", f"{', '.join(each)}. With the states that hold it, model.order is {model.order}"
-    yield "no effect", f"{', '.join(unused)}: set to zero in the model" * bool(unused)
+    yield "no effect", f"{', '.join(unused)}: set to zero in the model" if unused else ""
 
 
 def scores(
@@ -97,11 +96,12 @@ def plant(model: Model, records: Sequence[Data], centre: Array | None, samples: 
             is_varying = len(points) > 1 or (not records and len(p))
             # Several gains take a line of their own.
             texts = list(filter(None, parts)) if linear.D.size > 1 else ["; ".join(filter(None, parts))]
-            rows += zip([f"  {where}" * bool(is_varying), ""], texts, strict=False)
+            rows += zip([f"  {where}" if is_varying else "", ""], texts, strict=False)
     if any(text for _, text in rows):
         unit = f"the unit of dt = {model.dt:.6g}" if model.dt else "samples"
         is_nonlinear = system.scheduling.feeds_back or system.scheduling.reads_input
-        about = "linearised at the mean state and input" if is_nonlinear else "with p held still" * bool(rows[0][0])
+        held = "with p held still" if rows[0][0] else ""
+        about = "linearised at the mean state and input" if is_nonlinear else held
         units = f"times are in {unit}, and frequencies in cycles per {'unit' if model.dt else 'sample'}"
         yield "dynamics", f"{about}; {units}" if about else units
         yield from rows

@@ -49,7 +49,7 @@ def _is_fast(fit: Candidate, records: Records) -> bool:
 
 
 def _has_pole_at_one(fit: Candidate, longest: int) -> bool:
-    """One that neither dies out nor swings a few times within so many samples, as a lightly damped mode does."""
+    """One that neither dies out nor oscillates a few times within so many samples, as a lightly damped mode does."""
     poles, slow = np.linalg.eigvals(fit.system.A[0]), TIME_CONSTANTS / longest
     return bool(((np.abs(poles) > 1 - slow) & (np.abs(np.angle(poles)) < 2 * np.pi * slow)).any())
 

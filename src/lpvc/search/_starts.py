@@ -98,8 +98,8 @@ class Starts:
 
     @cached_property
     def _covariances(self) -> tuple[_joint.Hankel, Factors]:
-        letters, records = self._blank.nmu, self.records.compacted()
-        grid = Grid.full(letters, default_length(letters))
+        nmu, records = self._blank.nmu, self.records.compacted()
+        grid = Grid.full(nmu, default_length(nmu))
         hankel = _joint.from_residuals(grid, records, self._order, True, self._threads)
         return hankel, hankel.factors(True, True)
 

@@ -1,6 +1,6 @@
-"""A common Lyapunov matrix for A = centre + sum of t_s swing_s, with each t_s anywhere in [-1, 1] at each sample.
+"""A common Lyapunov matrix for A = A_0 + sum of t_s A_s, with each t_s anywhere in [-1, 1] at each sample.
 
-`A` here is the stack [centre, swings]. A matrix P is kept as a root R, with P = R'R, so that its rate is the largest
+`A` here is the stack [A_0, A_1, ...]. A matrix P is kept as a root R, with P = R'R, so that its rate is the largest
 norm of R A inv(R). That is convex in A, and so is largest at a corner. Where t stays in a smaller polytope,
 `corners` has its corners as rows.
 """

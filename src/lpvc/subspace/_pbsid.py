@@ -109,7 +109,7 @@ class Subspace:
         self, records: Records, past: int, order: int | None, scheduled: bool, threads: int = 1, direct: bool = True
     ) -> None:
         (self._ny, self._nu, external), self._direct = records.sizes, direct
-        self._letters = 1 + external
+        self._nmu = 1 + external
         if not scheduled:
             records = records._replace(p=records.p[:, :0])
         budget = min(_MOST_REGRESSORS, records.samples // 2) // (self._ny + self._nu + 1)
@@ -124,7 +124,7 @@ class Subspace:
         mean = gram[regressors.present - 1] / len(regressors.times)
         strengths, axes = np.linalg.eigh(hankel @ (gram / len(regressors.times) - np.outer(mean, mean)) @ hankel.T)
         self.singular_values = np.sqrt(np.maximum(strengths[::-1], 0))
-        usual = max(_USUAL_ORDERS, min(past + 2, 200 // self._letters))
+        usual = max(_USUAL_ORDERS, min(past + 2, 200 // self._nmu))
         self.largest = min(len(strengths), order + 2 if order else usual)
         scale = np.maximum(self.singular_values, 1e-7 * self.singular_values[0] + 1e-100)[: self.largest]
         self._add_up_states(regressors, (axes[:, ::-1][:, : self.largest] / scale).T @ hankel, threads)
@@ -139,7 +139,7 @@ class Subspace:
     def _add_up_states(self, regressors: Regressors, to_state: Array, threads: int) -> None:
         """The products of mu (x) [x, y, u, 1] and of the next x, from which each order takes its part."""
         records = regressors.records
-        self._width, self._used_letters = self.largest + regressors.present, 1 + records.sizes[2]
+        self._width, self._used_nmu = self.largest + regressors.present, 1 + records.sizes[2]
 
         def rows_of(times: Indices, block: Array) -> Array:
             now = np.concatenate([to_state @ block, block[: regressors.present]])
@@ -160,17 +160,17 @@ class Subspace:
         x, y = np.arange(order), self.largest + np.arange(self._ny)
         drives = np.concatenate([x, np.arange(y[-1] + 1, self._width)])
         readout, dynamics = (
-            np.zeros((self._letters, self._ny, len(drives))),
-            np.zeros((self._letters, order, len(drives) + len(y))),
+            np.zeros((self._nmu, self._ny, len(drives))),
+            np.zeros((self._nmu, order, len(drives) + len(y))),
         )
         read = np.arange(len(drives)) if self._direct else np.append(x, len(drives) - 1)
         readout[0][:, read] = self._regress(y, drives[read], 1e-9)
-        on = (self._width * np.arange(self._used_letters)[:, None] + np.concatenate([drives, y])).ravel()
+        on = (self._width * np.arange(self._used_nmu)[:, None] + np.concatenate([drives, y])).ravel()
         # Scaled by the noise, the ridge settles what exact data leave open, and costs them nothing.
         explained = np.sum(readout[0] * self._gram[y][:, drives], axis=1)
         noise = (self._gram[y, y] - explained) / max(self._gram[drives[-1], drives[-1]], 1)
-        predictor = self._regress(self._used_letters * self._width + x, on, 1e-9 + max(noise.min(), 0))
-        dynamics[: self._used_letters] = predictor.reshape(order, self._used_letters, -1).swapaxes(0, 1)
+        predictor = self._regress(self._used_nmu * self._width + x, on, 1e-9 + max(noise.min(), 0))
+        dynamics[: self._used_nmu] = predictor.reshape(order, self._used_nmu, -1).swapaxes(0, 1)
         dynamics[..., : len(drives)] += dynamics[..., len(drives) :] @ readout[0]
         return System.from_blocks(dynamics, readout)
 

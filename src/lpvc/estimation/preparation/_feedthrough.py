@@ -53,9 +53,9 @@ def feedthrough_for(
         )
         for flag in (False, True) if known is None else ():
             inputs = tuple(names[j] for j in assumed if assumed[j] == flag)
-            findings += [FeedthroughUnclear(inputs, flag)] * bool(inputs)
+            findings += [FeedthroughUnclear(inputs, flag)] if inputs else []
     without = tuple(j for j, flag in enumerate(flags) if not flag)
-    summary = f"D is zero for {listed([names[j] for j in without])}, {why}" * bool(without)
+    summary = f"D is zero for {listed([names[j] for j in without])}, {why}" if without else ""
     return Feedthrough(
         Zeros(without),
         bool(loops.same_sample + loops.perhaps_same_sample + loops.unexcited),

@@ -189,7 +189,7 @@ def require_enough(
 ) -> None:
     least = order or 1
     require_within(parameter_count(least, sizes, nmu_output), MAX_PARAMETERS, f"parameters (order {least})")
-    needed, remedy = samples_needed(least, sizes, nmu_output), " or choose a lower order" * (least > 1)
+    needed, remedy = samples_needed(least, sizes, nmu_output), " or choose a lower order" if least > 1 else ""
     if sum(lengths) < needed:
         raise DataError(
             f"the data are too short: order {least} needs at least {needed} samples with these signals, "

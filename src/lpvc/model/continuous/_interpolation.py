@@ -95,7 +95,7 @@ def _shares(parts: Array, values: Array) -> Array:
 
 
 def as_system(blocks: Array, nx: int, scheduling: Scheduling) -> System:
-    """From [[A, B, state_offset], [C, D, output_offset]] for each letter."""
+    """From [[A, B, state_offset], [C, D, output_offset]] for each scheduling function."""
     dynamics = np.pad(blocks[:, :nx], ((0, 0), (0, 0), (0, blocks.shape[1] - nx)))
     return System.from_blocks(dynamics, blocks[:, nx:], scheduling)
 

@@ -64,7 +64,7 @@ class ContinuousModel:
         return ContinuousModel, (self._rates, self._delay)
 
     def __repr__(self) -> str:
-        late = f", delay={self._delay.tolist()}" * bool(self._delay.any())
+        late = f", delay={self._delay.tolist()}" if self._delay.any() else ""
         return f"ContinuousModel(order {self.order}, y={self.y_names}, u={self.u_names}, p={self.p_names}{late})"
 
     @property
