@@ -5,7 +5,10 @@ glue = ['_gain', '_moments', '_recursion']
 sources = ['meson.build', '_kernels/_c.pxd', '_kernels/pool.h']
 foreach name : glue + ['_memory', '_pool', '_algebra', '_system', '_passes', '_growth', '_parameters', '_penalty',
                        '_evaluator', '_minimisation', '_regressors']
-  sources += ['_kernels' / name + '.pyx', '_kernels' / name + '.pxd']
+  # A compiled module that lies among the sources would otherwise be installed in place of the new one.
+  foreach suffix : ['.pyx', '.pxd', py.get_variable('EXT_SUFFIX')]
+    sources += '_kernels' / name + suffix
+  endforeach
   py.extension_module(
     name,
     '_kernels' / name + '.pyx',
