@@ -56,6 +56,17 @@ def test_the_caller_works_alone_where_no_thread_can_start(monkeypatch):
     assert list(map_in_order(lambda job, poll: job * job, range(20), 4)) == [job * job for job in range(20)]
 
 
+def test_no_thread_is_left_by_an_interrupt_while_it_starts(monkeypatch):
+    def interrupt(event, timeout=None):
+        raise KeyboardInterrupt
+
+    before = threading.active_count()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(threading.Event, "wait", interrupt)  # where Thread.start waits for the new thread
+        list(map_in_order(lambda job, poll: job, range(2), 2))
+    assert threading.active_count() == before
+
+
 def test_a_fit_in_a_thread_goes_on_after_the_main_script_has_ended():
     script = """
 import threading, numpy as np, lpvc

@@ -7,9 +7,10 @@ from cpython.ref cimport PyObject
 
 from lpvc._kernels._memory cimport release
 
+import threading
+import time
 from concurrent.futures import CancelledError
 from queue import SimpleQueue
-from threading import Thread
 
 
 cdef extern from "pythread.h" nogil:
@@ -35,6 +36,8 @@ cdef extern from "pool.h" nogil:
 cdef double LINGERING = 0.02
 # In seconds. Ctrl-C and a time limit are noticed this soon, and to take the GIL so seldom costs nothing.
 cdef double POLLING = 0.02
+# In seconds. Ctrl-C within a thread's start leaves it listed but not yet alive. If it takes longer it never will be.
+cdef double STARTING = 1
 
 
 cdef class ThreadPool:
@@ -67,6 +70,9 @@ cdef class ThreadPool:
         atomic_store(&self.is_closed, True)
         self.wakings.put(False)
         for thread in self.started:
+            deadline = pool_seconds() + STARTING
+            while not thread.is_alive() and thread in threading.enumerate() and pool_seconds() < deadline:
+                time.sleep(1e-3)
             if thread.is_alive():
                 thread.join()
 
@@ -78,7 +84,8 @@ cdef class ThreadPool:
             atomic_fetch_add(&self.queue.idle, 1)
             self.wakings.put(True)
             if atomic_fetch_add(&self.awake, 1) >= len(self.started):
-                self.started.append(thread := Thread(target=self.main, args=(self,), name="lpvc", daemon=True))
+                thread = threading.Thread(target=self.main, args=(self,), name="lpvc", daemon=True)
+                self.started.append(thread)
                 try:
                     thread.start()
                 except RuntimeError:
