@@ -9,6 +9,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_itemcollected(item):
+    if "measured" in getattr(item, "fixturenames", ()):
+        item.add_marker("measured")
+
+
 @pytest.fixture
 def measured():
     folder = systems.measured_folder()

@@ -1,7 +1,6 @@
 """Fits to the user's equations, against plants that are simulated in fine steps by plain NumPy."""
 
 import json
-import os
 import pickle
 import shlex
 from pathlib import Path
@@ -262,15 +261,12 @@ def test_the_command_line_takes_the_equations_from_a_file(tmp_path, capsys, monk
     assert "plant_derivative" in Path("plant.h").read_text()
 
 
-@pytest.mark.skipif("LPVC_DATA" not in os.environ, reason="LPVC_DATA is not set")
-def test_the_published_figures_of_a_heated_cell():
+def test_the_published_figures_of_a_heated_cell(measured):
     def cell(p, Ro, Ri, Cw, Ci):
         A = [[-(1 / Ro + 1 / Ri) / Cw, 1 / Ri / Cw], [1 / Ri / Ci, -1 / Ri / Ci]]
         return A, np.diag([1 / Ro / Cw, 1 / Ci]), [0, 1], 0
 
-    data = lpvc.read(
-        Path(os.environ["LPVC_DATA"], "grey_box/armadillo.csv"), y="T_int", u=["T_ext", "P_hea"], dt=1 / 48
-    )
+    data = lpvc.read(measured / "grey_box/armadillo.csv", y="T_int", u=["T_ext", "P_hea"], dt=1 / 48)
     fit = lpvc.identify_grey_box(
         data[:-1], cell, {"Ro": 0.01, "Ri": 0.001, "Cw": 100, "Ci": 10}, between_samples="linear"
     )
