@@ -1,13 +1,17 @@
 """What earlier releases promised: their interface is still there, and their files and pickles still open.
 
 Each folder in samples/ was written by the release that it is named after, and is never written again.
+That named fit_v1 has the same objects as 89cbf94, as they have been pickled since fits can be saved.
 """
 
 import ast
+import copy
 import dataclasses
 import hashlib
+import io
 import json
 import pickle
+import pickletools
 import re
 
 import numpy as np
@@ -22,6 +26,7 @@ RELEASE = SAMPLES / "f42bde1"
 DIGESTS = {
     "f42bde1": "c91255ceb9b52d0dc8f32f2f40f2b5918a83fa21344f01248d7e126178d20e0f",
     "a7f603b": "1901917f4e3b579a07db7b00263c09435e2f4d217d5fffae9a3c5a7b10b916ea",
+    "89cbf94": "624b41d73f97fff27bce03c11f8ad54094ec5ff2f77ffeee9c8c03d70b43ea39",
 }
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
 # (function, argument): the released default and today's. The released value must still be accepted.
@@ -139,3 +144,73 @@ def test_a_pickled_fit_keeps_its_proof_its_candidates_and_its_bands(second, tmp_
     assert objects["validation"].simulation.bfr.item() == expected["validation_bfr"]
     fit.report(tmp_path / "report.html")
     assert "How it was found" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module", params=["89cbf94", "fit_v1"])
+def third(request):
+    """The objects of release 89cbf94, and what it got from them."""
+    return unpickled(SAMPLES / request.param), json.loads((SAMPLES / "89cbf94" / "expected.json").read_text())
+
+
+@pytest.mark.parametrize(
+    "kind", ["polynomial", "modes", "stable", "learned", "refined", "subspace", "covariance", "grey_box"]
+)
+def test_a_pickled_fit_of_each_kind_gives_what_it_gave(third, kind):
+    fit, expected = third[0]["fits"][kind], third[1]["fits"][kind]
+    assert fit.simulation_bfr.item() == expected["simulation_bfr"] and f"{fit.simulation_bfr[0]:.1f} on" in str(fit)
+    assert_allclose(fit.model.simulate(expected["u"], expected["p"]).ravel(), expected["simulated"], atol=1e-12)
+    if kind not in ("subspace", "covariance"):
+        assert_allclose(fit.band(expected["u"], expected["p"])[1].ravel(), expected["upper_band"], atol=1e-5)
+
+
+def test_pickled_fits_keep_their_zeros_their_proof_and_their_parameters(third):
+    fits, expected = third[0]["fits"], third[1]
+    (drawn,), grey = fits["modes"].sample(1), fits["grey_box"]
+    assert fits["modes"].unused == ("u2", "p3") and not (drawn.B[..., 1].any() or drawn.A[3].any() or drawn.D.any())
+    assert fits["stable"].certificate.holds and fits["stable"].unconstrained.certificate is None
+    assert (
+        fits["polynomial"].rejected[0].samples == (150,) and type(fits["stable"].warnings[0]) is lpvc.AssumptionWarning
+    )
+    assert [grey.parameters["b"], grey.standard_errors["b"]] == expected["b"]
+    assert grey.to_continuous().matrices([0])[1].item() == pytest.approx(expected["b"][0])
+    assert fits["covariance"].selection == third[0]["selection"]
+
+
+@pytest.mark.parametrize("kind", ["affine", "polynomial", "learned", "self_scheduled"])
+def test_a_pickled_stepper_of_each_kind_goes_on(third, kind):
+    stepper = copy.deepcopy(third[0]["steppers"][kind])
+    assert stepper.step(0.5, 0.25).item() == pytest.approx(third[1]["next_step"][kind], rel=1e-12)
+    if kind in ("polynomial", "learned"):
+        with pytest.warns(lpvc.AssumptionWarning, match="'load' ran over"):
+            stepper.step(0.5, 5)
+
+
+def test_the_other_objects_and_the_files_of_the_third_release(third):
+    (objects, expected), folder = third, SAMPLES / "89cbf94"
+    assert contents(lpvc.load(folder / "polynomial.json")) == contents(objects["models"]["polynomial"])
+    assert lpvc.Covariances.load(folder / "covariances.json").samples == objects["covariances"].samples == 240
+    assert_allclose(objects["continuous"].derivative([1], [0.5], [0.25]), expected["derivative"], rtol=1e-12)
+    exact, validation = objects["exact"], objects["validation"]
+    assert_allclose(exact.stochastic((0, 1)), expected["stochastic"], rtol=1e-12)
+    assert_allclose(exact.deterministic((0, 1)), expected["deterministic"], rtol=1e-12)
+    assert exact.T.ravel().tolist() == expected["T"] and objects["function"]([3]).item() == 9
+    assert validation.simulation.bfr.item() == expected["validation_bfr"] and validation.plot_residuals().size == 2
+
+
+class _Noting(pickle.Unpickler):
+    def find_class(self, module, name):
+        self.found.add(name)
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("protocol", [2, pickle.HIGHEST_PROTOCOL])
+def test_no_pickle_names_anything_private(third, protocol):
+    whole = pickle.dumps(third[0], protocol)
+    texts = {text for _, text, _ in pickletools.genops(whole) if isinstance(text, str)}
+    assert "lpvc-fit" in texts and not [text for text in texts if re.match(r"lpvc(\.| _)", text)]
+    reader = _Noting(io.BytesIO(whole))
+    reader.found = set()
+    reader.load()
+    classes = {name: kind for name in lpvc.__all__ if isinstance(kind := getattr(lpvc, name), type)}
+    absent = {name for name, kind in classes.items() if name not in reader.found and not issubclass(kind, Exception)}
+    assert absent == {"BadSamples", "Candidate"}  # which only a fit holds

@@ -23,7 +23,7 @@ from lpvc.covariance._identify_covariance import identify_covariance
 from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._scores import bfr, vaf
 from lpvc.diagnostics._validate import Scores, Validation, validate
-from lpvc.export._model_file import load
+from lpvc.export._load import load
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.grey_box._identify import identify_grey_box
 from lpvc.identification._identify import identify
@@ -110,4 +110,4 @@ __all__ = [
 for _name in __all__:
     if isinstance(globals()[_name], type):
         globals()[_name].__module__ = __name__
-_released.register_modules()
+_released.install()

@@ -171,7 +171,10 @@ def test_progress_shows_on_a_terminal(run, monkeypatch, capsys):
         ("identify short.csv -y out --resample 1", 1, "give time= (--time)"),
         ("identify short.csv -y out --focus sim", 2, "invalid choice"),
         ("identify short.csv", 2, "required"),
-        ("validate short.csv short.csv", 1, "no lpvc model file"),
+        ("validate short.csv short.csv", 1, "no lpvc model or fit file"),
+        ("report true.json -o out.html", 1, "holds a model alone"),
+        ("report true.json -o true.json", 1, "also an input"),
+        ("identify short.csv -y out -o m.json --fit m.json", 1, "-o and --fit name the same file"),
         ("validate true.json short.csv --plot out.xyz", 1, "no image format"),
         ("simulate true.json short.csv -u in,t -o out.csv", 1, "u has 2 channels"),
     ],
@@ -197,3 +200,22 @@ def test_a_stable_model_and_its_report(run, tmp_path, monkeypatch):
     assert "also an input" in run(f"identify tiny.csv {COLUMNS} --report tiny.csv", 1)
     assert "same file" in run(f"identify tiny.csv {COLUMNS} --report out -o out", 1)
     assert "--stable" in run(f"identify tiny.csv {COLUMNS} --stable --stream", 1)
+
+
+def test_a_fit_file_gives_a_report_and_stands_for_its_model(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("lpvc.plots._report._figure", lambda *_, **__: "")
+    u, p, e = np.random.default_rng(0).uniform(-1, 1, (3, 600))
+    write("lag.csv", lpvc.Data(lpvc.Model([[[0.5]], [[0.3]]], [[1]], [[1]], [[0]]).simulate(u, p, e=0.05 * e), u, p))
+    printed = run(f"identify lag.csv {COLUMNS} --time t --order 1 -o m.json --fit fit.json")
+    assert printed.startswith(str(lpvc.load("fit.json"))) and printed.split()[-2:] == ["fit", "fit.json"]
+    assert run("report fit.json -o own.html") == run("report fit.json lag.csv -o other.html") == ""
+    assert "refitted without" in (tmp_path / "own.html").read_text(encoding="utf-8")
+    assert "were passed to report" in (tmp_path / "other.html").read_text(encoding="utf-8")
+    assert run("validate fit.json lag.csv --json") == run("validate m.json lag.csv --json")
+    for command in ("simulate {} lag.csv -o out.csv", "export {} --to c -o out.c"):
+        written = []
+        for name in ("fit.json", "m.json"):
+            run(command.format(name))
+            written.append((tmp_path / command.split()[-1]).read_text())
+        assert written[0] == written[1]
+    assert run("export fit.json --to c --continuous -o rates.c --json")["files"][0] == "rates.c"

@@ -101,7 +101,7 @@ def parser() -> argparse.ArgumentParser:
     def add(name: str, summary: str, model: bool = False) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if model:
-            command.add_argument("model", help="a model file")
+            command.add_argument("model", help="a model file or a fit file")
         command.add_argument("--json", action="store_true", help="print the result as JSON")
         return command
 
@@ -169,6 +169,7 @@ def parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--workers", type=int, metavar="N", help="the number of threads")
         command.add_argument("-o", "--output", metavar="PATH", help="the model file to write")
+        command.add_argument("--fit", metavar="PATH", help="a fit file to write: the model, its uncertainty and more")
         command.add_argument("--report", metavar="PATH", help="an HTML file to write, with the verdict and plots")
 
     validate = add("validate", "score a model on records, and test its errors", model=True)
@@ -176,7 +177,13 @@ def parser() -> argparse.ArgumentParser:
     _add_columns(validate, "yup", required=False)
     validate.add_argument("--initial", type=int, metavar="N", help="samples that set the state and are not scored")
     validate.add_argument("--plot", metavar="PATH", help="an image to write, such as out.png")
-    for command in (identify, grey, validate):
+
+    report = add("report", "write a saved fit's verdict and plots as one HTML file")
+    report.add_argument("fit", help="a fit file")
+    report.add_argument("files", nargs="*", metavar="FILE", help="records to judge on; by default, held-out samples")
+    _add_columns(report, "yup", required=False)
+    report.add_argument("-o", "--output", metavar="PATH", required=True, help="the HTML file to write")
+    for command in (identify, grey, validate, report):
         command.add_argument("--split-gaps", action="store_true", help="use the stretches between missing samples")
 
     simulate = add("simulate", "compute a model's output for the inputs in a file", model=True)
@@ -190,7 +197,7 @@ def parser() -> argparse.ArgumentParser:
     export.add_argument("--continuous", action="store_true", help="in continuous time: C, or an FMU for model exchange")
     export.add_argument(
         "--p-range", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"),
-        help="with --continuous, once for each scheduling signal; only a model that is affine in p needs it",
+        help="with --continuous, once for each scheduling signal; only a model file that is affine in p needs it",
     )  # fmt: skip
     export.add_argument("-o", "--output", metavar="PATH", required=True)
 

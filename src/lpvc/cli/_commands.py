@@ -84,11 +84,12 @@ def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
 
 
 def _require_outputs(options: Namespace, inputs: list[str]) -> None:
-    require_writable(options.output, inputs)
-    if options.report is not None:
-        require_writable(options.report, inputs)
-        if options.output and os.path.realpath(options.output) == os.path.realpath(options.report):
-            raise lpvc.DataError("-o and --report name the same file: choose another name for one of them")
+    taken: dict[str, str] = {}
+    for option, path in (("-o", options.output), ("--fit", options.fit), ("--report", options.report)):
+        require_writable(path, inputs)
+        if path and (first := taken.setdefault(os.path.realpath(path), option)) != option:
+            raise lpvc.DataError(f"{first} and {option} name the same file: choose another name for one of them")
+    if options.report:
         pyplot()  # for its error, before the work is done
 
 
@@ -144,6 +145,8 @@ def grey_box(options: Namespace) -> Result:
 def _fitted(fit: lpvc.Fit, options: Namespace) -> Result:
     if options.output:
         fit.model.save(options.output)
+    if options.fit:
+        fit.save(options.fit)
     if options.report:
         fit.report(options.report)
     names = (
@@ -158,15 +161,28 @@ def _fitted(fit: lpvc.Fit, options: Namespace) -> Result:
         fields["certificate"] = {name: getattr(fit.certificate, name) for name in ("P", "rate", "box")}
         free = fit.unconstrained or fit
         fields["unconstrained"] = {name: getattr(free, name) for name in ("simulation_bfr", "prediction_bfr")}
-    saved = f"model            {options.output or 'not saved: add -o model.json'}"
-    if options.report:
-        saved, fields["report"] = f"{saved}\nreport           {options.report}", options.report
+    saved = f"model            {options.output or options.fit or 'not saved: add -o model.json'}"
+    for name in ("fit", "report"):
+        if path := getattr(options, name):
+            saved, fields[name] = f"{saved}\n{name:<17}{path}", path
     return f"{fit}\n{saved}", fields | {"warnings": list(map(str, fit.warnings)), "output": options.output}
+
+
+def _model_of(saved: lpvc.Model | lpvc.Fit) -> lpvc.Model:
+    return saved.model if isinstance(saved, lpvc.Fit) else saved
+
+
+def report(options: Namespace) -> Result:
+    require_writable(options.output, [options.fit, *options.files])
+    if not isinstance(fit := lpvc.load(options.fit), lpvc.Fit):
+        raise lpvc.DataError(f"{options.fit} holds a model alone: write a fit file with --fit, or with fit.save")
+    fit.report(options.output, _records(options, _request(options, fit.model)) if options.files else None)
+    return f"wrote {options.output}", {"output": options.output}
 
 
 def validate(options: Namespace) -> Result:
     require_writable(options.plot, [options.model, *options.files])
-    model = lpvc.load(options.model)
+    model = _model_of(lpvc.load(options.model))
     result = lpvc.validate(model, _records(options, _request(options, model)), initial=options.initial)
     if options.plot:
         write_figure(options.plot, result.plot)
@@ -182,7 +198,7 @@ def validate(options: Namespace) -> Result:
 
 def simulate(options: Namespace) -> Result:
     require_writable(options.output, [options.model, options.file])
-    model, initial = lpvc.load(options.model), as_count(options.initial, "--initial", 0)
+    model, initial = _model_of(lpvc.load(options.model)), as_count(options.initial, "--initial", 0)
     request = _request(options, model)
     if not initial and (model.u_names or model.p_names):
         request = request._replace(signals=([], *request.signals[1:]))
@@ -198,13 +214,14 @@ def simulate(options: Namespace) -> Result:
 
 def export(options: Namespace) -> Result:
     require_writable(options.output, [options.model])
-    model, path = lpvc.load(options.model), as_path(options.output)
+    saved, path = lpvc.load(options.model), as_path(options.output)
     if options.p_range and not options.continuous:
         raise lpvc.DataError("--p-range has no meaning without --continuous")
     if options.continuous:
-        written = export_continuous(model.to_continuous(p_range=options.p_range), path, options.to)
+        plant = _model_of(saved).to_continuous(p_range=options.p_range) if options.p_range else saved.to_continuous()
+        written = export_continuous(plant, path, options.to)
     else:
-        written = export_model(model, path, options.to)
+        written = export_model(_model_of(saved), path, options.to)
     paths = [os.fspath(path) for path in written]
     return f"wrote {' and '.join(paths)}", {"files": paths}
 

@@ -56,8 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             text, fields = (
                 demo if options.command == "demo" else getattr(_commands, options.command.replace("-", "_"))
             )(options)
-        is_status = options.command in ("simulate", "export") and not options.json
-        is_taken = any(is_stdout(getattr(options, name, None)) for name in ("output", "report"))
+        is_status = options.command in ("simulate", "export", "report") and not options.json
+        is_taken = any(is_stdout(getattr(options, name, None)) for name in ("output", "fit", "report"))
         stream = sys.stderr if is_status or is_taken else sys.stdout
         print(json.dumps(_as_json(fields)) if options.json else _printable(text), file=stream, flush=True)
     except BrokenPipeError:

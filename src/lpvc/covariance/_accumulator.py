@@ -321,5 +321,5 @@ class Covariances:
         from lpvc.export._documents import read_document
 
         self = cls()
-        read_document(path, "covariances", self.__setstate__)
+        read_document(path, covariances=self.__setstate__)
         return self

@@ -96,6 +96,12 @@ class Validation:
     _residuals: Records
     _spikes: Mask | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_residuals": tuple(self._residuals)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _residuals=Records(*state["_residuals"]))
+
     @property
     def passed(self) -> bool:
         """Whether every residual test passed."""

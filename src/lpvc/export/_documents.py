@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lpvc.base._checks import Array, as_finite
+from lpvc.base._checks import Array, as_finite, require_within
 from lpvc.base._errors import DataError
 from lpvc.base._files import as_path, reading, writing
 
-_NEWEST_VERSIONS = {"model": 3, "covariances": 1}
-_READERS = {"lpvc-model": "lpvc.load", "lpvc-covariances": "lpvc.Covariances.load"}
+_NEWEST_VERSIONS = {"model": 3, "fit": 1, "covariances": 1}
+_READERS = {"lpvc-model": "lpvc.load", "lpvc-fit": "lpvc.load", "lpvc-covariances": "lpvc.Covariances.load"}
+_MOST_BYTES = 1_000_000_000
 
 Built = TypeVar("Built")
 
@@ -42,23 +43,43 @@ def numbers(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Arra
     return array if shape is None else array.reshape(shape)
 
 
+def as_document(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+    return {"format": f"lpvc-{kind}", "version": _NEWEST_VERSIONS[kind]} | fields
+
+
 def write_document(path: Any, kind: str, fields: dict[str, Any]) -> None:
     """One field a line. Python writes the shortest digits that give each float back exactly."""
-    fields = {"format": f"lpvc-{kind}", "version": _NEWEST_VERSIONS[kind]} | fields
+    fields = as_document(kind, fields)
     lines = (
         f' "{key}": {json.dumps(value, allow_nan=False, default=np.ndarray.tolist)}' for key, value in fields.items()
     )
     with writing(as_path(path)) as stream:
-        stream.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+        require_within(stream.write(("{\n" + ",\n".join(lines) + "\n}\n").encode()), _MOST_BYTES, "bytes")
 
 
-def read_document(path: Any, kind: str, build: Callable[[dict[str, Any]], Built]) -> Built:
-    path = as_path(path)
-    with reading(path, f"lpvc {kind} file"):
+def from_document(fields: Any, **builders: Callable[[dict[str, Any]], Built]) -> Built:
+    """Each keyword is a kind of document that is welcome, with what builds it from its fields."""
+    found = fields.get("format") if isinstance(fields, dict) else None
+    if found not in [f"lpvc-{kind}" for kind in builders]:
+        other = f": open it with {_READERS[found]}" if isinstance(found, str) and found in _READERS else ""
+        raise DataError(f"is no lpvc {' or '.join(builders)} file, as its format is {found!r}{other}")
+    kind, version = fields["format"].removeprefix("lpvc-"), fields["version"]
+    if type(version) is not int or version < 1:
+        raise DataError(f"the version must be a whole number from 1, not {version!r}")
+    if version > (newest := _NEWEST_VERSIONS[kind]):
+        raise DataError(f"has format version {version}, newer than this lpvc's {newest}: upgrade lpvc")
+    return builders[kind](fields)
+
+
+def read_document(path: Any, **builders: Callable[[dict[str, Any]], Built]) -> Built:
+    path, wanted = as_path(path), f"lpvc {' or '.join(builders)} file"
+    with reading(path, wanted):
         with path.open("rb") as stream:
             head = stream.read(64)
             if head and b"{" not in head:
-                raise DataError(f"is no lpvc {kind} file, as it is not JSON")
+                raise DataError(f"is no {wanted}, as it is not JSON")
+            if path.stat().st_size > _MOST_BYTES:
+                raise DataError(f"is no {wanted}, as it has over {_MOST_BYTES:,} bytes")
             text = head + stream.read()
         try:
             fields = json.loads(text, object_pairs_hook=_Fields)
@@ -66,13 +87,4 @@ def read_document(path: Any, kind: str, build: Callable[[dict[str, Any]], Built]
             raise DataError(
                 f"is truncated or malformed at line {error.lineno}, column {error.colno}: {error.msg}"
             ) from None
-        found = fields.get("format") if isinstance(fields, dict) else None
-        if found != f"lpvc-{kind}":
-            other = f": open it with {_READERS[found]}" if isinstance(found, str) and found in _READERS else ""
-            raise DataError(f"is no lpvc {kind} file, as its format is {found!r}{other}")
-        version = fields["version"]
-        if type(version) is not int or version < 1:
-            raise DataError(f"the version must be a whole number from 1, not {version!r}")
-        if version > (newest := _NEWEST_VERSIONS[kind]):
-            raise DataError(f"has format version {version}, newer than this lpvc's {newest}: upgrade lpvc")
-        return build(fields)
+        return from_document(fields, **builders)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import os
 from typing import Any
 
 from lpvc.base._checks import MAX_CHANNELS, MAX_ORDER, as_count, require_within
 from lpvc.base._errors import DataError
-from lpvc.export._documents import numbers, read_document, write_document
+from lpvc.export._documents import numbers, write_document
 from lpvc.model._model import Model
 from lpvc.scheduling._output_functions import OutputFunction, Table
 from lpvc.scheduling._polynomials import Polynomials
@@ -36,14 +35,18 @@ def polynomial_fields(polynomials: Polynomials) -> dict[str, Any]:
     return {"degrees": polynomials.degrees, "p_range": polynomials.p_range}
 
 
-def save(model: Model, path: Any) -> None:
+def model_fields(model: Model) -> dict[str, Any]:
     fields = {name: getattr(model, name) for name in ("order", "dt", *NAMES, *MATRICES, "state_covariance")}
     fields["self_scheduling"] = function_fields(model)
     if model.scheduling_map:
         fields |= {"affine": model._system.scheduling.linear, "scheduling_map": map_fields(model.scheduling_map)}
     if model.polynomials:
         fields["polynomials"] = polynomial_fields(model.polynomials)
-    write_document(path, "model", fields)
+    return fields
+
+
+def save(model: Model, path: Any) -> None:
+    write_document(path, "model", model_fields(model))
 
 
 def _listed(fields: dict[str, Any], name: str) -> list[Any]:
@@ -84,7 +87,7 @@ def _polynomials(fields: Any, external: int) -> Polynomials:
     return Polynomials(degrees, numbers(fields["p_range"], "p_range", (external, 2)))
 
 
-def _model(fields: dict[str, Any]) -> Model:
+def model_from(fields: dict[str, Any]) -> Model:
     nx = as_count(fields["order"], "order", 0, MAX_ORDER)
     ny, nu, external = (len(_listed(fields, name)) for name in NAMES)
     functions = [_function(entry) for entry in _listed(fields, "self_scheduling")]
@@ -103,29 +106,3 @@ def _model(fields: dict[str, Any]) -> Model:
         given["state_covariance"] = numbers(fields["state_covariance"], "state_covariance", (nx, nx))
     given |= {name: fields[name] for name in ("dt", *NAMES)}
     return Model(**given, self_scheduling=functions, scheduling_map=scheduling_map, polynomials=polynomials)
-
-
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `Model.save` wrote, exact to the bit. Nothing in the file is run.
-
-    Parameters
-    ----------
-    path : str or path-like
-        The file.
-
-    Returns
-    -------
-    Model
-
-    Raises
-    ------
-    DataError
-        If the file is truncated, malformed or from a newer release.
-
-    Examples
-    --------
-    >>> lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).save("model.json")
-    >>> lpvc.load("model.json").A.tolist()
-    [[[0.5]]]
-    """
-    return read_document(path, "model", _model)

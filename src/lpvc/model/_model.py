@@ -526,7 +526,7 @@ class Model:
         >>> model.stepper(x0=[2]).step(u=0, p=0).tolist()
         [2.0]
         """
-        return Stepper(self._system, x0, self._watch())
+        return Stepper(self, x0)
 
     def markov(self, word: Sequence[int]) -> Array:
         """A sub-Markov parameter. These do not depend on the state basis, so they serve to compare two models.

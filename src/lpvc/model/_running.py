@@ -87,16 +87,16 @@ class Stepper:
     ([0.0, 1.0, 1.5], [1.75])
     """
 
-    __slots__ = ("_fresh_watch", "_steps", "_system", "_warned", "_watch", "_watched", "_x")
+    __slots__ = ("_fresh_watch", "_model", "_steps", "_system", "_warned", "_watch", "_watched", "_x")
 
-    def __init__(self, system: System, x0: ArrayLike | None, watch: RangeWatch | None) -> None:
-        self._system, self._fresh_watch = system, watch
-        self._x = np.zeros(system.nx)
-        self._steps = Steps(system.runner(), self._x)
+    def __init__(self, model: Any, x0: ArrayLike | None) -> None:
+        self._model, self._system, self._fresh_watch = model, model._system, model._watch()
+        self._x = np.zeros(model.order)
+        self._steps = Steps(self._system.runner(), self._x)
         self.reset(x0)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Stepper, (self._system, self.x, self._fresh_watch)
+        return Stepper, (self._model, self.x)
 
     @property
     def x(self) -> Array:

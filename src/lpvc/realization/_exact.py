@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -70,6 +71,15 @@ class ExactCovariances:
         self._deterministic = covariance_system(system.A, system.B, system.C[0], system.D[0], inputs, m)
         self._stochastic = covariance_system(system.A, system.K, system.C[0], np.eye(system.ny), Q, m)
         self._T = self._stochastic.D[0] - Q[0] / m[0] + Q / weights
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._moments, self._T, self._system[:4], self._deterministic[:4], self._stochastic[:4]
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._moments, self._T, *systems = state
+        self._system, self._deterministic, self._stochastic = (
+            System.of(A, B, C[0], D[0]) for A, B, C, D, *_ in systems
+        )
 
     @property
     def moments(self) -> Array:

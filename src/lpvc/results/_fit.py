@@ -240,6 +240,18 @@ class Fit:
     def __repr__(self) -> str:
         return f"Fit(order {self.order}, route={self.route!r}, samples={self.samples}, stable={self.stable})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The content of the saved file, which every later release opens."""
+        from lpvc.export._fit_file import fit_document
+
+        return fit_document(self)
+
+    def __setstate__(self, document: dict[str, Any]) -> None:
+        from lpvc.export._documents import from_document
+        from lpvc.export._fit_file import fit_from
+
+        vars(self).update(vars(from_document(document, fit=fit_from)))
+
     def _lost_bfr(self) -> tuple[float, float]:
         """The most points that an output has lost to the certificate: simulated, and one step ahead."""
         free = self.unconstrained or self
@@ -488,6 +500,26 @@ class Fit:
         """
         kept, is_open = self._records(), self.model._system.scheduling.known_p_range is None
         return to_continuous(self.model, scheduling_range(kept) if kept and is_open else None, kept, self.samples)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write versioned JSON that `load` reads back whole, with the records that its bands and reports need.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. It is written whole or not at all.
+
+        Examples
+        --------
+        >>> u, e = np.random.default_rng(1).normal(size=(2, 2000))
+        >>> fit = lpvc.identify(lpvc.Data(lpvc.Model([[0.5]], [[1]], [[1]], [[0]]).simulate(u, e=0.1 * e), u))
+        >>> fit.save("fit.json")
+        >>> str(lpvc.load("fit.json")) == str(fit)
+        True
+        """
+        from lpvc.export._documents import write_document
+
+        write_document(path, "fit", self.__getstate__())
 
     def report(self, path: str | os.PathLike[str], data: Data | Experiments | None = None) -> None:
         """Write one HTML file that opens offline: the verdict, the fit with its band, and the model's plots.

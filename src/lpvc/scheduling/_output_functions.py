@@ -120,6 +120,13 @@ class OutputFunction:
         self._table, self._fitted_range = table._replace(coefficients=frozen_copy(table.coefficients)), fitted_range
         return self
 
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._output, self._name, self._function, self._fitted_range, self._table and tuple(self._table)
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._output, self._name, self._function, self._fitted_range, table = state
+        self._table = table and Table(*table)
+
     @property
     def output(self) -> int:
         return self._output
