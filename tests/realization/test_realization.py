@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import reference
 import systems
+from kinds import KINDS
 from numpy.testing import assert_allclose
 
 import lpvc
@@ -37,6 +38,12 @@ def test_model_to_covariances_to_model_is_a_round_trip(truth, exact, selections)
         noise_tables = (systems.markov_table(systems.noise_as_input(m), 5) for m in (back, truth))
         assert_allclose(*noise_tables, atol=1e-8)
         assert_allclose(back.Q, exact.moments[:, None, None] * truth.Q[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["polynomial", "self-scheduled", "learned"])
+def test_only_affine_parts_combine(kind):
+    with pytest.raises(lpvc.DataError, match="same, external, scheduling"):
+        lpvc.combine(KINDS[kind], KINDS[kind])
 
 
 def test_the_two_parts_combine_to_the_whole():

@@ -75,8 +75,8 @@ def combine(deterministic: Model, stochastic: Model) -> Model:
         require_model(deterministic, "deterministic")._system,
         require_model(stochastic, "stochastic")._system,
     )
-    computed = any((*first[7:], *second[7:]))
-    if (first.nmu, first.ny) != (second.nmu, second.ny) or computed:
+    are_affine = first.scheduling.is_affine and second.scheduling.is_affine
+    if (first.nmu, first.ny) != (second.nmu, second.ny) or not are_affine:
         raise DataError("the two parts must have the same outputs and the same, external, scheduling signals")
     return Model._of(union(first, second), stochastic.Q, **(deterministic._extras() | {"state_covariance": None}))
 
