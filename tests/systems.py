@@ -84,7 +84,17 @@ def respond(model, u, p, rng):
 # The paper's system is stable in the mean square, but not with p held at its extremes, and `identify` rightly says so.
 # This filter is for tests of other things on that system, or on random ones like it.
 FROZEN_POLE_WARNING = "ignore:the model is stable along the recorded scheduling, but has frozen poles"
+# Filters for tests in which a warning is right, but beside the point. Any that a test does not name makes it fail.
 CURVATURE_WARNING = "ignore:the plant is not affine in p"
+NONLINEAR_WARNING = "ignore:the free run misses .* so the plant is nonlinear"
+LOW_ORDER_WARNING = "ignore:the free run misses .* so the order is too low or a dead time is missing"
+LITTLE_EXPLAINED_WARNING = "ignore:the free run explains only"
+UNDETERMINED_WARNING = "ignore:the data do not determine the model"
+UNCERTAIN_RUN_WARNING = "ignore:the model may not hold on another record"
+FEW_SAMPLES_WARNING = "ignore:the data are too short for their disturbances"
+UNSTABLE_WARNING = "ignore:the model is unstable"
+NOT_CONVERGED_WARNING = "ignore:the refinement has not converged"
+EXTRAPOLATION_WARNING = "ignore:output . ran over .* that the model was fitted on"
 
 
 def paper_signals(n, rng):

@@ -1,12 +1,13 @@
-"""The two examples that control a nonlinear plant from its record alone."""
+"""The two examples that control a nonlinear plant from its record alone.
+
+The linear models that they compare with rightly warn that they miss much of the plant.
+"""
 
 import runpy
 from pathlib import Path
 
 import pytest
-
-# The linear models rightly warn that the plant is not linear.
-pytestmark = pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
+import systems
 
 
 def run_example(name, folder, monkeypatch):
@@ -17,11 +18,13 @@ def run_example(name, folder, monkeypatch):
     return names
 
 
+@pytest.mark.filterwarnings(systems.NONLINEAR_WARNING)
 def test_predictive_control(tmp_path, monkeypatch):
     errors = run_example("predictive_control", tmp_path, monkeypatch)["errors"]
     assert errors["LPV"] < 0.75 * errors["linear"]
 
 
+@pytest.mark.filterwarnings(systems.LITTLE_EXPLAINED_WARNING)
 def test_gain_scheduling(tmp_path, monkeypatch):
     errors = run_example("gain_scheduling", tmp_path, monkeypatch)["late_errors"]
     assert errors["LPV"] < 0.75 * errors["linear"]

@@ -61,7 +61,7 @@ def test_only_the_command_line_names_the_warning_filters():
 def test_a_thread_that_collects_its_warnings_takes_none_from_another():
     unstable = lpvc.Model([[3.0]], [[1]], [[1]], [[0]])
     with collected_warnings() as collected, ThreadPoolExecutor(1) as pool:
-        with pytest.warns(lpvc.StabilityWarning):
+        with pytest.warns(lpvc.StabilityWarning, match="the simulation diverged"):
             pool.submit(unstable.simulate, np.ones(1000)).result()
         assert not collected
         unstable.simulate(np.ones(1000))

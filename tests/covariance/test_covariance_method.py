@@ -138,14 +138,15 @@ def test_many_scheduling_signals_need_few_words():
     assert systems.fresh_bfr(fit.model, truth, *systems.white_signals(5000, 1, 10, rng)) >= 85
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.StabilityWarning")
 @pytest.mark.parametrize("test", ["white input", "white scheduling", "independence", "no feedback"])
+@pytest.mark.filterwarnings(systems.UNSTABLE_WARNING)
+@pytest.mark.filterwarnings("ignore:the estimated covariances give an indefinite Q")
 def test_a_broken_assumption_is_named(test):
     rng = np.random.default_rng(0)
     (u, p), (slow_u, slow_p) = systems.paper_signals(20_000, rng), systems.slow_signals(20_000, 1, 1, rng)
     signals = {"white input": (slow_u, p), "white scheduling": (u, slow_p), "independence": (u, np.roll(u, 2))}
     data = systems.respond(PAPER, *signals[test], rng) if test in signals else systems.paper_closed_loop(20_000, 0)
-    with pytest.warns(lpvc.AssumptionWarning) as caught:
+    with pytest.warns(lpvc.AssumptionWarning, match=f"{test}.*lpvc.identify") as caught:
         fit = lpvc.identify_covariance(data, 3)
     assert test in str(caught[0].message) and "lpvc.identify" in str(caught[0].message)
     assert test in [check.name for check in fit.assumptions if not check.passed]
@@ -153,7 +154,7 @@ def test_a_broken_assumption_is_named(test):
 
 def test_an_off_centre_signal_that_is_taken_as_it_is_gets_a_warning():
     data = systems.paper_data(50_000, 0)
-    with pytest.warns(lpvc.AssumptionWarning) as caught:
+    with pytest.warns(lpvc.AssumptionWarning, match="'u1' is off-centre") as caught:
         lpvc.identify_covariance(lpvc.Data(data.y, data.u + 1, data.p), 3, standardize=False)
     assert "'u1' is off-centre" in str(caught[0].message)
 

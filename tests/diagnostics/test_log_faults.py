@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import systems
 from scipy.signal import lfilter
 
 import lpvc
@@ -55,19 +56,23 @@ def test_a_false_input_is_left_out_and_a_true_pulse_stays(seed, value):
 
 
 @each_draw
-@pytest.mark.filterwarnings("ignore::lpvc.Warning")
+@pytest.mark.filterwarnings(systems.UNCERTAIN_RUN_WARNING)
 def test_a_wrapped_angle_is_named(seed):
     _, u, e = draw(seed)
     angle = (0.1 * np.cumsum(lag(u)) + e + np.pi) % (2 * np.pi) - np.pi
-    assert any("period=2 * np.pi" in str(warning) for warning in lpvc.identify(lpvc.Data(angle, u), 2).warnings)
+    with pytest.warns(lpvc.AssumptionWarning, match="looks like an angle that wraps around"):
+        fit = lpvc.identify(lpvc.Data(angle, u), 2)
+    assert any("period=2 * np.pi" in str(warning) for warning in fit.warnings)
 
 
 @each_draw
-@pytest.mark.filterwarnings("ignore::lpvc.Warning")
+@pytest.mark.filterwarnings(systems.UNCERTAIN_RUN_WARNING, systems.UNDETERMINED_WARNING)
 def test_a_late_input_is_named_and_the_remedy_works(seed):
     _, u, e = draw(seed)
     y, late = (lag(u) + e)[14:], u[:-14]
-    (message,) = (str(warning) for warning in lpvc.identify(lpvc.Data(y, late), 1).warnings if "leads" in str(warning))
+    with pytest.warns(lpvc.AssumptionWarning, match="'y1' leads 'u1'"):
+        fit = lpvc.identify(lpvc.Data(y, late), 1)
+    (message,) = (str(warning) for warning in fit.warnings if "leads" in str(warning))
     shift = int(message.partition("about ")[2].split()[0]) + 3
     assert 14 <= shift <= 18 and lpvc.identify(lpvc.Data(y[:-shift], late[shift:])).simulation_bfr > 97
 
@@ -82,7 +87,9 @@ def test_a_plant_that_changes_is_named(seed):
 
 
 @each_draw
-@pytest.mark.filterwarnings("ignore::lpvc.Warning")
+@pytest.mark.filterwarnings(
+    "ignore:'u1' seems to be measured with noise", "ignore:the data cannot tell whether a controller"
+)
 def test_noise_on_an_input_is_named_and_a_dither_is_not(seed):
     rng, u, e = draw(seed)
     rough = u + 0.25 * rng.standard_normal(N)
@@ -92,7 +99,8 @@ def test_noise_on_an_input_is_named_and_a_dither_is_not(seed):
 
 
 @each_draw
-@pytest.mark.filterwarnings("ignore::lpvc.Warning")  # These plants are not linear, and the fits say so.
+# These plants are not linear, and a fit may say that it misses part of them.
+@pytest.mark.filterwarnings(systems.LOW_ORDER_WARNING)
 def test_a_plant_that_sticks_is_no_frozen_sensor_and_a_peak_or_an_impact_is_no_spike(seed):
     rng, u, e = draw(seed)
     u[570:660], u[1670:1770] = np.repeat([-0.8, 0.8], [30, 60]), np.repeat([0.3, -0.6], [30, 70])
@@ -108,4 +116,5 @@ def test_a_plant_that_sticks_is_no_frozen_sensor_and_a_peak_or_an_impact_is_no_s
 
     frozen = lag(u) + e
     frozen[600:650] = frozen[600]
-    assert [fault.kind for fault in lpvc.identify(lpvc.Data(frozen, u), 1).rejected] == ["frozen"]
+    with pytest.warns(lpvc.AssumptionWarning, match="50 frozen samples in 'y1'"):
+        assert [fault.kind for fault in lpvc.identify(lpvc.Data(frozen, u), 1).rejected] == ["frozen"]

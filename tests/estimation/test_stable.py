@@ -101,7 +101,7 @@ def test_a_map_is_proved_for_all_of_its_signals():
     assert fit.unconstrained and fit.simulation_bfr > 85
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.ConvergenceWarning")
+@pytest.mark.filterwarnings(systems.NOT_CONVERGED_WARNING)
 def test_on_dask():
     data = slow_record(SWITCHED, 300)
     with dask.config.set(scheduler="synchronous"):

@@ -23,8 +23,6 @@ HOSTS = Path(__file__).parents[2] / "examples" / "hosts"
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
 MATRICES = ("A", "B", "C", "D", "K", "Q")
 
-pytestmark = pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
-
 
 def run(*command, cwd=None, text=None):
     if not shutil.which(command[0]):
@@ -81,6 +79,7 @@ DRIVER = """
 
 
 @pytest.mark.parametrize("compiler", ["cc -std=c99", "clang -std=c99", "c++ -x c++"])
+@pytest.mark.filterwarnings(systems.EXTRAPOLATION_WARNING)
 def test_generated_models_link_into_one_program_and_match_python(tmp_path, compiler):
     rng = np.random.default_rng(0)
     functions = [
@@ -152,6 +151,7 @@ def test_a_mat_file_spells_out_what_its_readers_disagree_on(tmp_path):
 
 
 @pytest.mark.parametrize("learned", [False, True])
+@pytest.mark.filterwarnings(systems.EXTRAPOLATION_WARNING)
 def test_octave_simulates_the_mat_export(tmp_path, learned):
     rng = np.random.default_rng(0)
     model = systems.any_model(3, 2, 2, 1, rng, True, [lpvc.OutputFunction(np.sin, 1, fitted_range=(-1, 2))])
@@ -177,6 +177,7 @@ end
 """
 
 
+@pytest.mark.filterwarnings(systems.EXTRAPOLATION_WARNING)
 def test_octave_runs_the_lpvss_functions(tmp_path):
     script, expected = "", []
     for k, model in enumerate(kinds.KINDS.values()):

@@ -106,11 +106,11 @@ def test_a_frozen_sensor():
     assert rejected == [(0, "y1", "frozen", list(range(600, 850)))] and score(fit.model, SCHEDULED, *FRESH) > 99
 
 
+@pytest.mark.filterwarnings(systems.NONLINEAR_WARNING)
 def test_a_sensor_that_clips_is_named_and_the_remedy_works():
     y, u, p, _ = log(5)
-    with pytest.warns(lpvc.AssumptionWarning) as caught:
+    with pytest.warns(lpvc.AssumptionWarning, match="'y1' seems to clip at 1.25"):
         lpvc.identify(lpvc.Data(np.minimum(y, 1.25), u, p), 2, focus="simulation", delay=0)
-    assert any("'y1' seems to clip at 1.25" in str(warning.message) for warning in caught)
     assert score(lpvc.identify(lpvc.Data(np.where(y < 1.25, y, np.nan), u, p), 2).model, SCHEDULED, *FRESH) > 98.5
 
 
@@ -127,10 +127,10 @@ def honest_records():
     yield "far from rest", noisy(rng, quick.simulate(white, x0=[40]), 0.01), white
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.Warning")
 @pytest.mark.parametrize(
     "name, y, u", list(honest_records()), ids=lambda value: value if isinstance(value, str) else ""
 )
+@pytest.mark.filterwarnings(systems.NONLINEAR_WARNING, systems.LOW_ORDER_WARNING)
 def test_an_honest_record_loses_nothing(name, y, u):
     assert lpvc.identify(lpvc.Data(y, u), 1).rejected == ()
 

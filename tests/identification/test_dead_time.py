@@ -55,10 +55,10 @@ def test_each_of_two_correlated_inputs_has_its_own(seed):
         assert (fit.delay, fit.order) == ((31, 9), 41) and lpvc.bfr(y[100:], fit.model.simulate(u, p)[100:]) > 99.5
 
 
+@pytest.mark.filterwarnings(systems.UNCERTAIN_RUN_WARNING, systems.LOW_ORDER_WARNING)
 def test_an_order_without_a_delay_is_kept():
-    with pytest.warns(lpvc.AssumptionWarning) as caught:
+    with pytest.warns(lpvc.AssumptionWarning, match="about 35 samples late"):
         assert lpvc.identify(late_lag(35, hold=20), 1).order == 1
-    assert any("about 35 samples late" in str(warning.message) for warning in caught)
     fit = lpvc.identify(late_lag(12, hold=20), 13)
     assert (fit.order, fit.delay) == (13, (12,)) and fit.simulation_bfr > 96.5
 

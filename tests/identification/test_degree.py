@@ -132,7 +132,7 @@ def test_modes_stay_whole_beside_a_curved_signal():
 
 def test_the_plain_call_stays_affine_and_says_what_would_help():
     data = record(5)
-    with pytest.warns(lpvc.AssumptionWarning) as caught:
+    with pytest.warns(lpvc.AssumptionWarning, match="not affine in p") as caught:
         plain = lpvc.identify(data, 1)
     assert plain.model.polynomials is None and plain.degree == 1 and len(plain.model.A) == 2
     message = str(caught[0].message)
@@ -142,7 +142,7 @@ def test_the_plain_call_stays_affine_and_says_what_would_help():
 def test_it_names_a_scheduled_output():
     rng = np.random.default_rng(0)
     truth = lpvc.Model([[[0.6]], [[0.1]]], [[1]], [[1]], [[[1]], [[0.5]]], Q=[[0.001]])
-    with pytest.warns(lpvc.AssumptionWarning) as caught:
+    with pytest.warns(lpvc.AssumptionWarning, match="Pass scheduled_output=True") as caught:
         lpvc.identify(systems.respond(truth, *systems.white_signals(2000, 1, 1, rng), rng))
     assert str(caught[0].message).endswith("Pass scheduled_output=True")
 

@@ -1,7 +1,5 @@
 """Plants under digital control, and signals that have no effect."""
 
-import warnings
-
 import loops
 import numpy as np
 import plants
@@ -72,7 +70,7 @@ def test_the_plant_comes_back_from_under_its_controller(kind, draw):
     assert "D is zero for u1, as a controller computes it" in str(fit) and not failed(fit.model, case.data)
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
+@pytest.mark.filterwarnings(systems.LOW_ORDER_WARNING)
 def test_a_free_d_takes_up_the_controller_which_validate_names_and_refine_mends():
     case = loops.loop(11)
     free = lpvc.identify(case.data, 1, feedthrough=True, focus="prediction")
@@ -102,7 +100,7 @@ def test_where_the_data_cannot_tell_a_warning_says_what_was_assumed():
         assert lpvc.identify(lpvc.Data(y, u), 1, feedthrough=False).model.A.item() == pytest.approx(0.8, abs=0.03)
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.Warning")
+@pytest.mark.filterwarnings(systems.UNCERTAIN_RUN_WARNING, "ignore:the data do not determine the plant's fast response")
 def test_where_the_noise_alone_seems_to_drive_a_loop_the_controller_is_assumed():
     for seed in range(2):
         r, e = np.random.default_rng(seed).standard_normal((2, 3000))
@@ -112,7 +110,8 @@ def test_where_the_noise_alone_seems_to_drive_a_loop_the_controller_is_assumed()
             integral += (error := 0.03 * r[t] - y[t]) / 10
             u[t] = 2 * (error + integral)
             x = 0.9 * x + 0.1 * u[t]
-        fit = lpvc.identify(lpvc.Data(y, u), 1)
+        with pytest.warns(lpvc.AssumptionWarning, match="cannot tell.*The controller was assumed"):
+            fit = lpvc.identify(lpvc.Data(y, u), 1)
         assert fit.feedthrough == (False,) and "The controller was assumed, so D is zero" in str(fit.warnings[0])
 
 
@@ -125,17 +124,16 @@ def test_a_constant_setpoint_is_found(kind):
 
 def test_it_gets_a_warning_and_no_model_passes():
     data = loop("PI", 0, "constant").data
-    with pytest.warns(lpvc.Warning) as caught:
+    with pytest.warns(lpvc.AssumptionWarning, match="the setpoint must move") as caught:
         fit = lpvc.identify(data, 1, feedthrough=True)
     assert "the setpoint must move" in str(caught[0].message) and "excitation" in failed(fit.model, data)
 
 
 @pytest.mark.parametrize("number, family", [(8, 0), (3, 3)])
+@pytest.mark.filterwarnings("ignore:the data do not determine the plant's fast response", systems.UNDETERMINED_WARNING)
 def test_a_dead_time_that_slow_ramps_leave_open_is_found_or_named(number, family):
     case = loops.loop(number, family)
-    with warnings.catch_warnings(record=True):
-        warnings.simplefilter("always")
-        fit = lpvc.identify(case.data)
+    fit = lpvc.identify(case.data)
     assert case.score(fit.model) > 90 or any(
         "do not determine the plant's fast response" in str(w) for w in fit.warnings
     )

@@ -149,9 +149,9 @@ def test_a_noisy_output_does_not_spoil_a_clean_one():
     assert_allclose(lpvc.identify(data, 1, focus="simulation").model.A, truth.A, atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.ConvergenceWarning")
 @pytest.mark.parametrize("focus", ["prediction", "simulation"])
 @pytest.mark.parametrize("max_iter", [1, 3, 50])
+@pytest.mark.filterwarnings(systems.NOT_CONVERGED_WARNING)
 def test_a_refinement_is_never_worse_than_its_start(focus, max_iter):
     data = systems.paper_data(500, max_iter)
     scores = [lpvc.bfr(data.y, PAPER.predict(data) if focus == "prediction" else PAPER.simulate(data.u, data.p))]
@@ -175,7 +175,7 @@ def test_shrinking_an_absent_noise_model_does_not_creep_along_the_basis():
 
 def test_too_few_iterations_get_a_warning():
     start = lpvc.Model(0.5 * PAPER.A, PAPER.B, PAPER.C, PAPER.D)
-    with pytest.warns(lpvc.ConvergenceWarning):
+    with pytest.warns(lpvc.ConvergenceWarning, match="has not converged in 1 "):
         assert not lpvc.refine(start, systems.paper_data(5000, 0), max_iter=1).converged
 
 
@@ -184,12 +184,11 @@ def test_an_unstable_plant_under_feedback_is_found_and_flagged():
     for t in range(3000):
         u[t] = rng.standard_normal() - 0.8 * y[t]
         y[t + 1] = 1.1 * y[t] + u[t] + 0.1 * rng.standard_normal()
-    with pytest.warns(lpvc.StabilityWarning):
+    with pytest.warns(lpvc.StabilityWarning, match="the model is unstable"):
         fit = lpvc.identify(lpvc.Data(y[:-1], u), 1)
     assert not fit.stable and fit.model.A.item() == pytest.approx(1.1, abs=0.01)
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.StabilityWarning", "ignore::lpvc.ConvergenceWarning")
 def test_an_input_of_one_sine_gets_a_warning():
     rng = np.random.default_rng(0)
     with pytest.warns(lpvc.AssumptionWarning, match="excitation"):

@@ -4,12 +4,12 @@ import casadi
 import control
 import numpy as np
 import pytest
+import systems
 from kinds import KINDS, signals
 from numpy.testing import assert_allclose
 
 import lpvc
 
-pytestmark = pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
 each_kind = pytest.mark.parametrize("model", KINDS.values(), ids=KINDS)
 
 
@@ -36,6 +36,7 @@ def test_a_linearization_is_tangent_to_the_simulation(model):
 
 
 @each_kind
+@pytest.mark.filterwarnings(systems.EXTRAPOLATION_WARNING)
 def test_casadi_matches_the_simulation_and_the_linearization(model):
     step, (u, p) = model.to_casadi(), signals(model, 130)
     assert (step.name_in(), step.name_out()) == (["x", "u", "p"], ["x_next", "y"])
@@ -105,6 +106,7 @@ def test_a_point_outside_the_fitted_range_warns():
 
 
 @pytest.mark.parametrize("model", [model for model in KINDS.values() if not model.polynomials])
+@pytest.mark.filterwarnings(systems.EXTRAPOLATION_WARNING)
 def test_each_sample_is_a_mixture_of_the_vertices(model):
     corners, (u, p) = model.vertices([(-1, 1)] * len(model.p_names)), signals(model, 30)
     low, high = corners.scheduling[0], corners.scheduling[-1]

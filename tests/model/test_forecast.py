@@ -9,8 +9,6 @@ from scipy import linalg
 
 import lpvc
 
-pytestmark = pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
-
 
 def responses(model, u, p, x0=None, size=1.0):
     """The free run, and the effects on it of each state and of each noise sample."""
@@ -47,6 +45,7 @@ def test_it_is_the_conditional_law_after_short_pasts_and_gaps(kind, length):
 
 
 @pytest.mark.parametrize("kind", ["self-scheduled", "learned", "delayed"])
+@pytest.mark.filterwarnings(systems.EXTRAPOLATION_WARNING)
 def test_after_a_long_past_it_goes_on_from_the_true_state(kind):
     model, n = KINDS[kind], 2500
     u, p = signals(model, n + 8)

@@ -35,6 +35,7 @@ PIECES = [
     b"\xff" * 4,
 ]
 
+# Damage can leave any numbers, so any warning is a fair outcome.
 pytestmark = pytest.mark.filterwarnings("ignore::lpvc.Warning")
 
 
@@ -87,7 +88,7 @@ def test_lvm(tmp_path):
     fuzz(tmp_path / "r.lvm", [form.encode() for form in test_read_rigs.LVM_FORMS.values()], read, VALUES, 4 * TRIES)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore::UserWarning")  # The libraries that read these formats have their own.
 @pytest.mark.parametrize("name", WRITERS)
 def test_binary(tmp_path, name):
     WRITERS[name](tmp_path / name)

@@ -8,6 +8,7 @@ from lpvc.estimation._restated import Restated
 from lpvc.estimation._solve import started
 from lpvc.estimation._spec import Spec
 from lpvc.results._identifiability import indeterminacy
+from lpvc.signals._data import as_records
 
 LAG = lpvc.Model([[0.96]], [[0.1]], [[1]], [[0]])
 PLANT = lpvc.Model(
@@ -56,7 +57,8 @@ def test_a_model_that_diverges_between_the_recorded_levels_is_not_determined():
     """A is triangular at p = -1 and at p = 1, and has a pole near 2 in between."""
     wild = lpvc.Model([[[0.5, 1.5], [1.5, 0.4]], [[0, 1.5], [-1.5, 0]]], [[1], [1]], [[1, 1]], [[0]])
     records = [record(wild, switching(400, k), np.full(400, level)) for k, level in enumerate((-1.0, 1.0))]
-    problem, start, *_ = Restated.of(wild, Spec.of(wild._system, False, delays=(0,)), records, False)
+    spec = Spec.of(wild._system, False, delays=(0,))
+    problem, start, *_ = Restated.of(wild, spec, as_records(records), False)
     point = started(problem, start)
     with np.errstate(all="ignore"):
         found = indeterminacy(problem, point)

@@ -181,8 +181,8 @@ def disturbed(model, rng):
     return mapped.rebuilt(model, B=0.8 * model.B, scheduling_map=lpvc.SchedulingMap(*weights))
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.ConvergenceWarning")
 @pytest.mark.parametrize("focus, unused", [("simulation", [3]), ("prediction", [2, 4]), ("simulation", [0, 1])])
+@pytest.mark.filterwarnings(systems.NOT_CONVERGED_WARNING)
 def test_refine_reaches_the_noise_and_leaves_unused_arguments_so(rng, focus, unused):
     truth = mapped.any_model(2, 1, 1, 2, rng, hidden=3, signals=1, unused=unused)
     training, start = mapped.noisy_record(truth, 3000, rng), disturbed(truth, rng)
@@ -195,7 +195,7 @@ def test_refine_reaches_the_noise_and_leaves_unused_arguments_so(rng, focus, unu
     assert lpvc.validate(model, test).simulation.rmse < 0.012 < 0.1 < lpvc.validate(start, test).simulation.rmse
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.ConvergenceWarning")
+@pytest.mark.filterwarnings(systems.NOT_CONVERGED_WARNING)
 def test_dask_and_threads_refine_alike(rng):
     truth = mapped.any_model(1, 1, 1, 2, rng, affine=1, hidden=2, signals=1)
     records, start = [mapped.noisy_record(truth, n, rng) for n in (40_000, 500)], disturbed(truth, rng)

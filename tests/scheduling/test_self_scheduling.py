@@ -53,8 +53,8 @@ def test_an_algebraic_loop_is_refused():
         lpvc.Model([[0.5]], [[1]], [[[1]], [[1]]], None, self_scheduling=[SQUARE])
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
 @pytest.mark.parametrize("focus", ["simulation", "prediction"])
+@pytest.mark.filterwarnings(systems.EXTRAPOLATION_WARNING)
 def test_external_and_own_scheduling_together(focus):
     rng = np.random.default_rng(0)
     data, fresh = (systems.respond(DUFFING, *systems.white_signals(3000, 1, 1, rng), rng) for _ in range(2))
@@ -110,7 +110,7 @@ def test_a_free_run_that_is_stable_only_through_its_own_output_gets_a_working_pr
     assert np.std((data.y - model.predict(data))[50:]) == pytest.approx(0.01, rel=0.1)
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
+@pytest.mark.filterwarnings(systems.EXTRAPOLATION_WARNING)
 def test_the_silverbox(measured):
     training, tests = systems.silverbox(measured)
     model = lpvc.identify(training, 2, focus="simulation", self_scheduling=[lpvc.OutputFunction(np.square)]).model
@@ -118,7 +118,12 @@ def test_the_silverbox(measured):
     assert (1000 * np.array(errors) <= [0.28, 0.40, 0.28]).all()
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning", "ignore::lpvc.ConvergenceWarning")
+@pytest.mark.filterwarnings(
+    systems.UNDETERMINED_WARNING,
+    systems.NONLINEAR_WARNING,
+    systems.EXTRAPOLATION_WARNING,
+    "ignore:'yEst' seems to clip",
+)
 def test_a_flexible_model_of_the_short_tanks_record_stays_bounded(measured):
     training, test = (systems.tanks(measured, part) for part in ("Est", "Val"))
     fit = lpvc.identify(training, 3, focus="simulation", self_scheduling=[lpvc.OutputFunction(np.positive)])
@@ -126,7 +131,12 @@ def test_a_flexible_model_of_the_short_tanks_record_stays_bounded(measured):
     assert max(np.abs(fit.model.simulate(record.u)).max() for record in (training, test)) < 1.5 * training.y.max()
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
+@pytest.mark.filterwarnings(
+    systems.UNDETERMINED_WARNING,
+    systems.NONLINEAR_WARNING,
+    systems.EXTRAPOLATION_WARNING,
+    "ignore:'yEst' seems to clip",
+)
 def test_a_model_that_runs_away_on_the_records_own_stretches_in_another_order_loses(measured):
     """The closest fit of this shape is bounded on the record both ways, and misses the test by hundreds of volts."""
     training, test = (systems.tanks(measured, part, True) for part in ("Est", "Val"))

@@ -39,7 +39,7 @@ def test_inputs_with_no_effect_seldom_seem_to_have_a_dead_time():
     assert (late == 8).all() and np.count_nonzero(idle) <= 2
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.Warning")
+@pytest.mark.filterwarnings(systems.FEW_SAMPLES_WARNING, systems.LOW_ORDER_WARNING)
 def test_spare_states_do_not_follow_noise_that_rings():
     results = []
     for seed in range(6):
@@ -51,7 +51,7 @@ def test_spare_states_do_not_follow_noise_that_rings():
     assert max(results) <= 3
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.Warning")
+@pytest.mark.filterwarnings(systems.UNDETERMINED_WARNING, systems.LITTLE_EXPLAINED_WARNING)
 def test_inputs_that_a_free_run_cannot_tell_from_slow_noise_come_back_with_the_noise_model():
     for seed in range(4):
         rng = np.random.default_rng(seed)

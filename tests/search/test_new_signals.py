@@ -33,8 +33,8 @@ def test_the_standard_error_is_what_fits_to_many_draws_miss_by(predict):
     assert np.sqrt(np.mean(stated) / np.mean(found)) == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.StabilityWarning")
 @pytest.mark.parametrize("seed", range(12, 15))
+@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_rare_excursions_of_the_plant_do_not_count_against_its_model(seed):
     """Among the higher orders are some that stay close to this record's output and diverge on another."""
     rng = np.random.default_rng([1000, seed])
@@ -79,7 +79,6 @@ def test_a_good_predictor_whose_free_run_is_uncertain_is_warned_of(seed):
     rng = np.random.default_rng(seed)
     u, e = rng.standard_normal((3000, 8)), rng.standard_normal(3000)
     data = lpvc.Data(signal.lfilter([0, 1], [1, 0.95], 0.4 * u.sum(axis=1) + e), u)
-    with pytest.warns(lpvc.AssumptionWarning) as caught:
+    with pytest.warns(lpvc.AssumptionWarning, match="may not hold on another record"):
         lpvc.identify(data[:120], 1)
-    assert any("may not hold on another record" in str(warning.message) for warning in caught)
     assert not lpvc.identify(data, 1).warnings

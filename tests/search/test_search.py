@@ -3,7 +3,6 @@
 import itertools
 import logging
 import math
-import warnings
 from functools import partial
 from types import SimpleNamespace
 from unittest import mock
@@ -151,7 +150,16 @@ def swinging(seed):
     raise AssertionError("every torque takes it over the top")
 
 
-@pytest.mark.filterwarnings("ignore::lpvc.Warning")  # The fits that fail say so.
+# The fits that fail say so, each in its own way.
+@pytest.mark.filterwarnings(
+    systems.UNSTABLE_WARNING,
+    systems.UNCERTAIN_RUN_WARNING,
+    systems.UNDETERMINED_WARNING,
+    systems.LOW_ORDER_WARNING,
+    systems.LITTLE_EXPLAINED_WARNING,
+    "ignore:the model's free run diverges on some signals",
+    "ignore:the plant seems to have a dead time",
+)
 def test_multiple_shooting_gets_a_pendulum_near_the_top_out_of_poor_minima(monkeypatch):
     def successes():
         options = {"focus": "simulation", "self_scheduling": [lpvc.OutputFunction(lambda y: np.sinc(y / np.pi))]}
@@ -198,8 +206,8 @@ def test_a_fit_that_was_not_brought_into_the_stable_range_is_no_candidate(monkey
         assert [candidate.scheduling for candidate in fit.candidates] == ["affine"] * len(fit.candidates)
 
 
-# An affine model falls short of this cell, and the fit says so. A StabilityWarning would still fail the test.
-@pytest.mark.filterwarnings("ignore::lpvc.AssumptionWarning")
+# An affine model falls short of this cell, and the fit says so.
+@pytest.mark.filterwarnings(systems.CURVATURE_WARNING, systems.UNDETERMINED_WARNING, systems.LOW_ORDER_WARNING)
 def test_the_cell_under_drive_cycles_has_stable_frozen_poles(measured):
     training, tests = (
         [lpvc.read(path, y="y", u="u", p="p") for path in sorted((measured / "drive_cycles").glob(f"{part}*"))]
@@ -231,11 +239,14 @@ def ticking(monkeypatch):
 
 @pytest.mark.parametrize("limit", [1e-3, 12, 40])
 @pytest.mark.parametrize("options", [{}, {"order": 2}, {"learn_scheduling": True}, {"stable": True}, {"delay": "auto"}])
+# A fit that is cut short may be poor, and then says so.
+@pytest.mark.filterwarnings(
+    systems.LOW_ORDER_WARNING, "ignore:the free run misses .* so the plant changes over the record"
+)
 def test_a_time_limit_gives_the_best_model_so_far(limit, options, ticking):
     data = plants.oven(0, True)
-    with pytest.warns(lpvc.Warning) as caught:
+    with pytest.warns(lpvc.ConvergenceWarning, match=f"limit of {limit:g} s"):
         fit = lpvc.identify(data, time_limit=limit, workers=1, **options)
-    assert any(w.category is lpvc.ConvergenceWarning and f"limit of {limit:g} s" in str(w.message) for w in caught)
     assert np.isfinite(fit.model.simulate(data.u, data.p)).all() and fit.order == options.get("order", fit.order)
     assert _clock.time.monotonic() < limit + 60 and sum(candidate.chosen for candidate in fit.candidates) == 1
 
@@ -306,9 +317,7 @@ def test_no_order_is_tried_at_a_dead_time_that_the_leader_has_given_up():
 @pytest.mark.parametrize("number", range(4))
 def test_the_bits_do_not_depend_on_the_workers_on_short_records_either(number):
     data = plants.experiment(number).data[: 700 + 1500 * number]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lpvc.Warning)
-        one, *others = (lpvc.identify(data, workers=workers) for workers in (1, 2, 5))
+    one, *others = (lpvc.identify(data, workers=workers) for workers in (1, 2, 5))
     for other in others:
         assert np.array_equal(one.model._system.numbers(), other.model._system.numbers())
         assert one.candidates == other.candidates
