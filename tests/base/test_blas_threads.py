@@ -5,10 +5,13 @@ import threading
 from contextlib import contextmanager
 
 import pytest
+import systems
 import threadpoolctl
 
+import lpvc
 from lpvc.base import _threads
 from lpvc.base._threads import map_in_order, one_blas_thread
+from lpvc.diagnostics import _validate
 
 HOST = 3
 
@@ -23,6 +26,14 @@ def host_setting():
         if counts() != {HOST}:
             pytest.skip("this BLAS has no thread setting")
         yield
+
+
+def test_validate_holds_it(monkeypatch):
+    """On cores that are busy, BLAS's threads make its many small products up to a hundred times as dear."""
+    seen, check = [], _validate.check_residuals
+    monkeypatch.setattr(_validate, "check_residuals", lambda *given: seen.append(counts()) or check(*given))
+    lpvc.validate(systems.PAPER, systems.paper_data(500, 0))
+    assert seen == [{1}] and counts() == {HOST}
 
 
 @contextmanager

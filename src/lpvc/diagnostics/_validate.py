@@ -11,6 +11,7 @@ import numpy as np
 from lpvc.base import _html
 from lpvc.base._checks import Array, as_count
 from lpvc.base._errors import DataError
+from lpvc.base._threads import one_blas_thread
 from lpvc.base._wording import counted
 from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._bad_samples import Mask, find_spikes, least_spikes, prediction_errors, without_misfit
@@ -291,6 +292,7 @@ def _loop_checks(model: Model, loops: Loops, residuals: Records) -> tuple[Check,
     return tuple(checks)
 
 
+@one_blas_thread()
 def validate(model: Model, data: Data | Experiments, *, initial: int | None = None) -> Validation:
     """Score a model's simulation and prediction, and test its residuals, as MATLAB's ``compare`` and ``resid`` do.
 
