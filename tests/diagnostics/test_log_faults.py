@@ -98,8 +98,8 @@ def test_noise_on_an_input_is_named_and_a_dither_is_not(seed):
         assert any("measured with noise" in str(warning) for warning in warnings) == is_noise
 
 
-@each_draw
 # These plants are not linear, and a fit may say that it misses part of them.
+@each_draw
 @pytest.mark.filterwarnings(systems.LOW_ORDER_WARNING)
 def test_a_plant_that_sticks_is_no_frozen_sensor_and_a_peak_or_an_impact_is_no_spike(seed):
     rng, u, e = draw(seed)

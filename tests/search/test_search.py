@@ -237,9 +237,9 @@ def ticking(monkeypatch):
     monkeypatch.setattr(_clock, "time", SimpleNamespace(monotonic=itertools.count().__next__))
 
 
+# A fit that is cut short may be poor, and then says so.
 @pytest.mark.parametrize("limit", [1e-3, 12, 40])
 @pytest.mark.parametrize("options", [{}, {"order": 2}, {"learn_scheduling": True}, {"stable": True}, {"delay": "auto"}])
-# A fit that is cut short may be poor, and then says so.
 @pytest.mark.filterwarnings(
     systems.LOW_ORDER_WARNING, "ignore:the free run misses .* so the plant changes over the record"
 )
