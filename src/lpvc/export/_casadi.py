@@ -57,7 +57,7 @@ def _polynomials(casadi: Any, polynomials: Polynomials, p: Any) -> list[Any]:
 
 
 def to_casadi(model: Model, continuous: bool = False) -> Any:
-    model._system.scheduling.require_writable()
+    model._system.scheduling.require_exportable()
     casadi, system = import_extra("casadi", "casadi", "to_casadi"), model._system
     x, u, p = (casadi.SX.sym(name, size) for name, size in (("x", system.nx), ("u", system.nu), ("p", system.external)))
 

@@ -35,7 +35,7 @@ def to_casadi(plant: ContinuousModel) -> Any:
 def export(plant: ContinuousModel, path: Any, to: str) -> list[Any]:
     require_choice(to, "to", ("c", "fmu2", "fmu3"))
     path, rates = as_path(path), _rates(plant)
-    rates._system.scheduling.require_writable()
+    rates._system.scheduling.require_exportable()
     return (
         export_c(rates, path, continuous=True) if to == "c" else export_fmu(rates, path, int(to[-1]), continuous=True)
     )

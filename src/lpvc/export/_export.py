@@ -113,5 +113,5 @@ FORMATS = tuple(_WRITERS)
 def export(model: Model, path: Any, to: str) -> list[Path]:
     """Returns the files written."""
     require_choice(to, "to", FORMATS)
-    model._system.scheduling.require_writable()
+    model._system.scheduling.require_exportable()
     return _WRITERS[to](model, as_path(path))

@@ -190,7 +190,7 @@ class Scheduling(abc.ABC):
         """Those of `Model` that give it, and by which it is saved."""
         raise DataError("a model with these scheduling functions cannot be saved or exported")
 
-    def require_writable(self) -> None:
+    def require_exportable(self) -> None:
         """A writer would take a kind that it does not know for the affine one."""
         self.arguments()
 
