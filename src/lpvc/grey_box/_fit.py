@@ -13,9 +13,13 @@ from lpvc.base._errors import Error, collected_warnings
 from lpvc.base._wording import counted
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.identification._identify import identify
+from lpvc.model._model import Model
 from lpvc.model.continuous._model import ContinuousModel
 from lpvc.results._fit import Fit
 from lpvc.results._summary import Row
+
+# Polynomials that miss by less than this change no figure of the summary.
+_NOTABLE_MISS = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,6 +33,10 @@ class GreyBoxFit(Fit):
     parameter_covariance : ndarray
         It has a row for each entry of each parameter, in the order given, with zeros for those that are fixed. One
         that the data do not determine has an infinite variance.
+    models : tuple of Model
+        With `per_record`, one for each record. `model` then has the mean of those parameters.
+    between_samples : tuple of {"hold", "linear"}
+        What each input is taken to do between two samples.
 
     Examples
     --------
@@ -42,6 +50,10 @@ class GreyBoxFit(Fit):
     parameters: dict[str, Any]
     standard_errors: dict[str, Any]
     parameter_covariance: Array
+    models: tuple[Model, ...] = ()
+    between_samples: tuple[str, ...] = ()
+    _late_states: int = 0  # those that hold a dead time
+    _miss: float = 0.0  # of the polynomials in p, as a share of the matrices' entries
     _labels: tuple[str, ...]
     _sample: Sample
     _sample_bfr: Array
@@ -79,20 +91,25 @@ class GreyBoxFit(Fit):
         values = np.concatenate([np.ravel(value) for value in self.parameters.values()])
         errors = np.sqrt(np.diag(self.parameter_covariance))
         with np.errstate(all="ignore"):
-            correlations = np.nan_to_num(self.parameter_covariance / np.outer(errors, errors)) * (
-                1 - np.eye(len(errors))
-            )
+            correlations = np.nan_to_num(self.parameter_covariance / np.outer(errors, errors))
+        np.fill_diagonal(correlations, 0)
         rows = []
         for value, error, own in zip(values, errors, correlations, strict=True):
             closest = int(np.abs(own).argmax())
             doubt = "fixed" if not error else "not determined" if np.isinf(error) else f"+/- {error:<9.2g}"
-            tie = f" correlation {own[closest]:+.2f} with {self._labels[closest]}" * bool(own[closest])
+            tie = f" correlation {own[closest]:+.2f} with {self._labels[closest]}" if own[closest] else ""
             rows.append(f"{value:<11.5g} {doubt}{tie}")
         return rows
 
     def _form(self) -> list[Row]:
-        model = "model", f"your equations, with {counted(self.order, 'state')}. Each parameter has its standard error"
-        return [model, *((f"  {label}", row) for label, row in zip(self._labels, self._table(), strict=True))]
+        states = counted(self.order - self._late_states, "state")
+        rows = [("model", f"your equations, with {states}. Each parameter has its standard error")]
+        rows += [(f"  {label}", row) for label, row in zip(self._labels, self._table(), strict=True)]
+        if moving := [name for name, how in zip(self.model.u_names, self.between_samples, strict=False) if how != "hold"]:
+            rows.append(("between samples", f"straight lines for {', '.join(moving)}"))
+        if self._miss > _NOTABLE_MISS:
+            rows.append(("polynomials", f"follow the equations to {self._miss:.2%} over the range of p"))
+        return rows
 
     def _accuracy(self) -> list[Row]:
         rows, other = super()._accuracy(), self.black_box
