@@ -205,6 +205,9 @@ def test_bad_equations_get_a_clear_error(equations, message):
         ({"parameters": START | {"mass": np.nan}}, "start of 'mass'"),
         ({"bounds": {"weight": (0, 1)}}, "'weight', which is no parameter"),
         ({"bounds": {"mass": (0, 1)}}, "not within its bounds"),
+        ({"parameters": {"table": np.broadcast_to(1.0, 10**7)}}, "10,000,000 parameters is past the limit"),
+        ({"per_record": "weight"}, "'weight', which is no parameter"),
+        ({"u_before": [1, 2]}, "u_before has shape"),
         ({"fixed": list(START)}, "0 parameters are free"),
         ({"continuous": False, "between_samples": "linear"}, "no meaning"),
         ({"data": lpvc.Data(*np.random.default_rng(0).normal(size=(2, 99)))}, "need the sampling interval"),
@@ -267,9 +270,9 @@ def test_the_published_figures_of_a_heated_cell(measured):
         return A, np.diag([1 / Ro / Cw, 1 / Ci]), [0, 1], 0
 
     data = lpvc.read(measured / "grey_box/armadillo.csv", y="T_int", u=["T_ext", "P_hea"], dt=1 / 48)
-    fit = lpvc.identify_grey_box(
-        data[:-1], cell, {"Ro": 0.01, "Ri": 0.001, "Cw": 100, "Ci": 10}, between_samples="linear"
-    )
+    start = {"Ro": 0.01, "Ri": 0.001, "Cw": 100, "Ci": 10}
+    with pytest.warns(lpvc.AssumptionWarning, match="explain clearly less"):
+        fit = lpvc.identify_grey_box(data[:-1], cell, start, between_samples="linear")
     misses = np.subtract(list(fit.parameters.values()), [0.017593, 0.001984, 169.60, 18.946])
     assert (np.abs(misses) < 1.5 * np.array([0.000927, 0.000075, 7.66, 0.772])).all()
 

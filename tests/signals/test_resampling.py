@@ -48,18 +48,26 @@ def test_the_same_interval_changes_nothing():
     assert_array_equal(np.c_[data.y, data.u], np.c_[y, u])
 
 
-def test_a_longer_interval_gives_the_means_of_whole_steps():
-    y, u = np.random.default_rng(2).standard_normal((2, 103))
-    data = lpvc.Data(y, u, dt=0.3).resample(1.2)
-    assert_allclose(np.c_[data.y, data.u], np.c_[y, u][:100].reshape(25, 4, 2).mean(axis=1), atol=1e-12)
+def test_a_longer_interval_averages_the_inputs_and_does_not_shift_the_outputs():
+    u = np.random.default_rng(2).standard_normal(103)
+    data = lpvc.Data(np.abs(np.arange(103) - 40), u, dt=0.3).resample(1.2)
+    assert_allclose(data.u.ravel(), u[:100].reshape(25, 4).mean(axis=1), atol=1e-12)
+    assert_allclose(data.y.ravel(), np.abs(np.arange(0, 100, 4) - 40), atol=1e-12)
     assert data.dt == 1.2
 
 
-def test_a_plant_keeps_its_order_pole_and_gain():
-    u = np.random.default_rng(3).standard_normal(200).repeat(5)
-    data = lpvc.Data(lfilter([0, 0.3], [1, -0.9], u), u, dt=1).resample(5)
-    (pole, *b), residual = np.linalg.lstsq(np.c_[data.y[:-1], data.u[1:], data.u[:-1]], data.y[1:, 0], rcond=None)[:2]
-    assert_allclose([pole, sum(b) / (1 - pole), residual[0]], [0.9**5, 3, 0], atol=1e-12)
+def test_a_longer_interval_lowers_the_noise():
+    noise = np.random.default_rng(5).standard_normal(40_000)
+    assert lpvc.Data(noise, dt=1).resample(20).y.var() < 2.5 / 20
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plant_keeps_its_time_constant_and_gain(seed):
+    u, pole = np.random.default_rng(seed).standard_normal(200).repeat(40), np.exp(-1 / 60)
+    data = lpvc.Data(lfilter([0, 3 - 3 * pole], [1, -pole], u), u, dt=1).resample(5)
+    a, b = np.linalg.lstsq(np.c_[data.y[:-1], data.u[:-1]], data.y[1:, 0], rcond=None)[0]
+    # Straight lines miss the curvature, by a few times (5 / 60)^2 / 12. Half a step would be 4%.
+    assert_allclose([-5 / np.log(a), b / (1 - a)], [60, 3], rtol=3e-3)
 
 
 def test_a_shorter_interval_holds_the_inputs_and_invents_no_outputs():

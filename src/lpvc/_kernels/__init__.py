@@ -3,7 +3,7 @@
 from lpvc._kernels._algebra import invert_scaled, misfit, noise_root, noise_weight, ridge_solution, solve_scaled
 from lpvc._kernels._evaluator import Evaluator, group_precisions
 from lpvc._kernels._growth import DisturbanceGrowth, Growth, LinearGrowth, ScheduledGrowth
-from lpvc._kernels._minimisation import MOST_TO_COME, LevenbergMarquardt, Minimisation, Quadratic, advance
+from lpvc._kernels._minimisation import MOST_TO_COME, Minimisation, Quadratic, advance
 from lpvc._kernels._passes import (
     LANES,
     Segments,

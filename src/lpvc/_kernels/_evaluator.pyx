@@ -311,6 +311,9 @@ cdef class Evaluator(Owner):
             follow_record(c, nx, own, 0, point.x0 + r * nx, self.start_precision(point.x0 + r * nx), 0, row, nx)
             add_scaled(nx, 1, row, moved.x0 + r * nx)
         moved.has_moved()
+        # The structure may have its own say on the states.
+        if not (self.parameters.is_linear or self.parameters.move(moved, blank(c, self.parameters.count))):
+            return 0
         self.try_out(c, moved)
         if self.is_at_rest or moved.misfit < point.misfit:
             point.become(moved)

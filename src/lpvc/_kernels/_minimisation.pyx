@@ -24,8 +24,11 @@ import numpy as np
 
 # MacKay's iteration comes within a few per cent of its fixed point in so many steps.
 cdef int EVIDENCE_STEPS = 4
-# A curvature that damps even a parameter with no effect. A step of 1 in one that matters has far more.
-cdef double SLIGHT = 1
+# For a structure that is not linear. The first is a curvature that holds a parameter with no effect: one that matters
+# has far more. No parameter moves by more than the second, however flat the criterion is along it.
+cdef double SLIGHT = 1, LONGEST_STEP = 1
+# Rounding leaves a parameter this far from the bound that it has stepped to.
+cdef double ON_BOUND = 1e-12
 
 
 cdef int rises(const void *first, const void *second) noexcept nogil:
@@ -113,9 +116,11 @@ cdef class Quadratic(Owner):
     cdef double *information(self, Context *c) except NULL nogil:
         return self.reduce(c, 0, doubles(c, (self.count + 1) * self.states))
 
-    cdef double curvature_of(self, Py_ssize_t i) noexcept nogil:
-        """For the damping. Only in a linear structure do the parameters share one scale."""
-        return self.curvature if self.evaluator.parameters.is_linear else self.sums.gram[i * (self.count + 2)] + SLIGHT
+    cdef double damping_of(self, Py_ssize_t i, double damping) noexcept nogil:
+        """Only in a linear structure do the parameters share one scale."""
+        if self.evaluator.parameters.is_linear:
+            return damping * self.curvature
+        return damping * self.sums.gram[i * (self.count + 2)] + SLIGHT
 
     cdef double resistance(self, double damping, const double *move) noexcept nogil:
         cdef double total = 0
@@ -123,15 +128,43 @@ cdef class Quadratic(Owner):
         if self.evaluator.parameters.is_linear:
             return damping * self.curvature * dot(self.count, move, move)
         for i in range(self.count):
-            total += damping * self.curvature_of(i) * move[i] * move[i]
+            total += self.damping_of(i, damping) * move[i] * move[i]
         return total
 
     cdef double *stiffened(self, double *matrix, const double *precisions, double damping) noexcept nogil:
         cdef Py_ssize_t i
         add_scaled(self.count * self.count, self.stiffness, self.redundant, matrix)
         for i in range(self.count):
-            matrix[i * (self.count + 1)] += precisions[i] + damping * self.curvature_of(i)
+            matrix[i * (self.count + 1)] += precisions[i] + self.damping_of(i, damping)
         return matrix
+
+    cdef int solve_within_bounds(self, Context *c, const double *matrix, Step *step) except -1 nogil:
+        """By an active set: toward the minimum until a parameter meets its limit, and on from there without it."""
+        cdef Py_ssize_t n = self.count, first = 0, i, j
+        cdef double *limits = doubles(c, 2 * n)
+        cdef double *is_held = doubles(c, n)
+        cdef double *rest = doubles(c, n)
+        cdef double *block = doubles(c, n * n)
+        cdef double share, room
+        for i in range(n):
+            limits[i] = max(self.evaluator.parameters.bounds[i] - self.vector[i], -LONGEST_STEP)
+            limits[n + i] = min(self.evaluator.parameters.bounds[n + i] - self.vector[i], LONGEST_STEP)
+            is_held[i], step.move[i] = fabs(limits[n + i if step.gradient[i] > 0 else i]) < ON_BOUND, 0
+        while first >= 0:
+            for i in range(n):
+                rest[i] = 0 if is_held[i] else step.gradient[i] - dot(n, matrix + i * n, step.move)
+                for j in range(n):
+                    block[i * n + j] = <double> (i == j) if is_held[i] or is_held[j] else matrix[i * n + j]
+            solve(c, n, block, 1, rest)
+            share, first = 1, -1
+            for i in range(n):
+                room = limits[n + i if rest[i] > 0 else i] - step.move[i]
+                if not is_held[i] and fabs(room) < share * fabs(rest[i]):
+                    share, first = fabs(room / rest[i]), i
+            add_scaled(n, share, rest, step.move)
+            if first >= 0:
+                is_held[first] = True
+        return 0
 
     cdef int descend(self, Context *c, double damping, Step *step, Point out) except -1 nogil:
         """The damped step, and unless it returns False because that is not finite, the point that it leads to."""
@@ -142,7 +175,10 @@ cdef class Quadratic(Owner):
         cdef double *matrix = self.stiffened(self.reduce(c, damping, follow), self.evaluator.precision, damping)
         for i in range(count):
             step.move[i] = step.gradient[i] = matrix[count * count + i] - self.evaluator.precision[i] * self.vector[i]
-        solve(c, count, matrix, 1, step.move)
+        if self.evaluator.parameters.is_linear:
+            solve(c, count, matrix, 1, step.move)
+        else:
+            self.solve_within_bounds(c, matrix, step)
         out.become(self.centre)
         add_scaled(self.states, 1, follow + count * self.states, out.x0)
         for i in range(count):
@@ -223,7 +259,7 @@ cdef class Quadratic(Owner):
         return both[:count], both[count], array_of(added, (count, count))
 
 
-# ---- One damped Gauss-Newton step, for any criterion that is a negative log likelihood ----
+# ---- One damped Gauss-Newton step ----
 #
 # The method of Levenberg (1944) and Marquardt (1963), with the damping rule of Nielsen, "Damping parameter in
 # Marquardt's method", report IMM-REP-1999-05, Technical University of Denmark.
@@ -245,17 +281,6 @@ cdef struct Proposal:
     bint is_allowed
 
 
-ctypedef int (*proposer)(void *, Context *, double, Proposal *) except -1 nogil
-
-
-cdef int ask_proposal(void *shared, Context *c, double damping, Proposal *proposal) except -1 with gil:
-    cdef list propose_and_place = <list> shared
-    step, gradient, place, proposal.gain = propose_and_place[0](damping)
-    proposal.size, proposal.slope, proposal.resistance, proposal.idle = len(step), step @ gradient, 0, 0
-    proposal.is_allowed, propose_and_place[1] = place is not None, place
-    return 0
-
-
 cdef class LevenbergMarquardt:
     """It carries the damping from step to step. `tolerance` is the gain that is not worth another step."""
 
@@ -266,16 +291,7 @@ cdef class LevenbergMarquardt:
     def __init__(self, double tolerance):
         self.tolerance, self.damping, self.ratio = tolerance, FIRST_DAMPING, 1
 
-    def step(self, propose):
-        """A place with a lower criterion if there is one, and whether more is to be gained.
-
-        propose(damping) gives the step, the downhill gradient, the place or None if it is not allowed, and the gain.
-        """
-        cdef list both = [propose, None]
-        is_lower = self.search(NULL, <proposer> ask_proposal, <void *> both, True)
-        return both[1] if is_lower else None, self.goes_on
-
-    cdef int search(self, Context *c, proposer propose, void *shared, bint is_exact) except -1 nogil:
+    cdef int search(self, Context *c, Minimisation run, bint is_exact) except -1 nogil:
         """Whether the last proposal is to be taken.
 
         Unless the equations are exact, a failure is blamed on them: the damping stays, and one short step is tried.
@@ -283,7 +299,7 @@ cdef class LevenbergMarquardt:
         cdef double factor = 2, expected
         cdef Proposal proposal
         while self.damping < MOST_DAMPING:
-            propose(shared, c, self.damping, &proposal)
+            run.propose(c, self.damping, &proposal)
             expected = (proposal.slope + proposal.resistance) / 2
             if factor == 2:
                 self.ratio = proposal.gain / max(expected, 1e-300) if proposal.is_allowed else 0
@@ -293,7 +309,7 @@ cdef class LevenbergMarquardt:
             if expected < self.tolerance / 10:
                 break
             if not is_exact:
-                propose(shared, c, max(SHORTER * self.damping, SHORT_DAMPING), &proposal)
+                run.propose(c, max(SHORTER * self.damping, SHORT_DAMPING), &proposal)
                 self.goes_on = expected > self.tolerance
                 return proposal.is_allowed and proposal.gain > 0
             self.damping *= 2 * factor
@@ -390,6 +406,8 @@ cdef class Secant(Owner):
 
 # In units of log likelihood, where 1/2 is what chance gives one parameter.
 cdef double TOLERANCE = 0.1, TRIAL_TOLERANCE = 0.3, ROUGH_TOLERANCE = 3
+# Parameters that have a meaning are read one by one. This leaves them within a seventh of a standard error.
+cdef double FINE_TOLERANCE = 0.01
 # From so many on it grows with their number, which keeps what is left a like share of their variance.
 cdef double MANY_PARAMETERS = 50
 # A step that gains less than this share of what was expected calls for a new J'J.
@@ -448,6 +466,9 @@ cdef class Minimisation(Owner):
         cdef bint has_priors = bool(problem.priors), is_scarce = evaluator.values < PLENTY * evaluator.parameters.count
         self.shrinks = (is_scarce or not evaluator.predict) and not (self.is_rough or (self.is_trial and has_priors))
         self.shrinks &= evaluator.parameters.is_linear
+        if not (is_linear or evaluator.predict):
+            # It has no spare mode that could grow unseen, and its plant may grow by right.
+            self.growth = None
         self.optimiser, self.rounds = LevenbergMarquardt(self.tolerance(1)), LEARNING_ROUNDS - 1 if has_priors else 0
         self.limit, self.cost_to_beat, self.telling_steps = least_limit, INFINITY, LAST_STEPS
 
@@ -479,6 +500,8 @@ cdef class Minimisation(Owner):
         return self.model if self.has_model else None
 
     cdef double tolerance(self, double overstated) noexcept nogil:
+        if not self.evaluator.parameters.is_linear:
+            return FINE_TOLERANCE
         cdef double size = max(self.evaluator.parameters.count / MANY_PARAMETERS, 1)
         cdef double own = TRIAL_TOLERANCE * max(size, overstated) if self.is_trial else TOLERANCE * size
         return max(ROUGH_TOLERANCE, own) if self.is_rough else own
@@ -564,6 +587,7 @@ cdef class Minimisation(Owner):
             return True
         # Two threads run the trial beside the test. The result is the same, as one that fails is run again.
         self.was_tried = threads_of(c) > 1 and self.growth.samples >= THREAD_SAMPLES and not self.evaluator.is_at_rest
+        self.was_tried &= self.evaluator.is_local
         each(c, test_or_run, <void *> self, 2 if self.was_tried else 1)
         if self.trial_rate > self.limit:
             self.was_tried, self.trial.lead = False, self.best.lead
@@ -591,7 +615,7 @@ cdef class Minimisation(Owner):
     cdef int step(self, Context *c) except -1 nogil:
         """False if there is no more to gain."""
         self.value, self.has_model = self.evaluator.value(c, self.best), True
-        if self.optimiser.search(c, propose_step, <void *> self, self.secant.is_fresh):
+        if self.optimiser.search(c, self, self.secant.is_fresh):
             self.best.become(self.trial)
         if self.optimiser.ratio < LEAST_RATIO:
             self.secant.has_last = False
@@ -658,10 +682,6 @@ cdef int test_or_run(void *run, int runs, Context *c) except -1 nogil:
         return (<Minimisation> run).evaluator.try_out(c, (<Minimisation> run).trial)
     (<Minimisation> run).trial_rate = (<Minimisation> run).growth.rate(c, (<Minimisation> run).trial.numbers, NULL)
     return 0
-
-
-cdef int propose_step(void *shared, Context *c, double damping, Proposal *proposal) except -1 nogil:
-    return (<Minimisation> shared).propose(c, damping, proposal)
 
 
 cdef int proceed_or_break_down(void *shared, int number, Context *c) except -1 with gil:

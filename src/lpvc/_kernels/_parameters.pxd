@@ -23,6 +23,7 @@ cdef class Parameters(Owner):
     cdef const int64_t *sources
     cdef const int64_t *places  # of the entries among the system's numbers
     cdef const int64_t *groups
+    cdef const double *bounds  # the lows, and then the highs
     cdef const unsigned char *blocks
     cdef const unsigned char *needed
 

@@ -38,6 +38,7 @@ cdef class Parameters(Owner):
         self.count = self.entries = self.matrix_entries = len(structure.groups)
         self.groups, self.jacobian = self.indices_of(structure.groups), Sparse(*structure.jacobian)
         if not self.is_linear:
+            self.bounds = self.numbers_of(structure.bounds, 2 * self.count)
             return
         entries = structure.entries
         self.entries, self.matrix_entries = len(entries), entries.of_matrices

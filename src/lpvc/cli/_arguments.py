@@ -150,12 +150,13 @@ def parser() -> argparse.ArgumentParser:
     grey = add("grey-box", "fit the parameters of your own equations to one or more records")
     grey.add_argument(
         "equations", metavar="EQUATIONS.py",
-        help="a Python file, which is run. It defines equations(p, ...) and parameters, and any bounds or fixed",
+        help="a Python file, which is run. It defines equations(p, ...) and parameters, and any of bounds, fixed, "
+        "per_record, u_before and p_range",
     )  # fmt: skip
     grey.add_argument("files", nargs="+", metavar="FILE")
     _add_columns(grey, "yup", required=True)
     grey.add_argument("--discrete", action="store_true", help="the equations give x(t+1), and not dx/dt")
-    grey.add_argument("--between-samples", choices=("hold", "linear"), default="hold", help="what u does there")
+    grey.add_argument("--between-samples", choices=("auto", "hold", "linear"), default="auto", help="what u does")
     grey.add_argument("--seed", type=int, default=0, help="of the further starts (default: 0)")
     for command in (identify, grey):
         command.add_argument(

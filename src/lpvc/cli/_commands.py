@@ -123,7 +123,8 @@ def _definitions(path: str) -> dict[str, Any]:
         raise lpvc.DataError(f"running {path} raised {type(error).__name__}: {error}") from error
     if missing := [name for name in ("equations", "parameters") if name not in names]:
         raise lpvc.DataError(f"{path} must define {' and '.join(missing)}, as lpvc.identify_grey_box takes them")
-    return {name: names[name] for name in ("equations", "parameters", "bounds", "fixed", "p_range") if name in names}
+    known = "equations", "parameters", "bounds", "fixed", "per_record", "u_before", "p_range"
+    return {name: names[name] for name in known if name in names}
 
 
 def grey_box(options: Namespace) -> Result:
@@ -138,7 +139,8 @@ def grey_box(options: Namespace) -> Result:
     )  # fmt: skip
     text, fields = _fitted(fit, options)
     return text, fields | {
-        name: getattr(fit, name) for name in ("parameters", "standard_errors", "parameter_covariance")
+        name: getattr(fit, name)
+        for name in ("parameters", "standard_errors", "parameter_covariance", "between_samples")
     }
 
 

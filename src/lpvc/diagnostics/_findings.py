@@ -430,6 +430,37 @@ class AtBounds(Finding):
 
 
 @dataclass(frozen=True)
+class MissingOffset(Finding):
+    def message(self, call: Call) -> str:
+        return (
+            "the equations explain clearly less than the data allow, as they lack an offset. The parameters allow for "
+            "it, but the model does not: add a state_offset or an output_offset"
+        )
+
+
+@dataclass(frozen=True)
+class DelayAtOutput(Finding):
+    def message(self, call: Call) -> str:
+        return (
+            "the dead time fits clearly better at the output than at the input, so the model has it there: write it "
+            "as output_delay"
+        )
+
+
+@dataclass(frozen=True)
+class OutputAsScheduling(Finding):
+    signal: str
+    output: str
+
+    def message(self, call: Call) -> str:
+        return (
+            f"{self.signal!r} is the measured {self.output!r}, or follows from it. Its noise biases the parameters, "
+            "which their standard errors do not allow for. Gains and modes with p held still are not the plant's "
+            "small-signal ones, as p moves with the output"
+        )
+
+
+@dataclass(frozen=True)
 class BlackBoxIsBetter(Finding):
     output: str
     ours: float

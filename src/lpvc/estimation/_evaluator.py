@@ -13,7 +13,7 @@ from lpvc._kernels import invert_scaled, noise_weight, solve_scaled
 from lpvc.base._checks import Array
 from lpvc.estimation._problem import Problem
 from lpvc.estimation.constraints._at_rest import AtRest
-from lpvc.estimation.passes._differences import NUDGE, nudged_equations
+from lpvc.estimation.passes._differences import errors_of, nudged_equations
 from lpvc.estimation.passes._gradient import Slopes, slopes
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._modal import modal_equations
@@ -30,7 +30,7 @@ from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import StateMoments, moment_sample, state_moments
 from lpvc.estimation.structures._entries import Kind
 from lpvc.estimation.structures._full_matrices import FullMatrices
-from lpvc.estimation.structures._structure import LinearStructure
+from lpvc.estimation.structures._structure import NUDGE, LinearStructure
 from lpvc.model._initial_state import PRIOR_FREEDOM
 from lpvc.model._system import System
 
@@ -82,7 +82,11 @@ class Evaluator(_kernels.Evaluator):
         return structure.chained(numbers[structure.entries.places])
 
     def _errors(self, point: Iterate) -> NormalEquations:
-        return self.source.run(normal_equations, point.x0, point.system, self.problem.predict, 1, None, point.lead)
+        if len(systems := self.structure.systems(point)) == 1:
+            return self.source.run(normal_equations, point.x0, point.system, self.problem.predict, 1, None, point.lead)
+        errors = errors_of(self.source, point.x0, systems, self.problem.predict)
+        errors[np.isnan(self.source.records.joined(self.source.records.y))] = 0
+        return NormalEquations(errors.T @ errors, np.empty((0, 0)), np.empty(0), point.lead)
 
     def _slopes(self, point: Iterate, weight: Array) -> Slopes:
         return self.source.run(slopes, point.x0, point.system, self.problem.predict, weight)
@@ -116,11 +120,12 @@ class Evaluator(_kernels.Evaluator):
         return None if self.source.is_local else self.source.run(normal_equations, point.x0, *arguments)
 
     def _nudged_sums(self, point: Iterate, weight: Array, axes: Iterable[Array]) -> NormalEquations:
-        points = [point, *(point._replace(x0=point.x0 + NUDGE * axis) for axis in np.eye(point.system.nx))]
-        # A parameter with no system beside it stays where it is.
-        points += [self.structure.moved(point, NUDGE * axis) or point for axis in axes]
-        starts, systems = np.stack([near.x0 for near in points], axis=1), [near.system for near in points]
-        return self.source.run(nudged_equations, starts, systems, self.problem.predict, weight, point.system.nx)
+        structure, still = self.structure, np.zeros(len(self.structure.groups))
+        starts = [point._replace(x0=point.x0 + shift) for shift in (0, *NUDGE * np.eye(point.system.nx))]
+        nudges = [structure.nudged(start, still) for start in starts]
+        points, sizes = zip(*nudges, *(structure.nudged(nudges[0][0], axis) for axis in axes), strict=True)
+        x0, runs = np.stack([near.x0 for near in points], axis=1), list(map(structure.systems, points))
+        return self.source.run(nudged_equations, x0, runs, np.array(sizes[1:]), self.problem.predict, weight)
 
 
 class Quadratic(_kernels.Quadratic):

@@ -10,7 +10,7 @@ import numpy as np
 from lpvc.base._checks import MAX_ORDER, Array, as_real, require_within
 from lpvc.base._errors import DataError
 
-_KEYS = ("A", "B", "C", "D", "state_offset", "output_offset", "x0", "delay")
+_KEYS = ("A", "B", "C", "D", "state_offset", "output_offset", "x0", "delay", "output_delay")
 
 
 class Matrices(NamedTuple):
@@ -18,11 +18,16 @@ class Matrices(NamedTuple):
 
     blocks: Array
     delay: Array  # for each input
+    output_delay: Array
     x0: Array | None
 
 
 class NotFinite(DataError):
     """The equations fail for these parameters, which a trial step may have led to."""
+
+
+class NegativeDelay(NotFinite):
+    pass
 
 
 class Equations:
@@ -49,7 +54,7 @@ class Equations:
         if result.get(name) is None:
             return 0.0
         array = as_real(result[name], f"the equations' {name}")
-        if array.size == 1 and (array.item() == 0 or name == "delay"):
+        if array.size == 1 and (array.item() == 0 or name.endswith("delay")):
             return float(array.item())
         is_vector = sum(size > 1 for size in shape) <= 1 and array.size == np.prod(shape) and array.squeeze().ndim <= 1
         if array.shape != shape and not is_vector:
@@ -76,12 +81,12 @@ class Equations:
                 stack = np.array([0 if (part := result.get(name)) is None else part for result in results])
                 if stack.any():
                     np.copyto(place, stack.reshape(place.shape))
-            delays = np.array([0 if (part := result.get("delay")) is None else part for result in results], float)
+            delays = [np.array([result.get(name, 0) for result in results], float) for name in _KEYS[-2:]]
         except (TypeError, ValueError):
             return None
         # A function may fill the same array at each call.
-        is_sound = np.isfinite(blocks).all() and (delays == delays[0]).all() and np.array_equal(blocks[0], first.blocks)
-        return blocks if is_sound else None
+        is_sound = np.isfinite(blocks).all() and np.array_equal(blocks[0], first.blocks)
+        return blocks if is_sound and all((times == times[0]).all() for times in delays) else None
 
     def _at(self, p: Array, parameters: dict[str, Any]) -> Matrices:
         result = self._called(p, parameters)
@@ -89,16 +94,23 @@ class Equations:
             self.nx = len(np.atleast_2d(as_real(result["A"], "the equations' A")))
             require_within(self.nx, MAX_ORDER, "states")
         nx, nu, ny = self.nx, self.nu, self.ny
-        block, delay, x0 = np.empty((nx + ny, nx + nu + 1)), np.empty(nu), np.empty(nx)
-        places = *self._places(block), x0, delay
+        block, delay, x0 = np.empty((nx + ny, nx + nu + 1)), np.empty(nu + ny), np.empty(nx)
+        places = *self._places(block), x0, delay[:nu], delay[nu:]
         for name, place in zip(_KEYS, places, strict=True):
             place[...] = self._part(result, name, place.shape)
         if not np.isfinite(block.sum() + x0.sum() + delay.sum()):
             name = next((name for name, place in zip(_KEYS, places, strict=True) if not np.isfinite(place).all()), "A")
             raise NotFinite(f"the equations' {name} has an entry that is NaN or infinite")
         if (delay < 0).any():
-            raise NotFinite("the equations' delay is negative")
-        return Matrices(block, delay, None if result.get("x0") is None else x0)
+            raise NegativeDelay("the equations' delay is negative")
+        return Matrices(block, delay[:nu], delay[nu:], None if result.get("x0") is None else x0)
+
+    def gives_x0(self, points: Array, parameters: dict[str, Any]) -> bool:
+        """False if they fail there, as they may at a p that is a bad sample."""
+        try:
+            return self.at(points, parameters).x0 is not None
+        except NotFinite:
+            return False
 
     def at(self, points: Array, parameters: dict[str, Any]) -> Matrices:
         """For each row of p."""
@@ -110,7 +122,7 @@ class Equations:
                 raise type(error)(f"{error}, {where(p, parameters)}") from error.__cause__
             if len(found) == 1 < len(points) and (blocks := self._together(points, parameters, found[0])) is not None:
                 return found[0]._replace(blocks=blocks)
-        if np.ptp([other.delay for other in found], axis=0).any():
+        if np.ptp([np.append(other.delay, other.output_delay) for other in found], axis=0).any():
             raise DataError(f"the equations' delay must not depend on p, but it does {where(np.empty(0), parameters)}")
         return found[0]._replace(blocks=np.array([other.blocks for other in found]))
 

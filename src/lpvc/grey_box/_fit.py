@@ -105,7 +105,9 @@ class GreyBoxFit(Fit):
         states = counted(self.order - self._late_states, "state")
         rows = [("model", f"your equations, with {states}. Each parameter has its standard error")]
         rows += [(f"  {label}", row) for label, row in zip(self._labels, self._table(), strict=True)]
-        if moving := [name for name, how in zip(self.model.u_names, self.between_samples, strict=False) if how != "hold"]:
+        if moving := [
+            name for name, how in zip(self.model.u_names, self.between_samples, strict=False) if how != "hold"
+        ]:
             rows.append(("between samples", f"straight lines for {', '.join(moving)}"))
         if self._miss > _NOTABLE_MISS:
             rows.append(("polynomials", f"follow the equations to {self._miss:.2%} over the range of p"))

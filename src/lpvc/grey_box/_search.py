@@ -2,135 +2,124 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.diagnostics._free_run import follows_inputs
-from lpvc.diagnostics._residuals import is_nearly_white, residual_checks
-from lpvc.estimation.constraints._divergence import growth_rate, marginal_rate
-from lpvc.estimation.passes._trajectory import trajectory
+from lpvc.base._errors import IdentificationError
+from lpvc.estimation.constraints._limits import may_integrate
 from lpvc.grey_box._equations import NotFinite
+from lpvc.grey_box._estimate import DRIVES, Estimate, Setting
 from lpvc.grey_box._family import Family
-from lpvc.grey_box._least_squares import Estimate, Point
-from lpvc.grey_box._records import Sources
-from lpvc.search._candidate import NEGLIGIBLE, RESIDUAL_LAGS
+from lpvc.grey_box._structure import Noise
 from lpvc.search._rule import ALIKE
-from lpvc.signals._records import Records
 
-STEPS = 60
 # Further starts lie within this factor of the user's, which is how far off a guess usually is.
 _STARTS, _SPREAD = 6, 3.0
-# A predictor with this gain follows y closely, so its error has one minimum even for a lightly damped mode. With the
-# second it looks further ahead.
-_CLOSE_DRIVE, _LOOSE_DRIVE, _HELD_STEPS = 1.0, 1e-3, 12
-# A dead time moves to other taps, and the polynomials to other degrees, at most so many times.
-_MOST_FAMILIES = 12
+# A predictor whose gain is held only has to come near the minimum.
+_HELD_STEPS = 12
+# Another form starts beside its minimum, so if it is better that shows at once.
+_TRIAL_STEPS = 3
+# So often a sound predictor may be passed over. In an open loop that costs some precision, and no bias.
+_CHANCE = 0.05
 
 
-def residuals(estimate: Estimate) -> Records:
-    records = estimate.source.records
-    errors = trajectory(records, estimate.x0, estimate.system, estimate.predict)
-    return records.compacted()._replace(y=np.nan_to_num(errors, posinf=0, neginf=0))
+def _by_predictors(start: Estimate) -> Estimate:
+    """The error of a predictor whose gain is held, and then with less gain. It serves an unstable plant too."""
+    for drive in DRIVES[:2]:
+        start = start.predicting(drive).minimum(_HELD_STEPS, "noise")
+    return start
 
 
-def passes_tests(estimate: Estimate) -> bool:
-    if not math.isfinite(estimate.cost) or np.diag(estimate.errors.covariance).max() < NEGLIGIBLE**2:
-        return math.isfinite(estimate.cost)
-    left = residuals(estimate)
-    # A later tap of the input is no earlier input, and a controller passes the error on to it.
-    is_causal = [lag >= 0 for _, lag in estimate.family.sampling.taps]
-    left = left._replace(u=np.ascontiguousarray(left.u[:, is_causal]))
-    checks = residual_checks(left, left.sizes[2], 0.0, RESIDUAL_LAGS, from_lag=1)
-    return (
-        is_nearly_white(left.y, RESIDUAL_LAGS)
-        and all(check.passed for check in checks)
-        and not follows_inputs(left, True)
-    )
+def _plant_of(predictor: Estimate) -> Estimate | None:
+    """Its free run, unless that cannot judge it: an unstable plant has none, and an integrator drifts by right."""
+    if predictor.grows or may_integrate((plant := predictor.running_freely()).system, predictor.source.longest):
+        return None
+    return plant
 
 
-def _cheapest(*estimates: Estimate) -> Estimate:
-    return min(estimates, key=lambda estimate: estimate.cost)
+def _simulates_worse(predictor: Estimate, free: Estimate, feedback: bool) -> bool:
+    """By more than the free run gains by chance. Under feedback it gains by its bias too, so the loss must be clear."""
+    from scipy.special import chdtri
+
+    loss = plant.misfit - free.misfit if (plant := _plant_of(predictor)) else 0
+    is_chance = predictor.passes_tests and 2 * loss * free.independent_samples < chdtri(len(free.position), _CHANCE)
+    return not is_chance and loss > (free.system.ny * math.log(ALIKE) if feedback else 0)
+
+
+def _better(fit: Estimate, **changes: Any) -> Estimate:
+    with contextlib.suppress(NotFinite):
+        if (other := fit.with_form(**changes).minimum(_TRIAL_STEPS)).pays_over(fit):
+            return other.minimum()
+    return fit
 
 
 class Search(NamedTuple):
-    """`source` gives the standard records with the taps of a sampling."""
+    focus: str
+    feedback: bool  # the inputs follow the noise, which biases a fit to the simulation error
+    finds_sampling: bool
+    finds_u_before: bool
 
-    source: Sources
-    at_rest: bool
-    tick: Callable[[], None]
-
-    def begun(self, family: Family, point: Point) -> Estimate:
-        return Estimate(family, self.source(family.sampling), self.at_rest, point).settled()
-
-    def minimum(self, estimate: Estimate, steps: int = STEPS, holds_gain: bool = False) -> Estimate:
-        """With the taps and degrees that suit it."""
-        seen = {estimate.family.sampling}
-        for _ in range(_MOST_FAMILIES):
-            estimate = estimate.minimised(steps, self.tick, holds_gain)
-            old, point = estimate.family, estimate.point
-            new = old.around(point.position)
-            is_coarse = np.greater(new.interpolation.degrees, np.add(old.interpolation.degrees, 1)).any()
-            if new.sampling in seen and not is_coarse:
-                break
-            seen.add(new.sampling)
-            if point.K is not None:
-                factors = np.append(old.state_scale / new.state_scale, np.ones(len(point.poles)))
-                point = point._replace(K=factors[:, None] * point.K)
-            estimate = self.begun(new, point)
-        return estimate
-
-    def _runs(self, estimate: Estimate) -> bool:
-        return growth_rate(estimate.source, estimate.system, False) < marginal_rate(estimate.source)
-
-    def _by_predictors(self, start: Estimate) -> Estimate:
-        """The error of a predictor whose gain is held, and then with less gain. It serves an unstable plant too."""
-        for drive in (_CLOSE_DRIVE, _LOOSE_DRIVE):
-            start = self.minimum(start.predicting(drive), _HELD_STEPS, True)
-        return start
+    def _best_form(self, fit: Estimate) -> Estimate:
+        """Where the user has left it open, or is apt to be wrong."""
+        form, nu = fit.family.form, len(fit.family.sampling.lags)
+        # Under feedback a line to the next input would give the next output away.
+        for j in range(nu if self.finds_sampling and form.sampling.dt and not self.feedback else 0):
+            is_linear = tuple(own != (k == j) for k, own in enumerate(fit.family.sampling.is_linear))
+            fit = _better(fit, sampling=fit.family.sampling._replace(is_linear=is_linear))
+        if self.finds_u_before and not form.is_cut and any(fit.family.sampling.lags) and not form.sampling.before:
+            zeros = tuple(-form.scaling.u.gain @ form.scaling.u.origin)
+            fit = _better(fit, sampling=fit.family.sampling._replace(before=zeros))
+        if len(form.p_range) and min(fit.family.sampling.lags, default=0):
+            fit = _better(fit, moves_delay=True, sampling=fit.family.sampling._replace(is_late=(False,) * nu))
+        return fit
 
     def _predictor(self, near: Estimate) -> Estimate:
-        """With a disturbance at each output, if that pays for its parameters."""
-        plain = self.minimum(
-            _cheapest(*(near.predicting(drive) for drive in (_CLOSE_DRIVE, _LOOSE_DRIVE, _LOOSE_DRIVE**2)))
-        )
-        if passes_tests(plain):
-            return plain
-        wider = self.minimum(plain.predicting(_LOOSE_DRIVE, True))
-        added = len(wider.point.vector()) - len(plain.point.vector()) + wider.x0.size - plain.x0.size
-        return wider if wider.cost + added * math.log(plain.source.measured.mean()) / 2 < plain.cost else plain
+        """With a disturbance at each output, and with offsets that the equations lack, where those pay."""
+        fits, offsets = [near.predicting(*DRIVES).minimum()], np.zeros(near.family.nx + near.system.ny)
+        if not fits[0].passes_tests:
+            fits.append(fits[0].predicting(DRIVES[1], disturbances=True).minimum())
+        fits += [fit.with_noise(fit.noise._replace(offsets=offsets)).minimum() for fit in fits]
+        return self._best_form(functools.reduce(lambda best, fit: fit if fit.pays_over(best) else best, fits))
 
-    def run(self, family: Family, focus: str, feedback: bool, rng: np.random.Generator, first: Array) -> Estimate:
+    def run(self, setting: Setting, family: Family, first: Array, rng: np.random.Generator) -> Estimate:
         """The other starts lie around the `first`, which the family suits."""
-        fits, predictor = list[Estimate](), None
-        failures: list[NotFinite] = []
+        free: Estimate | None = None
+        predictor: Estimate | None = None
+        failures: list[Exception] = []
         for number in range(_STARTS + 2):
+            # The user's start is tried both ways.
+            shift = math.log(_SPREAD) * rng.uniform(-1, 1, len(first)) if number > 1 else 0
+            position, form = np.clip(first + shift, *family.parameters.bounds), (free.family if free else family).form
             try:
-                # The user's start is tried both ways.
-                position = first + math.log(_SPREAD) * rng.uniform(-1, 1, len(first)) * (number > 1)
-                start = self.begun(family.around(position) if number > 1 else family, Point(position))
-                near = start if number % 2 == 0 and self._runs(start) else self._by_predictors(start)
-                fits.append(fit := self.minimum(near.running_freely()) if self._runs(near) else near)
-                if not fit.predict and passes_tests(fit) and focus != "prediction" and not feedback:
-                    return fit
-                if focus != "simulation" and (fit.predict or predictor is None or _is_new_best(fit, fits)):
-                    predictor = _cheapest(self._predictor(fit), *filter(None, [predictor]))
-                    if passes_tests(predictor):
-                        return predictor
+                start = Estimate(setting, Family(form, position) if number else family, position, Noise())
+                near = _by_predictors(start) if number % 2 or start.grows else start
+                fit = near if near.grows else near.running_freely().minimum()
+                if not fit.predict and (not free or (free.misfit - fit.misfit) * fit.source.samples > 1):
+                    free = fit = self._best_form(fit)
+                    if fit.passes_tests and self.focus != "prediction" and not self.feedback:
+                        return fit
+                elif not (fit.predict or number == 1):
+                    continue
+                # A free run can lead a good start astray, as it does under feedback.
+                seed = near if number == 1 else fit
+                if math.isfinite(seed.misfit) and (self.focus != "simulation" or fit.predict):
+                    found = fit if self.focus == "simulation" else self._predictor(seed)
+                    predictor = found if not predictor or found.pays_over(predictor) else predictor
+                    # Any plant predicts a smooth record well, so a poor free run calls for further starts.
+                    is_done = self.focus != "simulation" and predictor.passes_tests
+                    if is_done and not ((plant := _plant_of(predictor)) and plant.is_poor):
+                        break
             except NotFinite as error:
                 failures.append(error)
-        if not fits:
-            raise failures[0]
-        free = _cheapest(*([fit for fit in fits if not fit.predict] or fits))
-        if predictor is None or focus == "prediction" or free.predict:
-            return predictor or free
-        # A predictor that fails the tests may lean on y, and is taken only where a free run would be biased.
-        runs_well = predictor.running_freely().errors.misfit < free.errors.misfit + free.system.ny * math.log(ALIKE)
-        return predictor if feedback and (runs_well or not self._runs(predictor)) else free
-
-
-def _is_new_best(fit: Estimate, fits: list[Estimate]) -> bool:
-    return all(fit.cost < other.cost - 1 for other in fits if other is not fit and not other.predict)
+        if free and predictor and self.focus == "auto":
+            # A predictor that fails the tests may lean on y, and is taken only where a free run would be biased.
+            is_sound = (predictor.passes_tests or self.feedback) and not _simulates_worse(predictor, free, self.feedback)
+            return predictor if is_sound else free
+        if best := (free or predictor) if self.focus == "simulation" else (predictor or free):
+            return best
+        raise failures[0] if failures else IdentificationError("the equations diverge from every start: check signs")

@@ -81,7 +81,7 @@ class Posterior:
         errors = trajectory(source.records, point.x0, system, problem.predict)
         draws = np.random.default_rng(0).standard_normal((_LEVERAGE_DRAWS, len(white))) @ white.T / math.sqrt(memory)
         nudges = ([self._nudge(step) for step in steps] for steps in (white.T, draws))
-        plain, coloured = products(source.records, errors, moments.correlation_time, problem.predict, weight, *nudges)
+        plain, coloured = products(source, errors, moments.correlation_time, problem.predict, weight, *nudges)
         if not np.isfinite(coloured).all():
             raise IdentificationError("the model's sensitivities overflow, so it has no uncertainty to give")
         strengths, axes = np.linalg.eigh(np.eye(len(white)) + (coloured / memory - plain) / evaluator.memory)
@@ -95,7 +95,7 @@ class Posterior:
     def _nudge(self, step: Array) -> Nudge:
         size = float(np.linalg.norm(step)) or 1.0
         (up, from_up), (down, from_down) = (self._moved(sign * _NUDGE / size * step) for sign in (1, -1))
-        return Nudge((up, down), (from_up, from_down), size / (2 * _NUDGE))
+        return Nudge(([up], [down]), (from_up, from_down), size / (2 * _NUDGE))
 
     def _whole(self, system: System) -> System:
         return self._restated.whole(system.projected(self._from_white, self._to_white))
@@ -109,7 +109,7 @@ class Posterior:
         if len(steps) > _MOST_DIRECTIONS:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (_MOST_DIRECTIONS, len(steps)))
             steps = signs @ steps / math.sqrt(_MOST_DIRECTIONS)
-        for (up, down), _, scale in map(self._nudge, steps):
+        for ([up], [down]), _, scale in map(self._nudge, steps):
             yield self._whole(up), self._whole(down), scale
 
     def _corrected(self, point: Iterate, limit: float) -> Iterate | None:

@@ -5,7 +5,7 @@ With the Jacobian J, the errors' covariance S over time, and H = J'J plus the pr
     inv(H) (J' S J + the priors) inv(H),
 
 as in Ljung, "System identification: theory for the user" (1999), chapter 9. S is taken to be stationary, so J' S J is
-a sum over frequencies. The kernel keeps no J, so its columns come from runs of systems that are nudged both ways.
+a sum over frequencies. The kernel keeps no J, so its columns come from runs of nudged systems.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ import numpy as np
 import scipy  # scipy.fft loads on first use, which keeps the import of lpvc quick
 
 from lpvc.base._checks import Array
-from lpvc.model._system import System
-from lpvc.signals._records import Records
+from lpvc.estimation.passes._differences import Systems, outputs
+from lpvc.estimation.passes._source import Source
 
 # 32 MB of J at a time, but enough samples for the errors' memory to be a small part of them.
 _PIECE_VALUES, _SHORTEST_PIECE = 2**22, 1024
@@ -32,26 +32,20 @@ _MOST_LEVERAGE = 0.8
 
 
 class Nudge(NamedTuple):
-    """Two systems and their initial states. The difference of their outputs, times `scale`, is a column of J."""
+    """Two runs and their initial states. The difference of their outputs, times `scale`, is a column of J."""
 
-    systems: tuple[System, System]
+    systems: tuple[Systems, Systems]
     x0: tuple[Array, Array]
     scale: float
 
 
-def _columns(records: Records, nudges: Sequence[Nudge], predict: bool, weight: Array, piece: int) -> Iterator[Array]:
+def _columns(source: Source, nudges: Sequence[Nudge], predict: bool, weight: Array, piece: int) -> Iterator[Array]:
     """The weighted J, as (nudges, samples, ny) for each piece of each record, and zero where y is missing."""
-    runners = [[system.runner() for system in nudge.systems] for nudge in nudges]
-    for number, (start, stop) in enumerate(records.bounds.tolist()):
-        states = np.array([[x0[number] for x0 in nudge.x0] for nudge in nudges])
-        for first in range(start, stop, piece):
-            y, u, p = (signal[first : min(first + piece, stop)] for signal in records[:3])
-            columns, runs = np.empty((len(nudges), *y.shape)), np.empty((2, *y.shape))
-            for column, nudge, pair, both in zip(columns, nudges, runners, states, strict=True):
-                for runner, x, run in zip(pair, both, runs, strict=True):
-                    runner.run(predict, x, u, p, y if predict else None, run)
-                column[:] = np.where(np.isnan(y), 0, runs[0] - runs[1]) @ (nudge.scale * weight.T)
-            yield columns
+    x0 = np.stack([start for nudge in nudges for start in nudge.x0], axis=1)
+    runs = [systems for nudge in nudges for systems in nudge.systems]
+    weights = np.array([nudge.scale * weight.T for nudge in nudges])
+    for _, y, results in outputs(source, x0, runs, predict, piece):
+        yield np.where(np.isnan(y), 0, results[::2] - results[1::2]) @ weights
 
 
 def _lagged_products(signals: Array, size: int) -> Array:
@@ -78,14 +72,14 @@ class _Spectrum:
 
 
 def products(
-    records: Records, errors: Array, memory: float, predict: bool, weight: Array, nudges: Sequence[Nudge],
+    source: Source, errors: Array, memory: float, predict: bool, weight: Array, nudges: Sequence[Nudge],
     taken_up: Sequence[Nudge],
 ) -> tuple[Array, Array]:  # fmt: skip
     """J'J and J' S J, with S from these errors, whose correlation time is `memory`.
 
     The fit has removed the noise that lay along J. The mean square of the responses to `taken_up` is that share.
     """
-    ny = len(weight)
+    ny, records = len(weight), source.records
     piece = min(max(_PIECE_VALUES // (len(nudges) * ny), _SHORTEST_PIECE), int(records.lengths.max()))
     reach = int(min(records.samples / _WINDOWS + 1, max(_ROOTS * records.samples**0.5, _MEMORIES * memory), piece))
     size = 2 * scipy.fft.next_fast_len((piece + reach + 1) // 2, real=True)
@@ -93,7 +87,7 @@ def products(
     parts = [part[first : first + piece] for part in parts for first in range(0, len(part), piece)]
     spectrum = _Spectrum([~np.isnan(part) * 1.0 for part in parts], size, reach)
     strengths, axes = np.linalg.eigh(spectrum([np.nan_to_num(part) @ weight.T for part in parts]))
-    taken = np.einsum("fii->f", spectrum(_columns(records, taken_up, predict, weight, piece))).real
+    taken = np.einsum("fii->f", spectrum(_columns(source, taken_up, predict, weight, piece))).real
     measured = records.measured().mean() / records.samples
     strengths = (
         np.maximum(strengths, 0) / (1 - np.clip(measured * taken / (ny * len(taken_up)), 0, _MOST_LEVERAGE))[:, None]
@@ -103,7 +97,7 @@ def products(
     root = axes.conj() * np.sqrt(strengths / size)[:, None]
 
     plain, coloured = np.zeros((2, len(nudges), len(nudges)))
-    for columns in _columns(records, nudges, predict, weight, piece):
+    for columns in _columns(source, nudges, predict, weight, piece):
         rows = columns.reshape(len(nudges), -1)
         plain += rows @ rows.T
         rows = np.einsum("kfi,fij->kfj", scipy.fft.rfft(columns, size, axis=1), root, order="C").view(float)

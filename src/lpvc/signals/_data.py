@@ -222,11 +222,11 @@ class Data:
         return object.__sizeof__(self) + self._y.nbytes + self._u.nbytes + self._p.nbytes
 
     def resample(self, dt: float) -> Data:
-        """This record at another sample time. Each new sample stands for the step that begins at it.
+        """This record at another sample time. Each new input stands for the step that begins at it.
 
         u and p are held, also over a few missing samples, and averaged over each step. A longer pause stays a gap. y is
-        averaged where it is faster than `dt`, and is NaN where it has no sample. A last step that is not whole is left
-        out.
+        smoothed with no shift where it is faster than `dt`, and is NaN where it has no sample. A last step that is not
+        whole is left out.
 
         Parameters
         ----------
@@ -240,7 +240,7 @@ class Data:
         Examples
         --------
         >>> lpvc.Data([1, 3, 5, 7], u=[0, 0, 1, 2], dt=0.5).resample(1).y.ravel().tolist()
-        [2.0, 6.0]
+        [1.0, 5.0]
         >>> lpvc.Data([1, 3], u=[0, 1], dt=1).resample(0.5).y.ravel().tolist()
         [1.0, nan, 3.0, nan]
         """

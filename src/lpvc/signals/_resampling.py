@@ -1,8 +1,8 @@
 """Bringing channels, each with its own times, to one even grid.
 
-A new sample stands for the step that begins at it, and inputs and outputs are averaged over that same step. So a
-linear plant whose input is held over the new steps keeps its order, poles and gain exactly. A filter on the outputs
-alone, or one centred on the sample, would add dynamics of its own.
+A new input stands for the step that begins at it, and is averaged over that step. A new output stands for its own
+instant. A mean over that step would be half a step early, and one around the instant would round off the corner that a
+step of the input leaves there. So a straight line is fitted to the step on each side, and read at the instant.
 """
 
 from __future__ import annotations
@@ -98,23 +98,29 @@ def _held(channel: Channel, count: int, on_change: bool) -> Array:
 
 
 def _filtered(channel: Channel, count: int) -> Array:
-    """The mean over each step of points at about the signal's own rate, and NaN where it has no samples."""
+    """From points at about the signal's own rate, and NaN where it has no samples."""
     times, values = channel
     points = max(round(1 / _own_step(times, 1)), 1)
     reach = 0.5 / points
-    # The stretches without a hole, and the steps whose points all lie within one.
+    # The stretches without a hole, and the new times that lie within one.
     holes = np.flatnonzero(np.diff(times) > _BRIDGE)
     firsts, lasts = times[np.append(0, holes + 1)], times[np.append(holes, -1)]
     steps = np.arange(count)
     stretch = np.searchsorted(firsts - reach, steps, "right") - 1
-    covered = steps[(stretch >= 0) & (steps + 1 - 2 * reach < lasts[stretch] + reach)]
+    covered = steps[(stretch >= 0) & (steps < lasts[stretch] + reach)]
     result = np.full(count, np.nan)
     # A sample on its own, from a slow stretch, goes to the nearest step.
     alone = firsts[firsts == lasts].round()
     alone = alone[(alone >= 0) & (alone < count)].astype(np.intp)
     result[alone] = np.interp(alone, times, values)
     if len(covered):
-        result[covered] = np.interp(covered[:, None] + np.arange(points) / points, times, values).mean(axis=1)
+        # Near the end of a stretch the window shrinks on both sides.
+        widths = np.minimum(covered - firsts[stretch[covered]], lasts[stretch[covered]] - covered).clip(0, 1)
+        weights = (4 * points + 2 - 6 * np.arange(points + 1)) / ((points + 1) * (points + 2))
+        result[covered] = here = np.interp(covered, times, values)
+        for k in range(1, points + 1 if points > 1 else 1):
+            sides = np.interp(covered + np.outer([-k, k], widths) / points, times, values)
+            result[covered] += weights[k] * (sides.mean(axis=0) - here)
     return result
 
 

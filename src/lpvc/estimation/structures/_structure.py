@@ -15,13 +15,15 @@ from lpvc.model._system import System
 
 # A matrix by rows: where each row's terms begin, and each term's column and value.
 Sparse = tuple[Indices, Indices, Array]
+# A forward difference is then right to about as much, and rounding leaves it ten digits.
+NUDGE = 1e-6
 
 
 class Structure(abc.ABC):
     """A map from a vector of parameters to a standard system. A new one needs only `groups` and `system`.
 
-    Its Jacobian comes from runs of nudged systems, so a step of 1 should be a large one in each parameter. Neither
-    those nor the initial states have a prior.
+    Its Jacobian comes from runs of nudged systems, and no step is longer than 1, so that should be a large one in each
+    parameter. Neither those nor the initial states have a prior.
     """
 
     groups: Indices  # a number for each parameter. Those with the same one share the precision of their prior
@@ -36,10 +38,27 @@ class Structure(abc.ABC):
         assert point.parameters is not None
         return point.parameters
 
+    @functools.cached_property
+    def bounds(self) -> Array:
+        """A row of lows and one of highs. Where they are equal, a parameter is held."""
+        return np.outer([-np.inf, np.inf], np.ones(len(self.groups)))
+
+    def systems(self, point: Iterate) -> list[System]:
+        """One for all the records, or one for each if those are local."""
+        return [point.system]
+
     def moved(self, point: Iterate, step: Array) -> Iterate | None:
-        """With errors that are still the old ones. None if there is no system."""
-        vector = self.vector_at(point) + step
-        return point._replace(system=self.system(vector, point.system), parameters=None if self.is_linear else vector)
+        """With errors that are still the old ones. It may set x0 too, and is None if there is no system."""
+        vector = np.clip(self.vector_at(point) + step, *self.bounds)
+        return point._replace(system=self.system(vector, point.system), parameters=vector)
+
+    def nudged(self, point: Iterate, step: Array) -> tuple[Iterate, float]:
+        """A little way along the step, or against it at a bound, and how far."""
+        for size in (NUDGE, -NUDGE):
+            vector = self.vector_at(point) + size * step
+            if np.array_equal(vector, np.clip(vector, *self.bounds)) and (near := self.moved(point, size * step)):
+                return near, size
+        return point, NUDGE
 
     @functools.cached_property
     def jacobian(self) -> Sparse:

@@ -23,6 +23,8 @@ from lpvc.signals._data import Data
 # Of a row's largest entry. The first moves a mode with a damping of 0.01 by a thousandth of its peak. A steep function
 # may be left with the second at the highest degree, but a kink or a jump is left with more.
 _CLOSE, _SMOOTH = 1e-5, 1e-3
+# The kinks of a table leave up to so much, and a jump leaves ten times that.
+KINKED = 0.02
 # Each is a call of the user's function, for each parameter and step.
 _MOST_NODES = 4096
 
@@ -36,10 +38,15 @@ class NotSmooth(Exception):
 
 
 class Interpolation:
-    """`changes` gives the rows of a system's blocks at some p, in like units and less the state's own value."""
+    """`changes` gives the rows of a system's blocks at some p, in like units and less the state's own value.
 
-    def __init__(self, p_range: Array, changes: Callable[[Array], Array], close: float = _CLOSE) -> None:
-        self._p_range, self._close = p_range, close
+    `miss` is the share of a row's largest entry that the highest degree leaves. It must not pass `smooth`.
+    """
+
+    def __init__(
+        self, p_range: Array, changes: Callable[[Array], Array], close: float = _CLOSE, smooth: float = _SMOOTH
+    ) -> None:
+        self._p_range, self._close, self._smooth, self.miss = p_range, close, smooth, 0.0
         self.degrees = [self._degree(k, changes) for k in range(len(p_range))]
         if math.prod(degree + 1 for degree in self.degrees) > _MOST_NODES:
             raise DataError(
@@ -71,7 +78,8 @@ class Interpolation:
             points = self._at(np.where(np.arange(len(self._p_range)) == channel, z[:, None], level))
             values, left = changes(points), _projections(tuple(z))
             errors.append([_shares(np.tensordot(rest, values, 1), values) for rest in left])
-            if errors[-1][-1].max() > _SMOOTH:
+            self.miss = max(self.miss, float(errors[-1][-1].max()))
+            if self.miss > self._smooth:
                 raise NotSmooth(channel, points[errors[-1][-1].argmax()])
         return int(np.argmax(np.append(np.max(errors, axis=(0, 2))[:-1], 0) <= self._close))
 
@@ -130,14 +138,16 @@ def as_p_range(given: Any, model: Model) -> Array:
 
 
 def interpolated(
-    blocks: Callable[[Array], Array], ny: int, p_range: Array, names: Sequence[str], close: float = _CLOSE
-) -> System:
+    blocks: Callable[[Array], Array], ny: int, p_range: Array, names: Sequence[str], close: float = _CLOSE,
+    smooth: float = _SMOOTH,
+) -> System:  # fmt: skip
     """The system that has these blocks at each p. Their columns are in any units, so each counts alike."""
     typical = blocks(np.linspace(p_range[:, 0], p_range[:, 1], 3))
     nx = typical.shape[1] - ny
     sizes = np.abs(typical).max(axis=(0, 1))
+    sizes[sizes == 0] = 1
     try:
-        interpolation = Interpolation(p_range, lambda points: blocks(points) / np.where(sizes > 0, sizes, 1), close)
+        interpolation = Interpolation(p_range, lambda points: blocks(points) / sizes, close, smooth)
     except NotSmooth as error:
         channel, p = error.args
         raise DataError(

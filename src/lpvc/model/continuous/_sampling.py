@@ -18,6 +18,7 @@ from lpvc.signals._records import Records
 
 # In samples. A dead time this near a whole number is one.
 _WHOLE = 1e-9
+_NONE = np.empty(0)
 
 
 def _over(blocks: Array, nx: int, length: float) -> tuple[Array, Array, Array]:
@@ -32,72 +33,86 @@ def _over(blocks: Array, nx: int, length: float) -> tuple[Array, Array, Array]:
 class Sampling(NamedTuple):
     """`dt` is None for equations in discrete time. `lags` has the whole samples of each input's dead time.
 
-    For a dead time outside [lag, lag + 1] the input is extrapolated, which is close enough to step by.
+    A late output is moved forward by its `shifts`, and read within the sample that it then falls in. For a dead time
+    beyond those whole samples the signal is extrapolated, which is close enough to step by.
     """
 
     dt: float | None
-    is_linear: bool
+    is_linear: tuple[bool, ...]
     lags: tuple[int, ...]
     is_late: tuple[bool, ...]
+    shifts: tuple[int, ...] = ()
+    before: tuple[float, ...] = ()  # the inputs before a record, unless they had their first values
 
-    def around(self, delay: Array) -> Sampling:
-        samples = delay / (self.dt or 1)
+    def around(self, delay: Array, output_delay: Array = _NONE) -> Sampling:
+        times = np.append(delay, output_delay)
+        samples, nu = times / (self.dt or 1), len(delay)
         if self.dt is None and np.abs(samples - samples.round()).max(initial=0) > _WHOLE:
-            raise DataError(f"with continuous=False the delay must be a whole number of samples, not {delay.tolist()}")
+            raise DataError(f"with continuous=False a delay must be a whole number of samples, not {times.max():g}")
         require_within(math.ceil(samples.sum()), MAX_ORDER, "samples of dead time")
-        is_late = np.logical_or(self.is_late, samples > 0) & (self.dt is not None)
-        return self._replace(
-            lags=tuple(np.floor(samples + _WHOLE).astype(int).tolist()), is_late=tuple(is_late.tolist())
-        )
+        is_late = np.logical_or(self.is_late, delay > 0) & (self.dt is not None)
+        lags, shifts = tuple(map(math.floor, samples[:nu] + _WHOLE)), tuple(map(math.ceil, samples[nu:] - _WHOLE))
+        return self._replace(lags=lags, is_late=tuple(is_late.tolist()), shifts=shifts)
 
     @classmethod
     def held(cls, dt: float, delay: Array) -> Sampling:
         """For just this dead time, so a whole number of samples takes one tap."""
-        sampling = cls(dt, False, (0,) * len(delay), (False,) * len(delay)).around(delay)
+        sampling = cls(dt, (False,) * len(delay), (0,) * len(delay), (False,) * len(delay)).around(delay)
         return sampling._replace(is_late=tuple((delay / dt - sampling.lags > _WHOLE).tolist()))
 
     @property
     def taps(self) -> list[tuple[int, int]]:
         """Each is an input, and by how many samples it lags. It may lead by one."""
-        return [(j, lag + k) for j, lag in enumerate(self.lags) for k in range(-self.is_linear, 1 + self.is_late[j])]
+        return [(j, lag + k) for j, lag in enumerate(self.lags) for k in range(-self.is_linear[j], 1 + self.is_late[j])]
 
     def tapped(self, records: Records) -> Records:
-        """Outside a record, an input keeps its first or last value."""
-        if self.taps == [(j, 0) for j in range(len(self.lags))]:
+        """After a record, an input keeps its last value and an output is missing."""
+        if self.taps == [(j, 0) for j in range(len(self.lags))] and not any(self.shifts):
             return records
-        u = np.zeros((len(records.u), len(self.taps)))
+        u, y = np.zeros((len(records.u), len(self.taps))), records.y.copy() if any(self.shifts) else records.y
         for part in records.slices():
             given, length = records.u[part], part.stop - part.start
             for column, (j, lag) in zip(u[part].T, self.taps, strict=True):
-                column[:] = np.pad(given[:, j], (max(lag, 0), 1), "edge")[max(-lag, 0) :][:length]
-        return records._replace(u=u)
+                first = np.full(max(lag, 0), (self.before or given[0])[j])
+                column[:] = np.concatenate([first, given[max(-lag, 0) :, j], given[-1:, j]])[:length]
+            for i in np.flatnonzero(self.shifts):
+                y[part, i] = np.append(y[part, i], np.full(self.shifts[i], np.nan))[-length:]
+        return records._replace(y=y, u=u)
 
-    def sampled(self, blocks: Array, nx: int, delay: Array) -> Array:
+    def _after(self, rates: Array, nx: int, delay: Array, time: float) -> tuple[Array, Array]:
+        """[x, u, 1] this far into a sample, from [x, the taps, 1]: the rows of the state, and the other rows."""
+        flow, to_step, to_ramp = _over(rates, nx, time) if time else (np.eye(nx), *np.zeros((2, nx, len(delay) + 1)))
+        width, first = nx + len(self.taps) + 1, nx
+        states, others = np.zeros((len(rates), nx, width)), np.zeros((len(delay) + 1, width))
+        states[..., :nx], states[..., -1], others[-1, -1] = flow, to_step[..., -1], 1
+        for j, (lag, is_late) in enumerate(zip(self.lags, self.is_late, strict=True)):
+            # A sample begins with this share of the interval before the tap at `lag`, and goes on into that after it.
+            share, held, rising = delay[j] / self.dt - lag, to_step[..., j], to_ramp[..., j]
+            rest = time - share if time >= 1 or not is_late else max(time - share, 0)
+            if rest != time:
+                held, rising = (part[..., j] for part in _over(rates, nx, rest)[1:])
+            if self.is_linear[j]:
+                # What the earlier tap adds: its weight falls from `share` to 0, and stays there.
+                early, left = share * to_step[..., j] - to_ramp[..., j] + rising, share - time + rest
+                pairs = [(rising, rest), (to_step[..., j] - rising - early, 1 - rest - left), (early, left)]
+            else:
+                has_come = not is_late or share - time <= _WHOLE
+                pairs = [(held, has_come), (to_step[..., j] - held, not has_come)]
+            for column, weight in pairs[: 1 + self.is_linear[j] + is_late]:
+                states[..., first], others[j, first], first = column, weight, first + 1
+        return states, others
+
+    def sampled(self, blocks: Array, nx: int, delay: Array, output_delay: Array = _NONE) -> Array:
         """The same blocks for one sample, with a column for each tap."""
         if self.dt is None:
             return blocks
-        rates = self.dt * blocks
-        whole = _over(rates, nx, 1.0)
-        columns = [np.concatenate([whole[0], blocks[:, nx:, :nx]], axis=1)]
-        for j, (lag, is_late) in enumerate(zip(self.lags, self.is_late, strict=True)):
-            # A sample begins with this share of the interval before the tap at `lag`, and goes on into that after it.
-            share = delay[j] / self.dt - lag
-            _, held, rising = _over(rates, nx, 1 - share) if is_late else whole
-            held, rising, early, D = (
-                held[..., j],
-                rising[..., j],
-                whole[1][..., j] - held[..., j],
-                blocks[:, nx:, nx + j],
-            )
-            if self.is_linear:
-                # What the earlier tap adds: its weight falls from `share` to 0, and stays there.
-                early = share * whole[1][..., j] - whole[2][..., j] + rising
-                state, output = [rising, whole[1][..., j] - rising - early, early], [0 * D, (1 - share) * D, share * D]
-            else:
-                state, output = [held, early], [0 * D, D] if share > _WHOLE else [D, 0 * D]
-            pairs = list(zip(state, output, strict=True))[: 1 + self.is_linear + is_late]
-            columns += [np.concatenate(pair, axis=1)[..., None] for pair in pairs]
-        return np.concatenate([*columns, np.concatenate([whole[1][..., -1:], blocks[:, nx:, -1:]], axis=1)], axis=2)
+        rates, readout = self.dt * blocks, blocks[:, nx:]
+        times = self.shifts - output_delay / self.dt if len(output_delay) else np.zeros(readout.shape[1])
+        result = np.pad(self._after(rates, nx, delay, 1.0)[0], ((0, 0), (0, len(times)), (0, 0)))
+        for time in set(times.tolist()):
+            (states, others), rows = self._after(rates, nx, delay, time), np.flatnonzero(times == time)
+            result[:, nx + rows] = readout[:, rows, :nx] @ states + readout[:, rows, nx:] @ others
+        return result
 
     def with_registers(self, blocks: Array, nx: int) -> tuple[Array, list[int]]:
         """For the inputs themselves, with a shift register for each late one. Also the input in each such state.
@@ -117,3 +132,12 @@ class Sampling(NamedTuple):
         for j, (first, length) in enumerate(zip(firsts.tolist(), lengths, strict=False)):
             result[:, np.arange(first, first + length), [size + j, *range(first, first + length - 1)][:length]] = 1
         return result, np.repeat(np.arange(nu), lengths).tolist()
+
+    def with_late_outputs(self, blocks: Array, nx: int) -> Array:
+        """With a shift register after these nx states for each late output."""
+        for i, shift in enumerate(self.shifts):
+            for _ in range(shift):
+                # One more state takes in what the output was, and the output reads that state.
+                blocks = np.insert(np.insert(blocks, nx, blocks[:, nx + i], axis=1), nx, 0, axis=2)
+                blocks[:, nx + 1 + i], nx = np.arange(blocks.shape[2]) == nx, nx + 1
+        return blocks
