@@ -305,3 +305,9 @@ def test_equations_may_fill_one_array_at_each_call(seed):
     assert_recovers(
         lpvc.identify_grey_box(plant.record(seed, samples=2000), equations, plant.parameters), plant.parameters
     )
+
+
+def test_a_mode_that_is_hidden_in_the_middle_of_the_range():
+    plant = PLANTS["beam_with_a_moving_sensor"]
+    fit = lpvc.identify_grey_box(plant.record(0, samples=3000), plant.equations, plant.parameters)
+    assert_recovers(fit, plant.parameters)

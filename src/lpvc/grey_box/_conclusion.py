@@ -34,7 +34,8 @@ def model_fields(best: Estimate, notes: Notes) -> dict[str, Any]:
     """Those of any Fit. The model is the equations alone, with the best gain for their own states."""
     family, plant, predictor, parameters = best.family, best.with_noise(Noise()), best, best.family.parameters
     if not best.predict or len(best.noise.poles) or len(best.noise.offsets):
-        predictor = plant.predicting(*DRIVES)
+        no_gain = plant.with_noise(Noise(np.zeros(plant.system.K[0].size)))
+        predictor = min(no_gain, plant.predicting(*DRIVES), key=lambda start: start.misfit)
         predictor = predictor.with_noise(predictor.noise, _GAIN_STEPS, "plant")
     point, focus = predictor.point, best.spec.focus
     fit = conclude(predictor.problem, point, notes, route=f"the equations, fitted to the {focus} error", focus=focus)

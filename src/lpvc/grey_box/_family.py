@@ -25,11 +25,11 @@ _DOUBLINGS = 12
 
 
 def _state_scale(A: Array, C: Array) -> Array:
-    """How large each state must be to move a standard output by 1."""
-    A, seen = A / max(np.abs(np.linalg.eigvals(A)).max(), 1), np.abs(C).max(axis=0)
-    for k in range(len(A) + _DOUBLINGS):
+    """How large each state must be to move a standard output by 1, in any of these systems."""
+    A, seen = A / np.abs(np.linalg.eigvals(A)).max(axis=1, initial=1)[:, None, None], np.abs(C).max(axis=(0, 1))
+    for k in range(len(seen) + _DOUBLINGS):
         C = C @ A
-        A, seen = A @ A if k >= len(A) else A, np.fmax(seen, np.abs(C).max(axis=0))
+        A, seen = A @ A if k >= len(seen) else A, np.fmax(seen, np.abs(C).max(axis=(0, 1)))
     return 1 / np.where((seen > 0) & np.isfinite(seen), seen, 1)
 
 
@@ -60,8 +60,9 @@ class Family:
         self.nx = nx = form.equations.nx
         self.gives_x0, self.sampling = here.x0 is not None and not form.is_cut, form.sampling.around(*here[1:3])
         if state_scale is None:
-            blocks = self._sampled(self._middle, values)[0]
-            state_scale = _state_scale(blocks[:nx, :nx], scaling.y.gain @ blocks[nx:, :nx])
+            # A state may be hidden at one p, as a mode is at its node.
+            blocks = self._sampled(np.linspace(form.p_range[:, 0], form.p_range[:, 1], 4), values)
+            state_scale = _state_scale(blocks[:, :nx, :nx], scaling.y.gain @ blocks[:, nx:, :nx])
         self.state_scale, self._rows = state_scale, np.append(1 / state_scale, scaling.y.gain.diagonal())[:, None]
         self.parameters.adapt(self._effect, self._is_early)
         # A dead time or a slope in p that is zero here is not so after a step.

@@ -118,8 +118,8 @@ class Search(NamedTuple):
                 failures.append(error)
         if free and predictor and self.focus == "auto":
             # A predictor that fails the tests may lean on y, and is taken only where a free run would be biased.
-            is_sound = (predictor.passes_tests or self.feedback) and not _simulates_worse(predictor, free, self.feedback)
-            return predictor if is_sound else free
+            is_sound = predictor.passes_tests or self.feedback
+            return predictor if is_sound and not _simulates_worse(predictor, free, self.feedback) else free
         if best := (free or predictor) if self.focus == "simulation" else (predictor or free):
             return best
         raise failures[0] if failures else IdentificationError("the equations diverge from every start: check signs")
