@@ -16,10 +16,11 @@ toc_object_entries_show_parents, smartquotes = "hide", False
 
 
 def _with_readme(app, name, source):
-    """The front page is the README, whose links start one folder higher."""
+    """The front page is the README, whose links start one folder higher. The changelog has a page too."""
     if name == "index":
         readme = (Path(app.srcdir).parent / "README.md").read_text(encoding="utf-8")
         source[0] = re.sub(r"\]\((docs/)?", lambda link: "](" if link[1] else "](../", readme) + "\n" + source[0]
+    source[0] = source[0].replace("](../CHANGELOG.md", "](changelog.md")
 
 
 def setup(app):
