@@ -5,7 +5,7 @@ Only the names in `__all__` are public.
 """
 
 from lpvc import _released
-from lpvc._kernels._moments import version as _version
+from lpvc._kernels import version as _version
 from lpvc.base._embedding import get_include, get_library_dir
 from lpvc.base._errors import (
     AssumptionWarning,

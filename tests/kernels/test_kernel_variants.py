@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from lpvc._kernels._moments import variant
+from lpvc._kernels import variant
 
 KERNEL_TESTS = [
     "kernels/test_map_kernel.py",

@@ -2,8 +2,10 @@
 
 from lpvc._kernels._algebra import invert_scaled, misfit, noise_root, noise_weight, ridge_solution, solve_scaled
 from lpvc._kernels._evaluator import Evaluator, group_precisions
+from lpvc._kernels._gain import gain
 from lpvc._kernels._growth import DisturbanceGrowth, Growth, LinearGrowth, ScheduledGrowth
 from lpvc._kernels._minimisation import MOST_TO_COME, Minimisation, Quadratic, advance
+from lpvc._kernels._moments import WordSums, variant, version
 from lpvc._kernels._passes import (
     LANES,
     Segments,
@@ -16,5 +18,6 @@ from lpvc._kernels._passes import (
 )
 from lpvc._kernels._penalty import Barrier, Contraction, Penalty
 from lpvc._kernels._pool import Call, ThreadPool
+from lpvc._kernels._recursion import Runner, Steps
 from lpvc._kernels._regressors import block_means, centred_products, lag_products, weighted_moments, word_rows
 from lpvc._kernels._system import damped_where_needed

@@ -25,7 +25,7 @@ cdef int STEPS_PER_CENTRE = 3
 
 
 cdef class Penalty(Owner):
-    """Unless a compiled subclass replaces them, these call the methods of `refinement._penalty.Penalty`."""
+    """Unless a compiled subclass replaces them, these call the methods of the `Penalty` in estimation/constraints."""
 
     cdef double value(self, Context *c, Point point) except? -1 nogil:
         with gil:

@@ -1,98 +1,29 @@
 """Glue for the state recursion."""
 from cpython.buffer cimport PyBUF_FORMAT, PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport isfinite
-from libc.stdint cimport int32_t
 from libc.string cimport memcpy, strcmp
 
 from lpvc._kernels cimport _c
+from lpvc._kernels._passes cimport runner_of
+from lpvc._kernels._pool cimport Call
+from lpvc._kernels._system cimport Layout
 
 import numpy as np
 
 cdef object empty = np.empty, ndarray = np.ndarray
 
 
-cdef double *packed(const double[:, :, :] stack, double **free) noexcept:
-    """A contiguous copy in the free memory."""
-    cdef double *start = free[0]
-    cdef Py_ssize_t s, i, j
-    for s in range(stack.shape[0]):
-        for i in range(stack.shape[1]):
-            for j in range(stack.shape[2]):
-                free[0][0] = stack[s, i, j]
-                free[0] += 1
-    return start
-
-
 cdef class Runner:
-    """A model laid out for running. It serves one thread at a time.
+    """A system laid out for running. It serves one thread at a time."""
 
-    Each function is a tuple (output, lower, upper, coefficients). `network` is None, or a
-    scheduling map's (W1, b1, W2, b2, used), where `used` marks the columns of W1 that are parameters.
-    `polynomials` is None, or their (degrees, lower, upper).
-    """
-
-    cdef unsigned char[::1] workspace
+    cdef Call call  # its scratch memory holds the runner
     cdef _c.lpvc_runner *runner
-    cdef readonly Py_ssize_t nx, nu, ny, np
+    cdef Py_ssize_t nx, nu, ny, np
 
-    def __init__(self, const double[:, :, :] A, const double[:, :, :] B, const double[:, :, :] C,
-                 const double[:, :, :] D, const double[:, :, :] K, const double[:, :] state_offset,
-                 const double[:, :] output_offset, tuple functions, tuple network=None, tuple polynomials=None):
-        cdef Py_ssize_t nmu = A.shape[0], nx = A.shape[1], nu = B.shape[2], ny = C.shape[1]
-        cdef Py_ssize_t nf = len(functions), k
-        _c.require(nf < nmu and A.shape[2] == nx and B.shape[0] == nmu and B.shape[1] == nx)
-        _c.require(C.shape[0] == nmu and C.shape[2] == nx)
-        _c.require(D.shape[0] == nmu and D.shape[1] == ny and D.shape[2] == nu)
-        _c.require(K.shape[0] == nmu and K.shape[1] == nx and K.shape[2] == ny)
-        _c.require(state_offset.shape[0] == nmu and state_offset.shape[1] == nx)
-        _c.require(output_offset.shape[0] == nmu and output_offset.shape[1] == ny)
-
-        cdef bytearray table = bytearray(nf * sizeof(_c.lpvc_function))
-        cdef _c.lpvc_function *entries = <_c.lpvc_function *> <char *> table
-        cdef const double[:, ::1] coefficients
-        for k in range(nf):
-            output, lower, upper, coefficients = functions[k]
-            _c.require(coefficients.shape[1] == 4)
-            entries[k] = _c.lpvc_function(output, coefficients.shape[0], lower, upper, &coefficients[0, 0])
-
-        cdef const double[:, ::1] W1, W2
-        cdef const double[::1] b1, b2
-        cdef const unsigned char[::1] used
-        cdef _c.lpvc_map weights
-        cdef _c.lpvc_map *mapped = NULL
-        cdef Py_ssize_t affine = nmu - 1 - nf
-        if network is not None:
-            W1, b1, W2, b2, used = network
-            affine -= W2.shape[0]
-            _c.require(affine >= 0 and W1.shape[1] >= nx + nu and used.shape[0] == W1.shape[1])
-            _c.require(b1.shape[0] == W1.shape[0] == W2.shape[1] and b2.shape[0] == W2.shape[0])
-            weights = _c.lpvc_map(W1.shape[1] - nx - nu, W1.shape[0], W2.shape[0], &W1[0, 0], &b1[0], &W2[0, 0], &b2[0])
-            mapped = &weights
-        cdef bytearray copies = bytearray(nmu * (nx + ny) * (nx + nu + 1 + ny) * sizeof(double))
-        cdef double *free = <double *> <char *> copies
-        cdef _c.lpvc_model model = _c.lpvc_model(
-            nx, nu, ny, affine, nf, packed(A, &free), packed(B, &free), packed(C, &free), packed(D, &free),
-            packed(K, &free), packed(state_offset[None, :, :], &free), packed(output_offset[None, :, :], &free),
-            entries)
-        self.nx, self.nu, self.ny, self.np = nx, nu, ny, affine
-        if polynomials is not None:
-            _c.require(network is None)
-            self.lay_out_polynomial(&model, polynomials[0], polynomials[1], polynomials[2])
-            return
-        cdef size_t size = _c.lpvc_mapped_runner_size(&model, mapped)
-        self.workspace = np.empty(size, np.uint8)
-        _c.check(_c.lpvc_mapped_runner_init(&self.workspace[0], size, &model, mapped, &self.runner))
-        if mapped:
-            _c.lpvc_free_arguments(self.runner, &used[0])
-            self.np = mapped.np
-
-    cdef lay_out_polynomial(self, const _c.lpvc_model *model, const int32_t[:, ::1] degrees, const double[::1] lower,
-                            const double[::1] upper):
-        _c.require(degrees.shape[0] == self.np and degrees.shape[1] == lower.shape[0] == upper.shape[0])
-        cdef _c.lpvc_polynomials polynomials = _c.lpvc_polynomials(lower.shape[0], &lower[0], &upper[0], &degrees[0, 0])
-        cdef size_t size = _c.lpvc_polynomial_runner_size(model, &polynomials)
-        self.workspace, self.np = np.empty(size, np.uint8), lower.shape[0]
-        _c.check(_c.lpvc_polynomial_runner_init(&self.workspace[0], size, model, &polynomials, &self.runner))
+    def __init__(self, system):
+        cdef Layout layout = Layout(system)
+        self.call, self.nx, self.nu, self.ny, self.np = Call(), layout.nx, layout.nu, layout.ny, layout.np
+        self.runner = runner_of(&self.call.context, layout, layout.read(system, layout.room(layout.size)))
 
     def run(self, bint predict, double[::1] x, const double[:, ::1] u, const double[:, ::1] p,
             const double[:, ::1] w, double[:, ::1] y, double[:, ::1] states=None):

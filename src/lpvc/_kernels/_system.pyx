@@ -28,8 +28,7 @@ cdef class Layout(Owner):
         self.like, self.nf, self.ny = like, len(tables), like.C.shape[1]
         self.nmu, self.nx, self.nu = like.B.shape
         if network is not None:
-            _, _, W2, _, used = network
-            self.signals, self.hidden = W2.shape
+            self.signals, self.hidden, used = network
             self.arguments, self.used = len(used), self.flags_of(used)
         self.affine = self.nmu - 1 - self.nf - self.signals
         self.np = self.arguments - self.nx - self.nu if self.signals else self.affine

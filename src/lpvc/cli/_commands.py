@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import lpvc
-from lpvc._kernels._moments import variant
+from lpvc._kernels import variant
 from lpvc.base._checks import as_count
 from lpvc.base._dask import import_dask, task
 from lpvc.base._files import as_path, reading, require_writable

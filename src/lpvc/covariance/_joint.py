@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._gain import gain
+from lpvc._kernels import gain
 from lpvc.base._checks import Array
 from lpvc.base._errors import IdentificationError
 from lpvc.estimation.passes._trajectory import trajectory

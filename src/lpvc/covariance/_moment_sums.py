@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._moments import WordSums
+from lpvc._kernels import WordSums
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
 from lpvc.base._threads import Poll, map_in_order, per_thread

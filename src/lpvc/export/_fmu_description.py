@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from lpvc._kernels._moments import version as lpvc_version
+from lpvc._kernels import version as lpvc_version
 from lpvc.model._model import Model
 
 

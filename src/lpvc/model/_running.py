@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpvc._kernels._recursion import Steps
+from lpvc._kernels import Steps
 from lpvc.base._checks import Array, as_finite, as_real, as_signals, require_finite_signal
 from lpvc.base._errors import DataError
 from lpvc.model._system import System

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvc._kernels._recursion import Runner
+from lpvc._kernels import Runner
 from lpvc.base._checks import Array
 from lpvc.scheduling._scheduling import AffineScheduling, Scheduling
 
@@ -111,9 +111,7 @@ class System(NamedTuple):
         return self.nmu > 1 and bool(self.readout()[1:].any())
 
     def runner(self) -> Runner:
-        if arguments := self.scheduling.for_kernel():
-            return Runner(*self[:7], *arguments)
-        return _EvaluatingRunner(self)
+        return Runner(self) if self.scheduling.for_kernel() else _EvaluatingRunner(self)
 
     def projected(self, to_new: Array, to_old: Array) -> System:
         """With the state to_new @ x, where x is taken to be to_old @ that."""
@@ -163,7 +161,7 @@ class _EvaluatingRunner(Runner):
     """For a scheduling that the kernels cannot compute."""
 
     def __init__(self, system: System) -> None:
-        super().__init__(*system[:7], ())
+        super().__init__(system._replace(scheduling=AffineScheduling(system.nmu - 1)))
         self._scheduling = system.scheduling
 
     def run(self, predict: bool, x: Array, u: Array, p: Array, *others: Any) -> bool:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpvc._kernels._gain import gain
+from lpvc._kernels import gain
 from lpvc.base._checks import MAX_CHANNELS, MAX_ORDER, Array, as_count, as_finite, as_moments, as_real, require_within
 from lpvc.base._errors import ConvergenceWarning, DataError, IdentificationError, warn
 

@@ -98,8 +98,7 @@ class LearnedScheduling(Scheduling):
         return np.append(p[: self.linear], signals), np.pad(slopes, ((self.linear, 0), (0, len(y))))
 
     def for_kernel(self) -> tuple[Any, Any, Any]:
-        layers = map(np.ascontiguousarray, (self.W1, self.b1, self.W2, self.b2))
-        return (), (*layers, self.used.astype(np.uint8)), None
+        return (), (*self.W2.shape, self.used), None
 
     def watch(self, names: Sequence[str]) -> RangeWatch | None:
         if self.fitted_range is None:

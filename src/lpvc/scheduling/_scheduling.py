@@ -83,7 +83,7 @@ class Scheduling(abc.ABC):
     # ---- Running it ----
 
     def for_kernel(self) -> tuple[Any, Any, Any] | None:
-        """The last arguments of a `Runner`. None if the kernels cannot compute it, and get its values in place of p."""
+        """Tables, a network and polynomials for a `Layout`. With None, the kernels get its values in place of p."""
         return None
 
     def measured(self, p: Array, y: Array) -> Array:

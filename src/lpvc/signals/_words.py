@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lpvc._kernels._moments import WordSums
+from lpvc._kernels import WordSums
 from lpvc.base._checks import (
     MAX_WORD_ENTRIES,
     MAX_WORD_LENGTH,
