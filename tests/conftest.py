@@ -5,8 +5,6 @@ import systems
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
-# For the workers of `pytest -n`, which fill the cores already. BLAS's threads would only wait for each other.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

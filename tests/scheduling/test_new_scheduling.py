@@ -123,6 +123,7 @@ def test_saving_it_is_refused_and_leaves_no_file(fit, tmp_path):
     message = "a model with these scheduling functions cannot be saved or exported"
     for call in (
         lambda: fit.model.save(tmp_path / "rotor.json"),
+        lambda: fit.save(tmp_path / "fit.json"),
         lambda: fit.model.export(tmp_path / "rotor.mat", "mat"),
         lambda: lpvc.ContinuousModel(fit.model).export(tmp_path / "rotor.c", "c"),
         fit.model.to_casadi,

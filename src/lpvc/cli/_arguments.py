@@ -73,10 +73,11 @@ def output_function(text: str, outputs: Sequence[str]) -> lpvc.OutputFunction:
 
 def _add_columns(command: argparse.ArgumentParser, signals: str, required: bool) -> None:
     meanings = {"y": "outputs", "u": "inputs", "p": "scheduling signals"}
+    default = "" if required else "; by default the model's"
     for signal in signals:
         command.add_argument(
             f"-{signal}", type=_names, action="extend", metavar="COL[,COL]", required=required and signal == "y",
-            help=f"the {meanings[signal]}, by name or by position from 0" + "; by default the model's" * (not required),
+            help=f"the {meanings[signal]}, by name or by position from 0{default}",
         )  # fmt: skip
     interval = command.add_mutually_exclusive_group()
     interval.add_argument("--dt", type=float, help="the sampling interval")

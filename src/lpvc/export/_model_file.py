@@ -36,6 +36,7 @@ def polynomial_fields(polynomials: Polynomials) -> dict[str, Any]:
 
 
 def model_fields(model: Model) -> dict[str, Any]:
+    model._system.scheduling.require_exportable()
     fields = {name: getattr(model, name) for name in ("order", "dt", *NAMES, *MATRICES, "state_covariance")}
     fields["self_scheduling"] = function_fields(model)
     if model.scheduling_map:

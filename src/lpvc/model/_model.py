@@ -1044,7 +1044,6 @@ class Model:
         """
         from lpvc.export._model_file import save
 
-        self._system.scheduling.require_exportable()
         save(self, path)
 
     def export(self, path: str | os.PathLike[str], to: Literal["c", "mat", "fmu2", "fmu3", "lpvss"]) -> None:
