@@ -87,10 +87,9 @@ def test_summer_time_in_each_format(tmp_path, start, minutes, order, form):
     assert data.dt == pytest.approx(60 * minutes) and np.array_equal(data.y[:, 0], LEVEL[:200])
 
 
-def test_dates_that_the_zone_makes_disagree_need_a_format(read):
+def test_the_change_of_the_clock_settles_the_format_of_a_date(read):
     times = pd.date_range("2023-11-05", periods=300, freq="2min", tz="America/Chicago").strftime("%m/%d/%Y %H:%M")
-    with pytest.raises(lpvc.DataError, match="ambiguous.*time_format="):
-        read(log().assign(time=times), timezone="America/Chicago")
+    assert_clean(read(log().assign(time=times), timezone="America/Chicago"))
     assert_clean(read(log().assign(time=times), timezone="America/Chicago", time_format="%m/%d/%Y"))
 
 

@@ -1,12 +1,14 @@
 """Text tables as loggers and spreadsheets write them: the right values, or an error with the place."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import lzma
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -251,13 +253,27 @@ def test_an_oscilloscope_gives_its_step_beside_the_units(read, time):
 @pytest.mark.parametrize("delimiter, mark, decimal", [(";", ".", ","), (";", ",", "."), ("\t", ".", ",")])
 @pytest.mark.parametrize("below", [3, 20_000])
 def test_thousands_need_the_decimal_mark(read, delimiter, mark, decimal, below):
-    counts = [870] * below + [996, 1002, 12_345, -1500]
+    counts = [870] * below + [996, 1002, 12_345, -1501]
     rows = (f"{10 * k:,}|{count:,}".replace(",", mark) for k, count in enumerate(counts))
     content = "\n".join(["t|out", *rows]).replace("|", delimiter)
     with pytest.raises(lpvc.DataError, match=f"line {below + 3}, column 'out'.*decimals or thousands.*decimal="):
         read(content, u=None, p=None)
     data = read(content, u=None, p=None, time="t", decimal=decimal)
     assert data.y.ravel().tolist() == counts and data.dt == 10
+
+
+@pytest.mark.parametrize("delimiter, mark", [(";", "."), (";", ","), ("\t", "."), (",", ",")])
+def test_a_count_that_runs_on_past_a_thousand_shows_the_separator(read, delimiter, mark):
+    def cells(*texts):
+        rows = (f'{k}{delimiter}"{text.replace(",", mark)}"' for k, text in enumerate(texts))
+        return read("\n".join([f"t{delimiter}out", *rows]), u=None, p=None).y.ravel().tolist()
+
+    counts = [700, 880, 1140, 23_456, 1203, 960, -815, -1077]
+    assert cells(*(f"{count:,}" for count in counts)) == counts
+    # With these as thousands, the signal would jump. In the second, the decimals may be without their last zeros.
+    for texts in (["100", "99,750", "100,250"], ["950", "1,125", "1,375"]):
+        with pytest.raises(lpvc.DataError, match="decimals or thousands"):
+            cells(*texts)
 
 
 def test_three_decimals_are_no_thousands_where_the_file_shows_it(read):
@@ -290,8 +306,8 @@ def test_utf_16_and_wrong_arguments_are_named(read):
     [
         (["01/07/2019", "01/08/2019", "01/09/2019"], "ambiguous", "%d/%m/%Y", 31 * 86_400),
         (["01/07/2019", "01/08/2019", "01/09/2019"], "ambiguous", "%m/%d/%Y", 86_400),
-        (["23-05-11 23:00", "23-05-12 00:00", "23-05-12 01:00"], "ambiguous", "%y-%m-%d", 3600),
-        (["03/04/21 23:00", "04/04/21 00:00", "04/04/21 01:00"], "ambiguous", "%d/%m/%y %H:%M", 3600),
+        (["23-05-11", "23-05-12", "23-05-13"], "ambiguous", "%y-%m-%d", 86_400),
+        (["03/04/21 23:00", "04/04/21 23:00", "05/04/21 23:00"], "ambiguous", "%d/%m/%y %H:%M", 86_400),
         (["59:40", "60:00", "60:20"], "ambiguous", "%M:%S", 20),
         (["23:40", "00:00", "00:20"], "ambiguous", "%H:%M", 1200),
         (["23h59", "00h00", "00h01"], "'23h59' is no number", "%Hh%M", 60),
@@ -305,6 +321,21 @@ def test_times_that_need_a_format(read, times, cause, time_format, dt):
         read(content, time="t")
     if time_format:
         assert read(content, time="t", time_format=time_format).dt == dt
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y %H:%M:%S", "%m/%d/%Y %H:%M:%S", "%y-%m-%d %H:%M:%S"])
+@pytest.mark.parametrize("step, dt", [("MS", 31 * 86_400), ("2h", 7200), ("-2h", 7200)])
+def test_only_one_format_may_give_even_steps(read, form, step, dt):
+    times = pd.date_range("2003-04-05" if "h" in step else "2003-04-01", periods=40, freq=step).strftime(form)
+    with pytest.warns(lpvc.AssumptionWarning, match="2 of 39 steps") if step == "MS" else contextlib.nullcontext():
+        data = read("t,out\n" + "".join(f"{time},{k % 7}\n" for k, time in enumerate(times)), u=None, p=None, time="t")
+    assert len(data) == 40 and data.dt == pytest.approx(dt, rel=0.03)
+
+
+def test_a_pause_between_two_days_leaves_the_format_open(read):
+    times = [f"{day}/04/2021 {hour}:00" for day in ("03", "04") for hour in range(10, 16)]
+    with pytest.raises(lpvc.DataError, match="ambiguous.*time_format="):
+        read("t,out\n" + "".join(f"{time},1\n" for time in times), u=None, p=None, time="t")
 
 
 @pytest.mark.parametrize("times", [(9, 6, 3, 0), ("00:00:03", "00:00:00", "23:59:57", "23:59:54")])

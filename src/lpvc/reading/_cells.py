@@ -220,6 +220,13 @@ def find_shape(head: Sequence[Row], wanted: set[str]) -> Shape:
     return Shape(names, start, least_width, starts_with_text, starts_with_number, data, doubt, worded, step)
 
 
+def _counts_past_a_thousand(cells: list[str]) -> bool:
+    """No program writes 991 beside 1.030 with decimals. And each step between two such is then the shorter one."""
+    pairs = (sorted(pair, key=str.isdigit) for pair in itertools.pairwise(cells))
+    steps = [int(a[:-4] + a[-3:]) / 2 < float(b) < 1000 for a, b in pairs if _THOUSANDS.fullmatch(a) and b.isdecimal()]
+    return bool(steps) and all(steps) and any(cell.endswith("0") for cell in cells if _THOUSANDS.fullmatch(cell))
+
+
 class Numbers:
     """Turns cells into floats, and holds a file to one decimal mark."""
 
@@ -248,10 +255,13 @@ class Numbers:
         cell = place[0].cell(place[1])
         self.decimal = mark = "," if "," in cell else "."
         alike = (other for row in (*self.shape.head, *rows) for other in row.cells if mark in other and _marked(other))
-        # No program that always writes three decimals would write 991.
-        is_mixed = self._delimiter != "," and any(row.cell(place[1]).lstrip("-").isdigit() for row in rows)
+        column = [row.cell(place[1]).lstrip("-") for row in rows]
+        is_mixed = self._delimiter != "," and any(map(str.isdigit, column))
         if (is_mixed or mark != ("," if self._delimiter == ";" else ".")) and all(map(_THOUSANDS.fullmatch, alike)):
-            raise DataError(f"{self._place(*place)}: {cell!r} may have decimals or thousands: {_MARK}")
+            if not _counts_past_a_thousand(column):
+                raise DataError(f"{self._place(*place)}: {cell!r} may have decimals or thousands: {_MARK}")
+            self.decimal = "." if mark == "," else ","
+            self._grouped = GROUPED[self.decimal]
 
     def _cell(self, row: Row, column: int) -> str:
         """Without separators of thousands, which it may have once the decimal mark is given."""

@@ -24,6 +24,8 @@ _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # strptime is slow, and knows no hours past 23. So it gets the dates, which repeat, and the clock is split off.
 _CLOCK = re.compile(r"(?ai)(?:([^:]+)[ T,])?(\d{1,7}):([0-5]\d)(:\d\d)?([.,]\d+)? *([AP]M)? *(Z|UTC|[-+][\d:]+)?")
 HOUR, DAY = 3600, 86_400
+# A step of a month is 28 to 31 days.
+_MONTHS_DIFFER = 0.11
 # The years 1970 to 2100, as Excel and as MATLAB number their days.
 _SERIAL_DATES = (25_569, 73_051), (719_529, 767_011)
 _NO_TIME = {"", "nan", "nat", "none", "<na>"}
@@ -54,7 +56,7 @@ def _unwrapped(times: Array, period: int) -> Seconds:
 
 
 def _dated(dates: list[str], clock: Array, is_local: bool, forms: Sequence[str], timezone: str | None) -> Seconds:
-    """By the formats that fit all the dates, which must agree on every step."""
+    """By the formats that fit all the dates. Where they differ, only one may keep to its usual step."""
     readings, failure = {}, DataError(f"the time {dates[0][:40]!r} is no number and no date that fits: {_REMEDY}")
     for form in forms:
         origin = None
@@ -67,11 +69,14 @@ def _dated(dates: list[str], clock: Array, is_local: bool, forms: Sequence[str],
             failure = error if origin else failure
     if not readings:
         raise failure
-    steps = [np.diff(without_summer_time(*reading, timezone)).round() for reading in readings.values()]
-    if np.ptp(steps, axis=0).max(initial=0) > 1:
-        listed = " or ".join(f'"{form}"' for form in readings)
-        raise DataError(f"the dates from {dates[0]!r} on are ambiguous: pass time_format={listed} (--time-format)")
-    return next(iter(readings.values()))
+    steps = np.array([np.diff(without_summer_time(*reading, timezone)).round() for reading in readings.values()])
+    fits = np.ones(len(steps), bool)
+    if (differ := np.ptp(steps, axis=0) > 1).any():
+        fits = np.isclose(steps, np.median(steps, axis=1, keepdims=True), _MONTHS_DIFFER, 1)[:, differ].all(axis=1)
+        if not fits.any() or np.ptp(steps[fits], axis=0).max() > 1:
+            listed = " or ".join(f'"{form}"' for form in readings)
+            raise DataError(f"the dates from {dates[0]!r} on are ambiguous: pass time_format={listed} (--time-format)")
+    return list(readings.values())[fits.argmax()]
 
 
 def _parsed(texts: list[str], form: str | None, timezone: str | None) -> Seconds:
