@@ -1,4 +1,4 @@
-"""The calls that users time, against release a7f603b: each in a fresh process, with no thread pinned.
+"""The calls that users time, against the last release: each in a fresh process, with no thread pinned.
 
 It needs --release, an interpreter that has a wheel of that release, and the measured records in LPVC_DATA.
 """
@@ -80,7 +80,7 @@ def run(names: list[str], python: str = sys.executable, **options: Any) -> list[
 
 def _release() -> str:
     if not (python := os.environ.get("LPVC_RELEASE")):
-        raise SystemExit("this needs --release, with an interpreter that has lpvc a7f603b")
+        raise SystemExit("this needs --release, with an interpreter that has the last release")
     return python
 
 
@@ -102,7 +102,7 @@ def _outcomes() -> dict[str, list[Outcome]]:
 def default_call() -> Iterator[Row]:
     pairs = {name: (new, old) for name, (new, old, _) in _outcomes().items()}
     yield from (rows := [_against(name, *pair) for name, pair in pairs.items()])
-    yield Row(f"geometric mean of those {len(rows)}", _mean([row.value for row in rows]), "×", least=4)
+    yield Row(f"geometric mean of those {len(rows)}", _mean([row.value for row in rows]), "×", least=1)
     lost = max(pairs[name][1].score - pairs[name][0].score for name in SIMULATED)
     yield Row("the most BFR lost on a simulated record", lost, most=0.5)
 
@@ -135,12 +135,12 @@ def _both(pool: ThreadPoolExecutor, call: Callable[[], Any]) -> None:
 def learned() -> Iterator[Row]:
     names = ["tanks", "drives", "battery"]
     new, old = (run(names, python, learn_scheduling=True) for python in (sys.executable, _release()))
-    yield from (_against(f"{name}, learned", *pair, 3) for name, *pair in zip(names, new, old, strict=True))
+    yield from (_against(f"{name}, learned", *pair, 1) for name, *pair in zip(names, new, old, strict=True))
 
 
 def mirror() -> Iterator[Row]:
     (new,), (old,) = run(["mirror"]), run(["mirror"], _release())
-    yield _against("mirror", new, old, 8)
+    yield _against("mirror", new, old, 1)
     yield Row("its error", 1e6 * new.rmse, " µm", most=0.085, detail=f"against {1e6 * old.rmse:.4f} µm")
 
 
@@ -148,7 +148,7 @@ def f16() -> Iterator[Row]:
     (old,) = run(["f16"], _release())
     for job, options in (("F-16", {}), ("F-16, learned", {"learn_scheduling": True})):
         (new,) = run(["f16"], **options)
-        yield _against(job, new, old, 0.5)
+        yield _against(job, new, old, 1)
         each = " / ".join(f"{100 * (1 - error):.1f}" for error in new.errors)
         yield Row("its BFR", new.score, detail=f"by output {each}")
 

@@ -47,7 +47,7 @@ def main() -> None:
     parser.add_argument("--chart", type=Path, help="an image of the speed ratios to write")
     parser.add_argument("--peer", metavar="PYTHON", help="an interpreter that has jax-sysid")
     parser.add_argument("--sippy", metavar="PYTHON", help="an interpreter that has sippy_unipi")
-    parser.add_argument("--release", metavar="PYTHON", help="an interpreter that has lpvc a7f603b")
+    parser.add_argument("--release", metavar="PYTHON", help="an interpreter that has the last release")
     options = parser.parse_args()
 
     # Before NumPy loads: both sides of each comparison get one thread.
