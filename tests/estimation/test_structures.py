@@ -41,7 +41,7 @@ def test_the_penalty_on_frozen_poles_has_the_slope_of_its_definition():
     source = Source(Records.of([lpvc.Data(*np.zeros((3, 5)))]))
     sums = normal_equations(source, x0, system, False, 1, np.eye(1), FIRST_LEAD)
     sums.gram[:] = 0
-    penalty = StableWhenFrozen(p, entries, system, 1e-3, 1000)
+    penalty = StableWhenFrozen(system.mu(p), entries, system, 1e-3, 1000)
     penalty.add_to(sums.gram, sums.initial, Iterate(system, x0, np.eye(1)), 1.0)
 
     def value(move):

@@ -13,7 +13,8 @@ from lpvc.base._threads import pool_of
 from lpvc.estimation._evaluator import Evaluator, Quadratic
 from lpvc.estimation._problem import Problem
 from lpvc.estimation._spec import Spec
-from lpvc.estimation.constraints._divergence import kalman_gain, stabilised, without_gain
+from lpvc.estimation.constraints._divergence import kalman_gain, marginal_rate, stabilised, without_gain
+from lpvc.estimation.constraints._frozen_poles import StablePredictor, recorded_levels
 from lpvc.estimation.constraints._limits import bounds, limited_growth
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source, nothing
@@ -22,8 +23,11 @@ from lpvc.model._mapped_state import estimate_state
 from lpvc.model._system import System
 
 MAX_ITER = 200
-# K alone is a small and nearly linear problem.
-_GAIN_STEPS = 15
+# K alone is a small and nearly linear problem. Along the edge of the stable predictors it takes longer.
+_GAIN_STEPS, _STABLE_STEPS = 15, 40
+# What a predictor that forgets may cost: chance, in log likelihood, and in place of an unstable one this share of the
+# error. Beyond that the record shows that the plant's own is like that, as it can be where p never dwells.
+_CHANCE, _STABLE_COST = 10.0, 0.01
 # From a predictor that all but ignores y to one that follows it at once.
 _GAIN_DRIVES = (1e-4, 1e-2, 1, 100)
 # The first guess at a state takes its own transient for noise, so it is made again with the errors that are left.
@@ -146,22 +150,42 @@ def _first_predictor(source: Source, point: Iterate) -> Iterate:
     return min(starts, key=lambda start: start.misfit)
 
 
+def _of_gain(problem: Problem, system: System, free: Free = "gain") -> Problem:
+    spec = Spec.of(system, scheduled_output=False, zeros=problem.spec.zeros)
+    return Problem(problem.source, problem.scaling, spec, free=free)
+
+
 def with_best_gain(
     problem: Problem, point: Iterate, tick: Callable[[], None] = nothing, free: Free = "gain"
 ) -> Iterate:
     """The same plant with the K that predicts best, and that predictor's errors."""
-    source, spec = problem.source, Spec.of(point.system, scheduled_output=False, zeros=problem.spec.zeros)
-    first = _first_predictor(source, point)
-    best = solve(Problem(source, problem.scaling, spec, free=free), first, Options(_GAIN_STEPS, tick=tick)).point
+    source, first = problem.source, _first_predictor(problem.source, point)
+    best = solve(_of_gain(problem, point.system, free), first, Options(_GAIN_STEPS, tick=tick)).point
     # A nonlinear predictor may hold from its own initial state alone, and from that of the plant be worse than none.
-    if spec.scheduling.is_computed and evaluate(source, best.system, point.x0, True, best.lead).misfit > 0:
+    if point.system.scheduling.is_computed and evaluate(source, best.system, point.x0, True, best.lead).misfit > 0:
         return first
     return best
 
 
+def _with_stable_predictor(problem: Problem, point: Iterate, tick: Callable[[], None]) -> Iterate:
+    """A predictor can decay along the record, and still grow wherever p dwells. The plant stays as it is."""
+    source, system = problem.source, point.system
+    if system.scheduling.feeds_back or not system.nx:
+        return point
+    of_gain, (u, p) = _of_gain(problem, system), source.run(recorded_levels, point.x0)
+    penalty = StablePredictor(system.mu(p, u), of_gain.black_box.entries, system, marginal_rate(source), source.samples)
+    if (excess := penalty.excess(system).max()) < 1 / 2:
+        return point
+    held = solve(of_gain._replace(penalties=[penalty]), point, Options(_STABLE_STEPS, tick=tick)).point
+    allowed = max(_CHANCE / source.samples, _STABLE_COST * system.ny if excess > 1 else 0)
+    return held if penalty.excess(held.system).max() < 1 and held.misfit < point.misfit + allowed else point
+
+
 def with_gain(problem: Problem, point: Iterate, tick: Callable[[], None] = nothing) -> Iterate:
-    """The same errors. A fit to the simulation error gets the best K for its plant."""
-    return point if problem.predict else point._replace(system=with_best_gain(problem, point, tick).system)
+    """With the K that the model keeps. A fit to the simulation error gets its first, and keeps its errors."""
+    if problem.predict:
+        return _with_stable_predictor(problem, point, tick)
+    return point._replace(system=_with_stable_predictor(problem, with_best_gain(problem, point, tick), tick).system)
 
 
 def polish(problem: Problem, system: System, options: Options) -> tuple[Iterate, Minimisation]:

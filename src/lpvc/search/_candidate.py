@@ -145,7 +145,7 @@ class Candidate:
             penalties.append(self._contraction)
         elif spec.bounded and not spec.scheduling.reads_output:
             p, tolerance = self.records.p[source.kept(representative_samples)], marginal_rate(source)
-            penalties.append(StableWhenFrozen(p, entries, system, tolerance, source.samples))
+            penalties.append(StableWhenFrozen(system.mu(p), entries, system, tolerance, source.samples))
         self.run = Minimisation(problem._replace(penalties=penalties), point, options)
         if spec.bounded and start.is_near:
             # A fit that is being pushed into the stable range only gets worse, so its first step tells.

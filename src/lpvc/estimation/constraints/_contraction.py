@@ -95,4 +95,4 @@ class Contraction(_kernels.Contraction, Penalty):
     ) -> None:
         most = _MOST_WEIGHT_PER_SAMPLE * samples
         first = most * (_NEAR_SHARE if is_near else 1)
-        super().__init__(barrier, start.A, basis, entries.places_of_A(start), first, most)
+        super().__init__(barrier, start.A, basis, entries.places_of(start, "A"), first, most)

@@ -5,14 +5,17 @@ A model can decay along its record and still grow where p dwells. It then fails 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lpvc.base._checks import Array, Indices
 from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.passes._iterate import Iterate
+from lpvc.estimation.passes._source import Source
 from lpvc.estimation.structures._entries import Entries
 from lpvc.model._system import System
-from lpvc.signals._records import Records
+from lpvc.signals._records import Records, bounds_of
 
 # Even levels across the range of each channel of p. They place the edge of an unstable range to 3% of it.
 _LEVELS = 17
@@ -48,28 +51,81 @@ def frozen_radii(system: System, u: Array, p: Array) -> Array:
 class StableWhenFrozen(Penalty):
     """The square of each frozen pole's distance beyond the unit circle, for a model that p alone schedules.
 
-    It gets heavier until none lies out by half of the `tolerance`.
+    It gets heavier until none lies out by half of the `tolerance`. `mu` has the scheduling functions in rows.
     """
 
-    def __init__(self, p: Array, entries: Entries, start: System, tolerance: float, samples: int) -> None:
-        self._mu, self._places = start.mu(p), entries.places_of_A(start)
-        self._tolerance, self._weight = tolerance, _FIRST_COST * samples / (self._squares(start) + tolerance**2)
+    _matrix, _limit = "A", np.ones((1, 1))
+
+    def __init__(self, mu: Array, entries: Entries, start: System, tolerance: float | Array, samples: int) -> None:
+        self._mu, self._tolerance = mu, np.reshape(tolerance, (-1, 1))
+        self._places = entries.places_of(start, self._matrix)
+        self._weight = _FIRST_COST * samples / (self._squares(start) + 1)
+
+    def _frozen(self, system: System) -> Array:
+        return np.tensordot(self._mu, system.A, 1)
+
+    def _by_matrix(self, system: System, by_frozen: Array, at: Indices) -> Array:
+        return by_frozen
+
+    def excess(self, system: System) -> Array:
+        """For each row and pole, in tolerances."""
+        return np.maximum(np.abs(np.linalg.eigvals(self._frozen(system))) - self._limit, 0) / self._tolerance
 
     def _squares(self, system: System) -> float:
-        poles = np.linalg.eigvals(np.tensordot(self._mu, system.A, 1))
-        return float(np.sum(np.maximum(np.abs(poles) - 1, 0) ** 2)) / 2
+        return float(np.sum(self.excess(system) ** 2)) / 2
 
     def __call__(self, point: Iterate) -> float:
         return self._weight * self._squares(point.system)
 
     def add_to(self, gram: Array, initial: Array, point: Iterate, noise_precision: float) -> None:
-        poles, right = np.linalg.eig(np.tensordot(self._mu, point.system.A, 1))
-        self._weight *= _RISING if np.abs(poles).max() > 1 + self._tolerance / 2 else 1
-        at, k = np.nonzero(np.abs(poles) > 1)
+        poles, right = np.linalg.eig(self._frozen(point.system))
+        excess = (np.abs(poles) - self._limit) / self._tolerance
+        self._weight *= _RISING if excess.max() > 1 / 2 else 1
+        at, k = np.nonzero(excess > 0)
         left, outside = np.linalg.pinv(right[at])[np.arange(len(at)), k], poles[at, k]
         # A pole moves by left @ dA @ right, and its size by the part of that in its own direction.
-        by_frozen = np.einsum("n,ni,nj->nij", outside.conj() / np.abs(outside), left, right[at, :, k]).real
+        turn = outside.conj() / np.abs(outside) / np.broadcast_to(self._tolerance, poles.shape)[at, k]
+        slopes = self._by_matrix(point.system, np.einsum("n,ni,nj->nij", turn, left, right[at, :, k]).real, at)
         rows = np.zeros((len(at), len(gram)))
-        rows[:, self._places] = np.einsum("ns,nij->nsij", self._mu[at], by_frozen).reshape(-1, len(self._places))
-        rows[:, -1] = 1 - np.abs(outside)
+        rows[:, self._places] = np.einsum("ns,nij->nsij", self._mu[at], slopes).reshape(-1, len(self._places))
+        rows[:, -1] = -excess[at, k]
         gram += self._weight * rows.T @ rows
+
+
+class StablePredictor(StableWhenFrozen):
+    """The same for A - K C, in a fit of K alone. Where the plant is stable, it aims to forget at least half as fast.
+
+    So an offset that the model lacks is at most about doubled. Elsewhere it grows no faster than the plant does.
+    """
+
+    _matrix = "K"
+
+    def __init__(self, mu: Array, entries: Entries, start: System, least: float, samples: int) -> None:
+        plant = np.abs(np.linalg.eigvals(np.tensordot(mu, start.A, 1))).max(axis=1, keepdims=True)
+        self._limit = np.maximum(plant, (1 + plant) / 2)
+        super().__init__(mu, entries, start, np.maximum(np.abs(1 - plant) / 2, least), samples)
+
+    def _frozen(self, system: System) -> Array:
+        A, K, C = (np.tensordot(self._mu, stack, 1) for stack in (system.A, system.K, system.C))
+        return A - K @ C
+
+    def _by_matrix(self, system: System, by_frozen: Array, at: Indices) -> Array:
+        return -by_frozen @ np.tensordot(self._mu[at], system.C, 1).swapaxes(1, 2)
+
+
+class RecordedLevels(NamedTuple):
+    """The u and p of representative samples."""
+
+    u: Array
+    p: Array
+
+    def merged(self, other: RecordedLevels) -> RecordedLevels:
+        u, p = np.vstack([self.u, other.u]), np.vstack([self.p, other.p])
+        return recorded_levels(Source(Records(u, u, p, bounds_of([len(p)]))), u)
+
+
+def recorded_levels(source: Source, x0: Array) -> RecordedLevels:
+    """With no p, the first sample stands for all."""
+    records = source.records
+    times = source.kept(representative_samples) if records.sizes[2] else records.bounds[:1, 0]
+    return RecordedLevels(records.u[times], records.p[times])

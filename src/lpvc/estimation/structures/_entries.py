@@ -75,9 +75,9 @@ class Entries:
         numbers[self.places] = vector
         return like.with_numbers(numbers)
 
-    def places_of_A(self, like: System) -> Indices:
-        """Where each element of A.ravel() stands in the vector."""
-        return self.system(np.arange(len(self), dtype=float), like).A.ravel().astype(np.intp)
+    def places_of(self, like: System, matrix: str) -> Indices:
+        """Where each element of that stack, row by row, stands in the vector."""
+        return getattr(self.system(np.arange(len(self), dtype=float), like), matrix).ravel().astype(np.intp)
 
     @functools.cached_property
     def basis_changes(self) -> tuple[Indices, Indices, Array, Indices]:

@@ -25,7 +25,7 @@ def same_block(order: int) -> NDArray[np.bool_]:
 
 def modal_entries(entries: Entries, like: System) -> NDArray[np.bool_]:
     kept = np.ones(len(entries), bool)
-    kept[entries.places_of_A(like)] = np.tile(same_block(like.nx).ravel(), like.nmu)
+    kept[entries.places_of(like, "A")] = np.tile(same_block(like.nx).ravel(), like.nmu)
     return kept
 
 
