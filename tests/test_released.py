@@ -30,7 +30,10 @@ DIGESTS = {
 }
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
 # (function, argument): the released default and today's. The released value must still be accepted.
-NEW_DEFAULTS = {("identify", "focus"): ("'prediction'", "'auto'")}
+NEW_DEFAULTS = {
+    ("identify", "focus"): ("'prediction'", "'auto'"),
+    ("identify_grey_box", "between_samples"): ("'hold'", "'auto'"),
+}
 
 
 def arguments(line):

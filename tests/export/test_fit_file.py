@@ -69,6 +69,9 @@ KINDS = {
     "identify on Dask": lambda: lpvc.identify([dask.delayed(DATA)], 1),
     "refine on Dask": lambda: lpvc.refine(PLANT, [dask.delayed(DATA)]),
     "grey box": grey_box,
+    "grey box, for each record": lambda: lpvc.identify_grey_box(
+        [DATA[:200], DATA[200:]], lambda p, a, b: (a[0] + a[1] * p[0], b, 1, 0), {"a": [-7, 5], "b": 10}, per_record="b"
+    ),
 }
 
 

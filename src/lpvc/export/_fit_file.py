@@ -109,7 +109,8 @@ def _agreements(fit: Fit) -> dict[str, bool]:
         count = sum(map(np.size, fit.parameters.values()))
         is_square = fit.parameter_covariance.shape == (count, count)
         found["parameters"] = is_square and len(fit._labels) == count and [*fit.standard_errors] == [*fit.parameters]
-        found["sample_bfr"] = fit._sample_bfr.shape == (ny,)
+        found["sample_bfr"], found["late_states"] = fit._sample_bfr.shape == (ny,), fit._late_states <= fit.order
+        found["models"] = all(model._system.sizes == system.sizes for model in fit.models)
     return found
 
 

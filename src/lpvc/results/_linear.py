@@ -35,7 +35,8 @@ def _quadratic(problem: Problem, point: Iterate) -> tuple[Array, Array]:
     if not (sums := evaluator.equations(point)):
         raise np.linalg.LinAlgError("the sensitivities overflow")
     own = sums.initial[..., :nx] * (1 + 1e-13 * np.eye(nx)) + 1e-10 * np.eye(nx)
-    return Quadratic(evaluator, point, sums).reduced()[0], -np.linalg.solve(own, sums.initial[..., nx:-1])
+    follow = np.asarray(-np.linalg.solve(own, sums.initial[..., nx:-1]), float)
+    return Quadratic(evaluator, point, sums).reduced()[0], follow
 
 
 def _colour(problem: Problem, point: Iterate, follow: Array, root: Array) -> Array:
