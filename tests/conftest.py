@@ -5,6 +5,8 @@ import systems
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
+# BLAS keeps its threads, but idle ones sleep at once. Their spinning would slow the other workers of `pytest -n`.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
