@@ -25,9 +25,8 @@ from lpvc.model._system import System
 MAX_ITER = 200
 # K alone is a small and nearly linear problem. Along the edge of the stable predictors it takes longer.
 _GAIN_STEPS, _STABLE_STEPS = 15, 40
-# What a predictor that forgets may cost: chance, in log likelihood, and in place of an unstable one this share of the
-# error. Beyond that the record shows that the plant's own is like that, as it can be where p never dwells.
-_CHANCE, _STABLE_COST = 10.0, 0.01
+# In log likelihood. If a predictor that forgets costs more, the plant's own may be slow, or under a fast p unstable.
+_CHANCE = 10.0
 # From a predictor that all but ignores y to one that follows it at once.
 _GAIN_DRIVES = (1e-4, 1e-2, 1, 100)
 # The first guess at a state takes its own transient for noise, so it is made again with the errors that are left.
@@ -172,13 +171,14 @@ def _with_stable_predictor(problem: Problem, point: Iterate, tick: Callable[[], 
     source, system = problem.source, point.system
     if system.scheduling.feeds_back or not system.nx:
         return point
-    of_gain, (u, p) = _of_gain(problem, system), source.run(recorded_levels, point.x0)
+    of_gain, (u, p, is_slow) = _of_gain(problem, system), source.run(recorded_levels, point.x0)
     penalty = StablePredictor(system.mu(p, u), of_gain.black_box.entries, system, marginal_rate(source), source.samples)
-    if (excess := penalty.excess(system).max()) < 1 / 2:
+    # A plant that cannot stay at every p asks no such thing of its predictor.
+    if penalty.plant.max() > 1 + marginal_rate(source) or (excess := penalty.excess(system).max()) < 1 / 2:
         return point
     held = solve(of_gain._replace(penalties=[penalty]), point, Options(_STABLE_STEPS, tick=tick)).point
-    allowed = max(_CHANCE / source.samples, _STABLE_COST * system.ny if excess > 1 else 0)
-    return held if penalty.excess(held.system).max() < 1 and held.misfit < point.misfit + allowed else point
+    is_wanted = (is_slow and excess > 1) or (held.misfit - point.misfit) * source.samples < _CHANCE
+    return held if is_wanted and penalty.excess(held.system).max() < 1 else point
 
 
 def with_gain(problem: Problem, point: Iterate, tick: Callable[[], None] = nothing) -> Iterate:

@@ -21,6 +21,8 @@ from lpvc.signals._records import Records, bounds_of
 _LEVELS = 17
 # Samples at a time. The distances of a whole long record would take more memory than the fit.
 _BLOCK = 4096
+# Of its variance: the mean square of a channel's steps if it keeps each value for ten samples.
+_SLOW = 0.2
 # The penalty starts at what 1% more error costs, and its weight rises by this factor while a pole is outside. With a
 # heavy weight from the start, the steps could not follow the curved edge of the stable models.
 _FIRST_COST, _RISING = 0.01, 3.0
@@ -93,17 +95,17 @@ class StableWhenFrozen(Penalty):
 
 
 class StablePredictor(StableWhenFrozen):
-    """The same for A - K C, in a fit of K alone. Where the plant is stable, it aims to forget at least half as fast.
+    """The same for A - K C, in a fit of K alone. It aims to forget at least half as fast as the `plant`.
 
-    So an offset that the model lacks is at most about doubled. Elsewhere it grows no faster than the plant does.
+    So an offset that the model lacks is at most about doubled.
     """
 
     _matrix = "K"
 
     def __init__(self, mu: Array, entries: Entries, start: System, least: float, samples: int) -> None:
-        plant = np.abs(np.linalg.eigvals(np.tensordot(mu, start.A, 1))).max(axis=1, keepdims=True)
-        self._limit = np.maximum(plant, (1 + plant) / 2)
-        super().__init__(mu, entries, start, np.maximum(np.abs(1 - plant) / 2, least), samples)
+        self.plant = np.abs(np.linalg.eigvals(np.tensordot(mu, start.A, 1))).max(axis=1, keepdims=True)
+        self._limit = (1 + self.plant) / 2
+        super().__init__(mu, entries, start, np.maximum(1 - self._limit, least), samples)
 
     def _frozen(self, system: System) -> Array:
         A, K, C = (np.tensordot(self._mu, stack, 1) for stack in (system.A, system.K, system.C))
@@ -114,18 +116,21 @@ class StablePredictor(StableWhenFrozen):
 
 
 class RecordedLevels(NamedTuple):
-    """The u and p of representative samples."""
+    """The u and p of representative samples, and whether p stays near each value for a while."""
 
     u: Array
     p: Array
+    is_slow: bool
 
     def merged(self, other: RecordedLevels) -> RecordedLevels:
         u, p = np.vstack([self.u, other.u]), np.vstack([self.p, other.p])
-        return recorded_levels(Source(Records(u, u, p, bounds_of([len(p)]))), u)
+        both = recorded_levels(Source(Records(u, u, p, bounds_of([len(p)]))), u)
+        return both._replace(is_slow=self.is_slow and other.is_slow)
 
 
 def recorded_levels(source: Source, x0: Array) -> RecordedLevels:
     """With no p, the first sample stands for all."""
-    records = source.records
+    records, p = source.records, source.records.thinned(_BLOCK).compacted().p
     times = source.kept(representative_samples) if records.sizes[2] else records.bounds[:1, 0]
-    return RecordedLevels(records.u[times], records.p[times])
+    is_slow = (np.sum(np.diff(p, axis=0) ** 2, axis=0) <= _SLOW * len(p) * p.var(axis=0)).all()
+    return RecordedLevels(records.u[times], records.p[times], bool(is_slow))
