@@ -20,7 +20,6 @@ from lpvc.estimation.preparation._sample import Sample
 from lpvc.model._delay import DelayLines
 from lpvc.model._model import Model
 from lpvc.model._running import Stepper
-from lpvc.model._system import System
 from lpvc.realization._exact import ExactCovariances
 from lpvc.results._fit import Fit
 from lpvc.scheduling._output_functions import OutputFunction
@@ -38,7 +37,7 @@ class _Object:
     """For an object, which opens as its attributes."""
 
 
-# Today's classes still answer to lpvc.model._system.System and lpvc.signals._records.Records.
+# Today's class still answers to lpvc.signals._records.Records.
 _STAND_INS = {
     "lpvc._functions": {"Table": _Tuple},
     "lpvc._records": {"Records": _Tuple},
@@ -48,12 +47,8 @@ _STAND_INS = {
     "lpvc.model._output_function": {"Table": _Tuple},
     "lpvc.model._range_watch": {"RangeWatch": _Object, "EdgeWatch": _Object},
     "lpvc.model._scheduling_map": {"RangeWatch": _Object},
+    "lpvc.model._system": {"System": _Tuple},
 }
-
-
-def _system(today: Callable[..., Any], cls: type, *fields: Any, **named: Any) -> Any:
-    """A released System had a tuple of tables after its matrices."""
-    return fields if len(fields) > 7 and type(fields[7]) is tuple else today(cls, *fields, **named)
 
 
 def _stepper(today: Callable[..., None], self: Stepper, *arguments: Any) -> None:
@@ -114,7 +109,6 @@ def _wrap(kind: type, method: str, hook: Callable[..., Any]) -> None:
 def install() -> None:
     for module, classes in _STAND_INS.items():
         vars(sys.modules.setdefault(module, ModuleType(module))).update(classes)
-    _wrap(System, "__new__", _system)
     _wrap(Stepper, "__init__", _stepper)
     _wrap(Fit, "__setstate__", _fit)
     _wrap(OutputFunction, "__setstate__", _from_slots("_output", "_name", "_function", "_fitted_range", "_table"))

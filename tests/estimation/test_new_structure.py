@@ -13,7 +13,7 @@ from lpvc.estimation.passes._iterate import evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.preparation._prepare import prepare
 from lpvc.estimation.structures._structure import Structure
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 
 class Lag(Structure):

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lpvc
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._scheduling import Scheduling
 
 

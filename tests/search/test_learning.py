@@ -19,7 +19,7 @@ from lpvc.estimation.constraints import _contraction
 from lpvc.estimation.passes._iterate import evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.identification import _verdict
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._learned import LearnedScheduling
 from lpvc.search import _ensemble, _learning, _map_moves, _shooting
 from lpvc.search._candidate import contraction_rates

@@ -9,8 +9,9 @@ import pytest
 from problems import with_random_map
 
 from lpvc.estimation._spec import Spec
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._polynomials import PolynomialScheduling
+from lpvc.search._candidate import Candidate
 from lpvc.search._learning import MapSearch
 from lpvc.search._rule import VETOES, Ranking
 
@@ -41,7 +42,7 @@ class Fit:
 
     source = SimpleNamespace(samples=N)
     start = property(lambda self: SimpleNamespace(integrates=False))
-    scheduling = property(lambda self: self.system.scheduling)
+    scheduling, parts = property(lambda self: self.system.scheduling), property(Candidate.parts.func)
     point = property(lambda self: SimpleNamespace(x0=np.zeros((1, self.order))))
     misfit = property(lambda self: math.log(self.error))
     free_run_misfit = property(lambda self: math.log(self.free_run or self.error))

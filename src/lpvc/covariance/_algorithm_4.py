@@ -14,7 +14,7 @@ from lpvc.base._checks import Array
 from lpvc.covariance._joint import Moments, with_offsets, without_plain_constant
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._statistics import BLOCK
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.realization._exact import covariance_system, root_moment
 from lpvc.realization._ho_kalman import assemble, solve
 from lpvc.realization._realize import require_stationary, stochastic_part, union

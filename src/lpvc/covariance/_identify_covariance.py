@@ -24,7 +24,7 @@ from lpvc.estimation.preparation._prepare import examine
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import Statistics, require_enough, require_informative
 from lpvc.model._model import Experiments
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.realization._grid import Grid, default_length
 from lpvc.realization._selection import Selection, check_selection
 from lpvc.results._conclusion import training_scores

@@ -19,7 +19,7 @@ from lpvc._kernels import gain
 from lpvc.base._checks import Array
 from lpvc.base._errors import IdentificationError
 from lpvc.estimation.passes._trajectory import trajectory
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.realization._exact import covariance_system
 from lpvc.realization._gain import MAX_ITER, TOL
 from lpvc.realization._grid import Factors, Grid

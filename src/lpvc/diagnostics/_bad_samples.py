@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from lpvc.base._checks import Array, Indices
 from lpvc.diagnostics._assumptions import rounding_errors
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._quantiles import quantile, row_medians
 
 Mask = NDArray[np.bool_]

@@ -19,7 +19,7 @@ from lpvc.base._checks import Array
 from lpvc.diagnostics._assumptions import Check, rounding_errors
 from lpvc.diagnostics._findings import Call, FreeRunMisses
 from lpvc.diagnostics._residuals import score_statistic, standardised
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._records import Records, lagged
 
 # Of the output's standard deviation. The test sees only a part of what is missed, and should catch 10 points of BFR.

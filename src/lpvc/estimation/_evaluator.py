@@ -28,11 +28,12 @@ from lpvc.estimation.passes._normal_equations import (
 from lpvc.estimation.passes._sketch import Sketch, sketched_equations
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import StateMoments, moment_sample, state_moments
+from lpvc.estimation.structures._black_box import blank
 from lpvc.estimation.structures._entries import Kind
 from lpvc.estimation.structures._full_matrices import FullMatrices
 from lpvc.estimation.structures._structure import NUDGE, LinearStructure
 from lpvc.model._initial_state import PRIOR_FREEDOM
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 
 class Equations(NamedTuple):
@@ -51,7 +52,7 @@ class Evaluator(_kernels.Evaluator):
 
     def __init__(self, problem: Problem, is_exact: bool = True) -> None:
         self.problem, self.source, self.structure = problem, (source := problem.source), problem.structure
-        like = System.zeros(problem.spec.order, *problem.scaling.labels.sizes[1::-1], problem.spec.scheduling)
+        like = blank(problem.spec, problem.scaling)
         penalties, known, sketch, passes = list(problem.penalties), None, None, None
         if problem.at_rest:
             penalties.append(AtRest(source, like, problem.predict))

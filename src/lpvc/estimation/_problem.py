@@ -26,7 +26,7 @@ from lpvc.estimation.preparation._survey import Survey
 from lpvc.estimation.structures._black_box import Free, black_box
 from lpvc.estimation.structures._structure import LinearStructure, Structure
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 
 class Problem(NamedTuple):

@@ -12,7 +12,7 @@ from lpvc.estimation.preparation._reduction import Reduction, reduction_for
 from lpvc.estimation.preparation._survey import Survey
 from lpvc.model._delay import DelayLines
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._data import Data
 
 

@@ -20,7 +20,7 @@ from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source, nothing
 from lpvc.estimation.structures._black_box import Free
 from lpvc.model._mapped_state import estimate_state
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 MAX_ITER = 200
 # K alone is a small and nearly linear problem. Along the edge of the stable predictors it takes longer.

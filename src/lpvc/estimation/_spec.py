@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvc.model._system import System, constant
+from lpvc.model._state_space import System, constant
 from lpvc.scheduling._polynomials import PolynomialScheduling, with_lower_terms
 from lpvc.scheduling._scheduling import Scheduling, Term, linear_terms
 

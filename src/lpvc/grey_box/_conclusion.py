@@ -19,7 +19,7 @@ from lpvc.grey_box._estimate import DRIVES, Estimate
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.grey_box._structure import Noise
 from lpvc.identification._curvature import is_clear_gain
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._conclusion import conclude, training_scores
 from lpvc.results._linear import deviations
 from lpvc.signals._records import Records

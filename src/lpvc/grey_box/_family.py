@@ -14,7 +14,7 @@ from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.grey_box._equations import Equations, Matrices, NegativeDelay, NotFinite, where
 from lpvc.grey_box._parameters import Parameters, Values
 from lpvc.model._model import Model
-from lpvc.model._system import System, constant
+from lpvc.model._state_space import System, constant
 from lpvc.model.continuous._interpolation import KINKED, Interpolation, NotSmooth, as_system, interpolated
 from lpvc.model.continuous._model import ContinuousModel
 from lpvc.model.continuous._sampling import Sampling

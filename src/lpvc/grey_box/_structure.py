@@ -14,7 +14,7 @@ from lpvc.estimation.passes._source import Source
 from lpvc.estimation.structures._structure import Structure
 from lpvc.grey_box._equations import NotFinite
 from lpvc.grey_box._family import Family
-from lpvc.model._system import System, constant
+from lpvc.model._state_space import System, constant
 
 
 class Noise(NamedTuple):

@@ -18,7 +18,7 @@ from lpvc.estimation.preparation._statistics import output_range
 from lpvc.identification._refine import covering
 from lpvc.identification._screening import Screening, left_out
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._conclusion import of_run, renewed
 from lpvc.results._fit import BadSamples, Fit
 from lpvc.search._request import Request

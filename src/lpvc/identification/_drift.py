@@ -10,7 +10,7 @@ from lpvc.estimation._solve import Options, solve, with_best_gain
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._laplace import drawn_systems
 from lpvc.search._rule import ALIKE
 

@@ -15,7 +15,7 @@ from lpvc.estimation._spec import Spec
 from lpvc.estimation.passes._normal_equations import states_at
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results import _fit
 from lpvc.scheduling._learned import arguments_of
 from lpvc.search._candidate import Candidate

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # Fewer states than this cost little, and may be a user's first guess at something else, so they count as ordinary.
 SHORTEST_LINE = 4

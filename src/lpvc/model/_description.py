@@ -9,7 +9,7 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.model._delay import feeding_states
 from lpvc.model._linearization import Linearization
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # A mode with less than this share of the strongest one's response to u belongs to the noise, or to nothing.
 _LEAST_RESPONSE = 0.02

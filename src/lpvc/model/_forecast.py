@@ -18,7 +18,7 @@ from lpvc.model._delay import delay_lines
 from lpvc.model._initial_state import PRIOR_FREEDOM
 from lpvc.model._linearization import Tangents
 from lpvc.model._mapped_state import estimate_state
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # Only the last so many measured samples are used. What they leave open is some order / 2,048 of the noise's variance.
 _MEMORY = 2048

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from lpvc.base._checks import Array
 from lpvc.base._threads import one_blas_thread
 from lpvc.model._delay import delay_lines
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # The states' effects on so many output values are held at once.
 _MOST_EFFECTS = 4_000_000

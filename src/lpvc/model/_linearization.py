@@ -8,7 +8,7 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # Enough for most plants to come near the equilibrium that they tend to. Newton's method does the rest.
 _SETTLING_SAMPLES = 4096

@@ -8,7 +8,7 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.model._initial_state import estimate_initial_state
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # Each trial is a run of its own, so the window is shorter than the linear estimate's.
 _LONGEST_WINDOW = 1024

@@ -8,7 +8,7 @@ import numpy as np
 
 from lpvc.base._checks import MAX_CHANNELS, MAX_ORDER, Array, as_finite, frozen_copy, require_within
 from lpvc.base._errors import DataError
-from lpvc.model._system import constant
+from lpvc.model._state_space import constant
 
 
 def _as_slices(value: Any, name: str) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from lpvc.base._checks import Array
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 
 def _unit_columns(stack: Array) -> Array:

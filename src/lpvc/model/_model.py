@@ -34,7 +34,7 @@ from lpvc.model._matrices import as_stacks, require_covariances
 from lpvc.model._minimal import minimal_projection
 from lpvc.model._modes import Modes
 from lpvc.model._running import Stepper, as_drives, as_sample, as_state, run
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._arguments import as_scheduling, least_functions
 from lpvc.scheduling._output_functions import OutputFunction
 from lpvc.scheduling._polynomials import Polynomials

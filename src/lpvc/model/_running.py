@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from lpvc._kernels import Steps
 from lpvc.base._checks import Array, as_finite, as_real, as_signals, require_finite_signal
 from lpvc.base._errors import DataError
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._range_watch import RangeWatch, check_outputs, warn_diverged
 from lpvc.signals._data import without_ones
 

@@ -10,7 +10,7 @@ from lpvc.base._checks import Array
 from lpvc.diagnostics._validate import Validation, validate
 from lpvc.model._model import Model
 from lpvc.model._modes import modes
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.plots import _frozen, _results
 from lpvc.plots._results import Band
 from lpvc.results._bands import deviation, deviations_for, posterior_of

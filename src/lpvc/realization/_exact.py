@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from lpvc.base._checks import Array, as_covariance, as_moments, read_only
 from lpvc.base._errors import DataError
 from lpvc.model._model import Model, require_model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._words import Word, as_word
 from lpvc.stability import _mean_square
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from lpvc.base._checks import Array
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.realization._selection import Selection
 from lpvc.signals._words import Word, WordList, count_words, pack, words_up_to
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from lpvc.base._checks import MAX_CHANNELS, Array, as_count, as_finite
 from lpvc.base._errors import AssumptionWarning, DataError, IdentificationError, warn
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.realization._selection import Selection, check_selection
 from lpvc.signals._words import Word
 

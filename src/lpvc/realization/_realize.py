@@ -11,7 +11,7 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError, IdentificationError
 from lpvc.model._model import Model, require_model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.realization._exact import ExactCovariances
 from lpvc.realization._gain import innovation_gain
 from lpvc.realization._ho_kalman import REMEDY, HankelMatrices, assemble, solve

@@ -16,7 +16,7 @@ from lpvc.base._guard import guarded
 from lpvc.estimation._restated import Restated
 from lpvc.model._model import Model
 from lpvc.model._running import as_drives, as_state
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._fit import Fit
 from lpvc.results._linear import LinearLaw
 from lpvc.results._posterior import Posterior

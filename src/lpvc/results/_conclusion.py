@@ -31,7 +31,7 @@ from lpvc.estimation.preparation._reduction import Reduction
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import Labels
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._fit import Fit
 from lpvc.scheduling._scheduling import AffineScheduling
 

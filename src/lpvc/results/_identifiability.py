@@ -21,7 +21,7 @@ from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import state_moments, trajectory
 from lpvc.estimation.preparation._scaling import Scaling
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._laplace import far_off
 from lpvc.results._standard_error import sensitivity, standard_error
 from lpvc.signals._records import Records, bounds_of

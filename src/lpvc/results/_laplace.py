@@ -9,7 +9,7 @@ from lpvc.estimation._problem import Problem
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import state_moments
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 
 def far_off(point: Iterate, source: Source) -> Iterate:

@@ -13,7 +13,7 @@ from lpvc.estimation._problem import Problem
 from lpvc.estimation.passes._differences import errors_of
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._sandwich import Nudge, products
 
 # Of a standard deviation. It acts linearly, and still outlasts rounding.

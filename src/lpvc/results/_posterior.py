@@ -17,7 +17,7 @@ from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._trajectory import state_moments, trajectory
 from lpvc.model._initial_state import prior_precision
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._laplace import far_off
 from lpvc.results._sandwich import Nudge, products
 

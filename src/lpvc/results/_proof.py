@@ -22,7 +22,7 @@ from lpvc.estimation.constraints import _contraction
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.preparation._reduction import Reduction
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._conclusion import of_run, renewed
 from lpvc.results._fit import Fit
 from lpvc.scheduling._scheduling import Scheduling

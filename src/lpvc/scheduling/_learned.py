@@ -39,6 +39,7 @@ class LearnedScheduling(Scheduling):
     nu: int
     linear: int = 0
     fitted_range: Array | None = None
+    has_weights = True
 
     def __post_init__(self) -> None:
         used, cut = self.used.tolist(), self.nx + self.nu
@@ -75,10 +76,6 @@ class LearnedScheduling(Scheduling):
     @property
     def of_p(self) -> int:
         return self.linear
-
-    @property
-    def has_weights(self) -> bool:
-        return True
 
     @property
     def used_channels(self) -> list[int]:

@@ -34,7 +34,7 @@ class Scheduling(abc.ABC):
     count: int
     linear = 0  # so many first functions are measured signals, and change units with those
     of_output = 0  # so many last ones are functions of y, which the output equation cannot use
-    reads_state = reads_input = False
+    reads_state = reads_input = has_weights = False
     weights: Array = np.empty(0)  # numbers of its own, which a fit may move
     terms: tuple[Term, ...] | None = None  # if it is a choice of polynomials of p
     p_range: Array | None = None  # a (low, high) for each channel, outside which p is held
@@ -70,10 +70,6 @@ class Scheduling(abc.ABC):
     def feeds_back(self) -> bool:
         """Whether it depends on the model's own run, which is then not linear in the state."""
         return self.reads_state or self.reads_output
-
-    @property
-    def has_weights(self) -> bool:
-        return self.weights.size > 0
 
     @property
     def used_channels(self) -> list[int]:

@@ -34,8 +34,9 @@ from lpvc.estimation.passes._growth import shuffled, shuffled_at_same_size
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.structures._modal_form import in_modal_form, is_modal
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._standard_error import sensitivity, standard_error
+from lpvc.search._form import form_parts
 from lpvc.signals._records import Records
 
 # Errors of a ten-thousandth of the output are none, for any practical purpose.
@@ -61,6 +62,10 @@ _LEAST_MODAL_GAIN = 0.001
 _FAST_TIME_CONSTANTS, _FASTEST = 50, 1 / 8
 # On short segments an integrator shows a slight growth by chance. One that doubles in 350 samples is more than that.
 _MOST_SEGMENT_GROWTH = 2e-3
+# A short dead time and a fast lag look alike. Counted as two states, the dead time loses where a lag will do.
+_STATES_PER_DELAY = 2
+# So does a map that forgets slowly, as a slow state is what lets it fit one record and fail on the next.
+_SLOW_PARTS = 2
 
 
 class Start(NamedTuple):
@@ -108,10 +113,10 @@ def _first_point(problem: Problem, system: System, start: Start) -> Iterate:
         if diverges_on_new_signals(source, system):
             raise np.linalg.LinAlgError("even the linear part of the start diverges")
     points = [] if start.x0 is None else [evaluate(source, system, start.x0, predict)]
-    if points and system.ny <= np.trace(points[0].covariance) < math.inf:
+    if points and system.ny <= points[0].covariance.trace() < math.inf:
         # Its initial states may be all that is wrong. Damping would then cost an integrator its fit.
         points = [Evaluator(problem).with_initial_states(points[0])]
-    if not (points and np.trace(points[0].covariance) < system.ny):
+    if not (points and points[0].covariance.trace() < system.ny):
         points.append(stabilised(source, system, predict))
     if not math.isfinite((point := min(points, key=lambda point: point.misfit)).misfit):
         raise np.linalg.LinAlgError("the start diverges")
@@ -136,16 +141,18 @@ class Candidate:
         system, self.options = problem.projected(spec.applied(start.system)), options
         if spec.rate and (basis is None or bound(system.A, basis) >= spec.rate):
             system, basis = contracting(system, spec.rate)
-        point, entries = _first_point(problem, system, start), problem.black_box.entries
+        point = _first_point(problem, system, start)
         self._contraction: Contraction | None = None
         penalties: list[Penalty] = []
         if spec.rate and basis is not None:
-            arguments = entries, barrier(spec.rate, system.A), basis, source.samples, start.is_near
+            arguments = problem.black_box.entries, barrier(spec.rate, system.A), basis, source.samples, start.is_near
             self._contraction = Contraction(point.system, *arguments)
             penalties.append(self._contraction)
         elif spec.bounded and not spec.scheduling.reads_output:
             p, tolerance = self.records.p[source.kept(representative_samples)], marginal_rate(source)
-            penalties.append(StableWhenFrozen(system.mu(p), entries, system, tolerance, source.samples))
+            penalties.append(
+                StableWhenFrozen(system.mu(p), problem.black_box.entries, system, tolerance, source.samples)
+            )
         self.run = Minimisation(problem._replace(penalties=penalties), point, options)
         if spec.bounded and start.is_near:
             # A fit that is being pushed into the stable range only gets worse, so its first step tells.
@@ -189,6 +196,16 @@ class Candidate:
         return self.order, self.predict, self.delays, scheduling.count, arguments, is_kept, self.spec.form
 
     @cached_property
+    def parts(self) -> int:
+        """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
+        scheduling = self.scheduling
+        parts = self.order + sum(min(delay, _STATES_PER_DELAY) for delay in self.delays) + scheduling.count
+        if not scheduling.has_weights:
+            return parts + form_parts(self.spec)
+        arguments = scheduling.reads_state + scheduling.reads_input + len(scheduling.used_channels)
+        return parts + arguments + (_SLOW_PARTS if self.forgets_slowly else 0)
+
+    @cached_property
     def proven_rate(self) -> float:
         return bound(self.system.A, self._contraction.basis(self.system.A)) if self._contraction else math.inf
 
@@ -207,7 +224,7 @@ class Candidate:
         """The sum over the outputs of the log of the error that was minimised."""
         return misfit(self.point.covariance, self.problem.floor)
 
-    @property
+    @cached_property
     def error(self) -> float:
         """Over the outputs' standard deviation."""
         return math.exp(self.misfit / self.system.ny)
@@ -216,7 +233,7 @@ class Candidate:
     def is_poor(self) -> bool:
         return self.error > POOR
 
-    @property
+    @cached_property
     def is_negligible(self) -> bool:
         return bool(np.diag(self.point.covariance).max() < self.problem.floor**2)
 

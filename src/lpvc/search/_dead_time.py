@@ -14,7 +14,7 @@ from lpvc.estimation.passes._iterate import misfits
 from lpvc.estimation.preparation._dead_time import delayed, separate_inputs
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.model._modes import step_response
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.search._candidate import NEGLIGIBLE, Candidate
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._rates import SLOW, time_scale

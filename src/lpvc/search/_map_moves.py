@@ -14,7 +14,7 @@ from lpvc.base._checks import MAX_ORDER, Array, Indices
 from lpvc.estimation.passes._iterate import evaluate
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._statistics import samples_needed
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._learned import LearnedScheduling
 from lpvc.scheduling._scheduling import AffineScheduling
 from lpvc.search._candidate import Candidate, Start

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._records import Records
 
 # A subspace model sees periods from about 4 to 50 samples, so factors of 4 leave no gap.

@@ -5,10 +5,10 @@ docs/method.md states it in words, and bench/selection.py shows what each veto b
 
 from __future__ import annotations
 
+import functools
 import math
 import statistics
 from collections.abc import Callable, Iterable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +16,13 @@ import numpy as np
 from lpvc._kernels import misfit
 from lpvc.base._checks import Array
 from lpvc.search._candidate import Candidate
-from lpvc.search._form import form_parts, is_curved
+from lpvc.search._form import is_curved
 
 # On top of Akaike's 1 for each parameter, in units of log likelihood. A spare mode is free to go to whichever of N
 # frequencies the noise favours, and so gains about log N. Each of its states pays a little over half of that.
 _PART_PENALTY = 0.6
 # A record's initial state gains 1/2 by chance, and is not part of the model that has to generalise.
 _INITIAL_STATE_PENALTY = 0.75
-# A short dead time and a fast lag look alike. Counted as two states, the dead time loses where a lag will do.
-_STATES_PER_DELAY = 2
-# So does a map that forgets slowly, as a slow state is what lets it fit one record and fail on the next.
-_SLOW_PARTS = 2
 # Where no model passes the residual tests, every further part gains something. Less than this share is of no use.
 _LEAST_GAIN = 0.01
 # A spare state can stand in for several polynomials, and then fits up to about 1% better than the plant's own order.
@@ -56,14 +52,9 @@ _SURER = 1.15
 _LEAST_DOUBT = 0.03
 
 
-def _parts(candidate: Candidate) -> int:
-    """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
-    scheduling = candidate.scheduling
-    parts = candidate.order + sum(min(delay, _STATES_PER_DELAY) for delay in candidate.delays) + scheduling.count
-    if not scheduling.has_weights:
-        return parts + form_parts(candidate.spec)
-    arguments = scheduling.reads_state + scheduling.reads_input + len(scheduling.used_channels)
-    return parts + arguments + (_SLOW_PARTS if candidate.forgets_slowly else 0)
+@functools.lru_cache(8)
+def _floor(resolution: tuple[float, ...]) -> float:
+    return misfit(np.diag((_NEAR_RESOLUTION * np.array(resolution)) ** 2))
 
 
 class Scale(NamedTuple):
@@ -84,7 +75,7 @@ class Scale(NamedTuple):
         )
         samples = max(statistics.median(c.independent_samples / c.dispersion for c in close), closest.parameters / ny)
         # More states gain by fitting a sensor's rounding. If they halve it, y only seemed to be rounded.
-        floor = misfit(np.diag((_NEAR_RESOLUTION * resolution) ** 2))
+        floor = _floor(tuple(resolution.tolist()))
         is_rounded = closest.misfit > floor - closest.system.ny * math.log(CLEARLY_BETTER)
         return cls(samples, 0.0 if closest.passes_tests else _LEAST_GAIN, floor if is_rounded else -math.inf)
 
@@ -95,7 +86,7 @@ class Scale(NamedTuple):
         return self.by_chance(parameters, parts) + self.least_gain * parts
 
     def penalty(self, candidate: Candidate, parameters: float) -> float:
-        parts, system = _parts(candidate), candidate.system
+        parts, system = candidate.parts, candidate.system
         parameters += _INITIAL_STATE_PENALTY * candidate.point.x0.size
         # As in AICc: each parameter gains more, the fewer values the others have left over. The search keeps two
         # values for each parameter, but initial states and the samples that a dead time costs can go past that.
@@ -138,12 +129,12 @@ class Ranking:
         """The best of this focus, or of either, that no veto stops."""
         return next((c for c in self.by_score if predict in (None, c.predict) and not self.veto(c)), None)
 
-    @cached_property
+    @functools.cached_property
     def best_free_run(self) -> Candidate | None:
         """The best fit to the simulation error."""
         return self.first(False) or next((c for c in self.by_score if not c.predict), None)
 
-    @cached_property
+    @functools.cached_property
     def attainable(self) -> float:
         """The true plant's free-run misfit, or more. A fit to the free run beats that by 1/2 for each parameter."""
         # A map is the best of many random starts, and gains more than that by chance. So maps count once one leads.

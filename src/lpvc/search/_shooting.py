@@ -15,7 +15,7 @@ from lpvc.base._checks import Array
 from lpvc.estimation.constraints._divergence import kalman_gain
 from lpvc.estimation.constraints._limits import TIME_CONSTANTS
 from lpvc.estimation.passes._trajectory import trajectory
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import CandidateSet
 from lpvc.signals._records import Records

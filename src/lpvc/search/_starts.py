@@ -13,7 +13,7 @@ from lpvc.estimation._spec import Spec
 from lpvc.estimation.constraints._divergence import without_gain
 from lpvc.estimation.passes._iterate import misfits
 from lpvc.estimation.passes._source import Source
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.realization._grid import Factors, Grid, default_length
 from lpvc.search._candidate import NEGLIGIBLE, POOR, Candidate
 from lpvc.search._rates import SLOW, at_full_rate, blocks_for, time_scale

@@ -8,7 +8,7 @@ from lpvc._kernels import solve_scaled
 from lpvc.base._checks import Array
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.structures._modal_form import modal_basis
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.search._candidate import Candidate
 from lpvc.search._rule import Scale
 

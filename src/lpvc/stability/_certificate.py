@@ -11,7 +11,7 @@ from scipy import linalg
 from lpvc.base._checks import Array, frozen_copy
 from lpvc.base._errors import DataError
 from lpvc.model._delay import feeding_states
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._hull import Hull
 from lpvc.stability import _lyapunov
 from lpvc.stability._polytope import Region

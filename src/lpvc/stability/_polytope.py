@@ -9,7 +9,7 @@ import numpy as np
 
 from lpvc.base._checks import Array, Indices, as_finite
 from lpvc.base._errors import DataError
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._hull import Hull
 from lpvc.scheduling._scheduling import Scheduling
 

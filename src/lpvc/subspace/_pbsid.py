@@ -31,7 +31,7 @@ from lpvc.estimation.passes._source import Source
 from lpvc.estimation.preparation._prepare import prepare
 from lpvc.estimation.preparation._statistics import parameter_count, samples_needed
 from lpvc.model._model import Experiments
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.results._conclusion import conclude
 from lpvc.results._fit import Fit
 from lpvc.signals._data import Data

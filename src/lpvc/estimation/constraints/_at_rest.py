@@ -13,7 +13,7 @@ from lpvc.base._checks import Array
 from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 
 class FirstSamples(NamedTuple):

@@ -23,7 +23,7 @@ from lpvc import _kernels
 from lpvc.base._checks import Array
 from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.structures._entries import Entries
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # Along the limit a step gains about as much as the barrier weighs, so a light one jams the steps. Its weight starts
 # at what a good step gains for each sample, and never rises above that.

@@ -12,7 +12,7 @@ from lpvc.base._checks import Array
 from lpvc.estimation.passes._growth import growth, peaks, peaks_on_new_signals
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source
-from lpvc.model._system import System, constant
+from lpvc.model._state_space import System, constant
 
 # A run has diverged if it goes this many times as far from the mean as the measured output did.
 _FAR = 2.0

@@ -14,7 +14,7 @@ from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.structures._entries import Entries
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._records import Records, bounds_of
 
 # Even levels across the range of each channel of p. They place the edge of an unstable range to 3% of it.

@@ -13,7 +13,7 @@ from lpvc.estimation._problem import Problem
 from lpvc.estimation.constraints._divergence import diverges, diverges_on_new_signals, growth_rate
 from lpvc.estimation.passes._growth import growth_test
 from lpvc.estimation.passes._source import Source
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # A record with fewer of a pole's time constants than this cannot tell it from an integrator.
 TIME_CONSTANTS = 5

@@ -12,7 +12,7 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.estimation.passes._normal_equations import FIRST_LEAD, NormalEquations
 from lpvc.estimation.passes._source import Source
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # Of the Jacobian at a time, which stay in the cache.
 _PIECE_VALUES = 2**17

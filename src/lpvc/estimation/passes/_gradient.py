@@ -10,7 +10,7 @@ from lpvc._kernels import slopes_over
 from lpvc.base._checks import Array
 from lpvc.estimation.passes._normal_equations import uncut
 from lpvc.estimation.passes._source import Source
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 
 class Slopes(NamedTuple):

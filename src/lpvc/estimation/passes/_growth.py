@@ -10,7 +10,7 @@ from lpvc import _kernels
 from lpvc.base._checks import Array
 from lpvc.estimation.passes._normal_equations import in_one_job
 from lpvc.estimation.passes._source import Source
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._records import Records
 from lpvc.signals._shuffling import new_experiment
 

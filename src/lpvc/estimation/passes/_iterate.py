@@ -10,7 +10,7 @@ from lpvc._kernels import errors_over, misfit
 from lpvc.base._checks import Array
 from lpvc.estimation.passes._normal_equations import FIRST_LEAD, cut_for, normal_equations
 from lpvc.estimation.passes._source import Source
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 
 class Iterate(NamedTuple):

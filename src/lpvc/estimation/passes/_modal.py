@@ -27,7 +27,7 @@ from lpvc.estimation.passes._gradient import slopes
 from lpvc.estimation.passes._normal_equations import NormalEquations
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.structures._entries import Entries
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 Complex = NDArray[Any]
 

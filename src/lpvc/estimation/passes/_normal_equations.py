@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from lpvc._kernels import LANES, Segments, states_over, sum_over
 from lpvc.base._checks import Array, Indices
 from lpvc.estimation.passes._source import Source
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._records import Records
 from lpvc.signals._words import Spans
 

@@ -22,7 +22,7 @@ from lpvc.estimation.passes._normal_equations import NormalEquations, states_at,
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.structures._entries import Entries
 from lpvc.estimation.structures._structure import LinearStructure
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._records import Records
 from lpvc.signals._words import Spans
 

@@ -12,7 +12,7 @@ from lpvc.base._checks import Array
 from lpvc.estimation.passes._normal_equations import in_one_job, origins, uncut
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.preparation._scaling import Scaling, Visited
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._records import Records
 
 # Enough to centre and whiten a state, for which a few per cent of error do no harm.

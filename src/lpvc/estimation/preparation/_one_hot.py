@@ -9,7 +9,7 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._scheduling import Scheduling
 from lpvc.signals._data import Data
 

@@ -9,7 +9,7 @@ from lpvc.base._errors import DataError
 from lpvc.estimation.preparation._one_hot import OneHot
 from lpvc.estimation.preparation._statistics import Labels
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._scheduling import AffineScheduling, Scheduling
 from lpvc.signals._data import Data
 

@@ -11,7 +11,7 @@ from lpvc.base._checks import Array
 from lpvc.base._threads import Poll, map_in_order
 from lpvc.estimation.preparation._statistics import Labels, Statistics, block_threads, blocks_of
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.scheduling._polynomials import PolynomialScheduling
 from lpvc.scheduling._scheduling import AffineScheduling, Scheduling, linear_terms
 from lpvc.signals._affine import Affine

@@ -15,19 +15,19 @@ from lpvc.estimation.structures._fixed_zeros import free_entries, with_zeros_on_
 from lpvc.estimation.structures._full_matrices import FullMatrices
 from lpvc.estimation.structures._modal_form import Modal, modal_entries
 from lpvc.estimation.structures._structure import LinearStructure, Restricted
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # Which of its parameters a fit moves. The plant is everything but the gain K.
 Free = Literal["all", "gain", "constant gain", "plant"]
 
 
-def _blank(spec: Spec, scaling: Scaling) -> System:
+def blank(spec: Spec, scaling: Scaling) -> System:
     ny, nu, _ = scaling.labels.sizes
     return System.zeros(spec.order, nu, ny, spec.scheduling)
 
 
 def free_parameters(spec: Spec, scaling: Scaling, entries: Entries, free: Free = "all") -> NDArray[np.bool_]:
-    kept, like = np.ones(len(entries), bool), _blank(spec, scaling)
+    kept, like = np.ones(len(entries), bool), blank(spec, scaling)
     if free != "all":
         kept &= (entries.kinds == Kind.K) == (free != "plant")
     if free == "constant gain":
@@ -41,7 +41,7 @@ def free_parameters(spec: Spec, scaling: Scaling, entries: Entries, free: Free =
 
 def black_box(spec: Spec, scaling: Scaling, free: Free = "all") -> LinearStructure:
     def make() -> LinearStructure:
-        like, holds_plant = _blank(spec, scaling), free in ("gain", "constant gain")
+        like, holds_plant = blank(spec, scaling), free in ("gain", "constant gain")
         whole = with_zeros_on_axes(FullMatrices(like, spec.predict, spec.nmu_output), like, scaling, spec.zeros)
         kept = free_parameters(spec, scaling, whole.entries, free)
         if spec.modal and not holds_plant:

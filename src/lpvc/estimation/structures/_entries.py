@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lpvc.base._checks import Array, Indices
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 Made = TypeVar("Made")
 

@@ -16,7 +16,7 @@ from lpvc.estimation._spec import Zeros
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.structures._entries import Entries
 from lpvc.estimation.structures._structure import LinearStructure, Sparse
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.signals._affine import Affine
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from lpvc.base._checks import Array, Indices
 from lpvc.estimation.structures._entries import Entries, Kind
 from lpvc.estimation.structures._structure import LinearStructure
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # A prior's width cannot be told from one or two entries.
 _LEAST_GROUP = 3

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from lpvc.base._checks import Array
 from lpvc.estimation.structures._entries import Entries
 from lpvc.estimation.structures._structure import LinearStructure, Restricted
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # Modes that are nearer to parallel cannot be told apart in double precision.
 _WORST_CONDITION = 1e8

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from lpvc.base._checks import Array, Indices
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.structures._entries import Entries, Kind
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 
 # A matrix by rows: where each row's terms begin, and each term's column and value.
 Sparse = tuple[Indices, Indices, Array]

@@ -18,7 +18,7 @@ from lpvc.base._errors import DataError
 from lpvc.base._threads import one_blas_thread
 from lpvc.model._delay import feeding_states
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.model.continuous._dead_time import (
     SlowPart,
     Start,

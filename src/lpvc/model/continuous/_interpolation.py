@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 from lpvc.base._checks import MAX_CHANNELS, MAX_DEGREE, Array, as_finite
 from lpvc.base._errors import DataError
 from lpvc.model._model import Model
-from lpvc.model._system import System
+from lpvc.model._state_space import System
 from lpvc.model.continuous._response import CLOSE, SAME, Response, Tapped, check_points
 from lpvc.scheduling._polynomials import Polynomials
 from lpvc.scheduling._scheduling import AffineScheduling, Scheduling
