@@ -37,6 +37,16 @@ def test_an_observer_follows_an_offset_at_any_constant_p(seed, focus):
         assert abs(steady.y - model.predict(steady))[-1] < 5
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_record_that_starts_at_rest_still_does(seed):
+    data = dryer(seed)
+    rested = lpvc.Data(data.y, data.u * (np.arange(len(data)) > 0)[:, None], data.p)
+    fit = lpvc.identify(rested, 1, focus="prediction", at_rest=True)
+    run = fit.model.simulate(rested.u, rested.p, x0=fit.model.trim(0, rested.p[0])[0])
+    assert max(map(max, radii(fit.model, SPEEDS))) < 1
+    assert fit.simulation_bfr == pytest.approx(lpvc.bfr(rested.y, run), abs=0.02)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_refine_does_the_same_on_dask(seed):
     start = lpvc.Model([[[1]], [[-1 / 900]]], [[[0]], [[3 / 900]]], [[1]], [[0]])

@@ -176,7 +176,9 @@ def _with_stable_predictor(problem: Problem, point: Iterate, tick: Callable[[], 
     # A plant that cannot stay at every p asks no such thing of its predictor.
     if penalty.plant.max() > 1 + marginal_rate(source) or (excess := penalty.excess(system).max()) < 1 / 2:
         return point
-    held = solve(of_gain._replace(penalties=[penalty]), point, Options(_STABLE_STEPS, tick=tick)).point
+    # A fit to the prediction error keeps these initial states, so they stay under its constraint.
+    of_gain = of_gain._replace(penalties=[penalty], at_rest=problem.at_rest and problem.predict)
+    held = solve(of_gain, point, Options(_STABLE_STEPS, tick=tick)).point
     is_wanted = (is_slow and excess > 1) or (held.misfit - point.misfit) * source.samples < _CHANCE
     return held if is_wanted and penalty.excess(held.system).max() < 1 else point
 
