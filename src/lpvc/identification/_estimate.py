@@ -30,6 +30,7 @@ from lpvc.estimation.preparation._statistics import parameter_count, require_eno
 from lpvc.identification import _verdict
 from lpvc.identification._curvature import curvature
 from lpvc.identification._drift import without_drift
+from lpvc.identification._log_verdict import of_the_log
 from lpvc.identification._summary import listed_candidates
 from lpvc.model._delay import SHORTEST_LINE
 from lpvc.model._model import Model
@@ -72,6 +73,8 @@ class Choice(NamedTuple):
     is_costly: bool  # whether the search took so long that it is not made twice
     findings: list[Finding]
     fields: dict[str, Any]  # of the Fit
+    winner: Candidate  # on the samples that the search saw
+    pool: CandidateSet
 
 
 def _signals(records: Records, request: Request, notes: Notes) -> tuple[tuple[Check, ...], bool, str]:
@@ -264,7 +267,8 @@ def _chosen(
     }
     is_costly = any(map(is_large, [last, *search.pool.candidates]))
     start = fit.as_start("", x0=None) if fit is last else None
-    return fit, last, Choice(start, fit.run.priors(), not fit.has_unstable_frozen_pole, is_costly, findings, fields)
+    is_stable = not fit.has_unstable_frozen_pole
+    return fit, last, Choice(start, fit.run.priors(), is_stable, is_costly, findings, fields, winner, pool)
 
 
 def _resumed(model: Model, choice: Choice, start: Start, given: list[Data], setting: Setting) -> Candidate:
@@ -321,7 +325,7 @@ def estimate(
     fields = of_run(fit.problem, last.run, notes, request.clock.was_hit)
     problem, point, scaling = fit.problem, with_gain(fit.problem, fit.point), fit.problem.scaling
     sample = fit.source if 2 * part.samples > records.samples else Source(fit.records.thinned(part.samples), threads)
-    notes += (faults := _verdict.of_the_log(fit, scaling))
+    notes += (faults := of_the_log(fit, scaling))
     if drift := without_drift(problem, point, sample):
         problem, point = problem.with_spec(predict=True), drift[0]
         if not fit.predict:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -16,82 +15,25 @@ from lpvc.base._errors import DataError
 from lpvc.base._guard import guarded
 from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
-from lpvc.diagnostics._bad_samples import DEVIATIONS, Mask, deviation, least_spikes, standing_out
 from lpvc.diagnostics._findings import Call, OutOfTime
 from lpvc.diagnostics._notes import Notes
 from lpvc.estimation._restated import Restated
 from lpvc.estimation._solve import Options
-from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._dask_records import RemoteSurvey, is_remote
-from lpvc.estimation.preparation._dead_time import core_of
 from lpvc.estimation.preparation._feedthrough import as_feedthrough
 from lpvc.estimation.preparation._one_hot import OneHot
 from lpvc.estimation.preparation._sample import Sample
-from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import require_usable, scheduling_range
 from lpvc.identification._distributed import on_all_records
-from lpvc.identification._estimate import estimate
+from lpvc.identification._mending import mended_fit
 from lpvc.identification._refine import as_predict
-from lpvc.identification._screening import Screening
 from lpvc.model._model import Experiments
 from lpvc.results._conclusion import restored
 from lpvc.results._fit import Fit
 from lpvc.results._proof import made_stable, require_few_corners
 from lpvc.scheduling._output_functions import OutputFunction, as_functions
-from lpvc.search._candidate import Candidate
 from lpvc.search._request import Request, as_degree, as_delays, as_learning
 from lpvc.signals._data import Data, as_records
-
-# The first model shows the larger spikes, and later ones those that these hid.
-_MOST_FITS = 4
-# Bad samples with less than this share of the squared errors move the minima a little, and not the choice among them.
-_MISLEADING = 0.1
-
-
-class _SpikesSeen(Exception):
-    """A search on records with spikes is slow and in vain, so it stops at the first model that shows them."""
-
-
-def _screened(screening: Screening, request: Request, notes: Notes) -> Fit:
-    """Fit, and judge the samples by the result, until the two agree."""
-    # A model without a map takes a nonlinearity for spikes, and a search for a map is too slow to be made often.
-    is_watchful, earlier = not request.learning, None
-
-    def watch(scaling: Scaling, fit: Candidate) -> None:
-        nonlocal is_watchful
-        if is_watchful and _has_misleading_spikes(fit):
-            is_watchful = screening.revise(
-                scaling.model(scaling.in_users_units(fit.system), fit.point.covariance, None), fit.delays
-            )
-            if is_watchful:
-                raise _SpikesSeen
-
-    for _ in range(1 if request.learning else _MOST_FITS - 1):
-        with contextlib.suppress(_SpikesSeen):
-            fit, choice = estimate(screening.records(), request, notes, watch, earlier)
-            if request.clock.was_hit or not screening.revise(*core_of(fit.model)):
-                return fit
-            left = (1 - getattr(fit, f"{fit.focus}_bfr") / 100) ** 2
-            is_alike = (screening.weight_of_change < _MISLEADING * left).all()
-            if is_alike and request.learning and choice.start is None:
-                # An ensemble cannot be resumed, and samples that weigh so little are not worth a second search.
-                screening.keep_spikes()
-                return fit
-            earlier = (fit.model, choice) if is_alike or choice.is_costly or request.clock.ends_search() else None
-        notes.clear()
-    return estimate(screening.records(), request, notes, None, earlier)[0]
-
-
-def _has_misleading_spikes(fit: Candidate) -> bool:
-    errors = trajectory(fit.records, fit.point.x0, fit.system, fit.predict)
-    total = _MISLEADING * np.nansum(errors**2, axis=0)
-
-    def mislead(marked: Mask) -> bool:
-        return bool(((np.where(marked, errors, 0) ** 2).sum(axis=0) > total).any())
-
-    # A spike is at least half as far from zero as from its neighbours, which is much quicker to see.
-    is_far = np.abs(errors) > [DEVIATIONS / 2 * deviation(column) for column in errors.T]
-    return mislead(is_far) and mislead(standing_out(errors, least_spikes(fit.records.y)))
 
 
 @guarded
@@ -215,7 +157,7 @@ def identify(
         require_few_corners((learning.signals or 1) if learning else external + len(functions), modes)
     # A stretch from the middle of a record does not start at rest.
     starts_at_rest = sample.at_rest if sample else at_rest
-    screening = Screening(records, starts_at_rest) if outliers == "reject" and any(map(len, records)) else None
+    screens = outliers == "reject"
     call = Call(
         "identify",
         finds_order=not order,
@@ -232,15 +174,13 @@ def identify(
         request = Request(
             order, focus, degrees, flags, delays, starts_at_rest, scheduled_output, functions, learning, threads, clock
         )
-        fit = _screened(screening, request, notes) if screening else estimate(records, request, notes)[0]
-        if screening and (rejected := screening.report(fit.model, notes)):
-            fit, records = dataclasses.replace(fit, rejected=rejected), screening.records()
+        fit, records = mended_fit(records, request, notes, screens)
         kept, p_range = Sample.kept(modes.restored_records(records), starts_at_rest), scheduling_range(records)
         problem = system = None
         if remote and sample and sample.share < 1:
             kept, p_range = kept._replace(share=kept.share * sample.share), modes.reduced_range(remote.p_range)
             sample, request = sample._replace(records=tuple(records)), request._replace(at_rest=at_rest)
-            fit, problem, system = on_all_records(fit, sample, modes, remote, request, bool(screening), notes)
+            fit, problem, system = on_all_records(fit, sample, modes, remote, request, screens, notes)
         if stable:
             if problem is None or system is None:
                 assert fit._spec is not None

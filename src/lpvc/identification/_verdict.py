@@ -11,16 +11,13 @@ from lpvc.base._checks import MAX_DEGREE, Array
 from lpvc.diagnostics import _findings as found
 from lpvc.diagnostics._findings import Finding
 from lpvc.diagnostics._free_run import free_run_miss
-from lpvc.diagnostics._log_faults import LEAST_COST, noisy_input, wrapping_period
 from lpvc.diagnostics._notes import Notes
 from lpvc.estimation.constraints._divergence import marginal_rate
 from lpvc.estimation.constraints._frozen_poles import frozen_radii, representative_samples
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
-from lpvc.estimation.preparation._dead_time import separate_inputs
 from lpvc.estimation.preparation._scaling import Scaling
-from lpvc.identification._late_input import late_input
 from lpvc.model._mapped_state import estimate_state
 from lpvc.results._identifiability import Indeterminacy, indeterminacy
 from lpvc.search._candidate import Candidate
@@ -43,8 +40,6 @@ _MUCH, _PREDICTABLE, _NEARLY_ALL = 0.04, 16.0, 0.95
 _LEAST_GAP = 0.25
 # The first samples of a record, which the test of excitation needs as a past.
 _UNTESTED = 5
-# Of each record. It keeps the search for a fault of the log from copying a long one.
-_LOG_SAMPLES = 200_000
 # Runs that differ by this share of the output's standard deviation have not been pinned down by the record.
 _UNDECIDED = 0.15
 
@@ -115,23 +110,6 @@ def _of_few_samples(fit: Candidate) -> list[Finding]:
     samples = fit.independent_samples
     size = fit.error * math.sqrt(fit.determined / (samples * fit.system.ny))
     return [found.FewSamples(samples, size)] if fit.system.nu and size > _UNDECIDED else []
-
-
-def of_the_log(fit: Candidate, scaling: Scaling) -> list[Finding]:
-    """The plainest fault of the logger that explains a poor free run."""
-    records, labels, left = fit.records, scaling.labels, np.fmin(fit.free_run_errors, 1)
-    if left.max() < LEAST_COST**2:
-        return []
-    part = records.heads(_LOG_SAMPLES).compacted()
-    signals = _in_users_units(part.joined(part.y), scaling.y), _in_users_units(part.joined(part.u), scaling.u)
-    for name, values in zip(labels.y_names + labels.u_names, np.hstack(signals).T, strict=True):
-        if period := wrapping_period(values):
-            return [found.WrappedAngle(name, period)]
-    if not fit.spec.zeros.feedthrough and (late := late_input(fit, scaling)):
-        return [found.LateInput(labels.y_names[late[0]], labels.u_names[late[1]], late[2])]
-    records = part._replace(u=separate_inputs(part.u, scaling))
-    noisy = noisy_input(records, left)
-    return [] if noisy is None else [found.NoisyInput(labels.u_names[noisy])]
 
 
 def _of_frozen_poles(fit: Candidate, scaling: Scaling) -> Finding:

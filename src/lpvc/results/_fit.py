@@ -289,12 +289,13 @@ class Fit:
         return list(_summary.scores(self.model.y_names, *scores, self.samples))
 
     def _plant(self) -> list[Row]:
+        from lpvc.results._dynamics import dynamics
+
         verdict = self._marginal or ("stable" if self.stable else "UNSTABLE")
         if self.model.p_names and not (self.certificate or self._marginal):
             verdict += " along the recorded p"
         proof = f"{self.certificate.message}. It cost {self._cost_of_stability()}" if self.certificate else ""
-        dynamics = _summary.plant(self.model, self._records(), self._centre, self.samples)
-        return [*dynamics, ("stability", verdict), ("certificate", proof)]
+        return [*dynamics(self), ("stability", verdict), ("certificate", proof)]
 
     def _rows(self) -> list[Row]:
         first = "Act on the warnings, starting with the first. Then check" if self.warnings else "Check"

@@ -79,6 +79,7 @@ class Start(NamedTuple):
     basis: Array | None = None  # a T that proves the spec's rate, if one is known
     is_near: bool = False  # to a minimum
     integrates: bool = False  # the plant is known to, so a map is fitted on short segments
+    repairs: int = 0  # how many were made to its records, each of which counts as a part
 
     def changed(self, **changes: Any) -> Start:
         """In its own fields or in those of its spec. Another system brings its order and its scheduling."""
@@ -200,6 +201,7 @@ class Candidate:
         """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
         scheduling = self.scheduling
         parts = self.order + sum(min(delay, _STATES_PER_DELAY) for delay in self.delays) + scheduling.count
+        parts += self.start.repairs
         if not scheduling.has_weights:
             return parts + form_parts(self.spec)
         arguments = scheduling.reads_state + scheduling.reads_input + len(scheduling.used_channels)

@@ -81,6 +81,10 @@ class CandidateSet:
     def ranking(self, candidates: Iterable[Candidate]) -> Ranking:
         return Ranking(candidates, self.setting.resolution, self.setting.feedback)
 
+    def select(self, candidates: Iterable[Candidate]) -> Candidate:
+        """The winner among these. They must be fits to the same samples of y, in the same units."""
+        return self.ranking(candidates).winner
+
     def winner(self, vetoes: Iterable[str] | None = None) -> Candidate:
         ranking = Ranking(self.eligible(), self.setting.resolution, self.setting.feedback, vetoes)
         return ranking.least_expected_error(ranking.winner)

@@ -1,0 +1,70 @@
+"""The rows of `print(fit)` that say what the plant is like."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from lpvc.base._checks import Array
+from lpvc.base._errors import DataError
+from lpvc.model import _description
+from lpvc.model._linearization import linearize
+from lpvc.model._model import Model
+from lpvc.model._modes import without_drift
+from lpvc.results._fit import Fit
+from lpvc.results._summary import Row
+from lpvc.signals._data import Data
+
+
+def _points(model: Model, records: Sequence[Data], centre: Array | None) -> tuple[Array, Array]:
+    """The mean input, and recorded rows of p: at both ends and in the middle of the channel that matters most."""
+    system, nu = model._system, len(model.u_names)
+    if not records:
+        return (np.zeros(nu), np.empty((0, system.external))) if centre is None else (centre[:nu], centre[None, nu:])
+    u, p = (np.concatenate([getattr(record, name) for record in records]) for name in "up")
+    if not p.shape[1]:
+        return u.mean(axis=0), p[:1]
+    middle = np.tile(np.median(p, axis=0), (2, 1))
+
+    def effect(k: int) -> float:
+        ends = np.where(np.arange(p.shape[1]) == k, [p.min(axis=0), p.max(axis=0)], middle)
+        low, high = (linearize(system, np.zeros(system.nx), u.mean(axis=0), end) for end in ends)
+        return sum(
+            float(np.abs(a - b).sum() / (np.abs(a).sum() + 1e-300)) for a, b in zip(low[:4], high[:4], strict=True)
+        )
+
+    effects = list(map(effect, range(p.shape[1])))
+    column = p[:, int(np.argmax(effects))]
+    if not max(effects):
+        return u.mean(axis=0), middle[:1]
+    levels = column.min(), (column.min() + column.max()) / 2, column.max()
+    return u.mean(axis=0), p[list(dict.fromkeys(int(np.abs(column - level).argmin()) for level in levels))]
+
+
+def dynamics(fit: Fit) -> Iterator[Row]:
+    model, records, centre, samples = fit.model, fit._records(), fit._centre, fit.samples
+    system, rows = model._system, list[Row]()
+    with contextlib.suppress(DataError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        u, points = _points(model, records, centre)
+        for p in points:
+            linear = linearize(system, np.zeros(system.nx), u, p)
+            settling = linear._replace(A=without_drift(linear.A, linear.B, linear.C))
+            parts = (
+                _description.gains(settling, model.y_names, model.u_names, samples),
+                _description.modes(linear, model.dt or 1, samples),
+            )
+            where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(model.p_names, p, strict=True))
+            is_varying = len(points) > 1 or (not records and len(p))
+            # Several gains take a line of their own.
+            texts = list(filter(None, parts)) if linear.D.size > 1 else ["; ".join(filter(None, parts))]
+            rows += zip([f"  {where}" if is_varying else "", ""], texts, strict=False)
+    if any(text for _, text in rows):
+        unit = f"the unit of dt = {model.dt:.6g}" if model.dt else "samples"
+        is_nonlinear = system.scheduling.feeds_back or system.scheduling.reads_input
+        held = "with p held still" if rows[0][0] else ""
+        about = "linearised at the mean state and input" if is_nonlinear else held
+        units = f"times are in {unit}, and frequencies in cycles per {'unit' if model.dt else 'sample'}"
+        yield "dynamics", f"{about}; {units}" if about else units
+        yield from rows
