@@ -57,7 +57,7 @@ def as_degree(degree: Any, external: int, conflicts: dict[str, bool]) -> tuple[i
     """One for each channel of p, "auto", or None if the model is to be affine."""
     if isinstance(degree, str):
         require_choice(degree, "degree, unless it is a number or one for each channel of p,", ("auto",))
-        checked: tuple[int, ...] | str = degree
+        return degree if external and not any(conflicts.values()) else None
     else:
         given = degree if np.iterable(degree) else [degree] * max(external, 1)
         checked = tuple(as_count(each, "degree", 1, MAX_DEGREE) for each in given)
