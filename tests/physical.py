@@ -83,11 +83,13 @@ class Plant(NamedTuple):
 
 
 PLANTS = {}
+# Plants whose resonances or mode shapes move far with p, or that have two scheduling signals.
+HARD_PLANTS = {}
 
 
-def over(*p_range):
+def over(*p_range, among=PLANTS):
     def register(equations):
-        PLANTS[equations.__name__] = Plant(equations, np.array(p_range, float))
+        among[equations.__name__] = Plant(equations, np.array(p_range, float))
         return equations
 
     return register
@@ -355,3 +357,97 @@ def cell_with_temperature(p, series=0.02, fast=0.01, slow=0.015, activation=2500
 @over((5, 60))
 def fuel_cell(p, tafel=0.05, membrane=2e-3, layer=3.0, limiting=80):
     return -p[0] / (tafel * layer), 1 / layer, -1, -membrane - 0.03 / (limiting - p[0])
+
+
+# Resonances and mode shapes that move far
+
+
+def _modes(frequencies, damping, driven, read):
+    """Uncoupled modes of one damping ratio, with each one's shape at the actuator and at the sensor."""
+    A = linalg.block_diag(*(_mode(w**2, 2 * damping * w)[0] for w in frequencies))
+    return A, np.kron(driven, [0, 1]), np.kron(read, [1, 0]), 0
+
+
+@over((0.05, 0.95), among=HARD_PLANTS)
+def cable_read_along_its_span(p, frequency=12.0, damping=0.04, shaker=0.22):
+    k = np.arange(1, 4)
+    return _modes(k * frequency, damping, sin(k * pi * shaker), sin(k * pi * p[0]))
+
+
+@over((0.15, 0.85), among=HARD_PLANTS)
+def gantry_beam_under_its_carriage(p, frequency=45.0, damping=0.04):
+    k = np.arange(1, 3)
+    shapes = sin(k * pi * p[0])
+    return _modes(k**2 * frequency, damping, shapes, shapes)
+
+
+@over((0.04, 0.7), among=HARD_PLANTS)
+def tank_with_two_sloshing_modes(p, width=1.4, damping=0.03):
+    # Sideways acceleration drives the odd modes, and the level is read at the wall.
+    k = np.array([1, 3])
+    squares = G * k * pi / width * np.tanh(k * pi * p[0] / width)
+    return _modes(sqrt(squares), damping, squares * 4 * width / (G * (k * pi) ** 2), [1, 1])
+
+
+@over((3, 24), among=HARD_PLANTS)
+def crane_on_a_long_hoist(p, drive=0.6, damping=0.04):
+    # From the trolley's commanded speed to the load's offset from the trolley.
+    w = sqrt(G / p[0])
+    return (
+        [[0, 1, 0], [-(w**2), -2 * damping * w, 1 / drive], [0, 0, -1 / drive]],
+        [0, -1 / drive, 1 / drive],
+        [1, 0, 0],
+        0,
+    )
+
+
+@over((0, 450), among=HARD_PLANTS)
+def overhung_disc(p, soft=110.0, stiff=140.0, polar=1.6, friction=22.0):
+    spin = polar * p[0]
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-(soft**2), 0, -friction, -spin], [0, -(stiff**2), spin, -friction]]
+    return A, [0, 0, 1, 0], np.eye(2, 4), 0
+
+
+@over((0.5, 2.0), among=HARD_PLANTS)
+def telescopic_boom(p, mass=60.0, bending=4e4, damping=0.03):
+    k = 3 * bending / (mass * p[0] ** 3)
+    return _mode(k, 2 * damping * sqrt(k), 1 / mass)
+
+
+@over((400, 9000), among=HARD_PLANTS)
+def absorber_tuned_through_a_resonance(p, mass=20.0, spring=5e4, damper=60.0, small=1.0, friction=8.0):
+    link = np.array([p[0], friction, -p[0], -friction])
+    A = [[0, 1, 0, 0], -(link + [spring, damper, 0, 0]) / mass, [0, 0, 0, 1], link / small]
+    return A, [0, 1 / mass, 0, 0], [1, 0, 0, 0], 0
+
+
+# Two scheduling signals
+
+
+@over((0.1, 0.9), (0.1, 0.9), among=HARD_PLANTS)
+def plate_read_at_a_moving_point(p, frequency=25.0, aspect=1.4, damping=0.03):
+    m, n = np.array([[1, 2, 1], [1, 1, 2]])
+    driven, read = (sin(m * pi * x) * sin(n * pi * y) for x, y in ((0.3, 0.2), p))
+    return _modes(frequency * ((m / aspect) ** 2 + n**2), damping, driven, read)
+
+
+@over((0.2, 2.6), (0, 12), among=HARD_PLANTS)
+def robot_shoulder_with_a_payload(p, links=2.5, upper=0.6, lower=0.5, motor=1.5, stiffness=6000, damping=12, drag=25):
+    # From the motor's torque to its speed, at the elbow's angle and the payload's mass.
+    J = links + (3 + p[1]) * (upper**2 + lower**2 + 2 * upper * lower * cos(p[0]))
+    link = np.array([stiffness, damping, -damping])
+    return [[0, 1, -1], -(link + [0, drag, 0]) / motor, link / J], [0, 1 / motor, 0], [0, 1, 0], 0
+
+
+@over((90, 600), (0.25, 1.0), among=HARD_PLANTS)
+def engine_air_path(p, displacement=2e-3, manifold=6e-3, throttle=0.04):
+    # From the throttle to the manifold's pressure, at the engine's speed and the pressure ratio.
+    pumping = displacement * p[0] / (4 * pi * manifold) * (0.6 + 0.3 * sqrt(p[1]))
+    flow = sqrt(1.02 - (max(p[1] - 0.53, 0) / 0.47) ** 2)
+    return [[-pumping, 20 * flow], [0, -1 / throttle]], [0, 1 / throttle], [1, 0], 0
+
+
+@over((0.2, 2.0), (310, 370), among=HARD_PLANTS)
+def stirred_reactors_in_series(p, volume=40.0, rate=0.02, activation=7000):
+    dilution, k = p[0] / volume, rate * exp(activation * (1 / 340 - 1 / p[1]))
+    return [[-dilution - k, 0], [dilution, -dilution - k]], [dilution, 0], [0, 1], 0
