@@ -93,6 +93,11 @@ def _arrays(name: str, initial: int) -> Job:
     return Job(part("train"), part("test"), initial)
 
 
+def _arrays_swapped(name: str, initial: int) -> Job:
+    job = _arrays(name, initial)
+    return job._replace(training=job.tests, tests=job.training)
+
+
 def _battery() -> Job:
     paths = (_folder() / "battery" / f"{part}.csv" for part in ("train", "test"))
     training, test = (lpvc.read(path, y="overpotential", u="current", p="soc") for path in paths)
@@ -148,3 +153,13 @@ OTHER_SPLITS: dict[str, Callable[[], Job]] = {f"{name}, swapped": partial(_swapp
     # The dryer's 500 samples are too few to spare any.
     if name != "daisy/industrial_dryer"
 }
+
+# Plants with a scheduling signal.
+_NATURAL = {"alpine_river": 30, "engine_nox": 20, "kite": 30, "solar_field": 30, "tanker": 20}
+SCHEDULED: dict[str, Callable[[], Job]] = {
+    f"{name}{label}": partial(make, name, initial)
+    for name, initial in _NATURAL.items()
+    for label, make in (("", _arrays), (", swapped", _arrays_swapped))
+}
+SCHEDULED["frozen_cell"] = partial(_arrays, "frozen_cell", 60)
+SCHEDULED |= {name: MEASURED[name] for name in ("drive_cycles", "battery", "well_usa", "well_sweden")}
