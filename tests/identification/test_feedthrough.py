@@ -60,6 +60,26 @@ def test_an_open_loop_shows_no_controller(numerator, noise):
         )
 
 
+NOTCH = signal.cont2discrete(([1, 0.05, 1], [1, 0.6, 1]), 0.02)
+
+
+@pytest.mark.parametrize("plant", [(NOTCH[0][0], NOTCH[1]), ([1, -0.95], [1, -0.8]), ([1, -1], [1, -0.95])])
+@pytest.mark.parametrize("window", [[0.25, 0.5, 0.3], np.ones(5), np.hanning(15)])
+def test_a_plant_whose_inverse_could_be_a_controller_keeps_its_d_under_a_smoothed_input(plant, window):
+    for seed, noise in enumerate((0.003, 0.03, 0.2)):
+        white, e = np.random.default_rng(seed).standard_normal((2, 6000))
+        y = signal.lfilter(*plant, u := np.convolve(white, window, "same"))
+        assert verdict(lpvc.Data(y + noise * y.std() * e, u)) == Loops()
+
+
+@pytest.mark.parametrize("numerator", [[0, 0.2], [1, -0.7], [0.2]])
+def test_noise_on_a_logged_input_is_no_controller(numerator):
+    for seed in range(4):
+        levels, on_u, on_y = np.random.default_rng(seed).standard_normal((3, 3000))
+        y = signal.lfilter(numerator, [1, -0.9], u := np.repeat(levels[:150], 20))
+        assert verdict(lpvc.Data(y + 0.03 * on_y, u + 0.3 * on_u)) == Loops()
+
+
 @pytest.mark.filterwarnings("ignore:.*drifts by")
 @pytest.mark.parametrize("draw", range(3))
 @pytest.mark.parametrize("kind", ["PI", "limits"])
@@ -161,7 +181,7 @@ def correlated(seed, n=2000):
 @pytest.mark.parametrize("seed", range(3))
 def test_zeros_are_exact_where_the_channels_are_correlated(seed):
     truth, data = correlated(seed)
-    fit = lpvc.identify(data, feedthrough=[True, True, False], stable=True)
+    fit = lpvc.identify(data, degree=1, feedthrough=[True, True, False], stable=True)
     assert fit.unused == ("u2", "p1") and "u2, p1: set to zero" in str(fit)
     for model in (fit.model, *fit.sample(2)):
         assert not any(part.any() for part in (model.B[..., 1], model.D[..., 1:], model.A[1], model.B[1], model.K[1]))

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
-from lpvc.diagnostics._assumptions import rounding_errors
+from lpvc.diagnostics._assumptions import chance_level, rounding_errors
 from lpvc.diagnostics._residuals import standardised
 from lpvc.signals._records import Records, lagged
 
@@ -37,6 +37,8 @@ _OUTLIER = 8.0
 _BLUR = 0.03
 # Over the root of the samples. The entropies of Gaussian signals differ by a tenth of it, and a misfit adds to that.
 _CLEAR_ENTROPY = 8.0
+# Of what is new in u. If y explains more, too little is left to show how the plant answers a move of u's own.
+_NEARLY_ALL = 0.9
 # In log likelihood.
 _CLEARLY_SHORTER = 10.0
 # A controller's gain is at no frequency much below that with which it answers at once, as a plant's inverse is.
@@ -103,11 +105,14 @@ class _Regression:
         firsts = self._first + 1 + len(self._channels) * np.arange(min(lags, self.lags))
         return [self._first, *(first + k for first in firsts.tolist() for k in self._channels[channels])]
 
+    def _solved(self, on: list[int], products: Array) -> Array:
+        weights, ridge = np.zeros(len(self.rows)), _EXACT**2 / 100 * self.samples * np.eye(len(on))
+        weights[on] = np.linalg.solve(self._gram[on][:, on] + ridge, products)
+        return weights
+
     def weights(self, row: int, on: list[int]) -> Array:
         """One for each of all the rows."""
-        weights, ridge = np.zeros(len(self.rows)), _EXACT**2 / 100 * self.samples * np.eye(len(on))
-        weights[on] = np.linalg.solve(self._gram[on][:, on] + ridge, self._gram[on, row])
-        return weights
+        return self._solved(on, self._gram[on, row])
 
     def residual(self, row: int, on: list[int]) -> Array:
         return self.rows[row] - self.weights(row, on) @ self.rows
@@ -140,6 +145,13 @@ class _Regression:
         mix = weights[outputs] @ self.rows[outputs]
         return float((mix - mix.mean()) @ self.rows[row] / (self.samples * mix.var() + 1e-300))
 
+    def takes_back(self, move: Array, mix: Array) -> bool:
+        """Whether moves of u's own bring about a mix of y that takes them back, by more than chance."""
+        sums = np.cumsum(np.pad(mix, (0, self.lags), "edge"))
+        later, on = sums[self.lags :] - sums[: -self.lags], self.outputs + self.past(self.lags)
+        later -= self._solved(on, (self.rows @ later)[on]) @ self.rows
+        return bool(move @ later < -chance_level(1, self.samples) * np.linalg.norm(move) * np.linalg.norm(later))
+
 
 def _entropy(values: Array) -> float:
     """But for a constant, from the spacings of the sorted values."""
@@ -170,30 +182,9 @@ def _control_law(fit: _Regression, row: int) -> bool | None:
     return None
 
 
-def _direction(fit: _Regression, row: int) -> _Verdict:
-    """None if nothing says that u(t) was computed from y(t)."""
-    outputs, every, own = fit.outputs, fit.past(fit.lags), fit.past(fit.lags, slice(fit.ny, None))
-    if not all(fit.is_better(row, outputs + past, every) for past in (every, fit.past(_CONTROLLER_LAGS))):
-        return None
-    of_u = fit.residual(row, every)
-    of_y = of_u - fit.residual(row, outputs + every)
-    gain, is_close = fit.gain(row, fit.weights(row, outputs + every), outputs), of_y.var() > of_u.var() / 2
-    law = fit.weights(row, outputs + fit.past(_FILTER_LAGS))
-    # Where the noise alone drives a loop, u tells as much of the past as y does, and the feedback does not show.
-    is_driven_by_noise = is_close and (gain > _LEAST_GAIN or fit.keeps_gain(row, law, _FILTER_LAGS))
-    if not fit.is_better(row, every, fit.past(_FILTER_LAGS, slice(fit.ny, None)) if is_driven_by_noise else own):
-        return None
-
-    u_first = _entropy(of_u) + _entropy(of_y - (of_y @ of_u) / (of_u @ of_u) * of_u)
-    lead = u_first - _entropy(of_y) - _entropy(of_u - of_y)
-    # An exact link leaves no entropies or lengths to compare, but those of the arithmetic's rounding.
-    is_exact = (of_u - of_y).std() < _EXACT
-    if abs(lead) > _CLEAR_ENTROPY / math.sqrt(fit.samples) and not is_exact:
-        return "same_sample" if lead > 0 else None
-    if is_close and (gain < 0 or is_driven_by_noise):
-        return "same_sample" if gain < 0 else "perhaps_same_sample"
-    if is_exact:
-        return None
+def _by_length(fit: _Regression, row: int) -> _Verdict:
+    """A controller takes fewer lags to describe in its own direction."""
+    every = fit.past(fit.lags)
 
     def length(now: list[int]) -> float:
         """Schwarz's criterion for the equation of u, less its misfit with all lags."""
@@ -201,8 +192,52 @@ def _direction(fit: _Regression, row: int) -> _Verdict:
         shortest = min(fit.misfit(row, now + fit.past(lags)) + each * lags for lags in range(fit.lags + 1))
         return shortest - fit.misfit(row, now + every)
 
-    lead = length([]) - length(outputs)
+    lead = length([]) - length(fit.outputs)
     return "same_sample" if lead > _CLEARLY_SHORTER else "unclear" if lead > -_CLEARLY_SHORTER else None
+
+
+def _by_spectrum(fit: _Regression, row: int, mix: Array) -> _Verdict:
+    """Where u answers little but this mix of y, the loop would be driven by the noise that it holds.
+
+    The plant's inverse explains that as well. But feedback takes the slow part out of the noise, and passes on the
+    rest at all frequencies. A smoothed input lacks some, and so takes large weights to predict.
+    """
+    if np.corrcoef(mix[1:], mix[:-1])[0, 1] < chance_level(1, fit.samples):
+        return "perhaps_same_sample"
+    return "unclear" if np.linalg.norm(fit.weights(row, fit.past(fit.lags, slice(row, row + 1)))) < 1 else None
+
+
+def _direction(fit: _Regression, row: int) -> _Verdict:
+    """None if nothing says that u(t) was computed from y(t)."""
+    outputs, every, own = fit.outputs, fit.past(fit.lags), slice(fit.ny, None)
+    if not all(fit.is_better(row, outputs + past, every) for past in (every, fit.past(_CONTROLLER_LAGS))):
+        return None
+    # Where the noise alone drives a loop, u tells as much of the past as y does, and the feedback does not show.
+    is_fed_back = fit.is_better(row, every, fit.past(fit.lags, own))
+    if not (is_fed_back or fit.is_better(row, every, fit.past(_FILTER_LAGS, own))):
+        return None
+    law, of_u = fit.weights(row, outputs + every), fit.residual(row, every)
+    move = fit.residual(row, outputs + every)
+    of_y, share = of_u - move, 1 - move.var() / of_u.var()
+    # Past outputs also help to predict an input that is smooth, or logged with noise. Only feedback opposes the plant.
+    is_reversed = fit.gain(row, law, outputs) < 0
+    mix = law[outputs] @ fit.rows[outputs]
+    is_opposed = is_reversed or fit.takes_back(move, mix)
+
+    u_first = _entropy(of_u) + _entropy(of_y - (of_y @ of_u) / (of_u @ of_u) * of_u)
+    lead = u_first - _entropy(of_y) - _entropy(move)
+    # An exact link leaves no entropies or lengths to compare, but those of the arithmetic's rounding.
+    is_exact = move.std() < _EXACT
+    if abs(lead) > _CLEAR_ENTROPY / math.sqrt(fit.samples) and not is_exact:
+        # Steps of a setpoint show first in u. Those of an input that is logged with noise show best in y.
+        has_steps = _entropy(move / move.std()) < _entropy(of_y / of_y.std())
+        return "same_sample" if lead > 0 and (is_opposed or has_steps) else None
+    keeps_gain = fit.keeps_gain(row, fit.weights(row, outputs + fit.past(_FILTER_LAGS)), _FILTER_LAGS)
+    if share > 1 / 2 and is_reversed and (is_fed_back or keeps_gain):
+        return "same_sample"
+    if share > _NEARLY_ALL:
+        return _by_spectrum(fit, row, mix) if keeps_gain else None
+    return _by_length(fit, row) if is_fed_back and is_opposed else None
 
 
 def loops_in(records: Records) -> Loops:
