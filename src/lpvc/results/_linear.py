@@ -14,7 +14,7 @@ from lpvc.estimation.passes._differences import errors_of
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.model._model import Model
 from lpvc.model._state_space import System
-from lpvc.results._sandwich import Nudge, products
+from lpvc.results._sandwich import LEVERAGE_DRAWS, Nudge, products
 
 # Of a standard deviation. It acts linearly, and still outlasts rounding.
 _NUDGE = 1e-3
@@ -25,8 +25,6 @@ _NONE = 1e-9
 _PART = 1e-3
 # In standard outputs. What a step of 1 seems to do by rounding alone.
 _ROUNDING = 1e-8
-# Random moves that measure how much of the noise the fit took up.
-_LEVERAGE_DRAWS = 8
 
 
 def _quadratic(problem: Problem, point: Iterate) -> tuple[Array, Array]:
@@ -53,7 +51,7 @@ def _colour(problem: Problem, point: Iterate, follow: Array, root: Array) -> Arr
         errors_of(source, point.x0, systems, problem.predict),
         noise_weight(point.covariance, problem.floor),
     )
-    draws = np.random.default_rng(0).standard_normal((_LEVERAGE_DRAWS, root.shape[1]))
+    draws = np.random.default_rng(0).standard_normal((LEVERAGE_DRAWS, root.shape[1]))
     nudges = ([nudge(step) for step in steps] for steps in (np.eye(len(root)), draws @ root.T))
     plain, coloured = (
         root.T @ products(source, errors, correlation_time(errors), problem.predict, weight, *nudges) @ root

@@ -19,14 +19,12 @@ from lpvc.model._initial_state import prior_precision
 from lpvc.model._model import Model
 from lpvc.model._state_space import System
 from lpvc.results._laplace import far_off
-from lpvc.results._sandwich import Nudge, products
+from lpvc.results._sandwich import LEVERAGE_DRAWS, Nudge, products
 
 # A move of the standard parameters that acts linearly even on a slow pole, and still outlasts rounding.
 _NUDGE = 1e-7
 # Errors below this, in standard outputs, would leave the open directions to rounding.
 _FLOOR = 1e-6
-# Random moves that measure how much of the noise the fit took up, to a few per cent once smoothed.
-_LEVERAGE_DRAWS = 16
 # So many random directions give a deviation to 4%, and stand in for any more.
 _MOST_DIRECTIONS = 256
 # A draw may cost so many times the criterion that its normal law expects, and a little more, before it is corrected.
@@ -79,7 +77,7 @@ class Posterior:
 
         weight = noise_weight(point.covariance, _FLOOR)
         errors = trajectory(source.records, point.x0, system, problem.predict)
-        draws = np.random.default_rng(0).standard_normal((_LEVERAGE_DRAWS, len(white))) @ white.T / math.sqrt(memory)
+        draws = np.random.default_rng(0).standard_normal((LEVERAGE_DRAWS, len(white))) @ white.T / math.sqrt(memory)
         nudges = ([self._nudge(step) for step in steps] for steps in (white.T, draws))
         plain, coloured = products(source, errors, moments.correlation_time, problem.predict, weight, *nudges)
         if not np.isfinite(coloured).all():

@@ -29,6 +29,8 @@ _WINDOWS = 12
 _ROOTS, _MEMORIES = 8, 20
 # Where the fit has taken up more of the noise than this, what is left no longer tells how much there was.
 _MOST_LEVERAGE = 0.8
+# Random moves that measure that share, to a few per cent once smoothed.
+LEVERAGE_DRAWS = 16
 
 
 class Nudge(NamedTuple):
