@@ -161,7 +161,7 @@ def test_the_summary_of_a_drifting_record_has_the_gain(seed):
     y = signal.lfilter([0, -0.6], [1, -0.8], u) + np.linspace(0, 4, 2400) + rng.normal(0, 0.02, 2400)
     with pytest.warns(lpvc.Warning, match="drift"):
         fit = lpvc.identify(lpvc.Data(y, u), workers=1)
-    printed = float(str(fit).split("static gain ")[1].split(";")[0])
+    printed = float(str(fit).split("static gain ")[1].split()[0])
     assert_allclose([printed, fit.model.dc_gain().item()], -3, rtol=0.005)
 
 

@@ -8,14 +8,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.base._errors import DataError
-from lpvc.model import _description
+from lpvc.base._errors import DataError, Error
 from lpvc.model._linearization import linearize
 from lpvc.model._model import Model
-from lpvc.model._modes import without_drift
+from lpvc.model._state_space import System
+from lpvc.results._bands import deviation
+from lpvc.results._figures import Figures
 from lpvc.results._fit import Fit
 from lpvc.results._summary import Row
 from lpvc.signals._data import Data
+from lpvc.signals._records import Records
 
 
 def _points(model: Model, records: Sequence[Data], centre: Array | None) -> tuple[Array, Array]:
@@ -43,28 +45,53 @@ def _points(model: Model, records: Sequence[Data], centre: Array | None) -> tupl
     return u.mean(axis=0), p[list(dict.fromkeys(int(np.abs(column - level).argmin()) for level in levels))]
 
 
+def _standard_errors(fit: Fit, u: Array, points: Array, figures: list[Figures]) -> list[Array]:
+    """For each point. They are NaN for a fit that has no uncertainty to give."""
+
+    def difference(*systems: System) -> Array:
+        changes = []
+        for p, own in zip(points, figures, strict=True):
+            up, down = (linearize(system, np.zeros(system.nx), u, p)[:4] for system in systems)
+            changes.append(own.change(*map(np.subtract, up, down)))
+        return np.concatenate(changes)
+
+    ends = np.cumsum([0, *map(len, figures)])
+    try:
+        errors = np.broadcast_to(deviation(fit, difference), ends[-1])
+    except Error:
+        errors = np.full(ends[-1], np.nan)
+    return np.split(errors, ends[1:-1])
+
+
+def _scales(model: Model, records: Sequence[Data]) -> Array:
+    if not records:
+        return np.zeros(model.D.shape[1:])
+    y, u, *_ = Records.of(records)
+    return np.outer(np.sqrt(np.ma.masked_invalid(y).var(axis=0).filled(0)), 1 / u.std(axis=0))
+
+
 def dynamics(fit: Fit) -> Iterator[Row]:
-    model, records, centre, samples = fit.model, fit._records(), fit._centre, fit.samples
-    system, rows = model._system, list[Row]()
+    model, records = fit.model, fit._records()
+    system, rows, errors = model._system, list[Row](), list[Array]()
     with contextlib.suppress(DataError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        u, points = _points(model, records, centre)
-        for p in points:
-            linear = linearize(system, np.zeros(system.nx), u, p)
-            settling = linear._replace(A=without_drift(linear.A, linear.B, linear.C))
-            parts = (
-                _description.gains(settling, model.y_names, model.u_names, samples),
-                _description.modes(linear, model.dt or 1, samples),
-            )
+        u, points = _points(model, records, fit._centre)
+        figures = [Figures(linearize(system, np.zeros(system.nx), u, p), fit.samples) for p in points]
+        errors, scales = _standard_errors(fit, u, points, figures) if figures else [], _scales(model, records)
+        for p, own, error in zip(points, figures, errors, strict=True):
+            parts = own.gains(error, model.y_names, model.u_names, scales), "; ".join(own.modes(error, model.dt or 1))
             where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(model.p_names, p, strict=True))
             is_varying = len(points) > 1 or (not records and len(p))
             # Several gains take a line of their own.
-            texts = list(filter(None, parts)) if linear.D.size > 1 else ["; ".join(filter(None, parts))]
+            texts = list(filter(None, parts)) if scales.size > 1 else ["; ".join(filter(None, parts))]
             rows += zip([f"  {where}" if is_varying else "", ""], texts, strict=False)
     if any(text for _, text in rows):
         unit = f"the unit of dt = {model.dt:.6g}" if model.dt else "samples"
         is_nonlinear = system.scheduling.feeds_back or system.scheduling.reads_input
         held = "with p held still" if rows[0][0] else ""
-        about = "linearised at the mean state and input" if is_nonlinear else held
-        units = f"times are in {unit}, and frequencies in cycles per {'unit' if model.dt else 'sample'}"
-        yield "dynamics", f"{about}; {units}" if about else units
+        notes = (
+            "linearised at the mean state and input" if is_nonlinear else held,
+            f"times are in {unit}, and frequencies in cycles per {'unit' if model.dt else 'sample'}",
+            "" if np.isnan(errors[0]).all() else "+/- is one standard error",
+        )
+        yield "dynamics", "; ".join(filter(None, notes))
         yield from rows
