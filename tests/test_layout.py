@@ -23,7 +23,7 @@ CONVENIENCE_METHODS = {
     "Validation.plot", "Validation.plot_output", "Validation.plot_residuals",
 }  # fmt: skip
 # These stay in their folder, but delegate to a module that imports their class.
-DELEGATING_METHODS = {"Fit._held_out_bfr", "Fit._plant", "Fit.band", "Fit.sample", "Model.to_continuous"}
+DELEGATING_METHODS = {"Fit._plant", "Fit.band", "Fit.sample", "Model.to_continuous"}
 MODULES = {
     ".".join(path.relative_to(SOURCE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
     for path in SOURCE.rglob("*.py")

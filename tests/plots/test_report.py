@@ -1,5 +1,6 @@
 """The report is one file that needs nothing else, starts with the verdict, and keeps names as text."""
 
+import re
 from html.parser import HTMLParser
 
 import numpy as np
@@ -43,7 +44,8 @@ def test_a_scheduled_fit(tmp_path, monkeypatch):
     page = Page(tmp_path / "fit.html")
     parts = (
         "Verdict: 1 reason for care",
-        "last quarter",
+        "on held-out data",
+        "The free run on the training data",
         "95% band",
         "The model ",
         "whiteness",
@@ -67,11 +69,26 @@ def test_a_fit_with_no_records_is_judged_on_those_that_are_passed(tmp_path, no_f
 
 def test_the_flat_end_of_a_step_test_is_not_held_against_the_model(tmp_path, no_figures):
     u = np.repeat([0.0, 5.0], [40, 160])
-    lpvc.refine(LAG, lpvc.Data(LAG.simulate(u, e=np.random.default_rng(0).normal(0, 0.1, 200)), u)).report(
-        tmp_path / "a"
-    )
+    data = lpvc.Data(LAG.simulate(u, e=np.random.default_rng(0).normal(0, 0.1, 200)), u)
+    lpvc.refine(LAG, data[:150]).report(tmp_path / "a", data[150:])
     text = Page(tmp_path / "a").text
     assert "moves much less" in text and "points of BFR worse" not in text
+
+
+@pytest.mark.parametrize("passes_data", [False, True])
+def test_the_report_agrees_with_the_summary(tmp_path, no_figures, passes_data):
+    """Only the first half of the record is large enough for the actuator's curve to show."""
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 200), 10) * np.repeat([1, 0.1], 1000)
+    data = lpvc.Data(LAG.simulate(u + u**3, e=rng.normal(0, 0.02, 2000)), u)
+    with pytest.warns(lpvc.AssumptionWarning, match="the free run misses about"):
+        fit = lpvc.identify(data, 1)
+    new = lpvc.Data(fit.model.simulate(u, e=rng.normal(0, 0.02, 2000)), u)
+    fit.report(tmp_path / "a", new if passes_data else None)
+    text, (chosen,) = Page(tmp_path / "a").text, [candidate for candidate in fit.candidates if candidate.chosen]
+    for shown in (text, " ".join(str(fit).split())):
+        assert set(re.findall(r"(\S+) on held-out data", shown)) == {f"{100 * (1 - chosen.held_out_error):.1f}"}
+        assert len(re.findall("the free run misses", shown)) == 1
 
 
 def test_a_failure_leaves_no_file(tmp_path):
@@ -91,7 +108,9 @@ def test_the_summary_and_the_notebook_give_the_plants_own_figures(tmp_path, seed
     data = lpvc.Data(y + rng.normal(0, 0.001, y.shape), u, dt=0.5, y_names=NAME)
     fit = lpvc.identify(data[100:])
     text = " ".join(str(fit).split())
-    parts = "order 1, linear", "20 samples (a time of 10)", "held-out data", "static gain 3; time constant 2", "next"
+    parts = "order 1, linear", "20 samples (a time of 10)", "held-out data", "static gain", "time constant", "next"
+    figures = [float(text.split(part)[1].split()[0]) for part in parts[3:5]]
+    assert figures == pytest.approx([3, 2], abs=5e-4)
     assert (places := [text.index(part) for part in parts]) == sorted(places) and "covariance" not in text
     for shown, wanted in (
         (fit, parts[3]),

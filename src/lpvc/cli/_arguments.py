@@ -182,7 +182,9 @@ def parser() -> argparse.ArgumentParser:
 
     report = add("report", "write a saved fit's verdict and plots as one HTML file")
     report.add_argument("fit", help="a fit file")
-    report.add_argument("files", nargs="*", metavar="FILE", help="records to judge on; by default, held-out samples")
+    report.add_argument(
+        "files", nargs="*", metavar="FILE", help="records to judge on; by default, the training records"
+    )
     _add_columns(report, "yup", required=False)
     report.add_argument("-o", "--output", metavar="PATH", required=True, help="the HTML file to write")
     for command in (identify, grey, validate, report):

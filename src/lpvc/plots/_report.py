@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import io
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,14 +19,13 @@ from lpvc.model._model import Model
 from lpvc.plots import _bands, _results
 from lpvc.results._bands import posterior_of
 from lpvc.results._fit import Fit
-from lpvc.results._held_out import HeldOut, held_out
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 
 _LEVEL = 0.95
 # More panels than this make a figure that no one can read, and take minutes to draw.
 _MOST_PANELS = 48
-# Points of BFR. A free run that loses more than this on new samples was fitted to something else than the plant.
+# Points of BFR. A model that loses more than this on new samples was fitted to something else than the plant.
 _NOTABLE_LOSS = 10.0
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _STYLE = """
@@ -70,23 +70,33 @@ def _has_uncertainty(fit: Fit) -> bool:
         return False
 
 
-def _verdict(fit: Fit, validation: Validation | None, raised: list[str]) -> str:
-    doubts, scores = [str(warning) for warning in fit.warnings] + raised, "It has not been judged on new samples."
-    if validation is None:
-        doubts.append("no held-out samples bear the model out")
+def _on_new_records(fit: Fit, validation: Validation) -> tuple[str, float]:
+    """The scores in words, and the most points of BFR that an output has lost against the training data."""
+    simulated = validation.simulation.bfr
+    each = (f"{bfr:.1f}% for {name}" for name, bfr in zip(fit.model.y_names, simulated, strict=True))
+    scores = f"On the records that were passed, its simulation has a best fit rate (BFR) of {', '.join(each)}."
+    if records := fit._records():
+        # Where the output hardly moves, as at the end of a step test, any model has a low BFR.
+        deviation = np.nanstd(Records.of(records).y, axis=0)
+        simulated = np.maximum(simulated, 100 * (1 - validation.simulation.rmse / deviation))
+        if (np.nanstd(validation.measured, axis=0) < deviation / 2).any():
+            scores += " The output moves much less there than in training, which lowers that score."
+    return scores, 0.0 if fit.simulation_bfr is None else float(np.max(fit.simulation_bfr - simulated))
+
+
+def _verdict(fit: Fit, validation: Validation | None, is_new: bool, raised: list[str]) -> str:
+    doubts, loss = [str(warning) for warning in fit.warnings] + raised, 0.0
+    if validation and is_new:
+        scores, loss = _on_new_records(fit, validation)
+    elif held_out := fit._held_out():
+        scores, loss = f"Its best fit rate (BFR) in % is {held_out}.", held_out.loss
     else:
-        names, simulated = fit.model.y_names, validation.simulation.bfr
-        each = (f"{bfr:.1f}% for {name}" for name, bfr in zip(names, simulated, strict=True))
-        scores = f"On held-out samples its simulation has a best fit rate (BFR) of {', '.join(each)}."
-        if fit._sample:
-            # Where the output hardly moves, as at the end of a step test, any model has a low BFR.
-            deviation = np.nanstd(np.concatenate([record.y for record in fit._sample.records]), axis=0)
-            simulated = np.maximum(simulated, 100 * (1 - validation.simulation.rmse / deviation))
-            if (np.nanstd(validation.measured, axis=0) < deviation / 2).any():
-                scores += " The output moves much less there than in training, which lowers that score."
-        if fit.simulation_bfr is not None and (loss := (fit.simulation_bfr - simulated).max()) > _NOTABLE_LOSS:
-            doubts.append(f"the free run is {loss:.0f} points of BFR worse on held-out samples than in training")
-        doubts = doubts if validation.passed else [*doubts, validation.verdict]
+        scores = "It has not been judged on new samples."
+        doubts.append("no held-out samples bear the model out: pass a record that it has not seen to report")
+    if loss > _NOTABLE_LOSS:
+        doubts.append(f"the model is {loss:.0f} points of BFR worse on held-out samples than in training")
+    if validation and not validation.passed:
+        doubts.append(validation.verdict)
     doubts = list(dict.fromkeys(doubts))
     headline = f"{counted(len(doubts), 'reason')} for care" if doubts else "No warning, and no test failed"
     state = "proved stable" if fit.certificate else "stable" if fit.stable else "unstable"
@@ -99,15 +109,15 @@ def _verdict(fit: Fit, validation: Validation | None, raised: list[str]) -> str:
     )
 
 
-def _new_samples(judged: HeldOut, validation: Validation) -> str:
-    fit, records, initial, description = judged
-    band = _bands.band_of(fit, validation, records, initial is None, _LEVEL) if _has_uncertainty(fit) else None
+def _free_run(fit: Fit, records: list[Data], validation: Validation, is_new: bool) -> str:
+    """The summary has the scores on the training data."""
+    band = _bands.band_of(fit, validation, records, True, _LEVEL) if _has_uncertainty(fit) else None
     names, simulated, predicted = fit.model.y_names, validation.simulation, validation.prediction
     columns = simulated.bfr, simulated.rmse, predicted.bfr, predicted.rmse
     rows = ((name, *(f"{value:.4g}" for value in values)) for name, *values in zip(names, *columns, strict=True))
     meaning = "The band is where the noise-free response lies, so the measured samples scatter beyond it."
     return (
-        _note(f"{description} {meaning if band else 'This fit has no band: lpvc.refine gives one that has.'}")
+        _note(meaning if band else "This fit has no band: lpvc.refine gives one that has.")
         + _figure(
             2 * len(names),
             1,
@@ -116,7 +126,7 @@ def _new_samples(judged: HeldOut, validation: Validation) -> str:
             sharex=True,
             height_ratios=[2, 1] * len(names),
         )
-        + _table(("output", "free run: BFR %", "RMSE", "one step ahead: BFR %", "RMSE"), rows)
+        + (_table(("output", "free run: BFR %", "RMSE", "one step ahead: BFR %", "RMSE"), rows) if is_new else "")
     )
 
 
@@ -124,17 +134,14 @@ def _method(fit: Fit) -> str:
     rows = [("route", fit.route), ("why", fit.reason), ("samples", f"{fit.samples:,}")]
     if fit.iterations:
         rows.append(("refinement", f"{fit.iterations} iterations, {'converged' if fit.converged else 'not converged'}"))
-    if fit.simulation_bfr is not None:
-        scores = zip(fit.model.y_names, fit.simulation_bfr, strict=True)
-        rows.append(("training BFR", ", ".join(f"{score:.1f}% for {name}" for name, score in scores)))
     return _table((), (row for row in rows if row[1]))
 
 
 def _candidates(fit: Fit) -> str:
-    header = "order", "dead time", "scheduling", "focus", "simulation error", "score", "start", ""
+    header = "order", "dead time", "scheduling", "focus", "simulation error", "held-out error", "score", "start", ""
     rows = (
         (c.order - sum(c.delay), ", ".join(map(str, c.delay)), c.scheduling, c.focus,
-         *("" if value is None else f"{value:.4g}" for value in (c.simulation_error, c.score)),
+         *("" if value is None else f"{value:.4g}" for value in (c.simulation_error, c.held_out_error, c.score)),
          c.start, "chosen" if c.chosen else c.reason)
         for c in fit.candidates
     )  # fmt: skip
@@ -174,45 +181,43 @@ def _joined(records: Sequence[Data]) -> Data:
     return whole
 
 
-def _judged(fit: Fit, data: Any) -> tuple[HeldOut, Validation] | str:
-    """Or why it cannot be."""
-    if data is not None:
-        judged = HeldOut(fit, fit.model._records(data), None, "The model on the records that were passed to report.")
-        return judged, validate(fit.model, data)
-    if fit._sample is None or fit._spec is None:
+def _validated(fit: Fit, records: list[Data], is_new: bool) -> Validation | str:
+    """Or why the fit's own records cannot be."""
+    if not records:
         return "This fit kept no records: pass one that it has not seen to report."
     try:
-        judged = held_out(fit, fit._sample)
-        judged = judged._replace(
-            description=f"The model was refitted without {judged.description}, and runs freely there."
-        )
-        return judged, validate(judged.fit.model, judged.records, initial=judged.initial)
-    except (DataError, IdentificationError) as error:
-        return f"No samples could be held out, as then {error}."
+        validation = validate(fit.model, records)
+    except DataError as error:
+        if is_new:
+            raise
+        return f"The records that this fit kept cannot be scored, as {error}."
+    # The warnings of identify speak for the free run on the training data. A test can only add a fault to them.
+    may_add = is_new or not fit.candidates
+    tests = (test for test in validation.tests if test.name != "free run" or (may_add and not test.passed))
+    return dataclasses.replace(validation, tests=tuple(tests))
 
 
 def _body(fit: Fit, data: Any) -> str:
+    model, is_new = fit.model, data is not None
+    records = model._records(data) if is_new else list(fit._records())
     with collected_warnings() as raised:
-        outcome = _judged(fit, data)
-    model, sections, validation = fit.model, {}, None
+        outcome = _validated(fit, records, is_new)
+    validation = None if isinstance(outcome, str) else outcome
     # The plots would repeat what the verdict says.
     with collected_warnings():
-        if isinstance(outcome, str):
-            sections["Held-out samples"] = _note(outcome)
-        else:
-            validation = outcome[1]
-            sections["Held-out samples"] = _new_samples(*outcome)
-        sections["The model"] = _table((), (row for row in (*fit._form(), *fit._plant()) if row[1]))
+        run = _note(outcome) if isinstance(outcome, str) else _free_run(fit, records, outcome, is_new)
+        sections = {f"The free run on the {'records that were passed' if is_new else 'training data'}": run}
+        accuracy = Fit._accuracy(fit)  # A grey box would add a whole search for a black box.
+        sections["The model"] = _table((), (row for row in (*fit._form(), *accuracy, *fit._plant()) if row[1]))
         if validation is not None:
             figure = _figure(len(model.y_names), 2, (9.5, 2.4), validation.plot_residuals, sharex="col")
             sections["Tests of the prediction errors"] = _table(("test", "", "finding"), validation._tests()) + figure
-        records = fit._records() or (() if data is None else model._records(data))
-        record = _joined(records) if records else None
+        record = _joined(fit._records() or records) if records else None
         sections["Frozen responses"] = _frozen_responses(fit, record)
         if record is not None and len(model.A) > 1:
             sections["Scheduling"] = _scheduling(model, record)
         sections["How it was found"] = _method(fit) + (_candidates(fit) if fit.candidates else "")
-    verdict = _verdict(fit, validation, list(map(str, raised)))
+    verdict = _verdict(fit, validation, is_new, list(map(str, raised)))
     return verdict + "".join(f"\n<h2>{title}</h2>\n{part}" for title, part in sections.items())
 
 

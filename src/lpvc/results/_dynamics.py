@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError, Error
+from lpvc.estimation.preparation._sample import Sample
 from lpvc.model._linearization import linearize
 from lpvc.model._model import Model
 from lpvc.model._state_space import System
@@ -18,6 +20,11 @@ from lpvc.results._fit import Fit
 from lpvc.results._summary import Row
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
+
+# The measured values times the square of the parameters, for about a second.
+_MOST_WORK = 2e9
+# Fewer values for each parameter do not stand for the rest of the records.
+_LEAST_VALUES = 10
 
 
 def _points(model: Model, records: Sequence[Data], centre: Array | None) -> tuple[Array, Array]:
@@ -45,8 +52,24 @@ def _points(model: Model, records: Sequence[Data], centre: Array | None) -> tupl
     return u.mean(axis=0), p[list(dict.fromkeys(int(np.abs(column - level).argmin()) for level in levels))]
 
 
+def _affordable(fit: Fit) -> Fit | None:
+    """With no more of its records than give the uncertainty quickly. None if those would be too few."""
+    if fit._moves or not fit._sample:
+        return fit
+    (records, share, at_rest), system = fit._sample, fit.model._system
+    nx = system.nx - sum(fit.delay)
+    parameters = system.nmu * (nx + system.ny) * (nx + system.nu + system.ny)
+    samples = int(_MOST_WORK / (system.ny * parameters**2))
+    if samples >= sum(map(len, records)):
+        return fit
+    if samples * system.ny < _LEAST_VALUES * parameters:
+        return None
+    part = Sample.kept(records, at_rest, values=samples * sum(records[0]._sizes()))
+    return dataclasses.replace(fit, _sample=part._replace(share=part.share * share))
+
+
 def _standard_errors(fit: Fit, u: Array, points: Array, figures: list[Figures]) -> list[Array]:
-    """For each point. They are NaN for a fit that has no uncertainty to give."""
+    """For each point. They are NaN for a fit that has no uncertainty to give, or none that is quick."""
 
     def difference(*systems: System) -> Array:
         changes = []
@@ -56,10 +79,10 @@ def _standard_errors(fit: Fit, u: Array, points: Array, figures: list[Figures]) 
         return np.concatenate(changes)
 
     ends = np.cumsum([0, *map(len, figures)])
-    try:
-        errors = np.broadcast_to(deviation(fit, difference), ends[-1])
-    except Error:
-        errors = np.full(ends[-1], np.nan)
+    errors = np.full(ends[-1], np.nan)
+    with contextlib.suppress(Error):
+        if quick := _affordable(fit):
+            errors[:] = deviation(quick, difference)
     return np.split(errors, ends[1:-1])
 
 

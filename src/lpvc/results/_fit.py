@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 from dataclasses import dataclass, field
 from typing import Any
@@ -270,11 +269,13 @@ class Fit:
     def _repr_html_(self) -> str:
         return _html.for_notebook(((), self._rows()))
 
-    @functools.cached_property
-    def _held_out_bfr(self) -> Array | None:
-        from lpvc.results._held_out import held_out_bfr
-
-        return held_out_bfr(self, self._sample) if self._sample and self._spec else None
+    def _held_out(self) -> _summary.HeldOut | None:
+        """What the search found for the chosen candidate."""
+        chosen = next((candidate for candidate in self.candidates if candidate.chosen), None)
+        if chosen is None or np.isnan(chosen.held_out_error):
+            return None
+        bfr, loss = max(100 * (1 - chosen.held_out_error), 0), 100 * (chosen.held_out_error - chosen.training_error)
+        return _summary.HeldOut(bfr, loss, chosen.focus == "simulation")
 
     def _records(self) -> tuple[Data, ...]:
         return self._sample.records if self._sample else ()
@@ -285,7 +286,7 @@ class Fit:
     def _accuracy(self) -> list[Row]:
         if self.simulation_bfr is None or self.prediction_bfr is None:
             return [("accuracy", f"not known, as the {self.samples:,} samples were not kept")]
-        scores = self._held_out_bfr, self.simulation_bfr, self.prediction_bfr
+        scores = self._held_out(), self.simulation_bfr, self.prediction_bfr
         return list(_summary.scores(self.model.y_names, *scores, self.samples))
 
     def _plant(self) -> list[Row]:
@@ -532,8 +533,8 @@ class Fit:
         path : str or path-like
             The file to write. It is written whole or not at all.
         data : Data or list of Data, optional
-            The records to judge the model on, which it should not have seen. Without them, a quarter of the training
-            samples is held out, and the model is refitted on the rest to be judged on that quarter.
+            The records to judge the model on, which it should not have seen. Without them, the plots and the tests are
+            of the training records, and the verdict has the held-out score of the summary.
 
         Examples
         --------

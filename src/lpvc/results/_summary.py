@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from lpvc.base._checks import Array
 from lpvc.base._wording import counted
@@ -11,6 +12,17 @@ from lpvc.model._model import Model
 
 Row = tuple[str, str]
 _LABEL, _WIDTH = 17, 110
+
+
+class HeldOut(NamedTuple):
+    """The score of all outputs together on samples that a fit was made without."""
+
+    bfr: float
+    loss: float  # in points of BFR, against the training data
+    is_free_run: bool
+
+    def __str__(self) -> str:
+        return f"{self.bfr:.1f} on held-out data, {'simulating' if self.is_free_run else 'predicting one step ahead'}"
 
 
 def as_text(rows: Sequence[Row]) -> str:
@@ -36,12 +48,13 @@ def form(model: Model, delays: Sequence[int], unused: Sequence[str]) -> Iterator
 
 
 def scores(
-    names: Sequence[str], held_out: Array | None, simulated: Array, predicted: Array, samples: int
+    names: Sequence[str], held_out: HeldOut | None, simulated: Array, predicted: Array, samples: int
 ) -> Iterator[Row]:
     yield (
         "accuracy",
         f"best fit rate (BFR) of the simulation in %, where 100 is perfect; from {counted(samples, 'sample')}",
     )
     for k, name in enumerate(names):
-        unseen = "" if held_out is None else f"{held_out[k]:.1f} on held-out data, "
-        yield f"  {name}", f"{unseen}{simulated[k]:.1f} on training data ({predicted[k]:.1f} predicting one step ahead)"
+        yield f"  {name}", f"{simulated[k]:.1f} on training data ({predicted[k]:.1f} predicting one step ahead)"
+    if held_out:
+        yield "  all outputs" if len(names) > 1 else "", str(held_out)
