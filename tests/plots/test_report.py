@@ -88,7 +88,7 @@ def test_the_report_agrees_with_the_summary(tmp_path, no_figures, passes_data):
     text, (chosen,) = Page(tmp_path / "a").text, [candidate for candidate in fit.candidates if candidate.chosen]
     for shown in (text, " ".join(str(fit).split())):
         assert set(re.findall(r"(\S+) on held-out data", shown)) == {f"{100 * (1 - chosen.held_out_error):.1f}"}
-        assert len(re.findall("the free run misses", shown)) == 1
+        assert len(re.findall("the free run misses", shown)) == 1 and '="auto"' not in shown
 
 
 def test_a_failure_leaves_no_file(tmp_path):

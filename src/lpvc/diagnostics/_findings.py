@@ -231,8 +231,8 @@ class RelatedErrors(Finding):
             )
         if self.test == "input":
             return (
-                "the response to u is slightly off, most likely by a missing state or dead time: try a higher order "
-                'with delay="auto"'
+                "the response to u is slightly off, most likely by a missing state or dead time: try a higher order, "
+                "or give the dead time as delay"
             )
         remedy = "learn_scheduling=True" if call.finds_degree else 'degree="auto"'
         what = "the level of y depends" if self.test == "scheduling" else "the dynamics depend"

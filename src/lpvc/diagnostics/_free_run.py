@@ -207,13 +207,9 @@ def free_run_miss(
 
 
 def call_for(system: System) -> Call:
-    """All that is known of the call is what the model shows."""
-    scheduling = system.scheduling
-    return Call(
-        scheduled_output=system.has_scheduled_output(),
-        learns=scheduling.has_weights,
-        finds_degree=not scheduling.is_affine,
-    )
+    """A model does not show its call, which is taken to have had the defaults. Those try a scheduled output too."""
+    learns = system.scheduling.has_weights
+    return Call(finds_order=True, finds_delay=True, scheduled_output=True, learns=learns, finds_degree=True)
 
 
 def check_free_run(system: System, errors: Records, measured: Array, simulated: Array) -> tuple[Check, ...]:
