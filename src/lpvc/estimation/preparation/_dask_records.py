@@ -7,17 +7,19 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
 from lpvc.base._dask import import_dask, merge, merge_as_tree, task
 from lpvc.base._errors import DataError
 from lpvc.diagnostics._loops import Loops
 from lpvc.estimation.passes._source import Merged, Source, nothing
-from lpvc.estimation.preparation._sample import Sample
+from lpvc.estimation.preparation._sample import Sample, spread_pieces
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import joint_range
 from lpvc.estimation.preparation._survey import Survey
 from lpvc.model._model import Model
+from lpvc.signals._coverage import histograms, rare_pieces
 from lpvc.signals._data import Data, as_records, require_same_meaning
 from lpvc.signals._records import Records
 
@@ -55,8 +57,16 @@ def _standardise(model: Model | None, scaling: Scaling, finish: Callable[[Record
     return finish(scaling.records(records, 1))
 
 
-def _kept(at_rest: bool, parts: int, records: list[Data]) -> Sample:
-    return Sample.kept(records, at_rest, parts, _SAMPLED_VALUES)
+def _kept(at_rest: bool, parts: int, is_kept: NDArray[np.bool_] | None, records: list[Data]) -> Sample:
+    if not any(map(len, records)):
+        return Sample((), 1.0, at_rest)
+    return Sample.kept(records, at_rest, parts, _SAMPLED_VALUES, is_kept)
+
+
+def _visits(parts: int, p_range: Array, is_sampled: bool, records: list[Data]) -> tuple[Any, ...]:
+    """The arguments of `rare_pieces`, for one part."""
+    pieces, is_even = spread_pieces(records, parts, _SAMPLED_VALUES)
+    return histograms((piece.p for piece in pieces), p_range), is_even & is_sampled, list(map(len, pieces))
 
 
 def _counts(records: Records) -> tuple[list[int], Any]:
@@ -118,9 +128,21 @@ class RemoteSurvey(Survey):
         self._parts = [pair[0] for pair in pairs]
         return list(import_dask().compute(*(pair[1] for pair in pairs)))
 
-    def sample(self, at_rest: bool) -> Sample:
-        chosen = np.unique(np.linspace(0, len(self._parts) - 1, _SAMPLED_PARTS).round().astype(int))
-        kept = import_dask().compute(*(task(_kept, at_rest, len(chosen))(self._parts[k]) for k in chosen))
+    def _with_rare_ranges(self, sampled: list[int]) -> dict[int, Any]:
+        """Which pieces of which parts cover the range of p, with the even sample of these parts among them."""
+        tasks = (task(_visits, len(sampled), self.p_range, k in sampled)(part) for k, part in enumerate(self._parts))
+        visits = import_dask().compute(*tasks)
+        counts, is_even, lengths = map(np.concatenate, zip(*visits, strict=True))
+        edges = np.cumsum([len(own) for own, *_ in visits])[:-1]
+        masks = np.split(is_even | rare_pieces(counts, is_even, lengths), edges)
+        return {k: mask for k, mask in enumerate(masks) if mask.any()}
+
+    def sample(self, at_rest: bool, covers: bool = False) -> Sample:
+        """One that `covers` the whole range of p holds more than its share of a rare range."""
+        sampled = np.unique(np.linspace(0, len(self._parts) - 1, _SAMPLED_PARTS).round().astype(int)).tolist()
+        chosen = self._with_rare_ranges(sampled) if covers else dict.fromkeys(sampled)
+        tasks = (task(_kept, at_rest, len(sampled), mask)(self._parts[k]) for k, mask in chosen.items())
+        kept = import_dask().compute(*tasks)
         records = tuple(record for part in kept for record in part.records)
         return Sample(records, sum(map(len, records)) / sum(self.lengths), all(part.at_rest for part in kept))
 
