@@ -48,6 +48,7 @@ from lpvc.search._moves import Search, with_past
 from lpvc.search._rates import time_scale
 from lpvc.search._request import Request
 from lpvc.search._rule import ALIKE, CLEARLY_BETTER
+from lpvc.signals._coverage import covering_part
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 
@@ -128,7 +129,9 @@ def _part_to_search(records: Records, order: int | None, white: bool, nmu: int, 
     while wanted < records.samples and _TIME_SCALES * time_scale(records.thinned(wanted).filled()) > wanted:
         wanted *= 2
     # A stretch from the middle of a record does not start at rest.
-    return records if at_rest or _LEAST_SAVING * wanted > records.samples else records.thinned(wanted).compacted()
+    return (
+        records if at_rest or _LEAST_SAVING * wanted > records.samples else covering_part(records, wanted).compacted()
+    )
 
 
 def _search(setting: Setting, part: Records, white: bool) -> tuple[Search, Candidate, list[Finding]]:

@@ -132,7 +132,7 @@ def identify(
     order, threads, progress = as_order(order), thread_count(workers), as_flag(progress, "progress")
     require_choice(outliers, "outliers", ("reject", "keep"))
     remote = RemoteSurvey(data, None) if is_remote(data) else None
-    sample = remote.sample(as_flag(at_rest, "at_rest")) if remote else None
+    sample = remote.sample(as_flag(at_rest, "at_rest"), covers=True) if remote else None
     records = list(sample.records) if sample else as_records(data)
     require_usable(records)
     modes = OneHot.among(records)
@@ -178,9 +178,13 @@ def identify(
         kept, p_range = Sample.kept(modes.restored_records(records), starts_at_rest), scheduling_range(records)
         problem = system = None
         if remote and sample and sample.share < 1:
-            kept, p_range = kept._replace(share=kept.share * sample.share), modes.reduced_range(remote.p_range)
+            p_range = modes.reduced_range(remote.p_range)
             sample, request = sample._replace(records=tuple(records)), request._replace(at_rest=at_rest)
             fit, problem, system = on_all_records(fit, sample, modes, remote, request, screens, notes)
+            # The uncertainty takes the rest to be like what is kept, so a rare range must have no more than its share.
+            even = remote.sample(at_rest)
+            kept = Sample.kept(modes.restored_records(list(even.records)), even.at_rest)
+            kept = kept._replace(share=kept.share * even.share)
         if stable:
             if problem is None or system is None:
                 assert fit._spec is not None
