@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 from streamed import DATA, assert_same_model
 
 import lpvc
@@ -105,6 +106,29 @@ def test_identify_finds_bad_samples_outside_its_sample_and_proves_stability(smal
         fit = lpvc.identify(dask.bag.from_sequence(records, 1), 1, delay=5, stable=True)
     assert fit.rejected == (lpvc.BadSamples(1, "y1", "absurd", (4321,)),) and fit.certificate.holds
     assert fit.model.modes(0).poles == pytest.approx(LATE.modes(0).poles, rel=0.01)
+
+
+def rarely_curved(seed, samples):
+    """The gain is 1 + p / 2, and falls away from that line for p over 1, where 1% of the record is."""
+    rng, first = np.random.default_rng(seed), int((0.17 + 0.31 * seed) * samples)
+    u, p = rng.standard_normal(samples), np.sin(np.arange(samples) / 20)
+    p[first : first + samples // 100] = 1.5 + p[: samples // 100] / 2
+    y = signal.lfilter([0, 0.5], [1, -0.5], curved_gain(p) * u)
+    return lpvc.Data(y + 0.1 * rng.standard_normal(samples), u, p)
+
+
+def curved_gain(p):
+    return 1 + p / 2 - np.maximum(p - 1, 0) ** 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_a_rare_range_of_p_shapes_the_structure(small_sample, is_remote, seed):
+    data = rarely_curved(seed, 60_000)
+    parts = [dask.delayed(data[start : start + 3000]) for start in range(0, len(data), 3000)]
+    fit = lpvc.identify(parts if is_remote else data, 1, workers=1)
+    levels = np.array([-1, 0, 1, 1.5, 2])
+    assert_allclose([fit.model.dc_gain(p).item() for p in levels], curved_gain(levels), atol=0.1)
 
 
 def test_identify_on_a_cluster_from_the_command_line(client, tmp_path):
