@@ -209,8 +209,8 @@ def test_a_fit_file_gives_a_report_and_stands_for_its_model(run, tmp_path, monke
     printed = run(f"identify lag.csv {COLUMNS} --time t --order 1 -o m.json --fit fit.json")
     assert printed.startswith(str(lpvc.load("fit.json"))) and printed.split()[-2:] == ["fit", "fit.json"]
     assert run("report fit.json -o own.html") == run("report fit.json lag.csv -o other.html") == ""
-    assert "refitted without" in (tmp_path / "own.html").read_text(encoding="utf-8")
-    assert "were passed to report" in (tmp_path / "other.html").read_text(encoding="utf-8")
+    assert "The free run on the training data" in (tmp_path / "own.html").read_text(encoding="utf-8")
+    assert "the records that were passed" in (tmp_path / "other.html").read_text(encoding="utf-8")
     assert run("validate fit.json lag.csv --json") == run("validate m.json lag.csv --json")
     for command in ("simulate {} lag.csv -o out.csv", "export {} --to c -o out.c"):
         written = []
