@@ -102,7 +102,8 @@ def dynamics(fit: Fit) -> Iterator[Row]:
         errors, scales = _standard_errors(fit, u, points, figures) if figures else [], _scales(model, records)
         for p, own, error in zip(points, figures, errors, strict=True):
             parts = own.gains(error, model.y_names, model.u_names, scales), "; ".join(own.modes(error, model.dt or 1))
-            where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(model.p_names, p, strict=True))
+            levels = np.where(np.abs(p) < 1e-4 * np.ptp(points, axis=0), 0, p)  # zero, to the digits of the others
+            where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(model.p_names, levels, strict=True))
             is_varying = len(points) > 1 or (not records and len(p))
             # Several gains take a line of their own.
             texts = list(filter(None, parts)) if scales.size > 1 else ["; ".join(filter(None, parts))]
@@ -113,8 +114,8 @@ def dynamics(fit: Fit) -> Iterator[Row]:
         held = "with p held still" if rows[0][0] else ""
         notes = (
             "linearised at the mean state and input" if is_nonlinear else held,
-            f"times are in {unit}, and frequencies in cycles per {'unit' if model.dt else 'sample'}",
-            "" if np.isnan(errors[0]).all() else "+/- is one standard error",
+            f"times in {unit}, frequencies in cycles per {'unit' if model.dt else 'sample'}",
+            "" if np.isnan(errors[0]).all() else "+/- one standard error",
         )
         yield "dynamics", "; ".join(filter(None, notes))
         yield from rows

@@ -22,7 +22,7 @@ class HeldOut(NamedTuple):
     is_free_run: bool
 
     def __str__(self) -> str:
-        return f"{self.bfr:.1f} on held-out data, {'simulating' if self.is_free_run else 'predicting one step ahead'}"
+        return f"{self.bfr:.1f} on held-out data ({'simulating' if self.is_free_run else 'predicting'})"
 
 
 def as_text(rows: Sequence[Row]) -> str:
@@ -55,6 +55,7 @@ def scores(
         f"best fit rate (BFR) of the simulation in %, where 100 is perfect; from {counted(samples, 'sample')}",
     )
     for k, name in enumerate(names):
-        yield f"  {name}", f"{simulated[k]:.1f} on training data ({predicted[k]:.1f} predicting one step ahead)"
-    if held_out:
-        yield "  all outputs" if len(names) > 1 else "", str(held_out)
+        seen = f"{simulated[k]:.1f} on training data ({predicted[k]:.1f} predicting one step ahead)"
+        yield f"  {name}", f"{seen}; {held_out}" if held_out and len(names) == 1 else seen
+    if held_out and len(names) > 1:
+        yield "  all outputs", str(held_out)
