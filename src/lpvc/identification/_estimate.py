@@ -30,7 +30,6 @@ from lpvc.estimation.preparation._statistics import parameter_count, require_eno
 from lpvc.identification import _verdict
 from lpvc.identification._curvature import curvature
 from lpvc.identification._drift import without_drift
-from lpvc.identification._log_verdict import of_the_log
 from lpvc.identification._summary import listed_candidates
 from lpvc.model._delay import SHORTEST_LINE
 from lpvc.model._model import Model
@@ -328,14 +327,13 @@ def estimate(
     fields = of_run(fit.problem, last.run, notes, request.clock.was_hit)
     problem, point, scaling = fit.problem, with_gain(fit.problem, fit.point), fit.problem.scaling
     sample = fit.source if 2 * part.samples > records.samples else Source(fit.records.thinned(part.samples), threads)
-    notes += (faults := of_the_log(fit, scaling))
     if drift := without_drift(problem, point, sample):
         problem, point = problem.with_spec(predict=True), drift[0]
         if not fit.predict:
             fields["route"] = f"{choice.fields['route']}, and then of the prediction error, as the output drifts"
-        notes += [] if faults else _verdict.of_drift(drift[1], scaling.labels.y_names)
+        notes += _verdict.of_drift(drift[1], scaling.labels.y_names)
     elif not fit.grows:
-        _verdict.judge(fit, point, scaling, part.samples, notes, bool(faults))
+        _verdict.judge(fit, point, scaling, part.samples, notes)
     _verdict.keep_causes(notes)
     problem, point = _with_p(problem, point)
     fields = choice.fields | direct.fields | fields | {"focus": problem.spec.focus, "_spec": problem.spec}

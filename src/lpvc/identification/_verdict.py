@@ -161,7 +161,7 @@ def keep_causes(notes: Notes) -> None:
         notes.drop(found.UncertainRun)
 
 
-def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes: Notes, is_log_at_fault: bool) -> None:
+def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes: Notes) -> None:
     """`point` is the fit's, with a gain. `notes` must be held back, as one of them may prove needless."""
     system = point.system
     if system.scheduling.has_weights:
@@ -172,8 +172,7 @@ def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes:
         elif _moves_only_at_first(fit.records):
             notes.drop(found.PoorExcitation)
         notes += [] if doubt else _of_levels(fit, scaling.labels.p_names)
-    if not is_log_at_fault:
-        notes += _of_free_run(fit.records, point, samples, scaling.labels.y_names) or _of_few_samples(fit)
+    notes += _of_free_run(fit.records, point, samples, scaling.labels.y_names) or _of_few_samples(fit)
     if fit.has_unstable_frozen_pole:
         notes.add(_of_frozen_poles(fit, scaling))
     elif system.scheduling.is_computed and not fit.spec.rate and fit.diverges and not fit.passes_tests:
