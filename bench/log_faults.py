@@ -15,12 +15,9 @@ import lpvc
 
 # Those with one input and one output, in open loop and with no dead time. No other suite has this family.
 FAMILY, NUMBERS = 25, [number for number in range(50) if number % 10 < 4]
-_NAMED = {
-    "wrap": "wraps around",
-    "late input": "seems to be logged late",
-    "changing plant": "changes over the record",
-}
-_ANY = (*_NAMED.values(), "is held in between", "dropout", "measured with noise")
+_KINDS = "wrapped", "late", "clipped", "saturated", "held", "noisy"
+_CHANGES = "changes over the record"
+_ANY = _CHANGES, "the log was mended", "is held in between", "dropout"
 
 
 def _each(job: Callable[[Any], Any], items: Any) -> list[Any]:
@@ -62,33 +59,65 @@ def fitted_through() -> Iterator[Row]:
         yield Row(job, np.sum(losses <= 1), least=len(losses), detail=detail)
 
 
-def _outcome(kind: str, number: int) -> tuple[float, bool]:
-    """What the fault costs the training BFR, and whether it is named."""
-    experiment, rng = plants.experiment(number, FAMILY), np.random.default_rng([FAMILY, 2, number])
+def _logged(kind: str, experiment: plants.Experiment, rng: np.random.Generator) -> tuple[lpvc.Data, lpvc.Data]:
+    """The record with this fault, and without it."""
     plant, (y, u, p) = experiment.plant, (getattr(experiment.data, name) for name in "yup")
-    clean = plants.response(plant, u, p)
-    if kind == "wrap":
-        period = rng.choice([360, 2 * np.pi])
-        logged = lpvc.Data((y * period * rng.uniform(1.2, 3) / np.ptp(y)) % period, u, p)
-    elif kind == "late input":
+    if kind == "wrapped":
+        y = y * rng.uniform(1.2, 3) * 360 / np.ptp(y)
+        return lpvc.Data(y % 360, u, p), lpvc.Data(y, u, p)
+    if kind == "late":
         lead = int(np.clip(plant.fastest * rng.uniform(0.1, 0.5), 2, 120))
-        logged = lpvc.Data(y[lead:], u[:-lead], p[lead:])
-    else:
-        time, change = np.linspace(0, 1, len(y))[:, None], rng.uniform(0.3, 0.6)
-        gain = 1 - change * (time if rng.random() < 0.5 else time > rng.uniform(0.3, 0.7))
-        logged = lpvc.Data(y + (gain - 1) * clean, u, p)
-    fit = _fit(logged)
-    return lpvc.bfr(y, clean).item() - fit.simulation_bfr.item(), _says(fit, _NAMED[kind])
+        return lpvc.Data(y[lead:], u[:-lead], p[lead:]), experiment.data
+    if kind == "clipped":
+        return lpvc.Data(np.minimum(y, np.quantile(y, rng.uniform(0.6, 0.9))), u, p), experiment.data
+    if kind == "saturated":
+        limited = np.clip(u, *np.quantile(u, [rng.uniform(0, 0.3), rng.uniform(0.7, 0.9)]))
+        y = y + plants.response(plant, limited, p) - plants.response(plant, u, p)
+        return lpvc.Data(y, u, p), lpvc.Data(y, limited, p)
+    if kind == "held":
+        times = np.arange(len(y))
+        held = y[times - times % int(rng.integers(3, max(plant.fastest / 4, 4)))]
+        return lpvc.Data(held + 1e-3 * y.std() * rng.standard_normal(y.shape), u, p), experiment.data
+    return lpvc.Data(y, u + 0.3 * u.std() * rng.standard_normal(u.shape), p), experiment.data
+
+
+def _repaired(kind: str, number: int) -> tuple[float, bool]:
+    """The BFR that the fault costs on the record without it, and whether it is mended."""
+    logged, clean = _logged(kind, plants.experiment(number, FAMILY), np.random.default_rng([FAMILY, 2, number]))
+    best, fit = _fit(clean), _fit(logged)
+    ideal, reached = (lpvc.validate(each, clean, mend=False).simulation.bfr.item() for each in (best, fit))
+    return ideal - reached, kind in [repair.kind for repair in fit.repairs]
+
+
+def mended() -> Iterator[Row]:
+    for kind in _KINDS:
+        losses, is_mended = np.array(_each(partial(_repaired, kind), NUMBERS)).T
+        detail = f"mended in {is_mended.sum():.0f}; the largest loss is {losses.max():.1f}"
+        yield Row(
+            f"{kind}: within 2 BFR of a fit to the clean record, of {len(losses)}", np.sum(losses <= 2), detail=detail
+        )
+
+
+def _change(number: int) -> tuple[float, bool]:
+    """What a change of the plant costs the training BFR, and whether it is named."""
+    experiment, rng = plants.experiment(number, FAMILY), np.random.default_rng([FAMILY, 2, number])
+    y, u, p = (getattr(experiment.data, name) for name in "yup")
+    clean, time, change = (
+        plants.response(experiment.plant, u, p),
+        np.linspace(0, 1, len(y))[:, None],
+        rng.uniform(0.3, 0.6),
+    )
+    gain = 1 - change * (time if rng.random() < 0.5 else time > rng.uniform(0.3, 0.7))
+    fit = _fit(lpvc.Data(y + (gain - 1) * clean, u, p))
+    return lpvc.bfr(y, clean).item() - fit.simulation_bfr.item(), _says(fit, _CHANGES)
 
 
 def named() -> Iterator[Row]:
-    for kind in _NAMED:
-        outcomes = zip(NUMBERS, _each(partial(_outcome, kind), NUMBERS), strict=True)
-        costly = {number: is_named for number, (cost, is_named) in outcomes if cost > 5}
-        detail = f"of {len(costly)} draws; not named: {[number for number, told in costly.items() if not told]}"
-        yield Row(
-            f"{kind}: named where it costs over 5 BFR", 100 * np.mean(list(costly.values())), "%", 90, detail=detail
-        )
+    outcomes = zip(NUMBERS, _each(_change, NUMBERS), strict=True)
+    costly = {number: is_named for number, (cost, is_named) in outcomes if cost > 5}
+    detail = f"of {len(costly)} draws; not named: {[number for number, told in costly.items() if not told]}"
+    share = 100 * np.mean(list(costly.values()))
+    yield Row("changing plant: named where it costs over 5 BFR", share, "%", 90, detail=detail)
 
 
 def _false_alarm(number: int) -> bool:
@@ -110,4 +139,4 @@ def measured() -> Iterator[Row]:
         yield Row(f"{name}: warnings", len(found), detail="<br>".join(found))
 
 
-CASES = [fitted_through, named, clean, measured]
+CASES = [fitted_through, mended, named, clean, measured]

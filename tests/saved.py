@@ -15,4 +15,4 @@ def contents(model):
         arrays += [np.asarray(part).tolist() for part in (g.W1, g.b1, g.W2, g.b2, g.fitted_range)]
     if g := model.polynomials:
         arrays += [g.degrees.tolist(), g.p_range.tolist()]
-    return arrays, functions, model.dt, model.y_names, model.u_names, model.p_names
+    return arrays, functions, model.dt, model.y_names, model.u_names, model.p_names, model.repairs

@@ -142,7 +142,7 @@ def test_a_duplicated_channel(signal):
         (lambda: lpvc.identify([DATA, lpvc.Data(Y, U)]), "p has 0 channels"),
         (lambda: lpvc.identify([lpvc.Data(Y, U, dt=1), lpvc.Data(Y, U, dt=2)]), "sampling intervals"),
         (lambda: lpvc.identify([DATA[k : k + 3] for k in range(99)], 3), "8 samples in a row"),
-        (lambda: lpvc.validate(lpvc.refine(PAPER, DATA), DATA), "pass fit.model"),
+        (lambda: lpvc.refine(lpvc.refine(PAPER, DATA), DATA), "pass fit.model"),
         (lambda: PAPER.simulate(U), "p has 0 channels, but the model takes 1"),
         (lambda: PAPER.simulate(U, P, x0=[1, 2]), "x0 has shape"),
         (lambda: lpvc.Model(np.eye(2), np.ones((1, 2)), np.ones((1, 2)), None), "B has shape"),

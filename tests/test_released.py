@@ -216,4 +216,4 @@ def test_no_pickle_names_anything_private(third, protocol):
     reader.load()
     classes = {name: kind for name in lpvc.__all__ if isinstance(kind := getattr(lpvc, name), type)}
     absent = {name for name, kind in classes.items() if name not in reader.found and not issubclass(kind, Exception)}
-    assert absent == {"BadSamples", "Candidate"}  # which only a fit holds
+    assert absent == {"BadSamples", "Candidate", "Repair"}  # which only a fit holds

@@ -45,6 +45,7 @@ from lpvc.scheduling._output_functions import OutputFunction
 from lpvc.scheduling._polynomials import Polynomials
 from lpvc.scheduling._scheduling_map import SchedulingMap
 from lpvc.signals._data import Data
+from lpvc.signals._repair import Repair
 from lpvc.signals._words import word_moments
 from lpvc.stability._certificate import Certificate
 from lpvc.stability._polytope import Vertices
@@ -78,6 +79,7 @@ __all__ = [
     "Modes",
     "OutputFunction",
     "Polynomials",
+    "Repair",
     "SchedulingMap",
     "Scores",
     "Selection",

@@ -33,7 +33,7 @@ def test_a_held_output_is_fitted_through(seed, is_even):
     with pytest.warns(lpvc.AssumptionWarning, match="new value only about every [67]"):
         fit = lpvc.identify(lpvc.Data(held, u))
     assert fit.rejected == (lpvc.BadSamples(0, "y1", "held", tuple(np.flatnonzero(~is_update))),)
-    assert fit.order == 1 and score(fit, u) > 99
+    assert fit.order == 1 and score(fit, u) > 99 and lpvc.validate(fit, lpvc.Data(held, u)).simulation.bfr > 97
 
 
 @each_draw
@@ -56,46 +56,12 @@ def test_a_false_input_is_left_out_and_a_true_pulse_stays(seed, value):
 
 
 @each_draw
-@pytest.mark.filterwarnings(systems.UNCERTAIN_RUN_WARNING)
-def test_a_wrapped_angle_is_named(seed):
-    _, u, e = draw(seed)
-    angle = (0.1 * np.cumsum(lag(u)) + e + np.pi) % (2 * np.pi) - np.pi
-    with pytest.warns(lpvc.AssumptionWarning, match="looks like an angle that wraps around"):
-        fit = lpvc.identify(lpvc.Data(angle, u), 2)
-    assert any("period=2 * np.pi" in str(warning) for warning in fit.warnings)
-
-
-@each_draw
-@pytest.mark.filterwarnings(systems.UNCERTAIN_RUN_WARNING, systems.UNDETERMINED_WARNING)
-def test_a_late_input_is_named_and_the_remedy_works(seed):
-    _, u, e = draw(seed)
-    y, late = (lag(u) + e)[14:], u[:-14]
-    with pytest.warns(lpvc.AssumptionWarning, match="'y1' leads 'u1'"):
-        fit = lpvc.identify(lpvc.Data(y, late), 1)
-    (message,) = (str(warning) for warning in fit.warnings if "leads" in str(warning))
-    shift = int(message.partition("about ")[2].split()[0]) + 3
-    assert 14 <= shift <= 18 and lpvc.identify(lpvc.Data(y[:-shift], late[shift:])).simulation_bfr > 97
-
-
-@each_draw
 def test_a_plant_that_changes_is_named(seed):
     _, u, e = draw(seed)
     data = lpvc.Data(lag(u * np.where(np.arange(N) < 1500, 1, 0.6)) + e, u)
     with pytest.warns(lpvc.AssumptionWarning, match="the plant changes over the record"):
         fit = lpvc.identify(data, 1)
     assert not lpvc.validate(fit.model, data).passed
-
-
-@each_draw
-@pytest.mark.filterwarnings(
-    "ignore:'u1' seems to be measured with noise", "ignore:the data cannot tell whether a controller"
-)
-def test_noise_on_an_input_is_named_and_a_dither_is_not(seed):
-    rng, u, e = draw(seed)
-    rough = u + 0.25 * rng.standard_normal(N)
-    for y, is_noise in ((lag(u) + e / 3, True), (lag(rough) + 6 * e, False)):
-        warnings = lpvc.identify(lpvc.Data(y, rough), 1).warnings
-        assert any("measured with noise" in str(warning) for warning in warnings) == is_noise
 
 
 # These plants are not linear, and a fit may say that it misses part of them.

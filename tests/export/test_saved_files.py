@@ -62,7 +62,7 @@ def test_a_model_file_of_version_2_opens_whole(tmp_path):
     assert_allclose([y.item(), x.item()], [1.5 + 0.5 * s, 2.5625 + 1.25 * s], rtol=1e-14)
     model.save(tmp_path / "m.json")
     assert (tmp_path / "m.json").read_text() == (SAMPLES / "model_v2.json").read_text().replace(
-        '"version": 2', '"version": 3'
+        '"version": 2', '"version": 4'
     )
 
 
@@ -72,8 +72,31 @@ def test_a_model_file_of_version_3_opens_whole(tmp_path):
     y, x = model.simulate([2], [[25, 1]], x0=[1], return_state=True)
     assert (y.item(), x.item()) == (1.5 + 0.5 * 0.5 + 0.25, 0.5 + 0.25 * 0.5 - 0.125 * 0.125 + 2 * (1 - 0.25 * 0.5))
     model.save(tmp_path / "m.json")
-    assert (tmp_path / "m.json").read_text() == (SAMPLES / "model_v3.json").read_text()
+    assert (tmp_path / "m.json").read_text() == (SAMPLES / "model_v3.json").read_text().replace(
+        '"version": 3', '"version": 4'
+    )
     assert contents(pickle.loads(pickle.dumps(model))) == contents(model)
+
+
+def test_a_model_file_of_version_4_opens_whole(tmp_path):
+    model = lpvc.load(SAMPLES / "model_v4.json")
+    assert model.repairs == (lpvc.Repair("saturated", "u", 0, "valve", (0, np.inf)),)
+    model.save(tmp_path / "m.json")
+    assert (tmp_path / "m.json").read_text() == (SAMPLES / "model_v4.json").read_text()
+    for twin in (model, pickle.loads(pickle.dumps(model))):
+        with pytest.warns(lpvc.AssumptionWarning, match="'valve' = 1 at 'load' = 1"):
+            assert contents(twin) == contents(model) and twin.simulate([1, 1], [0, 1]).ravel().tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "old, new, message",
+    [('"saturated"', '"bent"', "kind must be"), ('"position": 0', '"position": 1', "lacks 'valve'"),
+     ('"Infinity"', "-1", "cannot have"), ('"ranges": [', '"ranges": [[0, 1], ', "ranges has shape")],
+)  # fmt: skip
+def test_damaged_repairs_or_coverage_are_refused(tmp_path, old, new, message):
+    (tmp_path / "m.json").write_text((SAMPLES / "model_v4.json").read_text().replace(old, new))
+    with pytest.raises(lpvc.DataError, match=message):
+        lpvc.load(tmp_path / "m.json")
 
 
 @pytest.mark.parametrize(
@@ -94,7 +117,7 @@ def test_every_model_is_saved_in_the_current_version(tmp_path, nx, nu, external,
     learned = mapped.any_model(nx, nu, 2, external, np.random.default_rng(0), affine=affine)
     for model in (learned, systems.PAPER):
         model.save(tmp_path / "m.json")
-        assert json.loads((tmp_path / "m.json").read_text())["version"] == 3
+        assert json.loads((tmp_path / "m.json").read_text())["version"] == 4
         assert (
             contents(lpvc.load(tmp_path / "m.json")) == contents(pickle.loads(pickle.dumps(model))) == contents(model)
         )
@@ -132,7 +155,7 @@ def test_an_accumulator_file_of_version_1_opens_and_goes_on():
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"version": 4}, "version 4, newer.*upgrade"),
+        ({"version": 5}, "version 5, newer.*upgrade"),
         ({"format": "lpvc-covariances"}, "Covariances.load"),
         ({"A": [[[1, 2]]]}, "A has shape"),
         ({"B": [[["1"]]] * 3}, "B must be a rectangular array of numbers"),

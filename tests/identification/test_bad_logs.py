@@ -106,12 +106,10 @@ def test_a_frozen_sensor():
     assert rejected == [(0, "y1", "frozen", list(range(600, 850)))] and score(fit.model, SCHEDULED, *FRESH) > 99
 
 
-@pytest.mark.filterwarnings(systems.NONLINEAR_WARNING)
-def test_a_sensor_that_clips_is_named_and_the_remedy_works():
+def test_a_sensor_that_clips():
     y, u, p, _ = log(5)
-    with pytest.warns(lpvc.AssumptionWarning, match="'y1' seems to clip at 1.25"):
-        lpvc.identify(lpvc.Data(np.minimum(y, 1.25), u, p), 2, focus="simulation", delay=0)
-    assert score(lpvc.identify(lpvc.Data(np.where(y < 1.25, y, np.nan), u, p), 2).model, SCHEDULED, *FRESH) > 98.5
+    fit, rejected = rejecting("'y1' clips at 1.25", lpvc.Data(np.minimum(y, 1.25), u, p), 2, degree=1)
+    assert not rejected and score(fit.model, SCHEDULED, *FRESH) > 98.5
 
 
 def honest_records():
@@ -132,7 +130,8 @@ def honest_records():
 )
 @pytest.mark.filterwarnings(systems.NONLINEAR_WARNING, systems.LOW_ORDER_WARNING)
 def test_an_honest_record_loses_nothing(name, y, u):
-    assert lpvc.identify(lpvc.Data(y, u), 1).rejected == ()
+    fit = lpvc.identify(lpvc.Data(y, u), 1)
+    assert fit.rejected == fit.repairs == ()
 
 
 @pytest.mark.parametrize("kind", ["ramp", "random walk"])

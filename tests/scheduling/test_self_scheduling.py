@@ -122,7 +122,6 @@ def test_the_silverbox(measured):
     systems.UNDETERMINED_WARNING,
     systems.NONLINEAR_WARNING,
     systems.EXTRAPOLATION_WARNING,
-    "ignore:'yEst' seems to clip",
 )
 def test_a_flexible_model_of_the_short_tanks_record_stays_bounded(measured):
     training, test = (systems.tanks(measured, part) for part in ("Est", "Val"))
@@ -135,7 +134,6 @@ def test_a_flexible_model_of_the_short_tanks_record_stays_bounded(measured):
     systems.UNDETERMINED_WARNING,
     systems.NONLINEAR_WARNING,
     systems.EXTRAPOLATION_WARNING,
-    "ignore:'yEst' seems to clip",
 )
 def test_a_model_that_runs_away_on_the_records_own_stretches_in_another_order_loses(measured):
     """The closest fit of this shape is bounded on the record both ways, and misses the test by hundreds of volts."""

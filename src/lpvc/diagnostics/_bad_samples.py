@@ -1,4 +1,4 @@
-"""Finding samples that a sensor or a logger got wrong: wild values, spikes, frozen stretches and clipping.
+"""Finding samples that a sensor or a logger got wrong: wild values, spikes and frozen stretches.
 
 Signals alone give suspects. A model's errors then confirm them, and show the spikes that stay within range.
 `values` is one channel, with NaN for what is missing.
@@ -113,17 +113,6 @@ def frozen_stretches(values: Array) -> list[slice]:
     long &= (starts > 0) & (levels > np.nanmin(levels)) & (levels < np.nanmax(levels))
     found = zip(starts[long].tolist(), lengths[long].tolist(), levels[long], strict=True)
     return [slice(start, start + n) for start, n, level in found if np.sum(resting == level) < _SAME_LEVEL]
-
-
-def clipping_levels(values: Array) -> list[float]:
-    """The ends of the range at which far more samples lie than at the next few levels together."""
-    # A rest at the start may well be at an end of the range.
-    levels, counts = np.unique(_some(values[np.argmax(values != values[0]) :]), return_counts=True)
-    if len(levels) < 4 * _REACH:
-        return []
-    least = max(_SHORTEST_FREEZE, counts.sum() / 200)
-    ends = (levels[0], counts[0], counts[1 : 1 + _REACH]), (levels[-1], counts[-1], counts[-1 - _REACH : -1])
-    return [float(level) for level, count, others in ends if count >= max(least, 2 * others.sum())]
 
 
 def _standing_out(errors: Array, least: float) -> Mask:

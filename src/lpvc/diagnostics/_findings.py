@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
 from lpvc.base._errors import AssumptionWarning, ConvergenceWarning, StabilityWarning, Warning
-from lpvc.base._wording import counted, listed
+from lpvc.base._wording import listed
 
 
 class Call(NamedTuple):
@@ -114,52 +114,13 @@ class HeldOutput(Finding):
 
 
 @dataclass(frozen=True)
-class WrappedAngle(Finding):
-    signal: str
-    period: float
-
-    def message(self, call: Call) -> str:
-        period = "360" if self.period == 360 else "2 * np.pi"
-        return (
-            f"{self.signal!r} looks like an angle that wraps around, which no linear model can follow: "
-            f"fit np.unwrap(angle, period={period}) in its place"
-        )
-
-
-@dataclass(frozen=True)
-class LateInput(Finding):
-    output: str
-    input: str
-    samples: int
+class Mended(Finding):
+    faults: tuple[str, ...]
 
     def message(self, call: Call) -> str:
         return (
-            f"{self.output!r} leads {self.input!r} by about {counted(self.samples, 'sample')}, so that "
-            "input seems to be logged late. Move it earlier by a little more than that, as the fit finds any dead time "
-            "that is left. If it is computed from the output instead, the record shows the controller and not the plant"
-        )
-
-
-@dataclass(frozen=True)
-class NoisyInput(Finding):
-    input: str
-
-    def message(self, call: Call) -> str:
-        return (
-            f"{self.input!r} seems to be measured with noise, as the outputs do not answer its fast part. That makes "
-            "gains too low and time constants wrong: use the commanded signal, or resample to a longer step"
-        )
-
-
-@dataclass(frozen=True)
-class Clipping(Finding):
-    output: str
-    levels: tuple[float, ...]
-
-    def message(self, call: Call) -> str:
-        return (
-            f"{self.output!r} seems to clip at {listed([f'{level:.6g}' for level in self.levels])}. If that is the "
-            "sensor and not the plant, set those samples to NaN, and the fit will go through them"
+            f"the log was mended, as {'; '.join(self.faults)}. The model is the plant behind that, and validate mends "
+            'a new record alike. fit.repairs has the details, and outliers="keep" fits the log as it is'
         )
 
 

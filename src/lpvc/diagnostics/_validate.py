@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import textwrap
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from lpvc.base import _html
-from lpvc.base._checks import Array, as_count
+from lpvc.base._checks import Array, as_count, as_flag
 from lpvc.base._errors import DataError
 from lpvc.base._threads import one_blas_thread
 from lpvc.base._wording import counted
@@ -21,9 +21,11 @@ from lpvc.diagnostics._loops import Loops, loops_in
 from lpvc.diagnostics._residuals import check_residuals
 from lpvc.diagnostics._scores import bfr, vaf
 from lpvc.model._initial_state import samples_for_state
+from lpvc.model._mended import mended_for
 from lpvc.model._model import Experiments, Model, require_model
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
+from lpvc.signals._repair import Repair
 
 # The least that sets the state: enough to see each state above the noise of a fast plant.
 _SAMPLES_PER_STATE, _MOST_AT_LEAST = 4, 50
@@ -31,6 +33,12 @@ _SAMPLES_PER_STATE, _MOST_AT_LEAST = 4, 50
 _MOST_DIRECT = 0.1
 _CAUSES = "spikes", "excitation", "feedthrough", "free run"
 _SCORES = "output", "", "BFR %", "VAF %", "RMSE"
+
+
+@runtime_checkable
+class HasModel(Protocol):
+    @property
+    def model(self) -> Model: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +85,8 @@ class Validation:
         How many samples of each record set the state, and were not scored.
     measured, simulated, predicted : ndarray, shape (N, ny)
         The scored samples of all records, end to end.
+    repairs : tuple of Repair
+        Those that the records got before they were scored.
 
     Examples
     --------
@@ -96,6 +106,7 @@ class Validation:
     predicted: Array
     _residuals: Records
     _spikes: Mask | None = None
+    repairs: tuple[Repair, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_residuals": tuple(self._residuals)}
@@ -144,7 +155,9 @@ class Validation:
 
     def _repr_html_(self) -> str:
         return _html.for_notebook(
-            ((), [("verdict", self.verdict)]), (_SCORES, self._scores()), (("test", "", "finding"), self._tests())
+            ((), [("verdict", self.verdict), *(("mended", str(repair)) for repair in self.repairs)]),
+            (_SCORES, self._scores()),
+            (("test", "", "finding"), self._tests()),
         )
 
     def __repr__(self) -> str:
@@ -153,6 +166,7 @@ class Validation:
     def __str__(self) -> str:
         width = max(map(len, (*self.model.y_names, "output")))
         lines = [textwrap.fill(self.verdict, 110, initial_indent="verdict: ", subsequent_indent=" " * 9)]
+        lines += [f"mended: {repair}" for repair in self.repairs]
         lines.append(f"{len(self.measured):,} samples scored; the first {self.initial} of each record set the state")
         lines += [
             f"{name:{width}}  {kind:10}  {a:>7}  {b:>7}  {c:>10}" for name, kind, a, b, c in (_SCORES, *self._scores())
@@ -293,18 +307,22 @@ def _loop_checks(model: Model, loops: Loops, residuals: Records) -> tuple[Check,
 
 
 @one_blas_thread()
-def validate(model: Model, data: Data | Experiments, *, initial: int | None = None) -> Validation:
+def validate(
+    model: Model | HasModel, data: Data | Experiments, *, initial: int | None = None, mend: bool = True
+) -> Validation:
     """Score a model's simulation and prediction, and test its residuals, as MATLAB's ``compare`` and ``resid`` do.
 
     Parameters
     ----------
-    model : Model
+    model : Model or Fit
         What is to be judged.
     data : Data or list of Data
         Records that the fit has not seen. Missing outputs are skipped.
     initial : int, optional
         So many samples of each record set the state, and are not scored. By default, as many as the plant's time
         constants and dead time need, and at most half of a record.
+    mend : bool, default True
+        Whether the records first get the `Fit.repairs`. Pass False for records that do not have those faults.
 
     Returns
     -------
@@ -316,9 +334,11 @@ def validate(model: Model, data: Data | Experiments, *, initial: int | None = No
     >>> lpvc.validate(model, lpvc.Data(model.simulate(u, x0=[3.0]), u)).simulation.bfr.round(6).tolist()
     [100.0]
     """
-    records = require_model(model)._records(data)
+    model = require_model(model.model if isinstance(model, HasModel) else model)
+    records, repairs = model._records(data), model.repairs if as_flag(mend, "mend") else ()
     for record in records:
         record._require_finite(missing_outputs=True)
+    records = mended_for(model, records) if repairs else records
     by_default = initial is None
     initial = _default_initial(model, max(records, key=len)) if initial is None else as_count(initial, "initial", 0)
     scored, simulated, predicted, flags = [], [], [], []
@@ -366,4 +386,5 @@ def validate(model: Model, data: Data | Experiments, *, initial: int | None = No
     return Validation(
         model=model, simulation=simulation, prediction=prediction, tests=tests + _spike_check(spikes), initial=initial,
         measured=joined.y, simulated=y_simulated, predicted=y_predicted, _residuals=residuals, _spikes=spikes,
+        repairs=repairs,
     )  # fmt: skip

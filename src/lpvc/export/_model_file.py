@@ -8,14 +8,18 @@ from typing import Any
 from lpvc.base._checks import MAX_CHANNELS, MAX_ORDER, as_count, require_within
 from lpvc.base._errors import DataError
 from lpvc.export._documents import numbers, write_document
+from lpvc.export._typed import Codec
+from lpvc.model._coverage import Coverage
 from lpvc.model._model import Model
 from lpvc.scheduling._output_functions import OutputFunction, Table
 from lpvc.scheduling._polynomials import Polynomials
 from lpvc.scheduling._scheduling_map import SchedulingMap
+from lpvc.signals._repair import Repair
 
 MATRICES = ("A", "B", "C", "D", "K", "Q", "state_offset", "output_offset")
 NAMES = ("y_names", "u_names", "p_names")
 WEIGHTS = ("W1", "b1", "W2", "b2")
+_CODEC = Codec({}, {})
 
 
 def tables_of(model: Model) -> list[Table]:
@@ -43,6 +47,10 @@ def model_fields(model: Model) -> dict[str, Any]:
         fields |= {"affine": model._system.scheduling.linear, "scheduling_map": map_fields(model.scheduling_map)}
     if model.polynomials:
         fields["polynomials"] = polynomial_fields(model.polynomials)
+    if model.repairs:
+        fields["repairs"] = _CODEC.saved(model.repairs, tuple[Repair, ...])
+    if model._coverage:
+        fields["coverage"] = model._coverage._asdict()
     return fields
 
 
@@ -88,6 +96,13 @@ def _polynomials(fields: Any, external: int) -> Polynomials:
     return Polynomials(degrees, numbers(fields["p_range"], "p_range", (external, 2)))
 
 
+def _coverage(fields: Any, model: Model) -> Coverage:
+    if not isinstance(fields, dict):
+        raise DataError("coverage must be an object")
+    shapes = Coverage.shapes(model._system)
+    return Coverage(*(numbers(fields[name], name, shape) for name, shape in zip(Coverage._fields, shapes, strict=True)))
+
+
 def model_from(fields: dict[str, Any]) -> Model:
     nx = as_count(fields["order"], "order", 0, MAX_ORDER)
     ny, nu, external = (len(_listed(fields, name)) for name in NAMES)
@@ -106,4 +121,6 @@ def model_from(fields: dict[str, Any]) -> Model:
     if fields["state_covariance"] is not None:
         given["state_covariance"] = numbers(fields["state_covariance"], "state_covariance", (nx, nx))
     given |= {name: fields[name] for name in ("dt", *NAMES)}
-    return Model(**given, self_scheduling=functions, scheduling_map=scheduling_map, polynomials=polynomials)
+    given["repairs"] = _CODEC.restored(fields.get("repairs", []), tuple[Repair, ...], "repairs")
+    model = Model(**given, self_scheduling=functions, scheduling_map=scheduling_map, polynomials=polynomials)
+    return model._with(model.repairs, _coverage(fields["coverage"], model)) if "coverage" in fields else model

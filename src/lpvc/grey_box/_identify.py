@@ -29,9 +29,9 @@ from lpvc.grey_box._family import Family, Form
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.grey_box._parameters import Parameters
 from lpvc.grey_box._search import Search
-from lpvc.identification._screening import Screening
 from lpvc.model._model import Experiments
 from lpvc.model.continuous._sampling import Sampling
+from lpvc.repairs._screening import Screening
 from lpvc.signals._data import Data, as_records
 
 # A first fit shows the larger spikes, and a second one those that these hid.
@@ -208,5 +208,5 @@ def identify_grey_box(
             fields, position = model_fields(best, notes), best.position
             if not screening or number == _MOST_FITS - 1 or not screening.revise(fields["model"], ()):
                 break
-        fields["rejected"] = screening.report(fields["model"], notes) if screening else ()
+        fields["rejected"] = screening.report(notes) if screening else ()
         return concluded(best, part, kept._replace(at_rest=at_rest and kept.at_rest), fields, notes)

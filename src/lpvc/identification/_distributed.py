@@ -16,21 +16,24 @@ from lpvc.estimation.preparation._one_hot import OneHot
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._statistics import output_range
 from lpvc.identification._refine import covering
-from lpvc.identification._screening import Screening, left_out
 from lpvc.model._model import Model
 from lpvc.model._state_space import System
+from lpvc.repairs._screening import Screening, left_out
 from lpvc.results._conclusion import of_run, renewed
 from lpvc.results._fit import BadSamples, Fit
 from lpvc.search._request import Request
 from lpvc.signals._data import Data
+from lpvc.signals._repair import Repair, mended
 
 # So many of the runs of bad samples travel to the client, and so many samples of each.
 _LISTED = 1000
 
 
-def _screened(model: Model, at_rest: bool, records: list[Data]) -> tuple[list[Data], tuple[int, list[BadSamples]]]:
-    """Without the samples that this model shows to be bad. With how many those are, and the first of them."""
-    screening = Screening(records, at_rest)
+def _screened(
+    model: Model, repairs: list[Repair], at_rest: bool, records: list[Data]
+) -> tuple[list[Data], tuple[int, list[BadSamples]]]:
+    """Mended, and without the samples that this model shows to be bad. With their number, and the first of them."""
+    screening = Screening(mended(records, repairs), at_rest)
     screening.revise(*core_of(model))
     faults = screening.faults()
     listed = [dataclasses.replace(fault, samples=fault.samples[:_LISTED]) for fault in faults[:_LISTED]]
@@ -50,7 +53,9 @@ def on_all_records(
     """
     rejected, clock = list[BadSamples](), request.clock
     if screens:
-        screened = functools.partial(_screened, modes.restored_model(fit.model), request.at_rest)
+        # The screening finds exact repeats itself, and lists them.
+        repairs = [repair for repair in fit.repairs if (repair.kind, repair.values) != ("held", (0,))]
+        screened = functools.partial(_screened, modes.restored_model(fit.model), repairs, request.at_rest)
         firsts, found = remote.first_records, remote.change(screened)
         for first, (_, faults) in zip(firsts, found, strict=True):
             rejected += [dataclasses.replace(f, record=first + f.record) for f in faults[: _LISTED - len(rejected)]]

@@ -28,7 +28,7 @@ from lpvc.identification._distributed import on_all_records
 from lpvc.identification._mending import mended_fit
 from lpvc.identification._refine import as_predict
 from lpvc.model._model import Experiments
-from lpvc.results._conclusion import restored
+from lpvc.results._conclusion import restored, with_log
 from lpvc.results._fit import Fit
 from lpvc.results._proof import made_stable, require_few_corners
 from lpvc.scheduling._output_functions import OutputFunction, as_functions
@@ -88,7 +88,8 @@ def identify(
     self_scheduling : list of OutputFunction, optional
         Scheduling signals that the model computes from its own output.
     outliers : {"reject", "keep"}, default "reject"
-        Whether spikes, held or frozen outputs, dropouts and absurd values are left out, with a warning.
+        Whether bad samples, such as spikes, are left out and faults of the log are mended, with a warning. `Repair`
+        lists the faults.
     learn_scheduling : bool or int, default False
         Also try models whose scheduling is a small learned map. A number says how many signals the map has.
     learn_from : str or list of str, optional
@@ -175,7 +176,8 @@ def identify(
             order, focus, degrees, flags, delays, starts_at_rest, scheduled_output, functions, learning, threads, clock
         )
         fit, records = mended_fit(records, request, notes, screens)
-        kept, p_range = Sample.kept(modes.restored_records(records), starts_at_rest), scheduling_range(records)
+        repairs, log = fit.repairs, modes.restored_records(records)
+        kept, p_range = Sample.kept(log, starts_at_rest), scheduling_range(records)
         problem = system = None
         if remote and sample and sample.share < 1:
             p_range = modes.reduced_range(remote.p_range)
@@ -194,4 +196,4 @@ def identify(
             fit = made_stable(fit, problem, system, modes, p_range, options, notes)
         if clock.was_hit:
             notes.add(OutOfTime(clock.limit))
-        return restored(dataclasses.replace(fit, warnings=notes.warnings()), modes, kept)
+        return with_log(restored(dataclasses.replace(fit, warnings=notes.warnings()), modes, kept), repairs, log)

@@ -1,42 +1,46 @@
-"""Fitting a log that may have faults."""
+"""Fitting a log that may have faults: bad samples are left out, and repairs compete with the log as it is."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
 
-import numpy as np
-
-from lpvc.diagnostics._bad_samples import DEVIATIONS, Mask, deviation, least_spikes, standing_out
+from lpvc.base._errors import DataError
+from lpvc.diagnostics._findings import Mended
 from lpvc.diagnostics._notes import Notes
-from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._dead_time import core_of
 from lpvc.estimation.preparation._scaling import Scaling
-from lpvc.identification._estimate import estimate
-from lpvc.identification._screening import Screening
+from lpvc.identification._estimate import Choice, estimate
+from lpvc.repairs._proposals import proposals, with_least_leads
+from lpvc.repairs._screening import MISLEADING, Screening, has_misleading_spikes
+from lpvc.repairs._trials import Trials
 from lpvc.results._fit import Fit
 from lpvc.search._candidate import Candidate
 from lpvc.search._request import Request
 from lpvc.signals._data import Data
+from lpvc.signals._repair import Repair, mended
 
 # The first model shows the larger spikes, and later ones those that these hid.
 _MOST_FITS = 4
-# Bad samples with less than this share of the squared errors move the minima a little, and not the choice among them.
-_MISLEADING = 0.1
+# Each repair costs a search, and this many mend more faults than a usable log has.
+_MOST_SEARCHES = 6
+# In shares of the errors' variance. Any freedom takes a little off the misfit to a real plant, but only the true fault
+# halves the errors. Each of several faults must do its part of that.
+_DECISIVE, _A_PART = 0.25, 0.8
 
 
 class _SpikesSeen(Exception):
     """A search on records with spikes is slow and in vain, so it stops at the first model that shows them."""
 
 
-def _screened(screening: Screening, request: Request, notes: Notes) -> Fit:
+def _screened(screening: Screening, request: Request, notes: Notes) -> tuple[Fit, Choice]:
     """Fit, and judge the samples by the result, until the two agree."""
     # A model without a map takes a nonlinearity for spikes, and a search for a map is too slow to be made often.
     is_watchful, earlier = not request.learning, None
 
     def watch(scaling: Scaling, fit: Candidate) -> None:
         nonlocal is_watchful
-        if is_watchful and _has_misleading_spikes(fit):
+        if is_watchful and has_misleading_spikes(fit):
             is_watchful = screening.revise(
                 scaling.model(scaling.in_users_units(fit.system), fit.point.covariance, None), fit.delays
             )
@@ -47,35 +51,65 @@ def _screened(screening: Screening, request: Request, notes: Notes) -> Fit:
         with contextlib.suppress(_SpikesSeen):
             fit, choice = estimate(screening.records(), request, notes, watch, earlier)
             if request.clock.was_hit or not screening.revise(*core_of(fit.model)):
-                return fit
+                return fit, choice
             left = (1 - getattr(fit, f"{fit.focus}_bfr") / 100) ** 2
-            is_alike = (screening.weight_of_change < _MISLEADING * left).all()
+            is_alike = (screening.weight_of_change < MISLEADING * left).all()
             if is_alike and request.learning and choice.start is None:
                 # An ensemble cannot be resumed, and samples that weigh so little are not worth a second search.
                 screening.keep_spikes()
-                return fit
+                return fit, choice
             earlier = (fit.model, choice) if is_alike or choice.is_costly or request.clock.ends_search() else None
         notes.clear()
-    return estimate(screening.records(), request, notes, None, earlier)[0]
+    return estimate(screening.records(), request, notes, None, earlier)
 
 
-def _has_misleading_spikes(fit: Candidate) -> bool:
-    errors = trajectory(fit.records, fit.point.x0, fit.system, fit.predict)
-    total = _MISLEADING * np.nansum(errors**2, axis=0)
-
-    def mislead(marked: Mask) -> bool:
-        return bool(((np.where(marked, errors, 0) ** 2).sum(axis=0) > total).any())
-
-    # A spike is at least half as far from zero as from its neighbours, which is much quicker to see.
-    is_far = np.abs(errors) > [DEVIATIONS / 2 * deviation(column) for column in errors.T]
-    return mislead(is_far) and mislead(standing_out(errors, least_spikes(fit.records.y)))
+def _next_repairs(trials: Trials, made: list[Repair], left: float = 1.0) -> list[Repair]:
+    """One that the rule prefers, or several that are decisive only together. `left` is what those before have left."""
+    undecided = []
+    for repair, near in proposals(trials, made):
+        plain, fits = trials.rivals(repair, near)
+        if not plain or (best := trials.pool.select([plain, *fits])) is plain:
+            continue
+        # The signal itself shows the other faults. These change what a run of the model means, and misfit mimics them.
+        share = trials.share_left(repair, plain, best) if repair.kind in ("late", "clipped", "saturated") else 0
+        if left * share < _DECISIVE:
+            return [repair]
+        undecided += [(repair, best, share)] if share < _A_PART else []
+    for repair, best, share in undecided[:1]:
+        further = Trials(best, trials.pool, mended(trials.log, [repair]))
+        if others := _next_repairs(further, [*made, repair], left * share):
+            # The first was sized while the others still blurred it.
+            further = Trials(best, trials.pool, mended(trials.log, others))
+            return others + (_next_repairs(further, made + others) or [repair])
+    return []
 
 
 def mended_fit(records: list[Data], request: Request, notes: Notes, screens: bool) -> tuple[Fit, list[Data]]:
-    """With the records that it was fitted to."""
+    """With the records that it was fitted to. Each repair that wins its trial is followed by a new search."""
     if not (screens and any(map(len, records))):
         return estimate(records, request, notes)[0], records
-    fit = _screened(screening := Screening(records, request.at_rest), request, notes)
-    if rejected := screening.report(fit.model, notes):
-        return dataclasses.replace(fit, rejected=rejected), screening.records()
-    return fit, records
+    fit, choice = _screened(screening := Screening(records, request.at_rest), request, notes)
+    made: list[Repair] = []
+    for _ in range(_MOST_SEARCHES):
+        if request.clock.ends_search():
+            break
+        wanted = made if isinstance(request.delay, tuple) else with_least_leads(made, fit.delay)
+        if wanted == made:
+            wanted = made + _next_repairs(Trials(choice.winner, choice.pool, screening.records()), made)
+        if wanted == made:
+            break
+        again, heard = Screening(mended(records, wanted), request.at_rest), Notes(notes.call, False)
+        # What is left of an input's noise is a disturbance that a predictor would spend states on.
+        if request.focus == "auto" and any(repair.kind == "noisy" for repair in wanted):
+            request = request._replace(focus="simulation")
+        try:
+            fit, choice = _screened(again, request, heard)
+        except DataError:
+            # Too few samples are left.
+            break
+        screening, made, notes[:] = again, wanted, heard
+    if made:
+        notes.insert(0, Mended(tuple(repair._words()[0] for repair in made)))
+    rejected = screening.report(notes)
+    model = fit.model._with(repairs=(*made, *screening.holds()))
+    return dataclasses.replace(fit, model=model, rejected=rejected), screening.records()

@@ -26,8 +26,9 @@ from lpvc.estimation.preparation._statistics import (
     require_measured,
 )
 from lpvc.estimation.preparation._survey import Survey
+from lpvc.model._mended import mended_for
 from lpvc.model._model import Experiments, Model, require_model
-from lpvc.results._conclusion import conclude, of_run, restored
+from lpvc.results._conclusion import conclude, of_run, restored, with_log
 from lpvc.results._fit import Fit
 from lpvc.results._proof import made_stable, require_few_corners
 from lpvc.signals._data import Data
@@ -64,6 +65,7 @@ def refine(
     on short records what the data do not support is shrunk away. The result is never worse than the start on that
     error. A dead time that `identify` put into the model stays as it is. Polynomials keep their degrees, and their
     range widens to cover the data. NaN in y is a missing output, and no sample is left out as an outlier.
+    The records get the repairs that the model has from `identify`.
 
     Parameters
     ----------
@@ -105,7 +107,8 @@ def refine(
     0.5
     """
     model, delays = core_of(require_model(model))
-    given = [] if is_remote(data) else model._records(data)
+    given = [] if is_remote(data) else mended_for(model, model._records(data))
+    repairs = model.repairs
     reduction, threads = reduction_for(model, list(filter(len, given))), thread_count(workers)
     model = reduction.reduced_model(model)
     system = model._system
@@ -134,4 +137,4 @@ def refine(
         fit = conclude(problem, point, notes, route=f"refinement of the {focus} error", **fields)
         if stable:
             fit = made_stable(fit, problem, point.system, reduction, survey.p_range, options, notes)
-        return restored(fit, reduction, Sample.kept(given, False) if given else None)
+        return with_log(restored(fit, reduction, Sample.kept(given, False) if given else None), repairs, given)

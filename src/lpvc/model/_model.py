@@ -26,6 +26,7 @@ from lpvc.base._checks import (
 from lpvc.base._errors import DataError
 from lpvc.base._threads import one_blas_thread
 from lpvc.model import _description, _forecast, _modes
+from lpvc.model._coverage import Coverage
 from lpvc.model._delay import feeding_states
 from lpvc.model._forecast import Forecast
 from lpvc.model._linearization import Linearization, equilibrium, linearize
@@ -42,6 +43,7 @@ from lpvc.scheduling._range_watch import RangeWatch
 from lpvc.scheduling._scheduling import Scheduling
 from lpvc.scheduling._scheduling_map import SchedulingMap
 from lpvc.signals._data import Data, Names, as_records, require_same_meaning
+from lpvc.signals._repair import Repair, as_repairs
 from lpvc.signals._words import as_word
 
 if TYPE_CHECKING:
@@ -86,6 +88,9 @@ class Model:
         and the rest act through the map alone.
     polynomials : Polynomials, optional
         mu is then 1 followed by these. Every method still takes p as it was recorded.
+    repairs : list of Repair, optional
+        Those that a log of this plant needs. `validate` and `refine` make them. The model's own methods take signals
+        as they are.
 
     Attributes
     ----------
@@ -104,7 +109,7 @@ class Model:
     [0.0, 1.0, 1.0]
     """
 
-    __slots__ = ("_Q", "_dt", "_names", "_scheduled_by", "_state_covariance", "_system")
+    __slots__ = ("_Q", "_coverage", "_dt", "_names", "_repairs", "_scheduled_by", "_state_covariance", "_system")
 
     def __init__(
         self,
@@ -125,6 +130,7 @@ class Model:
         state_covariance: ArrayLike | None = None,
         scheduling_map: SchedulingMap | None = None,
         polynomials: Polynomials | None = None,
+        repairs: Sequence[Repair] = (),
     ) -> None:
         given = {"A": A, "B": B, "C": C, "D": D, "K": K, "Q": Q}
         given |= {"state_offset": state_offset, "output_offset": output_offset}
@@ -132,11 +138,12 @@ class Model:
         scheduling = as_scheduling(
             stacks["B"].shape, stacks["C"].shape[1], self_scheduling, scheduling_map, polynomials
         )
-        self._fill(stacks, scheduling, dt, y_names, u_names, p_names, state_covariance)
+        self._fill(stacks, scheduling, dt, y_names, u_names, p_names, state_covariance, repairs)
 
     def _fill(
         self, stacks: dict[str, Array], scheduling: Scheduling, dt: float | None = None, y_names: Names = None,
         u_names: Names = None, p_names: Names = None, state_covariance: ArrayLike | None = None,
+        repairs: Sequence[Repair] = (),
     ) -> None:  # fmt: skip
         self._Q = stacks.pop("Q")
         require_covariances(self._Q, "Q")
@@ -149,6 +156,8 @@ class Model:
             )
         self._dt = as_interval(dt)
         self._names = tuple(map(as_names, (y_names, u_names, p_names), system.sizes, "yup"))
+        self._repairs = as_repairs(repairs, system.ny, system.nu)
+        self._coverage: Coverage | None = None
         self._state_covariance = None
         if state_covariance is not None:
             self._state_covariance = frozen_copy(as_finite(state_covariance, "state_covariance", system.A[0].shape))
@@ -162,12 +171,23 @@ class Model:
 
     def _extras(self) -> dict[str, Any]:
         """All that `_of` takes beside the matrices and the scheduling."""
-        return {name: getattr(self, name) for name in ("dt", "y_names", "u_names", "p_names", "state_covariance")}
+        names = "dt", "y_names", "u_names", "p_names", "state_covariance", "repairs"
+        return {name: getattr(self, name) for name in names}
+
+    def _with(self, repairs: Sequence[Repair], coverage: Coverage | None = None) -> Model:
+        """The same plant, with what is known of its log."""
+        model = Model._of(self._system, self._Q, **self._extras() | {"repairs": repairs})
+        model._coverage = coverage
+        return model
 
     def __reduce__(self) -> tuple[Any, ...]:
         keywords: dict[str, Any] = {"state_offset": self.state_offset, "output_offset": self.output_offset}
         keywords |= self._extras() | self._system.scheduling.arguments()
-        return functools.partial(Model, **keywords), (self.A, self.B, self.C, self.D, self.K, self.Q)
+        matrices, state = (self.A, self.B, self.C, self.D, self.K, self.Q), self._coverage and tuple(self._coverage)
+        return functools.partial(Model, **keywords), matrices, state
+
+    def __setstate__(self, state: tuple[Array, ...]) -> None:
+        self._coverage = Coverage(*state)
 
     def __repr__(self) -> str:
         scheduling = self._system.scheduling
@@ -242,6 +262,10 @@ class Model:
         return self._scheduled_by.get("polynomials")
 
     @property
+    def repairs(self) -> tuple[Repair, ...]:
+        return self._repairs
+
+    @property
     def dt(self) -> float | None:
         return self._dt
 
@@ -281,7 +305,8 @@ class Model:
         """Run the model from its inputs alone, as MATLAB's ``sim`` does.
 
         A run that diverges gives a StabilityWarning. One that leaves the fitted range of a self-scheduled, learned or
-        polynomial model gives an AssumptionWarning.
+        polynomial model gives an AssumptionWarning. So does one with a combination of u and p that is far from any
+        that a fitted model has seen.
 
         Parameters
         ----------
@@ -309,7 +334,10 @@ class Model:
         [0.0, 1.0, 1.5]
         """
         x = as_state(x0, self.order)
-        y = run(self._system, False, x, *as_drives(self._system, u, p, e), self._watch())[0]
+        inputs, external, noise = as_drives(self._system, u, p, e)
+        y, is_finite = run(self._system, False, x, inputs, external, noise, self._watch())
+        if self._coverage and is_finite:
+            self._coverage.check(self._system.scheduling, inputs, external, self.u_names, self.p_names)
         return (y, x) if return_state else y
 
     def scheduling(self, u: ArrayLike | None, p: ArrayLike | None = None, *, x0: ArrayLike | None = None) -> Array:
@@ -598,7 +626,7 @@ class Model:
         extras = self._extras()
         if self._state_covariance is not None:
             extras["state_covariance"] = to_new @ self._state_covariance @ to_new.T
-        return Model._of(self._system.projected(to_new, to_old), self._Q, **extras)
+        return Model._of(self._system.projected(to_new, to_old), self._Q, **extras)._with(self._repairs, self._coverage)
 
     def frozen(
         self, p: ArrayLike | None = None, *, scheduling: ArrayLike | None = None, continuous: bool = False

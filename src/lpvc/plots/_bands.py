@@ -8,6 +8,7 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics._validate import Validation, validate
+from lpvc.model._mended import mended_for
 from lpvc.model._model import Model
 from lpvc.model._modes import modes
 from lpvc.model._state_space import System
@@ -33,7 +34,8 @@ def band_of(fit: Fit, validation: Validation, records: list[Data], halves: bool,
 
 def plot_output(fit: Fit, data: Any, ax: Any, level: Any) -> Any:
     validation = validate(fit.model, data)
-    return _results.plot_output(validation, ax, band_of(fit, validation, fit.model._records(data), True, level))
+    records = mended_for(fit.model, fit.model._records(data))
+    return _results.plot_output(validation, ax, band_of(fit, validation, records, True, level))
 
 
 def _arguments(model: Model, p: Any) -> Array:

@@ -15,6 +15,7 @@ from lpvc.base._html import table as _table
 from lpvc.base._html import text as _text
 from lpvc.base._wording import counted
 from lpvc.diagnostics._validate import Validation, validate
+from lpvc.model._mended import mended_for
 from lpvc.model._model import Model
 from lpvc.plots import _bands, _results
 from lpvc.results._bands import posterior_of
@@ -186,7 +187,7 @@ def _validated(fit: Fit, records: list[Data], is_new: bool) -> Validation | str:
     if not records:
         return "This fit kept no records: pass one that it has not seen to report."
     try:
-        validation = validate(fit.model, records)
+        validation = validate(fit.model, records, mend=False)
     except DataError as error:
         if is_new:
             raise
@@ -199,7 +200,7 @@ def _validated(fit: Fit, records: list[Data], is_new: bool) -> Validation | str:
 
 def _body(fit: Fit, data: Any) -> str:
     model, is_new = fit.model, data is not None
-    records = model._records(data) if is_new else list(fit._records())
+    records = mended_for(model, model._records(data)) if is_new else list(fit._records())
     with collected_warnings() as raised:
         outcome = _validated(fit, records, is_new)
     validation = None if isinstance(outcome, str) else outcome

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +32,12 @@ from lpvc.estimation.preparation._reduction import Reduction
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import Labels
+from lpvc.model._coverage import Coverage
 from lpvc.model._state_space import System
 from lpvc.results._fit import Fit
 from lpvc.scheduling._scheduling import AffineScheduling
+from lpvc.signals._data import Data
+from lpvc.signals._repair import Repair
 
 # A pole that changes a state by more than this a sample is not on the unit circle, however short the record.
 _MOST_MARGINAL_RATE = 2e-3
@@ -155,3 +159,10 @@ def restored(fit: Fit, reduction: Reduction, sample: Sample | None) -> Fit:
     """For the user's own channels of p, and with what it keeps of the records."""
     free = fit.unconstrained and restored(fit.unconstrained, reduction, sample)
     return dataclasses.replace(fit, model=reduction.restored_model(fit.model), unconstrained=free, _sample=sample)
+
+
+def with_log(fit: Fit, repairs: Sequence[Repair], records: Sequence[Data]) -> Fit:
+    """With a model that knows the repairs of these records, and which of its signals they have combined."""
+    free, model = fit.unconstrained and with_log(fit.unconstrained, repairs, records), fit.model
+    coverage = Coverage.of(model._system, records)
+    return dataclasses.replace(fit, model=model._with(repairs, coverage), unconstrained=free)

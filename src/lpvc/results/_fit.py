@@ -24,6 +24,7 @@ from lpvc.realization._selection import Selection
 from lpvc.results import _summary
 from lpvc.results._summary import Row
 from lpvc.signals._data import Data
+from lpvc.signals._repair import Repair
 from lpvc.stability._certificate import Certificate
 
 
@@ -150,6 +151,8 @@ class Fit:
         Those that the call gave.
     rejected : tuple of BadSamples
         The samples that were left out.
+    repairs : tuple of Repair
+        What was mended in the log. The model is the plant behind those faults.
     feedthrough : tuple of bool
         For each input, whether its D was free. Empty for a method that works in one step.
     unused : tuple of str
@@ -233,6 +236,10 @@ class Fit:
         return self.model.order
 
     @property
+    def repairs(self) -> tuple[Repair, ...]:
+        return self.model.repairs
+
+    @property
     def degree(self) -> int:
         return Spec.of(self.model._system).degree
 
@@ -281,7 +288,8 @@ class Fit:
         return self._sample.records if self._sample else ()
 
     def _form(self) -> list[Row]:
-        return [*_summary.form(self.model, self.delay, self.unused), ("feedthrough", self._why_no_feedthrough)]
+        mended = [("mended", str(repair)) for repair in self.repairs]
+        return [*_summary.form(self.model, self.delay, self.unused), ("feedthrough", self._why_no_feedthrough), *mended]
 
     def _accuracy(self) -> list[Row]:
         if self.simulation_bfr is None or self.prediction_bfr is None:

@@ -18,6 +18,7 @@ from lpvc.estimation.preparation._sample import Sample, spread_pieces
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import joint_range
 from lpvc.estimation.preparation._survey import Survey
+from lpvc.model._mended import mended_for
 from lpvc.model._model import Model
 from lpvc.signals._coverage import histograms, rare_pieces
 from lpvc.signals._data import Data, as_records, require_same_meaning
@@ -100,7 +101,8 @@ class RemoteSurvey(Survey):
         parts = [
             part for item, bag in zip(items, kinds, strict=True) for part in (item.to_delayed() if bag else [item])
         ]
-        parts = import_dask().persist(*(task(_local, model)(part) for part in parts))
+        parts = [task(_local, model)(part) for part in parts]
+        parts = import_dask().persist(*(map(task(mended_for, model), parts) if model and model.repairs else parts))
         described = import_dask().compute(*(task(_surveyed, model)(part) for part in parts))
         self._model, self._parts = model, [part for part, known in zip(parts, described, strict=True) if known]
         self._described = [known for known in described if known]

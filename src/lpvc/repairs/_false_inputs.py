@@ -6,10 +6,10 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics._bad_samples import ABSURD, DEVIATIONS, WILD, Mask, apart, deviation, prediction_errors
-from lpvc.diagnostics._log_faults import brief, excursions, in_each_record
 from lpvc.estimation._spec import Delays
 from lpvc.estimation.preparation._dead_time import shifted
 from lpvc.model._model import Model
+from lpvc.repairs._suspects import brief, excursions, in_each_record, without_wraps
 from lpvc.signals._data import Data, runs_of
 from lpvc.signals._records import Records, filled_forward
 
@@ -44,7 +44,7 @@ class FalseInputs:
     """The masks lie over [u, p] of all records end to end."""
 
     def __init__(self, records: Records) -> None:
-        self._records, drives = records, records[1:3]
+        self._records, drives = records, (without_wraps(records.u), records.p)
         self.absurd = _unanswered(records, np.hstack([apart(signal, ABSURD) for signal in drives]))
         # A dropout far outside the range would spoil the model that is to judge it, so that one starts as left out.
         wild = np.hstack([apart(signal, WILD) for signal in drives])

@@ -7,35 +7,50 @@ import functools
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.diagnostics._assumptions import rounding_errors
 from lpvc.diagnostics._bad_samples import (
     ABSURD,
     DEVIATIONS,
     WILD,
     Mask,
     apart,
-    clipping_levels,
     deviation,
     find_spikes,
     frozen_stretches,
     least_spikes,
     prediction_errors,
-    spreads,
+    standing_out,
     without_misfit,
 )
-from lpvc.diagnostics._findings import Clipping, Finding, HeldOutput, SamplesLeftOut
-from lpvc.diagnostics._log_faults import in_each_record, repeats
+from lpvc.diagnostics._findings import Finding, HeldOutput, SamplesLeftOut
 from lpvc.diagnostics._notes import Notes
 from lpvc.estimation._spec import Delays
+from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._dead_time import shifted
-from lpvc.identification._false_inputs import INITIAL_SAMPLES, FalseInputs
 from lpvc.model._model import Model
+from lpvc.repairs._false_inputs import INITIAL_SAMPLES, FalseInputs
+from lpvc.repairs._suspects import in_each_record, repeats, without_wraps
 from lpvc.results._fit import BadSamples
+from lpvc.search._candidate import Candidate
 from lpvc.signals._data import Data, runs_of
 from lpvc.signals._records import Records
+from lpvc.signals._repair import Repair
 
 # A frozen output is this many times as far from its prediction as the samples around it are.
 _FROZEN_DEVIATIONS = 3.0
+# Bad samples with less than this share of the squared errors move the minima a little, and not the choice among them.
+MISLEADING = 0.1
+
+
+def has_misleading_spikes(fit: Candidate) -> bool:
+    errors = trajectory(fit.records, fit.point.x0, fit.system, fit.predict)
+    total = MISLEADING * np.nansum(errors**2, axis=0)
+
+    def mislead(marked: Mask) -> bool:
+        return bool(((np.where(marked, errors, 0) ** 2).sum(axis=0) > total).any())
+
+    # A spike is at least half as far from zero as from its neighbours, which is much quicker to see.
+    is_far = np.abs(errors) > [DEVIATIONS / 2 * deviation(column) for column in errors.T]
+    return mislead(is_far) and mislead(standing_out(errors, least_spikes(fit.records.y)))
 
 
 def left_out(faults: list[BadSamples], total: int, with_record: bool) -> list[Finding]:
@@ -49,7 +64,7 @@ class Screening:
     def __init__(self, records: list[Data], at_rest: bool) -> None:
         self._given, self._at_rest, self._all = records, at_rest, Records.of(records)
         y = self._all.y
-        self._absurd_y, wild = (apart(y, gap) for gap in (ABSURD, WILD))
+        self._absurd_y, wild = map(functools.partial(apart, without_wraps(y)), (ABSURD, WILD))
         # A record may start far from rest, and a fast plant leaves a gap on its way in.
         for part in self._all.slices():
             wild[part] &= self._absurd_y[part] | ~np.logical_and.accumulate(wild[part])
@@ -177,17 +192,16 @@ class Screening:
             for k in np.flatnonzero(mask[part].any(axis=0))
         ]
 
-    def report(self, model: Model, notes: Notes) -> tuple[BadSamples, ...]:
-        """Warn of what was left out, and of a sensor that clips."""
+    def holds(self) -> list[Repair]:
+        """Those of the outputs whose exact repeats are left out."""
+        names = self._given[0].y_names
+        return [Repair("held", "y", k, names[k], (0.0,)) for k in np.flatnonzero(self._held.any(axis=0)).tolist()]
+
+    def report(self, notes: Notes) -> tuple[BadSamples, ...]:
+        """Warn of what was left out."""
         faults, first = self.faults(), self._given[0]
         notes += left_out(faults, sum(len(f.samples) for f in faults if f.kind != "held"), len(self._given) > 1)
         for name, held, column in zip(first.y_names, self._held.T, self._all.y.T, strict=True):
             if held.any():
                 notes.add(HeldOutput(name, len(held) / np.sum(~held & ~np.isnan(column))))
-        y, noise = self._all.y, np.sqrt(np.diag(model.Q[0]))
-        y = np.where(self._wild, np.nan, y) if self._wild.any() else y
-        for name, column, error, rounding in zip(self._given[0].y_names, y.T, noise, rounding_errors(y), strict=True):
-            # An output that the model explains dwells at its extremes by right.
-            if error > 2 * rounding + 1e-3 * spreads(column[:, None])[0] and (levels := clipping_levels(column)):
-                notes.add(Clipping(name, tuple(levels)))
         return tuple(faults)

@@ -1,0 +1,219 @@
+"""The repairs that a log and its best fit suggest. Each comes with a fit from which its trial can start.
+
+A clean record pays for a look at its signals and a few runs of its model, and only a suspect one for further fits.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpvc.base._checks import Array
+from lpvc.diagnostics._free_run import follows_inputs
+from lpvc.diagnostics._loops import loops_in
+from lpvc.estimation.constraints._divergence import damped
+from lpvc.repairs._suspects import clipping_levels, hold_tolerance, noise_in, wrapping_period
+from lpvc.repairs._trials import Trials
+from lpvc.search._candidate import Candidate
+from lpvc.signals._data import Data
+from lpvc.signals._records import Records, bounds_of
+from lpvc.signals._repair import Repair, mended, unwrapped
+
+Proposal = tuple[Repair, Candidate]
+
+# Of the errors' variance. A change of an input that takes less off them is not followed up.
+_WORTH_A_FIT = 0.05
+# Averaging a true input can only lose. Errors that keep less than this share of their variance have gained.
+_SMOOTHER = 0.85
+# Of the output's standard deviation. A free run that misses by less may only lack the delay of a sensor's filter.
+_LEAST_COST = 0.05
+# The furthest that y is looked for ahead of u. From the fit at half the lead, the minimum is so many steps away.
+_MOST_LEAD, _LEAD_STEPS = 128, 5
+# The limits start at this quantile of the input's values. They get so many steps, or stop at one that gains this share.
+_FIRST_LIMITS, _LIMIT_STEPS, _SETTLED = 0.15, 8, 0.002
+# A fit follows a change of this share of an input about linearly, within so many steps.
+_SMALL, _FEW_STEPS = 0.05, 2
+# An input has so many values beyond a limit, or it does not show that the response is flat there.
+_LEAST_LEVELS = 3
+# Of what the limits gain. If a free curve of so many pieces gains more on top, the nonlinearity is another.
+_LEFT_TO_A_CURVE, _PIECES = 0.05, 8
+
+
+def _column(log: list[Data], signal: str, k: int) -> Array:
+    return np.concatenate([getattr(record, signal)[:, k] for record in log])
+
+
+def _of_signal(log: list[Data], signal: str, k: int, name: str) -> Iterator[Repair]:
+    values = _column(log, signal, k)
+    if period := wrapping_period(values):
+        yield Repair("wrapped", signal, k, name, (period, float(np.nanmean(unwrapped(values, period, 0)))))
+    if signal == "y" and (limits := clipping_levels(values)):
+        yield Repair("clipped", signal, k, name, limits)
+    if signal == "y" and (tolerance := hold_tolerance(values)):
+        yield Repair("held", signal, k, name, (tolerance,))
+
+
+def _regression(trials: Trials, near: Candidate, j: int, u: Array, changes: list[Array]) -> tuple[Array, float]:
+    """The best weights of these small changes to input j, and the share of the errors' variance that they take off.
+
+    The model is fitted again to each, as one with many parameters has taken up most of what they would explain.
+    """
+    base, *others = (trials.errors(trials.with_input(j, u + change), near, _FEW_STEPS) for change in [0 * u, *changes])
+    effects = base - np.array(others)
+    weights = np.linalg.lstsq(effects @ effects.T, effects @ base, rcond=1e-10)[0]
+    return np.asarray(weights, float), float(np.sum((weights @ effects) ** 2) / (base @ base + 1e-300))
+
+
+def _limits(trials: Trials, fit: Candidate, j: int, u: Array, limits: Array) -> tuple[Array, Candidate]:
+    """Better ones, by Gauss-Newton steps as in Muggeo's iteration for the breaks of a line, and the fit with them.
+
+    One that does not pay becomes infinite.
+    """
+    levels, small, outward = np.unique(u), _SMALL * u.std(), np.array([-np.inf, np.inf])
+    for _ in range(_LIMIT_STEPS):
+        limited = np.clip(u, *limits)
+        fit = trials.fitted(trials.with_input(j, limited), fit) or fit
+        moves, share = _regression(trials, fit, j, limited, [small * (u < limits[0]), small * (u > limits[1])])
+        limits = limits + np.clip(small * moves, -u.std() / 2, u.std() / 2)
+        is_shown = limits[0] > levels[_LEAST_LEVELS - 1], limits[1] < levels[-_LEAST_LEVELS]
+        limits = np.where(is_shown, limits, outward)
+        # An input that is mostly beyond one limit acts as a switch.
+        if not (any(is_shown) and limits[0] < np.median(levels) < limits[1]):
+            return outward, fit
+        if share < _SETTLED:
+            break
+    for side in np.flatnonzero(np.isfinite(limits)):
+        without = np.where(np.arange(2) == side, outward, limits)
+        kept, dropped = (
+            np.sum(trials.errors(trials.with_input(j, np.clip(u, *ends)), fit, _FEW_STEPS) ** 2)
+            for ends in (limits, without)
+        )
+        limits = without if kept > (1 - _WORTH_A_FIT) * dropped else limits
+    return limits, fit
+
+
+def _saturated(trials: Trials, j: int, name: str) -> Proposal | None:
+    """A large model may have made up for the limits, so they are first looked for with a small one."""
+    u = _column(trials.log, "u", j)
+    if len(levels := np.unique(u)) <= 2 * _LEAST_LEVELS:
+        return None
+    limits = np.quantile(levels, [_FIRST_LIMITS, 1 - _FIRST_LIMITS])
+    change, found = _SMALL * (np.clip(u, *limits) - u), {}
+    for start in trials.starts[-2:]:
+        if _regression(trials, start, j, u, [change])[1] > _WORTH_A_FIT:
+            ends, fit = _limits(trials, start, j, u, limits)
+            if np.isfinite(ends).any():
+                limits = found[fit] = ends
+    if not found:
+        return None
+    limits = found[fit := trials.pool.select(found)]
+    bends = [_SMALL * np.maximum(u - knot, 0) for knot in np.quantile(u, np.arange(_PIECES) / _PIECES)]
+    gained = np.mean(trials.errors(trials.log, fit, _FEW_STEPS) ** 2) - 1
+    by_chance = 2 * _PIECES / fit.independent_samples
+    if _regression(trials, fit, j, np.clip(u, *limits), bends)[1] > _LEFT_TO_A_CURVE * gained + by_chance:
+        return None
+    # To a thousandth of the range, which is about how well they are known.
+    limits = limits.round(3 - math.floor(math.log10(np.ptp(u)))) + 0.0
+    return Repair("saturated", "u", j, name, tuple(limits.tolist())), fit
+
+
+def _noisy(trials: Trials, j: int, name: str) -> Proposal | None:
+    # A controller passes the noise of y on to u, whose average then knows the coming y.
+    if j in trials.plain.spec.zeros.feedthrough or not (noise := noise_in(_column(trials.log, "u", j))):
+        return None
+    repair = Repair("noisy", "u", j, name, (noise,))
+    left = np.mean(trials.errors(mended(trials.log, [repair]), trials.plain, _FEW_STEPS) ** 2)
+    return (repair, trials.plain) if left < _SMOOTHER else None
+
+
+def _is_a_lag(fit: Candidate, direction: Array) -> bool:
+    """The inverse of a controller gives most of its response to an impulse at once, and a plant gives it later."""
+    A, C, state, energies = fit.system.A[0], fit.system.C[0], fit.system.B[0] @ direction, []
+    for _ in range(_MOST_LEAD):
+        energies.append(np.sum((C @ state) ** 2))
+        state = A @ state
+    return bool(2 * max(energies) < sum(energies))
+
+
+def _foresees(fit: Candidate, u: Array) -> bool:
+    """Whether its errors follow from the changes of u that are still to come."""
+    errors = fit.residuals
+    changes = np.diff(u, append=u[-1])[::-1, None] / u.std()
+    backward = Records(errors.y[::-1], changes, errors.p, bounds_of(errors.lengths[::-1].tolist()))
+    return follows_inputs(backward, fit.predict)
+
+
+def _best_lead(trials: Trials, start: Candidate, j: int, room: int) -> tuple[Candidate | None, int]:
+    """It doubles while that gains, and then moves by ever smaller steps. All fits leave `room` at the records' ends."""
+    log, is_given = [record for record in trials.log if len(record) > 2 * room], isinstance(trials.request.delay, tuple)
+    # No record tells a late input from a shorter dead time, so the plant is taken to answer at the next sample.
+    delays = tuple(delay if k != j or is_given else 0 for k, delay in enumerate(start.delays))
+    zeros = start.spec.zeros._replace(inputs=(), feedthrough=tuple(sorted({j, *start.spec.zeros.feedthrough})))
+
+    def at(lead: int, near: Candidate) -> Candidate | None:
+        moved = mended(log, [Repair("late", "u", j, "", (lead,))] if lead else [])
+        moved = [record[: len(record) - room + lead] for record in moved]
+        # A fit at the wrong lead may have made an integrator of a lag, and no step leads back from that.
+        radius, slowest = np.abs(np.linalg.eigvals(near.system.A[0])).max(initial=0), 1 - 1 / max(room, 2)
+        systems = [near.system, damped(near.system, slowest / radius)] if radius > slowest else [near.system]
+        changes = {"delays": delays, "zeros": zeros, "predict": False}
+        fits = (trials.fitted(moved, near, _LEAD_STEPS, system=system, **changes) for system in systems)
+        return min(filter(None, fits), key=lambda fit: fit.misfit, default=None)
+
+    if not (best := at(lead := 0, start)):
+        return None, 0
+    while (further := max(2 * lead, 2)) <= room and (other := at(further, best)) and other.misfit < best.misfit:
+        lead, best = further, other
+    for step in [lead >> k for k in range(1, lead.bit_length())]:
+        for trial in (lead + step, lead - step):
+            if 0 < trial <= room and (other := at(trial, best)) and other.misfit < best.misfit:
+                lead, best = trial, other
+                break
+    return best, lead
+
+
+def _late(trials: Trials, j: int, name: str) -> Proposal | None:
+    plain, room = trials.plain, min(max(map(len, trials.log)) // 8, _MOST_LEAD)
+    # The input of a loop comes after the output by right.
+    if j in plain.spec.zeros.feedthrough or plain.free_run_errors.max() < _LEAST_COST**2:
+        return None
+    if not _foresees(plain, trials.scored(_column(trials.log, "u", j))):
+        return None
+    searches = (_best_lead(trials, start, j, room) for start in trials.starts)
+    if not (leads := {fit: lead for fit, lead in searches if fit and lead}):
+        return None
+    best = trials.pool.select(leads)
+    is_plant = _is_a_lag(best, trials.pool.setting.scaling.u.gain[:, j])
+    is_late = is_plant and j not in loops_in(Records.of(trials.log)).unexcited
+    return (Repair("late", "u", j, name, (leads[best],)), best) if is_late else None
+
+
+def with_least_leads(repairs: list[Repair], delays: tuple[int, ...]) -> list[Repair]:
+    """An input that was moved too far shows a dead time, which is the same model with more states."""
+    kept = []
+    for repair in repairs:
+        if repair.kind == "late" and repair.values[0] > delays[repair.position]:
+            repair = dataclasses.replace(repair, values=(repair.values[0] - delays[repair.position],))
+        kept.append(repair)
+    return kept
+
+
+def proposals(trials: Trials, made: list[Repair]) -> Iterator[Proposal]:
+    """None is of a kind that its channel has had."""
+    first, plain = trials.log[0], trials.plain
+    done = {(repair.kind, repair.signal, repair.position) for repair in made}
+    for signal, names in (("y", first.y_names), ("u", first.u_names)):
+        for k, name in enumerate(names):
+            found = _of_signal(trials.log, signal, k, name)
+            yield from ((repair, plain) for repair in found if (repair.kind, signal, k) not in done)
+    # The errors of a model that schedules itself are not linear in u.
+    for kind, propose in {} if plain.scheduling.is_computed else _OF_INPUTS.items():
+        for j, name in enumerate(first.u_names):
+            if (kind, "u", j) not in done and not trials.pool.is_late() and (proposal := propose(trials, j, name)):
+                yield proposal
+
+
+_OF_INPUTS = {"late": _late, "saturated": _saturated, "noisy": _noisy}
