@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from lpvc._kernels import invert_scaled, noise_weight, solve_scaled
 from lpvc.base._checks import Array
 from lpvc.estimation._problem import Problem
 from lpvc.estimation.constraints._at_rest import AtRest
+from lpvc.estimation.constraints._shrinkage import Shrinkage
 from lpvc.estimation.passes._differences import errors_of, nudged_equations
 from lpvc.estimation.passes._gradient import Slopes, slopes
 from lpvc.estimation.passes._iterate import Iterate
@@ -56,6 +58,11 @@ class Evaluator(_kernels.Evaluator):
         penalties, known, sketch, passes = list(problem.penalties), None, None, None
         if problem.at_rest:
             penalties.append(AtRest(source, like, problem.predict))
+        self.shrinkage, me = None, weakref.proxy(self)
+        if problem.spec.shrinkage and like.scheduling.of_p and like.nx and not problem.holds_plant:
+            weight = problem.spec.shrinkage * float(source.measured.mean())
+            self.shrinkage = Shrinkage(like, problem.black_box.entries, source.longest, lambda: weight / me.memory)
+            penalties.append(self.shrinkage)
         if problem.priors:
             known = np.append(problem.priors, 0)[np.minimum(self.structure.groups, len(problem.priors))]
         if isinstance(self.structure, LinearStructure):

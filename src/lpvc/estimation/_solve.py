@@ -14,7 +14,7 @@ from lpvc.estimation._evaluator import Evaluator, Quadratic
 from lpvc.estimation._problem import Problem
 from lpvc.estimation._spec import Spec
 from lpvc.estimation.constraints._divergence import kalman_gain, marginal_rate, stabilised, without_gain
-from lpvc.estimation.constraints._frozen_poles import StablePredictor, recorded_levels
+from lpvc.estimation.constraints._frozen_poles import StablePredictor, operating_points
 from lpvc.estimation.constraints._limits import bounds, limited_growth
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source, nothing
@@ -171,7 +171,7 @@ def _with_stable_predictor(problem: Problem, point: Iterate, tick: Callable[[], 
     source, system = problem.source, point.system
     if system.scheduling.feeds_back or not system.nx:
         return point
-    of_gain, (u, p, is_slow) = _of_gain(problem, system), source.run(recorded_levels, point.x0)
+    of_gain, (u, p, is_slow) = _of_gain(problem, system), operating_points(source, system)
     penalty = StablePredictor(system.mu(p, u), of_gain.black_box.entries, system, marginal_rate(source), source.samples)
     # A plant that cannot stay at every p asks no such thing of its predictor.
     if penalty.plant.max() > 1 + marginal_rate(source) or (excess := penalty.excess(system).max()) < 1 / 2:

@@ -49,6 +49,7 @@ class Spec(NamedTuple):
     modal: bool = False
     bounded: bool = False  # its frozen poles stay stable, or if it is self-scheduled, its run on new signals bounded
     rate: float | None = None  # of the contraction that it has to keep
+    shrinkage: float = 0.0  # the strength of the penalty on its dependence on p
 
     @classmethod
     def of(cls, system: System, predict: bool = True, **others: Any) -> Spec:
@@ -75,7 +76,7 @@ class Spec(NamedTuple):
     @property
     def form(self) -> Hashable:
         """How it depends on p and on the inputs, whatever its order, focus and dead time."""
-        return self.terms, self.scheduled_output, self.zeros, self.modal
+        return self.terms, self.scheduled_output, self.zeros, self.modal, self.shrinkage
 
     def with_terms(self, terms: Iterable[Term]) -> Spec:
         """With these polynomials of the standard p, and all that divide them."""

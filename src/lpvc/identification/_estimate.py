@@ -308,6 +308,7 @@ def estimate(
     direct = feedthrough_for(loops_in(Records.of(given)), request.feedthrough, scaling.labels.u_names)
     notes += direct.findings
     spec = Spec.of(scaling.blank(), scheduled_output=request.scheduled_output, zeros=direct.zeros)
+    spec = spec._replace(shrinkage=float(__import__('os').environ.get('K', 0)))
     if isinstance(request.degree, tuple):
         spec = spec.with_terms(_determined_terms(records, request.degree, order, scaling.labels.p_names, notes))
     checks, white, about_signals = _signals(records, request, notes)

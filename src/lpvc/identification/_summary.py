@@ -98,7 +98,7 @@ def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candi
 
     @functools.cache
     def was_doubtful() -> bool:
-        return ranking.least_expected_error(ranking.winner) is not ranking.winner
+        return ranking.select(ranking.winner) is not ranking.winner
 
     def reason(fit: Candidate) -> str:
         if fit not in eligible:

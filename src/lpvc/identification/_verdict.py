@@ -13,7 +13,7 @@ from lpvc.diagnostics._findings import Finding
 from lpvc.diagnostics._free_run import free_run_miss
 from lpvc.diagnostics._notes import Notes
 from lpvc.estimation.constraints._divergence import marginal_rate
-from lpvc.estimation.constraints._frozen_poles import frozen_radii, representative_samples
+from lpvc.estimation.constraints._frozen_poles import frozen_radii, operating_points
 from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
@@ -113,9 +113,9 @@ def _of_few_samples(fit: Candidate) -> list[Finding]:
 
 
 def _of_frozen_poles(fit: Candidate, scaling: Scaling) -> Finding:
-    times = fit.source.kept(representative_samples)
-    radii = frozen_radii(fit.system, fit.records.u[times], fit.records.p[times])
-    p, is_unstable = _in_users_units(fit.records.p[times], scaling.external()), radii > 1 + marginal_rate(fit.source)
+    u, p, _ = operating_points(fit.source, fit.system)
+    radii = frozen_radii(fit.system, u, p)
+    p, is_unstable = _in_users_units(p, scaling.external()), radii > 1 + marginal_rate(fit.source)
     ranges = {}
     for name, values in zip(scaling.labels.p_names, p.T, strict=True):
         # The first and the last of each run of unstable samples. Many runs mean that another channel decides.

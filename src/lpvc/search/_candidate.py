@@ -28,7 +28,7 @@ from lpvc.estimation.constraints._divergence import (
     with_nonlinear_share,
     without_gain,
 )
-from lpvc.estimation.constraints._frozen_poles import StableWhenFrozen, frozen_radii, representative_samples
+from lpvc.estimation.constraints._frozen_poles import StableWhenFrozen, frozen_radii, operating_points
 from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.passes._growth import shuffled, shuffled_at_same_size
 from lpvc.estimation.passes._iterate import Iterate, evaluate
@@ -150,7 +150,7 @@ class Candidate:
             self._contraction = Contraction(point.system, *arguments)
             penalties.append(self._contraction)
         elif spec.bounded and not spec.scheduling.reads_output:
-            p, tolerance = self.records.p[source.kept(representative_samples)], marginal_rate(source)
+            p, tolerance = operating_points(source, system).p, marginal_rate(source)
             penalties.append(
                 StableWhenFrozen(system.mu(p), problem.black_box.entries, system, tolerance, source.samples)
             )
@@ -225,6 +225,11 @@ class Candidate:
     def misfit(self) -> float:
         """The sum over the outputs of the log of the error that was minimised."""
         return misfit(self.point.covariance, self.problem.floor)
+
+    @cached_property
+    def shrunk(self) -> float:
+        penalty = self.run.evaluator.shrinkage
+        return self.spec.shrinkage * penalty.size(self.system) * float(__import__('os').environ.get('IN', 1)) if penalty else 0.0
 
     @cached_property
     def error(self) -> float:
@@ -335,8 +340,7 @@ class Candidate:
     def has_unstable_frozen_pole(self) -> bool:
         if self.spec.rate or self.system.nmu == 1:
             return False
-        times = self.source.kept(representative_samples)
-        radii = frozen_radii(self.system, self.records.u[times], self.records.p[times])
+        radii = frozen_radii(self.system, *operating_points(self.source, self.system)[:2])
         return bool(radii.max(initial=0) > 1 + marginal_rate(self.source))
 
     @cached_property

@@ -87,13 +87,13 @@ class CandidateSet:
 
     def winner(self, vetoes: Iterable[str] | None = None) -> Candidate:
         ranking = Ranking(self.eligible(), self.setting.resolution, self.setting.feedback, vetoes)
-        return ranking.least_expected_error(ranking.winner)
+        return ranking.select(ranking.winner)
 
     def best_free_run(self) -> Candidate | None:
         """The winner among the fits to the simulation error."""
         ranking = self.ranking(self.eligible())
         best = ranking.best_free_run
-        return best and self.ranking(c for c in ranking.by_score if not c.predict).least_expected_error(best)
+        return best and self.ranking(c for c in ranking.by_score if not c.predict).select(best)
 
     def scale(self, fit: Candidate) -> Scale:
         """That of the rule, for fits of its focus."""

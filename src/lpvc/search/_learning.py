@@ -148,7 +148,7 @@ class MapSearch:
     def _winner(self) -> Candidate:
         """The plain winner has been tried on new signals already, so a map has to beat it on the record."""
         leader = (ranking := self.pool.ranking(self.pool.eligible())).winner
-        return ranking.least_expected_error(leader) if leader.scheduling.has_weights else leader
+        return ranking.select(leader) if leader.scheduling.has_weights else leader
 
     def _with_gain(self, fit: Candidate) -> Candidate | None:
         if fit.predict:

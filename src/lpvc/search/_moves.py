@@ -14,7 +14,7 @@ from lpvc.estimation.preparation._statistics import parameter_count, samples_nee
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._candidate_set import KEPT_RECORDS, CandidateSet, Move, Setting
 from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays
-from lpvc.search._form_moves import FormMoves
+from lpvc.search._form_moves import FormMoves, with_order
 from lpvc.search._halving import is_large
 from lpvc.search._idle_signals import with_all_signals, without_idle_signals
 from lpvc.search._rates import SLOW
@@ -276,15 +276,16 @@ class Search:
     def _moves(self, predict: bool, best: Candidate) -> Iterator[Move]:
         pool, order = self.pool, self.pool.order or best.order
         self._keep_to(best.spec)
+        leads = best.predict == predict and not (predict and pool.ranking(pool.candidates).veto(best))
         # Curvature comes first, or spare states would make up for it.
-        yield from self._form_moves(best) if self._form_moves and best.predict == predict else ()
+        yield from self._form_moves(best) if self._form_moves and leads else ()
         # Feedback biases the free run's dead time too.
         is_open = bool(self._guess) and not best.is_exact and (not predict or self._doubts_free_run())
         if is_open and best.predict == predict:
             yield from self._retuned(best)
         if predict or (best.misses_inputs and not best.spec.modal) or not pool.closest(order, predict, best.delays):
             yield from self.visit(order, predict, best.delays)
-        trades = self._form_moves if self._finds_terms and best.predict == predict and not pool.order else None
+        trades = self._form_moves if self._finds_terms and leads and not pool.order else None
         yield from trades.with_fewer_states(best) if trades else ()
         if best.spec.modal and not predict:
             yield from self._pruned(best)
@@ -326,6 +327,26 @@ class Search:
             *self._fresh(named, fit.predict, fit.delays),
         )
         return [start.changed(bounded=True) for start in every]
+
+    def _surer(self, best: Candidate) -> Iterator[Move]:
+        """Toward a model that the record determines better, if that of the winner is in doubt."""
+        pool = self.pool
+        pool.leader = pool.solution = None
+        if not best.system.nu or best.diverges or best.standard_error < max(0.03, 0.35 * best.free_run_errors.mean() ** 0.5):
+            if best.spec.shrinkage and best.scheduling.of_p and best.nearly_passes:
+                yield [best.as_start("no shrinkage", shrinkage=0.0)]
+            return
+        fits = [best]
+        if best.scheduling.of_p and 0 < best.spec.shrinkage < 0.02:
+            yield [best.as_start("more shrinkage", shrinkage=10 * best.spec.shrinkage)]
+        for order in range(best.order - 1, 0, -1) if not (pool.order or is_large(best)) else ():
+            self._keep_to(best.spec)
+            yield [with_order(fits[-1], order).changed(predict=False)]
+            if fit := pool.closest(order, False, best.delays):
+                fits.append(fit)
+                yield from self._form_moves(fit) if self._form_moves else ()
+                if fit.has_unstable_frozen_pole:
+                    yield self._kept_stable(fit)
 
     def _enter(self, moves: Iterator[Move]) -> None:
         for move in moves:
@@ -380,4 +401,7 @@ class Search:
             self._climb(False)
             if focus != "simulation":
                 self._climb(True)
-        return self.pool.winner() if self.pool.eligible() else None
+        if not self.pool.eligible():
+            return None
+        self.pool.climb(self.pool.winner, self._surer)
+        return self.pool.winner()

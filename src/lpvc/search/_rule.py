@@ -47,7 +47,7 @@ _DIVERGENCE, _FROZEN_POLE = _Margin(CLEARLY_BETTER, 10.0), _Margin(ALIKE, 2.0)
 # A map that seems stable without a proof mostly is.
 _PROOF = _Margin(1.15, 10.0)
 # On the expected error for new signals. The standard errors in it depend on the draw of those by about as much.
-_SURER = 1.15
+_SURER, _B = float(__import__('os').environ.get('M', 1.06)), float(__import__('os').environ.get('B', 2))
 # Of the output's standard deviation. A smaller standard error is no reason to give up a closer fit.
 _LEAST_DOUBT = 0.03
 
@@ -146,36 +146,25 @@ class Ranking:
     def winner(self) -> Candidate:
         return self.first() or self.best_free_run or self.by_score[0]
 
-    def least_expected_error(self, leader: Candidate) -> Candidate:
-        """The leader, unless a rival's expected error on new signals is clearly less. The search asks only at its end,
-        as the way to a well determined model may lead through doubtful ones.
-        """
+    def select(self, leader: Candidate) -> Candidate:
+        """The best score among those whose expected error on new signals is about the least."""
         # The errors of short segments say nothing of a long run.
         if leader.diverges or leader.start.integrates or UNSAFE_RUN not in self._vetoes:
             return leader
-        own = float(leader.free_run_errors.mean())
+        # Under feedback a fit to the free run follows the noise, by more than its standard error shows.
+        rivals = [fit for fit in self.by_score if fit.predict or not (self.feedback and leader.predict and leader.passes_tests)]
 
-        def known(fit: Candidate) -> float:
-            """A closer fit earns nothing here, as the score has weighed that."""
-            return max(float(fit.free_run_errors.mean()), own) + _LEAST_DOUBT**2
+        def expected(fit: Candidate, standard_error: float) -> float:
+            return float(fit.free_run_errors.mean()) + _B * max(standard_error, _LEAST_DOUBT) ** 2
 
-        def expected(fit: Candidate) -> float:
-            return (known(fit) + fit.standard_error**2) / (_SURER**2 if fit is leader else 1)
+        def reaches(fit: Candidate, limit: float) -> bool:
+            return expected(fit, 0) <= limit and not self.veto(fit) and expected(fit, fit.standard_error) <= limit
 
-        def may_be_surer(fit: Candidate) -> bool:
-            # A larger model can seem surer only by its priors.
-            is_rival = fit is not leader and fit.parameters <= leader.parameters
-            return (
-                is_rival
-                and fit.free_run_errors.mean() < CLEARLY_BETTER**2 * own
-                and known(fit) < expected(leader)
-                and fit.passes_tests >= leader.passes_tests
-                and fit.has_unstable_frozen_pole <= leader.has_unstable_frozen_pole
-                and not self.veto(fit)
-            )
-
-        rivals = list(filter(may_be_surer, self.by_score))
-        return min([leader, *rivals], key=expected) if rivals else leader
+        least, surest = expected(leader, leader.standard_error) / _SURER**2, leader
+        for fit in rivals:
+            if fit is not leader and reaches(fit, least):
+                least, surest = expected(fit, fit.standard_error), fit
+        return next(fit for fit in rivals if fit is surest or (surest is not leader and reaches(fit, _SURER**2 * least)))
 
     def has_safe_rival(self, candidate: Candidate, is_safe: Callable[[Candidate], bool], margin: _Margin) -> bool:
         if candidate.passes_tests:
@@ -236,12 +225,7 @@ def _runs_poorly(candidate: Candidate, ranking: Ranking) -> bool:
         and not candidate.misses_inputs
     ):
         return False
-    if candidate.passes_tests:
-        allowed = free.system.ny * math.log(ALIKE)
-    else:
-        # Feedback lets a free run absorb a share of the noise that is about the noise's share of y's variance.
-        allowed = float(free.free_run_errors.sum()) if ranking.feedback else 0.0
-    return candidate.free_run_misfit > ranking.attainable + allowed
+    return candidate.free_run_misfit > ranking.attainable + candidate.passes_tests * free.system.ny * math.log(ALIKE)
 
 
 UNSAFE_RUN = "its free run diverges or is uncertain on signals like the recorded ones"

@@ -1,4 +1,4 @@
-"""The poles of a model whose scheduling is held still at recorded values, and a penalty on those that are unstable.
+"""The poles of a model whose scheduling is held still across its range, and a penalty on those that are unstable.
 
 A model can decay along its record and still grow where p dwells. It then fails on a record that dwells there longer.
 """
@@ -17,8 +17,8 @@ from lpvc.estimation.structures._entries import Entries
 from lpvc.model._state_space import System
 from lpvc.signals._records import Records, bounds_of
 
-# Even levels across the range of each channel of p. They place the edge of an unstable range to 3% of it.
-_LEVELS = 17
+# Even levels across the range of each channel of p. They place the edge of an unstable range to 2% of it.
+_LEVELS = 33
 # Samples at a time. The distances of a whole long record would take more memory than the fit.
 _BLOCK = 4096
 # Of its variance: the mean square of a channel's steps if it keeps each value for ten samples.
@@ -28,18 +28,52 @@ _SLOW = 0.2
 _FIRST_COST, _RISING = 0.01, 3.0
 
 
-def _nearest_to_levels(column: Array) -> Indices:
-    levels = np.linspace(column.min(), column.max(), _LEVELS)[:, None]
-    firsts = range(0, len(column), _BLOCK)
+def _nearest(column: Array, levels: Array) -> Indices:
+    firsts, levels = range(0, len(column), _BLOCK), levels[:, None]
     near = np.concatenate([first + np.abs(column[first : first + _BLOCK] - levels).argmin(axis=1) for first in firsts])
     return near[np.abs(column[near] - levels).argmin(axis=1)]
 
 
-def representative_samples(records: Records) -> Indices:
-    """The times at which a channel of p is nearest to one of its levels. Its least and greatest value are levels."""
-    found = [_nearest_to_levels(column) for column in records.joined(records.p).T]
-    places, ends = np.unique(np.array(found, np.intp)), np.cumsum(records.lengths)
-    return places + (records.bounds[:, 1] - ends)[np.searchsorted(ends, places, "right")]
+class OperatingPoints(NamedTuple):
+    """Rows of u and p across the range of p, and whether p stays near each value for a while."""
+
+    u: Array
+    p: Array
+    is_slow: bool
+
+    def merged(self, other: OperatingPoints) -> OperatingPoints:
+        u, p = np.vstack([self.u, other.u]), np.vstack([self.p, other.p])
+        both = _across_range(Records(u, u, p, bounds_of([len(p)])), False)
+        return both._replace(is_slow=self.is_slow and other.is_slow)
+
+
+def _across_range(records: Records, is_spanned: bool) -> OperatingPoints:
+    """Each channel goes through even levels, recorded or not, with the other signals as at the nearest sample.
+
+    A channel with only two values is a switch, and keeps to those. If `is_spanned`, the range is (-1, 1).
+    """
+    u, p = records.joined(records.u), records.joined(records.p)
+    rows = [] if p.shape[1] else [u[:1]]
+    for k, column in enumerate(p.T):
+        low, high = column.min(), column.max()
+        is_switch = not ((column > low) & (column < high)).any()
+        levels = np.linspace(*((-1, 1) if is_spanned else (low, high)), 2 if is_switch else _LEVELS)
+        times = _nearest(column, levels)
+        rows.append(np.hstack([u[times], p[times]]))
+        rows[-1][:, u.shape[1] + k] = levels
+    some = records.thinned(_BLOCK).compacted().p
+    is_slow = (np.sum(np.diff(some, axis=0) ** 2, axis=0) <= _SLOW * len(some) * some.var(axis=0)).all()
+    u, p = np.split(np.vstack(rows), [u.shape[1]], axis=1)
+    return OperatingPoints(np.ascontiguousarray(u), np.ascontiguousarray(p), bool(is_slow))
+
+
+def _operating_points(source: Source, x0: Array, is_spanned: bool) -> OperatingPoints:
+    return source.kept(_across_range, is_spanned)
+
+
+def operating_points(source: Source, system: System) -> OperatingPoints:
+    """Polynomials span the range of all samples, of which the source may have only some."""
+    return source.run(_operating_points, np.empty((len(source.lengths), 0)), system.scheduling.terms is not None)
 
 
 def frozen_radii(system: System, u: Array, p: Array) -> Array:
@@ -113,24 +147,3 @@ class StablePredictor(StableWhenFrozen):
 
     def _by_matrix(self, system: System, by_frozen: Array, at: Indices) -> Array:
         return -by_frozen @ np.tensordot(self._mu[at], system.C, 1).swapaxes(1, 2)
-
-
-class RecordedLevels(NamedTuple):
-    """The u and p of representative samples, and whether p stays near each value for a while."""
-
-    u: Array
-    p: Array
-    is_slow: bool
-
-    def merged(self, other: RecordedLevels) -> RecordedLevels:
-        u, p = np.vstack([self.u, other.u]), np.vstack([self.p, other.p])
-        both = recorded_levels(Source(Records(u, u, p, bounds_of([len(p)]))), u)
-        return both._replace(is_slow=self.is_slow and other.is_slow)
-
-
-def recorded_levels(source: Source, x0: Array) -> RecordedLevels:
-    """With no p, the first sample stands for all."""
-    records, p = source.records, source.records.thinned(_BLOCK).compacted().p
-    times = source.kept(representative_samples) if records.sizes[2] else records.bounds[:1, 0]
-    is_slow = (np.sum(np.diff(p, axis=0) ** 2, axis=0) <= _SLOW * len(p) * p.var(axis=0)).all()
-    return RecordedLevels(records.u[times], records.p[times], bool(is_slow))
