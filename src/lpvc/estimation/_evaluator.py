@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,11 +59,8 @@ class Evaluator(_kernels.Evaluator):
         penalties, known, sketch, passes = list(problem.penalties), None, None, None
         if problem.at_rest:
             penalties.append(AtRest(source, like, problem.predict))
-        self.shrinkage, me = None, weakref.proxy(self)
         if problem.spec.shrinkage and like.scheduling.of_p and like.nx and not problem.holds_plant:
-            weight = problem.spec.shrinkage * float(source.measured.mean())
-            self.shrinkage = Shrinkage(like, problem.black_box.entries, source.longest, lambda: weight / me.memory)
-            penalties.append(self.shrinkage)
+            penalties.append(Shrinkage(problem, like, partial(getattr, weakref.proxy(self), "memory")))
         if problem.priors:
             known = np.append(problem.priors, 0)[np.minimum(self.structure.groups, len(problem.priors))]
         if isinstance(self.structure, LinearStructure):

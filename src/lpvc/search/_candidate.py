@@ -227,11 +227,6 @@ class Candidate:
         return misfit(self.point.covariance, self.problem.floor)
 
     @cached_property
-    def shrunk(self) -> float:
-        penalty = self.run.evaluator.shrinkage
-        return self.spec.shrinkage * penalty.size(self.system) * float(__import__('os').environ.get('IN', 1)) if penalty else 0.0
-
-    @cached_property
     def error(self) -> float:
         """Over the outputs' standard deviation."""
         return math.exp(self.misfit / self.system.ny)

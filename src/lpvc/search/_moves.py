@@ -337,7 +337,7 @@ class Search:
                 yield [best.as_start("no shrinkage", shrinkage=0.0)]
             return
         fits = [best]
-        if best.scheduling.of_p and 0 < best.spec.shrinkage < 0.02:
+        if best.scheduling.of_p and 0 < best.spec.shrinkage < 0.05:
             yield [best.as_start("more shrinkage", shrinkage=10 * best.spec.shrinkage)]
         for order in range(best.order - 1, 0, -1) if not (pool.order or is_large(best)) else ():
             self._keep_to(best.spec)
