@@ -116,16 +116,17 @@ def parser() -> argparse.ArgumentParser:
         "--order", type=int, metavar="N", help="the number of states; chosen from the data if left out"
     )
     identify.add_argument(
-        "--degree", type=_degrees, default=1, metavar="N[,N]",
-        help="of the matrices as polynomials in p, for all scheduling signals or for each, or auto (default: 1)",
+        "--degree", type=_degrees, default="auto", metavar="N[,N]",
+        help="of the matrices as polynomials in p, for all scheduling signals or for each, or auto (default)",
     )  # fmt: skip
     identify.add_argument(
         "--feedthrough", type=_feedthrough, default="auto", metavar="F[,F]",
         help="whether D is free: yes or no, for all inputs or for each, or auto (default)",
     )  # fmt: skip
     identify.add_argument(
-        "--delay", type=_delays, metavar="N[,N]", help="the dead time in samples, for all inputs or for each, or auto"
-    )
+        "--delay", type=_delays, default="auto", metavar="N[,N]",
+        help="the dead time in samples, for all inputs or for each, or auto (default)",
+    )  # fmt: skip
     identify.add_argument("--scheduled-output", action="store_true", help="let C and D depend on p")
     identify.add_argument(
         "--self-scheduling", type=_names, action="extend", default=[], metavar="F[,F]",

@@ -67,12 +67,11 @@ def _to_identify(options: Namespace, request: Request) -> Iterator[tuple[list[An
 
 
 def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
-    names = (
-        "scheduled_output self_scheduling resample delay at_rest learn_scheduling signals learn_from stable time_limit"
-    )
+    names = "scheduled_output self_scheduling resample at_rest learn_scheduling signals learn_from stable time_limit"
     asked = {name: getattr(options, name) for name in (*names.split(), "on_change", "timezone", "tags")}
     asked["dask"] = options.dask is not None
-    asked |= {"degree": options.degree != 1, "feedthrough": options.feedthrough not in ("auto", True)}
+    asked |= {"degree": options.degree not in ("auto", 1), "delay": options.delay not in ("auto", 0)}
+    asked |= {"feedthrough": options.feedthrough not in ("auto", True)}
     for name, given in (asked | {"focus": options.focus == "simulation"}).items():
         if given:
             raise lpvc.DataError(f"--stream makes one pass, so it cannot take --{name.replace('_', '-')}")

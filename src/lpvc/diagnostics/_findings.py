@@ -137,25 +137,13 @@ class Drift(Finding):
 
 
 @dataclass(frozen=True)
-class MissingDeadTime(Finding):
-    samples: dict[str, int]
-
-    def message(self, call: Call) -> str:
-        found = listed([f"{name!r} about {delay} samples" for name, delay in self.samples.items() if delay])
-        return (
-            f"the plant seems to have a dead time, which this order has no states for: it answers {found} late. "
-            'Pass delay="auto", or leave the order out'
-        )
-
-
-@dataclass(frozen=True)
 class FreeRunMisses(Finding):
     size: float
     cause: Literal["input", "scheduling", "nonlinear", "time"]
 
     def _cause(self, call: Call) -> str:
         if self.cause == "input":
-            options = {"leave the order out": call.finds_order, 'pass delay="auto"': call.finds_delay}
+            options = {"leave the order out": call.finds_order, "leave the delay out": call.finds_delay}
             remedy = _remedies(options | {'pass focus="simulation"': call.focus != "prediction"}, "give a higher order")
             return f"earlier inputs explain it, so the order is too low or a dead time is missing: {remedy}"
         if self.cause == "time":
@@ -164,7 +152,7 @@ class FreeRunMisses(Finding):
                 "or add the cause of the change, or time itself, as a channel of p"
             )
         scheduled = self.cause == "scheduling"
-        options = {'degree="auto"': call.finds_degree, "a higher order": call.finds_order}
+        options = {"leaving the degree out": call.finds_degree, "a higher order": call.finds_order}
         options |= {"scheduled_output=True": call.scheduled_output or call.learns}
         remedy = _remedies(
             (options if scheduled else {}) | {"learn_scheduling=True": call.learns},
@@ -195,43 +183,9 @@ class RelatedErrors(Finding):
                 "the response to u is slightly off, most likely by a missing state or dead time: try a higher order, "
                 "or give the dead time as delay"
             )
-        remedy = "learn_scheduling=True" if call.finds_degree else 'degree="auto"'
+        remedy = "learn_scheduling=True" if call.finds_degree else "leaving the degree out"
         what = "the level of y depends" if self.test == "scheduling" else "the dynamics depend"
         return f"{what} on p in a way that the model lacks: try {'a longer record' if call.learns else remedy}"
-
-
-@dataclass(frozen=True)
-class Curvature(Finding):
-    """The training BFR of `output` would go from `before` to `after`."""
-
-    degree: int
-    scheduled_output: bool
-    output: str
-    before: float
-    after: float
-
-    def message(self, call: Call) -> str:
-        cause, model, argument = "p also acts in the output equation", "C and D depending on p", "scheduled_output=True"
-        if self.degree > 1:
-            cause, argument = "the plant is not affine in p", 'degree="auto"'
-            model = f"polynomials of degree {self.degree}" + (f" and {model}" if self.scheduled_output else "")
-        return (
-            f"{cause}: with {model}, the training BFR of {self.output!r} rises from {self.before:.1f} to "
-            f"{self.after:.1f} or more. Pass {argument}"
-        )
-
-
-@dataclass(frozen=True)
-class SpareStates(Finding):
-    before: int
-    after: int
-
-    def message(self, call: Call) -> str:
-        return (
-            f"some of the model's {self.before} states only make up for how the plant depends on p, so their poles "
-            f"are not the plant's. With polynomials of p or a scheduled output, {self.after} or fewer fit as well. "
-            'Pass degree="auto"'
-        )
 
 
 @dataclass(frozen=True)

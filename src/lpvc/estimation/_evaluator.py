@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpvc import _kernels
-from lpvc._kernels import invert_scaled, noise_weight, solve_scaled
+from lpvc._kernels import invert_scaled
 from lpvc.base._checks import Array
 from lpvc.estimation._problem import Problem
 from lpvc.estimation.constraints._at_rest import AtRest
@@ -29,14 +29,12 @@ from lpvc.estimation.passes._normal_equations import (
     uncut,
 )
 from lpvc.estimation.passes._sketch import Sketch, sketched_equations
-from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import StateMoments, moment_sample, state_moments
 from lpvc.estimation.structures._black_box import blank
 from lpvc.estimation.structures._entries import Kind
 from lpvc.estimation.structures._full_matrices import FullMatrices
 from lpvc.estimation.structures._structure import NUDGE, LinearStructure
 from lpvc.model._initial_state import PRIOR_FREEDOM
-from lpvc.model._state_space import System
 
 
 class Equations(NamedTuple):
@@ -79,13 +77,6 @@ class Evaluator(_kernels.Evaluator):
     def equations(self, point: Iterate, with_penalties: bool = True) -> Equations | None:
         """None if the sensitivities overflow."""
         return Equations(*sums) if (sums := self.sums(point, with_penalties)) else None
-
-    def slopes(self, point: Iterate, source: Source) -> Array:
-        """The share that these records would have in J'e."""
-        weight = noise_weight(point.covariance, self.problem.floor) / self.memory**0.5
-        numbers = source.run(slopes, point.x0, point.system, self.problem.predict, weight).numbers
-        structure = self.problem.black_box
-        return structure.chained(numbers[structure.entries.places])
 
     def _errors(self, point: Iterate) -> NormalEquations:
         if len(systems := self.structure.systems(point)) == 1:
@@ -138,12 +129,6 @@ class Quadratic(_kernels.Quadratic):
     """The criterion's Gauss-Newton model around one point."""
 
     evaluator: Evaluator
-
-    def without(self, part: Array, share: float, point: Iterate) -> System:
-        """Where the minimum would lie without this share of the samples, which adds `part` to J'e."""
-        structure, (information, _, added) = self.evaluator.problem.black_box, self.reduced()
-        step = solve_scaled((1 - share) * information + added, part)
-        return structure.system(structure.vector(point.system) - step, point.system)
 
     def covariance(self) -> Array:
         """Of the free parameters, by Laplace's approximation, and but for the redundant directions."""

@@ -75,14 +75,6 @@ class Minimisation(_kernels.Minimisation):
         equations = self.evaluator.equations(self.point, with_penalties=False)
         return Quadratic(self.evaluator, self.point, equations).plant_covariance() if equations else None
 
-    def without(self, part: Source, states: Array) -> System | None:
-        """To first order, the minimum without this part of the records, whose stretches begin at these states."""
-        system = self.point.system
-        if self.quadratic is None or system.scheduling.is_computed:
-            return None
-        slopes = self.evaluator.slopes(self.point._replace(x0=states), part)
-        return self.quadratic.without(slopes, part.samples / self.source.samples, self.point)
-
     def run(
         self, iterations: int, tick: Callable[[], None] = nothing, gives_up: Callable[[], bool] = bool
     ) -> Minimisation:

@@ -39,6 +39,7 @@ class _Settings(NamedTuple):
     scheduled_output: bool
     zeros: Zeros
     modal: bool
+    shrinkage: float = 0.0
 
 
 class _Continuous(NamedTuple):

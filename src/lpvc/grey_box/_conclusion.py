@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics import _findings as found
@@ -18,7 +19,6 @@ from lpvc.estimation.preparation._sample import Sample
 from lpvc.grey_box._estimate import DRIVES, Estimate
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.grey_box._structure import Noise
-from lpvc.identification._curvature import is_clear_gain
 from lpvc.model._state_space import System
 from lpvc.results._conclusion import conclude, training_scores
 from lpvc.results._linear import deviations
@@ -28,6 +28,8 @@ from lpvc.signals._records import Records
 _TIED = 100
 # K alone is a small and nearly linear problem.
 _GAIN_STEPS = 15
+# A gain is clear if it takes away a tenth of an output's error, and as much as 2 points of BFR with no noise.
+_CLEAR_FACTOR, _CLEAR_SIZE = 1.1, 0.02
 
 
 def model_fields(best: Estimate, notes: Notes) -> dict[str, Any]:
@@ -83,6 +85,11 @@ def _moves(best: Estimate, steps: Array) -> tuple[Array, Array]:
     return dynamics, readout
 
 
+def _is_clear_gain(old: Array, new: Array) -> NDArray[np.bool_]:
+    """For the mean squares of two free runs' errors, in standard outputs."""
+    return (old > _CLEAR_FACTOR**2 * new) & (old - new > _CLEAR_SIZE**2)
+
+
 def _outputs_in_p(sample: Sample) -> Iterator[found.Finding]:
     """A function of y rises and falls with it, or against it, at every sample."""
     first, (y, _, p, _) = sample.records[0], Records.of(sample.records)
@@ -94,7 +101,7 @@ def _outputs_in_p(sample: Sample) -> Iterator[found.Finding]:
 
 def _of_black_box(fit: GreyBoxFit) -> Iterator[found.Finding]:
     if (other := fit.black_box) and (theirs := other.simulation_bfr) is not None and fit.stable and other.stable:
-        gains = (theirs - fit._sample_bfr) * is_clear_gain((1 - fit._sample_bfr / 100) ** 2, (1 - theirs / 100) ** 2)
+        gains = (theirs - fit._sample_bfr) * _is_clear_gain((1 - fit._sample_bfr / 100) ** 2, (1 - theirs / 100) ** 2)
         if gains[worst := int(gains.argmax())] > 0:
             yield found.BlackBoxIsBetter(fit.model.y_names[worst], fit._sample_bfr[worst], theirs[worst], other.order)
 
@@ -123,7 +130,7 @@ def concluded(best: Estimate, part: Estimate, sample: Sample, fields: dict[str, 
     if family.form.moves_delay:
         notes.add(found.DelayAtOutput())
     errors = (np.diag(own.point.covariance) for own in (plant, part.running_freely()))
-    if len(best.noise.offsets) and is_clear_gain(*errors).any():
+    if len(best.noise.offsets) and _is_clear_gain(*errors).any():
         notes.add(found.MissingOffset())
     elif not plant.passes_tests:
         # No model simulates clearly better than a free run that leaves only white noise.

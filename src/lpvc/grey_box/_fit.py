@@ -61,12 +61,10 @@ class GreyBoxFit(Fit):
 
     @functools.cached_property
     def black_box(self) -> Fit | None:
-        """What `identify` finds with degree="auto", on these records or a part of long ones. Made on first use."""
+        """What `identify` finds on these records or a part of long ones. Made on first use."""
         with collected_warnings():
             try:
-                return identify(
-                    list(self._sample.records), degree="auto", at_rest=self._sample.at_rest, outliers="keep"
-                )
+                return identify(list(self._sample.records), at_rest=self._sample.at_rest, outliers="keep")
             except Error:
                 return None
 

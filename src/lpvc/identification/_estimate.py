@@ -28,10 +28,8 @@ from lpvc.estimation.preparation._prepare import prepare
 from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.estimation.preparation._statistics import parameter_count, require_enough, scheduling_range
 from lpvc.identification import _verdict
-from lpvc.identification._curvature import curvature
 from lpvc.identification._drift import without_drift
 from lpvc.identification._summary import listed_candidates
-from lpvc.model._delay import SHORTEST_LINE
 from lpvc.model._model import Model
 from lpvc.results._conclusion import conclude, of_run
 from lpvc.results._fit import Fit
@@ -43,10 +41,10 @@ from lpvc.search._form import Levels, terms_up_to
 from lpvc.search._halving import is_large
 from lpvc.search._learning import MapSearch
 from lpvc.search._map_moves import samples_for_map
-from lpvc.search._moves import Search, with_past
+from lpvc.search._moves import SHRINKAGE, Search, with_past
 from lpvc.search._rates import time_scale
 from lpvc.search._request import Request
-from lpvc.search._rule import ALIKE, CLEARLY_BETTER
+from lpvc.search._rule import ALIKE
 from lpvc.signals._coverage import covering_part
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
@@ -92,7 +90,7 @@ def _signals(records: Records, request: Request, notes: Notes) -> tuple[tuple[Ch
 
 def _require_room(records: Records, request: Request, nmu_output: int) -> None:
     order, delay, learning = request.order, request.delay, request.learning
-    if isinstance(delay, tuple) and any(delay):
+    if delay and any(delay):
         require_within(sum(delay) + (order or 1), MAX_ORDER, "states, with those of the delay,")
         sizes = (*records.sizes[:2], records.sizes[2] + len(request.functions))
         require_enough(np.maximum(records.lengths - max(delay), 0).tolist(), order, sizes, nmu_output)
@@ -133,42 +131,30 @@ def _part_to_search(records: Records, order: int | None, white: bool, nmu: int, 
     )
 
 
-def _search(setting: Setting, part: Records, white: bool) -> tuple[Search, Candidate, list[Finding]]:
-    """With an order given and `delay` left out, a dead time has to fit within that order."""
-    request = setting.request
-    order, delay, none = request.order, request.delay, (0,) * part.sizes[1]
+def _search(setting: Setting, part: Records, white: bool) -> tuple[Search, Candidate]:
+    request, none = setting.request, (0,) * part.sizes[1]
     is_prompt = not setting.feedback and answers_at_once(part, setting.scaling)
 
-    def run(order: int | None, delays: Delays, guess: Delays = (), **changes: Any) -> tuple[Search, Candidate]:
-        search = Search(setting._replace(request=request._replace(**changes)), part, white, order, delays, guess)
+    def run(delays: Delays, guess: Delays = ()) -> tuple[Search, Candidate]:
+        search = Search(setting, part, white, delays, guess)
         if not (winner := search.run(is_prompt and not any(delays))):
-            raise IdentificationError(f"no start of order {order or 1} can be had from these data: try a lower order")
+            raise IdentificationError(
+                f"no start of order {request.order or 1} can be had from these data: try a lower order"
+            )
         return search, winner
 
-    def with_dead_time(search: Search, winner: Candidate) -> tuple[Search, Candidate, list[Finding]]:
-        """Under periodic steps the guess may be a period short. The winner then spends states on a late response."""
-        if not (order and delay is None or winner.grows or request.clock.ends_search()):
-            late = apparent_delays(winner, setting.scaling)
-            if max(late) > max(search.longest, _SAMPLES_PER_STATE * winner.order):
-                search, winner = run(order, none, late)
-        return search, winner, []
-
-    if isinstance(delay, tuple):
-        return *run(order, delay), []
-    # Where no dead time shows or could get its states, one matters only if the fit is poor.
-    plain = run(order, none) if delay is None and (is_prompt or (order and order <= SHORTEST_LINE)) else None
-    if plain and (is_prompt or not plain[1].misses_inputs or request.clock.ends_search()):
-        return with_dead_time(*plain)
-    guess = guess_delays(with_past(part, request.at_rest), setting.scaling)
-    if delay == "auto" or (any(guess) and not order):
-        return with_dead_time(*run(order, none, guess))
-    if order and SHORTEST_LINE <= sum(guess) < order and sum(found := run(None, none, guess)[1].delays) < order:
-        return *run(order - sum(found), found), []
-    plain = plain or run(order, none)
-    late = run(order, none, guess, focus="simulation")[1] if any(guess) and plain[1].misses_inputs else None
-    if late is None:
-        return with_dead_time(*plain)
-    return *plain, _verdict.of_dead_time(plain[1], late, setting.scaling.labels.u_names)
+    if request.delay is not None:
+        return run(request.delay)
+    guess = none if is_prompt else guess_delays(with_past(part, request.at_rest), setting.scaling)
+    search, winner = run(none, guess if any(guess) else ())
+    if request.clock.ends_search():
+        return search, winner
+    # Spare states take the place of a short dead time, unless the order is given.
+    if request.order and not any(guess) and winner.misses_inputs:
+        return run(none, none)
+    # Under periodic steps the guess may be a period short. The winner then spends states on a late response.
+    late = none if winner.grows else apparent_delays(winner, setting.scaling)
+    return run(none, late) if max(late) > max(search.longest, _SAMPLES_PER_STATE * winner.order) else (search, winner)
 
 
 def _refined(start: Start, records: Records, setting: Setting, near: Candidate | None = None) -> Candidate:
@@ -200,16 +186,13 @@ def _still_stable(fit: Candidate, was_stable: bool, records: Records, setting: S
     return held if held.error < ALIKE * fit.error else fit
 
 
-def _finished(pool: CandidateSet, winner: Candidate, records: Records, setting: Setting) -> tuple[Candidate, Candidate]:
-    """The winner, and its minimum on all samples. That must not lose what let the winner pass the vetoes."""
+def _finished(winner: Candidate, records: Records, setting: Setting) -> Candidate:
+    """Its minimum on all samples."""
     # On more samples a fit may be stable by itself, and would then be held back by the constraint for nothing.
     stays_bounded = winner.spec.bounded and 2 * winner.records.samples > records.samples
     start = winner.as_start("", bounded=not winner.diverges if winner.scheduling.reads_output else stays_bounded)
     fit = _refined(start, records, setting, winner)
-    has_worse_run = not fit.free_run_misfit < winner.free_run_misfit + math.log(CLEARLY_BETTER)
-    if winner.predict and has_worse_run and not winner.passes_tests and (free := pool.best_free_run()):
-        return _finished(pool, free, records, setting)
-    return winner, _still_stable(fit, not winner.has_unstable_frozen_pole, records, setting)
+    return _still_stable(fit, not winner.has_unstable_frozen_pole, records, setting)
 
 
 def _why_that_focus(winner: Candidate, request: Request) -> str:
@@ -238,25 +221,19 @@ def _chosen(
     """The winner on all samples, and the fit whose last steps gave it."""
     request = setting.request
     trials = Options(trial=True, rough=bool(request.order) and 2 * part.samples < records.samples)
-    search, winner, findings = _search(
-        setting.with_problem(floor=NEGLIGIBLE)._replace(options=trials), part, signals[0]
-    )
+    search, winner = _search(setting.with_problem(floor=NEGLIGIBLE)._replace(options=trials), part, signals[0])
     pool, reasons, learned = search.pool, [signals[1]], None
     if request.learning:
         maps = MapSearch(search, winner, setting.scaling.separated().records(given, request.threads), request.learning)
         learned, reasons = maps.run(), ["no learned map was found that gains more than chance", *reasons]
-    is_affine = records.sizes[2] and not (request.degree or request.learning or request.functions)
-    if is_affine and not request.clock.ends_search():
-        findings += curvature(winner, pool, scheduling_range(given), signals[0])
     if learned:
         (agreement, last, winner), pool = maps.finished(learned), maps.pool
         fit, reasons = agreement.fit, [maps.describe(agreement, winner, setting.scaling.labels)]
         findings = _verdict.of_ensemble(agreement)
     else:
-        winner, fit = _finished(pool, winner, records, setting)
-        last = fit
-        findings += _verdict.of_new_signals(winner, fit.source.samples)
-        findings += [] if isinstance(request.delay, tuple) else _verdict.of_feedback(winner, pool)
+        fit = last = _finished(winner, records, setting)
+        findings = _verdict.of_new_signals(winner, fit.source.samples)
+        findings += _verdict.of_feedback(winner, pool) if request.delay is None else []
         # The maps' scores can be compared with that of the winner's fit to their samples.
         if request.learning and (twins := [c for c in maps.pool.candidates if c.shape == winner.shape]):
             pool, winner = maps.pool, twins[0]
@@ -307,8 +284,7 @@ def estimate(
         records = scaling.records(given, threads)
     direct = feedthrough_for(loops_in(Records.of(given)), request.feedthrough, scaling.labels.u_names)
     notes += direct.findings
-    spec = Spec.of(scaling.blank(), scheduled_output=request.scheduled_output, zeros=direct.zeros)
-    spec = spec._replace(shrinkage=float(__import__('os').environ.get('K', 0)))
+    spec = Spec.of(scaling.blank(), scheduled_output=request.scheduled_output, zeros=direct.zeros, shrinkage=SHRINKAGE)
     if isinstance(request.degree, tuple):
         spec = spec.with_terms(_determined_terms(records, request.degree, order, scaling.labels.p_names, notes))
     checks, white, about_signals = _signals(records, request, notes)

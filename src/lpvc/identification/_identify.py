@@ -57,9 +57,10 @@ def identify(
     workers: int | None = None,
     progress: bool = False,
 ) -> Fit:
-    """Fit a state-space model to recorded signals, and choose its order and dead time.
+    """Fit a state-space model to recorded signals, and choose its order, its dead time and how it depends on p.
 
-    It fits many candidates, from subspace and covariance estimates, and chooses among them by penalised likelihood.
+    It fits many candidates, from subspace and covariance estimates, and returns one with about the least error to be
+    expected on new signals.
     Inputs and channels of p with no effect are set to zero. NaN in y is a missing output, which the fit goes through.
 
     Parameters
@@ -68,19 +69,18 @@ def identify(
         One record, or several separate experiments. Dask delayed objects, futures or a bag of Data stay on their
         workers.
     order : int, optional
-        The number of states. By default it is chosen from the data.
+        The number of the plant's own states, without those of a dead time. By default it is chosen from the data.
     focus : {"auto", "prediction", "simulation"}, default "auto"
         The error to minimise: that of the prediction one step ahead, or that of a simulation from the inputs alone.
         "auto" takes the first, unless the second simulates much better.
-    degree : int, list of int or "auto", default 1
+    degree : int, list of int or "auto", default "auto"
         That of the matrices as polynomials in p, for all channels or for each. Unless it is 1, C and D depend on p too
-        where that pays.
+        where that pays. With `self_scheduling` or `learn_scheduling`, "auto" is 1.
     feedthrough : bool, list of bool or "auto", default "auto"
         Whether D is free, for all inputs or for each. With "auto" it is zero for an input that a controller computes
         from the y of the same sample.
-    delay : int, list of int or "auto", optional
-        The dead time in samples, for all inputs or for each. It becomes states beyond those that `order` counts. By
-        default it is found, but with an order given it then adds no states, and only gets a warning.
+    delay : int, list of int or "auto", default "auto"
+        The dead time in samples, for all inputs or for each. It becomes states beyond those that `order` counts.
     at_rest : bool, default False
         Each record starts in equilibrium with its first u and p, as a step test does.
     scheduled_output : bool, default False
@@ -162,7 +162,7 @@ def identify(
     call = Call(
         "identify",
         finds_order=not order,
-        finds_delay=delay == "auto" if isinstance(delay, str) else delay is None and not order,
+        finds_delay=delays is None or not nu,
         focus=focus,
         scheduled_output=scheduled_output or bool(degrees),
         learns=bool(learning),

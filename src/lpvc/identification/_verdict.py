@@ -31,8 +31,6 @@ from lpvc.signals._affine import Affine
 from lpvc.signals._data import runs_of
 from lpvc.signals._records import Records
 
-# Of the output's standard deviation: a dead time that explains less is not worth a second call.
-_LEAST_EXPLAINED = 0.02
 # In shares of the variance. A free run has failed if its BFR is below 80 although the output can be predicted four
 # times as closely, or if it explains next to nothing. Plain noise does neither, short of drowning the response.
 _MUCH, _PREDICTABLE, _NEARLY_ALL = 0.04, 16.0, 0.95
@@ -42,12 +40,6 @@ _LEAST_GAP = 0.25
 _UNTESTED = 5
 # Runs that differ by this share of the output's standard deviation have not been pinned down by the record.
 _UNDECIDED = 0.15
-
-
-def of_dead_time(plain: Candidate, late: Candidate, names: Sequence[str]) -> list[Finding]:
-    without, within = (float(np.minimum(c.free_run_errors, 1).mean()) for c in (plain, late))
-    matters = any(late.delays) and without - within > max(_LEAST_EXPLAINED**2, within / 10)
-    return [found.MissingDeadTime(dict(zip(names, late.delays, strict=True)))] if matters else []
 
 
 def of_feedback(fit: Candidate, pool: CandidateSet) -> list[Finding]:

@@ -30,7 +30,8 @@ from lpvc.stability._certificate import Certificate
 
 @dataclass(frozen=True)
 class Candidate:
-    """The best fit of one structure that `identify` tried. The lowest score wins, unless a veto stops it.
+    """The best fit of one structure that `identify` tried. Of those with about the least `held_out_error`,
+    the one with the lowest score wins.
 
     The errors are root mean squares over the outputs' standard deviations, so 1 is no better than the mean. For several
     outputs they are geometric means.
@@ -44,8 +45,9 @@ class Candidate:
     training_error : float
         The error that `focus` names, on the training data.
     held_out_error : float
-        The same on the last quarter of each record, after a short refit without it. It plays no part in the choice, and
-        is NaN once the time limit is reached.
+        The error to be expected of a simulation on new signals like the recorded ones, for all outputs together:
+        the root of the training error's square and twice the simulation's variance. With no input, or for an unstable
+        plant, it is Akaike's final prediction error. It is NaN once the time limit is reached.
     stable : bool
         As for a `Fit`.
     chosen : bool
@@ -277,12 +279,12 @@ class Fit:
         return _html.for_notebook(((), self._rows()))
 
     def _held_out(self) -> _summary.HeldOut | None:
-        """What the search found for the chosen candidate."""
+        """What the search expects of the chosen candidate's simulation."""
         chosen = next((candidate for candidate in self.candidates if candidate.chosen), None)
-        if chosen is None or np.isnan(chosen.held_out_error):
+        # An error below that of the simulation on the record is one of predictions.
+        if chosen is None or not chosen.held_out_error >= (seen := chosen.simulation_error or np.inf):
             return None
-        bfr, loss = max(100 * (1 - chosen.held_out_error), 0), 100 * (chosen.held_out_error - chosen.training_error)
-        return _summary.HeldOut(bfr, loss, chosen.focus == "simulation")
+        return _summary.HeldOut(max(100 * (1 - chosen.held_out_error), 0), 100 * (min(chosen.held_out_error, 1) - seen))
 
     def _records(self) -> tuple[Data, ...]:
         return self._sample.records if self._sample else ()

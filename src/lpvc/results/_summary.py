@@ -15,14 +15,13 @@ _LABEL, _WIDTH = 17, 110
 
 
 class HeldOut(NamedTuple):
-    """The score of all outputs together on samples that a fit was made without."""
+    """The score to be expected of a simulation on new signals, for all outputs together."""
 
     bfr: float
     loss: float  # in points of BFR, against the training data
-    is_free_run: bool
 
     def __str__(self) -> str:
-        return f"{self.bfr:.1f} on held-out data ({'simulating' if self.is_free_run else 'predicting'})"
+        return f"{self.bfr:.1f} expected on new data"
 
 
 def as_text(rows: Sequence[Row]) -> str:

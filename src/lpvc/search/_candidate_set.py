@@ -83,17 +83,15 @@ class CandidateSet:
 
     def select(self, candidates: Iterable[Candidate]) -> Candidate:
         """The winner among these. They must be fits to the same samples of y, in the same units."""
-        return self.ranking(candidates).winner
+        return self.ranking(candidates).leader
 
     def winner(self, vetoes: Iterable[str] | None = None) -> Candidate:
-        ranking = Ranking(self.eligible(), self.setting.resolution, self.setting.feedback, vetoes)
-        return ranking.select(ranking.winner)
+        return Ranking(self.eligible(), self.setting.resolution, self.setting.feedback, vetoes).select()
 
     def best_free_run(self) -> Candidate | None:
         """The winner among the fits to the simulation error."""
-        ranking = self.ranking(self.eligible())
-        best = ranking.best_free_run
-        return best and self.ranking(c for c in ranking.by_score if not c.predict).select(best)
+        fits = [c for c in self.eligible() if not c.predict]
+        return self.ranking(fits).select() if fits else None
 
     def scale(self, fit: Candidate) -> Scale:
         """That of the rule, for fits of its focus."""

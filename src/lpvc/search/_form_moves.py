@@ -83,9 +83,6 @@ class _Prospects:
         left = max(1 + 2 * change / self._fit.source.measured.sum(), _MOST_GAIN**-2)
         return self._fit.system.ny * math.log(left) / 2, determined
 
-    def gain(self, form: Spec) -> float:
-        return self._foretold(self._fit.spec)[0] - self._foretold(form)[0]
-
     def score(self, form: Spec, is_bold: bool = False) -> float:
         """If it `is_bold`, correlated errors are taken for a misfit that a better model would not have."""
         misfit, parameters = self._foretold(form)
@@ -174,15 +171,6 @@ class FormMoves:
                 prospects = self._prospects(fit, more := self._likeliest_terms(fit))
                 self._known[fit] = self._path(fit, more, prospects, True), self._path(fit, more, prospects, False)
         return self._known[fit]
-
-    def gain(self, fit: Candidate) -> float:
-        """The foretold fall of the misfit. If the errors are white, that of the lowest new terms alone."""
-        with contextlib.suppress(np.linalg.LinAlgError):
-            lowest = self._next_terms(fit.spec.terms or ())[:_LEAST_BATCH]
-            more = lowest if fit.is_nearly_white else self._likeliest_terms(fit)
-            prospects = self._prospects(fit, more)
-            return max(map(prospects.gain, self._path(fit, more, prospects, True)), default=0.0)
-        return 0.0
 
     def _move(self, fit: Candidate, form: Spec) -> Move:
         return [fit.as_start(f"from {fit.spec.terms}, {fit.spec.scheduled_output}", **_form_of(form), bounded=False)]

@@ -147,8 +147,8 @@ class MapSearch:
 
     def _winner(self) -> Candidate:
         """The plain winner has been tried on new signals already, so a map has to beat it on the record."""
-        leader = (ranking := self.pool.ranking(self.pool.eligible())).winner
-        return ranking.select(leader) if leader.scheduling.has_weights else leader
+        ranking = self.pool.ranking(self.pool.eligible())
+        return ranking.select() if ranking.leader.scheduling.has_weights else ranking.leader
 
     def _with_gain(self, fit: Candidate) -> Candidate | None:
         if fit.predict:
@@ -158,7 +158,7 @@ class MapSearch:
 
     def _best_map(self) -> Candidate | None:
         maps = [candidate for candidate in self.pool.candidates if candidate.scheduling.has_weights]
-        return self.pool.ranking(maps).winner if maps else None
+        return self.pool.ranking(maps).leader if maps else None
 
     def _refined(self, start: Start | None, best: Candidate, records: Records) -> Candidate:
         """From this start, or with none, on from where the fit is."""

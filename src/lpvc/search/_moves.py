@@ -18,7 +18,7 @@ from lpvc.search._form_moves import FormMoves, with_order
 from lpvc.search._halving import is_large
 from lpvc.search._idle_signals import with_all_signals, without_idle_signals
 from lpvc.search._rates import SLOW
-from lpvc.search._rule import CLEARLY_BETTER
+from lpvc.search._rule import CLEARLY_BETTER, is_doubtful
 from lpvc.search._shooting import by_multiple_shooting
 from lpvc.search._starts import USUAL_ORDERS, Named, Starts, with_states_for_errors
 from lpvc.search._weak_modes import without_weak_modes
@@ -31,6 +31,9 @@ _MODE = 2
 _STRIDE = 0.25
 # A lower rate's gain needs only a first fit of the plant under it, and a first look only shows if a start is close.
 _FIRST_STEPS = 5
+# The penalty on the dependence on p, for each sample and each unit of the free run's error, and the factor by which a
+# doubtful model may raise it. A change of 100% in a gain then has to take 1.4% off an error as large as the output.
+SHRINKAGE, _STRONGER = 0.01, 10
 
 
 def with_past(records: Records, at_rest: bool) -> Records:
@@ -41,16 +44,14 @@ def with_past(records: Records, at_rest: bool) -> Records:
 class Search:
     """`white` allows the covariance method. With a `guess` the dead time is searched, and otherwise it is `delays`."""
 
-    def __init__(
-        self, setting: Setting, records: Records, white: bool, order: int | None, delays: Delays, guess: Delays = ()
-    ) -> None:
+    def __init__(self, setting: Setting, records: Records, white: bool, delays: Delays, guess: Delays = ()) -> None:
         self._setting, self._blank, self._white = setting, setting.scaling.blank(), white
         self._delays, self._guess, self._starts = delays, guess, dict[Delays, Starts]()
         self.longest = room_for(guess, records) if guess else max(delays, default=0)
         self._request, first = setting.request, setting.problem.spec
         shifted = partial(delayed, records, setting.scaling, skip=0 if self._request.at_rest else self.longest)
         self.pool, self._finds_terms = (
-            CandidateSet(setting, lru_cache(KEPT_RECORDS)(shifted), order),
+            CandidateSet(setting, lru_cache(KEPT_RECORDS)(shifted), self._request.order),
             self._request.degree == "auto",
         )
         self._keep_to(first)
@@ -120,7 +121,7 @@ class Search:
     def _leader(self, predict: bool) -> Candidate | None:
         """If vetoes stop every predictor, the search for one stays near a fit to the free run that can be trusted."""
         pool, ranking = self.pool, self.pool.ranking(self.pool.eligible())
-        best = (ranking.first(True) or ranking.winner) if predict and ranking.by_score else self.best_free_run()
+        best = (ranking.first(True) or ranking.leader) if predict and ranking.by_score else self.best_free_run()
         if predict and best and not best.predict and self._doubts_free_run() and not is_large(best):
             best = next((candidate for candidate in ranking.by_score if candidate.predict), best)
         # A slow plant's fits linger on plateaus, and a poor one can pass the tests.
@@ -329,24 +330,20 @@ class Search:
         return [start.changed(bounded=True) for start in every]
 
     def _surer(self, best: Candidate) -> Iterator[Move]:
-        """Toward a model that the record determines better, if that of the winner is in doubt."""
-        pool = self.pool
+        """A doubtful winner gets simpler rivals. A sure one that leaves only noise needs no shrinkage."""
+        pool, fit, shrinkage = self.pool, best, best.spec.shrinkage if best.scheduling.of_p else 0
         pool.leader = pool.solution = None
-        if not best.system.nu or best.diverges or best.standard_error < max(0.03, 0.35 * best.free_run_errors.mean() ** 0.5):
-            if best.spec.shrinkage and best.scheduling.of_p and best.nearly_passes:
-                yield [best.as_start("no shrinkage", shrinkage=0.0)]
+        self._keep_to(best.spec)
+        if not is_doubtful(best):
+            yield [best.as_start("no shrinkage", shrinkage=0.0)] if shrinkage and best.nearly_passes else []
             return
-        fits = [best]
-        if best.scheduling.of_p and 0 < best.spec.shrinkage < 0.05:
-            yield [best.as_start("more shrinkage", shrinkage=10 * best.spec.shrinkage)]
+        yield [best.as_start("more shrinkage", shrinkage=_STRONGER * SHRINKAGE)] if shrinkage == SHRINKAGE else []
         for order in range(best.order - 1, 0, -1) if not (pool.order or is_large(best)) else ():
-            self._keep_to(best.spec)
-            yield [with_order(fits[-1], order).changed(predict=False)]
-            if fit := pool.closest(order, False, best.delays):
-                fits.append(fit)
+            yield [with_order(fit, order).changed(predict=False)]
+            if lower := pool.closest(order, False, best.delays):
+                fit = lower
                 yield from self._form_moves(fit) if self._form_moves else ()
-                if fit.has_unstable_frozen_pole:
-                    yield self._kept_stable(fit)
+                yield self._kept_stable(lower) if lower.has_unstable_frozen_pole else []
 
     def _enter(self, moves: Iterator[Move]) -> None:
         for move in moves:

@@ -33,7 +33,7 @@ class Request(NamedTuple):
     focus: str
     degree: tuple[int, ...] | str | None
     feedthrough: tuple[bool, ...] | None
-    delay: Delays | str | None
+    delay: Delays | None
     at_rest: bool
     scheduled_output: bool
     functions: tuple[OutputFunction, ...]
@@ -42,11 +42,11 @@ class Request(NamedTuple):
     clock: Clock
 
 
-def as_delays(delay: Any, nu: int) -> Delays | str | None:
-    """None or "auto" if they are to be found."""
+def as_delays(delay: Any, nu: int) -> Delays | None:
+    """None if they are to be found."""
     if delay is None or isinstance(delay, str):
-        require_choice(delay, "delay, unless it is a number of samples or one for each input,", (None, "auto"))
-        return delay if nu else ()
+        require_choice(delay, "delay, unless it is a number of samples or one for each input,", ("auto", None))
+        return None if nu else ()
     each = tuple(as_count(d, "delay", 0) for d in (delay if np.iterable(delay) else [delay] * max(nu, 1)))
     if len(each) != nu and (nu or any(each)):
         raise DataError(f"delay has {len(each)} numbers, but there are {nu} inputs: give one, or one for each input")
@@ -58,24 +58,18 @@ def as_degree(degree: Any, external: int, conflicts: dict[str, bool]) -> tuple[i
     if isinstance(degree, str):
         require_choice(degree, "degree, unless it is a number or one for each channel of p,", ("auto",))
         return degree if external and not any(conflicts.values()) else None
-    else:
-        given = degree if np.iterable(degree) else [degree] * max(external, 1)
-        checked = tuple(as_count(each, "degree", 1, MAX_DEGREE) for each in given)
-        if set(checked) == {1} and len(checked) == max(external, 1):
-            return None
-        if len(checked) != external or not external:
-            raise DataError(
-                f"degree is {degree}, but p has {external} channels: give one degree, or one for each channel"
-            )
-        require_within(
-            math.comb(max(checked) + sum(each > 1 for each in checked), max(checked)) - 1,
-            MAX_CHANNELS,
-            "polynomials of that degree",
-        )
+    given = degree if np.iterable(degree) else [degree] * max(external, 1)
+    checked = tuple(as_count(each, "degree", 1, MAX_DEGREE) for each in given)
+    if set(checked) == {1} and len(checked) == max(external, 1):
+        return None
+    if len(checked) != external or not external:
+        raise DataError(f"degree is {degree}, but p has {external} channels: give one degree, or one for each channel")
+    count = math.comb(max(checked) + sum(each > 1 for each in checked), max(checked)) - 1
+    require_within(count, MAX_CHANNELS, "polynomials of that degree")
     for argument, passed in conflicts.items():
         if passed:
             raise DataError(f"{argument} cannot be combined with a degree other than 1: leave one of them out")
-    return checked if external else None
+    return checked
 
 
 def columns_of(arguments: str, nx: int, nu: int, external: int) -> NDArray[np.bool_]:

@@ -46,10 +46,29 @@ class _Margin(NamedTuple):
 _DIVERGENCE, _FROZEN_POLE = _Margin(CLEARLY_BETTER, 10.0), _Margin(ALIKE, 2.0)
 # A map that seems stable without a proof mostly is.
 _PROOF = _Margin(1.15, 10.0)
-# On the expected error for new signals. The standard errors in it depend on the draw of those by about as much.
-_SURER, _B = float(__import__('os').environ.get('M', 1.06)), float(__import__('os').environ.get('B', 2))
+# Expected errors within this factor are alike, as they depend on the draw of the new signals by about as much.
+_SURER = 1.06
 # Of the output's standard deviation. A smaller standard error is no reason to give up a closer fit.
 _LEAST_DOUBT = 0.03
+
+
+def expected_error(fit: Candidate, standard_error: float | None = None) -> float:
+    """That of its free run on new signals, as in Akaike's final prediction error.
+
+    The parameters' variance counts twice: by so much the fit is closer to its record than the plant is, and by so much
+    it will be further from the next.
+    """
+    doubt = fit.standard_error if standard_error is None else standard_error
+    return math.sqrt(fit.free_run_errors.mean() + 2 * doubt**2)
+
+
+def _weighed(fit: Candidate) -> float:
+    return expected_error(fit, max(fit.standard_error, _LEAST_DOUBT))
+
+
+def is_doubtful(fit: Candidate) -> bool:
+    """Whether a rival could win by being better determined."""
+    return bool(fit.system.nu) and not fit.diverges and _weighed(fit) > _SURER * expected_error(fit, _LEAST_DOUBT)
 
 
 @functools.lru_cache(8)
@@ -143,28 +162,29 @@ class Ranking:
         return min(c.free_run_misfit + c.determined / (2 * self._scales[False].samples) for c in fits)
 
     @property
-    def winner(self) -> Candidate:
+    def leader(self) -> Candidate:
         return self.first() or self.best_free_run or self.by_score[0]
 
-    def select(self, leader: Candidate) -> Candidate:
-        """The best score among those whose expected error on new signals is about the least."""
+    def select(self) -> Candidate:
+        """The best score among those whose expected error is about the least.
+
+        The search asks only at its end, as the way to a well determined model may lead through doubtful ones.
+        """
+        leader = self.leader
         # The errors of short segments say nothing of a long run.
-        if leader.diverges or leader.start.integrates or UNSAFE_RUN not in self._vetoes:
+        if leader.diverges or leader.start.integrates or not leader.system.nu or UNSAFE_RUN not in self._vetoes:
             return leader
         # Under feedback a fit to the free run follows the noise, by more than its standard error shows.
-        rivals = [fit for fit in self.by_score if fit.predict or not (self.feedback and leader.predict and leader.passes_tests)]
-
-        def expected(fit: Candidate, standard_error: float) -> float:
-            return float(fit.free_run_errors.mean()) + _B * max(standard_error, _LEAST_DOUBT) ** 2
+        is_biased = self.feedback and leader.predict and leader.passes_tests
+        rivals = [fit for fit in self.by_score if fit.predict or not is_biased]
 
         def reaches(fit: Candidate, limit: float) -> bool:
-            return expected(fit, 0) <= limit and not self.veto(fit) and expected(fit, fit.standard_error) <= limit
+            return expected_error(fit, _LEAST_DOUBT) <= limit and not self.veto(fit) and _weighed(fit) <= limit
 
-        least, surest = expected(leader, leader.standard_error) / _SURER**2, leader
+        least = limit = _weighed(leader) / _SURER
         for fit in rivals:
-            if fit is not leader and reaches(fit, least):
-                least, surest = expected(fit, fit.standard_error), fit
-        return next(fit for fit in rivals if fit is surest or (surest is not leader and reaches(fit, _SURER**2 * least)))
+            least = _weighed(fit) if fit is not leader and reaches(fit, least) else least
+        return leader if least == limit else next(fit for fit in rivals if reaches(fit, _SURER * least))
 
     def has_safe_rival(self, candidate: Candidate, is_safe: Callable[[Candidate], bool], margin: _Margin) -> bool:
         if candidate.passes_tests:

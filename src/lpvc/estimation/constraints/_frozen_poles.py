@@ -57,7 +57,7 @@ def _across_range(records: Records, is_spanned: bool) -> OperatingPoints:
     for k, column in enumerate(p.T):
         low, high = column.min(), column.max()
         is_switch = not ((column > low) & (column < high)).any()
-        levels = np.linspace(*((-1, 1) if is_spanned else (low, high)), 2 if is_switch else _LEVELS)
+        levels = np.linspace(-1 if is_spanned else low, 1 if is_spanned else high, 2 if is_switch else _LEVELS)
         times = _nearest(column, levels)
         rows.append(np.hstack([u[times], p[times]]))
         rows[-1][:, u.shape[1] + k] = levels

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lpvc.base._checks import Array
+from lpvc.base._checks import Array, Indices
 from lpvc.estimation._problem import Problem
 from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.passes._iterate import Iterate, evaluate
@@ -42,11 +42,11 @@ class Shrinkage(Penalty):
         # needs a large gain to move a slow mode, so a gain's unit has B and K in it too.
         is_rate = np.isin(np.arange(width), [*range(nx), offset])
         self._groups = [
-            (np.outer(self._of_slices, columns).ravel(), units)
+            (np.outer(self._of_slices, 1.0 * columns).ravel(), units)
             for columns, units in ((is_rate, np.arange(nx)), (~is_rate, np.delete(np.arange(width), offset)))
         ]
 
-    def _in_units(self, system: System) -> Iterator[tuple[Array, Array, Array, Array, Array]]:
+    def _in_units(self, system: System) -> Iterator[tuple[Array, Array, Array, Indices, Array]]:
         """For each group: the state equation's rows, their columns' weights, the unit, its columns and its metric."""
         rows = system.dynamics()[..., : self._identity.shape[1]].swapaxes(0, 1)
         constant, rows = rows[:, 0] - self._identity, rows.reshape(system.nx, -1)
