@@ -60,8 +60,9 @@ def closed_loop(model, reference, pressures, rng):
 
 record = experiment(np.random.default_rng(0))
 models = {
-    "linear": lpvc.identify(lpvc.Data(record.y, record.u, dt=DT), 2, focus="prediction").model,
-    "LPV": lpvc.identify(record, 2, focus="prediction").model,
+    "linear": lpvc.identify(lpvc.Data(record.y, record.u, dt=DT), 2, focus="prediction", delay=0).model,
+    # Gains that are interpolated between two vertices need a model that is affine in p.
+    "LPV": lpvc.identify(record, 2, focus="prediction", degree=1, delay=0).model,
 }
 time = DT * np.arange(480)
 reference, pressures = 0.2 * (time % 6 < 3), (HIGH + LOW) / 2 + (HIGH - LOW) / 2 * np.cos(2 * np.pi * time / 24)

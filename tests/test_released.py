@@ -32,6 +32,8 @@ EXPECTED = json.loads((RELEASE / "expected.json").read_text())
 # (function, argument): the released default and today's. The released value must still be accepted.
 NEW_DEFAULTS = {
     ("identify", "focus"): ("'prediction'", "'auto'"),
+    ("identify", "degree"): ("1", "'auto'"),
+    ("identify", "delay"): ("None", "'auto'"),
     ("identify_grey_box", "between_samples"): ("'hold'", "'auto'"),
 }
 

@@ -93,9 +93,10 @@ def _verdict(fit: Fit, validation: Validation | None, is_new: bool, raised: list
         scores, loss = f"Its best fit rate (BFR) in % is {held_out}.", held_out.loss
     else:
         scores = "It has not been judged on new samples."
-        doubts.append("no held-out samples bear the model out: pass a record that it has not seen to report")
+        doubts.append("no new samples bear the model out: pass a record that it has not seen to report")
     if loss > _NOTABLE_LOSS:
-        doubts.append(f"the model is {loss:.0f} points of BFR worse on held-out samples than in training")
+        verb = "is" if validation and is_new else "is expected to be"
+        doubts.append(f"the model {verb} {loss:.0f} points of BFR worse on new samples than in training")
     if validation and not validation.passed:
         doubts.append(validation.verdict)
     doubts = list(dict.fromkeys(doubts))
@@ -139,7 +140,7 @@ def _method(fit: Fit) -> str:
 
 
 def _candidates(fit: Fit) -> str:
-    header = "order", "dead time", "scheduling", "focus", "simulation error", "held-out error", "score", "start", ""
+    header = "order", "dead time", "scheduling", "focus", "simulation error", "expected error", "score", "start", ""
     rows = (
         (c.order - sum(c.delay), ", ".join(map(str, c.delay)), c.scheduling, c.focus,
          *("" if value is None else f"{value:.4g}" for value in (c.simulation_error, c.held_out_error, c.score)),
