@@ -44,7 +44,7 @@ def test_a_scheduled_fit(tmp_path, monkeypatch):
     page = Page(tmp_path / "fit.html")
     parts = (
         "Verdict: 1 reason for care",
-        "on held-out data",
+        "expected on new data",
         "The free run on the training data",
         "95% band",
         "The model ",
@@ -87,7 +87,7 @@ def test_the_report_agrees_with_the_summary(tmp_path, no_figures, passes_data):
     fit.report(tmp_path / "a", new if passes_data else None)
     text, (chosen,) = Page(tmp_path / "a").text, [candidate for candidate in fit.candidates if candidate.chosen]
     for shown in (text, " ".join(str(fit).split())):
-        assert set(re.findall(r"(\S+) on held-out data", shown)) == {f"{100 * (1 - chosen.held_out_error):.1f}"}
+        assert set(re.findall(r"(\S+) expected on new data", shown)) == {f"{100 * (1 - chosen.held_out_error):.1f}"}
         assert len(re.findall("the free run misses", shown)) == 1 and '="auto"' not in shown
 
 
@@ -108,7 +108,7 @@ def test_the_summary_and_the_notebook_give_the_plants_own_figures(tmp_path, seed
     data = lpvc.Data(y + rng.normal(0, 0.001, y.shape), u, dt=0.5, y_names=NAME)
     fit = lpvc.identify(data[100:])
     text = " ".join(str(fit).split())
-    parts = "order 1, linear", "20 samples (a time of 10)", "held-out data", "static gain", "time constant", "next"
+    parts = "order 1, linear", "20 samples (a time of 10)", "on new data", "static gain", "time constant", "next"
     figures = [float(text.split(part)[1].split()[0]) for part in parts[3:5]]
     assert figures == pytest.approx([3, 2], abs=5e-4)
     assert (places := [text.index(part) for part in parts]) == sorted(places) and "covariance" not in text

@@ -161,7 +161,8 @@ def plot_orders(candidates: Sequence[Any], ax: Any) -> Any:
     # Prediction errors and simulation errors cannot be compared.
     candidates = [candidate for candidate in candidates if candidate.focus == chosen.focus]
     ax, orders = axes_grid(ax, 1, 1, (5.5, 3.2)).item(), sorted({candidate.order for candidate in candidates})
-    for field, label, colour in (("training_error", "training", "0.6"), ("held_out_error", "expected on new data", "C0")):
+    curves = ("training_error", f"{chosen.focus} in training", "0.6"), ("held_out_error", "expected on new data", "C0")
+    for field, label, colour in curves:
         errors = np.array([(c.order, getattr(c, field)) for c in candidates])
         best = np.array([errors[errors[:, 0] == order, 1].min() for order in orders])
         ax.plot(orders, np.where(best < 1e3, best, np.nan), color=colour, label=label)
@@ -169,7 +170,7 @@ def plot_orders(candidates: Sequence[Any], ax: Any) -> Any:
     ax.plot(
         chosen.order, min(chosen.held_out_error, 1e3), "o", color="C3", fillstyle="none", markersize=11, label="chosen"
     )
-    ax.set(xlabel="order", ylabel=f"{chosen.focus} error / std of y", xticks=orders)
+    ax.set(xlabel="order", ylabel="error / std of y", xticks=orders)
     if ax.get_ylim()[1] > 10 * min(candidate.training_error for candidate in candidates):
         ax.set_yscale("log")
     ax.legend()
