@@ -1,12 +1,21 @@
-"""The model that an engineer would try first: ARX by least squares, with p as further inputs. Plain NumPy."""
+"""The models that an engineer would try first: ARX and LPV-ARX, by ridge regression. Plain NumPy.
 
+ARX takes p as further inputs. LPV-ARX multiplies each regressor by the Legendre polynomials of each channel of p.
+"""
+
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 import lpvc
 
 _LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_DEGREES = (1, 2, 3, 4)
+# For each sample, on standardised signals.
+_RIDGES = np.array([0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1])
 
 
 def _filled(y: np.ndarray) -> np.ndarray:
@@ -19,41 +28,83 @@ def _past(signal: np.ndarray, lags: int, first: int) -> np.ndarray:
     return np.hstack([signal[lags - lag : len(signal) - lag] for lag in range(lags, first - 1, -1)])
 
 
-def _drives(record: lpvc.Data, lags: int) -> np.ndarray:
-    return np.column_stack([_past(np.hstack([record.u, record.p]), lags, 0), np.ones(len(record) - lags)])
+class _Form(NamedTuple):
+    """Degree 0 is ARX. The training records set the signals' units and the range of p."""
+
+    lags: int
+    degree: int
+    mean: np.ndarray
+    deviation: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, records: list[lpvc.Data], lags: int, degree: int) -> "_Form":
+        signals, p = np.vstack([np.hstack([r.y, r.u, r.p]) for r in records]), np.vstack([r.p for r in records])
+        return cls(lags, degree, np.nanmean(signals, axis=0), np.nanstd(signals, axis=0), p.min(axis=0), p.max(axis=0))
+
+    def signals(self, record: lpvc.Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The standardised y, and from sample `lags` on the other regressors and the functions of p."""
+        standard = (np.hstack([_filled(record.y), record.u, record.p]) - self.mean) / self.deviation
+        y, u, p = np.split(standard, np.cumsum([record.y.shape[1], record.u.shape[1]]), axis=1)
+        ones = np.ones((len(y) - self.lags, 1))
+        within = np.clip(2 * (record.p[self.lags :] - self.low) / (self.high - self.low) - 1, -1, 1)
+        functions = legvander(within, self.degree)[..., 1:].reshape(len(ones), -1)
+        drives = _past(u if self.degree else np.hstack([u, p]), self.lags, 0)
+        return y, np.hstack([drives, ones]), np.hstack([ones, functions])
+
+    def weights(self, records: list[lpvc.Data], ridges: np.ndarray) -> np.ndarray:
+        """By ridge, function of p, regressor and output."""
+        blocks = []
+        for y, drives, functions in map(self.signals, records):
+            products = functions[:, :, None] * np.hstack([_past(y, self.lags, 1), drives])[:, None]
+            blocks.append(np.hstack([products.reshape(len(drives), -1), y[self.lags :]]))
+        ny, samples = y.shape[1], sum(map(len, blocks))
+        triangle = np.linalg.qr(np.vstack(blocks), mode="r")
+        left, sizes, right = np.linalg.svd(triangle[:, :-ny], full_matrices=False)
+        gains = sizes / (sizes**2 + samples * ridges[:, None] + (1e-12 * sizes[0]) ** 2)
+        weights = right.T @ (gains[:, :, None] * (left.T @ triangle[:, -ny:]))
+        return weights.reshape(len(ridges), functions.shape[1], -1, ny)
+
+    def free_runs(self, weights: np.ndarray, record: lpvc.Data, initial: int) -> np.ndarray:
+        """One for each ridge, after the first samples, which are as measured."""
+        (y, drives, functions), lags = self.signals(record), self.lags
+        ny, runs = y.shape[1], np.tile(y, (len(weights), 1, 1))
+        of_y, of_drives = np.split(weights, [lags * ny], axis=2)
+        forced = np.einsum("tf,rfty->try", functions, drives @ of_drives)
+        with np.errstate(all="ignore"):
+            for t in range(max(initial, lags), len(y)):
+                past = runs[:, t - lags : t].reshape(len(runs), 1, 1, -1)
+                runs[:, t] = functions[t - lags] @ (past @ of_y)[:, :, 0] + forced[t - lags]
+            return runs * self.deviation[:ny] + self.mean[:ny]
 
 
 class Arx(NamedTuple):
-    lags: int
-    of_y: np.ndarray
-    of_drives: np.ndarray
-
-    @classmethod
-    def fitted(cls, records: list[lpvc.Data], lags: int) -> "Arx":
-        rows = np.vstack([np.hstack([_past(_filled(r.y), lags, 1), _drives(r, lags)]) for r in records])
-        sizes = np.linalg.norm(rows, axis=0)
-        targets = np.vstack([_filled(r.y)[lags:] for r in records])
-        weights = np.linalg.lstsq(rows / sizes, targets, rcond=None)[0] / sizes[:, None]
-        return cls(lags, *np.split(weights, [lags * targets.shape[1]]))
+    form: _Form
+    weights: np.ndarray
 
     def simulate(self, record: lpvc.Data, initial: int) -> np.ndarray:
-        """The free run after the first samples, which are as measured."""
-        y, forced, lags = _filled(record.y), _drives(record, self.lags) @ self.of_drives, self.lags
-        with np.errstate(all="ignore"):
-            for t in range(max(initial, lags), len(y)):
-                y[t] = y[t - lags : t].ravel() @ self.of_y + forced[t - lags]
-        return y
+        return self.form.free_runs(self.weights, record, initial)[0]
 
 
-def best_arx(records: list[lpvc.Data], most_lags: int) -> Arx:
-    """With the lags whose fit to three quarters of each record runs best through the last quarter."""
+def _validation_errors(form: _Form, records: list[lpvc.Data]) -> np.ndarray:
+    """For each ridge, that of a fit to three quarters of each record, as it runs through the last quarter."""
+    weights, lags = form.weights([r[: 3 * len(r) // 4] for r in records], _RIDGES), form.lags
+    rests = [r[3 * len(r) // 4 - lags :] for r in records]
+    y = np.vstack([r.y[lags:] for r in rests])
+    runs = np.concatenate([form.free_runs(weights, r, lags)[:, lags:] for r in rests], axis=1)
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.mean((y - runs) ** 2, axis=1, where=~np.isnan(y))) / form.deviation[: y.shape[1]]
+        return np.nan_to_num(errors.mean(axis=1), nan=np.inf)
 
-    def held_out_error(lags: int) -> float:
-        model = Arx.fitted([r[: 3 * len(r) // 4] for r in records], lags)
-        rests = [r[3 * len(r) // 4 - lags :] for r in records]
-        errors = np.vstack([(r.y - model.simulate(r, lags))[lags:] for r in rests])
-        with np.errstate(all="ignore"):
-            total = np.mean(np.sqrt(np.nanmean(errors**2, axis=0)) / np.nanstd(records[0].y, axis=0))
-        return total if np.isfinite(total) else np.inf
 
-    return Arx.fitted(records, min((lags for lags in _LAGS if lags <= most_lags), key=held_out_error))
+def _best(records: list[lpvc.Data], most_lags: int, degrees: Sequence[int]) -> Arx:
+    forms = [_Form.of(records, lags, degree) for lags, degree in itertools.product(_LAGS, degrees) if lags <= most_lags]
+    errors = np.array([_validation_errors(form, records) for form in forms])
+    form, ridge = np.unravel_index(errors.argmin(), errors.shape)
+    return Arx(forms[form], forms[form].weights(records, _RIDGES[[ridge]]))
+
+
+def best_models(records: list[lpvc.Data], most_lags: int) -> list[Arx]:
+    """The best ARX model and, if there is a p, the best LPV-ARX model. Only these records choose them."""
+    return [_best(records, most_lags, degrees) for degrees in ([(0,), _DEGREES] if records[0].p.size else [(0,)])]

@@ -79,7 +79,7 @@ def idle_inputs() -> Iterator[Row]:
 
 def _with_many_inputs(number: int) -> tuple[float, float, bool]:
     data, test, order, delays = systems.many_inputs(number, _FAMILY)
-    fit, told = lpvc.identify(data, workers=1), lpvc.identify(data, order, delay=delays, workers=1)
+    fit, told = lpvc.identify(data, workers=1), lpvc.identify(data, order, degree=1, delay=delays, workers=1)
     runs = (each.model.simulate(test.u, test.p) for each in (fit, told))
     ours, limit = (max(lpvc.bfr(test.y[50:], run[50:]).item(), 0) for run in runs)
     return ours, limit, bool(fit.warnings)
@@ -88,7 +88,7 @@ def _with_many_inputs(number: int) -> tuple[float, float, bool]:
 def many_inputs() -> Iterator[Row]:
     with ProcessPoolExecutor(2) as pool:
         ours, told, warned = map(np.array, zip(*pool.map(_with_many_inputs, range(96)), strict=True))
-    detail = f"{told.mean():.2f} with the order and the dead time given"
+    detail = f"{told.mean():.2f} with the order, the degree and the dead time given"
     yield Row("96 short records with 4 to 12 inputs: mean BFR", ours.mean(), detail=detail)
     is_far = ours < told - 10
     detail = f"{np.sum(is_far & ~warned)} with no warning; the worst by {np.max(told - ours):.1f}"

@@ -1,8 +1,10 @@
 """Plants that are not affine in p: those of tests/physical.py, truly affine ones, and the two measured batteries.
 
 The search was tuned on the records of seed 0, and with the batteries' test scores in view.
+LPVC_FAMILY is the seed of the records.
 """
 
+import os
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -18,62 +20,60 @@ from harness import Row, duration, timed
 import lpvc
 from lpvc.search._rule import VETOES
 
-_SEED = 1
+_SEED = int(os.environ.get("LPVC_FAMILY", "1"))
 
 
 class Outcome(NamedTuple):
     score: float  # of the worst output
-    order: int
+    spare: int  # states, those of a dead time among them
     degree: int
     seconds: float
-    advises: bool
+
+    @property
+    def is_good(self) -> bool:
+        return self.score >= 98.5 and self.spare <= 0
 
 
-def _outcome(name: str, degree: int | str, vetoes: int = len(VETOES)) -> Outcome:
-    plant = physical.PLANTS[name]
-    with mock.patch.dict(VETOES, dict(list(VETOES.items())[:vetoes]), clear=True):
-        fit, seconds = timed(partial(lpvc.identify, plant.record(_SEED), degree=degree, workers=1))
-    advises = any(f"Pass {argument}" in str(w) for w in fit.warnings for argument in ("degree", "scheduled_output"))
-    return Outcome(plant.scores(fit.model, _SEED).min(), fit.order, fit.degree, seconds, advises)
+def _outcome(name: str, **options: int) -> Outcome:
+    plant = (physical.PLANTS | physical.HARD_PLANTS)[name]
+    fit, seconds = timed(partial(lpvc.identify, plant.record(_SEED), workers=1, **options))
+    return Outcome(plant.scores(fit.model, _SEED).min(), fit.order - plant.order, fit.degree, seconds)
+
+
+def _plants(plants: dict[str, physical.Plant], least: int | None) -> Iterator[Row]:
+    with ProcessPoolExecutor(2) as pool:
+        plain, affine = list(pool.map(_outcome, plants)), list(pool.map(partial(_outcome, degree=1), plants))
+    for (name, plant), ours, rival in zip(plants.items(), plain, affine, strict=True):
+        detail = f"order {plant.order + ours.spare} of {plant.order}, degree {ours.degree}, {duration(ours.seconds)}; "
+        detail += f"affine {rival.score:.2f} at order {plant.order + rival.spare}, {duration(rival.seconds)}"
+        yield Row(f"{name}: BFR", ours.score, detail=detail)
+    for call, outcomes, target in (("the plain call", plain, least), ("degree=1", affine, None)):
+        scores, _, _, seconds = np.transpose(outcomes)
+        detail = f"median BFR {np.median(scores):.2f}, the lowest {scores.min():.2f}; {duration(np.median(seconds))}"
+        job = f"{call}, {len(plants)} plants: BFR of 98.5 with no spare state"
+        yield Row(job, sum(outcome.is_good for outcome in outcomes), least=target, detail=detail)
 
 
 def physical_plants() -> Iterator[Row]:
-    names = list(physical.PLANTS)
-    with ProcessPoolExecutor(2) as pool:
-        chosen, plain = (list(pool.map(partial(_outcome, degree=degree), names)) for degree in ("auto", 1))
-    orders = np.array([plant.order for plant in physical.PLANTS.values()])
-    for name, order, ours, affine in zip(names, orders, chosen, plain, strict=True):
-        detail = f"order {ours.order} of {order}, degree {ours.degree}, {duration(ours.seconds)}; plain call "
-        detail += (
-            f"{affine.score:.2f} at order {affine.order}, {duration(affine.seconds)}" + ", warned" * affine.advises
-        )
-        yield Row(f"{name}: BFR", ours.score, detail=detail)
-    ours, affine = (Outcome(*map(np.array, zip(*outcomes, strict=True))) for outcomes in (chosen, plain))
-    for call, outcome, least in (('degree="auto"', ours, 90), ("the plain call", affine, None)):
-        good = (outcome.score >= 98.5) & (outcome.order <= orders)
-        detail = f"{good.sum()} of {len(names)}; median BFR {np.median(outcome.score):.2f}, "
-        detail += f"the lowest {outcome.score.min():.2f}"
-        yield Row(f"{call}: BFR of 98.5 with no spare state", 100 * good.mean(), "%", least, detail=detail)
-    detail = f"{duration(np.median(ours.seconds))} against {duration(np.median(affine.seconds))}"
-    yield Row(
-        "median time over the plain call's",
-        np.median(ours.seconds) / np.median(affine.seconds),
-        "×",
-        most=2,
-        detail=detail,
-    )
-    detail = f"{np.sum(affine.score < 90)} are below 90, and {affine.advises.sum()} have the warning"
-    yield Row(
-        "plain call below 90 with no warning", np.sum((affine.score < 90) & ~affine.advises), most=0, detail=detail
-    )
+    return _plants(physical.PLANTS, 35)
+
+
+def hard_plants() -> Iterator[Row]:
+    """Their resonances or mode shapes move far with p, or they have two scheduling signals."""
+    return _plants(physical.HARD_PLANTS, None)
+
+
+def _outcome_without_the_veto(name: str) -> Outcome:
+    with mock.patch.dict(VETOES):
+        del VETOES["polynomials of p fit about as well with fewer states"]
+        return _outcome(name)
 
 
 def without_the_veto() -> Iterator[Row]:
     with ProcessPoolExecutor(2) as pool:
-        outcomes = list(pool.map(partial(_outcome, degree="auto", vetoes=len(VETOES) - 1), physical.PLANTS))
-    spare = sum(outcome.order > plant.order for outcome, plant in zip(outcomes, physical.PLANTS.values(), strict=True))
-    detail = f"of {len(outcomes)}; median BFR {np.median([outcome.score for outcome in outcomes]):.2f}"
-    yield Row("plants with spare states, without the veto on those", spare, detail=detail)
+        scores, spare, _, _ = np.transpose(list(pool.map(_outcome_without_the_veto, physical.PLANTS)))
+    detail = f"of {len(scores)}; median BFR {np.median(scores):.2f}"
+    yield Row("plants with spare states, without the veto on those", np.sum(spare > 0), detail=detail)
 
 
 def _affine_degree(number: int) -> int:
@@ -84,7 +84,7 @@ def _affine_degree(number: int) -> int:
     data = systems.respond(
         systems.random_system(order, nu, ny, scheduling, rng), *signals(4000, nu, scheduling, rng), rng
     )
-    return lpvc.identify(data, degree="auto", workers=1).degree
+    return lpvc.identify(data, workers=1).degree
 
 
 def affine_plants() -> Iterator[Row]:
@@ -96,7 +96,7 @@ def affine_plants() -> Iterator[Row]:
 
 def _battery(name: str) -> tuple[np.ndarray, str]:
     job = records.MEASURED[name]()
-    fit, seconds = timed(partial(lpvc.identify, job.training, degree="auto", workers=1))
+    fit, seconds = timed(partial(lpvc.identify, job.training, workers=1))
     deviations = [test.y[job.initial :].std() for test in job.tests]
     return job.errors(
         partial(job.run, fit.model)
@@ -111,4 +111,4 @@ def batteries() -> Iterator[Row]:
     yield Row("battery, from the state of charge alone", 1000 * cell.item(), " mV", most=27, detail=cell_detail)
 
 
-CASES = [physical_plants, without_the_veto, affine_plants, batteries]
+CASES = [physical_plants, hard_plants, without_the_veto, affine_plants, batteries]

@@ -25,11 +25,11 @@ class Outcome(NamedTuple):
 
 
 def _outcomes(number: int) -> list[Outcome]:
-    """With the order given, and left out. An order does not count a dead time, so a plant with one gets "auto"."""
+    """With the order given, and left out."""
     experiment = plants.experiment(number, _FAMILY)
     limit, plant, outcomes = experiment.limit(), experiment.plant, []
-    for given in ({"order": plant.affine.order, "delay": "auto" if any(plant.delay) else None}, {}):
-        fit, seconds = timed(functools.partial(lpvc.identify, experiment.data, workers=1, **given))
+    for order in (plant.affine.order, None):
+        fit, seconds = timed(functools.partial(lpvc.identify, experiment.data, order, workers=1))
         outcomes.append(Outcome(limit - experiment.score(fit.model), bool(fit.warnings), seconds))
     return outcomes
 

@@ -39,7 +39,9 @@ def _describe(fit: lpvc.Fit, seconds: float) -> str:
 def battery() -> Iterator[Row]:
     training, test = battery_records()
     for order, most in ((1, 27.5), (None, 33.1)):
-        fit, seconds = timed(partial(lpvc.identify, training, order, focus="simulation", scheduled_output=True))
+        fit, seconds = timed(
+            partial(lpvc.identify, training, order, focus="simulation", degree=1, scheduled_output=True)
+        )
         job = f"battery, order {order or 'left out'}"
         yield Row(job, 1000 * rmse(fit.model, test, 4), " mV", most=most, detail=_describe(fit, seconds))
 
@@ -57,12 +59,12 @@ def silverbox() -> Iterator[Row]:
 def tanks() -> Iterator[Row]:
     for name, scheduled in (("linear", False), ("p = u", True)):
         training, test = tank_records(scheduled)
-        fit, seconds = timed(partial(lpvc.identify, training, focus="simulation"))
+        fit, seconds = timed(partial(lpvc.identify, training, focus="simulation", degree=1))
         yield Row(f"tanks, {name}", rmse(fit.model, test, 50), " V", detail=_describe(fit, seconds))
 
 
 def self_scheduled_tanks() -> Iterator[Row]:
-    """The functions, the order and whether u schedules too are chosen by the held-out error that `identify` reports."""
+    """The functions, the order and whether u schedules too are chosen by the expected error that `identify` reports."""
     top = tank_records()[0].y.max()
     shapes = {
         "y": np.positive,
@@ -77,8 +79,8 @@ def self_scheduled_tanks() -> Iterator[Row]:
         chosen = next(candidate for candidate in fit.candidates if candidate.chosen)
         rank = not (fit.stable and chosen.stable), chosen.held_out_error * training.y.std()
         ranked.append((rank, ", ".join(names + ("u",) * with_input), fit, seconds, test))
-    (_, held_out), names, fit, seconds, test = min(ranked, key=lambda entry: entry[0])
-    detail = f"the best of {len(ranked)}, with {held_out:.3f} V held out; {_describe(fit, seconds)}"
+    (_, expected), names, fit, seconds, test = min(ranked, key=lambda entry: entry[0])
+    detail = f"the best of {len(ranked)}, with {expected:.3f} V expected; {_describe(fit, seconds)}"
     yield Row(f"tanks on {names}", rmse(fit.model, test, 50), " V", most=0.588, detail=detail)
     low, median, high = np.percentile([rmse(entry[2].model, entry[4], 50) for entry in ranked], [25, 50, 75])
     yield Row(f"tanks, the median of all {len(ranked)}", median, " V", detail=f"quartiles {low:.3f} and {high:.3f} V")

@@ -79,7 +79,7 @@ def _jobs() -> Iterator[tuple[str, Job]]:
         yield f"loop {number}", _job(lambda number=number: loops.loop(number).data)
     for name in list(physical.PLANTS)[::6]:
         record = partial(physical.PLANTS[name].record, 0, samples=2500)
-        yield f"curved, {name}", _job(record, degree="auto")
+        yield f"curved, {name}", _job(record)
     paper, oven = partial(systems.paper_data, 3000, 0), partial(plants.oven, 1, False)
     sine = {"self_scheduling": [lpvc.OutputFunction(np.sinc)]}
     for name, make, options in (
@@ -90,8 +90,8 @@ def _jobs() -> Iterator[tuple[str, Job]]:
         ("stable", paper, {"stable": True}),
         ("stable polynomials", oven, {"stable": True, "degree": 2}),
         ("faults", _with_faults, {}),
-        ("modes", _with_modes, {"stable": True}),
-        ("modes and a degree", _with_modes, {"degree": "auto"}),
+        ("modes", _with_modes, {"stable": True, "degree": 1}),
+        ("modes and a degree", _with_modes, {}),
         ("own output", _swinging, sine),
         ("long", partial(systems.paper_data, 250_000, 0), {}),
     ):

@@ -19,6 +19,8 @@ from harness import Row, duration, timed
 
 import lpvc
 
+# jax-sysid is given an affine model with no dead time, so lpvc is too.
+SAME_FORM = {"degree": 1, "delay": 0}
 DRAWS = 5
 Job = tuple[lpvc.Data, int, lpvc.Data, int]  # training record, order, test record, samples that set its state
 # lpvc's map of two signals: hidden units, and signals.
@@ -69,7 +71,7 @@ def fit_and_simulate(jobs: Sequence[Job]) -> list[tuple[np.ndarray, float]]:
 
 def _compare(name: str, draws: list[accuracy.Draw]) -> Row:
     theirs = fit_and_simulate([(draw.data, draw.truth.order, draw.clean(), 0) for draw in draws])
-    ours = [timed(partial(lpvc.identify, draw.data, draw.truth.order, workers=1)) for draw in draws]
+    ours = [timed(partial(lpvc.identify, draw.data, draw.truth.order, **SAME_FORM, workers=1)) for draw in draws]
     our_fit = np.array([draw.score(fit.model) for draw, (fit, _) in zip(draws, ours, strict=True)])
     their_fit = [lpvc.bfr(d.clean().y[100:], y[100:]).mean() for d, (y, _) in zip(draws, theirs, strict=True)]
     times = [duration(np.median([seconds for _, seconds in side])) for side in (ours, theirs)]
@@ -98,7 +100,9 @@ def records() -> Iterator[Row]:
         ("tanks, p = u, order 2, test RMSE", measured.tank_records(scheduled_on_input=True), 2, 50, {}),
     ):
         [(simulated, slow)] = fit_and_simulate([(training, order, test, initial)])
-        fit, seconds = timed(partial(lpvc.identify, training, order, focus="simulation", workers=1, **options))
+        fit, seconds = timed(
+            partial(lpvc.identify, training, order, focus="simulation", workers=1, **SAME_FORM, **options)
+        )
         theirs = np.sqrt(np.mean((simulated - test.y)[initial:] ** 2))
         detail = f"in {duration(seconds)}; jax-sysid {theirs:.4g} V in {duration(slow)}"
         yield Row(name, measured.rmse(fit.model, test, initial), " V", detail=detail)

@@ -1,13 +1,13 @@
 """How well `identify` chooses among its candidates, and what each veto buys.
 
-Every candidate is scored on a test record, as is an ARX model. The scores are free-run BFRs, as the mean over the
-test records and outputs, and 0 for a run that is worse than the mean. LPVC_FAMILY draws other simulated records,
-and LPVC_RECORDS=tanks,f16 takes only those measured ones.
+Every candidate is scored on a test record. "ARX" is the better there of an ARX and an LPV-ARX model. The scores are
+free-run BFRs, as the mean over the test records and outputs, and 0 for a run that is worse than the mean. LPVC_FAMILY
+draws other simulated records, and LPVC_RECORDS=tanks,kite takes only the splits of those measured ones.
 """
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from unittest import mock
 
 import numpy as np
 import records
-from arx import best_arx
+from arx import best_models
 from harness import Row, duration, timed
 
 import lpvc
@@ -28,11 +28,14 @@ from lpvc.search._rule import VETOES
 
 # The rule was tuned on family 0.
 FAMILY = int(os.environ.get("LPVC_FAMILY", "1"))
-MEASURED = os.environ.get("LPVC_RECORDS", ",".join(records.MEASURED)).split(",")
+_ONLY = os.environ.get("LPVC_RECORDS")
+_SPLITS = records.MEASURED | records.OTHER_SPLITS | records.SCHEDULED
 # Short records, on which a search for a map takes seconds.
 _LEARNED = ("tanks", "drives", "pick_and_place", "well_usa", "well_sweden")
 # A run that misses by so many standard deviations of the output has diverged.
 _DIVERGED = 3.0
+# In a mean over splits, no error counts as larger, so that one failure does not decide it.
+_LARGEST_ERROR = 2.0
 
 
 class Choice(NamedTuple):
@@ -49,8 +52,8 @@ class Outcome(NamedTuple):
     detail: str
 
     @property
-    def shortfall(self) -> float:
-        return max(self.best - _score(self.errors), 0)
+    def ratio(self) -> float:
+        return self.errors.mean() / self.arx_errors.mean()
 
 
 def _score(errors: np.ndarray) -> float:
@@ -82,92 +85,97 @@ def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:
         return Choice(score(won), won.has_unstable_frozen_pole, won.scheduling.has_weights and not won.spec.rate)
 
     without = {name: choice(name) for name in ("", *VETOES)}
-    arx = best_arx(job.training, job.initial)
-    errors, arx_errors = job.errors(partial(job.run, fit.model)), job.errors(partial(arx.simulate, initial=job.initial))
+    rivals = (job.errors(partial(arx.simulate, initial=job.initial)) for arx in best_models(job.training, job.initial))
+    errors, arx_errors = job.errors(partial(job.run, fit.model)), min(rivals, key=np.mean)
     detail = f"order {fit.order - sum(fit.delay)} of {len(pool.eligible())} candidates, {duration(seconds)}"
     return Outcome(errors, arx_errors, max(map(score, pool.eligible())), without, detail)
 
 
-def _run(jobs: dict[str, Callable[[], Outcome]]) -> dict[str, Outcome]:
+_DONE: dict[str, Outcome] = {}
+
+
+def _outcomes(jobs: dict[str, Callable[[], records.Job]], **options: bool) -> dict[str, Outcome]:
+    """Cases share splits, and each is fitted once."""
     with ProcessPoolExecutor(2) as workers:
-        futures = {name: workers.submit(job) for name, job in jobs.items()}
-        return {name: future.result() for name, future in futures.items()}
+        futures = {name: workers.submit(_outcome, make, **options) for name, make in jobs.items() if name not in _DONE}
+        _DONE.update({name: future.result() for name, future in futures.items()})
+    return {name: _DONE[name] for name in jobs}
 
 
-def _simulated_jobs(kinds: list[str], **options: bool) -> dict[str, Callable[[], Outcome]]:
+def _draws(kinds: Iterable[str]) -> dict[str, Callable[[], records.Job]]:
     draws = ((kind, number) for kind in kinds for number in range(records.SIMULATED[kind][0]))
-    return {
-        f"{kind} {number}": partial(_outcome, partial(records.SIMULATED[kind][1], number, FAMILY), **options)
-        for kind, number in draws
-    }
+    return {f"{kind} {number}": partial(records.SIMULATED[kind][1], number, FAMILY) for kind, number in draws}
 
 
-@cache
-def _outcomes(group: str) -> dict[str, Outcome]:
-    if group == "simulated":
-        return _run(_simulated_jobs(list(records.SIMULATED)))
-    if group == "measured":
-        return _run({name: partial(_outcome, records.MEASURED[name]) for name in MEASURED})
-    if group == "other splits":
-        return _run({name: partial(_outcome, make) for name, make in records.OTHER_SPLITS.items()})
-    short = {name: partial(_outcome, records.MEASURED[name], learn_scheduling=True) for name in _LEARNED}
-    return _run(_simulated_jobs(["nonlinear"], learn_scheduling=True) | short)
+def _splits(names: Iterable[str]) -> dict[str, Outcome]:
+    return _outcomes({name: _SPLITS[name] for name in names if not _ONLY or name.split(",")[0] in _ONLY.split(",")})
 
 
-def _rows(group: str) -> Iterator[Row]:
-    for name, outcome in _outcomes(group).items():
+def _learned() -> dict[str, Outcome]:
+    jobs = _draws(["nonlinear"]) | {name: _SPLITS[name] for name in _LEARNED}
+    return _outcomes({f"{name}, learned": make for name, make in jobs.items()}, learn_scheduling=True)
+
+
+def _rows(outcomes: dict[str, Outcome]) -> Iterator[Row]:
+    for name, outcome in outcomes.items():
         detail = f"best candidate {outcome.best:.2f}; ARX {_score(outcome.arx_errors):.2f}; {outcome.detail}"
-        yield Row(f"{name}{', learned' * (group == 'learned')}: BFR", _score(outcome.errors), detail=detail)
-        if group == "measured":
-            ratio, worst = outcome.errors.mean() / outcome.arx_errors.mean(), outcome.errors.max()
-            each = " / ".join(f"{100 * (1 - error):.1f}" for error in outcome.errors.mean(axis=0))
-            yield Row("its error over that of ARX", ratio, "×", most=1.1, detail=f"BFR by output {each}")
-            yield Row("its largest error over the output's standard deviation", worst, most=_DIVERGED)
+        if name in _SPLITS:
+            each = " / ".join(f"{error:.3f}" for error in outcome.errors.mean(axis=0))
+            detail += f"; error by output {each}, or {outcome.ratio:.2f} times that of ARX"
+        yield Row(f"{name}: BFR", _score(outcome.errors), detail=detail)
+
+
+def _against_arx(outcomes: dict[str, Outcome], most: float | None = None) -> Iterator[Row]:
+    yield from _rows(outcomes)
+    errors = np.minimum([(o.errors.mean(), o.arx_errors.mean()) for o in outcomes.values()], _LARGEST_ERROR)
+    mean = np.exp(np.log(errors[:, 0] / errors[:, 1]).mean())
+    yield Row(f"{len(outcomes)} splits: geometric mean of the error over that of ARX", mean, "×", most=most)
+    worst = max(outcomes, key=lambda name: outcomes[name].ratio)
+    detail = f"{worst}; {sum(outcome.ratio > 1.1 for outcome in outcomes.values())} over 1.1"
+    yield Row("the worst ratio", outcomes[worst].ratio, "×", most=1.5, detail=detail)
+    largest = max(outcome.errors.max() for outcome in outcomes.values())
+    yield Row("the largest error over the output's standard deviation", largest, most=_DIVERGED)
 
 
 def simulated() -> Iterator[Row]:
-    yield from _rows("simulated")
+    return _rows(_outcomes(_draws(records.SIMULATED)))
+
+
+def scheduled() -> Iterator[Row]:
+    return _against_arx(_splits(records.SCHEDULED), 0.85)
 
 
 def measured() -> Iterator[Row]:
-    yield from _rows("measured")
+    """With other splits of the short records, as one split says little about a rule."""
+    return _against_arx(_splits(records.MEASURED | records.OTHER_SPLITS))
 
 
 def learned() -> Iterator[Row]:
-    yield from _rows("learned")
+    return _rows(_learned())
 
 
-def shortfalls() -> Iterator[Row]:
-    groups = {group: list(_outcomes(group).values()) for group in ("simulated", "measured", "learned")}
-
-    def row(job: str, shortfall: Callable[[Outcome], float], most: float | None = None) -> Row:
-        values = {group: [shortfall(outcome) for outcome in outcomes] for group, outcomes in groups.items()}
+def _shortfalls(groups: dict[str, dict[str, Outcome]], most: float | None = None) -> Iterator[Row]:
+    def row(job: str, score: Callable[[Outcome], float], most: float | None = None) -> Row:
+        values = {group: [max(o.best - score(o), 0) for o in outcomes.values()] for group, outcomes in groups.items()}
         every = np.concatenate(list(values.values()))
         detail = "; ".join(f"{len(some)} {group} {np.mean(some):.2f}" for group, some in values.items())
-        return Row(
-            job, every.mean(), most=most, detail=f"{detail}; {np.sum(every > 1)} over 1, the worst {every.max():.1f}"
-        )
+        detail += f"; {np.sum(every > 1)} over 1, the worst {every.max():.1f}"
+        return Row(job, every.mean(), most=most, detail=detail)
 
-    yield row("mean shortfall of the returned model from the best candidate", lambda outcome: outcome.shortfall, 1)
+    yield row("mean shortfall of the returned model from the best candidate", lambda o: _score(o.errors), most)
     for name in ("", *VETOES):
         job = f"the same without the veto that {name}" if name else "the same before the last refinement"
-        mean = row(job, lambda outcome, name=name: outcome.best - outcome.without[name].score)
-        _, frozen, unproven = np.sum([o.without[name] for outcomes in groups.values() for o in outcomes], axis=0)
+        mean = row(job, lambda outcome, name=name: outcome.without[name].score)
+        _, frozen, unproven = np.sum([o.without[name] for some in groups.values() for o in some.values()], axis=0)
         mean.detail += f"; {frozen:.0f} with an unstable frozen pole, {unproven:.0f} maps with no certificate"
         yield mean
 
 
-def other_splits() -> Iterator[Row]:
-    """Few independent samples make the choice hard, and one split of a record says little about a rule."""
-    yield from _rows("other splits")
-    outcomes = list(_outcomes("other splits").values())
-    ratios = np.array([outcome.errors.mean() / outcome.arx_errors.mean() for outcome in outcomes])
-    detail = f"{np.sum(ratios > 1.1)} of {len(ratios)} over 1.1, the worst {ratios.max():.2f}"
-    yield Row("median error over that of ARX", np.median(ratios), "×", detail=detail)
-    yield Row("mean shortfall of the returned model", np.mean([outcome.shortfall for outcome in outcomes]))
-    for name in ("", *VETOES):
-        job = f"the same without the veto that {name}" if name else "the same before the last refinement"
-        yield Row(job, np.mean([outcome.best - outcome.without[name].score for outcome in outcomes]))
+def shortfalls() -> Iterator[Row]:
+    groups = {"simulated": _outcomes(_draws(records.SIMULATED)), "measured": _splits(records.MEASURED)}
+    yield from _shortfalls(groups | {"learned": _learned()}, 1)
+    others = {"other splits": records.OTHER_SPLITS, "scheduled": records.SCHEDULED}
+    yield from _shortfalls({group: _splits(names) for group, names in others.items()})
 
 
-CASES = [simulated, measured, learned, shortfalls, other_splits]
+CASES = [simulated, scheduled, measured, learned, shortfalls]

@@ -157,12 +157,13 @@ def large_model() -> Iterator[Row]:
 
 
 def identify() -> Iterator[Row]:
-    """The median of five calls on one record. jax-sysid has to be given the order."""
+    """The median of five calls on one record. jax-sysid has to be given the order and the model's form."""
     data, fresh = systems.paper_data(100_000, 0), systems.paper_signals(20_000, np.random.default_rng(1))
     clean = lpvc.Data(systems.PAPER.simulate(*fresh), *fresh)
     theirs = peer.fit_and_simulate([(data, 3, clean, 0)]) if peer.available() else []
-    for order, call, least in ((None, "identify(data)", None), (3, "identify(data, 3)", 500)):
-        fits, times = zip(*(timed(partial(lpvc.identify, data, order, workers=1)) for _ in range(5)), strict=True)
+    told = {"order": 3} | peer.SAME_FORM
+    for given, call, least in (({}, "identify(data)", None), (told, "identify(data, 3, degree=1, delay=0)", 500)):
+        fits, times = zip(*(timed(partial(lpvc.identify, data, workers=1, **given)) for _ in range(5)), strict=True)
         seconds, fit = np.median(times), systems.fresh_bfr(fits[0].model, systems.PAPER, *fresh)
         if not theirs:
             yield Row(f"`{call}` on the same", seconds, " s", detail=f"BFR {fit:.2f}; add --peer to compare")

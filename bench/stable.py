@@ -27,13 +27,14 @@ def _fragile(k: int, rng: np.random.Generator) -> tuple[lpvc.Fit, lpvc.Data]:
     u, p = systems.slow_signals(1500, 1, scheduling, rng)
     y = truth.simulate(u, p)
     data = lpvc.Data(y + 0.05 * y.std() * rng.standard_normal(y.shape), u, p)
-    return lpvc.identify(data, nx, focus=("prediction", "simulation")[k % 2], stable=True, workers=1), data
+    focus = ("prediction", "simulation")[k % 2]
+    return lpvc.identify(data, nx, focus=focus, degree=1, delay=0, stable=True, workers=1), data
 
 
 def _learned(k: int) -> tuple[lpvc.Fit, lpvc.Data]:
     plant = list(nonlinear.PLANTS.values())[k * len(nonlinear.PLANTS) // LEARNED]
     data = plant.record(800, 144)
-    return lpvc.identify(data, plant.order, learn_scheduling=1, stable=True, workers=1), data
+    return lpvc.identify(data, plant.order, delay=0, learn_scheduling=1, stable=True, workers=1), data
 
 
 def _peak(model: lpvc.Model, data: lpvc.Data, rng: np.random.Generator) -> float:
