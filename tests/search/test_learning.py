@@ -225,7 +225,7 @@ def test_the_formed_model_is_better_than_the_typical_fit_to_a_short_record():
         pool = pool_on(records := standard(short))
         with np.errstate(all="ignore"):
             pool.candidates = [fitted(mapped([[0.7, 0.3], [-0.3, 0.7]], k, 2), records, 20, str(k)) for k in range(7)]
-            agreement = _ensemble.agreed(pool, pool.ranking(pool.candidates).winner, np.random.default_rng(draw))
+            agreement = _ensemble.agreed(pool, pool.ranking(pool.candidates).leader, np.random.default_rng(draw))
             errors = [
                 np.std((lpvc.Model._of(c.system).simulate(u) - y)[50:]) for c in (agreement.fit, *pool.candidates)
             ]

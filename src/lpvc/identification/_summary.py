@@ -39,7 +39,6 @@ def _scheduling(spec: Spec) -> str:
         "modal": spec.modal,
         "kept stable": spec.bounded and not scheduling.has_weights,
         "more shrinkage": spec.shrinkage > SHRINKAGE,
-        "no shrinkage": bool(scheduling.of_p) and not spec.shrinkage,
         "contracting": bool(spec.rate),
     }
     return ", ".join([kind, *(trait for trait, has_it in traits.items() if has_it)])

@@ -330,14 +330,14 @@ class Search:
         return [start.changed(bounded=True) for start in every]
 
     def _surer(self, best: Candidate) -> Iterator[Move]:
-        """A doubtful winner gets simpler rivals. A sure one that leaves only noise needs no shrinkage."""
-        pool, fit, shrinkage = self.pool, best, best.spec.shrinkage if best.scheduling.of_p else 0
+        """Simpler rivals for a winner that the record leaves in doubt."""
+        if not is_doubtful(best):
+            return
+        pool, fit = self.pool, best
         pool.leader = pool.solution = None
         self._keep_to(best.spec)
-        if not is_doubtful(best):
-            yield [best.as_start("no shrinkage", shrinkage=0.0)] if shrinkage and best.nearly_passes else []
-            return
-        yield [best.as_start("more shrinkage", shrinkage=_STRONGER * SHRINKAGE)] if shrinkage == SHRINKAGE else []
+        if best.scheduling.of_p and best.spec.shrinkage == SHRINKAGE:
+            yield [best.as_start("more shrinkage", shrinkage=_STRONGER * SHRINKAGE)]
         for order in range(best.order - 1, 0, -1) if not (pool.order or is_large(best)) else ():
             yield [with_order(fit, order).changed(predict=False)]
             if lower := pool.closest(order, False, best.delays):

@@ -17,12 +17,13 @@ from lpvc.base._checks import Array, Indices
 from lpvc.estimation._problem import Problem
 from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.passes._iterate import Iterate, evaluate
+from lpvc.estimation.passes._trajectory import state_moments
 from lpvc.model._state_space import System
 
 # The coefficients of a smooth function fall by about this factor from one degree to the next.
 _DECAY = 0.6
-# A predictor's free run takes a pass of its own, and changes little in so many steps.
-_STEPS_PER_RUN = 4
+# The weight takes a pass of its own, and changes little in so many steps.
+_STEPS_PER_RUN = 3
 
 
 class Shrinkage(Penalty):
@@ -58,27 +59,30 @@ class Shrinkage(Penalty):
         total = self._of_slices @ np.sum(point.system.readout() ** 2, axis=(1, 2))
         for rows, weights, _, _, metric in self._in_units(point.system):
             total += np.vdot(metric, (rows * weights) @ rows.T)
-        return self._weight * float(total) / 2
+        return self._weight / self._memory() * float(total) / 2
 
     def _set_weight(self, point: Iterate) -> None:
-        if self._predict and next(self._steps) % _STEPS_PER_RUN:
-            return
-        free = evaluate(self._source, point.system, point.x0, False) if self._predict else point
+        """By the part of the free run's error that lasts. White noise does average out."""
+        source, (system, x0) = self._source, point[:2]
+        free = evaluate(source, system, x0, False) if self._predict else point
         error = math.sqrt(np.fmin(np.diag(free.covariance).mean(), 1))
-        self._weight = self._strength * error / self._memory()
+        if error < 1:
+            error *= 1 - 1 / max(source.run(state_moments, x0, system, False, True).correlation_time, 1)
+        self._weight = self._strength * error
 
     def add_to(self, gram: Array, initial: Array, point: Iterate, noise_precision: float) -> None:
-        self._set_weight(point)
-        system, size = point.system, self._identity.size * point.system.nmu
+        if next(self._steps) % _STEPS_PER_RUN == 0:
+            self._set_weight(point)
+        system, size, weight = point.system, self._identity.size * point.system.nmu, self._weight / self._memory()
         for rows, weights, unit, columns, metric in self._in_units(system):
             # A change of the unit acts as the opposite change of what is measured in it.
             moves = np.eye(len(weights))
             moves[columns] -= unit.T @ metric @ rows
-            weighed = self._weight * weights * moves
+            weighed = weight * weights * moves
             gram[:size, :size] += (metric[:, None, :, None] * (weighed @ moves.T)[:, None]).reshape(size, size)
             gram[:size, -1] -= (metric @ rows @ weighed.T).ravel()
         readout = system.readout()[: self._nmu_output].swapaxes(0, 1)
-        weights = self._weight * np.broadcast_to(self._of_slices[: self._nmu_output, None], readout.shape).ravel()
+        weights = weight * np.broadcast_to(self._of_slices[: self._nmu_output, None], readout.shape).ravel()
         places = size + np.arange(readout.size)
         gram[places, places] += weights
         gram[places, -1] -= weights * readout.ravel()
