@@ -4,7 +4,7 @@ glue = ['_gain', '_moments', '_recursion']
 
 sources = ['meson.build', '_kernels/_c.pxd', '_kernels/pool.h']
 foreach name : glue + ['_memory', '_pool', '_algebra', '_system', '_passes', '_growth', '_parameters', '_penalty',
-                       '_evaluator', '_minimisation', '_regressors']
+                       '_shrinkage', '_evaluator', '_minimisation', '_regressors']
   # A compiled module that lies among the sources would otherwise be installed in place of the new one.
   foreach suffix : ['.pyx', '.pxd', py.get_variable('EXT_SUFFIX')]
     sources += '_kernels' / name + suffix

@@ -13,7 +13,10 @@ from first_order import one_hot_record
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvc
-from lpvc.estimation.constraints._frozen_poles import representative_samples
+from lpvc.estimation.constraints._frozen_poles import operating_points
+from lpvc.estimation.passes._source import Source
+from lpvc.model._state_space import System
+from lpvc.scheduling._scheduling import AffineScheduling
 from lpvc.signals._records import Records
 
 pytestmark = pytest.mark.filterwarnings("ignore:the proof of stability cost")
@@ -119,10 +122,14 @@ def test_too_many_corners_are_refused_before_the_fit():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_samples_nearest_to_each_level_of_p_are_found_across_blocks_and_records(seed):
-    p = np.random.default_rng(seed).standard_normal((20_000, 2))
-    records = Records(p, p, p, np.array([[3, 40], [40, 9000], [12_000, 12_001], [13_000, 19_999]]))
-    times = records.times(0)
-    nearest = [np.abs(c - level).argmin() for c in p[times].T for level in np.linspace(c.min(), c.max(), 17)]
-    assert representative_samples(records).tolist() == sorted(set(times[nearest]))
-    assert not len(representative_samples(records._replace(p=p[:, :0])))
+def test_each_channel_of_p_goes_through_its_range_with_the_others_as_at_the_nearest_sample(seed):
+    p = np.random.default_rng(seed).standard_normal((20_000, 3))
+    p[:, 2] = np.sign(p[:, 2])
+    records = Records(p, -p, p, np.array([[3, 40], [40, 9000], [12_000, 12_001], [13_000, 19_999]]))
+    used, wanted = p[records.times(0)], []
+    for k, count in enumerate((33, 33, 2)):
+        for level in np.linspace(used[:, k].min(), used[:, k].max(), count):
+            nearest = used[np.abs(used[:, k] - level).argmin()]
+            wanted.append([*-nearest, *np.where(np.arange(3) == k, level, nearest)])
+    found = operating_points(Source(records), System.zeros(1, 3, 3, AffineScheduling(3)))
+    assert np.hstack([found.u, found.p]).tolist() == wanted

@@ -117,6 +117,9 @@ class Contraction(Penalty):
     ) -> None: ...
     def basis(self, A: _Array) -> _Array: ...
 
+class Shrinkage(Penalty):
+    def __init__(self, of_slices: _Array, width: int, nmu_output: int, least_rate: float) -> None: ...
+
 class Evaluator:
     memory: float
     precisions: _Array

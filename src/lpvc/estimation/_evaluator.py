@@ -54,11 +54,12 @@ class Evaluator(_kernels.Evaluator):
     def __init__(self, problem: Problem, is_exact: bool = True) -> None:
         self.problem, self.source, self.structure = problem, (source := problem.source), problem.structure
         like = blank(problem.spec, problem.scaling)
-        penalties, known, sketch, passes = list(problem.penalties), None, None, None
+        penalties: list[_kernels.Penalty] = list(problem.penalties)
+        known, sketch, passes = None, None, None
         if problem.at_rest:
             penalties.append(AtRest(source, like, problem.predict))
         if problem.spec.shrinkage and like.scheduling.of_p and like.nx and not problem.holds_plant:
-            penalties.append(Shrinkage(problem, like, partial(getattr, weakref.proxy(self), "memory")))
+            penalties.append(Shrinkage(problem, partial(getattr, weakref.proxy(self), "memory")))
         if problem.priors:
             known = np.append(problem.priors, 0)[np.minimum(self.structure.groups, len(problem.priors))]
         if isinstance(self.structure, LinearStructure):
