@@ -67,11 +67,10 @@ def _next_repairs(trials: Trials, made: list[Repair], left: float = 1.0) -> list
     """One that the rule prefers, or several that are decisive only together. `left` is what those before have left."""
     undecided = []
     for repair, near in proposals(trials, made):
-        plain, fits = trials.rivals(repair, near)
-        if not plain or (best := trials.pool.select([plain, *fits])) is plain:
+        if not (outcome := trials.outcome(repair, near)):
             continue
         # The signal itself shows the other faults. These change what a run of the model means, and misfit mimics them.
-        share = trials.share_left(repair, plain, best) if repair.kind in ("late", "clipped", "saturated") else 0
+        best, share = outcome if repair.kind in ("late", "clipped", "saturated") else (outcome[0], 0)
         if left * share < _DECISIVE:
             return [repair]
         undecided += [(repair, best, share)] if share < _A_PART else []

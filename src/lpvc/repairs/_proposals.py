@@ -100,13 +100,13 @@ def _saturated(trials: Trials, j: int, name: str) -> Proposal | None:
     u = _column(trials.log, "u", j)
     if len(levels := np.unique(u)) <= 2 * _LEAST_LEVELS:
         return None
-    limits = np.quantile(levels, [_FIRST_LIMITS, 1 - _FIRST_LIMITS])
+    limits = first = np.quantile(levels, [_FIRST_LIMITS, 1 - _FIRST_LIMITS])
     change, found = _SMALL * (np.clip(u, *limits) - u), {}
-    for start in trials.starts[-2:]:
+    for start in [*trials.starts[-2:], *([trials.plain] if trials.plain.grows else [])]:
         if _regression(trials, start, j, u, [change])[1] > _WORTH_A_FIT:
             ends, fit = _limits(trials, start, j, u, limits)
             if np.isfinite(ends).any():
-                limits = found[fit] = ends
+                found[fit], limits = ends, np.where(np.isfinite(ends), ends, first)
     if not found:
         return None
     limits = found[fit := trials.pool.select(found)]
@@ -147,7 +147,7 @@ def _foresees(fit: Candidate, u: Array) -> bool:
 
 
 def _best_lead(trials: Trials, start: Candidate, j: int, room: int) -> tuple[Candidate | None, int]:
-    """It doubles while that gains, and then moves by ever smaller steps. All fits leave `room` at the records' ends."""
+    """It doubles, and then moves by ever smaller steps. All fits leave `room` at the records' ends."""
     log, is_given = [record for record in trials.log if len(record) > 2 * room], isinstance(trials.request.delay, tuple)
     # No record tells a late input from a shorter dead time, so the plant is taken to answer at the next sample.
     delays = tuple(delay if k != j or is_given else 0 for k, delay in enumerate(start.delays))
@@ -165,8 +165,12 @@ def _best_lead(trials: Trials, start: Candidate, j: int, room: int) -> tuple[Can
 
     if not (best := at(lead := 0, start)):
         return None, 0
-    while (further := max(2 * lead, 2)) <= room and (other := at(further, best)) and other.misfit < best.misfit:
-        lead, best = further, other
+    for further in (2**k for k in range(1, room.bit_length())):
+        if (other := at(further, best)) and other.misfit < best.misfit:
+            lead, best = further, other
+        # A resonance makes the misfit rise and fall with the lead, and only a large enough model has one.
+        elif start is not trials.starts[-1]:
+            break
     for step in [lead >> k for k in range(1, lead.bit_length())]:
         for trial in (lead + step, lead - step):
             if 0 < trial <= room and (other := at(trial, best)) and other.misfit < best.misfit:

@@ -25,8 +25,8 @@ _LEAST_UPDATES = 20
 _LEAST_JUMP = 2.5
 # A dropout lasts at most so many samples. In over this share of a record, such excursions are the signal's nature.
 _LONGEST_DROPOUT, _MOST_DROPOUTS = 4, 0.01
-# An angle that wraps moves by far less than this share of a turn in a sample, nearly always.
-_SLOW_TURN = 1 / 8
+# An angle that wraps moves by less than this share of a turn in a sample, and rarely by half as much again.
+_SLOW_TURN = 1 / 4
 # An end of the range is compared with so many levels next to it, and takes at least this share of the samples.
 _NEXT_LEVELS, _LEAST_CLIPPED = 4, 0.005
 # Of the changes from one sample to the next, at least half are repeats. So their lower quartile is at least 0.32 of the
@@ -89,7 +89,7 @@ def wrapping_period(values: Array) -> float | None:
             turns = np.abs(np.diff(angles)) / period
             shortest, wraps = np.minimum(turns, np.abs(1 - turns)), turns > 0.5
             # A signal with two levels jumps by exactly its range.
-            if wraps.any() and max(np.quantile(shortest, 0.99), shortest[wraps].max() / 2) < _SLOW_TURN:
+            if wraps.any() and max(np.quantile(shortest, 0.99), shortest[wraps].max() / 1.5) < _SLOW_TURN:
                 return period if len(np.unique(angles)) > _LEAST_UPDATES else None
     return None
 
@@ -126,7 +126,7 @@ def hold_tolerance(values: Array) -> float | None:
     least = 1.5 * changes.min(where=changes > 0, initial=np.inf)
     tolerance = float(max(_REPEAT_QUARTILES * np.quantile(changes, 0.25), least))
     is_new = updates(values, tolerance)
-    if not _LEAST_UPDATES <= is_new.sum() < 2 / 3 * len(values):
+    if is_new.sum() < _LEAST_UPDATES or np.median(np.diff(np.flatnonzero(is_new))) < 2:
         return None
     # A slow signal also changes little from one sample to the next, but it moves away.
     strays = np.abs(values - filled_forward(values[:, None], ~is_new[:, None])[:, 0]) > tolerance

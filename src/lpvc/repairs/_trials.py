@@ -52,17 +52,19 @@ class Trials:
 
     @functools.cached_property
     def starts(self) -> list[Candidate]:
-        """The smallest fit, the best small one and the winner, which may have made up for a fault with its size.
+        """Fits to the free run, where a fault shows far more than one step ahead: the smallest, a small one, the best.
 
-        The small ones are fitted to the free run, where a fault of an input shows far more than one step ahead.
+        The best may have made up for the fault with its size.
         """
         plain, fits = self.plain, sorted(self.pool.candidates, key=lambda fit: (fit.parameters, fit.misfit))
         small = [fit for fit in fits if _SMALLER * fit.parameters <= plain.parameters]
+        best = [min(some, key=lambda fit: fit.free_run_misfit) for some in (small, [plain, *fits]) if some]
         refits = []
-        for fit in dict.fromkeys([*fits[:1], *sorted(small, key=lambda fit: fit.free_run_misfit)[:1]]):
-            delays, zeros = tuple(map(min, fit.delays, plain.delays)), fit.spec.zeros._replace(inputs=())
-            refits.append(self.fitted(self.log, fit, predict=False, delays=delays, zeros=zeros))
-        return [*filter(None, refits), plain]
+        for fit in dict.fromkeys([*fits[:1], *best]):
+            changes = {"delays": tuple(map(min, fit.delays, plain.delays)), "zeros": fit.spec.zeros._replace(inputs=())}
+            steps = STEPS if fit.predict or fit.delays != changes["delays"] else 1
+            refits.append(self.fitted(self.log, fit, steps, predict=False, **changes))
+        return list(filter(None, refits))
 
     def standard(self, log: list[Data], delays: tuple[int, ...]) -> Records:
         scaling = self.pool.setting.scaling
@@ -116,23 +118,29 @@ class Trials:
             y[part, k] = np.where(is_lost, values - e + left, values)
         return self.fitted(logged._replace(y=y), fit, 0)
 
-    def rivals(self, repair: Repair, near: Candidate) -> tuple[Candidate | None, list[Candidate]]:
-        """The fit without the repair and some with it, all to the same samples."""
+    def _like(self, log: list[Data]) -> list[Data]:
+        return [record[: len(own)] for record, own in zip(self.log, log, strict=True)]
+
+    def contest(self, repair: Repair, near: Candidate, predict: bool) -> tuple[Candidate, float] | None:
+        """The fit with this repair if the rule prefers it, and the share that it leaves of the errors' variance."""
         log, count = mended(self.log, [repair]), self.plain.start.repairs + 1
-        # A predictor is right at every repeat, whatever the plant is like.
-        predict = self.plain.predict and repair.kind != "held"
-        starts = dict.fromkeys([near, *self.starts])
+        bases = [self.plain] if predict else [self.plain, *self.starts[-1:]]
+        rivals = list(filter(None, (self.fitted(self._like(log), base, predict=predict) for base in bases)))
+        starts = dict.fromkeys([near, *bases, *([] if predict else self.starts)])
         fits = list(filter(None, (self.fitted(log, start, repairs=count, predict=predict) for start in starts)))
         if repair.kind in ("clipped", "held"):
             fits = list(filter(None, (self.against_the_log(repair, fit) for fit in fits)))
-        same = [record[: len(own)] for record, own in zip(self.log, log, strict=True)]
-        return self.fitted(same, self.plain, predict=predict), fits
+        if not (rivals and fits) or (best := self.pool.select(rivals + fits)) in rivals:
+            return None
+        plain = self.pool.select(rivals)
+        # A larger model may have made up for the fault.
+        if best.parameters < plain.parameters:
+            plain = self.fitted(self._like(log), best) or plain
+        return best, float(np.min(_sizes(best) / _sizes(plain)))
 
-    def share_left(self, repair: Repair, plain: Candidate, fit: Candidate) -> float:
-        """Of the variance of the errors that it lowers most. A larger model may have made up for the fault."""
-        if fit.parameters < plain.parameters:
-            same = [record[: len(own)] for record, own in zip(self.log, mended(self.log, [repair]), strict=True)]
-            plain = self.fitted(same, fit) or plain
-        shares = _sizes(fit) / _sizes(plain)
-        # A controller's next u gives the coming y away to a predictor.
-        return float(shares[1:].min() if repair.kind == "late" else shares.min())
+    def outcome(self, repair: Repair, near: Candidate) -> tuple[Candidate, float] | None:
+        """The better contest: in the free run, or one step ahead, as under a drift or for an unstable plant."""
+        # A predictor is right at every repeat, and a controller's next u gives the coming y away to it.
+        may_predict = self.plain.predict and repair.kind not in ("held", "late")
+        outcomes = (self.contest(repair, near, predict) for predict in ([False, True] if may_predict else [False]))
+        return min(filter(None, outcomes), key=lambda outcome: outcome[1], default=None)
