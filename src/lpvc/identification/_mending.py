@@ -69,8 +69,8 @@ def _next_repairs(trials: Trials, made: list[Repair], left: float = 1.0) -> list
     for repair, near in proposals(trials, made):
         if not (outcome := trials.outcome(repair, near)):
             continue
-        # The signal itself shows the other faults. These change what a run of the model means, and misfit mimics them.
-        best, share = outcome if repair.kind in ("late", "clipped", "saturated") else (outcome[0], 0)
+        # These two may only spare states. The others change what a run of the model means, and misfit mimics them.
+        best, share = (outcome[0], 0) if repair.kind in ("held", "noisy") else outcome
         if left * share < _DECISIVE:
             return [repair]
         undecided += [(repair, best, share)] if share < _A_PART else []

@@ -26,6 +26,8 @@ STEPS = 12
 _SMALLER = 3
 # A correlation is known to within so many standard errors, and a run that is so far off in standard units is lost.
 _DEVIATIONS, _LOST = 2.0, 1e3
+# Of the output's standard deviation. Where more is left, the plant may be nonlinear itself, so a gain counts for half.
+_WELL_EXPLAINED = 0.1
 
 
 def _sizes(fit: Candidate) -> Array:
@@ -136,7 +138,8 @@ class Trials:
         # A larger model may have made up for the fault.
         if best.parameters < plain.parameters:
             plain = self.fitted(self._like(log), best) or plain
-        return best, float(np.min(_sizes(best) / _sizes(plain)))
+        shares = (sizes := _sizes(best)) / _sizes(plain)
+        return best, float(np.min(np.where(sizes[-1] < _WELL_EXPLAINED**2, shares, np.sqrt(shares))))
 
     def outcome(self, repair: Repair, near: Candidate) -> tuple[Candidate, float] | None:
         """The better contest: in the free run, or one step ahead, as under a drift or for an unstable plant."""
