@@ -52,9 +52,10 @@ def test_the_demo_runs_as_a_program():
 
 @pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
 def test_identify_then_validate_mirror_the_library(run, tmp_path):
-    assert "order 3, affine in temp" in run(f"identify short.csv {COLUMNS} --time t --order 3 -o m.json")
+    line = f"identify short.csv {COLUMNS} --time t --order 3 --degree 1 --delay 0 -o m.json"
+    assert "order 3, affine in temp" in run(line)
     model = lpvc.load("m.json")
-    assert_array_equal(model.A, lpvc.identify(DATA[:3000], 3).model.A)
+    assert_array_equal(model.A, lpvc.identify(DATA[:3000], 3, degree=1, delay=0).model.A)
     assert (model.dt, model.y_names) == (0.5, ("out",))
     result = run("validate m.json short.csv --json --plot v.png")
     assert result["simulation"]["rmse"] == lpvc.validate(model, DATA[:3000]).simulation.rmse.tolist()
@@ -147,7 +148,8 @@ def test_a_streamed_file_gives_the_model_of_one_piece(run, name, gaps):
 def test_gaps_are_refused_or_split(run):
     write("gap.csv", lpvc.Data(DATA.y, np.where(np.arange(40_000) == 70, np.nan, DATA.u[:, 0]), DATA.p)[:2000])
     assert "u in gap.csv is NaN" in run(f"identify gap.csv {COLUMNS}", 1)
-    assert run(f"identify gap.csv short.csv {COLUMNS} --order 3 --split-gaps --json")["samples"] == 4999
+    line = f"identify gap.csv short.csv {COLUMNS} --order 3 --degree 1 --delay 0 --split-gaps --json"
+    assert run(line)["samples"] == 4999
 
 
 def test_progress_shows_on_a_terminal(run, monkeypatch, capsys):
@@ -186,7 +188,8 @@ def test_a_users_error_is_one_line_and_writes_nothing(run, tmp_path, line, statu
 
 def test_the_battery(run, measured):
     columns = "-y overpotential -u current -p soc,inv_soc,log_soc,sqrt_abs_current"
-    run(f"identify {measured}/battery/train.csv {columns} --order 1 --focus simulation --scheduled-output -o m.json")
+    options = "--order 1 --degree 1 --delay 0 --focus simulation --scheduled-output"
+    run(f"identify {measured}/battery/train.csv {columns} {options} -o m.json")
     result = run(f"validate m.json {measured}/battery/test.csv --initial 4 --json")
     assert result["initial"] == 4 and result["simulation"]["rmse"][0] < 0.0275
 

@@ -103,7 +103,7 @@ def test_identify_finds_bad_samples_outside_its_sample_and_proves_stability(smal
     y[4321] = -9999
     records[1] = lpvc.Data(y, records[1].u, records[1].p)
     with pytest.warns(lpvc.AssumptionWarning, match="1 bad sample was left out"):
-        fit = lpvc.identify(dask.bag.from_sequence(records, 1), 1, delay=5, stable=True)
+        fit = lpvc.identify(dask.bag.from_sequence(records, 1), 1, degree=1, delay=5, stable=True)
     assert fit.rejected == (lpvc.BadSamples(1, "y1", "absurd", (4321,)),) and fit.certificate.holds
     assert fit.model.modes(0).poles == pytest.approx(LATE.modes(0).poles, rel=0.01)
 
@@ -126,7 +126,7 @@ def curved_gain(p):
 def test_a_rare_range_of_p_shapes_the_structure(small_sample, is_remote, seed):
     data = rarely_curved(seed, 60_000)
     parts = [dask.delayed(data[start : start + 3000]) for start in range(0, len(data), 3000)]
-    fit = lpvc.identify(parts if is_remote else data, 1, workers=1)
+    fit = lpvc.identify(parts if is_remote else data, 1, delay=0, workers=1)
     levels = np.array([-1, 0, 1, 1.5, 2])
     assert_allclose([fit.model.dc_gain(p).item() for p in levels], curved_gain(levels), atol=0.1)
 

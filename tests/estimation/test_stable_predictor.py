@@ -28,7 +28,7 @@ def radii(model, p):
 @pytest.mark.parametrize("seed", range(6))
 def test_an_observer_follows_an_offset_at_any_constant_p(seed, focus):
     data = dryer(seed)
-    model = lpvc.identify(data, focus=focus).model
+    model = lpvc.identify(data, focus=focus, degree=1).model
     plant, predictor = radii(model, SPEEDS)
     assert plant.max() < 1 and (1 - predictor > (1 - plant) / 5).all()
     assert np.std(data.y - model.predict(data, x0=model.initial_state(data))) == pytest.approx(0.03, rel=0.04)
@@ -41,7 +41,7 @@ def test_an_observer_follows_an_offset_at_any_constant_p(seed, focus):
 def test_a_record_that_starts_at_rest_still_does(seed):
     data = dryer(seed)
     rested = lpvc.Data(data.y, data.u * (np.arange(len(data)) > 0)[:, None], data.p)
-    fit = lpvc.identify(rested, 1, focus="prediction", at_rest=True)
+    fit = lpvc.identify(rested, 1, focus="prediction", degree=1, delay=0, at_rest=True)
     run = fit.model.simulate(rested.u, rested.p, x0=fit.model.trim(0, rested.p[0])[0])
     assert max(map(max, radii(fit.model, SPEEDS))) < 1
     assert fit.simulation_bfr == pytest.approx(lpvc.bfr(rested.y, run), abs=0.02)
@@ -62,5 +62,5 @@ def test_a_predictor_that_is_truly_unstable_when_frozen_is_kept(seed):
     rng = np.random.default_rng(seed)
     truth = lpvc.Model([[[0.6]], [[0.0]]], [[1]], [[1]], [[0]], [[[0.2]], [[-0.9]]], [[1]])
     u, p, e = rng.standard_normal(6000), rng.choice([-1.0, 0, 0, 0, 1], 6000), rng.standard_normal(6000)
-    model = lpvc.identify(lpvc.Data(truth.simulate(u, p, e=e), u, p), 1, focus="prediction").model
+    model = lpvc.identify(lpvc.Data(truth.simulate(u, p, e=e), u, p), 1, focus="prediction", degree=1, delay=0).model
     assert list(radii(model, np.ones(1)))[1] == pytest.approx(1.3, abs=0.07)

@@ -39,7 +39,7 @@ def test_a_scheduled_fit(tmp_path, monkeypatch):
     monkeypatch.setattr("lpvc.plots._frozen._POINTS", 2)
     monkeypatch.setattr("lpvc.plots._bands._POLE_DRAWS", 2)
     data = systems.paper_data(1500, 0)
-    fit = lpvc.identify(lpvc.Data(data.y, data.u, data.p, y_names=NAME), 3)
+    fit = lpvc.identify(lpvc.Data(data.y, data.u, data.p, y_names=NAME), 3, degree=1, delay=0)
     fit.report(tmp_path / "fit.html")
     page = Page(tmp_path / "fit.html")
     parts = (
