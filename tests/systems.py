@@ -85,7 +85,6 @@ def respond(model, u, p, rng):
 # This filter is for tests of other things on that system, or on random ones like it.
 FROZEN_POLE_WARNING = "ignore:the model is stable along the recorded scheduling, but has frozen poles"
 # Filters for tests in which a warning is right, but beside the point. Any that a test does not name makes it fail.
-CURVATURE_WARNING = "ignore:the plant is not affine in p"
 NONLINEAR_WARNING = "ignore:the free run misses .* so the plant is nonlinear"
 LOW_ORDER_WARNING = "ignore:the free run misses .* so the order is too low or a dead time is missing"
 LITTLE_EXPLAINED_WARNING = "ignore:the free run explains only"

@@ -55,12 +55,16 @@ def test_each_of_two_correlated_inputs_has_its_own(seed):
         assert (fit.delay, fit.order) == ((31, 9), 41) and lpvc.bfr(y[100:], fit.model.simulate(u, p)[100:]) > 99.5
 
 
-@pytest.mark.filterwarnings(systems.UNCERTAIN_RUN_WARNING, systems.LOW_ORDER_WARNING)
-def test_an_order_without_a_delay_is_kept():
-    with pytest.warns(lpvc.AssumptionWarning, match="about 35 samples late"):
-        assert lpvc.identify(late_lag(35, hold=20), 1).order == 1
-    fit = lpvc.identify(late_lag(12, hold=20), 13)
-    assert (fit.order, fit.delay) == (13, (12,)) and fit.simulation_bfr > 96.5
+@pytest.mark.parametrize("delay", [1, 2, 35])
+def test_the_order_counts_the_plants_own_states(delay):
+    fit = lpvc.identify(late_lag(delay, hold=20), 1)
+    assert (fit.order, fit.delay) == (1 + delay, (delay,)) and fit.simulation_bfr > 96.5
+
+
+@pytest.mark.filterwarnings(systems.UNCERTAIN_RUN_WARNING)
+def test_a_delay_of_zero_is_kept():
+    with pytest.warns(lpvc.AssumptionWarning, match="a dead time is missing"):
+        assert lpvc.identify(late_lag(35, hold=20), 1, delay=0).order == 1
 
 
 def test_refine_keeps_it_through_a_saved_file_and_on_dask(tmp_path):

@@ -29,7 +29,7 @@ def poles(model, levels=(10, 17, 24, 30)):
 
 @pytest.fixture(scope="module")
 def fit():
-    return lpvc.identify(record(0), degree="auto")
+    return lpvc.identify(record(0))
 
 
 def test_the_degree_is_found_and_named(fit):
@@ -45,7 +45,7 @@ def test_the_degree_is_found_and_named(fit):
 @pytest.mark.parametrize("name", ["sloshing", "cell_with_one_rc_pair", "yaw_rate_on_a_wet_road"])
 def test_a_physical_plant_gets_its_own_order(name, seed):
     plant = PLANTS[name]
-    found = lpvc.identify(plant.record(seed, samples=4000), degree="auto")
+    found = lpvc.identify(plant.record(seed, samples=4000))
     assert found.order == plant.order and plant.scores(found.model, seed).min() > 98.5
 
 
@@ -53,7 +53,7 @@ def test_a_physical_plant_gets_its_own_order(name, seed):
 def test_an_affine_plant_gives_a_plain_model(seed):
     rng = np.random.default_rng(seed)
     truth = lpvc.Model([[[0.5]], [[0.2]], [[-0.1]]], [[1]], [[1]], [[0]], Q=[[0.01]])
-    found = lpvc.identify(systems.respond(truth, *systems.white_signals(2000, 1, 2, rng), rng), degree="auto")
+    found = lpvc.identify(systems.respond(truth, *systems.white_signals(2000, 1, 2, rng), rng))
     assert found.degree == 1 and found.model.polynomials is None and not found.model.C[1:].any()
     assert_allclose(found.model.A, truth.A, atol=0.02)
 
@@ -67,7 +67,7 @@ def test_of_six_signals_only_the_terms_that_pay_are_taken(seed):
     A = np.reshape([0.4, 0.1, 0.1, 0.15, 0.2], (5, 1, 1))
     truth = lpvc.Model(A, [[1]], [[1]], [[0]], polynomials=lpvc.Polynomials(terms, [(-1, 1)] * 6))
     u, p = rng.standard_normal(3000), rng.uniform(-1, 1, (3000, 6))
-    found = lpvc.identify(lpvc.Data(truth.simulate(u, p, e=0.05 * rng.standard_normal(3000)), u, p), degree="auto")
+    found = lpvc.identify(lpvc.Data(truth.simulate(u, p, e=0.05 * rng.standard_normal(3000)), u, p))
     assert sorted(found.model.polynomials.degrees.tolist()) == sorted([*terms, [0, 0, 1, 0, 0, 0]])
     assert found.unused == ("p4", "p5", "p6")
 
@@ -84,7 +84,7 @@ def test_a_given_degree_has_all_its_terms():
 @pytest.mark.parametrize("seed", range(2))
 def test_local_experiments_give_one_model(seed):
     plant, levels = PLANTS["sloshing"], np.linspace(0.05, 0.4, 6)
-    found = lpvc.identify([plant.record(10 * seed + k, samples=800, p=p) for k, p in enumerate(levels)], degree="auto")
+    found = lpvc.identify([plant.record(10 * seed + k, samples=800, p=p) for k, p in enumerate(levels)])
     assert found.order == 2 and 2 <= found.degree <= 5
     for p in (levels[1:] + levels[:-1]) / 2:
         frequency = np.angle(np.linalg.eigvals(found.model.frozen(p).A)).max() / plant.dt
@@ -98,7 +98,7 @@ def test_three_levels_determine_a_degree_of_two(jitter):
     for p, u in zip((10.5, 22, 29.5), rng.uniform(-1, 1, (3, 700)), strict=True):
         y = CUBIC.simulate(u, np.full(700, p), e=0.05 * rng.standard_normal(700))
         records.append(lpvc.Data(y, u, p + jitter * rng.standard_normal(700)))
-    assert lpvc.identify(records, degree="auto").degree == 2
+    assert lpvc.identify(records).degree == 2
     with pytest.warns(lpvc.AssumptionWarning, match="determine a degree of only 2 in 'p1'"):
         assert lpvc.identify(records, 1, degree=5).degree == 2
 
@@ -107,7 +107,7 @@ def test_three_levels_determine_a_degree_of_two(jitter):
 def test_a_strong_curve_through_every_level_gets_a_warning(seed):
     records = [PLANTS["conical_tank"].record(3 * seed + k, samples=800, p=p) for k, p in enumerate((0.4, 0.8, 1.2))]
     with pytest.warns(lpvc.AssumptionWarning, match="the data do not determine the model"):
-        lpvc.identify(records, degree="auto")
+        lpvc.identify(records)
 
 
 @pytest.mark.filterwarnings("ignore:the data do not determine")
@@ -116,7 +116,7 @@ def test_a_p_that_is_the_measured_output_is_not_read_back():
     u, e = rng.uniform(-1, 1, (2, 2000))
     for t in range(1, 2000):
         y[t] = (0.7 - 0.2 * y[t - 1] ** 2) * y[t - 1] + 0.5 * u[t - 1] + 0.02 * e[t]
-    found = lpvc.identify(lpvc.Data(y, u, y), 1, degree="auto", focus="prediction")
+    found = lpvc.identify(lpvc.Data(y, u, y), 1, focus="prediction")
     assert not (found.model.C[1:].any() or found.model.output_offset[1:].any())
     assert found.model.Q[0].item() == pytest.approx(0.02**2 / 3, rel=0.15)
 
@@ -125,33 +125,34 @@ def test_modes_stay_whole_beside_a_curved_signal():
     data, mode = record(4, 3000), np.arange(3000) // 130 % 2
     y = CUBIC.simulate(data.u[:, 0] * (1 + mode), data.p, e=0.05 * np.random.default_rng(0).standard_normal(3000))
     data = lpvc.Data(y, data.u, np.column_stack([mode, 1 - mode, data.p]))
-    found = lpvc.identify(data, 1, degree="auto")
+    found = lpvc.identify(data, 1)
     assert found.model.polynomials.degrees.max(axis=0).tolist() == [1, 0, 3]
     assert lpvc.refine(found.model, data).simulation_bfr > 93 and np.less(*found.band(data.u[:9], data.p[:9])).all()
 
 
-def test_the_plain_call_stays_affine_and_says_what_would_help():
-    data = record(5)
-    with pytest.warns(lpvc.AssumptionWarning, match="not affine in p") as caught:
-        plain = lpvc.identify(data, 1)
-    assert plain.model.polynomials is None and plain.degree == 1 and len(plain.model.A) == 2
-    message = str(caught[0].message)
-    assert f"rises from {plain.simulation_bfr.item():.1f} to 9" in message and message.endswith('Pass degree="auto"')
+def test_a_degree_of_one_stays_affine():
+    with pytest.warns(lpvc.AssumptionWarning, match="p acts in a way that the model lacks: try leaving the degree out"):
+        affine = lpvc.identify(record(5), 1, degree=1)
+    assert affine.model.polynomials is None and affine.degree == 1 and len(affine.model.A) == 2
 
 
-def test_it_names_a_scheduled_output():
+def test_a_scheduled_output_is_found():
     rng = np.random.default_rng(0)
     truth = lpvc.Model([[[0.6]], [[0.1]]], [[1]], [[1]], [[[1]], [[0.5]]], Q=[[0.001]])
-    with pytest.warns(lpvc.AssumptionWarning, match="Pass scheduled_output=True") as caught:
-        lpvc.identify(systems.respond(truth, *systems.white_signals(2000, 1, 1, rng), rng))
-    assert str(caught[0].message).endswith("Pass scheduled_output=True")
+    found = lpvc.identify(systems.respond(truth, *systems.white_signals(2000, 1, 1, rng), rng))
+    assert_allclose(found.model.D, truth.D, atol=0.01)
 
 
-@pytest.mark.filterwarnings(systems.FROZEN_POLE_WARNING)
-@pytest.mark.parametrize("seed", range(2))
-def test_it_names_states_that_only_stand_in_for_curvature(seed):
-    with pytest.warns(lpvc.AssumptionWarning, match='poles are not the plant.s.*Pass degree="auto"'):
-        lpvc.identify(PLANTS["sloshing"].record(seed))
+@pytest.mark.filterwarnings("ignore:the free run misses", systems.UNDETERMINED_WARNING, "ignore:.*bad sample")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stable_plant_stays_stable_between_the_recorded_levels(seed):
+    """Its gain and its lag jump, which polynomials follow only with large swings."""
+    rng = np.random.default_rng(seed)
+    u, p, y = np.repeat(rng.uniform(-1, 1, 100), 20), np.repeat(rng.uniform(0, 10, 25), 80), np.zeros(2000)
+    for t, (pole, gain) in enumerate(zip(np.where(p < 6, 0.82, 0.94)[:-1], np.where(p < 3, 1, 2.5), strict=False)):
+        y[t + 1] = pole * y[t] + (1 - pole) * gain * u[t]
+    model = lpvc.identify(lpvc.Data(y + 0.02 * rng.standard_normal(2000), u, p)).model
+    assert max(np.abs(model.frozen(level).poles).max() for level in np.linspace(p.min(), p.max(), 200)) < 1
 
 
 def test_bands_samples_and_the_report(fit, tmp_path):
@@ -190,7 +191,7 @@ def test_a_dead_time_and_a_start_at_rest():
     data = record(10)
     u = np.repeat(data.u[::5, 0], 5) * (np.arange(2000) > 20)
     y = CUBIC.simulate(np.append(np.zeros(8), u[:-8]), data.p, e=0.02 * np.random.default_rng(0).standard_normal(2000))
-    found = lpvc.identify(lpvc.Data(y, u, data.p), degree="auto", at_rest=True)
+    found = lpvc.identify(lpvc.Data(y, u, data.p), at_rest=True)
     assert (found.order, found.degree, found.delay) == (9, 3, (8,))
     assert lpvc.validate(found.model, lpvc.Data(y, u, data.p)).simulation.bfr > 97
 
@@ -214,7 +215,7 @@ def test_the_command_line(tmp_path, capsys):
         ({"degree": [2, 2]}, "p has 1 channels"),
         ({"degree": 33}, "past the limit"),
         ({"degree": 2, "learn_scheduling": True}, "cannot be combined"),
-        ({"degree": "auto", "self_scheduling": [lpvc.OutputFunction(np.square)]}, "cannot be combined"),
+        ({"degree": 2, "self_scheduling": [lpvc.OutputFunction(np.square)]}, "cannot be combined"),
         ({"feedthrough": "maybe"}, "'auto'"),
         ({"feedthrough": [True, False]}, "2 flags"),
     ],

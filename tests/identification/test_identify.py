@@ -208,7 +208,7 @@ def test_the_progress_names_what_is_tried_and_the_best_fit_so_far(monkeypatch):
     shown = contextlib.nullcontext(lambda amount, label: labels.append(label))
     monkeypatch.setattr("lpvc.identification._identify.progress_bar", lambda *given: shown)
     fit = lpvc.identify(systems.paper_data(5000, 0), progress=True)
-    assert any(label.startswith("trying order 4; best so far: order 3") for label in labels)
+    assert any(re.match("trying order 4.*; best so far: order 3", label) for label in labels)
     score = re.fullmatch(r"refining on all samples: order 3, BFR (.*) one step ahead", labels[-1])[1]
     assert float(score) == pytest.approx(fit.prediction_bfr.item(), abs=0.1)
 

@@ -70,7 +70,7 @@ def test_asking_for_a_map_costs_no_accuracy_where_the_plant_is_affine(seed):
     rng, turn = np.random.default_rng(seed), np.array([[0, 1], [-1, 0]])
     truth = lpvc.Model([0.9 * np.eye(2) + 0.35 * turn, 0.05 * turn], [[0], [1]], [[1, 0]], [[0]], Q=[[0.01]])
     data, test = (systems.respond(truth, *systems.slow_signals(1000, 1, 1, rng), rng) for _ in range(2))
-    plain, learned = lpvc.identify(data), lpvc.identify(data, learn_scheduling=True)
+    plain, learned = lpvc.identify(data, degree=1), lpvc.identify(data, learn_scheduling=True)
     scores = [systems.fresh_bfr(fit.model, truth, test.u, test.p) for fit in (plain, learned)]
     if learned.model.scheduling_map is None:
         assert_array_equal(learned.model.A, plain.model.A)

@@ -79,6 +79,6 @@ def test_a_good_predictor_whose_free_run_is_uncertain_is_warned_of(seed):
     rng = np.random.default_rng(seed)
     u, e = rng.standard_normal((3000, 8)), rng.standard_normal(3000)
     data = lpvc.Data(signal.lfilter([0, 1], [1, 0.95], 0.4 * u.sum(axis=1) + e), u)
-    with pytest.warns(lpvc.AssumptionWarning, match="may not hold on another record"):
+    with pytest.warns(lpvc.AssumptionWarning, match="may not hold on another record|too short for their"):
         lpvc.identify(data[:120], 1)
     assert not lpvc.identify(data, 1).warnings

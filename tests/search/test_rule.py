@@ -41,7 +41,7 @@ class Fit:
     terms: tuple | None = None
 
     source = SimpleNamespace(samples=N)
-    start = property(lambda self: SimpleNamespace(integrates=False))
+    start = property(lambda self: SimpleNamespace(integrates=False, repairs=0))
     scheduling, parts = property(lambda self: self.system.scheduling), property(Candidate.parts.func)
     point = property(lambda self: SimpleNamespace(x0=np.zeros((1, self.order))))
     misfit = property(lambda self: math.log(self.error))
@@ -66,8 +66,11 @@ class Fit:
 
 
 def winner(*fits, feedback=False, resolution=0.0, vetoes=None):
-    ranking = Ranking(fits, np.array([resolution]), feedback, vetoes)
-    return ranking.least_expected_error(ranking.winner)
+    return Ranking(fits, np.array([resolution]), feedback, vetoes).select()
+
+
+def leader(*fits, feedback=False):
+    return Ranking(fits, np.zeros(1), feedback).leader
 
 
 def gaining(fit, likelihood, **changes):
@@ -134,26 +137,19 @@ def test_no_state_is_spent_on_a_sensors_rounding_unless_it_halves_that():
     assert winner(rounded, Fit(0.05, 3), resolution=0.1) is not rounded
 
 
-@pytest.mark.parametrize(
-    ("passes_tests", "feedback", "allowed"),
-    [
-        (False, False, math.exp(6 / 200)),
-        (True, False, 1.5 * math.exp(6 / 200)),
-        (False, True, math.exp(6 / 200 + 0.09)),
-    ],
-)
-def test_a_predictor_must_simulate_about_as_well_as_a_fit_to_the_free_run(passes_tests, feedback, allowed):
+@pytest.mark.parametrize(("passes_tests", "allowed"), [(False, math.exp(6 / 200)), (True, 1.5 * math.exp(6 / 200))])
+def test_a_predictor_must_simulate_about_as_well_as_a_fit_to_the_free_run(passes_tests, allowed):
     plant = Fit(0.3, independent_samples=100)
     good, poor = (Fit(0.01, 2, True, share * allowed * 0.3, passes_tests) for share in (0.99, 1.01))
-    assert winner(plant, good, feedback=feedback) is good
-    assert winner(plant, poor, feedback=feedback) is plant
-    assert Ranking([plant, poor], np.zeros(1), feedback).veto(poor) == POOR_RUN
+    assert leader(plant, good) is good and leader(plant, poor) is plant
+    assert Ranking([plant, poor], np.zeros(1), False).veto(poor) == POOR_RUN
 
 
 def test_one_that_passes_the_tests_need_not_under_feedback_or_if_the_other_has_followed_the_noise():
-    predictor = Fit(0.01, 2, True, 0.9, True)
+    predictor = Fit(0.01, 2, True, 0.3, True)
     assert winner(Fit(0.1, independent_samples=100), predictor, feedback=True) is predictor
-    assert winner(Fit(0.1), predictor) is predictor
+    assert winner(Fit(0.1, standard_error=0.2), predictor) is predictor
+    assert winner(Fit(0.1), predictor) is not predictor
 
 
 @pytest.mark.parametrize(
@@ -177,32 +173,23 @@ def test_a_doubtful_model_loses_to_a_safe_one_of_about_equal_fit(name, fault, sa
 
 
 def test_a_model_that_is_uncertain_on_new_signals_loses_to_a_surer_one():
-    def expected(fit):
-        return math.hypot(fit.error, fit.standard_error, 0.03)
-
-    sure = Fit(0.12, standard_error=0.02)
-    limit = math.sqrt((1.15 * expected(sure)) ** 2 - expected(Fit(0.1)) ** 2)
+    sure = Fit(0.12, standard_error=0.04)
+    limit = math.sqrt((1.06**2 * (0.12**2 + 2 * 0.04**2) - 0.1**2) / 2)
     below, above = (Fit(0.1, 3, standard_error=share * limit) for share in (0.99, 1.01))
     assert winner(sure, below) is below
-    assert winner(sure, above) is winner(sure, above, Fit(0.11, standard_error=0.06)) is sure
-    assert winner(sure, above, vetoes=set(VETOES) - {DIVERGES}) is above
-    assert Ranking([sure, above], np.zeros(1), False).winner is above
+    assert winner(sure, above) is winner(sure, above, Fit(0.11, standard_error=0.08)) is sure
+    assert winner(sure, above, vetoes=set(VETOES) - {DIVERGES}) is leader(sure, above) is above
 
 
-@pytest.mark.parametrize(
-    ("rival", "passes_tests", "wins"),
-    [
-        (Fit(0.199), False, True),
-        (Fit(0.201), False, False),
-        (Fit(0.11, has_unstable_frozen_pole=True), False, False),
-        (Fit(0.11, 4), False, False),
-        (Fit(0.01, 2, True, 0.12), False, False),
-        (Fit(0.11), True, False),
-        (Fit(0.11, passes_tests=True), True, True),
-    ],
-)
-def test_the_surer_one_must_fit_within_a_factor_of_two_and_have_no_other_fault(rival, passes_tests, wins):
-    assert (winner(Fit(0.1, 3, standard_error=5, passes_tests=passes_tests), rival) is rival) == wins
+def test_a_small_standard_error_is_no_reason_to_give_up_a_closer_fit():
+    close = Fit(0.01, 3, standard_error=0.03)
+    assert winner(close, Fit(0.011)) is close
+
+
+def test_among_expected_errors_that_are_alike_the_score_decides():
+    doubtful, large, small = Fit(0.05, standard_error=1), Fit(0.1, 9), Fit(0.104)
+    assert winner(doubtful, large, small) is small
+    assert winner(doubtful, large, replace(small, error=0.108)) is large
 
 
 def test_a_map_must_beat_the_plain_winner_on_the_record():

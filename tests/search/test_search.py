@@ -158,11 +158,10 @@ def swinging(seed):
     systems.LOW_ORDER_WARNING,
     systems.LITTLE_EXPLAINED_WARNING,
     "ignore:the model's free run diverges on some signals",
-    "ignore:the plant seems to have a dead time",
 )
 def test_multiple_shooting_gets_a_pendulum_near_the_top_out_of_poor_minima(monkeypatch):
     def successes():
-        options = {"focus": "simulation", "self_scheduling": [lpvc.OutputFunction(lambda y: np.sinc(y / np.pi))]}
+        options = {"focus": "simulation", "delay": 0, "self_scheduling": [lpvc.OutputFunction(lambda y: np.sinc(y / np.pi))]}
         return sum(lpvc.identify(data, 2, **options).simulation_bfr.item() > 95 for data in records)
 
     records = [swinging(seed) for seed in range(8)]
@@ -176,7 +175,6 @@ def largest_frozen_pole(model, p):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.filterwarnings(systems.CURVATURE_WARNING)
 def test_a_model_with_an_unstable_frozen_pole_loses_to_a_stable_one_of_about_equal_fit(seed):
     """The plant's pole levels off below 1 at the rare large p, where the best straight line goes past 1."""
     rng, x, y = np.random.default_rng(seed), 0.0, np.zeros(2000)
@@ -184,7 +182,7 @@ def test_a_model_with_an_unstable_frozen_pole_loses_to_a_stable_one_of_about_equ
     p[::200] = 1.8
     for t in range(2000):
         y[t], x = x + 0.01 * rng.standard_normal(), min(0.5 + 0.3 * p[t], 0.8) * x + u[t]
-    fit = lpvc.identify(lpvc.Data(y, u, p), 1, focus="simulation", outliers="keep")
+    fit = lpvc.identify(lpvc.Data(y, u, p), 1, focus="simulation", degree=1, outliers="keep")
     assert largest_frozen_pole(fit.model, p) < 1.001 and fit.simulation_bfr > 95
     assert any("frozen pole" in candidate.reason for candidate in fit.candidates)
 
@@ -202,12 +200,12 @@ def test_a_fit_that_was_not_brought_into_the_stable_range_is_no_candidate(monkey
     """Its score would be that of the free fit, and its last refinement would then spoil it."""
     monkeypatch.setattr("lpvc.estimation.constraints._frozen_poles._FIRST_COST", 1e-12)
     for seed in range(3):
-        fit = lpvc.identify(systems.paper_data(5000, seed), 3)
+        fit = lpvc.identify(systems.paper_data(5000, seed), 3, degree=1)
         assert [candidate.scheduling for candidate in fit.candidates] == ["affine"] * len(fit.candidates)
 
 
-# An affine model falls short of this cell, and the fit says so.
-@pytest.mark.filterwarnings(systems.CURVATURE_WARNING, systems.UNDETERMINED_WARNING, systems.LOW_ORDER_WARNING)
+# No polynomial follows this cell exactly, and the fit may say so.
+@pytest.mark.filterwarnings(systems.UNDETERMINED_WARNING, systems.LOW_ORDER_WARNING)
 def test_the_cell_under_drive_cycles_has_stable_frozen_poles(measured):
     training, tests = (
         [lpvc.read(path, y="y", u="u", p="p") for path in sorted((measured / "drive_cycles").glob(f"{part}*"))]
@@ -215,10 +213,10 @@ def test_the_cell_under_drive_cycles_has_stable_frozen_poles(measured):
     )
     model = lpvc.identify(training, outliers="keep").model
     assert largest_frozen_pole(model, np.vstack([record.p for record in training])) < 1.001
-    assert lpvc.validate(model, tests, initial=60).simulation.rmse < 60
+    assert lpvc.validate(model, tests, initial=60).simulation.rmse < 20
 
 
-@pytest.mark.filterwarnings(systems.CURVATURE_WARNING, "ignore:.*bad sample", "ignore:.*the plant is nonlinear")
+@pytest.mark.filterwarnings("ignore:.*bad sample", "ignore:.*the plant is nonlinear")
 @pytest.mark.parametrize("seed", range(2))
 def test_a_fit_that_is_resumed_without_a_few_samples_stays_where_it_was(seed):
     """With states to spare the minimum is a long valley, along which a free run can get much worse."""
@@ -239,7 +237,7 @@ def ticking(monkeypatch):
 
 # A fit that is cut short may be poor, and then says so.
 @pytest.mark.parametrize("limit", [1e-3, 12, 40])
-@pytest.mark.parametrize("options", [{}, {"order": 2}, {"learn_scheduling": True}, {"stable": True}, {"delay": "auto"}])
+@pytest.mark.parametrize("options", [{}, {"order": 2}, {"learn_scheduling": True}, {"stable": True}, {"delay": 0}])
 @pytest.mark.filterwarnings(
     systems.LOW_ORDER_WARNING, "ignore:the free run misses .* so the plant changes over the record"
 )
@@ -247,7 +245,8 @@ def test_a_time_limit_gives_the_best_model_so_far(limit, options, ticking):
     data = plants.oven(0, True)
     with pytest.warns(lpvc.ConvergenceWarning, match=f"limit of {limit:g} s"):
         fit = lpvc.identify(data, time_limit=limit, workers=1, **options)
-    assert np.isfinite(fit.model.simulate(data.u, data.p)).all() and fit.order == options.get("order", fit.order)
+    assert np.isfinite(fit.model.simulate(data.u, data.p)).all()
+    assert "order" not in options or fit.order == 2 + sum(fit.delay)
     assert _clock.time.monotonic() < limit + 60 and sum(candidate.chosen for candidate in fit.candidates) == 1
 
 
@@ -282,7 +281,7 @@ def test_a_long_call_reports_once_a_minute_unless_it_shows_a_bar(ticking, caplog
 
 ADVICE = {
     "leave the order out": {"finds_order": True},
-    'delay="auto"': {"finds_delay": True},
+    "leave the delay out": {"finds_delay": True},
     'focus="simulation"': {"focus": "simulation"},
     "scheduled_output=True": {"scheduled_output": True},
     "learn_scheduling=True": {"learns": True},

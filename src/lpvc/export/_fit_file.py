@@ -39,7 +39,7 @@ class _Settings(NamedTuple):
     scheduled_output: bool
     zeros: Zeros
     modal: bool
-    shrinkage: float = 0.0
+    shrinkage: float
 
 
 class _Continuous(NamedTuple):

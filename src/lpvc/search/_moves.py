@@ -278,15 +278,16 @@ class Search:
         pool, order = self.pool, self.pool.order or best.order
         self._keep_to(best.spec)
         leads = best.predict == predict and not (predict and pool.ranking(pool.candidates).veto(best))
-        # Curvature comes first, or spare states would make up for it.
-        yield from self._form_moves(best) if self._form_moves and leads else ()
+        forms = self._form_moves(best) if self._form_moves and leads else iter(())
+        # Curvature comes first, or spare states would make up for it. Under a white p they cannot.
+        yield from () if self._white else forms
         # Feedback biases the free run's dead time too.
         is_open = bool(self._guess) and not best.is_exact and (not predict or self._doubts_free_run())
         if is_open and best.predict == predict:
             yield from self._retuned(best)
         if predict or (best.misses_inputs and not best.spec.modal) or not pool.closest(order, predict, best.delays):
             yield from self.visit(order, predict, best.delays)
-        trades = self._form_moves if self._finds_terms and leads and not pool.order else None
+        trades = self._form_moves if self._finds_terms and leads and not (pool.order or self._white) else None
         yield from trades.with_fewer_states(best) if trades else ()
         if best.spec.modal and not predict:
             yield from self._pruned(best)
@@ -295,6 +296,7 @@ class Search:
         for other in self._orders(best, predict):
             yield from self.visit(other, predict, best.delays)
         yield from () if predict else self._further(best)
+        yield from forms
         if best.spec.modal and best.scheduling.count and best.predict == predict:
             yield [best.as_start("coupled modes", modal=False)]
         # Those visits may have found a better minimum below.
@@ -365,16 +367,23 @@ class Search:
             return None
         return fit.advanced(_FIRST_STEPS, pool.tick, pool.is_late)
 
+    def _best_of(self, order: int) -> Candidate | None:
+        return next(iter(self.pool.ranking(c for c in self.pool.candidates if c.order == order).by_score), None)
+
     def _first_look(self) -> bool:
         """Whether the likeliest start gives a predictor that passes the tests, and whose free run none could halve."""
         pool, first = self.pool, self._likely_order(True)
         # With little noise the guess is far too high, as states go to truncation errors. Lower orders cost little.
         if self._finds_terms and not pool.order:
             first = min(first, self._likely_order(False))
-        for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2), first]:
+        # Under a slow p, states stand in for curvature. So each order gets its polynomials before the next is tried.
+        is_curved = self._finds_terms and not self._white
+        for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2 - is_curved), first]:
             for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
                 if (fit := self._looked_at(start)) and (fit.is_nearly_white or self._finds_terms):
                     pool.compete([fit] if pool.is_new_start(start) else [])
+            if is_curved and self._form_moves and order < first:
+                pool.climb(partial(self._best_of, order), self._form_moves)
             if self._is_solved():
                 break
         if pool.candidates:

@@ -33,10 +33,10 @@ class Shrinkage(_kernels.Shrinkage):
         super().__init__(weights, width, nmu_output, 1 / problem.source.longest)
 
     def _weight_at(self, point: Iterate) -> float:
-        """The miss is the part of the free run's error that lasts for more than a sample."""
+        """The miss is the part of the free run's error that lasts for more than a few samples."""
         problem, source, (system, x0) = self._problem, self._problem.source, point[:2]
         free = evaluate(source, system, x0, False) if problem.predict else point
         miss = math.sqrt(np.fmin(np.diag(free.covariance).mean(), 1))
         if miss < 1:
-            miss *= 1 - 1 / max(source.run(state_moments, x0, system, False, True).correlation_time, 1)
+            miss *= (1 - 1 / max(source.run(state_moments, x0, system, False, True).correlation_time, 1)) ** 2
         return problem.spec.shrinkage * miss * float(source.measured.mean()) / self._memory()
