@@ -196,7 +196,8 @@ class Search:
         if any(best.delays) and not pool.order:
             later = tuple(min(delay + 1, self.longest) if delay else 0 for delay in best.delays)
             yield from self.visit(best.order - 1, predict, later) if sum(later) <= MOST_DELAY_STATES else ()
-            yield from self.visit(best.order + 1, predict, none)
+        if any(best.delays):
+            yield from self.visit(pool.order or best.order + 1, predict, none)
         if any(best.delays) and not best.passes_tests and self._is_new("other dead times", best.order, predict):
             for quarters in (3, 5):
                 delays = tuple(min(quarters * delay // 4, self.longest) for delay in best.delays)
@@ -287,7 +288,7 @@ class Search:
             yield from self._retuned(best)
         if predict or (best.misses_inputs and not best.spec.modal) or not pool.closest(order, predict, best.delays):
             yield from self.visit(order, predict, best.delays)
-        trades = self._form_moves if self._finds_terms and leads and not (pool.order or self._white) else None
+        trades = self._form_moves if self._finds_terms and leads and not (pool.order or self._white or best.spec.modal) else None
         yield from trades.with_fewer_states(best) if trades else ()
         if best.spec.modal and not predict:
             yield from self._pruned(best)
