@@ -87,9 +87,9 @@ class Arx(NamedTuple):
         return self.form.free_runs(self.weights, record, initial)[0]
 
 
-def _validation_errors(form: _Form, records: list[lpvc.Data]) -> np.ndarray:
+def _validation_errors(form: _Form, records: list[lpvc.Data], ridges: np.ndarray) -> np.ndarray:
     """For each ridge, that of a fit to three quarters of each record, as it runs through the last quarter."""
-    weights, lags = form.weights([r[: 3 * len(r) // 4] for r in records], _RIDGES), form.lags
+    weights, lags = form.weights([r[: 3 * len(r) // 4] for r in records], ridges), form.lags
     rests = [r[3 * len(r) // 4 - lags :] for r in records]
     y = np.vstack([r.y[lags:] for r in rests])
     runs = np.concatenate([form.free_runs(weights, r, lags)[:, lags:] for r in rests], axis=1)
@@ -98,13 +98,16 @@ def _validation_errors(form: _Form, records: list[lpvc.Data]) -> np.ndarray:
         return np.nan_to_num(errors.mean(axis=1), nan=np.inf)
 
 
-def _best(records: list[lpvc.Data], most_lags: int, degrees: Sequence[int]) -> Arx:
+def _best(records: list[lpvc.Data], most_lags: int, degrees: Sequence[int], ridges: np.ndarray) -> Arx:
     forms = [_Form.of(records, lags, degree) for lags, degree in itertools.product(_LAGS, degrees) if lags <= most_lags]
-    errors = np.array([_validation_errors(form, records) for form in forms])
+    errors = np.array([_validation_errors(form, records, ridges) for form in forms])
     form, ridge = np.unravel_index(errors.argmin(), errors.shape)
-    return Arx(forms[form], forms[form].weights(records, _RIDGES[[ridge]]))
+    return Arx(forms[form], forms[form].weights(records, ridges[[ridge]]))
 
 
 def best_models(records: list[lpvc.Data], most_lags: int) -> list[Arx]:
     """The best ARX model and, if there is a p, the best LPV-ARX model. Only these records choose them."""
-    return [_best(records, most_lags, degrees) for degrees in ([(0,), _DEGREES] if records[0].p.size else [(0,)])]
+    if not records[0].p.size:
+        # With so few regressors, a ridge that a quarter of a record chooses does more harm than good.
+        return [_best(records, most_lags, [0], np.zeros(1))]
+    return [_best(records, most_lags, degrees, _RIDGES) for degrees in ([0], _DEGREES)]

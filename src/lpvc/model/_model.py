@@ -88,7 +88,7 @@ class Model:
         and the rest act through the map alone.
     polynomials : Polynomials, optional
         mu is then 1 followed by these. Every method still takes p as it was recorded.
-    repairs : list of Repair, optional
+    repairs : list of Repair, default ()
         Those that a log of this plant needs. `validate` and `refine` make them. The model's own methods take signals
         as they are.
 
