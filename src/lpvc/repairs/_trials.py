@@ -145,5 +145,7 @@ class Trials:
         """The better contest: in the free run, or one step ahead, as under a drift or for an unstable plant."""
         # A predictor is right at every repeat, and a controller's next u gives the coming y away to it.
         may_predict = self.plain.predict and repair.kind not in ("held", "late")
+        # No model of a wrapped signal may run well after a few steps, but any predictor misses each jump.
+        may_predict |= repair.kind == "wrapped"
         outcomes = (self.contest(repair, near, predict) for predict in ([False, True] if may_predict else [False]))
         return min(filter(None, outcomes), key=lambda outcome: outcome[1], default=None)
