@@ -25,8 +25,8 @@ _MOST_FITS = 4
 # Each repair costs a search, and this many mend more faults than a usable log has.
 _MOST_SEARCHES = 6
 # In shares of the errors' variance. Any freedom takes a little off the misfit to a real plant, but only the true fault
-# halves the errors. Each of several faults must do its part of that.
-_DECISIVE, _A_PART = 0.25, 0.8
+# halves the errors. Each of several faults must do its part of that, and one that gets halfway is worth a search.
+_DECISIVE, _A_PART, _PROMISING = 0.25, 0.8, 0.55
 
 
 class _SpikesSeen(Exception):
@@ -63,8 +63,11 @@ def _screened(screening: Screening, request: Request, notes: Notes) -> tuple[Fit
     return estimate(screening.records(), request, notes, None, earlier)
 
 
-def _next_repairs(trials: Trials, made: list[Repair], left: float = 1.0) -> list[Repair]:
-    """One that the rule prefers, or several that are decisive only together. `left` is what those before have left."""
+def _next_repairs(trials: Trials, made: list[Repair], left: float = 1.0) -> tuple[list[Repair], bool]:
+    """One that the rule prefers, or several that are decisive only together. `left` is what those before have left.
+
+    With False, it is one that gains much but not enough, perhaps as no fit so far has the plant's structure.
+    """
     undecided = []
     for repair, near in proposals(trials, made):
         if not (outcome := trials.outcome(repair, near)):
@@ -72,15 +75,24 @@ def _next_repairs(trials: Trials, made: list[Repair], left: float = 1.0) -> list
         # These two may only spare states. The others change what a run of the model means, and misfit mimics them.
         best, share = (outcome[0], 0) if repair.kind in ("held", "noisy") else outcome
         if left * share < _DECISIVE:
-            return [repair]
-        undecided += [(repair, best, share)] if share < _A_PART else []
-    for repair, best, share in undecided[:1]:
-        further = Trials(best, trials.pool, mended(trials.log, [repair]))
-        if others := _next_repairs(further, [*made, repair], left * share):
-            # The first was sized while the others still blurred it.
-            further = Trials(best, trials.pool, mended(trials.log, others))
-            return others + (_next_repairs(further, made + others) or [repair])
-    return []
+            return [repair], True
+        undecided += [(share, repair, best)] if share < _A_PART else []
+    if not undecided:
+        return [], False
+    share, repair, best = min(undecided, key=lambda entry: entry[0])
+    further = Trials(best, trials.pool, mended(trials.log, [repair]))
+    others, is_decided = _next_repairs(further, [*made, repair], left * share)
+    if not is_decided:
+        return [repair] if share < _PROMISING else [], False
+    # The first was sized while the others still blurred it.
+    again, is_decided = _next_repairs(Trials(best, trials.pool, mended(trials.log, others)), made + others)
+    return others + (again if is_decided else [repair]), True
+
+
+def _is_confirmed(repair: Repair, choice: Choice, log: list[Data]) -> bool:
+    """By the winner of a search with the repair, on the log without it."""
+    outcome = Trials(choice.winner, choice.pool, log).outcome(repair, choice.winner)
+    return outcome is not None and outcome[1] < _DECISIVE
 
 
 def mended_fit(records: list[Data], request: Request, notes: Notes, screens: bool) -> tuple[Fit, list[Data]]:
@@ -92,9 +104,10 @@ def mended_fit(records: list[Data], request: Request, notes: Notes, screens: boo
     for _ in range(_MOST_SEARCHES):
         if request.clock.ends_search():
             break
-        wanted = made if isinstance(request.delay, tuple) else with_least_leads(made, fit.delay)
+        wanted, is_decided = made if isinstance(request.delay, tuple) else with_least_leads(made, fit.delay), True
         if wanted == made:
-            wanted = made + _next_repairs(Trials(choice.winner, choice.pool, screening.records()), made)
+            more, is_decided = _next_repairs(Trials(choice.winner, choice.pool, screening.records()), made)
+            wanted = made + more
         if wanted == made:
             break
         again, heard = Screening(mended(records, wanted), request.at_rest), Notes(notes.call, False)
@@ -102,11 +115,13 @@ def mended_fit(records: list[Data], request: Request, notes: Notes, screens: boo
         if request.focus == "auto" and any(repair.kind == "noisy" for repair in wanted):
             request = request._replace(focus="simulation")
         try:
-            fit, choice = _screened(again, request, heard)
+            result = _screened(again, request, heard)
         except DataError:
             # Too few samples are left.
             break
-        screening, made, notes[:] = again, wanted, heard
+        if not (is_decided or _is_confirmed(wanted[-1], result[1], screening.records())):
+            break
+        (fit, choice), screening, made, notes[:] = result, again, wanted, heard
     if made:
         notes.insert(0, Mended(tuple(repair._words()[0] for repair in made)))
     rejected = screening.report(notes)
