@@ -169,6 +169,12 @@ def test_a_coarse_sensor_gets_no_states_for_its_rounding():
     assert lpvc.identify(lpvc.Data(np.round(LAG.simulate(u) / 0.7), u)).order == 1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_nor_does_one_whose_rounding_repeats_itself_under_a_binary_input(seed):
+    u = np.repeat(np.random.default_rng(seed).choice([-1.0, 1.0], 300), 10)
+    assert lpvc.identify(lpvc.Data(np.round(4 * signal.lfilter([0, 0.06, 0.04], [1, -1.5, 0.6], u)), u)).order == 2
+
+
 def test_a_plant_whose_levels_only_look_rounded_gets_its_states():
     u = np.sign(np.random.default_rng(0).standard_normal(600))
     fit = lpvc.identify(lpvc.Data(signal.lfilter([0, 3, 1], 1, u), u))

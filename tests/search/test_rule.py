@@ -131,10 +131,10 @@ def test_a_dead_time_counts_as_two_states():
     assert winner(late, Fit(0.1, 4)) is late
 
 
-def test_no_state_is_spent_on_a_sensors_rounding_unless_it_halves_that():
+def test_no_state_is_spent_on_a_sensors_rounding_unless_next_to_none_is_left():
     rounded = Fit(0.11)
-    assert winner(rounded, Fit(0.07, 3), resolution=0.1) is rounded
-    assert winner(rounded, Fit(0.05, 3), resolution=0.1) is not rounded
+    assert winner(rounded, Fit(0.05, 3), resolution=0.1) is rounded
+    assert winner(rounded, Fit(0.01, 3), resolution=0.1) is not rounded
 
 
 @pytest.mark.parametrize(("passes_tests", "allowed"), [(False, math.exp(6 / 200)), (True, 1.5 * math.exp(6 / 200))])

@@ -381,13 +381,13 @@ class Search:
         is_curved = self._finds_terms and not self._white
         for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2 - is_curved), first]:
             for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
-                if (fit := self._looked_at(start)) and (fit.is_nearly_white or self._finds_terms):
+                if (fit := self._looked_at(start)) and (fit.is_nearly_white or is_curved):
                     pool.compete([fit] if pool.is_new_start(start) else [])
-            if is_curved and self._form_moves and order < first:
+            if is_curved and self._form_moves:
                 pool.climb(partial(self._best_of, order), self._form_moves)
             if self._is_solved():
                 break
-        if pool.candidates:
+        if any(fit.is_nearly_white for fit in pool.candidates):
             self._climb(True)
         best = self._leader(True)
         if not (best and best.nearly_passes):

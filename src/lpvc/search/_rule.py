@@ -30,6 +30,8 @@ _LEAST_GAIN = 0.01
 LEAST_STATE_GAIN = 0.015
 # Rounding errors that dwell at a few levels of y are this much larger or smaller than uniform ones.
 _NEAR_RESOLUTION = 1.2
+# Under an input with few levels the rounding repeats itself, and spare states follow over half of it.
+_NOT_ROUNDED = 10.0
 # Two fits explain a record alike if their errors are within this factor. Beyond the second, one is clearly better.
 ALIKE, CLEARLY_BETTER = 1.5, 2.0
 
@@ -93,9 +95,9 @@ class Scale(NamedTuple):
             else [c for c in closest_first if c.error < CLEARLY_BETTER * closest.error]
         )
         samples = max(statistics.median(c.independent_samples / c.dispersion for c in close), closest.parameters / ny)
-        # More states gain by fitting a sensor's rounding. If they halve it, y only seemed to be rounded.
+        # More states gain by fitting a sensor's rounding. If next to none is left, y only seemed to be rounded.
         floor = _floor(tuple(resolution.tolist()))
-        is_rounded = closest.misfit > floor - closest.system.ny * math.log(CLEARLY_BETTER)
+        is_rounded = closest.misfit > floor - closest.system.ny * math.log(_NOT_ROUNDED)
         return cls(samples, 0.0 if closest.passes_tests else _LEAST_GAIN, floor if is_rounded else -math.inf)
 
     def by_chance(self, parameters: float, parts: int) -> float:
@@ -173,6 +175,8 @@ class Ranking:
         leader = self.leader
         # The errors of short segments say nothing of a long run.
         if leader.diverges or leader.start.integrates or not leader.system.nu or UNSAFE_RUN not in self._vetoes:
+            return leader
+        if leader.free_run_misfit < self.scale(leader).floor:
             return leader
         # Under feedback a fit to the free run follows the noise, by more than its standard error shows.
         is_biased = self.feedback and leader.predict and leader.passes_tests

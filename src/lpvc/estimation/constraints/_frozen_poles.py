@@ -17,8 +17,11 @@ from lpvc.estimation.structures._entries import Entries
 from lpvc.model._state_space import System
 from lpvc.signals._records import Records, bounds_of
 
-# Even levels across the range of each channel of p. They place the edge of an unstable range to 2% of it.
-_LEVELS = 33
+# Levels across the range of each channel of p, at most 4% of it apart. They are Chebyshev's, as a polynomial swings
+# fastest near its ends.
+_LEVELS = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 41))
+# A pole that is held inside keeps this share of the slowest mode's usual rate. At the edge it would be an integrator.
+_LEAST_RATE = 0.1
 # Samples at a time. The distances of a whole long record would take more memory than the fit.
 _BLOCK = 4096
 # Of its variance: the mean square of a channel's steps if it keeps each value for ten samples.
@@ -48,7 +51,7 @@ class OperatingPoints(NamedTuple):
 
 
 def _across_range(records: Records, is_spanned: bool) -> OperatingPoints:
-    """Each channel goes through even levels, recorded or not, with the other signals as at the nearest sample.
+    """Each channel goes through its levels, recorded or not, with the other signals as at the nearest sample.
 
     A channel with only two values is a switch, and keeps to those. If `is_spanned`, the range is (-1, 1).
     """
@@ -57,7 +60,7 @@ def _across_range(records: Records, is_spanned: bool) -> OperatingPoints:
     for k, column in enumerate(p.T):
         low, high = column.min(), column.max()
         is_switch = not ((column > low) & (column < high)).any()
-        levels = np.linspace(-1 if is_spanned else low, 1 if is_spanned else high, 2 if is_switch else _LEVELS)
+        levels = np.interp(_LEVELS[[0, -1]] if is_switch else _LEVELS, (-1, 1), (-1, 1) if is_spanned else (low, high))
         times = _nearest(column, levels)
         rows.append(np.hstack([u[times], p[times]]))
         rows[-1][:, u.shape[1] + k] = levels
@@ -85,17 +88,23 @@ def frozen_radii(system: System, u: Array, p: Array) -> Array:
 
 
 class StableWhenFrozen(Penalty):
-    """The square of each frozen pole's distance beyond the unit circle, for a model that p alone schedules.
+    """The square of each frozen pole's distance beyond a limit just inside the unit circle, under p alone.
 
-    It gets heavier until none lies out by half of the `tolerance`. `mu` has the scheduling functions in rows.
+    It gets heavier until none lies out by half of the way to the circle, or of `least`. `mu` has the scheduling
+    functions in rows.
     """
 
-    _matrix, _limit = "A", np.ones((1, 1))
+    _matrix = "A"
 
-    def __init__(self, mu: Array, entries: Entries, start: System, tolerance: float | Array, samples: int) -> None:
-        self._mu, self._tolerance = mu, np.reshape(tolerance, (-1, 1))
+    def __init__(self, mu: Array, entries: Entries, start: System, least: float, samples: int) -> None:
+        self._mu, self.plant = mu, np.abs(np.linalg.eigvals(np.tensordot(mu, start.A, 1))).max(axis=1, keepdims=True)
+        self._limit = self._limits()
+        self._tolerance = np.maximum(1 - self._limit, least)
         self._places = entries.places_of(start, self._matrix)
         self._weight = _FIRST_COST * samples / (self._squares(start) + 1)
+
+    def _limits(self) -> Array:
+        return 1 - _LEAST_RATE * np.maximum(1 - np.median(self.plant, keepdims=True), 0)
 
     def _frozen(self, system: System) -> Array:
         return np.tensordot(self._mu, system.A, 1)
@@ -136,10 +145,8 @@ class StablePredictor(StableWhenFrozen):
 
     _matrix = "K"
 
-    def __init__(self, mu: Array, entries: Entries, start: System, least: float, samples: int) -> None:
-        self.plant = np.abs(np.linalg.eigvals(np.tensordot(mu, start.A, 1))).max(axis=1, keepdims=True)
-        self._limit = (1 + self.plant) / 2
-        super().__init__(mu, entries, start, np.maximum(1 - self._limit, least), samples)
+    def _limits(self) -> Array:
+        return (1 + self.plant) / 2
 
     def _frozen(self, system: System) -> Array:
         A, K, C = (np.tensordot(self._mu, stack, 1) for stack in (system.A, system.K, system.C))
