@@ -127,7 +127,7 @@ def test_each_channel_of_p_goes_through_its_range_with_the_others_as_at_the_near
     p[:, 2] = np.sign(p[:, 2])
     records = Records(p, -p, p, np.array([[3, 40], [40, 9000], [12_000, 12_001], [13_000, 19_999]]))
     used, wanted = p[records.times(0)], []
-    for k, count in enumerate((41, 41, 2)):
+    for k, count in enumerate((81, 81, 2)):
         for level in used[:, k].min() + np.ptp(used[:, k]) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2:
             nearest = used[np.abs(used[:, k] - level).argmin()]
             wanted.append([*-nearest, *np.where(np.arange(3) == k, level, nearest)])

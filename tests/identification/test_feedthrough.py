@@ -150,7 +150,7 @@ def test_it_gets_a_warning_and_no_model_passes():
 
 
 @pytest.mark.parametrize("number, family", [(8, 0), (3, 3)])
-@pytest.mark.filterwarnings("ignore:the data do not determine the plant's fast response", systems.UNDETERMINED_WARNING)
+@pytest.mark.filterwarnings("ignore:the data do not determine the", "ignore:'y1' drifts")
 def test_a_dead_time_that_slow_ramps_leave_open_is_found_or_named(number, family):
     case = loops.loop(number, family)
     fit = lpvc.identify(case.data)

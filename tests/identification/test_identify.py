@@ -76,7 +76,7 @@ def test_scheduling_that_drifts_beyond_the_training_part():
 def test_the_systems_of_the_subspace_literature():
     rng = np.random.default_rng(0)
     signals, fresh = (systems.verdult_signals(1000, rng) for _ in range(2))
-    model = lpvc.identify(systems.respond(systems.VERDULT, *signals, rng), systems.VERDULT.order).model
+    model = lpvc.identify(systems.respond(systems.VERDULT, *signals, rng), systems.VERDULT.order, degree=1).model
     assert lpvc.vaf(systems.VERDULT.simulate(*fresh)[50:], model.simulate(*fresh)[50:]).mean() >= 99.99
     # This noise model has no stable inverse, and the nearest predictor must not burst on fresh data.
     noisy = systems.respond(systems.VERDULT, *fresh, rng)

@@ -87,7 +87,7 @@ def test_coloured_noise_that_the_order_has_no_state_for_does_not_bias_the_free_r
     data = lpvc.Data(LAG.simulate(u)[:, 0] + signal.lfilter([0.1], [1, -1.2, 0.8], rng.standard_normal(4000)), u)
     automatic = lpvc.identify(data, 1)
     with pytest.warns(lpvc.AssumptionWarning, match="free run misses"):
-        asked = lpvc.identify(data, 1, focus="prediction")
+        asked = lpvc.identify(data, 1, focus="prediction", delay=0)
     assert asked.focus == "prediction" and "runs freely" in automatic.reason
     assert score(automatic.model, LAG, u) > max(score(asked.model, LAG, u), 98)
     assert lpvc.identify(data).focus == "prediction"

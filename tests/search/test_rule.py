@@ -69,8 +69,8 @@ def winner(*fits, feedback=False, resolution=0.0, vetoes=None):
     return Ranking(fits, np.array([resolution]), feedback, vetoes).select()
 
 
-def leader(*fits, feedback=False):
-    return Ranking(fits, np.zeros(1), feedback).leader
+def leader(*fits, vetoes=None):
+    return Ranking(fits, np.zeros(1), False, vetoes).leader
 
 
 def gaining(fit, likelihood, **changes):
@@ -122,7 +122,7 @@ def test_against_a_curved_model_each_state_must_gain_one_and_a_half_per_cent_mor
 
 def test_one_overfitted_model_does_not_set_the_number_of_samples():
     fits = [Fit(0.1, 2, independent_samples=50), Fit(0.095, 3, independent_samples=60), Fit(0.09, 4)]
-    assert winner(*fits) is fits[0]
+    assert leader(*fits) is fits[0]
 
 
 def test_a_dead_time_counts_as_two_states():
@@ -156,20 +156,20 @@ def test_one_that_passes_the_tests_need_not_under_feedback_or_if_the_other_has_f
     ("name", "fault", "safe", "factor", "likelihood"),
     [
         (DIVERGES, {"diverges": True}, {}, 2, 10),
-        (FROZEN_POLE, {"has_unstable_frozen_pole": True}, {}, 1.5, 2),
+        (FROZEN_POLE, {"has_unstable_frozen_pole": True}, {}, 2, 2),
         (NO_PROOF, {"signals": 1}, {"signals": 1, "rate": 0.9}, 1.15, 10),
     ],
 )
 def test_a_doubtful_model_loses_to_a_safe_one_of_about_equal_fit(name, fault, safe, factor, likelihood):
     doubtful = Fit(0.1, **fault)
     close, far = (Fit(0.1 * share * factor, **safe) for share in (0.99, 1.01))
-    assert winner(doubtful) is winner(doubtful, far) is doubtful
-    assert winner(doubtful, close) is close and Ranking([doubtful, close], np.zeros(1), False).veto(doubtful) == name
-    assert winner(doubtful, close, vetoes=set(VETOES) - {name}) is doubtful
+    assert leader(doubtful) is leader(doubtful, far) is doubtful
+    assert leader(doubtful, close) is close and Ranking([doubtful, close], np.zeros(1), False).veto(doubtful) == name
+    assert leader(doubtful, close, vetoes=set(VETOES) - {name}) is doubtful
 
     right, rival = replace(doubtful, passes_tests=True), Fit(0.1, passes_tests=True, **safe)
-    assert winner(right, gaining(rival, -1.1 * likelihood)) is right
-    assert winner(right, gaining(rival, -0.9 * likelihood)) is not right
+    assert leader(right, gaining(rival, -1.1 * likelihood)) is right
+    assert leader(right, gaining(rival, -0.9 * likelihood)) is not right
 
 
 def test_a_model_that_is_uncertain_on_new_signals_loses_to_a_surer_one():
@@ -202,7 +202,7 @@ def test_a_map_must_beat_the_plain_winner_on_the_record():
 def test_a_part_of_a_map_must_gain_one_per_cent_for_each_scheduling_function():
     # With its signal and its argument, the map has four parts and two functions. The linear model has two parts.
     linear = Fit(0.1)
-    assert winner(linear, Fit(0.1 * math.exp(-0.055), signals=1, rate=0.9)) is linear
-    assert winner(linear, Fit(0.1 * math.exp(-0.065), signals=1, rate=0.9)) is not linear
-    assert winner(linear, Fit(0.1 * math.exp(-0.1), signals=1, rate=0.9, forgets_slowly=True)) is linear
-    assert winner(linear, Fit(0.1 * math.exp(-0.11), signals=1, rate=0.9, forgets_slowly=True)) is not linear
+    assert leader(linear, Fit(0.1 * math.exp(-0.055), signals=1, rate=0.9)) is linear
+    assert leader(linear, Fit(0.1 * math.exp(-0.065), signals=1, rate=0.9)) is not linear
+    assert leader(linear, Fit(0.1 * math.exp(-0.1), signals=1, rate=0.9, forgets_slowly=True)) is linear
+    assert leader(linear, Fit(0.1 * math.exp(-0.11), signals=1, rate=0.9, forgets_slowly=True)) is not linear

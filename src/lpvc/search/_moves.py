@@ -373,19 +373,19 @@ class Search:
 
     def _first_look(self) -> bool:
         """Whether the likeliest start gives a predictor that passes the tests, and whose free run none could halve."""
-        pool, first = self.pool, self._likely_order(True)
-        # With little noise the guess is far too high, as states go to truncation errors. Lower orders cost little.
-        if self._finds_terms and not pool.order:
-            first = min(first, self._likely_order(False))
+        pool, likely = self.pool, self._likely_order(True)
         # Under a slow p, states stand in for curvature. So each order gets its polynomials before the next is tried.
         is_curved = self._finds_terms and not self._white
-        for order in [first] if pool.order else [*(first // k for k in (4, 2) if first // k > 2 - is_curved), first]:
+        # With little noise the guess is far too high, as states go to truncation errors. Lower orders cost little.
+        first = min(likely, self._likely_order(False)) if is_curved else likely
+        lower = [first // k for k in (4, 2) if first // k > 2 - is_curved]
+        for order in dict.fromkeys([likely] if pool.order else [*lower, first, likely]):
             for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
-                if (fit := self._looked_at(start)) and (fit.is_nearly_white or is_curved):
+                if (fit := self._looked_at(start)) and (fit.is_nearly_white or (is_curved and order <= first)):
                     pool.compete([fit] if pool.is_new_start(start) else [])
-            if is_curved and self._form_moves:
+            if is_curved and self._form_moves and order <= first:
                 pool.climb(partial(self._best_of, order), self._form_moves)
-            if self._is_solved():
+            if self._is_solved() or (order == first and any(fit.is_nearly_white for fit in pool.candidates)):
                 break
         if any(fit.is_nearly_white for fit in pool.candidates):
             self._climb(True)

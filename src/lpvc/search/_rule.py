@@ -45,7 +45,7 @@ class _Margin(NamedTuple):
 
 # A plant is stable unless the data clearly object. But many stable plants have unstable frozen poles, so against those
 # only chance counts: to hold a parameter at its true value costs over 2 in 1 case of 20.
-_DIVERGENCE, _FROZEN_POLE = _Margin(CLEARLY_BETTER, 10.0), _Margin(ALIKE, 2.0)
+_DIVERGENCE, _FROZEN_POLE = _Margin(CLEARLY_BETTER, 10.0), _Margin(CLEARLY_BETTER, 2.0)
 # A map that seems stable without a proof mostly is.
 _PROOF = _Margin(1.15, 10.0)
 # Expected errors within this factor are alike, as they depend on the draw of the new signals by about as much.
@@ -68,9 +68,15 @@ def _weighed(fit: Candidate) -> float:
     return expected_error(fit, max(fit.standard_error, _LEAST_DOUBT))
 
 
+def _has_free_run(fit: Candidate) -> bool:
+    """One that it can be judged by. A plant may be unstable, and short segments say nothing of a long run."""
+    may_be_unstable = fit.diverges and (fit.predict or fit.scheduling.is_computed)
+    return bool(fit.system.nu) and not (may_be_unstable or fit.start.integrates)
+
+
 def is_doubtful(fit: Candidate) -> bool:
     """Whether a rival could win by being better determined."""
-    return bool(fit.system.nu) and not fit.diverges and _weighed(fit) > _SURER * expected_error(fit, _LEAST_DOUBT)
+    return _has_free_run(fit) and _weighed(fit) > _SURER * expected_error(fit, _LEAST_DOUBT)
 
 
 @functools.lru_cache(8)
@@ -173,10 +179,8 @@ class Ranking:
         The search asks only at its end, as the way to a well determined model may lead through doubtful ones.
         """
         leader = self.leader
-        # The errors of short segments say nothing of a long run.
-        if leader.diverges or leader.start.integrates or not leader.system.nu or UNSAFE_RUN not in self._vetoes:
-            return leader
-        if leader.free_run_misfit < self.scale(leader).floor:
+        is_rounding = leader.free_run_misfit < self.scale(leader).floor
+        if is_rounding or not _has_free_run(leader) or UNSAFE_RUN not in self._vetoes:
             return leader
         # Under feedback a fit to the free run follows the noise, by more than its standard error shows.
         is_biased = self.feedback and leader.predict and leader.passes_tests

@@ -17,11 +17,11 @@ from lpvc.estimation.structures._entries import Entries
 from lpvc.model._state_space import System
 from lpvc.signals._records import Records, bounds_of
 
-# Levels across the range of each channel of p, at most 4% of it apart. They are Chebyshev's, as a polynomial swings
+# Levels across the range of each channel of p, at most 2% of it apart. They are Chebyshev's, as a polynomial swings
 # fastest near its ends.
-_LEVELS = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 41))
+_LEVELS = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 81))
 # A pole that is held inside keeps this share of the slowest mode's usual rate. At the edge it would be an integrator.
-_LEAST_RATE = 0.1
+_LEAST_RATE = 0.05
 # Samples at a time. The distances of a whole long record would take more memory than the fit.
 _BLOCK = 4096
 # Of its variance: the mean square of a channel's steps if it keeps each value for ten samples.
