@@ -209,7 +209,8 @@ def test_the_progress_names_what_is_tried_and_the_best_fit_so_far(monkeypatch):
     monkeypatch.setattr("lpvc.identification._identify.progress_bar", lambda *given: shown)
     fit = lpvc.identify(systems.paper_data(5000, 0), progress=True)
     assert any(re.match("trying order 4.*; best so far: order 3", label) for label in labels)
-    score = re.fullmatch(r"refining on all samples: order 3, BFR (.*) one step ahead", labels[-1])[1]
+    last = next(label for label in reversed(labels) if label.startswith("refining"))
+    score = re.fullmatch(r"refining on all samples: order 3, BFR (.*) one step ahead", last)[1]
     assert float(score) == pytest.approx(fit.prediction_bfr.item(), abs=0.1)
 
 
@@ -240,6 +241,6 @@ def test_a_free_run_that_follows_the_noise_is_not_taken():
     """Here it beats the true plant on its own record, and then scores 98.8. No stable predictor leaves pure noise."""
     rng = np.random.default_rng([1000, 5])
     data = systems.respond(systems.VERDULT, *systems.verdult_signals(1000, rng), rng)
-    fit = lpvc.identify(data, systems.VERDULT.order)
+    fit = lpvc.identify(data, systems.VERDULT.order, degree=1)
     assert fit.focus == "prediction"
     assert systems.fresh_bfr(fit.model, systems.VERDULT, *systems.verdult_signals(10_000, rng)) > 99.4

@@ -87,7 +87,7 @@ def test_coloured_noise_that_the_order_has_no_state_for_does_not_bias_the_free_r
     data = lpvc.Data(LAG.simulate(u)[:, 0] + signal.lfilter([0.1], [1, -1.2, 0.8], rng.standard_normal(4000)), u)
     automatic = lpvc.identify(data, 1)
     with pytest.warns(lpvc.AssumptionWarning, match="free run misses"):
-        asked = lpvc.identify(data, 1, focus="prediction", delay=0)
+        asked = lpvc.identify(data, 1, focus="prediction")
     assert asked.focus == "prediction" and "runs freely" in automatic.reason
     assert score(automatic.model, LAG, u) > max(score(asked.model, LAG, u), 98)
     assert lpvc.identify(data).focus == "prediction"
@@ -210,7 +210,7 @@ def test_validate_takes_as_many_samples_as_the_state_needs():
 def test_the_positioning_stage(measured):
     with np.load(measured / "emps" / "train.npz") as arrays:
         data = lpvc.Data(arrays["y"], arrays["u"])
-    fit = lpvc.identify(data, 2, focus="simulation")
+    fit = lpvc.identify(data, 2, focus="simulation", delay=0)
     assert fit.stable and fit.simulation_bfr > 90
 
 

@@ -86,7 +86,8 @@ class CandidateSet:
         return self.ranking(candidates).leader
 
     def winner(self, vetoes: Iterable[str] | None = None) -> Candidate:
-        return Ranking(self.eligible(), self.setting.resolution, self.setting.feedback, vetoes).select()
+        ranking = Ranking(self.eligible(), self.setting.resolution, self.setting.feedback, vetoes)
+        return ranking.leader if self.setting.request.focus == "prediction" else ranking.select()
 
     def best_free_run(self) -> Candidate | None:
         """The winner among the fits to the simulation error."""

@@ -279,7 +279,8 @@ class Search:
         pool, order = self.pool, self.pool.order or best.order
         self._keep_to(best.spec)
         leads = best.predict == predict and not (predict and pool.ranking(pool.candidates).veto(best))
-        forms = self._form_moves(best) if self._form_moves and leads else iter(())
+        is_settled = is_large(best) and best.nearly_passes
+        forms = self._form_moves(best) if self._form_moves and leads and not is_settled else iter(())
         # Curvature comes first, or spare states would make up for it. Under a white p they cannot.
         yield from () if self._white else forms
         # Feedback biases the free run's dead time too.
@@ -288,7 +289,7 @@ class Search:
             yield from self._retuned(best)
         if predict or (best.misses_inputs and not best.spec.modal) or not pool.closest(order, predict, best.delays):
             yield from self.visit(order, predict, best.delays)
-        trades = self._form_moves if self._finds_terms and leads and not (pool.order or self._white or best.spec.modal) else None
+        trades = self._form_moves if self._finds_terms and leads and not (pool.order or self._white or is_large(best)) else None
         yield from trades.with_fewer_states(best) if trades else ()
         if best.spec.modal and not predict:
             yield from self._pruned(best)
@@ -334,7 +335,7 @@ class Search:
 
     def _surer(self, best: Candidate) -> Iterator[Move]:
         """Simpler rivals for a winner that the record leaves in doubt."""
-        if not is_doubtful(best):
+        if self._request.focus == "prediction" or not is_doubtful(best):
             return
         pool, fit = self.pool, best
         pool.leader = pool.solution = None
