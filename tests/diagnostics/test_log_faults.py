@@ -66,7 +66,7 @@ def test_a_plant_that_changes_is_named(seed):
 
 # These plants are not linear, and a fit may say that it misses part of them.
 @each_draw
-@pytest.mark.filterwarnings(systems.LOW_ORDER_WARNING)
+@pytest.mark.filterwarnings(systems.LOW_ORDER_WARNING, systems.NONLINEAR_WARNING)
 def test_a_plant_that_sticks_is_no_frozen_sensor_and_a_peak_or_an_impact_is_no_spike(seed):
     rng, u, e = draw(seed)
     u[570:660], u[1670:1770] = np.repeat([-0.8, 0.8], [30, 60]), np.repeat([0.3, -0.6], [30, 70])
