@@ -39,7 +39,10 @@ def test_rare_excursions_of_the_plant_do_not_count_against_its_model(seed):
     """Among the higher orders are some that stay close to this record's output and diverge on another."""
     rng = np.random.default_rng([1000, seed])
     data = systems.respond(systems.VERDULT, *systems.verdult_signals(1000, rng), rng)
-    assert systems.fresh_bfr(lpvc.identify(data, degree=1).model, systems.VERDULT, *systems.verdult_signals(10_000, rng)) > 98
+    assert (
+        systems.fresh_bfr(lpvc.identify(data, degree=1).model, systems.VERDULT, *systems.verdult_signals(10_000, rng))
+        > 98
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -161,7 +161,11 @@ def swinging(seed):
 )
 def test_multiple_shooting_gets_a_pendulum_near_the_top_out_of_poor_minima(monkeypatch):
     def successes():
-        options = {"focus": "simulation", "delay": 0, "self_scheduling": [lpvc.OutputFunction(lambda y: np.sinc(y / np.pi))]}
+        options = {
+            "focus": "simulation",
+            "delay": 0,
+            "self_scheduling": [lpvc.OutputFunction(lambda y: np.sinc(y / np.pi))],
+        }
         return sum(lpvc.identify(data, 2, **options).simulation_bfr.item() > 95 for data in records)
 
     records = [swinging(seed) for seed in range(8)]

@@ -145,15 +145,17 @@ def _search(setting: Setting, part: Records, white: bool) -> tuple[Search, Candi
 
     if request.delay is not None:
         return run(request.delay)
+    # With the order given, a dead time that matters leaves errors that follow the inputs, however short it is.
+    plain = run(none) if request.order else None
+    if plain and (not plain[1].misses_inputs or request.clock.ends_search()):
+        return plain
     guess = none if is_prompt else guess_delays(with_past(part, request.at_rest), setting.scaling)
-    search, winner = run(none, guess if any(guess) else ())
-    if request.clock.ends_search():
-        return search, winner
-    # Spare states take the place of a short dead time, unless the order is given.
-    if request.order and not any(guess) and winner.misses_inputs:
-        return run(none, none)
+    search, winner = run(none, guess if plain or any(guess) else ())
+    # The search for a dead time goes without the first samples, so it stands only if it has found one.
+    if plain and (not any(winner.delays) or winner.diverges > plain[1].diverges):
+        search, winner = plain
     # Under periodic steps the guess may be a period short. The winner then spends states on a late response.
-    late = none if winner.grows else apparent_delays(winner, setting.scaling)
+    late = none if winner.grows or request.clock.ends_search() else apparent_delays(winner, setting.scaling)
     return run(none, late) if max(late) > max(search.longest, _SAMPLES_PER_STATE * winner.order) else (search, winner)
 
 

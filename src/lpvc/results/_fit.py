@@ -544,7 +544,7 @@ class Fit:
             The file to write. It is written whole or not at all.
         data : Data or list of Data, optional
             The records to judge the model on, which it should not have seen. Without them, the plots and the tests are
-            of the training records, and the verdict has the held-out score of the summary.
+            of the training records, and the verdict has the expected score of the summary.
 
         Examples
         --------
@@ -581,7 +581,7 @@ class Fit:
         return plot_singular_values(self.singular_values, self.order, ax)
 
     def plot_orders(self, ax: Any = None) -> Any:
-        """Draw the candidates' training and held-out errors against their orders.
+        """Draw the candidates' training and expected errors against their orders.
 
         Parameters
         ----------

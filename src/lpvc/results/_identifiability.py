@@ -162,7 +162,8 @@ def _recorded_sensitivity(records: Records, point: Iterate, problem: Problem, sa
 def _covariance(problem: Problem, point: Iterate) -> Array | None:
     """Of the plant's parameters. All priors are weak, as one that is not would settle what the data do not."""
     # A signal may seem to have no effect only because the data do not show it.
-    evaluator = Evaluator(problem.with_spec(zeros=Zeros(problem.spec.zeros.feedthrough))._replace(floor=_FLOOR))
+    problem = problem.with_spec(zeros=Zeros(problem.spec.zeros.feedthrough), shrinkage=0.0)
+    evaluator = Evaluator(problem._replace(floor=_FLOOR))
     if not problem.predict:
         evaluator.set_memory(state_moments(problem.source, point.x0, point.system, False, True).correlation_time)
     evaluator.precisions[:] = 1 / (1 + 10 * evaluator.mean_squares(point))

@@ -289,7 +289,11 @@ class Search:
             yield from self._retuned(best)
         if predict or (best.misses_inputs and not best.spec.modal) or not pool.closest(order, predict, best.delays):
             yield from self.visit(order, predict, best.delays)
-        trades = self._form_moves if self._finds_terms and leads and not (pool.order or self._white or is_large(best)) else None
+        trades = (
+            self._form_moves
+            if self._finds_terms and leads and not (pool.order or self._white or is_large(best))
+            else None
+        )
         yield from trades.with_fewer_states(best) if trades else ()
         if best.spec.modal and not predict:
             yield from self._pruned(best)
