@@ -21,6 +21,9 @@ class Job(NamedTuple):
     sets_state: bool = True  # whether they set the state, or only let the start from x = 0 die out
 
     def run(self, model: lpvc.Model, test: lpvc.Data) -> np.ndarray:
+        # An actuator's limits belong to the plant that the test is of.
+        for repair in model.repairs:
+            test = repair.apply(test) if repair.kind == "saturated" else test
         x0 = model.initial_state(test[: self.initial]) if self.sets_state else None
         return model.simulate(test.u, test.p, x0=x0)
 

@@ -38,7 +38,8 @@ _FIRST_LIMITS, _LIMIT_STEPS, _SETTLED = 0.15, 8, 0.002
 _SMALL, _FEW_STEPS = 0.05, 2
 # An input has so many values beyond a limit, or it does not show that the response is flat there.
 _LEAST_LEVELS = 3
-# Of what the limits gain. If a free curve of so many pieces gains more on top, the nonlinearity is another.
+# Of what the limits gain. If a free curve of so many pieces gains more on top, or explains most of what they leave,
+# the nonlinearity is another.
 _LEFT_TO_A_CURVE, _PIECES = 0.05, 8
 
 
@@ -113,7 +114,7 @@ def _saturated(trials: Trials, j: int, name: str) -> Proposal | None:
     bends = [_SMALL * np.maximum(u - knot, 0) for knot in np.quantile(u, np.arange(_PIECES) / _PIECES)]
     gained = np.mean(trials.errors(trials.log, fit, _FEW_STEPS) ** 2) - 1
     by_chance = 2 * _PIECES / fit.independent_samples
-    if _regression(trials, fit, j, np.clip(u, *limits), bends)[1] > _LEFT_TO_A_CURVE * gained + by_chance:
+    if _regression(trials, fit, j, np.clip(u, *limits), bends)[1] > min(_LEFT_TO_A_CURVE * gained + by_chance, 1 / 2):
         return None
     # To a thousandth of the range, which is about how well they are known.
     limits = limits.round(3 - math.floor(math.log10(np.ptp(u)))) + 0.0
