@@ -148,6 +148,6 @@ class Trials:
         # No model of a wrapped signal may run well after a few steps, but any predictor misses each jump.
         may_predict |= repair.kind == "wrapped"
         # An unstable plant has no free run, and any change of its log may improve a stable model's.
-        focuses = [False] * (not self.plain.grows) + [True] * may_predict
+        focuses = [False] * (not (self.plain.grows and self.plain.nearly_passes)) + [True] * may_predict
         outcomes = (self.contest(repair, near, predict) for predict in focuses)
         return min(filter(None, outcomes), key=lambda outcome: outcome[1], default=None)
