@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lpvc.base._checks import Array
+from lpvc.diagnostics._residuals import is_nearly_white
 from lpvc.estimation._problem import Problem
 from lpvc.estimation._solve import Options, solve, with_best_gain
 from lpvc.estimation.passes._iterate import Iterate, evaluate
@@ -12,6 +13,7 @@ from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.model._state_space import System
 from lpvc.results._laplace import drawn_systems
+from lpvc.search._candidate import RESIDUAL_LAGS
 from lpvc.search._rule import ALIKE
 
 # A record must hold this many time constants for a mode to count as noise that comes and goes.
@@ -69,6 +71,9 @@ def without_drift(problem: Problem, fit: Iterate, sample: Source) -> tuple[Itera
     if not (count := _slow_modes(system := point.system, source.longest)):
         return None
     start = point if sample is source else evaluate(sample, system, np.zeros((len(sample.lengths), system.nx)), True)
+    # A predictor that leaves more than noise is no judge of what drives its modes.
+    if not is_nearly_white(np.nan_to_num(trajectory(sample.records, start.x0, system, True)), RESIDUAL_LAGS):
+        return None
     draws = [
         _slow_response(drawn, count, lag)
         for drawn in drawn_systems(problem._replace(source=sample), start, _DRAWS, _LINEAR)

@@ -44,7 +44,7 @@ from lpvc.search._map_moves import samples_for_map
 from lpvc.search._moves import SHRINKAGE, Search, with_past
 from lpvc.search._rates import time_scale
 from lpvc.search._request import Request
-from lpvc.search._rule import ALIKE
+from lpvc.search._rule import ALIKE, is_doubtful
 from lpvc.signals._coverage import covering_part
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
@@ -188,13 +188,17 @@ def _still_stable(fit: Candidate, was_stable: bool, records: Records, setting: S
     return held if held.error < ALIKE * fit.error else fit
 
 
-def _finished(winner: Candidate, records: Records, setting: Setting) -> Candidate:
-    """Its minimum on all samples."""
+def _finished(winner: Candidate, pool: CandidateSet, records: Records, setting: Setting) -> tuple[Candidate, Candidate]:
+    """The model, and the winner's minimum on all samples. The way there may lead along what the record leaves open."""
     # On more samples a fit may be stable by itself, and would then be held back by the constraint for nothing.
     stays_bounded = winner.spec.bounded and 2 * winner.records.samples > records.samples
     start = winner.as_start("", bounded=not winner.diverges if winner.scheduling.reads_output else stays_bounded)
     fit = _refined(start, records, setting, winner)
-    return _still_stable(fit, not winner.has_unstable_frozen_pole, records, setting)
+    fit = _still_stable(fit, not winner.has_unstable_frozen_pole, records, setting)
+    if not is_doubtful(winner) or setting.request.focus == "prediction":
+        return fit, fit
+    as_it_was = pool.probe(start._replace(x0=winner.known_states(fit.records)), 0, fit.records)
+    return pool.ranking(filter(None, [fit, as_it_was])).select(), fit
 
 
 def _why_that_focus(winner: Candidate, request: Request) -> str:
@@ -233,7 +237,7 @@ def _chosen(
         fit, reasons = agreement.fit, [maps.describe(agreement, winner, setting.scaling.labels)]
         findings = _verdict.of_ensemble(agreement)
     else:
-        fit = last = _finished(winner, records, setting)
+        fit, last = _finished(winner, pool, records, setting)
         findings = _verdict.of_new_signals(winner, fit.source.samples)
         findings += _verdict.of_feedback(winner, pool) if request.delay is None else []
         # The maps' scores can be compared with that of the winner's fit to their samples.
