@@ -18,7 +18,7 @@ from lpvc.search._form_moves import FormMoves, with_order
 from lpvc.search._halving import is_large
 from lpvc.search._idle_signals import with_all_signals, without_idle_signals
 from lpvc.search._rates import SLOW
-from lpvc.search._rule import CLEARLY_BETTER, is_doubtful
+from lpvc.search._rule import CLEARLY_BETTER, expected_error, is_doubtful
 from lpvc.search._shooting import by_multiple_shooting
 from lpvc.search._starts import USUAL_ORDERS, Named, Starts, with_states_for_errors
 from lpvc.search._weak_modes import without_weak_modes
@@ -31,6 +31,8 @@ _MODE = 2
 _STRIDE = 0.25
 # A lower rate's gain needs only a first fit of the plant under it, and a first look only shows if a start is close.
 _FIRST_STEPS = 5
+# The way to a well determined model may lead through doubtful ones, but within so many multiply-adds, or some seconds.
+_PATIENCE = 2e10
 # The penalty on the dependence on p, for each sample and each unit of the free run's error, and the factor by which a
 # doubtful model may raise it. A change of 100% in a gain then has to take 1.4% off an error as large as the output.
 SHRINKAGE, _STRONGER = 0.01, 10
@@ -275,9 +277,18 @@ class Search:
             elif order == orders[-1] and self._is_new("many modes", order, best.delays):
                 yield from self._from_high_order(order, best.delays, best)
 
+    def _is_astray(self, best: Candidate) -> bool:
+        """Whether a long climb has got to a scheduled model that would clearly lose on new signals."""
+        pool = self.pool
+        if pool.work < _PATIENCE or not best.scheduling.count or best.spec.modal or not pool.eligible():
+            return False
+        return (winner := pool.winner()) is not best and expected_error(best) > CLEARLY_BETTER * expected_error(winner)
+
     def _moves(self, predict: bool, best: Candidate) -> Iterator[Move]:
         pool, order = self.pool, self.pool.order or best.order
         self._keep_to(best.spec)
+        if self._is_astray(best):
+            return
         leads = best.predict == predict and not (predict and pool.ranking(pool.candidates).veto(best))
         is_settled = is_large(best) and best.nearly_passes
         forms = self._form_moves(best) if self._form_moves and leads and not is_settled else iter(())
