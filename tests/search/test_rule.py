@@ -181,6 +181,13 @@ def test_a_model_that_is_uncertain_on_new_signals_loses_to_a_surer_one():
     assert winner(sure, above, vetoes=set(VETOES) - {DIVERGES}) is leader(sure, above) is above
 
 
+def test_a_model_that_leaves_only_noise_gives_way_only_to_another_such():
+    right = Fit(0.05, 3, True, 0.1, True, standard_error=0.2)
+    assert winner(right, Fit(0.11, independent_samples=100)) is right
+    assert winner(right, Fit(0.11, passes_tests=True)) is not right
+    assert winner(right, Fit(0.09, independent_samples=100)) is not right
+
+
 def test_a_small_standard_error_is_no_reason_to_give_up_a_closer_fit():
     close = Fit(0.01, 3, standard_error=0.03)
     assert winner(close, Fit(0.011)) is close

@@ -185,9 +185,13 @@ class Ranking:
         # Under feedback a fit to the free run follows the noise, by more than its standard error shows.
         is_biased = self.feedback and leader.predict and leader.passes_tests
         rivals = [fit for fit in self.by_score if fit.predict or not is_biased]
+        # If the leader leaves only noise, a rival that leaves more misses something, and may miss it by far elsewhere.
+        closest = min(expected_error(fit, 0) for fit in self.by_score if fit is leader or not fit.predict)
+        is_right = expected_error(leader, 0) < _SURER * closest and leader.passes_tests
 
         def reaches(fit: Candidate, limit: float) -> bool:
-            return expected_error(fit, _LEAST_DOUBT) <= limit and not self.veto(fit) and _weighed(fit) <= limit
+            is_rival = expected_error(fit, _LEAST_DOUBT) <= limit and (not is_right or fit.passes_tests)
+            return is_rival and not self.veto(fit) and _weighed(fit) <= limit
 
         least = limit = _weighed(leader) / _SURER
         for fit in rivals:
