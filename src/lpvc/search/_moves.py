@@ -31,8 +31,8 @@ _MODE = 2
 _STRIDE = 0.25
 # A lower rate's gain needs only a first fit of the plant under it, and a first look only shows if a start is close.
 _FIRST_STEPS = 5
-# The way to a well determined model may lead through doubtful ones, but within so many multiply-adds, or some seconds.
-_PATIENCE = 2e10
+# The way to a well determined model may lead through doubtful ones, but seldom through more candidates than this.
+_PATIENCE = 30
 # The penalty on the dependence on p, for each sample and each unit of the free run's error, and the factor by which a
 # doubtful model may raise it. A change of 100% in a gain then has to take 1.4% off an error as large as the output.
 SHRINKAGE, _STRONGER = 0.01, 10
@@ -278,11 +278,11 @@ class Search:
                 yield from self._from_high_order(order, best.delays, best)
 
     def _is_astray(self, best: Candidate) -> bool:
-        """Whether a long climb has got to a scheduled model that would clearly lose on new signals."""
+        """Whether a long climb has got to a scheduled model that is worse than none on new signals, and would lose."""
         pool = self.pool
-        if pool.work < _PATIENCE or not best.scheduling.count or best.spec.modal or not pool.eligible():
+        if len(pool.candidates) < _PATIENCE or not best.scheduling.count or best.spec.modal or not pool.eligible():
             return False
-        return (winner := pool.winner()) is not best and expected_error(best) > CLEARLY_BETTER * expected_error(winner)
+        return expected_error(best) > 1 and pool.winner() is not best
 
     def _moves(self, predict: bool, best: Candidate) -> Iterator[Move]:
         pool, order = self.pool, self.pool.order or best.order
