@@ -323,8 +323,6 @@ class Candidate:
         with contextlib.suppress(np.linalg.LinAlgError):
             if not self.diverges and (covariance := self.run.plant_covariance()) is not None:
                 new = self.source.kept(shuffled if self.scheduling.is_computed else shuffled_at_same_size)
-                # The criterion allows for a free run's slow errors, and not for those that ring.
-                covariance *= 1 if self.predict else max(ringing_time(self.residuals.y) / self._correlation_time, 1)
                 return standard_error(covariance, sensitivity(new, np.zeros((1, self.order)), self.point, self.problem))
         return math.inf
 
