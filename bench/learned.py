@@ -17,7 +17,7 @@ from harness import Row, duration, timed
 from measured import _folder, rmse, tank_records
 
 import lpvc
-from lpvc.search import _map_moves
+from lpvc.search._tuning import TUNING
 
 SEEDS = int(os.environ.get("LPVC_SEEDS", "5"))
 
@@ -118,7 +118,7 @@ class Run(NamedTuple):
     @property
     def starts(self) -> int:
         """The random maps that a search usually draws, at least."""
-        return _map_moves._FIRST_STARTS + _map_moves._REDRAWS
+        return TUNING.first_maps + TUNING.redrawn_maps
 
 
 @cache

@@ -81,7 +81,8 @@ def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:
             return 0.0
 
     def choice(left_out: str) -> Choice:
-        won = pool.winner([name for name in VETOES if name != left_out])
+        with mock.patch.dict(VETOES, {name: veto for name, veto in VETOES.items() if name != left_out}, clear=True):
+            won = pool.ranking().select()
         return Choice(score(won), won.has_unstable_frozen_pole, won.scheduling.has_weights and not won.spec.rate)
 
     without = {name: choice(name) for name in ("", *VETOES)}

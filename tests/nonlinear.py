@@ -8,6 +8,7 @@ import numpy as np
 from scipy import signal
 
 import lpvc
+from lpvc.search._tuning import TUNING
 
 _SETTLING = 200
 
@@ -171,6 +172,5 @@ def free_run_error(model, test, initial=50):
 
 def shrink_the_search(monkeypatch):
     """To a few starts and short rounds, which is enough for easy plants and keeps a test quick."""
-    monkeypatch.setattr("lpvc.search._map_moves._FIRST_STARTS", 3)
-    monkeypatch.setattr("lpvc.search._map_moves._REDRAWS", 1)
-    monkeypatch.setattr("lpvc.search._halving._MAP_ROUNDS", (10, 30))
+    for name, value in {"first_maps": 3, "redrawn_maps": 1, "map_rounds": (10, 30)}.items():
+        monkeypatch.setattr(TUNING, name, value)

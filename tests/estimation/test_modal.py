@@ -12,8 +12,8 @@ from lpvc.estimation._spec import Spec
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.structures._black_box import black_box
 from lpvc.estimation.structures._modal_form import in_modal_form, is_modal
+from lpvc.search._many_modes import without_weak_modes
 from lpvc.search._rule import Scale
-from lpvc.search._weak_modes import without_weak_modes
 from lpvc.signals._records import Records
 
 TURN = np.array([[0, 1], [-1, 0]])
@@ -51,7 +51,7 @@ def test_modes_that_no_output_sees_are_dropped_and_no_others(seed):
     truth = lpvc.Model(whole.A, whole.B, whole.C * np.repeat([1, 1, 0, 1, 1, 1, 1, 1], 2), whole.D, Q=whole.Q)
     source = Source(Records.of([systems.respond(truth, *systems.white_signals(2000, 1, 0, rng), rng)]))
     fit = candidate(start_at(truth._system, False, modal=True), source)
-    pruned = lpvc.Model._of(without_weak_modes(fit.advanced(1, bool), Scale(2000, 0, -np.inf)))
+    pruned = lpvc.Model._of(without_weak_modes(fit.advanced(1, bool), Scale(2000, 0, -np.inf)).system)
     assert_allclose(np.sort(pruned.modes().frequencies), np.delete(np.sort(whole.modes().frequencies), 2), rtol=0.01)
 
 

@@ -29,14 +29,15 @@ def rejecting(message, *signals, **options):
 
 @pytest.mark.parametrize("missing", ["at random", "three of four", "a long gap"])
 def test_missing_outputs_are_fitted_through(missing):
-    y, u, p, rng = log(0)
-    t = np.arange(N)
-    y[{"at random": rng.random(N) < 0.3, "three of four": t % 4 > 0, "a long gap": abs(t - 900) < 400}[missing]] = (
-        np.nan
-    )
-    fit = lpvc.identify(lpvc.Data(y, u, p))
-    assert fit.order == 2 and score(fit.model, SCHEDULED, *FRESH) > 98.5
-    assert fit.simulation_bfr == pytest.approx(96, abs=0.5)
+    scores, t = [], np.arange(N)
+    for seed in range(3):
+        y, u, p, rng = log(seed)
+        gaps = {"at random": rng.random(N) < 0.3, "three of four": t % 4 > 0, "a long gap": abs(t - 900) < 400}
+        y[gaps[missing]] = np.nan
+        fit = lpvc.identify(lpvc.Data(y, u, p))
+        assert fit.order == 2 and fit.simulation_bfr == pytest.approx(96, abs=0.5)
+        scores.append(score(fit.model, SCHEDULED, *FRESH))
+    assert np.mean(scores) > 98.5
 
 
 def test_each_output_has_its_own_gaps_and_its_own_weight_on_dask_too():

@@ -23,8 +23,9 @@ from lpvc.model._state_space import System
 from lpvc.scheduling._learned import LearnedScheduling
 from lpvc.search import _ensemble, _learning, _map_moves, _shooting
 from lpvc.search._candidate import contraction_rates
-from lpvc.search._candidate_set import CandidateSet, Setting
+from lpvc.search._pool import Pool, Setting
 from lpvc.search._request import Learning, Request
+from lpvc.search._rule import Rule
 from lpvc.signals._records import Records
 from lpvc.signals._shuffling import new_experiment
 
@@ -69,8 +70,7 @@ def fitted(system, records, steps=0, origin="", **fields):
 def pool_on(records):
     request = Request(None, "auto", None, None, None, False, False, (), None, 1, Clock(None, silent, True))
     problem = problem_on(Source(records), Spec.of(lag(0.5), False), floor=FLOOR)
-    setting = Setting(request, problem, _solve.Options(), np.zeros(1), False)
-    return CandidateSet(setting, lambda delays: records, None)
+    return Pool(Setting(request, problem, _solve.Options(), Rule()), lambda delays: records)
 
 
 def test_the_barrier_and_its_derivatives_are_those_of_its_definition():
@@ -198,7 +198,7 @@ def search_on(records, noise=1.0):
     search.pool, search._part = pool_on(records), records
     search.pool.records = lambda delays: search._part
     predictor = SimpleNamespace(point=SimpleNamespace(misfit=np.log(noise)), system=lag(1))
-    search._plain = SimpleNamespace(pool=SimpleNamespace(candidates=[predictor]))
+    search._plain = SimpleNamespace(candidates=[predictor])
     return search
 
 

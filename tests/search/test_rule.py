@@ -13,9 +13,10 @@ from lpvc.model._state_space import System
 from lpvc.scheduling._polynomials import PolynomialScheduling
 from lpvc.search._candidate import Candidate
 from lpvc.search._learning import MapSearch
-from lpvc.search._rule import VETOES, Ranking
+from lpvc.search._rule import VETOES, Ranking, Rule
+from lpvc.search._tuning import TUNING
 
-POOR_RUN, DIVERGES, FROZEN_POLE, NO_PROOF, SPARE_STATES = VETOES
+POOR_RUN, LESS_STABLE, SPARE_STATES = VETOES
 N = 10_000
 
 
@@ -35,7 +36,7 @@ class Fit:
     rate: float | None = None
     diverges: bool = False
     standard_error: float = 0.0
-    has_unstable_frozen_pole: bool = False
+    is_unstable: bool = False
     misses_inputs: bool = False
     forgets_slowly: bool = False
     terms: tuple | None = None
@@ -65,20 +66,24 @@ class Fit:
         return spec._replace(scheduling=PolynomialScheduling(self.terms, 1)) if self.terms else spec
 
 
-def winner(*fits, feedback=False, resolution=0.0, vetoes=None):
-    return Ranking(fits, np.array([resolution]), feedback, vetoes).select()
+def ranking(*fits):
+    return Ranking(fits, Rule())
 
 
-def leader(*fits, vetoes=None):
-    return Ranking(fits, np.zeros(1), False, vetoes).leader
+def winner(*fits, **rule):
+    return Ranking(fits, Rule(**rule)).select()
+
+
+def leader(*fits):
+    return ranking(*fits).leader
 
 
 def gaining(fit, likelihood, **changes):
     return replace(fit, error=fit.error * math.exp(-likelihood / fit.independent_samples), **changes)
 
 
-def test_there_are_at_most_five_vetoes():
-    assert len(VETOES) <= 5
+def test_the_search_has_at_most_three_vetoes_and_ninety_tuning_values():
+    assert len(VETOES) <= 3 and len(vars(TUNING)) <= 90
 
 
 @pytest.mark.parametrize("samples", [N, 200])
@@ -93,7 +98,7 @@ def test_parameters_count_for_more_where_they_leave_few_samples_over(order, fact
     """The slope of k / (1 - k / N) is 1 / (1 - k / N)², with 3.75 for each state. From k = N / 2 on it stays at 2."""
     large = Fit(0.1, order, passes_tests=True)
     fits = [large, replace(large, order=order + 1)]
-    first, second = map(Ranking(fits, np.zeros(1), False).score, fits)
+    first, second = map(ranking(*fits).score, fits)
     assert N * (second - first) == pytest.approx(3.75 * factor + 0.6 * math.log(N), rel=1e-3)
 
 
@@ -115,7 +120,7 @@ def test_against_a_curved_model_each_state_must_gain_one_and_a_half_per_cent_mor
         replace(affine, terms=((1,), (2,))),
         *(replace(affine, error=e, order=4) for e in (0.0971, 0.097)),
     )
-    assert winner(curved, close) is curved and Ranking([curved, close], np.zeros(1), False).veto(close) == SPARE_STATES
+    assert winner(curved, close) is curved and ranking(curved, close).veto(close) == SPARE_STATES
     assert winner(curved, far) is far
     assert winner(replace(affine, error=0.0999), curved, close) is close
 
@@ -133,8 +138,8 @@ def test_a_dead_time_counts_as_two_states():
 
 def test_no_state_is_spent_on_a_sensors_rounding_unless_next_to_none_is_left():
     rounded = Fit(0.11)
-    assert winner(rounded, Fit(0.05, 3), resolution=0.1) is rounded
-    assert winner(rounded, Fit(0.01, 3), resolution=0.1) is not rounded
+    assert winner(rounded, Fit(0.05, 3), rounding=math.log(0.12)) is rounded
+    assert winner(rounded, Fit(0.01, 3), rounding=math.log(0.12)) is not rounded
 
 
 @pytest.mark.parametrize(("passes_tests", "allowed"), [(False, math.exp(6 / 200)), (True, 1.5 * math.exp(6 / 200))])
@@ -142,7 +147,7 @@ def test_a_predictor_must_simulate_about_as_well_as_a_fit_to_the_free_run(passes
     plant = Fit(0.3, independent_samples=100)
     good, poor = (Fit(0.01, 2, True, share * allowed * 0.3, passes_tests) for share in (0.99, 1.01))
     assert leader(plant, good) is good and leader(plant, poor) is plant
-    assert Ranking([plant, poor], np.zeros(1), False).veto(poor) == POOR_RUN
+    assert ranking(plant, poor).veto(poor) == POOR_RUN
 
 
 def test_one_that_passes_the_tests_need_not_under_feedback_or_if_the_other_has_followed_the_noise():
@@ -153,23 +158,28 @@ def test_one_that_passes_the_tests_need_not_under_feedback_or_if_the_other_has_f
 
 
 @pytest.mark.parametrize(
-    ("name", "fault", "safe", "factor", "likelihood"),
+    ("fault", "safe", "factor", "likelihood"),
     [
-        (DIVERGES, {"diverges": True}, {}, 2, 10),
-        (FROZEN_POLE, {"has_unstable_frozen_pole": True}, {}, 2, 2),
-        (NO_PROOF, {"signals": 1}, {"signals": 1, "rate": 0.9}, 1.15, 10),
+        ({"diverges": True}, {}, 2, 10),
+        ({"is_unstable": True}, {}, 2, 2),
+        ({"signals": 1}, {"signals": 1, "rate": 0.9}, 1.15, 10),
     ],
 )
-def test_a_doubtful_model_loses_to_a_safe_one_of_about_equal_fit(name, fault, safe, factor, likelihood):
+def test_a_doubtful_model_loses_to_a_safe_one_of_about_equal_fit(fault, safe, factor, likelihood):
     doubtful = Fit(0.1, **fault)
     close, far = (Fit(0.1 * share * factor, **safe) for share in (0.99, 1.01))
     assert leader(doubtful) is leader(doubtful, far) is doubtful
-    assert leader(doubtful, close) is close and Ranking([doubtful, close], np.zeros(1), False).veto(doubtful) == name
-    assert leader(doubtful, close, vetoes=set(VETOES) - {name}) is doubtful
+    assert leader(doubtful, close) is close and ranking(doubtful, close).veto(doubtful) == LESS_STABLE
 
     right, rival = replace(doubtful, passes_tests=True), Fit(0.1, passes_tests=True, **safe)
     assert leader(right, gaining(rival, -1.1 * likelihood)) is right
     assert leader(right, gaining(rival, -0.9 * likelihood)) is not right
+
+
+def test_where_p_dwells_in_open_loop_an_unstable_frozen_pole_must_gain_one_per_cent():
+    unstable, close, far = Fit(0.1, passes_tests=True, is_unstable=True), Fit(0.101), Fit(0.1012)
+    assert winner(unstable, close, p_dwells=True) is close
+    assert winner(unstable, far, p_dwells=True) is winner(unstable, close, p_dwells=True, feedback=True) is unstable
 
 
 def test_a_model_that_is_uncertain_on_new_signals_loses_to_a_surer_one():
@@ -178,14 +188,20 @@ def test_a_model_that_is_uncertain_on_new_signals_loses_to_a_surer_one():
     below, above = (Fit(0.1, 3, standard_error=share * limit) for share in (0.99, 1.01))
     assert winner(sure, below) is below
     assert winner(sure, above) is winner(sure, above, Fit(0.11, standard_error=0.08)) is sure
-    assert winner(sure, above, vetoes=set(VETOES) - {DIVERGES}) is leader(sure, above) is above
+    assert winner(sure, above, is_for_prediction=True) is leader(sure, above) is above
 
 
-def test_a_model_that_leaves_only_noise_gives_way_only_to_another_such():
+def test_a_model_that_leaves_only_noise_gives_way_only_to_one_that_the_data_do_not_reject():
     right = Fit(0.05, 3, True, 0.1, True, standard_error=0.2)
-    assert winner(right, Fit(0.11, independent_samples=100)) is right
-    assert winner(right, Fit(0.11, passes_tests=True)) is not right
-    assert winner(right, Fit(0.09, independent_samples=100)) is not right
+    assert winner(right, Fit(0.11, independent_samples=100)) is winner(right, Fit(0.11, passes_tests=True)) is right
+    assert winner(right, gaining(right, -9, standard_error=0)) is not right
+    assert winner(right, gaining(right, -11, standard_error=0)) is right
+
+
+def test_it_does_give_way_if_another_simulates_better_by_more_than_chance():
+    predictor = Fit(0.05, 3, True, 0.1, True, standard_error=0.2)
+    assert winner(predictor, Fit(0.09, independent_samples=1000)) is not predictor
+    assert winner(predictor, Fit(0.09, independent_samples=50)) is predictor
 
 
 def test_a_small_standard_error_is_no_reason_to_give_up_a_closer_fit():
@@ -201,7 +217,7 @@ def test_among_expected_errors_that_are_alike_the_score_decides():
 
 def test_a_map_must_beat_the_plain_winner_on_the_record():
     plain, sure_map = Fit(0.1, 9, standard_error=0.5), Fit(0.15, signals=1, rate=0.9)
-    pool = SimpleNamespace(eligible=lambda: [plain, sure_map], ranking=lambda fits: Ranking(fits, np.zeros(1), False))
+    pool = SimpleNamespace(ranking=lambda: ranking(plain, sure_map))
     assert winner(plain, sure_map) is sure_map
     assert MapSearch._winner(SimpleNamespace(pool=pool)) is plain
 

@@ -3,7 +3,6 @@
 import itertools
 import logging
 import math
-from functools import partial
 from types import SimpleNamespace
 from unittest import mock
 
@@ -19,7 +18,7 @@ from lpvc.base import _clock
 from lpvc.cli import main
 from lpvc.diagnostics import _findings
 from lpvc.diagnostics._free_run import linear_share
-from lpvc.search import _halving
+from lpvc.search import _pool
 from lpvc.search._rule import VETOES
 from lpvc.signals._records import Records
 
@@ -41,8 +40,8 @@ class Rival:
     start, scheduling = SimpleNamespace(is_near=False), SimpleNamespace(has_weights=False)
     spec, step_work = SimpleNamespace(modal=False, rate=None), 1
 
-    def __init__(self, first, gain, parameters=10):
-        self.first, self.gain, self.parameters, self.had_to_beat = first, gain, parameters, []
+    def __init__(self, first, gain, is_large=False):
+        self.first, self.gain, self.is_large, self.had_to_beat = first, gain, is_large, []
         self.run = SimpleNamespace(iterations=0, misfit=first)
 
 
@@ -52,14 +51,15 @@ def steps_of(rivals, to_beat=math.inf):
             rival.run.iterations, rival.had_to_beat = steps, [*rival.had_to_beat, limit]
             rival.run.misfit = rival.first - rival.gain * steps
 
-    with mock.patch.object(_halving, "side_by_side", side_by_side):
-        _halving.halve(rivals, partial(sorted, key=lambda rival: rival.run.misfit), lambda rival: to_beat, bool, bool)
+    pool = SimpleNamespace(_misfit_to_beat=lambda rival: to_beat, tick=bool, is_late=bool)
+    with mock.patch.object(_pool, "side_by_side", side_by_side):
+        _pool.Pool._halved(pool, rivals)
     return [rival.run.iterations for rival in rivals]
 
 
 def test_after_each_round_the_better_half_goes_on():
     assert steps_of([Rival(k / 1000, 0.01) for k in range(9)]) == [40, 20, 10, 5, 5, 2, 2, 2, 2]
-    assert steps_of([Rival(k / 1000, 0.01, 501) for k in range(8)]) == [15, 3, 0, 0, 0, 0, 0, 0]
+    assert steps_of([Rival(k / 1000, 0.01, True) for k in range(8)]) == [15, 3, 0, 0, 0, 0, 0, 0]
 
 
 def test_a_slow_starter_overtakes_and_the_others_have_to_beat_the_best():
@@ -76,7 +76,11 @@ def test_the_candidates_can_be_compared_and_say_why_they_lost():
     )
     assert {candidate.focus for candidate in fit.candidates} == {"prediction", "simulation"}
     for other in set(fit.candidates) - {chosen}:
-        assert other.reason in (VETOES if other.score < chosen.score else ["its score is worse"])
+        assert other.reason in (
+            [*VETOES, "its expected error on new signals is larger"]
+            if other.score < chosen.score
+            else ["its score is worse"]
+        )
         assert other.focus == "prediction" or other.simulation_error == pytest.approx(other.training_error)
 
 
@@ -124,12 +128,12 @@ def test_the_coherence_tells_how_much_a_linear_model_could_still_explain():
 
 def test_the_search_looks_past_orders_that_gain_nothing(monkeypatch):
     """Fits of orders 3 to 5 are made to fail here, as they do where modes are too close to be had one by one."""
-    rng, enter = np.random.default_rng(0), lpvc.search._candidate_set.CandidateSet.enter
+    rng, enter = np.random.default_rng(0), _pool.Pool.enter
     turns = [0.97 * linalg.expm(angle * np.array([[0, 1], [-1, 0]])) for angle in (0.4, 1.1, 2.0)]
     truth = lpvc.Model(linalg.block_diag(*turns), np.ones((6, 1)), [[5, 0, 1, 0, 1, 0]], [[0]], Q=[[0.1]])
     monkeypatch.setattr("lpvc.search._starts.Starts.likely_order", lambda *_: 2)
     monkeypatch.setattr(
-        "lpvc.search._candidate_set.CandidateSet.enter",
+        "lpvc.search._pool.Pool.enter",
         lambda pool, move: enter(pool, [start for start in move if start.system.nx not in (3, 4, 5)]),
     )
     data = systems.respond(truth, *systems.white_signals(3000, 1, 0, rng), rng)
@@ -188,7 +192,7 @@ def test_a_model_with_an_unstable_frozen_pole_loses_to_a_stable_one_of_about_equ
         y[t], x = x + 0.01 * rng.standard_normal(), min(0.5 + 0.3 * p[t], 0.8) * x + u[t]
     fit = lpvc.identify(lpvc.Data(y, u, p), 1, focus="simulation", degree=1, outliers="keep")
     assert largest_frozen_pole(fit.model, p) < 1.001 and fit.simulation_bfr > 95
-    assert any("frozen pole" in candidate.reason for candidate in fit.candidates)
+    assert any("more surely stable" in candidate.reason for candidate in fit.candidates)
 
 
 def test_a_plant_that_has_one_keeps_it_with_a_warning_that_gives_the_range():

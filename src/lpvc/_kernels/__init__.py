@@ -4,7 +4,7 @@ from lpvc._kernels._algebra import invert_scaled, misfit, noise_root, noise_weig
 from lpvc._kernels._evaluator import Evaluator, group_precisions
 from lpvc._kernels._gain import gain
 from lpvc._kernels._growth import DisturbanceGrowth, Growth, LinearGrowth, ScheduledGrowth
-from lpvc._kernels._minimisation import MOST_TO_COME, Minimisation, Quadratic, advance
+from lpvc._kernels._minimisation import Minimisation, Quadratic, advance
 from lpvc._kernels._moments import WordSums, variant, version
 from lpvc._kernels._passes import (
     LANES,

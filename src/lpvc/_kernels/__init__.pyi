@@ -8,7 +8,6 @@ _Array = NDArray[np.float64]
 _Place = TypeVar("_Place")
 
 LANES: int
-MOST_TO_COME: float
 
 def noise_root(covariance: _Array, floor: float = ...) -> _Array: ...
 def noise_weight(covariance: _Array, floor: float = ...) -> _Array: ...
@@ -164,7 +163,6 @@ class Minimisation:
     error: Any
     has_bounds: bool
     cost_to_beat: float
-    telling_steps: int
     def __init__(
         self,
         evaluator: Evaluator,

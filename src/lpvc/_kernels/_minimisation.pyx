@@ -422,7 +422,6 @@ cdef double PLENTY = 1000
 # its last few steps did.
 cdef Py_ssize_t LAST_STEPS = 3
 cdef double GAINS_TO_COME = 3
-MOST_TO_COME = GAINS_TO_COME
 # A step that overshoots the limit of growth by more than 10% a sample is too wild to be worth pulling back.
 cdef double LONGEST_PULL = 0.1
 # From so many samples on, the test of growth takes longer than it does to hand it to another thread.
@@ -450,9 +449,8 @@ cdef class Minimisation(Owner):
     cdef readonly bint has_begun, converged
     cdef public object error  # the LinAlgError that has ended it
     cdef public bint has_bounds
-    # It gives up once it cannot get its misfit below this, which it is taken to have shown after so many steps.
+    # It gives up once it cannot get its misfit below this.
     cdef public double cost_to_beat
-    cdef public Py_ssize_t telling_steps
 
     def __init__(self, Evaluator evaluator not None, Quadratic model not None, start, options, Growth growth,
                  double least_limit):
@@ -470,7 +468,7 @@ cdef class Minimisation(Owner):
             # It has no spare mode that could grow unseen, and its plant may grow by right.
             self.growth = None
         self.optimiser, self.rounds = LevenbergMarquardt(self.tolerance(1)), LEARNING_ROUNDS - 1 if has_priors else 0
-        self.limit, self.cost_to_beat, self.telling_steps = least_limit, INFINITY, LAST_STEPS
+        self.limit, self.cost_to_beat = least_limit, INFINITY
 
     def __dealloc__(self):
         free(self.history)
@@ -631,7 +629,7 @@ cdef class Minimisation(Owner):
 
     cdef bint is_hopeless(self) noexcept nogil:
         cdef double reach = self.history[self.steps] - GAINS_TO_COME * max(self.recent_gain(LAST_STEPS), 0)
-        return self.steps >= self.telling_steps and reach > self.cost_to_beat
+        return self.steps >= LAST_STEPS and reach > self.cost_to_beat
 
     cdef int proceed(self, Context *c, Py_ssize_t iterations) except -1 nogil:
         cdef void *mark = c.top

@@ -25,7 +25,8 @@ from lpvc.grey_box._equations import NotFinite
 from lpvc.grey_box._family import Family
 from lpvc.grey_box._structure import GreyBox, Noise
 from lpvc.model.continuous._sampling import Sampling
-from lpvc.search._candidate import NEGLIGIBLE, Candidate
+from lpvc.search._candidate import Candidate
+from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
 
 _STEPS = 60
@@ -117,7 +118,7 @@ class Estimate(Candidate):
 
     @functools.cached_property
     def is_exact(self) -> bool:
-        return bool(np.diag(self.point.covariance).max() < NEGLIGIBLE**2)
+        return bool(np.diag(self.point.covariance).max() < TUNING.negligible**2)
 
     @functools.cached_property
     def grows(self) -> bool:

@@ -16,7 +16,7 @@ from lpvc.grey_box._equations import NotFinite
 from lpvc.grey_box._estimate import DRIVES, Estimate, Setting
 from lpvc.grey_box._family import Family
 from lpvc.grey_box._structure import Noise
-from lpvc.search._rule import ALIKE
+from lpvc.search._tuning import TUNING
 
 # Further starts lie within this factor of the user's, which is how far off a guess usually is.
 _STARTS, _SPREAD = 6, 3.0
@@ -48,7 +48,7 @@ def _simulates_worse(predictor: Estimate, free: Estimate, feedback: bool) -> boo
 
     loss = plant.misfit - free.misfit if (plant := _plant_of(predictor)) else 0
     is_chance = predictor.passes_tests and 2 * loss * free.independent_samples < chdtri(len(free.position), _CHANCE)
-    return not is_chance and loss > (free.system.ny * math.log(ALIKE) if feedback else 0)
+    return not is_chance and loss > (free.system.ny * math.log(TUNING.alike) if feedback else 0)
 
 
 def _better(fit: Estimate, **changes: Any) -> Estimate:

@@ -13,21 +13,7 @@ from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.model._state_space import System
 from lpvc.results._laplace import drawn_systems
-from lpvc.search._candidate import RESIDUAL_LAGS
-from lpvc.search._rule import ALIKE
-
-# A record must hold this many time constants for a mode to count as noise that comes and goes.
-_TIME_CONSTANTS = 20
-# The draws give a standard error to 15%. A response within four of those is chance.
-_DRAWS, _CHANCE = 24, 4.0
-# The draws lie this much closer, as the modes are far from linear in the matrices where poles nearly meet.
-_LINEAR = 1e-3
-# Of the output's standard deviation. Less drift than this is left where it is.
-_LEAST_DRIFT = 0.02
-# An input that follows a random walk by chance does not cut the free run's error to a third.
-_NEEDED = 3.0
-# From a fit to the free run, the predictor of the same order is at most so far.
-_PREDICTOR_STEPS = 50
+from lpvc.search._tuning import TUNING
 
 
 def _projector(A: Array, count: int) -> Array:
@@ -53,7 +39,7 @@ def _slow_and_fast(source: Source, point: Iterate, block: int) -> tuple[Array, A
 
 def _slow_modes(system: System, longest: int) -> int:
     poles = np.linalg.eigvals(system.A[0])
-    return int(np.sum(np.abs(poles - 1) < min(_TIME_CONSTANTS / longest, 1 / _TIME_CONSTANTS)))
+    return int(np.sum(np.abs(poles - 1) < min(TUNING.drift_time_constants / longest, 1 / TUNING.drift_time_constants)))
 
 
 def without_drift(problem: Problem, fit: Iterate, sample: Source) -> tuple[Iterate, Array] | None:
@@ -61,30 +47,30 @@ def without_drift(problem: Problem, fit: Iterate, sample: Source) -> tuple[Itera
 
     `sample` is a part of the records that is enough to judge by.
     """
-    source, point, lag = problem.source, fit, problem.source.longest // _TIME_CONSTANTS
+    source, point, lag = problem.source, fit, problem.source.longest // TUNING.drift_time_constants
     if not (fit.system.nu and _slow_modes(fit.system, source.longest)) or fit.system.scheduling.is_computed:
         return None
     if not problem.predict:
         # A free run follows a random walk by chance, and takes that for certain. A predictor does not.
         problem, start = problem.with_spec(predict=True), evaluate(source, fit.system, fit.x0, True)
-        point = solve(problem._replace(priors=()), start, Options(_PREDICTOR_STEPS, trial=True)).point
+        point = solve(problem._replace(priors=()), start, Options(TUNING.far_steps, trial=True)).point
     if not (count := _slow_modes(system := point.system, source.longest)):
         return None
     start = point if sample is source else evaluate(sample, system, np.zeros((len(sample.lengths), system.nx)), True)
     # A predictor that leaves more than noise is no judge of what drives its modes.
-    if not is_nearly_white(np.nan_to_num(trajectory(sample.records, start.x0, system, True)), RESIDUAL_LAGS):
+    if not is_nearly_white(np.nan_to_num(trajectory(sample.records, start.x0, system, True)), TUNING.residual_lags):
         return None
-    draws = [
-        _slow_response(drawn, count, lag)
-        for drawn in drawn_systems(problem._replace(source=sample), start, _DRAWS, _LINEAR)
-    ]
-    if not (np.abs(_slow_response(system, count, lag)) < _CHANCE * np.std(draws, axis=0) / _LINEAR).all():
+    # The draws lie this much closer, as the modes are far from linear in the matrices where poles nearly meet.
+    closer = 1e-3
+    systems = drawn_systems(problem._replace(source=sample), start, TUNING.drift_draws, closer)
+    draws = [_slow_response(drawn, count, lag) for drawn in systems]
+    if not (np.abs(_slow_response(system, count, lag)) < TUNING.drift_chance * np.std(draws, axis=0) / closer).all():
         return None
     slow, dynamics = _projector(system.A[0], count), system.dynamics()
     fast, nx = np.eye(system.nx) - slow, system.nx
     # A mode can be poorly known and still be the plant's. The free run then needs the input's share in it.
     driven, undriven = (evaluate(source, system._replace(B=B), point.x0, False) for B in (system.B, fast @ system.B))
-    if (np.diag(undriven.covariance) > _NEEDED**2 * np.diag(driven.covariance) + _LEAST_DRIFT**2).any():
+    if (np.diag(undriven.covariance) > TUNING.drift_needed**2 * np.diag(driven.covariance) + TUNING.small**2).any():
         return None
     dynamics[..., nx : -system.ny] = fast @ dynamics[..., nx : -system.ny]
     dynamics[1:, :, :nx] = fast @ system.A[1:] @ fast
@@ -93,7 +79,7 @@ def without_drift(problem: Problem, fit: Iterate, sample: Source) -> tuple[Itera
     calm = evaluate(source, system.with_blocks(dynamics, system.readout()), x0, False)
     (wander, rest), rest_before = _slow_and_fast(source, calm, lag), _slow_and_fast(source, fit, lag)[1]
     # A drift is slow. A fast misfit is a nonlinearity's, and if that grows, the mode had a part in the response.
-    is_harmless = (rest < ALIKE**2 * rest_before + wander / _TIME_CONSTANTS + _LEAST_DRIFT**2).all()
-    if not (is_harmless and (sizes := np.sqrt(wander)).max() > _LEAST_DRIFT):
+    is_harmless = (rest < TUNING.alike**2 * rest_before + wander / TUNING.drift_time_constants + TUNING.small**2).all()
+    if not (is_harmless and (sizes := np.sqrt(wander)).max() > TUNING.small):
         return None
     return with_best_gain(problem, calm._replace(x0=point.x0)), sizes

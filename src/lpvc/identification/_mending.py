@@ -9,7 +9,6 @@ from lpvc.base._errors import DataError
 from lpvc.diagnostics._findings import Mended
 from lpvc.diagnostics._notes import Notes
 from lpvc.estimation.preparation._dead_time import core_of
-from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.identification._estimate import Choice, estimate
 from lpvc.repairs._proposals import proposals, with_least_leads
 from lpvc.repairs._screening import MISLEADING, Screening, has_misleading_spikes
@@ -17,16 +16,9 @@ from lpvc.repairs._trials import Trials
 from lpvc.results._fit import Fit
 from lpvc.search._candidate import Candidate
 from lpvc.search._request import Request
+from lpvc.search._tuning import TUNING
 from lpvc.signals._data import Data
 from lpvc.signals._repair import Repair, mended
-
-# The first model shows the larger spikes, and later ones those that these hid.
-_MOST_FITS = 4
-# Each repair costs a search, and this many mend more faults than a usable log has.
-_MOST_SEARCHES = 6
-# In shares of the errors' variance. Any freedom takes a little off the misfit to a real plant, but only the true fault
-# halves the errors. Each of several faults must do its part of that, and one that gets halfway is worth a search.
-_DECISIVE, _A_PART, _PROMISING = 0.25, 0.8, 0.55
 
 
 class _SpikesSeen(Exception):
@@ -38,27 +30,27 @@ def _screened(screening: Screening, request: Request, notes: Notes) -> tuple[Fit
     # A model without a map takes a nonlinearity for spikes, and a search for a map is too slow to be made often.
     is_watchful, earlier = not request.learning, None
 
-    def watch(scaling: Scaling, fit: Candidate) -> None:
+    def watch(fit: Candidate) -> None:
         nonlocal is_watchful
         if is_watchful and has_misleading_spikes(fit):
-            is_watchful = screening.revise(
-                scaling.model(scaling.in_users_units(fit.system), fit.point.covariance, None), fit.delays
-            )
-            if is_watchful:
+            scaling = fit.problem.scaling
+            model = scaling.model(scaling.in_users_units(fit.system), fit.point.covariance, None)
+            if is_watchful := screening.revise(model, fit.delays):
                 raise _SpikesSeen
 
-    for _ in range(1 if request.learning else _MOST_FITS - 1):
+    for _ in range(1 if request.learning else TUNING.most_fits - 1):
         with contextlib.suppress(_SpikesSeen):
             fit, choice = estimate(screening.records(), request, notes, watch, earlier)
             if request.clock.was_hit or not screening.revise(*core_of(fit.model)):
                 return fit, choice
             left = (1 - getattr(fit, f"{fit.focus}_bfr") / 100) ** 2
             is_alike = (screening.weight_of_change < MISLEADING * left).all()
-            if is_alike and request.learning and choice.start is None:
+            if is_alike and request.learning and choice.fit is not choice.last:
                 # An ensemble cannot be resumed, and samples that weigh so little are not worth a second search.
                 screening.keep_spikes()
                 return fit, choice
-            earlier = (fit.model, choice) if is_alike or choice.is_costly or request.clock.ends_search() else None
+            is_costly = any(c.is_large for c in (choice.last, *choice.pool.candidates))
+            earlier = choice if is_alike or is_costly or request.clock.ends_search() else None
         notes.clear()
     return estimate(screening.records(), request, notes, None, earlier)
 
@@ -74,16 +66,16 @@ def _next_repairs(trials: Trials, made: list[Repair], left: float = 1.0) -> tupl
             continue
         # These two may only spare states. The others change what a run of the model means, and misfit mimics them.
         best, share = (outcome[0], 0) if repair.kind in ("held", "noisy") else outcome
-        if left * share < _DECISIVE:
+        if left * share < TUNING.decisive:
             return [repair], True
-        undecided += [(share, repair, best)] if share < _A_PART else []
+        undecided += [(share, repair, best)] if share < TUNING.a_part else []
     if not undecided:
         return [], False
     share, repair, best = min(undecided, key=lambda entry: entry[0])
     further = Trials(best, trials.pool, mended(trials.log, [repair]))
     others, is_decided = _next_repairs(further, [*made, repair], left * share)
     if not is_decided:
-        return [repair] if share < _PROMISING else [], False
+        return [repair] if share < TUNING.promising else [], False
     # The first was sized while the others still blurred it.
     again, is_decided = _next_repairs(Trials(best, trials.pool, mended(trials.log, others)), made + others)
     return others + (again if is_decided else [repair]), True
@@ -92,7 +84,7 @@ def _next_repairs(trials: Trials, made: list[Repair], left: float = 1.0) -> tupl
 def _is_confirmed(repair: Repair, choice: Choice, log: list[Data]) -> bool:
     """By the winner of a search with the repair, on the log without it."""
     outcome = Trials(choice.winner, choice.pool, log).outcome(repair, choice.winner)
-    return outcome is not None and outcome[1] < _DECISIVE
+    return outcome is not None and outcome[1] < TUNING.decisive
 
 
 def mended_fit(records: list[Data], request: Request, notes: Notes, screens: bool) -> tuple[Fit, list[Data]]:
@@ -101,7 +93,7 @@ def mended_fit(records: list[Data], request: Request, notes: Notes, screens: boo
         return estimate(records, request, notes)[0], records
     fit, choice = _screened(screening := Screening(records, request.at_rest), request, notes)
     made: list[Repair] = []
-    for _ in range(_MOST_SEARCHES):
+    for _ in range(TUNING.most_repairs):
         if request.clock.ends_search():
             break
         wanted, is_decided = made if isinstance(request.delay, tuple) else with_least_leads(made, fit.delay), True

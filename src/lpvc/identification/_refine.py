@@ -20,11 +20,7 @@ from lpvc.estimation.preparation._dead_time import core_of
 from lpvc.estimation.preparation._feedthrough import as_feedthrough, feedthrough_for
 from lpvc.estimation.preparation._reduction import reduction_for
 from lpvc.estimation.preparation._sample import Sample
-from lpvc.estimation.preparation._statistics import (
-    require_enough,
-    require_informative,
-    require_measured,
-)
+from lpvc.estimation.preparation._statistics import require_enough, require_informative, require_measured
 from lpvc.estimation.preparation._survey import Survey
 from lpvc.model._mended import mended_for
 from lpvc.model._model import Experiments, Model, require_model

@@ -11,12 +11,12 @@ from lpvc.estimation._spec import Spec
 from lpvc.results import _fit
 from lpvc.scheduling._learned import arguments_of
 from lpvc.search._candidate import Candidate
-from lpvc.search._candidate_set import CandidateSet
-from lpvc.search._moves import SHRINKAGE
+from lpvc.search._pool import Pool
 from lpvc.search._rule import expected_error
+from lpvc.search._tuning import TUNING
 
 
-def _held_out_error(fit: Candidate, pool: CandidateSet) -> float:
+def _held_out_error(fit: Candidate, pool: Pool) -> float:
     """With no input or no stability there is no free run to judge, so it is Akaike's error of the predictions."""
     if fit.predict and (fit.grows or not fit.system.nu):
         return fit.error * math.exp(fit.determined / (fit.independent_samples * fit.system.ny))
@@ -38,13 +38,13 @@ def _scheduling(spec: Spec) -> str:
         f"without {', '.join(idle)}": bool(idle),
         "modal": spec.modal,
         "kept stable": spec.bounded and not scheduling.has_weights,
-        "more shrinkage": spec.shrinkage > SHRINKAGE,
+        "more shrinkage": spec.shrinkage > TUNING.shrinkage,
         "contracting": bool(spec.rate),
     }
     return ", ".join([kind, *(trait for trait, has_it in traits.items() if has_it)])
 
 
-def listed_candidates(pool: CandidateSet, winner: Candidate) -> tuple[_fit.Candidate, ...]:
+def listed_candidates(pool: Pool, winner: Candidate) -> tuple[_fit.Candidate, ...]:
     """The best fit of each structure."""
     eligible = pool.eligible()
     ranking, whole = pool.ranking(eligible), pool.ranking(pool.candidates)

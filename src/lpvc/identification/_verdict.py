@@ -21,32 +21,21 @@ from lpvc.estimation.preparation._scaling import Scaling
 from lpvc.model._mapped_state import estimate_state
 from lpvc.results._identifiability import Indeterminacy, indeterminacy
 from lpvc.search._candidate import Candidate
-from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._dead_time import doubt_from_dead_time
 from lpvc.search._ensemble import Agreement
 from lpvc.search._form import Levels
-from lpvc.search._halving import is_large
-from lpvc.search._rule import ALIKE
+from lpvc.search._pool import Pool
+from lpvc.search._tuning import TUNING
 from lpvc.signals._affine import Affine
 from lpvc.signals._data import runs_of
 from lpvc.signals._records import Records
 
-# In shares of the variance. A free run has failed if its BFR is below 80 although the output can be predicted four
-# times as closely, or if it explains next to nothing. Plain noise does neither, short of drowning the response.
-_MUCH, _PREDICTABLE, _NEARLY_ALL = 0.04, 16.0, 0.95
-# Of the range of a channel of p. A smaller gap between its recorded values is not worth naming.
-_LEAST_GAP = 0.25
-# The first samples of a record, which the test of excitation needs as a past.
-_UNTESTED = 5
-# Runs that differ by this share of the output's standard deviation have not been pinned down by the record.
-_UNDECIDED = 0.15
 
-
-def of_feedback(fit: Candidate, pool: CandidateSet) -> list[Finding]:
-    if not (pool.setting.feedback and fit.predict and fit.system.nu) or fit.is_exact or fit.grows or is_large(fit):
+def of_feedback(fit: Candidate, pool: Pool) -> list[Finding]:
+    if not (pool.setting.rule.feedback and fit.predict and fit.system.nu) or fit.is_exact or fit.grows or fit.is_large:
         return []
     more, share = doubt_from_dead_time(fit, pool)
-    return [found.DeadTimeUndetermined(more, share)] if share > _UNDECIDED else []
+    return [found.DeadTimeUndetermined(more, share)] if share > TUNING.undecided else []
 
 
 def of_drift(sizes: Array, names: Sequence[str]) -> list[Finding]:
@@ -54,7 +43,7 @@ def of_drift(sizes: Array, names: Sequence[str]) -> list[Finding]:
 
 
 def of_ensemble(agreement: Agreement) -> list[Finding]:
-    return [found.FitsDisagree(agreement.spread)] if agreement.spread > _UNDECIDED else []
+    return [found.FitsDisagree(agreement.spread)] if agreement.spread > TUNING.undecided else []
 
 
 def _in_users_units(values: Array, affine: Affine) -> Array:
@@ -70,15 +59,16 @@ def _undetermined(doubt: Indeterminacy, records: Records, scaling: Scaling) -> F
         p = np.sort(_in_users_units(records.joined(records.p), scaling.external()), axis=0)
         gaps = np.diff(p, axis=0) / (p[-1] - p[0])
         place, k = np.unravel_index(gaps.argmax(), gaps.shape)
-        gap = (labels.p_names[k], float(p[place, k]), float(p[place + 1, k])) if gaps[place, k] > _LEAST_GAP else None
+        if gaps[place, k] > TUNING.least_gap:
+            gap = labels.p_names[k], float(p[place, k]), float(p[place + 1, k])
     inputs = {labels.u_names[j]: (u[:, j].min(), u[:, j].max()) for j in doubt.inputs if not doubt.scheduling}
     names = (*labels.u_names, *labels.p_names)
     return found.Undetermined(doubt.doubt, names, inputs, gap, u.shape[1] > 1, bool(labels.p_names))
 
 
 def _moves_only_at_first(records: Records) -> bool:
-    """The test of excitation then sees only a constant. It is right to doubt a sine, which may hide further states."""
-    return not any(np.diff(records.u[part][_UNTESTED:], axis=0).any() for part in records.slices())
+    """Within the five samples that the test of excitation needs as a past. It then sees only a constant."""
+    return not any(np.diff(records.u[part][5:], axis=0).any() for part in records.slices())
 
 
 def _of_free_run(records: Records, point: Iterate, samples: int, names: Sequence[str]) -> list[Finding]:
@@ -92,7 +82,7 @@ def _of_free_run(records: Records, point: Iterate, samples: int, names: Sequence
     if miss and miss[1]:
         return [miss[1]]
     left, unpredictable = np.nanmean(simulated**2, axis=0), np.nanmean(predicted**2, axis=0)
-    failed = (left > _NEARLY_ALL) | ((left > _MUCH) & (left > _PREDICTABLE * unpredictable))
+    failed = (left > TUNING.nearly_all) | ((left > TUNING.poor**2) & (left > TUNING.much_better**2 * unpredictable))
     worst = int(failed.argmax())
     return [found.LittleExplained(names[worst], max(1 - left[worst], 0))] if system.nu and failed.any() else []
 
@@ -101,7 +91,7 @@ def _of_few_samples(fit: Candidate) -> list[Finding]:
     """Each parameter that the data determine takes up the noise of one independent value."""
     samples = fit.independent_samples
     size = fit.error * math.sqrt(fit.determined / (samples * fit.system.ny))
-    return [found.FewSamples(samples, size)] if fit.system.nu and size > _UNDECIDED else []
+    return [found.FewSamples(samples, size)] if fit.system.nu and size > TUNING.undecided else []
 
 
 def _of_frozen_poles(fit: Candidate, scaling: Scaling) -> Finding:
@@ -123,7 +113,8 @@ def _of_initial_state(fit: Candidate, point: Iterate) -> list[Finding]:
     y, u, p = (records.joined(signal) for signal in records[:3])
     x0 = estimate_state(system, y, u, p, np.eye(system.nx), np.diag(point.covariance))
     error = math.exp(evaluate(Source(records), system, x0[None], False).misfit / system.ny)
-    return [] if error < max(_UNDECIDED, ALIKE**2 * fit.error) else [found.HangsOnInitialState(error, fit.error)]
+    is_harmless = error < max(TUNING.undecided, TUNING.alike**2 * fit.error)
+    return [] if is_harmless else [found.HangsOnInitialState(error, fit.error)]
 
 
 def _of_levels(fit: Candidate, names: Sequence[str]) -> list[Finding]:
@@ -132,11 +123,10 @@ def _of_levels(fit: Candidate, names: Sequence[str]) -> list[Finding]:
     for k, degree in enumerate(np.max(terms, axis=0).tolist() if terms else ()):
         lower = fit.spec.with_terms(term for term in terms if term[k] < degree)
         higher = tuple(degree + 1 if j == k else 0 for j in range(len(names)))
-        if 1 < degree < MAX_DEGREE and not levels.determined(
-            [term for term in terms if term[k] == sum(term)], [higher]
-        ):
+        powers = [term for term in terms if term[k] == sum(term)]
+        if 1 < degree < MAX_DEGREE and not levels.determined(powers, [higher]):
             errors = evaluate(fit.source, lower.applied(fit.system), fit.point.x0, False).covariance
-            if np.max(np.diag(errors) - fit.free_run_errors) > _UNDECIDED**2:
+            if np.max(np.diag(errors) - fit.free_run_errors) > TUNING.undecided**2:
                 findings.append(found.FewLevels(names[k], degree))
     return findings
 
@@ -144,7 +134,7 @@ def _of_levels(fit: Candidate, names: Sequence[str]) -> list[Finding]:
 def of_new_signals(winner: Candidate, samples: int) -> list[Finding]:
     """For a search's winner that goes on to so many samples. One that diverges has a finding of its own."""
     size = winner.standard_error * math.sqrt(winner.source.samples / samples)
-    return [found.UncertainRun(size)] if winner.system.nu and _UNDECIDED < size < math.inf else []
+    return [found.UncertainRun(size)] if winner.system.nu and TUNING.undecided < size < math.inf else []
 
 
 def keep_causes(notes: Notes) -> None:

@@ -102,15 +102,15 @@ def _saturated(trials: Trials, j: int, name: str) -> Proposal | None:
     if len(levels := np.unique(u)) <= 2 * _LEAST_LEVELS:
         return None
     limits = first = np.quantile(levels, [_FIRST_LIMITS, 1 - _FIRST_LIMITS])
-    change, found = _SMALL * (np.clip(u, *limits) - u), {}
+    changes, found = [_SMALL * (np.maximum(u, first[0]) - u), _SMALL * (np.minimum(u, first[1]) - u)], {}
     for start in [*trials.starts[-2:], *([trials.plain] if trials.plain.grows else [])]:
-        if _regression(trials, start, j, u, [change])[1] > _WORTH_A_FIT:
+        if _regression(trials, start, j, u, changes)[1] > _WORTH_A_FIT:
             ends, fit = _limits(trials, start, j, u, limits)
             if np.isfinite(ends).any():
                 found[fit], limits = ends, np.where(np.isfinite(ends), ends, first)
     if not found:
         return None
-    limits = found[fit := trials.pool.select(found)]
+    limits = found[fit := trials.pool.ranking(found).leader]
     bends = [_SMALL * np.maximum(u - knot, 0) for knot in np.quantile(u, np.arange(_PIECES) / _PIECES)]
     gained = np.mean(trials.errors(trials.log, fit, _FEW_STEPS) ** 2) - 1
     by_chance = 2 * _PIECES / fit.independent_samples
@@ -190,8 +190,8 @@ def _late(trials: Trials, j: int, name: str) -> Proposal | None:
     searches = (_best_lead(trials, start, j, room) for start in trials.starts)
     if not (leads := {fit: lead for fit, lead in searches if fit and lead}):
         return None
-    best = trials.pool.select(leads)
-    is_plant = _is_a_lag(best, trials.pool.setting.scaling.u.gain[:, j])
+    best = trials.pool.ranking(leads).leader
+    is_plant = _is_a_lag(best, trials.pool.scaling.u.gain[:, j])
     is_late = is_plant and j not in loops_in(Records.of(trials.log)).unexcited
     return (Repair("late", "u", j, name, (leads[best],)), best) if is_late else None
 

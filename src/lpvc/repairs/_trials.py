@@ -13,7 +13,7 @@ from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._dead_time import delayed
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.search._candidate import Candidate
-from lpvc.search._candidate_set import CandidateSet
+from lpvc.search._pool import Pool
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records, bounds_of, filled_forward
 from lpvc.signals._repair import Repair, mended
@@ -26,7 +26,8 @@ STEPS = 12
 _SMALLER = 3
 # A correlation is known to within so many standard errors, and a run that is so far off in standard units is lost.
 _DEVIATIONS, _LOST = 2.0, 1e3
-# Of the output's standard deviation. Where more is left, the plant may be nonlinear itself, so a gain counts for half.
+# Of the output's standard deviation. Where more is left and is not just noise, the plant may be nonlinear itself, so a
+# gain counts for half.
 _WELL_EXPLAINED = 0.1
 
 
@@ -43,7 +44,7 @@ def _sizes(fit: Candidate) -> Array:
 class Trials:
     """`log` is a sample of the records in the user's units, and `plain` the winner on it."""
 
-    def __init__(self, winner: Candidate, pool: CandidateSet, records: list[Data]) -> None:
+    def __init__(self, winner: Candidate, pool: Pool, records: list[Data]) -> None:
         self.pool, self.request = pool, pool.setting.request
         self._skip = 0 if self.request.at_rest else max(winner.delays, default=0)
         # A stretch from the middle of a record does not start at rest.
@@ -69,7 +70,7 @@ class Trials:
         return list(filter(None, refits))
 
     def standard(self, log: list[Data], delays: tuple[int, ...]) -> Records:
-        scaling = self.pool.setting.scaling
+        scaling = self.pool.scaling
         return delayed(scaling.records(log, 1), scaling, delays, self._skip)
 
     def scored(self, values: Array) -> Array:
@@ -132,14 +133,15 @@ class Trials:
         fits = list(filter(None, (self.fitted(log, start, repairs=count, predict=predict) for start in starts)))
         if repair.kind in ("clipped", "held"):
             fits = list(filter(None, (self.against_the_log(repair, fit) for fit in fits)))
-        if not (rivals and fits) or (best := self.pool.select(rivals + fits)) in rivals:
+        if not (rivals and fits) or (best := self.pool.ranking(rivals + fits).leader) in rivals:
             return None
-        plain = self.pool.select(rivals)
-        # A larger model may have made up for the fault.
-        if best.parameters < plain.parameters:
-            plain = self.fitted(self._like(log), best) or plain
+        # The same structure shows what the repair alone gains. A larger model may have made up for the fault.
+        plain = self.fitted(self._like(log), best) or rivals[0]
         shares = (sizes := _sizes(best)) / _sizes(plain)
-        return best, float(np.min(np.where(sizes[-1] < _WELL_EXPLAINED**2, shares, np.sqrt(shares))))
+        is_explained = (sizes[-1] < _WELL_EXPLAINED**2) | best.nearly_passes
+        # The free run of an integrator or of an unstable plant misses by chance.
+        rows = slice(1 if predict and (best.grows or plain.grows) else None)
+        return best, float(np.min(np.where(is_explained, shares, np.sqrt(shares))[rows]))
 
     def outcome(self, repair: Repair, near: Candidate) -> tuple[Candidate, float] | None:
         """The better contest: in the free run, or one step ahead, as under a drift or for an unstable plant."""

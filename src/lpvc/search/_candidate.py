@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvc._kernels import correlation_time, misfit, noise_weight
+from lpvc._kernels import correlation_time, damped_where_needed, misfit, noise_weight
 from lpvc.base._checks import Array
+from lpvc.base._wording import counted
 from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks, ringing_time
 from lpvc.estimation._evaluator import Evaluator
@@ -20,6 +21,7 @@ from lpvc.estimation._solve import Minimisation, Options, advance
 from lpvc.estimation._spec import Spec, Zeros
 from lpvc.estimation.constraints._contraction import Contraction, barrier, bound, contracting
 from lpvc.estimation.constraints._divergence import (
+    NONLINEAR_SHARES,
     diverges_on_new_signals,
     growth_rate,
     kalman_gain,
@@ -37,35 +39,8 @@ from lpvc.estimation.structures._modal_form import in_modal_form, is_modal
 from lpvc.model._state_space import System
 from lpvc.results._standard_error import sensitivity, standard_error
 from lpvc.search._form import form_parts
+from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
-
-# Errors of a ten-thousandth of the output are none, for any practical purpose.
-NEGLIGIBLE = 1e-4
-# What such errors may add up to in a free run.
-_CLOSE = 30 * NEGLIGIBLE
-RESIDUAL_LAGS = 12
-# After a gap the best gain is another, so even the true plant's errors are related: by up to this share of their
-# variance, times the share of samples that are missing.
-_GAP_SHARE = 0.05
-# Of the variance. Errors that hold no more than this would not pay for a further part, which must take 1% off them.
-_LITTLE_SHARE = 0.02
-# A free run that leaves this share of the output's standard deviation may be at a wrong minimum altogether.
-POOR = 0.2
-# So little disturbance gives the least gain that makes a predictor stable.
-_LEAST_DRIVE = 1e-12
-# A map's weights never quite stop moving. It has converged once a round of steps gains less than this share.
-_LEAST_MAP_GAIN = 0.003
-# With many modes a step is dear, and a fit is close enough once two steps gain a tenth of what a part must.
-# The last fit goes ten times as far.
-_LEAST_MODAL_GAIN = 0.001
-# A state is slow if a record spans fewer of its time constants than this. No state needs to be faster than 8 samples.
-_FAST_TIME_CONSTANTS, _FASTEST = 50, 1 / 8
-# On short segments an integrator shows a slight growth by chance. One that doubles in 350 samples is more than that.
-_MOST_SEGMENT_GROWTH = 2e-3
-# A short dead time and a fast lag look alike. Counted as two states, the dead time loses where a lag will do.
-_STATES_PER_DELAY = 2
-# So does a map that forgets slowly, as a slow state is what lets it fit one record and fail on the next.
-_SLOW_PARTS = 2
 
 
 class Start(NamedTuple):
@@ -81,6 +56,12 @@ class Start(NamedTuple):
     integrates: bool = False  # the plant is known to, so a map is fitted on short segments
     repairs: int = 0  # how many were made to its records, each of which counts as a part
 
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """What tells it from the starts that have been tried."""
+        spec = self.spec
+        return self.move or self.origin, spec.order, spec.predict, spec.delays, spec.bounded, spec.form
+
     def changed(self, **changes: Any) -> Start:
         """In its own fields or in those of its spec. Another system brings its order and its scheduling."""
         of_spec = {name: changes.pop(name) for name in Spec._fields if name in changes}
@@ -91,8 +72,8 @@ class Start(NamedTuple):
 
 def contraction_rates(records: Records) -> tuple[float, float]:
     """The limits of a fast and of a slow contraction. The slow one has a time constant of the longest record."""
-    longest = int(records.lengths.max())
-    return math.exp(-min(_FAST_TIME_CONSTANTS / longest, _FASTEST)), math.exp(-1 / longest)
+    longest, (count, fastest) = int(records.lengths.max()), TUNING.fast_contraction
+    return math.exp(-min(count / longest, 1 / fastest)), math.exp(-1 / longest)
 
 
 def _spec_of(start: Start) -> Spec:
@@ -110,9 +91,10 @@ def _first_point(problem: Problem, system: System, start: Start) -> Iterate:
     system = system if predict else without_gain(system)
     is_tested = problem.spec.bounded and system.scheduling.reads_output and not start.is_near
     if is_tested and diverges_on_new_signals(source, system):
-        system = stabilised(source, with_nonlinear_share(system, 0), predict).system
-        if diverges_on_new_signals(source, system):
+        tamer = (stabilised(source, with_nonlinear_share(system, share), predict).system for share in NONLINEAR_SHARES)
+        if not (bounded := next((each for each in tamer if not diverges_on_new_signals(source, each)), None)):
             raise np.linalg.LinAlgError("even the linear part of the start diverges")
+        system = bounded
     points = [] if start.x0 is None else [evaluate(source, system, start.x0, predict)]
     if points and system.ny <= points[0].covariance.trace() < math.inf:
         # Its initial states may be all that is wrong. Damping would then cost an integrator its fit.
@@ -134,14 +116,16 @@ class Candidate:
         self.order, self.predict, self.delays, self.scheduling = spec.order, spec.predict, spec.delays, spec.scheduling
         self.source = source = problem.source.with_channels(spec.scheduling.channels)
         self.records, own = source.records, spec._replace(zeros=spec.zeros.for_delays(spec.delays))
-        self.problem = problem = problem._replace(source=source, spec=own)
+        self.problem = problem = problem._replace(source=source, spec=own, may_grow=spec.predict or not spec.bounded)
         if spec.scheduling.has_weights:
-            options = options._replace(least_gain=_LEAST_MAP_GAIN, trial=False)
+            options = options._replace(least_gain=TUNING.map_stall, trial=False)
         elif spec.modal:
-            options = options._replace(least_gain=_LEAST_MODAL_GAIN / (1 if options.trial else 10), patience=2)
+            options = options._replace(least_gain=TUNING.modal_stall / (1 if options.trial else 10), patience=2)
         system, self.options = problem.projected(spec.applied(start.system)), options
         if spec.rate and (basis is None or bound(system.A, basis) >= spec.rate):
             system, basis = contracting(system, spec.rate)
+        if not (problem.may_grow or system.scheduling.is_computed) and (rate := growth_rate(source, system, False)) > 0:
+            system = damped_where_needed(system, False, rate, math.exp(-rate))
         point = _first_point(problem, system, start)
         self._contraction: Contraction | None = None
         penalties: list[Penalty] = []
@@ -151,13 +135,9 @@ class Candidate:
             penalties.append(self._contraction)
         elif spec.bounded and not spec.scheduling.reads_output:
             p, tolerance = operating_points(source, system).p, marginal_rate(source)
-            penalties.append(
-                StableWhenFrozen(system.mu(p), problem.black_box.entries, system, tolerance, source.samples)
-            )
+            entries = problem.black_box.entries
+            penalties.append(StableWhenFrozen(system.mu(p), entries, system, tolerance, source.samples))
         self.run = Minimisation(problem._replace(penalties=penalties), point, options)
-        if spec.bounded and start.is_near:
-            # A fit that is being pushed into the stable range only gets worse, so its first step tells.
-            self.run.telling_steps = 1
         self.parameters = problem.parameters
         self.fitted_parameters = self.parameters - (0 if spec.predict else system.K.size)
 
@@ -177,6 +157,11 @@ class Candidate:
         known = dict(zip(self.records.bounds[:, 0].tolist(), self.point.x0, strict=True))
         return np.array([known.get(first, np.zeros(self.order)) for first in records.bounds[:, 0].tolist()])
 
+    @property
+    def description(self) -> str:
+        delay = f", delay {max(self.delays)}" if any(self.delays) else ""
+        return f"order {self.order}{delay}, with {counted(self.scheduling.count, 'scheduling function')}"
+
     def __str__(self) -> str:
         score = 100 * (1 - np.sqrt(np.diag(self.point.covariance)).mean())
         return f"order {self.order}, BFR {score:.2f} {'one step ahead' if self.predict else 'simulated'}"
@@ -191,21 +176,21 @@ class Candidate:
 
     @cached_property
     def shape(self) -> tuple[Any, ...]:
-        """What tells its structure from others."""
+        """What tells its structure from others, with the dead time first."""
         scheduling, is_kept = self.scheduling, self.spec.bounded or bool(self.spec.rate)
         arguments = scheduling.has_weights, scheduling.reads_state, scheduling.reads_input, *scheduling.used_channels
-        return self.order, self.predict, self.delays, scheduling.count, arguments, is_kept, self.spec.form
+        return self.delays, self.order, self.predict, scheduling.count, arguments, is_kept, self.spec.form
 
     @cached_property
     def parts(self) -> int:
         """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
         scheduling = self.scheduling
-        parts = self.order + sum(min(delay, _STATES_PER_DELAY) for delay in self.delays) + scheduling.count
+        parts = self.order + sum(min(delay, TUNING.heavy_parts) for delay in self.delays) + scheduling.count
         parts += self.start.repairs
         if not scheduling.has_weights:
             return parts + form_parts(self.spec)
         arguments = scheduling.reads_state + scheduling.reads_input + len(scheduling.used_channels)
-        return parts + arguments + (_SLOW_PARTS if self.forgets_slowly else 0)
+        return parts + arguments + (TUNING.heavy_parts if self.forgets_slowly else 0)
 
     @cached_property
     def proven_rate(self) -> float:
@@ -215,6 +200,10 @@ class Candidate:
     def forgets_slowly(self) -> bool:
         """Whether it has no proof of a fast contraction. A slow state can follow a drift that only this record has."""
         return self.proven_rate > contraction_rates(self.records)[0]
+
+    @property
+    def is_large(self) -> bool:
+        return self.spec.modal or self.parameters > TUNING.large_parameters or self.step_work > TUNING.large_work
 
     @property
     def step_work(self) -> float:
@@ -233,7 +222,7 @@ class Candidate:
 
     @property
     def is_poor(self) -> bool:
-        return self.error > POOR
+        return self.error > TUNING.poor
 
     @cached_property
     def is_negligible(self) -> bool:
@@ -242,7 +231,7 @@ class Candidate:
     @cached_property
     def is_exact(self) -> bool:
         """Any model predicts a slow plant with little noise almost exactly, so the free run must be close too."""
-        return self.is_negligible and (not self.system.nu or bool(self.free_run_errors.max() < _CLOSE**2))
+        return self.is_negligible and (not self.system.nu or bool(self.free_run_errors.max() < TUNING.close**2))
 
     @cached_property
     def _correlation_time(self) -> float:
@@ -271,7 +260,7 @@ class Candidate:
         """With the errors as y, but for those of exact outputs beside noisy ones, and with the functions of y in p."""
         records, errors = self.records, trajectory(self.records, self.point.x0, self.system, self.predict)
         errors[np.isnan(records.joined(records.y))], variances = 0, np.diag(self.point.covariance)
-        errors *= variances >= min(NEGLIGIBLE**2, variances.max())
+        errors *= variances >= min(TUNING.negligible**2, variances.max())
         p = self.scheduling.measured(records.p, records.filled().y)
         return records._replace(p=p).compacted()._replace(y=errors)
 
@@ -286,14 +275,14 @@ class Candidate:
 
     @cached_property
     def is_nearly_white(self) -> bool:
-        return not self.has_slow_errors and is_nearly_white(self.residuals.y, RESIDUAL_LAGS)
+        return not self.has_slow_errors and is_nearly_white(self.residuals.y, TUNING.residual_lags)
 
     def _passes_but_for(self, share: float) -> bool:
         if self.is_exact or not self.is_nearly_white:
             return self.is_exact
-        share += _GAP_SHARE * (1 - float(self.source.measured.mean()) / self.records.samples)
+        share += TUNING.gap_share * (1 - float(self.source.measured.mean()) / self.records.samples)
         late = bool(self.problem.spec.zeros.feedthrough)
-        checks = residual_checks(self.residuals, self.system.external, share, RESIDUAL_LAGS, from_lag=int(late))
+        checks = residual_checks(self.residuals, self.system.external, share, TUNING.residual_lags, from_lag=int(late))
         return all(check.passed for check in checks) and not self.misses_inputs
 
     @cached_property
@@ -303,12 +292,12 @@ class Candidate:
 
     @cached_property
     def nearly_passes(self) -> bool:
-        return self.passes_tests or self._passes_but_for(_LITTLE_SHARE)
+        return self.passes_tests or self._passes_but_for(TUNING.little_share)
 
     @cached_property
     def grows(self) -> bool:
         """Whether an unforced state does along the recorded signals, by more than the data can tell from none."""
-        least = min(marginal_rate(self.source), _MOST_SEGMENT_GROWTH if self.start.integrates else math.inf)
+        least = min(marginal_rate(self.source), TUNING.segment_growth if self.start.integrates else math.inf)
         return not self.spec.rate and growth_rate(self.source, self.system, False) > least
 
     @cached_property
@@ -339,6 +328,14 @@ class Candidate:
         return bool(radii.max(initial=0) > 1 + marginal_rate(self.source))
 
     @cached_property
+    def is_unstable(self) -> bool:
+        """In any way that a refit can mend. A pole just outside passes for an integrator on this record alone."""
+        if self.scheduling.is_computed:
+            return self.diverges if self.scheduling.reads_output else self.has_unstable_frozen_pole
+        may_creep = not (self.predict or self.spec.bounded)
+        return self.has_unstable_frozen_pole or (may_creep and growth_rate(self.source, self.system, False) > 0)
+
+    @cached_property
     def free_run_errors(self) -> Array:
         """The mean square for each output.
 
@@ -349,7 +346,8 @@ class Candidate:
         """
         if not self.predict:
             return np.diag(self.point.covariance)
-        gain = kalman_gain(self.system, _LEAST_DRIVE) if self.grows and not self.scheduling.reads_output else None
+        needs_gain = self.grows and not self.scheduling.reads_output
+        gain = kalman_gain(self.system, TUNING.negligible**3) if needs_gain else None
         system = self.system if gain is None else self.system._replace(K=gain)
         point = evaluate(self.source, system, self.point.x0, gain is not None, self.point.lead)
         if math.isfinite(point.misfit):
@@ -359,7 +357,8 @@ class Candidate:
     @cached_property
     def free_run_misfit(self) -> float:
         """Output by output, as a user judges it. Errors that are close to none cannot fall much further."""
-        return float(np.log(self.free_run_errors + (_CLOSE / NEGLIGIBLE * self.problem.floor) ** 2).sum()) / 2
+        floor = TUNING.close / TUNING.negligible * self.problem.floor
+        return float(np.log(self.free_run_errors + floor**2).sum()) / 2
 
 
 _DERIVED = {name for name, member in vars(Candidate).items() if isinstance(member, cached_property)}

@@ -7,23 +7,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpvc.base._checks import Array
+from lpvc.base._checks import MAX_PARAMETERS, Array
 from lpvc.estimation._spec import Spec
+from lpvc.estimation.preparation._statistics import parameter_count, samples_needed
 from lpvc.scheduling._polynomials import PolynomialScheduling, with_lower_terms
 from lpvc.scheduling._scheduling import Term
+from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
-
-# A term that the others leave less of than this, as a share of its size over the whole range of p, could take any
-# value between the recorded ones.
-_LEAST_SHARE = 0.05
-# Of the range of p, in a record's standard deviation. Such a record is an experiment at one level, with noise.
-_CONSTANT = 0.02
-_LEVEL_SAMPLES = 4096
 
 
 def form_parts(spec: Spec) -> int:
     """For the rule, beside the scheduling functions."""
     return spec.scheduled_output - len(spec.zeros.inputs) - len(spec.zeros.signals)
+
+
+def has_room(spec: Spec, records: Records) -> bool:
+    sizes = *records.sizes[:2], spec.scheduling.count
+    is_long = samples_needed(spec.order, sizes, spec.nmu_output) <= records.measured().mean()
+    return bool(is_long) and parameter_count(spec.order, sizes, spec.nmu_output) <= MAX_PARAMETERS
 
 
 def is_curved(spec: Spec) -> bool:
@@ -35,10 +36,10 @@ class Levels:
     """The values that the standard p takes in the records."""
 
     def __init__(self, records: Records) -> None:
-        step, parts = max(records.samples // _LEVEL_SAMPLES, 1), []
+        step, parts = max(records.samples // TUNING.sample, 1), []
         for part in records.slices():
             p = records.p[part][::step]
-            parts.append(np.where(p.std(axis=0) < 2 * _CONSTANT, p.mean(axis=0), p))
+            parts.append(np.where(p.std(axis=0) < 2 * TUNING.constant, p.mean(axis=0), p))
         self._p: Array = np.vstack(parts)
 
     def determined(self, terms: Sequence[Term], more: Sequence[Term]) -> list[Term]:
@@ -47,7 +48,7 @@ class Levels:
         axes = np.linalg.qr(np.column_stack([np.ones(len(values)), values[:, : len(terms)]]))[0]
         for term, column in zip(more, values.T[len(terms) :], strict=True):
             rest = column - axes @ (axes.T @ column)
-            is_apart = rest.std() * np.sqrt(np.prod(2 * np.array(term) + 1)) > _LEAST_SHARE
+            is_apart = rest.std() * np.sqrt(np.prod(2 * np.array(term) + 1)) > TUNING.least_term_share
             if is_apart and set(with_lower_terms([term])) <= {*taken, term}:
                 taken.append(term)
                 axes = np.column_stack([axes, rest / np.linalg.norm(rest)])

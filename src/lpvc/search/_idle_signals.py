@@ -10,12 +10,10 @@ from lpvc.estimation.passes._iterate import evaluate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.preparation._dead_time import separate_inputs
 from lpvc.search._candidate import Candidate, Start
-from lpvc.search._candidate_set import CandidateSet
+from lpvc.search._pool import Pool
+from lpvc.search._tuning import TUNING
 from lpvc.signals._affine import Affine
 from lpvc.signals._records import Records
-
-# In the log of the error. Few independent samples can leave a larger effect to chance, but it is not called none.
-_MOST_EFFECT = 0.05
 
 
 def _held(signal: Array, affine: Affine, channel: int) -> Array:
@@ -23,17 +21,17 @@ def _held(signal: Array, affine: Affine, channel: int) -> Array:
     return signal - np.outer(signal @ affine.inverse().gain[channel], affine.gain[:, channel])
 
 
-def without_idle_signals(fit: Candidate, pool: CandidateSet) -> list[Start]:
+def with_other_signals(fit: Candidate, pool: Pool) -> list[Start]:
     """The fit without each input, and each channel of an affine p, whose effect in it is no more than chance.
 
     Nothing is refitted for that test, so of two signals that could stand in for each other, both stay.
     """
     point, system, records, zeros = fit.point, fit.system, fit.records, fit.spec.zeros
-    scaling, scale = pool.setting.scaling, pool.scale(fit)
+    scaling, scale = pool.scaling, pool.scale(fit)
 
     def is_as_good(changed: Records, parameters: float) -> bool:
         misfit = evaluate(Source(changed, fit.source.threads), system, point.x0, fit.predict, point.lead).misfit
-        return misfit - point.misfit < min(scale.by_chance(parameters, 1), _MOST_EFFECT)
+        return misfit - point.misfit < min(scale.by_chance(parameters, 1), TUNING.most_idle_effect)
 
     def is_idle_input(j: int) -> bool:
         parameters = system.nmu * system.nx + fit.spec.nmu_output * system.ny
@@ -46,6 +44,9 @@ def without_idle_signals(fit: Candidate, pool: CandidateSet) -> list[Start]:
     def is_idle_signal(k: int) -> bool:
         return is_as_good(records._replace(p=_held(records.p, scaling.external(), k)), fit.determined / system.nmu)
 
+    # The coloured errors of a free run can hide effects that a predictor then shows.
+    if fit.predict and fit.misses_inputs and (zeros.inputs or zeros.signals):
+        return [fit.as_start("all signals", zeros=zeros._replace(inputs=(), signals=()))]
     channels = range(min(system.scheduling.linear, system.external))
     fewer = zeros._replace(
         inputs=tuple(j for j in range(system.nu) if j in zeros.inputs or is_idle_input(j)),
@@ -53,9 +54,3 @@ def without_idle_signals(fit: Candidate, pool: CandidateSet) -> list[Start]:
     )
     delays = tuple(0 if j in fewer.inputs else delay for j, delay in enumerate(fit.delays))
     return [fit.as_start("fewer signals", zeros=fewer, delays=delays)] if fewer != zeros else []
-
-
-def with_all_signals(fit: Candidate) -> list[Start]:
-    """The way back. The coloured errors of a free run can hide effects that a predictor then shows."""
-    every = fit.spec.zeros._replace(inputs=(), signals=())
-    return [fit.as_start("all signals", zeros=every)] if every != fit.spec.zeros else []

@@ -10,38 +10,20 @@ import numpy as np
 
 from lpvc.base._errors import IdentificationError
 from lpvc.base._wording import counted, listed
-from lpvc.estimation._solve import with_best_gain
+from lpvc.estimation._solve import MAX_ITER, with_best_gain
 from lpvc.estimation.constraints._limits import TIME_CONSTANTS
 from lpvc.estimation.preparation._dead_time import delayed
 from lpvc.estimation.preparation._statistics import Labels
 from lpvc.scheduling._learned import arguments_of
 from lpvc.search._candidate import Candidate, Start, contraction_rates
-from lpvc.search._candidate_set import CandidateSet
 from lpvc.search._ensemble import Agreement, agreed
-from lpvc.search._halving import is_large
 from lpvc.search._map_moves import MapMoves, rescheduled
 from lpvc.search._moves import Search
+from lpvc.search._pool import Pool
 from lpvc.search._request import Learning
-from lpvc.search._rule import CLEARLY_BETTER
-from lpvc.search._shooting import GROWTH, joined_up, observed, on_segments, segments, shortest_segment
+from lpvc.search._shooting import joined_up, observed, on_segments, segments, shortest_segment
+from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
-
-# The search sees this much of a long record, and more if the plant or its scheduling may be slow.
-_SAMPLES, _SLOW_SAMPLES = 8192, 32_768
-# A model without a map is close to its minimum. The winner may have a long way to go on precise data.
-_PLAIN_STEPS, _LAST_STEPS, _LARGE_LAST_STEPS = 15, 250, 30
-# No move begins after so many multiply-adds, which take some minutes. Unlike a time, they are the same on any machine.
-_MOST_WORK = 1e12
-# A model makes up for a nonlinearity with spare states, so maps also start from one of this order.
-_LOW_ORDER = 2
-# Over a short segment errors are far smaller than over a record.
-_NEGLIGIBLE = 1e-5
-# A linear model may use an integrator to make up for a nonlinearity. One that forgets is then within this factor.
-_NEEDED = 1.3
-# Over a segment a linear model must miss by this many times its prediction error, or a map has little to learn there.
-_ABOVE_NOISE = 30.0
-# Each structure that is tried on an integrator's whole record adds about a twentieth to the time.
-_FINALISTS = 6
 
 
 def _is_fast(fit: Candidate, records: Records) -> bool:
@@ -55,19 +37,20 @@ def _has_pole_at_one(fit: Candidate, longest: int) -> bool:
 
 
 class MapSearch:
-    """`records` are all of them, with the channels of p scaled as `pool.setting.scaling` has it."""
+    """`records` are all of them, with the channels of p scaled as `pool.scaling` has it."""
 
     def __init__(self, plain: Search, winner: Candidate, records: Records, learning: Learning) -> None:
         # The dead time is that of the best free run, as a predictor may take one to make up for a nonlinearity.
-        plant = (winner.predict and plain.pool.best_free_run()) or winner
-        setting, self._plain, self._delays = plain.pool.setting, plain, plant.delays
-        setting = setting.with_problem(floor=_NEGLIGIBLE, scaling=setting.scaling.separated())
-        setting = setting.with_options(rough=False)._replace(watch=None)
-        self.records = delayed(records, setting.scaling, plant.delays, max(plant.delays, default=0))
-        self._part = short = self.records.thinned(_SAMPLES)
-        if not (is_large(plant) or (_is_fast(plant, short) and not records.sizes[2])):
-            self._part = self.records.thinned(_SLOW_SAMPLES)
-        self.pool = CandidateSet(setting, lambda delays: self._part, plain.pool.order)
+        plant = (winner.predict and plain.ranking().best_free_run) or winner
+        setting, self._plain = plain.setting, plain
+        # Over a short segment errors are far smaller than over a record.
+        problem = setting.problem._replace(floor=TUNING.negligible / 10, scaling=plain.scaling.separated())
+        setting = setting._replace(problem=problem, options=setting.options._replace(rough=False), watch=None)
+        self.records = delayed(records, problem.scaling, plant.delays, max(plant.delays, default=0))
+        self._part = short = self.records.thinned(TUNING.sample)
+        if not (plant.is_large or (_is_fast(plant, short) and not records.sizes[2])):
+            self._part = self.records.thinned(4 * TUNING.sample)
+        self.pool = Pool(setting, lambda delays: self._part)
         self._learning, self._rng, self.integrates = learning, np.random.default_rng(learning.seed), False
         self._plant = plant
         self._predictor = winner if winner.predict and winner.delays == plant.delays else None
@@ -76,9 +59,9 @@ class MapSearch:
         """One from the search without maps, on the samples of this one."""
         if not fit:
             return None
-        system = self.pool.setting.scaling.standard(self._plain.pool.setting.scaling.in_users_units(fit.system))
+        system = self.pool.scaling.standard(self._plain.scaling.in_users_units(fit.system))
         start = fit.as_start(fit.start.move, system=system, predict=predict, x0=fit.known_states(self._part))
-        refit = self.pool.probe(start, _PLAIN_STEPS)
+        refit = self.pool.probe(start, TUNING.near_steps)
         # A veto that it earned only here would let a worse map win.
         is_spoilt = refit and refit.has_unstable_frozen_pole and not fit.has_unstable_frozen_pole
         return self.pool.probe(start, 0) if is_spoilt else refit
@@ -86,42 +69,41 @@ class MapSearch:
     def _linear(self, fit: Candidate) -> Candidate:
         system = rescheduled(fit, self._part.joined(self._part.p), None)
         start = fit.as_start("p left out", system=system, bounded=False, zeros=fit.spec.zeros._replace(signals=()))
-        return (fit.system.nmu > 1 and self.pool.probe(start, _PLAIN_STEPS)) or fit
+        return (fit.system.nmu > 1 and self.pool.probe(start, TUNING.near_steps)) or fit
 
     def _needs_integrator(self, fit: Candidate) -> bool:
         if _is_fast(linear := self._linear(fit), part := self._part):
             return False
         # Over a whole record, friction or a controller can pass for a leak. Over short segments they cannot.
-        shortest = segments(part, shortest_segment(fit.order), _SAMPLES)
-        cut = on_segments(self.pool, linear, part, shortest, 2 * _PLAIN_STEPS)
+        shortest = segments(part, shortest_segment(fit.order), TUNING.sample)
+        cut = on_segments(self.pool, linear, part, shortest, 2 * TUNING.near_steps)
         if not any(c and _has_pole_at_one(c, int(part.lengths.max())) for c in (linear, cut)):
             return False
-        forgetful = self.pool.probe(
-            linear.as_start("", rate=contraction_rates(part)[0], is_near=False), 2 * _PLAIN_STEPS
-        )
-        return not forgetful or forgetful.error > _NEEDED * linear.error
+        start = linear.as_start("", rate=contraction_rates(part)[0], is_near=False)
+        forgetful = self.pool.probe(start, 2 * TUNING.near_steps)
+        return not forgetful or forgetful.error > TUNING.proof**2 * linear.error
 
     def _cut(self, fits: list[Candidate]) -> list[Candidate]:
         """An integrator's drift drowns what a map should learn. So the search goes to the shortest useful segments."""
         whole, closest = self._part, min((fit for fit in fits if not fit.predict), key=lambda fit: fit.misfit)
         length = shortest_segment(closest.order)
-        noise = max(min(math.exp(c.point.misfit / c.system.ny) for c in self._plain.pool.candidates), _NEGLIGIBLE)
-        while 2 * GROWTH * length < whole.lengths.max():
-            cut = on_segments(self.pool, closest, whole, segments(whole, length, _SAMPLES), 2 * _PLAIN_STEPS)
-            if cut and cut.error > _ABOVE_NOISE * noise:
+        noise = max(min(math.exp(c.point.misfit / c.system.ny) for c in self._plain.candidates), closest.problem.floor)
+        while 2 * 4 * length < whole.lengths.max():
+            cut = on_segments(self.pool, closest, whole, segments(whole, length, TUNING.sample), 2 * TUNING.near_steps)
+            if cut and cut.error > TUNING.above_noise * noise:
                 break
             length *= 2
-        self._part = segments(whole, length, _SAMPLES)
-        found = (self.pool.probe(observed(fit, whole, self._part), 2 * _PLAIN_STEPS) for fit in fits)
+        self._part = segments(whole, length, TUNING.sample)
+        found = (self.pool.probe(observed(fit, whole, self._part), 2 * TUNING.near_steps) for fit in fits)
         return [fit for fit in found if fit]
 
     def run(self) -> Candidate | None:
         """The winner, if it has a map."""
         pool, plain, low = self.pool, self._plain, None
-        if not pool.order and self._plant.order != _LOW_ORDER and not is_large(self._plant):
-            for move in plain.visit(_LOW_ORDER, False, self._delays):
-                plain.pool.enter(move)
-            low = self._refitted(plain.pool.closest(_LOW_ORDER, False, self._delays))
+        if not pool.order and self._plant.order != 2 and not self._plant.is_large:
+            # A model makes up for a nonlinearity with spare states, so maps also start from one of order 2.
+            plain.enter_each(plain.visit(spec := self._plant.spec._replace(order=2, predict=False)))
+            low = self._refitted(plain.closest(spec))
         if not (bases := [fit for fit in (self._refitted(self._plant), low) if fit]):
             return None
         # A spare state may be slow to make up for a nonlinearity, but a real integrator is the last one to go.
@@ -136,7 +118,7 @@ class MapSearch:
         rates = (None,) if self.integrates else (None, *contraction_rates(self._part))
         moves = MapMoves(pool, bases, rates, self._learning, self._rng)
         pool.enter(moves.first() if bases and not pool.is_late() else ())
-        pool.climb(self._best_map, moves, _MOST_WORK)
+        pool.climb(self._best_map, moves)
         winner, best = self._winner(), self._best_map()
         if best and not winner.scheduling.has_weights and best.free_run_misfit < winner.free_run_misfit:
             # A slow disturbance leaves few independent errors in a free run. A map may still show in the predictions.
@@ -147,7 +129,7 @@ class MapSearch:
 
     def _winner(self) -> Candidate:
         """The plain winner has been tried on new signals already, so a map has to beat it on the record."""
-        ranking = self.pool.ranking(self.pool.eligible())
+        ranking = self.pool.ranking()
         return ranking.select() if ranking.leader.scheduling.has_weights else ranking.leader
 
     def _with_gain(self, fit: Candidate) -> Candidate | None:
@@ -162,8 +144,8 @@ class MapSearch:
 
     def _refined(self, start: Start | None, best: Candidate, records: Records) -> Candidate:
         """From this start, or with none, on from where the fit is."""
-        clock, fit = self.pool.setting.request.clock, self.pool.setting.last_fit(start, records) if start else best
-        steps = fit.run.iterations + (_LARGE_LAST_STEPS if is_large(fit) else _LAST_STEPS)
+        clock, fit = self.pool.setting.request.clock, self.pool.last_fit(start, records) if start else best
+        steps = fit.run.iterations + (TUNING.large_map_rounds[-1] if fit.is_large else MAX_ITER)
         return fit.advanced(steps, partial(clock.tick, f"refining on all samples: {best}"), clock.ends_call)
 
     def _joined_up(self, best: Candidate) -> tuple[Agreement, Candidate, Candidate]:
@@ -174,16 +156,14 @@ class MapSearch:
         shapes = {best.shape: best}
         for fit in (c for c in ranking.by_score if c.scheduling.has_weights and not (c.predict or c.diverges)):
             shapes.setdefault(fit.shape, fit)
-        for fit in itertools.islice(shapes.values(), _FINALISTS):
-            if finalists and (fit.error > CLEARLY_BETTER * best.error or pool.is_late()):
+        for fit in itertools.islice(shapes.values(), TUNING.finalists):
+            if finalists and (fit.error > TUNING.clearly_better * best.error or pool.is_late()):
                 continue
             last = self._refined(observed(fit, records, parts), fit, parts)
             if whole := pool.probe(joined_up(last, records), 0, records):
                 finalists.append((Agreement(whole), last, fit))
         if not finalists:
-            raise IdentificationError(
-                "the learned models diverge on the whole record: try another seed, or a lower order"
-            )
+            raise IdentificationError("the learned models diverge on the whole record: try another seed or order")
         return min(finalists, key=lambda finalist: (finalist[0].fit.diverges, finalist[0].fit.error))
 
     def finished(self, best: Candidate) -> tuple[Agreement, Candidate, Candidate]:

@@ -18,35 +18,18 @@ from lpvc.model._state_space import System
 from lpvc.scheduling._learned import LearnedScheduling
 from lpvc.scheduling._scheduling import AffineScheduling
 from lpvc.search._candidate import Candidate, Start
-from lpvc.search._candidate_set import CandidateSet, Move
-from lpvc.search._halving import is_large
+from lpvc.search._pool import Move, Pool
 from lpvc.search._request import Learning, columns_of
 from lpvc.search._shooting import by_multiple_shooting
-
-# About one random map in three finds a good minimum. The leader's structure then gets so many more.
-_FIRST_STARTS, _REDRAWS = 15, 8
-# Beyond so many multiply-adds in a step, which take some 20 ms, they become fewer, down to this share.
-_FULL_WORK, _LEAST_SHARE = 4e8, 0.2
-# A map has these hidden units, and so many more for each signal.
-_HIDDEN, _HIDDEN_PER_SIGNAL = 3, 2
-# Left to itself the search stops here. Each signal doubles the corners that a certificate has to cover.
-_USUAL_SIGNALS = 3
-# Factors on the drawn first layer: a smooth nonlinearity suits a spring, and a sharp one friction or a stop.
-_SHARPNESS = (1.0, 1.0, 2.0, 4.0)
-# A model that leaves this share of the output's standard deviation may have the wrong poles altogether.
-_POOR = 0.3
-# A new state's pole, or a random one, is this many times as fast as the output changes, or as slow.
-_SPREAD = 4.0
-# A signal that varies by less than this is taken for a constant.
-_COLLINEAR = 1e-3
+from lpvc.search._tuning import TUNING
 
 
 def _affordable(starts: int, fit: Candidate) -> int:
-    return round(starts * min(max(_FULL_WORK / fit.step_work, _LEAST_SHARE), 1))
+    return round(starts * TUNING.map_work[0] / np.clip(fit.step_work, *TUNING.map_work))
 
 
 def _hidden(signals: int) -> int:
-    return _HIDDEN + _HIDDEN_PER_SIGNAL * signals
+    return TUNING.hidden_units[0] + TUNING.hidden_units[1] * signals
 
 
 def samples_for_map(order: int, signals: int, sizes: tuple[int, int, int]) -> int:
@@ -69,7 +52,7 @@ def rescheduled(fit: Candidate, p: Array, network: LearnedScheduling | None) -> 
     u, ones = records.joined(records.u), np.ones((len(states), 1))
     old = system.mu(p[:, : system.external], u, states)
     new = np.hstack([ones, network.evaluate(p, u, states)]) if network else ones
-    return system.mixed(np.linalg.lstsq(new, old, rcond=_COLLINEAR)[0], network or AffineScheduling(0))
+    return system.mixed(np.linalg.lstsq(new, old, rcond=1e-3)[0], network or AffineScheduling(0))
 
 
 def _map_of(fit: Candidate) -> LearnedScheduling:
@@ -100,7 +83,7 @@ class MapMoves:
 
     def __init__(
         self,
-        pool: CandidateSet,
+        pool: Pool,
         bases: list[Candidate],
         rates: tuple[float | None, ...],
         learning: Learning,
@@ -112,7 +95,7 @@ class MapMoves:
         self._names, self._redraws = (f"random map {k}" for k in itertools.count(1)), 0
 
     def _random_frequency(self) -> float:
-        return min(self._frequency * _SPREAD ** self._rng.uniform(-1, 1), 2.0)
+        return min(self._frequency * TUNING.pole_spread ** self._rng.uniform(-1, 1), 2.0)
 
     def _has_room(self, order: int, signals: int) -> bool:
         return order <= MAX_ORDER and samples_for_map(order, signals, self._records.sizes) <= self._records.samples
@@ -120,7 +103,7 @@ class MapMoves:
     def _drawn(self, used: NDArray[np.bool_], hidden: int, signals: int) -> LearnedScheduling:
         _, nu, external = self._records.sizes
         network = LearnedScheduling.drawn(used, len(used) - nu - external, nu, hidden, signals, self._rng)
-        return network.replaced(W1=self._rng.choice(_SHARPNESS) * network.W1)
+        return network.replaced(W1=self._rng.choice(TUNING.sharpness) * network.W1)
 
     def _with_state(self, start: Start) -> Start:
         """Everything drives it and nothing reads it yet, so the outputs stay as they are."""
@@ -155,10 +138,10 @@ class MapMoves:
         if not any(self._rates):
             # An integrator is logged under feedback, where u mirrors the state. It is read only if a move finds a gain.
             sets = ("xp",)
-        count = _affordable(_FIRST_STARTS, self._bases[0])
+        count = _affordable(TUNING.first_maps, self._bases[0])
         # With few starts each one reads everything, and the moves then drop what is not needed.
         arguments = itertools.cycle([learning.arguments or "xup"] if learning.arguments or count < len(sets) else sets)
-        for k in range(2 * count if self._bases[0].error > _POOR and nu else count):
+        for k in range(2 * count if self._bases[0].error > TUNING.alike * TUNING.poor and nu else count):
             base, signals = self._bases[k // 2 % len(self._bases)], learning.signals or 1 + int(self._rng.integers(2))
             order = base.order + int(self._rng.integers(2 if k < count else 3))
             if self._pool.order or not self._has_room(order, signals):
@@ -189,7 +172,7 @@ class MapMoves:
         signals, rate = fit.scheduling.count, fit.spec.rate
         rates = itertools.cycle([rate, rate, self._rates[min(1 if rate else 2, len(self._rates) - 1)]])
         grows = not self._pool.order and self._has_room(fit.order + 1, signals)
-        for k in range(_affordable(_REDRAWS, fit)):
+        for k in range(_affordable(TUNING.redrawn_maps, fit)):
             kept = np.sort(self._rng.permutation(signals)[: self._rng.integers(signals)])
             origin = f"{next(self._names)} on {fit.start.origin.rpartition(' on ')[2]}"
             system = self._with_signals(fit, kept, signals - len(kept))
@@ -204,8 +187,8 @@ class MapMoves:
         every = np.arange(network.signals)
         if not self._pool.order and self._has_room(nx + 1, len(every)):
             yield self._with_state(fit.as_start(""))
-        if not learning.signals and len(every) < _USUAL_SIGNALS and self._has_room(nx, len(every) + 1):
-            yield fit.as_start("a signal more", system=self._with_signals(fit, every, 1, _HIDDEN_PER_SIGNAL))
+        if not learning.signals and len(every) < TUNING.usual_signals and self._has_room(nx, len(every) + 1):
+            yield fit.as_start("a signal more", system=self._with_signals(fit, every, 1, TUNING.hidden_units[1]))
         if not self._pool.order and nx > 1:
             yield _without_state(fit)
         if not learning.signals and len(every) > 1:
@@ -229,7 +212,7 @@ class MapMoves:
             yield self._redrawn(best)
         if self._pool.is_new("neighbours", best.shape, self._redraws):
             yield self._neighbours(best)
-        if best.is_poor and not is_large(best) and self._pool.is_new("multiple shooting"):
+        if best.is_poor and not best.is_large and self._pool.is_new("multiple shooting"):
             yield by_multiple_shooting(self._pool, [best])
         if self._redraws < 2 and not is_settled and self._pool.is_new("redraws", best.shape):
             self._redraws += 1

@@ -1,430 +1,278 @@
-"""The search among models with a given scheduling: its moves to other orders and dead times."""
+"""The search among models with a given kind of scheduling: which moves it makes from its leader, and in what order."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache, partial
 
-from lpvc.base._checks import MAX_PARAMETERS
-from lpvc.diagnostics._free_run import linear_share
 from lpvc.estimation._spec import Delays, Spec
 from lpvc.estimation.preparation._dead_time import delayed
-from lpvc.estimation.preparation._statistics import parameter_count, samples_needed
 from lpvc.search._candidate import Candidate, Start
-from lpvc.search._candidate_set import KEPT_RECORDS, CandidateSet, Move, Setting
-from lpvc.search._dead_time import MOST_DELAY_STATES, room_for, tune_delays
-from lpvc.search._form_moves import FormMoves, with_order
-from lpvc.search._halving import is_large
-from lpvc.search._idle_signals import with_all_signals, without_idle_signals
-from lpvc.search._rates import SLOW
-from lpvc.search._rule import CLEARLY_BETTER, expected_error, is_doubtful
+from lpvc.search._dead_time import retuned, room_for
+from lpvc.search._form import has_room
+from lpvc.search._form_moves import FormMoves
+from lpvc.search._idle_signals import with_other_signals
+from lpvc.search._many_modes import far_orders, pruned
+from lpvc.search._pool import Move, Pool, Setting
+from lpvc.search._rule import expected_error
 from lpvc.search._shooting import by_multiple_shooting
-from lpvc.search._starts import USUAL_ORDERS, Named, Starts, with_states_for_errors
-from lpvc.search._weak_modes import without_weak_modes
+from lpvc.search._starts import Named, Starts, with_past, with_states_for_errors
+from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
 
-_HIGHEST_ORDER = 40
-# A mode takes two states, and the first of them alone may gain nothing.
-_MODE = 2
-# Large models move by this share of their order, as one state more or less changes them little.
-_STRIDE = 0.25
-# A lower rate's gain needs only a first fit of the plant under it, and a first look only shows if a start is close.
-_FIRST_STEPS = 5
-# The way to a well determined model may lead through doubtful ones, but seldom through more candidates than this.
-_PATIENCE = 30
-# The penalty on the dependence on p, for each sample and each unit of the free run's error, and the factor by which a
-# doubtful model may raise it. A change of 100% in a gain then has to take 1.4% off an error as large as the output.
-SHRINKAGE, _STRONGER = 0.01, 10
+
+def _fresh(named: Named, spec: Spec) -> list[Start]:
+    return [Start(name, system, spec) for name, system in named.items()]
 
 
-def with_past(records: Records, at_rest: bool) -> Records:
-    """With the rest before the records, if there is one. Regressions on the past would miss an early step."""
-    return records.filled().after_a_rest(int(records.lengths.max()) // 3) if at_rest else records
+def _from(parent: Candidate, named: Named, predict: bool) -> list[Start]:
+    return [parent.as_start(name, system=new, predict=predict, x0=None, bounded=False) for name, new in named.items()]
 
 
-class Search:
+def _stride(fit: Candidate) -> int:
+    return max(2 * round(TUNING.stride * fit.order / 2), 1) if fit.is_large else 1
+
+
+class Search(Pool):
     """`white` allows the covariance method. With a `guess` the dead time is searched, and otherwise it is `delays`."""
 
     def __init__(self, setting: Setting, records: Records, white: bool, delays: Delays, guess: Delays = ()) -> None:
-        self._setting, self._blank, self._white = setting, setting.scaling.blank(), white
-        self._delays, self._guess, self._starts = delays, guess, dict[Delays, Starts]()
+        request, spec = setting.request, setting.problem.spec
         self.longest = room_for(guess, records) if guess else max(delays, default=0)
-        self._request, first = setting.request, setting.problem.spec
-        shifted = partial(delayed, records, setting.scaling, skip=0 if self._request.at_rest else self.longest)
-        self.pool, self._finds_terms = (
-            CandidateSet(setting, lru_cache(KEPT_RECORDS)(shifted), self._request.order),
-            self._request.degree == "auto",
-        )
-        self._keep_to(first)
-        choices = self._finds_terms, not first.scheduled_output
-        self._form_moves = FormMoves(self.pool, records, *choices) if self._request.degree else None
-
-    def _keep_to(self, spec: Spec) -> None:
-        """To its form."""
-        self._spec = self.pool.spec = spec._replace(bounded=False, rate=None)
-
-    def _is_new(self, *attempt: Hashable) -> bool:
-        return self.pool.is_new(self._spec.form, *attempt)
+        shifted = partial(delayed, records, setting.problem.scaling, skip=0 if request.at_rest else self.longest)
+        super().__init__(setting, lru_cache(TUNING.kept_records)(shifted))
+        self._white, self._guess, self._starts = white, guess, dict[Delays, Starts]()
+        self._forms = FormMoves(self, records) if request.degree else lambda fit, is_close=True: iter(())
+        # States can stand in for curvature only while p stays near each value for a while.
+        self._may_trade = request.degree == "auto" and setting.rule.p_dwells
+        guesses = dict.fromkeys(tuple(k * delay // 2 for delay in guess) for k in range(3))
+        self._first = spec._replace(delays=min(guesses, key=lambda d: self.starts(d).outlook[0]) if guess else delays)
 
     def starts(self, delays: Delays) -> Starts:
         if delays not in self._starts:
-            records = with_past(self.pool.records(delays), self._request.at_rest)
-            spec = self._spec._replace(zeros=self._spec.zeros.for_delays(delays))
-            self._starts[delays] = Starts(
-                records, self._blank, self._white, self.pool.order, self._request.threads, spec
-            )
+            request, spec = self.setting.request, self.setting.problem.spec
+            records = with_past(self.records(delays), request.at_rest)
+            spec = spec._replace(zeros=spec.zeros.for_delays(delays))
+            self._starts[delays] = Starts(records, self.scaling.blank(), self._white, self.order, request.threads, spec)
         return self._starts[delays]
 
-    def _is_possible(self, order: int) -> bool:
-        records, nmu_output = self.starts(self._delays).records, self._spec.nmu_output
-        sizes = self._blank.ny, self._blank.nu, self._spec.scheduling.count
-        is_long = samples_needed(order, sizes, nmu_output) <= records.samples
-        has_span = 2 * order <= records.lengths.max() * sizes[0]
-        is_allowed = order <= _HIGHEST_ORDER and parameter_count(order, sizes, nmu_output) <= MAX_PARAMETERS
-        return order in (1, self.pool.order) or (order > 1 and is_long and has_span and is_allowed)
+    def _is_possible(self, spec: Spec) -> bool:
+        records = self.starts(self._first.delays).records
+        has_span = 1 < spec.order <= min(records.lengths.max() * records.sizes[0] / 2, TUNING.highest_order)
+        return spec.order in (1, self.order) or (has_span and has_room(spec, records))
 
-    def _likely_order(self, predict: bool) -> int:
-        likely = self.pool.order or self.starts(self._delays).likely_order(predict)
-        return next(filter(self._is_possible, range(likely, 0, -1)))
+    def _up_to(self, order: int, predict: bool) -> Spec:
+        """The first structure, with as many of these states as are possible."""
+        specs = (self._first._replace(order=n, predict=predict) for n in range(self.order or order, 0, -1))
+        return next(filter(self._is_possible, specs))
 
-    def _fresh(self, named: Named, predict: bool, delays: Delays) -> list[Start]:
-        spec = self._spec._replace(predict=predict, delays=delays)
-        return [Start(name, system, spec._replace(order=system.nx)) for name, system in named.items()]
-
-    def _from(self, parent: Candidate, named: Named, predict: bool) -> list[Start]:
-        return [parent.as_start(name, system=system, predict=predict, x0=None) for name, system in named.items()]
-
-    def _neighbours(self, order: int, predict: bool, delays: Delays, quick: bool = False) -> list[Start]:
-        """From the fits of the nearest orders below and above."""
-        pool, starts, found = self.pool, self.starts(delays), list[Start]()
-        if quick and pool.solution and self._white and self._blank.nu:
-            # The covariances show a weak state as well as a fit does.
-            return found
-        below, above = (
-            next(filter(None, (pool.closest(other, predict, delays) for other in orders)), None)
-            for orders in (range(order - 1, 0, -1), range(order + 1, 2 * order + 1))
-        )
-        if above and (above.order == order + 1 or is_large(above)):
-            found += self._from(above, starts.from_above(above.system, order, predict), predict)
-        if below and below.order == order - 1 and not (quick and pool.solution and not below.passes_tests):
-            found += self._from(below, starts.from_below(below.system, quick and below.passes_tests), predict)
-        elif below and not predict and self._is_new("states for the errors", order, delays):
-            found += self._from(below, with_states_for_errors(below, order - below.order, False), False)
-        elif order == 1 and not quick:
-            found += self._fresh(starts.from_nothing(), predict, delays)
-        return found
-
-    def best_free_run(self) -> Candidate | None:
+    def _best_free_run(self) -> Candidate | None:
         """The best fit to the simulation error. It may have fewer states than were asked for."""
-        fits = (c for c in self.pool.candidates if not c.predict and c.order <= (self.pool.order or math.inf))
-        return self.pool.ranking(fits).best_free_run
+        fits = (c for c in self.candidates if not c.predict and c.order <= (self.order or math.inf))
+        return self.ranking(fits).best_free_run
+
+    def _doubts_free_run(self) -> bool:
+        """Feedback biases a fit to the free run, and an unstable plant has none."""
+        return not (free := self._best_free_run()) or self.setting.rule.feedback or free.is_poor
 
     def _leader(self, predict: bool) -> Candidate | None:
         """If vetoes stop every predictor, the search for one stays near a fit to the free run that can be trusted."""
-        pool, ranking = self.pool, self.pool.ranking(self.pool.eligible())
-        best = (ranking.first(True) or ranking.leader) if predict and ranking.by_score else self.best_free_run()
-        if predict and best and not best.predict and self._doubts_free_run() and not is_large(best):
-            best = next((candidate for candidate in ranking.by_score if candidate.predict), best)
-        # A slow plant's fits linger on plateaus, and a poor one can pass the tests.
-        is_solution = best and best.passes_tests and not (best.is_negligible or self.starts(best.delays).is_slow)
-        pool.solution = best if best and is_solution and not best.grows else None
+        if not predict or not (ranking := self.ranking()).by_score:
+            return self._best_free_run()
+        best = ranking.first(True) or ranking.leader
+        if not best.predict and self._doubts_free_run() and not best.is_large:
+            return next((fit for fit in ranking.by_score if fit.predict), best)
         return best
+
+    def _best_of(self, order: int, predict: bool) -> Candidate | None:
+        ranking = self.ranking(c for c in self.candidates if c.predict == predict)
+        return next((c for c in ranking.by_score if c.order == order), None)
 
     def _is_solved(self) -> bool:
         return bool((best := self._leader(True)) and best.predict and best.nearly_passes)
 
-    def _doubts_free_run(self) -> bool:
-        """Feedback biases a fit to the free run, and an unstable plant has none."""
-        return not (free := self.best_free_run()) or self._setting.feedback or free.is_poor
+    def add(self, fit: Candidate) -> None:
+        """One that could lead but is unstable is fitted again, held stable."""
+        super().add(fit)
+        ranking = self.ranking(c for c in self.candidates if c.predict == fit.predict)
+        places = [k for k, rival in enumerate(ranking.by_score) if rival in (ranking.leader, self.leader)]
+        for rival in ranking.by_score[: max(places, default=-1) + 1]:
+            is_close = rival.error < TUNING.alike * ranking.leader.error and not rival.spec.bounded
+            if is_close and self.is_new("kept stable", rival) and rival.is_unstable:
+                self.compete(self._kept_stable(rival))
 
-    def visit(self, order: int, predict: bool, delays: Delays) -> Iterator[Move]:
-        """The starts of one structure. Those of a predictor come in ever costlier kinds, until one is good enough."""
-        if not self._is_possible(order):
+    def _kept_stable(self, fit: Candidate) -> list[Candidate | None]:
+        """The linear part of a self-scheduled fit may be far from any good model, so that gets fresh starts too."""
+        if not fit.scheduling.reads_output:
+            return [self.prepared(fit.as_start("kept stable", bounded=True), priors=fit.run.priors())]
+        start = fit.as_start("kept stable", bounded=True, is_near=False)
+        return list(map(self.prepared, [start, *_fresh(self.starts(fit.delays).for_free_run(fit.order), start.spec)]))
+
+    def visit(self, spec: Spec, parent: Candidate | None = None) -> Iterator[Move]:
+        """The starts of one structure: fresh ones, and the fits of the other focus and of the nearest orders."""
+        if not self._is_possible(spec := spec._replace(bounded=False)):
             return
-        pool, starts, fresh = self.pool, self.starts(delays), partial(self._fresh, predict=predict, delays=delays)
-        near, is_new = partial(self._neighbours, order, predict, delays), partial(self._is_new, order, predict, delays)
+        starts, order, predict, free = self.starts(spec.delays), spec.order, spec.predict, self._best_free_run()
+        other = self.closest(spec._replace(predict=not predict))
+        move = [other.as_start("the other focus", predict=predict)] if other else []
+        if below := self.closest(spec._replace(order=order - 1)):
+            move += _from(below, starts.from_below(below.system), predict)
+        elif parent and parent.order < order and not predict:
+            move += _from(parent, with_states_for_errors(parent, order - parent.order, False), False)
+        if above := self.closest(spec._replace(order=order + 1)) or (parent and parent.order > order and parent):
+            move += _from(above, starts.from_above(above.system, order, predict), predict)
         if not predict:
-            named = starts.from_lower_rates(order) if is_new("lower rates") else {}
-            if (starts.time_scale <= SLOW or self._blank.scheduling.reads_output) and is_new("full rate"):
-                named |= starts.from_covariances(order) | starts.from_subspaces(order)
-            predictor = pool.closest(order, True, delays)
-            yield fresh(named) + near() + ([predictor.as_start("running freely", predict=False)] if predictor else [])
+            yield move + _fresh(starts.for_free_run(order), spec)
             return
-        free = pool.closest(order, False, delays)
-        move = [free.as_start("a noise model", predict=True)] if free else []
-        if (
-            (best := self.best_free_run())
-            and best.order < order
-            and best.delays == delays
-            and is_new("noise", best.order)
-        ):
-            move += self._from(best, with_states_for_errors(best, order - best.order, True), True)
-        yield (move or (fresh(starts.likeliest(order)) if is_new("likeliest") else [])) + near(True)
-        if best and is_large(best) and not self._setting.feedback:
-            return
-        if not (starts.is_slow or self._is_solved()):
-            yield fresh(starts.from_subspaces(order) if is_new("full rate") else {}) + near()
-        if (
-            (self._doubts_free_run() or (best and best.misses_inputs))
-            and not self._is_solved()
-            and is_new("lower rates")
-        ):
+        if free and free.order < order and free.delays == spec.delays and self.is_new("noise", order, free):
+            move += _from(free, with_states_for_errors(free, order - free.order, True), True)
+        yield move + _fresh({} if free else starts.likeliest(order), spec)
+        is_open = self._doubts_free_run() or (free and free.misses_inputs and not free.is_large)
+        if is_open and not self._is_solved() and self.is_new("every start", order, spec.delays, spec.form):
             # A lower rate's gain, held fixed, predicts a block ahead. That suits feedback and unstable plants.
-            held = (pool.prepared(start, free="plant") for start in fresh(starts.from_lower_rates(order)))
-            fits = pool.advanced(held, _FIRST_STEPS)
-            yield [fit.as_start(f"{fit.start.origin}, with its gain held at first") for fit in fits] + near()
+            held = (self.prepared(start, free="plant") for start in _fresh(starts.from_lower_rates(order), spec))
+            move = [fit.as_start(f"{fit.start.origin}, its gain held") for fit in self.advanced(held, TUNING.few_steps)]
+            yield move + _fresh(starts.from_subspaces(order), spec)
 
-    def _retuned(self, fit: Candidate | None) -> Iterator[Move]:
-        """At its best dead time. A tie between two is settled by that, so the fits at other ones go."""
-        pool = self.pool
-        if not fit or not pool.is_new("dead time", fit.shape):
-            return
-        tuned = tune_delays(fit, pool, self._guess, self.longest)
-        pool.is_new("dead time", tuned.shape)
-        if tuned.delays != fit.delays:
-            pool.enter([tuned.as_start("another dead time")])
-            if new := pool.closest(fit.order, fit.predict, tuned.delays):
-                alike = (c for c in pool.candidates if c.shape[:2] == fit.shape[:2] and c.spec.form == fit.spec.form)
-                outdated = [c for c in alike if any(c.delays) and c.delays != new.delays]
-                pool.candidates = [c for c in pool.candidates if c not in outdated]
-            yield []
+    def _reshaped(self, fit: Candidate, is_close: bool = True) -> Iterator[Move]:
+        """The moves that keep its order. States could stand in for what they change, so they come first."""
+        # Feedback biases the free run's dead time too.
+        is_open = self._guess and not fit.is_exact and (not fit.predict or self._doubts_free_run())
+        if is_open and (self.is_new("dead time", fit.order, fit.predict) or is_close):
+            yield retuned(fit, self, self._guess, self.longest)
+        yield from self._forms(fit, is_close) if self._may_trade else ()
 
-    def _dead_times(self, best: Candidate, predict: bool) -> Iterator[Move]:
-        """A fast pole trades against a dead time, and a line search cannot bring back one that it has given up."""
-        pool, none = self.pool, (0,) * self._blank.nu
-        for order in range(best.order - 1, 0, -1)[: 0 if pool.order else 1 if any(best.delays) else 3]:
-            yield from self._retuned(pool.closest(order, predict))
-        if any(best.delays) and not pool.order:
-            later = tuple(min(delay + 1, self.longest) if delay else 0 for delay in best.delays)
-            yield from self.visit(best.order - 1, predict, later) if sum(later) <= MOST_DELAY_STATES else ()
-        if any(best.delays):
-            yield from self.visit(pool.order or best.order + 1, predict, none)
-        if any(best.delays) and not best.passes_tests and self._is_new("other dead times", best.order, predict):
-            for quarters in (3, 5):
-                delays = tuple(min(quarters * delay // 4, self.longest) for delay in best.delays)
-                yield from self.visit(best.order, predict, delays) if sum(delays) <= MOST_DELAY_STATES else ()
-            yield from self._retuned(pool.closest(best.order, predict))
-
-    def _orders(self, best: Candidate, predict: bool) -> Iterator[int]:
-        """Those that are worth a visit from this leader. Its own comes again, as a detour can leave a local minimum."""
-        n, given, free = best.order, self.pool.order, self.best_free_run()
-        if given:
-            is_stuck = best.misses_inputs or not (best.passes_tests or self.starts(best.delays).is_slow)
-            if is_stuck and (best.is_poor or not is_large(best)):
-                yield from (given - 1, given + 1, given)
-            # States that the plant does not need go to the noise, where a free run would fit what only this record has.
-            if not predict and self._request.focus != "simulation" and not is_large(best):
-                yield n - 1
-            return
-        if is_large(best) and any(c.spec.modal for c in self.pool.candidates):
-            return
-        step = _MODE * round(_STRIDE * n / _MODE) or 1 if is_large(best) else 1
-        is_done = any(c.is_negligible for c in self.pool.candidates if c.predict == predict)
-        lowest, highest = 1, n if is_done else _HIGHEST_ORDER
-        if predict and free and is_large(free) and not (best.predict or self._setting.feedback):
-            return
-        if predict and free and not self._doubts_free_run():
-            # A noise model that never leaves white residuals, as after a filter, would grow without end.
-            lowest, highest = free.order, min(highest, free.order + max(self._blank.ny, _MODE))
-        # A free run with white errors has left nothing for a further state.
-        if best.passes_tests:
-            steps = [-step, step] if predict else [-step]
-        else:
-            steps = [step, -step, _MODE] if step == 1 else [step, -step]
-            if predict or best.misses_inputs:
-                steps += [0, -_MODE] if step == 1 else [0]
-        yield from (n + change for change in steps if lowest <= n + change <= highest)
-        # A spare state can win by luck against the order below, and still lose against the one below that.
-        while (
-            best.passes_tests and (below := self.pool.closest(n - 1, predict)) and below.passes_tests and n - 1 > lowest
-        ):
-            n -= 1
-            yield n - 1
-
-    def _far_orders(self, best: Candidate) -> list[int]:
-        """Past a plateau: as far as the gain that any linear model could still make would pay for the states."""
-        if self.pool.order or best.is_negligible or not best.misses_inputs:
-            return []
-        n, gain = best.order, -math.log1p(-linear_share(best.residuals)) * self._blank.ny / 2
-        each = self.pool.ranking([best]).penalty(best) / (n + best.scheduling.count)
-        orders = dict.fromkeys(min(far, _HIGHEST_ORDER) for far in (2 * n + _MODE, 4 * n))
-        return [far for far in orders if gain > each * (far - n) and far > n + _MODE and self._is_possible(far)]
-
-    def _pruned(self, fit: Candidate | None) -> Iterator[Move]:
-        """Without its weak modes, and so on from each fit that results."""
-        while fit and (system := without_weak_modes(fit, self.pool.scale(fit))):
-            spec = fit.spec._replace(modal=system.nx > USUAL_ORDERS)
-            yield [fit.as_start(f"order {fit.order} less its weak modes", system=system, x0=None, spec=spec)]
-            fit = self.pool.closest(system.nx, False, fit.delays, spec)
-
-    def _from_high_order(self, order: int, delays: Delays, below: Candidate | None) -> Iterator[Move]:
-        """It is fitted in modal form, and then loses the modes that it does not need."""
-        starts, modal = self.starts(delays), self._spec._replace(modal=True)
-        move = self._fresh(
-            starts.from_lower_rates(order) | starts.from_subspaces(order, "linear subspace"), False, delays
-        )
-        move += self._from(below, with_states_for_errors(below, order - below.order, False), False) if below else []
-        yield [start.changed(zeros=modal.zeros, modal=True, bounded=False) for start in move]
-        yield from self._pruned(self.pool.closest(order, False, delays, modal))
-
-    def _further(self, best: Candidate) -> Iterator[Move]:
-        # A fit that has come down from a higher order has had its further modes.
-        has_been_higher = any(c.spec.modal and c.order > best.order + _MODE for c in self.pool.candidates)
-        for order in (orders := [] if has_been_higher else self._far_orders(best)):
-            if order <= USUAL_ORDERS:
-                yield from self.visit(order, False, best.delays)
-            elif order == orders[-1] and self._is_new("many modes", order, best.delays):
-                yield from self._from_high_order(order, best.delays, best)
-
-    def _is_astray(self, best: Candidate) -> bool:
-        """Whether a long climb has got to a scheduled model that is worse than none on new signals, and would lose."""
-        pool = self.pool
-        if len(pool.candidates) < _PATIENCE or not best.scheduling.count or best.spec.modal or not pool.eligible():
+    def _may_grow(self, best: Candidate, predict: bool) -> bool:
+        """A free run with white errors has left nothing for a further state."""
+        if best.spec.modal or (best.passes_tests and (self.order or not predict)):
             return False
-        return expected_error(best) > 1 and pool.winner() is not best
+        if any(c.is_negligible for c in self.candidates if c.predict == predict):
+            return False
+        # The way to a well determined model may lead through doubtful ones, but not through ever larger ones.
+        return not self.eligible() or best.order <= 4 or best.order <= 2 * self.ranking().select().order + 2
+
+    def _higher(self, best: Candidate, spec: Spec) -> Iterator[Move]:
+        """A mode takes two states, and the first of them alone may gain nothing."""
+        free, highest = self._best_free_run(), math.inf
+        if spec.predict and free and not self._doubts_free_run():
+            # A noise model that never leaves white residuals, as after a filter, would grow without end.
+            highest = free.order + (0 if free.is_large else max(free.system.ny, 2))
+        for step in [1] if best.passes_tests or self.order else [_stride(best)] if best.is_large else [1, 2]:
+            if spec.order + step <= highest:
+                yield from self.visit(spec._replace(order=spec.order + step), best)
+
+    def _at_far_order(self, spec: Spec, below: Candidate | None) -> Iterator[Move]:
+        """Many states are fitted in modal form, which then loses the modes that it does not need."""
+        if spec.order <= TUNING.usual_orders:
+            yield from self.visit(spec, below)
+        elif self._is_possible(spec) and self.is_new("many modes", spec.order, spec.delays):
+            starts, spec = self.starts(spec.delays), spec._replace(modal=True, bounded=False)
+            named = starts.from_lower_rates(spec.order) | starts.from_subspaces(spec.order, "linear subspace")
+            move = _fresh(named, spec)
+            move += _from(below, with_states_for_errors(below, spec.order - below.order, False), False) if below else []
+            yield [start.changed(modal=True) for start in move]
+            yield from pruned(self.closest(spec), self)
+
+    def _reshape(self, order: int, predict: bool, limit: float = math.inf) -> Candidate | None:
+        """The best fit of this order, once it has the terms and the dead time that suit it."""
+        self.climb(best := partial(self._best_of, order, predict), lambda fit: self._reshaped(fit, fit.error < limit))
+        return best()
+
+    def _lower(self, best: Candidate) -> Iterator[Move]:
+        """Each lower order in turn, for as long as it might win."""
+        doubt = expected_error(best) / expected_error(best, 0) if self.ranking([best]).is_doubtful(best) else 1
+        fit, limit = best, TUNING.alike * doubt * best.error
+        for order in range(best.order - _stride(best), 0, -_stride(best)):
+            yield from self.visit(fit.spec._replace(order=order), fit)
+            if self.order or not (lower := self._reshape(order, best.predict, limit)):
+                return
+            yield []
+            fit, may_be_spare = lower, self._may_trade or lower.passes_tests or not best.predict
+            if fit.error > limit or best.is_large or not may_be_spare:
+                return
+
+    def _by_shooting(self, best: Candidate) -> Move:
+        """A predictor never loses the track of y, so it may be near a minimum that no free run gets to."""
+        starts = _fresh(self.starts(best.delays).likeliest(best.order), best.spec._replace(predict=True, bounded=False))
+        return by_multiple_shooting(self, [best, *self.advanced(map(self.prepared, starts), TUNING.few_steps)])
 
     def _moves(self, predict: bool, best: Candidate) -> Iterator[Move]:
-        pool, order = self.pool, self.pool.order or best.order
-        self._keep_to(best.spec)
-        if self._is_astray(best):
+        """To fits of this focus. A leader that has the other focus, or a veto, only gives them its structure."""
+        spec = best.spec._replace(predict=predict, order=self.order or best.order)
+        leads = best.predict == predict and not (predict and self.ranking(self.candidates).veto(best))
+        yield from self._reshaped(best) if leads else ()
+        yield from self.visit(spec) if predict or (best.misses_inputs and not spec.modal) else ()
+        yield from pruned(best, self) if leads and not (self.order or best.diverges) else ()
+        yield from self._higher(best, spec) if self._may_grow(best, predict) else ()
+        for far in [] if predict or self.order or best.is_negligible else far_orders(best, self):
+            yield from self._at_far_order(spec._replace(order=far), best)
+        if leads and not spec.modal and not (self.order and (predict or self.setting.request.focus == "simulation")):
+            yield from self._lower(best)
+        # A detour over other orders can leave a local minimum.
+        yield from self.visit(spec) if not (best.passes_tests or spec.modal) else ()
+        if not leads:
             return
-        leads = best.predict == predict and not (predict and pool.ranking(pool.candidates).veto(best))
-        is_settled = is_large(best) and best.nearly_passes
-        forms = self._form_moves(best) if self._form_moves and leads and not is_settled else iter(())
-        # Curvature comes first, or spare states would make up for it. Under a white p they cannot.
-        yield from () if self._white else forms
-        # Feedback biases the free run's dead time too.
-        is_open = bool(self._guess) and not best.is_exact and (not predict or self._doubts_free_run())
-        if is_open and best.predict == predict:
-            yield from self._retuned(best)
-        if predict or (best.misses_inputs and not best.spec.modal) or not pool.closest(order, predict, best.delays):
-            yield from self.visit(order, predict, best.delays)
-        trades = (
-            self._form_moves
-            if self._finds_terms and leads and not (pool.order or self._white or is_large(best))
-            else None
-        )
-        yield from trades.with_fewer_states(best) if trades else ()
-        if best.spec.modal and not predict:
-            yield from self._pruned(best)
-        # From here on, a walk over every order would take long.
-        yield from self._further(best) if not predict and best.order >= USUAL_ORDERS else ()
-        for other in self._orders(best, predict):
-            yield from self.visit(other, predict, best.delays)
-        yield from () if predict else self._further(best)
-        yield from forms
-        if best.spec.modal and best.scheduling.count and best.predict == predict:
+        yield from self._forms(best)
+        if spec.modal and best.scheduling.count:
             yield [best.as_start("coupled modes", modal=False)]
-        # Those visits may have found a better minimum below.
-        yield from trades.with_fewer_states(best) if trades else ()
-        if is_open and best.predict == predict:
-            yield from self._dead_times(best, predict)
-        if not predict and best.misses_inputs and not best.spec.modal:
-            # Only these starts are scheduled. They cost more, and a slow plant seldom needs them.
-            yield self._fresh(self.starts(best.delays).from_subspaces(order), False, best.delays)
-        may_be_lost = self._blank.scheduling.reads_output and (best.is_poor or not best.is_nearly_white)
-        if not predict and may_be_lost and not is_large(best) and pool.is_new("multiple shooting", best.shape):
-            # A predictor never loses the track of y, so it may be near a minimum that no free run gets to.
-            starts = self._fresh(self.starts(best.delays).likeliest(best.order), True, best.delays)
-            yield by_multiple_shooting(pool, [best, *pool.advanced(map(pool.prepared, starts), _FIRST_STEPS)])
-        for fit in pool.ranking(c for c in pool.eligible() if c.predict == predict).by_score[:1] + [best]:
-            if not fit.spec.bounded and (fit.diverges if fit.scheduling.reads_output else fit.has_unstable_frozen_pole):
-                yield self._kept_stable(fit)
-        if best.predict == predict and pool.is_new("fewer signals", best):
-            yield without_idle_signals(best, pool)
-        if predict and (own := pool.closest(best.order, True, best.delays)) and own.misses_inputs:
-            yield with_all_signals(own)
-
-    def _kept_stable(self, fit: Candidate) -> list[Start]:
-        """The linear part of a self-scheduled fit may be far from any good model, so fresh starts are tried too."""
-        starts = self.starts(fit.delays)
-        named = (
-            starts.from_subspaces(fit.order) | starts.from_lower_rates(fit.order) if fit.scheduling.reads_output else {}
-        )
-        every = (
-            fit.as_start("kept stable", is_near=not fit.scheduling.reads_output),
-            *self._fresh(named, fit.predict, fit.delays),
-        )
-        return [start.changed(bounded=True) for start in every]
-
-    def _surer(self, best: Candidate) -> Iterator[Move]:
-        """Simpler rivals for a winner that the record leaves in doubt."""
-        if self._request.focus == "prediction" or not is_doubtful(best):
-            return
-        pool, fit = self.pool, best
-        pool.leader = pool.solution = None
-        self._keep_to(best.spec)
-        if best.scheduling.of_p and best.spec.shrinkage == SHRINKAGE:
-            yield [best.as_start("more shrinkage", shrinkage=_STRONGER * SHRINKAGE)]
-        for order in range(best.order - 1, 0, -1) if not (pool.order or is_large(best)) else ():
-            yield [with_order(fit, order).changed(predict=False)]
-            if lower := pool.closest(order, False, best.delays):
-                fit = lower
-                yield from self._form_moves(fit) if self._form_moves else ()
-                yield self._kept_stable(lower) if lower.has_unstable_frozen_pole else []
-
-    def _enter(self, moves: Iterator[Move]) -> None:
-        for move in moves:
-            self.pool.enter(move)
+        if self._guess and any(best.delays):
+            yield from self.visit(spec._replace(order=self.order or best.order + 1, delays=(0,) * len(best.delays)))
+        may_be_lost = best.scheduling.reads_output and (best.is_poor or not best.is_nearly_white)
+        if may_be_lost and not (predict or best.is_large) and self.is_new("multiple shooting", best.shape):
+            yield self._by_shooting(best)
+        yield with_other_signals(best, self) if self.is_new("other signals", best) else []
 
     def _climb(self, predict: bool) -> None:
+        starts, high = self.starts(self._first.delays), self._up_to(TUNING.highest_order, False)
+        is_first = not (self.candidates or predict or self.order)
+        if is_first and high.order > TUNING.usual_orders and starts.needs_order(high.order):
+            self.enter_each(self._at_far_order(high, None))
         if not self._leader(predict):
-            high = next(filter(self._is_possible, range(_HIGHEST_ORDER, 0, -1)))
-            if not (predict or self.pool.order) and high > USUAL_ORDERS and self.starts(self._delays).needs_order(high):
-                self._enter(self._from_high_order(high, self._delays, None))
-        if not self._leader(predict):
-            self._enter(self.visit(self._likely_order(predict), predict, self._delays))
-        self.pool.climb(partial(self._leader, predict), partial(self._moves, predict))
+            self.enter_each(self.visit(self._up_to(starts.likely_order(predict), predict)))
+        self.climb(partial(self._leader, predict), partial(self._moves, predict))
 
-    def _looked_at(self, start: Start) -> Candidate | None:
-        """After a few steps. A start with many modes gets them only if it is close, as the modal form is cheaper."""
-        pool, fit = self.pool, self.pool.probe(start, 0)
-        if not fit or (fit.order > USUAL_ORDERS and is_large(fit) and not (pool.order or fit.is_nearly_white)):
-            return None
-        return fit.advanced(_FIRST_STEPS, pool.tick, pool.is_late)
-
-    def _best_of(self, order: int) -> Candidate | None:
-        return next(iter(self.pool.ranking(c for c in self.pool.candidates if c.order == order).by_score), None)
-
-    def _first_look(self) -> bool:
-        """Whether the likeliest start gives a predictor that passes the tests, and whose free run none could halve."""
-        pool, likely = self.pool, self._likely_order(True)
-        # Under a slow p, states stand in for curvature. So each order gets its polynomials before the next is tried.
-        is_curved = self._finds_terms and not self._white
-        # With little noise the guess is far too high, as states go to truncation errors. Lower orders cost little.
-        first = min(likely, self._likely_order(False)) if is_curved else likely
-        lower = [first // k for k in (4, 2) if first // k > 2 - is_curved]
-        for order in dict.fromkeys([likely] if pool.order else [*lower, first, likely]):
-            for start in self._fresh(self.starts(self._delays).likeliest(order), True, self._delays):
-                if (fit := self._looked_at(start)) and (fit.is_nearly_white or (is_curved and order <= first)):
-                    pool.compete([fit] if pool.is_new_start(start) else [])
-            if is_curved and self._form_moves and order <= first:
-                pool.climb(partial(self._best_of, order), self._form_moves)
-            if self._is_solved() or (order == first and any(fit.is_nearly_white for fit in pool.candidates)):
+    def _is_solved_at_once(self) -> bool:
+        """Whether the likeliest starts give a predictor that passes the tests, and whose free run none could halve."""
+        starts = self.starts(self._first.delays)
+        likely = self._up_to(starts.likely_order(True), True).order
+        # With little noise the guess is far too high, as states go to truncation errors, or stand in for curvature.
+        first = min(likely, starts.likely_order(False)) if self._may_trade else likely
+        lower = [first // k for k in (4, 2) if first // k > (0 if self._may_trade else 2)]
+        for order in dict.fromkeys([likely] if self.order else [*lower, first, likely]):
+            is_shaped, spec = self._may_trade and order <= first, self._first._replace(order=order, predict=True)
+            fits = self.advanced(map(self.prepared, _fresh(starts.likeliest(order), spec)), 0)
+            # With many modes the modal form is cheaper.
+            if order > TUNING.usual_orders and not self.order:
+                fits = [fit for fit in fits if not fit.is_large or fit.is_nearly_white]
+            self.compete(fit for fit in self.advanced(fits, TUNING.few_steps) if is_shaped or fit.is_nearly_white)
+            if is_shaped:
+                self._reshape(order, True)
+            if self._is_solved() or (order == first and any(fit.is_nearly_white for fit in self.candidates)):
                 break
-        if any(fit.is_nearly_white for fit in pool.candidates):
+        if any(fit.is_nearly_white for fit in self.candidates):
             self._climb(True)
-        best = self._leader(True)
-        if not (best and best.nearly_passes):
+        if not (self._is_solved() and (best := self._leader(True))):
             return False
-        return best.is_exact or best.free_run_misfit < best.misfit + self._blank.ny * math.log(CLEARLY_BETTER)
+        return best.is_exact or best.free_run_misfit < best.misfit + best.system.ny * math.log(TUNING.clearly_better)
 
-    def run(self, is_prompt: bool = False) -> Candidate | None:
+    def _more_shrinkage(self, best: Candidate) -> Iterator[Move]:
+        if best.scheduling.of_p and self.ranking().is_doubtful(best):
+            self.leader = None
+            yield [best.as_start("more shrinkage", shrinkage=TUNING.more_shrinkage)]
+
+    def run(self, is_prompt: bool) -> Candidate | None:
         """The winner. `is_prompt` says that each input shows within a sample or two, however slow the plant is."""
-        if self._guess:
-            shares = [tuple(k * delay // 2 for delay in self._guess) for k in range(3)]
-            self._delays = min(dict.fromkeys(shares), key=lambda delays: self.starts(delays).outlook[0])
-        starts, focus = self.starts(self._delays), self._request.focus
-        shows_at_full_rate = not self._guess and (not starts.is_slow or (is_prompt and starts.time_scale == SLOW))
-        if focus != "simulation" and not self._blank.nu:
+        starts, focus = self.starts(self._first.delays), self.setting.request.focus
+        is_fast = not starts.is_slow or (is_prompt and starts.time_scale == TUNING.slow)
+        if focus != "simulation" and not self.scaling.blank().nu:
             self._climb(True)
-        elif focus == "simulation" or not (shows_at_full_rate and self._first_look()):
+        elif focus == "simulation" or self._guess or not (is_fast and self._is_solved_at_once()):
             # The free run has fewer poor minima, and its winner then only needs a noise model.
             self._climb(False)
             if focus != "simulation":
                 self._climb(True)
-        if not self.pool.eligible():
+        if not self.eligible():
             return None
-        self.pool.climb(self.pool.winner, self._surer)
-        return self.pool.winner()
+        self.climb(lambda: self.ranking().select(), self._more_shrinkage)
+        return self.ranking().select()

@@ -1,6 +1,7 @@
 """Seeing a plant that was sampled fast at lower rates, and bringing a model of that back to the full rate.
 
 With hundreds of samples to a period, the last few say little about the plant. Means over blocks of samples do.
+A subspace model sees periods from about 4 to 50 samples, so blocks that grow fourfold leave no gap.
 """
 
 from __future__ import annotations
@@ -9,36 +10,29 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.model._state_space import System
+from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
-
-# A subspace model sees periods from about 4 to 50 samples, so factors of 4 leave no gap.
-_FACTOR = 4
-# From this time scale on, the 40 samples that a subspace model looks back no longer span the slowest period.
-SLOW = 16
-# Fewer blocks do not carry a subspace model of a few states.
-_LEAST_BLOCKS = 48
-_LEAST_BLOCKS_IN_A_ROW = 16
 
 
 def time_scale(records: Records) -> int:
     """The longest block, a power of 4, whose means keep half of some output's variance. It is 1 for a fast plant."""
     variances, block = records.joined(records.y).var(axis=0), 1
-    while _has_room(records, _FACTOR):
-        records = records.block_means(_FACTOR)
+    while _has_room(records, 4):
+        records = records.block_means(4)
         if (records.y.var(axis=0) < variances / 2).all():
             break
-        block *= _FACTOR
+        block *= 4
     return block
 
 
 def _has_room(records: Records, block: int) -> bool:
     counts = records.lengths // block
-    return bool(counts[counts >= _LEAST_BLOCKS_IN_A_ROW].sum() >= _LEAST_BLOCKS)
+    return bool(counts[counts >= TUNING.least_blocks / 3].sum() >= TUNING.least_blocks)
 
 
 def blocks_for(records: Records, time_scale: int) -> list[int]:
     """The lengths of block worth a start. One lies beyond the time scale, for a slow mode beneath a larger fast one."""
-    blocks = (_FACTOR**k for k in range(1, time_scale.bit_length() // 2 + 2))
+    blocks = (4**k for k in range(1, time_scale.bit_length() // 2 + 2))
     return [block for block in blocks if _has_room(records, block)][-4:]
 
 

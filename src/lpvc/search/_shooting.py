@@ -1,7 +1,7 @@
 """Multiple shooting: fitting on segments of the records, each with an initial state of its own.
 
 Over a whole record a small change of the model can lose the free run altogether, as for a pendulum near the top or an
-integrator, and its error then has many minima. Over short segments it has few.
+integrator, and its error then has many minima. Over short segments it has few, and a fit holds over four times its own.
 """
 
 from __future__ import annotations
@@ -17,22 +17,14 @@ from lpvc.estimation.constraints._limits import TIME_CONSTANTS
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.model._state_space import System
 from lpvc.search._candidate import Candidate, Start
-from lpvc.search._candidate_set import CandidateSet
+from lpvc.search._pool import Pool
+from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
-
-# A segment has at least this many samples for each state, or its initial state would explain it.
-_SAMPLES_PER_STATE = 16
-# A fit still holds over a segment that is this much longer, and is then so many steps from its minimum.
-GROWTH, _STEPS = 4, 15
-# A run that misses by this many standard deviations of the output is lost.
-_LOST = 10.0
-# Gauss-Newton steps for the initial states alone, whose errors a sharp nonlinearity distorts.
-_STATE_STEPS = 4
 
 
 def shortest_segment(order: int) -> int:
     """A lone integrator may hide a lag."""
-    return _SAMPLES_PER_STATE * max(order, 2)
+    return TUNING.samples_per_state * max(order, 2)
 
 
 def segments(records: Records, length: int, samples: float = math.inf) -> Records:
@@ -57,19 +49,20 @@ def observed(fit: Candidate, records: Records, parts: Records) -> Start:
     return fit.as_start(fit.start.move, x0=np.nan_to_num(states[places]))
 
 
-def on_segments(pool: CandidateSet, fit: Candidate, records: Records, parts: Records, steps: int) -> Candidate | None:
+def on_segments(pool: Pool, fit: Candidate, records: Records, parts: Records, steps: int) -> Candidate | None:
     start = observed(fit, records, parts).changed(predict=False)
-    for _ in range(_STATE_STEPS - 1 if fit.scheduling.is_computed else 0):
+    # A sharp nonlinearity distorts the errors of the initial states, so those get steps of their own.
+    for _ in range(TUNING.first_steps if fit.scheduling.is_computed else 0):
         start = settled.as_start(start.move) if (settled := pool.probe(start, 0, parts)) else start
     return pool.probe(start, steps, parts, at_rest=False)
 
 
-def by_multiple_shooting(pool: CandidateSet, fits: list[Candidate]) -> list[Start]:
+def by_multiple_shooting(pool: Pool, fits: list[Candidate]) -> list[Start]:
     """From the fit that does best on the shortest segments, over ever longer ones to the whole records."""
     records, length = fits[0].records, shortest_segment(fits[0].order)
     while length < records.lengths.max():
-        cut = [on_segments(pool, fit, records, segments(records, length), _STEPS) or fit for fit in fits]
-        fits, length = [min(cut, key=lambda fit: fit.free_run_misfit)], GROWTH * length
+        cut = [on_segments(pool, fit, records, segments(records, length), TUNING.near_steps) or fit for fit in fits]
+        fits, length = [min(cut, key=lambda fit: fit.free_run_misfit)], 4 * length
     return [fits[0].as_start("multiple shooting", x0=fits[0].known_states(records), predict=False)]
 
 
@@ -92,14 +85,14 @@ def joined_up(fit: Candidate, records: Records) -> Start:
 
     def errors(change: Array, part: Records) -> Array:
         found = trajectory(part, x0, changed(change), False)[~np.isnan(part.joined(part.y))]
-        return np.clip(np.nan_to_num(found, nan=_LOST), -_LOST, _LOST)
+        return np.clip(np.nan_to_num(found, nan=TUNING.lost), -TUNING.lost, TUNING.lost)
 
-    change, length = np.zeros(2 * axes.shape[1]), GROWTH * int(fit.records.lengths.max())
+    change, length = np.zeros(2 * axes.shape[1]), 4 * int(fit.records.lengths.max())
     # A run that is lost has no slope. So the fit begins with as much of the records as the run gets through.
-    while length < longest and np.abs(errors(change, records.heads(GROWTH * length))).max() < _LOST:
-        length *= GROWTH
+    while length < longest and np.abs(errors(change, records.heads(4 * length))).max() < TUNING.lost:
+        length *= 4
     while True:
-        change = least_squares(errors, change, args=(records.heads(length),), max_nfev=2 * _STEPS).x
+        change = least_squares(errors, change, args=(records.heads(length),), max_nfev=2 * TUNING.near_steps).x
         if length >= longest:
             return fit.as_start(fit.start.move, system=changed(change), x0=x0)
-        length *= GROWTH
+        length *= 4

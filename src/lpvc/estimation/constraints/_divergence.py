@@ -16,6 +16,8 @@ from lpvc.model._state_space import System, constant
 
 # A run has diverged if it goes this many times as far from the mean as the measured output did.
 _FAR = 2.0
+# A start that diverges keeps the first of these shares of its nonlinear part with which it does not.
+NONLINEAR_SHARES = 1, 0.8, 0.5, 0.2, 0
 
 
 def growth_rate(source: Source, system: System, predict: bool, in_spells: bool = False) -> float:
@@ -66,7 +68,7 @@ def with_nonlinear_share(system: System, share: float) -> System:
 def _tamed(source: Source, system: System, x0: Array) -> Iterate:
     """A free run that is worse than none is tried with ever less of its nonlinear part, which spares the linear one."""
     points = []
-    for share in (1, 0.8, 0.5, 0.2, 0):
+    for share in NONLINEAR_SHARES:
         points.append(evaluate(source, with_nonlinear_share(system, share), x0, False))
         if np.trace(points[-1].covariance) < system.ny:
             return points[-1]
