@@ -70,7 +70,7 @@ def fitted(system, records, steps=0, origin="", **fields):
 def pool_on(records):
     request = Request(None, "auto", None, None, None, False, False, (), None, 1, Clock(None, silent, True))
     problem = problem_on(Source(records), Spec.of(lag(0.5), False), floor=FLOOR)
-    return Pool(Setting(request, problem, _solve.Options(), Rule()), lambda delays: records)
+    return Pool(Setting(request, problem, Rule()), lambda delays: records)
 
 
 def test_the_barrier_and_its_derivatives_are_those_of_its_definition():

@@ -244,8 +244,7 @@ def estimate(
         problem = Problem(Source(part), scaling, spec, request.at_rest, TUNING.negligible)
         dwells = operating_points(problem.source, scaling.blank()).is_slow
         rule = Rule(rounding, feedback, request.focus == "prediction", dwells)
-        trials = Options(trial=True, rough=bool(order) and 2 * part.samples < records.samples)
-        choice = _choice(given, records, part, Setting(request, problem, trials, rule, watch), white, why)
+        choice = _choice(given, records, part, Setting(request, problem, rule, watch), white, why)
     notes += choice.findings
     fit, fields = choice.fit, of_run(choice.fit.problem, choice.last.run, notes, request.clock.was_hit)
     problem = fit.problem._replace(scaling=fit.problem.scaling._replace(variances=scaling.variances))

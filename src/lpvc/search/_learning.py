@@ -45,7 +45,7 @@ class MapSearch:
         setting, self._plain = plain.setting, plain
         # Over a short segment errors are far smaller than over a record.
         problem = setting.problem._replace(floor=TUNING.negligible / 10, scaling=plain.scaling.separated())
-        setting = setting._replace(problem=problem, options=setting.options._replace(rough=False), watch=None)
+        setting = setting._replace(problem=problem, watch=None)
         self.records = delayed(records, problem.scaling, plant.delays, max(plant.delays, default=0))
         self._part = short = self.records.thinned(TUNING.sample)
         if not (plant.is_large or (_is_fast(plant, short) and not records.sizes[2])):

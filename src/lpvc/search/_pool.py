@@ -29,7 +29,6 @@ class Setting(NamedTuple):
 
     request: Request
     problem: Problem  # with the spec to start in
-    options: Options
     rule: Rule
     watch: Callable[[Candidate], None] | None = None  # sees each closer fit, and may stop the search
 
@@ -100,9 +99,9 @@ class Pool:
     ) -> Candidate | None:
         """A fit that does not join the candidates, or None if it cannot run. The `changes` are to the problem."""
         source = self.source(records or self.records(start.spec.delays))
-        options = self.setting.options._replace(rough=True) if rough else self.setting.options
+        problem = self.setting.problem._replace(source=source, **changes)
         with contextlib.suppress(np.linalg.LinAlgError):
-            return Candidate(start, self.setting.problem._replace(source=source, **changes), options)
+            return Candidate(start, problem, Options(trial=True, rough=rough))
         return None
 
     def last_fit(self, start: Start, records: Records, options: Options | None = None, **changes: Any) -> Candidate:
