@@ -12,6 +12,8 @@ from lpvc.base._progress import Advance
 _SILENCE = 60.0
 # The search gets this share of a time limit. The rest is for refining its winner on all samples.
 _SEARCH_SHARE = 0.75
+# Multiply-adds a second in a large product of matrices. One core does about so many, or a few times more.
+_RATE = 1e10
 
 
 class Clock:
@@ -26,11 +28,12 @@ class Clock:
         self.was_hit |= is_past
         return is_past
 
-    def ends_search(self) -> bool:
-        return self._is_past(_SEARCH_SHARE * self.limit)
+    def ends_search(self, work: float = 0) -> bool:
+        """Whether the time is up, or would be after so many multiply-adds that cannot be interrupted."""
+        return self._is_past(_SEARCH_SHARE * self.limit - work / _RATE)
 
-    def ends_call(self) -> bool:
-        return self._is_past(self.limit)
+    def ends_call(self, work: float = 0) -> bool:
+        return self._is_past(self.limit - work / _RATE)
 
     def tick(self, label: str) -> None:
         self._advance(1, label)

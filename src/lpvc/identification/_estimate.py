@@ -150,6 +150,8 @@ def _finished(pool: Pool, near: Candidate, records: Records, is_minimum: bool = 
     stays_bounded = near.spec.bounded and 2 * near.records.samples > records.samples
     reads_output = near.scheduling.reads_output
     fits = [last := refined(near, bounded=not near.diverges if reads_output else stays_bounded)]
+    if not last.run.moves:
+        return last, last
     if last.is_unstable and not (near.is_unstable or near.scheduling.has_weights):
         with contextlib.suppress(np.linalg.LinAlgError):
             fits.append(refined(last, bounded=True, is_near=not reads_output))
@@ -195,7 +197,7 @@ def _choice(given: list[Data], records: Records, part: Records, setting: Setting
         findings = _verdict.of_ensemble(agreement)
     else:
         last, fit = _finished(pool, winner, records)
-        findings = _verdict.of_new_signals(winner, fit.source.samples)
+        findings = _verdict.of_new_signals(winner, fit.source.samples) if setting.rule.can_weigh(winner) else []
         findings += _verdict.of_feedback(winner, pool) if request.delay is None else []
         reasons.append(f"the focus is on {fit.spec.focus}, as {_why_that_focus(winner, request)}")
     # The maps' scores can be compared with that of the winner's fit to their samples.
@@ -243,7 +245,7 @@ def estimate(
         rounding = misfit(np.diag((TUNING.rounding * rounding_errors(part.y)) ** 2))
         problem = Problem(Source(part), scaling, spec, request.at_rest, TUNING.negligible)
         dwells = operating_points(problem.source, scaling.blank()).is_slow
-        rule = Rule(rounding, feedback, request.focus == "prediction", dwells)
+        rule = Rule(rounding, feedback, request.focus == "prediction", dwells, request.clock.ends_call)
         choice = _choice(given, records, part, Setting(request, problem, rule, watch), white, why)
     notes += choice.findings
     fit, fields = choice.fit, of_run(choice.fit.problem, choice.last.run, notes, request.clock.was_hit)
@@ -256,7 +258,7 @@ def estimate(
             fields["route"] = f"{choice.fields['route']}, and then of the prediction error, as the output drifts"
         notes += _verdict.of_drift(drift[1], scaling.labels.y_names)
     elif not fit.grows:
-        _verdict.judge(fit, point, problem.scaling, part.samples, notes)
+        _verdict.judge(fit, point, problem.scaling, part.samples, notes, request.clock)
     _verdict.keep_causes(notes)
     problem, point = _with_p(problem, point)
     fields = choice.fields | direct.fields | fields | {"focus": problem.spec.focus, "_spec": problem.spec}

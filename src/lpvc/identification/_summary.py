@@ -20,7 +20,7 @@ def _held_out_error(fit: Candidate, pool: Pool) -> float:
     """With no input or no stability there is no free run to judge, so it is Akaike's error of the predictions."""
     if fit.predict and (fit.grows or not fit.system.nu):
         return fit.error * math.exp(fit.determined / (fit.independent_samples * fit.system.ny))
-    return math.nan if pool.is_late() else expected_error(fit)
+    return expected_error(fit) if pool.setting.rule.can_weigh(fit) else math.nan
 
 
 def _scheduling(spec: Spec) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lpvc.base._checks import MAX_DEGREE, Array
+from lpvc.base._clock import Clock
 from lpvc.diagnostics import _findings as found
 from lpvc.diagnostics._findings import Finding
 from lpvc.diagnostics._free_run import free_run_miss
@@ -143,12 +144,12 @@ def keep_causes(notes: Notes) -> None:
         notes.drop(found.UncertainRun)
 
 
-def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes: Notes) -> None:
+def judge(fit: Candidate, point: Iterate, scaling: Scaling, samples: int, notes: Notes, clock: Clock) -> None:
     """`point` is the fit's, with a gain. `notes` must be held back, as one of them may prove needless."""
     system = point.system
     if system.scheduling.has_weights:
         notes += _of_initial_state(fit, point)
-    elif system.nu + system.external:
+    elif system.nu + system.external and not clock.ends_call(fit.covariance_work):
         if doubt := indeterminacy(fit.problem, point):
             notes.add(_undetermined(doubt, fit.records, scaling))
         elif _moves_only_at_first(fit.records):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -141,8 +141,10 @@ class Candidate:
         self.parameters = problem.parameters
         self.fitted_parameters = self.parameters - (0 if spec.predict else system.K.size)
 
-    def advanced(self, steps: int, tick: Callable[[], None], gives_up: Callable[[], bool] = bool) -> Candidate:
-        if not side_by_side([self], steps, tick, gives_up):
+    def advanced(
+        self, steps: int, tick: Callable[[], None], is_late: Callable[[float], bool] = lambda work: False
+    ) -> Candidate:
+        if not side_by_side([self], steps, tick, is_late):
             raise self.run.error
         return self
 
@@ -209,6 +211,11 @@ class Candidate:
     def step_work(self) -> float:
         """The multiply-adds in J'J."""
         return self.source.samples * self.start.system.ny * self.fitted_parameters**2 / 2
+
+    @property
+    def covariance_work(self) -> float:
+        """In J'J on the record and on new signals, and in its inverse."""
+        return 2 * self.step_work + self.fitted_parameters**3
 
     @cached_property
     def misfit(self) -> float:
@@ -368,7 +375,7 @@ def side_by_side(
     fits: list[Candidate],
     steps: int,
     tick: Callable[[], None],
-    gives_up: Callable[[], bool] = bool,
+    is_late: Callable[[float], bool] = lambda work: False,
     to_beat: list[float] | None = None,
 ) -> list[Candidate]:
     """After so many steps in all. One that breaks down stays where it got to, and one that cannot begin goes.
@@ -379,7 +386,7 @@ def side_by_side(
     for k, fit in enumerate(fits):
         fit.run.cost_to_beat = to_beat[k] if to_beat else math.inf
     if fits:
-        advance([fit.run for fit in fits], steps, tick, gives_up)
+        advance([fit.run for fit in fits], steps, tick, partial(is_late, sum(fit.step_work for fit in fits)))
     for fit, moves in zip(fits, before, strict=True):
         for name in _DERIVED.intersection(vars(fit)) if fit.run.moves != moves else ():
             delattr(fit, name)

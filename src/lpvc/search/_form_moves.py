@@ -128,7 +128,10 @@ class FormMoves:
             path.append(best)
 
     def _both_paths(self, fit: Candidate) -> list[list[Spec]]:
-        """The bold one, and the rule's own."""
+        """The bold one, and the rule's own. A large model that leaves little is not worth the further terms' cost."""
+        work = fit.covariance_work * (1 + TUNING.least_new_terms / fit.system.nmu) ** 2
+        if (fit.is_large and fit.nearly_passes) or self._pool.is_late(work):
+            return [[], []]
         with contextlib.suppress(np.linalg.LinAlgError):
             prospects = self._prospects(fit, more := self._likeliest_terms(fit))
             return [self._path(fit, more, prospects, is_bold) for is_bold in (True, False)]
@@ -144,10 +147,10 @@ class FormMoves:
             return [fit.as_start(f"from {fit.spec.terms}, {fit.spec.scheduled_output}", spec=form, bounded=False)]
 
         fit = leader
-        while not self._pool.is_late() and (bold := self._paths(fit)[0]):
+        while bold := self._paths(fit)[0]:
             yield move(fit, bold[-1])
             if not (closer := self._pool.closest(bold[-1])) or closer.error * TUNING.clear_gain > fit.error:
                 break
             fit = closer
-        bold, cautious = self._paths(leader) if is_close and not self._pool.is_late() else ([], [])
+        bold, cautious = self._paths(leader) if is_close else ([], [])
         yield from (move(leader, form) for form in (*cautious[-1:], *cautious[:1], *bold[:1]))

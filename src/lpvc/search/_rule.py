@@ -20,6 +20,11 @@ class Rule(NamedTuple):
     feedback: bool = False
     is_for_prediction: bool = False
     p_dwells: bool = False  # near each value for a while
+    is_late: Callable[[float], bool] = lambda work: False
+
+    def can_weigh(self, fit: Candidate) -> bool:
+        """Whether its standard error is known, or there is time for it."""
+        return "standard_error" in vars(fit) or not self.is_late(fit.covariance_work)
 
 
 def expected_error(fit: Candidate, standard_error: float | None = None) -> float:
@@ -118,7 +123,7 @@ class Ranking:
         """One to judge it by. A plant may be unstable, and short segments say nothing of a long run."""
         may_be_unstable = fit.diverges and (fit.predict or fit.scheduling.is_computed)
         is_judged = fit.system.nu and not (self.rule.is_for_prediction or may_be_unstable or fit.start.integrates)
-        return bool(is_judged) and fit.free_run_misfit >= self.scales[fit.predict].floor
+        return bool(is_judged) and self.rule.can_weigh(fit) and fit.free_run_misfit >= self.scales[fit.predict].floor
 
     def is_doubtful(self, fit: Candidate) -> bool:
         """Whether a rival could win by being better determined."""
@@ -138,7 +143,8 @@ class Ranking:
         rivals = [fit for fit in self.by_score if (fit.predict or not is_biased) and self.score(fit) < worst]
 
         def reaches(fit: Candidate, limit: float) -> bool:
-            return expected_error(fit, TUNING.least_doubt) <= limit and not self.veto(fit) and _weighed(fit) <= limit
+            is_rival = expected_error(fit, TUNING.least_doubt) <= limit and not self.veto(fit)
+            return is_rival and self.rule.can_weigh(fit) and _weighed(fit) <= limit
 
         least = limit = _weighed(leader) / TUNING.surer
         for fit in rivals:
