@@ -24,6 +24,7 @@ SUITES = (
     "logged",
     "curvature",
     "closed_loops",
+    "controllers",
     "grey_box",
     "bad_logs",
     "log_faults",

@@ -1,6 +1,6 @@
 """Identification of stochastic linear parameter-varying state-space models.
 
-Start with `Data` or `read`, fit with `identify`, and judge the result with `validate`.
+Start with `Data` or `read`, fit with `identify`, judge the result with `validate`, and control it with `design_pid`.
 Only the names in `__all__` are public.
 """
 
@@ -11,6 +11,7 @@ from lpvc.base._errors import (
     AssumptionWarning,
     ConvergenceWarning,
     DataError,
+    DesignError,
     Error,
     FileError,
     IdentificationError,
@@ -18,6 +19,12 @@ from lpvc.base._errors import (
     StabilityWarning,
     Warning,
 )
+from lpvc.control._controller import Controller, Gains
+from lpvc.control._lqg import design_lqg
+from lpvc.control._margins import Margins
+from lpvc.control._observer import design_observer
+from lpvc.control._pid import design_pid
+from lpvc.control._running import ControllerStepper
 from lpvc.covariance._accumulator import Covariances
 from lpvc.covariance._identify_covariance import identify_covariance
 from lpvc.diagnostics._assumptions import Check
@@ -60,20 +67,25 @@ __all__ = [
     "Certificate",
     "Check",
     "ContinuousModel",
+    "Controller",
+    "ControllerStepper",
     "ConvergenceWarning",
     "Covariances",
     "Data",
     "DataError",
+    "DesignError",
     "Error",
     "ExactCovariances",
     "FileError",
     "Fit",
     "Forecast",
+    "Gains",
     "GreyBoxFit",
     "HankelMatrices",
     "IdentificationError",
     "InnovationGain",
     "Linearization",
+    "Margins",
     "MissingExtraError",
     "Model",
     "Modes",
@@ -90,6 +102,9 @@ __all__ = [
     "Warning",
     "bfr",
     "combine",
+    "design_lqg",
+    "design_observer",
+    "design_pid",
     "get_include",
     "get_library_dir",
     "hankel_matrices",

@@ -38,6 +38,12 @@ class Runner:
     def run(
         self, predict: bool, x: _Array, u: _Array, p: _Array, w: _Array | None, y: _Array, states: _Array | None = ...
     ) -> bool: ...
+    def step_within(self, x: _Array, u: _Array, p: _Array, limits: _Array, y: _Array) -> bool: ...
+
+def close_loop(
+    plant: Runner, law: Runner, x: _Array, state: _Array, held: _Array, outputs: Any, inputs: Any, limits: _Array,
+    r: _Array, p: _Array, load: _Array, noise: _Array, y: _Array, u: _Array,
+) -> None: ...  # fmt: skip
 
 class Steps:
     finite: bool

@@ -43,6 +43,58 @@ cdef class Runner:
             status = _c.lpvc_run(self.runner, &job)
         return bool(_c.check(status))
 
+    def step_within(self, double[::1] x, const double[::1] u, const double[::1] p, const double[:, ::1] limits,
+                    double[::1] y):
+        """One sample, with y clipped to its (low, high), and K on what is cut off. True if all stayed finite."""
+        _c.require(x.shape[0] == self.nx and u.shape[0] == self.nu and p.shape[0] == self.np)
+        _c.require(y.shape[0] == limits.shape[0] == self.ny and limits.shape[1] == 2)
+        cdef double[::1] scratch = empty(self.nx + self.ny)
+        return bool(_c.check(clipped_step(self, &x[0], &u[0], &p[0], &limits[0, 0], &y[0], &scratch[0])))
+
+
+cdef _c.lpvc_status clipped_step(Runner law, double *x, const double *u, const double *p, const double *limits,
+                                 double *y, double *scratch) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef bint is_clipped = False
+    memcpy(scratch, x, law.nx * sizeof(double))
+    cdef _c.lpvc_status status = _c.lpvc_simulate_step(law.runner, x, u, p, NULL, y)
+    for k in range(law.ny):
+        if y[k] < limits[2 * k] or y[k] > limits[2 * k + 1]:
+            y[k], is_clipped = limits[2 * k + (y[k] > limits[2 * k])], True
+    if not is_clipped:
+        return status
+    memcpy(x, scratch, law.nx * sizeof(double))
+    return _c.lpvc_predict_step(law.runner, x, u, p, y, scratch + law.nx)
+
+
+def close_loop(Runner plant not None, Runner law not None, double[::1] x, double[::1] state, double[::1] held,
+               const int[::1] outputs, const int[::1] inputs, const double[:, ::1] limits, const double[:, ::1] r,
+               const double[:, ::1] p, const double[:, ::1] load, const double[:, ::1] noise, double[:, ::1] y,
+               double[:, ::1] u):
+    """Fill y and u, which are these `outputs` and `inputs` of the plant. The law takes [r, y + noise].
+
+    It advances the plant's x, the law's state, and all the inputs that are `held`, under which the next y is read.
+    """
+    cdef Py_ssize_t t, k, n = r.shape[0], ny = outputs.shape[0], nu = inputs.shape[0]
+    _c.require(x.shape[0] == plant.nx and state.shape[0] == law.nx and held.shape[0] == plant.nu)
+    _c.require(law.nu == 2 * ny and law.ny == nu == limits.shape[0] and limits.shape[1] == 2)
+    _c.require(p.shape[0] == load.shape[0] == noise.shape[0] == y.shape[0] == u.shape[0] == n)
+    _c.require(r.shape[1] == noise.shape[1] == y.shape[1] == ny and load.shape[1] == u.shape[1] == nu)
+    _c.require(p.shape[1] == plant.np == law.np)
+    _c.require(0 <= min(outputs) <= max(outputs) < plant.ny and 0 <= min(inputs) <= max(inputs) < plant.nu)
+    cdef double[::1] scratch = empty(plant.nx + law.nx + nu), reading = empty(plant.ny), signals = empty(2 * ny)
+    with nogil:
+        for t in range(n):
+            memcpy(&scratch[0], &x[0], plant.nx * sizeof(double))
+            _c.lpvc_simulate_step(plant.runner, &scratch[0], &held[0], &p[t, 0], NULL, &reading[0])
+            for k in range(ny):
+                y[t, k] = reading[outputs[k]]
+                signals[k], signals[ny + k] = r[t, k], y[t, k] + noise[t, k]
+            clipped_step(law, &state[0], &signals[0], &p[t, 0], &limits[0, 0], &u[t, 0], &scratch[0])
+            for k in range(nu):
+                held[inputs[k]] = u[t, k] + load[t, k]
+            _c.lpvc_simulate_step(plant.runner, &x[0], &held[0], &p[t, 0], NULL, &reading[0])
+
 
 cdef bint read_sample(value, double *out, Py_ssize_t size) noexcept:
     """Copy a sample that is plainly `size` finite floats; anything else is left to Python."""

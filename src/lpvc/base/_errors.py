@@ -61,6 +61,18 @@ class IdentificationError(Error):
     """
 
 
+class DesignError(Error):
+    """The model is well formed, but the controller that was asked for cannot be had from it. The message says why.
+
+    Examples
+    --------
+    >>> plant = lpvc.Model([[0.5]], [[[0]], [[1]]], [[1]], [[0]])
+    >>> lpvc.design_pid(plant, y_range=(0, 1), u_range=(0, 1), p_range=(-1, 2))  # doctest: +IGNORE_EXCEPTION_DETAIL
+    Traceback (most recent call last):
+    lpvc.DesignError: the static gain from u1 to y1 changes sign within the range of p
+    """
+
+
 class MissingExtraError(Error, ImportError):
     """An optional dependency is not installed. It is also an ImportError, and its message says what to install.
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError
+from lpvc.base._wording import counted
 from lpvc.model._state_space import System
 
 # Enough for most plants to come near the equilibrium that they tend to. Newton's method does the rest.
@@ -86,10 +88,13 @@ def linearize(system: System, x: Array, u: Array, p: Array) -> Linearization:
     return result
 
 
-def _newton(tangents: Tangents, x: Array, u: Array, p: Array, quiet: Array) -> Array | None:
-    """Damped until the next step, with the same matrix, is shorter. None where it finds no isolated root."""
+def _newton(mapping: Callable[[Array], tuple[Array, Array]], x: Array) -> Array | None:
+    """A fixed point of a map that gives its derivatives too, or None where it finds no isolated one.
+
+    Each step is damped until the next, with the same matrix, is shorter.
+    """
     for _ in range(_MOST_STEPS):
-        following, _, slopes, _ = tangents.at(x, u, p, quiet)
+        following, slopes = mapping(x)
         gap = np.eye(len(x)) - slopes[:, : len(x)]
         if not (np.isfinite(gap).all() and np.isfinite(following).all()):
             return None
@@ -102,7 +107,7 @@ def _newton(tangents: Tangents, x: Array, u: Array, p: Array, quiet: Array) -> A
             return x + step
         trials = (x + step / 2**halvings for halvings in range(_MOST_HALVINGS))
         length = np.linalg.norm(step)
-        better = (t for t in trials if np.linalg.norm(inverse @ (tangents.at(t, u, p, quiet)[0] - t)) < length)
+        better = (t for t in trials if np.linalg.norm(inverse @ (mapping(t)[0] - t)) < length)
         if (found := next(better, None)) is None:
             return x if length <= _LAST_STEP * np.linalg.norm(x) else None
         x = found
@@ -127,7 +132,7 @@ def equilibrium(system: System, u: Array, p: Array, guess: Array | None) -> Arra
     with np.errstate(all="ignore"):
         starts = [np.zeros(system.nx)] if not nonlinear else _starts(system, u, p) if guess is None else [guess]
         for start in starts:
-            if (x := _newton(tangents, start, u, p, quiet)) is not None:
+            if (x := _newton(lambda x: tangents.at(x, u, p, quiet)[::2], start)) is not None:
                 return x
     if nonlinear:
         raise DataError(
@@ -136,3 +141,43 @@ def equilibrium(system: System, u: Array, p: Array, guess: Array | None) -> Arra
         )
     linearize(system, starts[0], u, p)
     raise DataError("the model has a pole at 1 for this p, an integrator, so u does not fix an equilibrium")
+
+
+def holding(system: System, u: Array, p: Array, y: Array, guess: Array | None) -> tuple[Array, Array]:
+    """The x and u of an equilibrium with this y. NaN marks an input that is to be found, and an output that is free."""
+    nx, free, wanted = system.nx, np.isnan(u), ~np.isnan(y)
+    if free.sum() != wanted.sum():
+        raise DataError(
+            f"y asks for {counted(int(wanted.sum()), 'output')}, with {counted(int(free.sum()), 'input')} to find, "
+            "and there must be as many of each: put NaN for a free output in y, and for an input to find in u"
+        )
+    seen, tangents, quiet = system.scheduling.fitted_range, Tangents(system), np.zeros(system.ny)
+    u = np.where(free, 0 if seen is None else seen[nx : nx + system.nu].mean(axis=1), u)
+    start, unknown = np.concatenate([np.zeros(nx) if guess is None else guess, u[free]]), np.r_[[True] * nx, free]
+
+    def errors(point: Array) -> tuple[Array, Array]:
+        u[free] = point[nx:]
+        following, now, *slopes = tangents.at(point[:nx], u, p, quiet)
+        rows = np.vstack([slopes[0] - np.eye(*slopes[0].shape), slopes[1][wanted]])
+        return np.concatenate([following - point[:nx], (now - y)[wanted]]), rows[:, np.flatnonzero(unknown)]
+
+    def mapping(point: Array) -> tuple[Array, Array]:
+        values, slopes = errors(point)
+        return point - inverse @ values, np.eye(len(point)) - inverse @ slopes
+
+    with np.errstate(all="ignore"):
+        if determinant_signs(first := errors(start)[1][None]).all():
+            inverse = np.linalg.inv(first[0])
+            if (found := _newton(mapping, start)) is not None:
+                u[free] = found[nx:]
+                return found[:nx], u
+    advice = ". If you know of one, pass a state near it as x0" if system.scheduling.feeds_back else ""
+    raise DataError(f"no isolated equilibrium has this y at this p: the static gain may be zero there{advice}")
+
+
+def determinant_signs(matrices: Array) -> Array:
+    """Zero for one that is singular but for rounding, in whatever units its rows and columns are."""
+    for axis in (1, 2):
+        matrices = matrices / np.maximum(np.abs(matrices).max(axis=axis, keepdims=True, initial=0), 1e-300)
+    sizes = np.linalg.svd(np.nan_to_num(matrices), compute_uv=False)
+    return np.linalg.slogdet(matrices)[0] * (sizes.min(axis=1, initial=1) > _INTEGRATOR)

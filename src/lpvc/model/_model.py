@@ -29,12 +29,12 @@ from lpvc.model import _description, _forecast, _modes
 from lpvc.model._coverage import Coverage
 from lpvc.model._delay import feeding_states
 from lpvc.model._forecast import Forecast
-from lpvc.model._linearization import Linearization, equilibrium, linearize
+from lpvc.model._linearization import Linearization, equilibrium, holding, linearize
 from lpvc.model._mapped_state import estimate_state
 from lpvc.model._matrices import as_stacks, require_covariances
 from lpvc.model._minimal import minimal_projection
 from lpvc.model._modes import Modes
-from lpvc.model._running import Stepper, as_drives, as_sample, as_state, run
+from lpvc.model._running import Stepper, as_drives, as_sample, as_state, run, with_gaps
 from lpvc.model._state_space import System
 from lpvc.scheduling._arguments import as_scheduling, least_functions
 from lpvc.scheduling._output_functions import OutputFunction
@@ -757,33 +757,50 @@ class Model:
 
     @one_blas_thread()
     def trim(
-        self, u: ArrayLike | None, p: ArrayLike | None = None, *, x0: ArrayLike | None = None
+        self,
+        u: ArrayLike | None = None,
+        p: ArrayLike | None = None,
+        *,
+        y: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
     ) -> tuple[Array, Array]:
-        """The equilibrium for a constant u and p. It need not be stable. If there is none, this raises DataError.
+        """The equilibrium for a constant u and p, or the one with a wanted y, as MATLAB's ``findop``.
+
+        It need not be stable. If there is none, this raises DataError.
 
         Parameters
         ----------
-        u : array_like, shape (nu,), or None
-            One sample of the inputs.
+        u : array_like, shape (nu,), optional
+            One sample of the inputs. With y, NaN marks those to find, and by default all are found.
         p : array_like, shape (np,), optional
             One sample of the scheduling signals, if the model has any.
+        y : array_like, shape (ny,), optional
+            The wanted outputs, with NaN for any that is free. There must be as many as there are inputs to find.
         x0 : array_like, shape (nx,), optional
             Of several equilibria, take the one that Newton's method reaches from here. By default, the one at which a
-            simulation from the operating point settles.
+            simulation from the operating point settles, or with y the one that is reached from that point.
 
         Returns
         -------
         x : ndarray, shape (nx,)
-        y : ndarray, shape (ny,)
+        y or u : ndarray
+            The outputs. If y was given, all the inputs.
 
         Examples
         --------
-        >>> lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[2]], [[0]]).trim(u=1, p=1)
-        (array([4.]), array([8.]))
+        >>> model = lpvc.Model([[[0.5]], [[0.25]]], [[1]], [[2]], [[0]])
+        >>> model.trim(u=1, p=1), model.trim(y=8, p=0)
+        ((array([4.]), array([8.])), (array([4.]), array([2.])))
         """
-        inputs, external = as_sample(self._system, u, p)
-        x = equilibrium(self._system, inputs, external, None if x0 is None else as_state(x0, self.order))
-        return x, self.stepper(x).step(inputs, external)
+        system, guess = self._system, None if x0 is None else as_state(x0, self.order)
+        if y is None:
+            inputs, external = as_sample(system, u, p)
+            x = equilibrium(system, inputs, external, guess)
+        else:
+            external, known = as_sample(system, np.zeros(system.nu), p)[1], with_gaps(u, "u", system.nu)
+            x, inputs = holding(system, known, external, with_gaps(y, "y", system.ny), guess)
+        outputs = self.stepper(x).step(inputs, external)  # it also warns outside the fitted range
+        return x, outputs if y is None else inputs
 
     def vertices(self, p_range: ArrayLike | None = None) -> Vertices:
         """The polytopic form: the matrices and offsets at each corner of a box of the scheduling functions.

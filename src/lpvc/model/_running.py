@@ -30,6 +30,13 @@ def as_sample(system: System, u: Any, p: Any) -> tuple[Array, Array]:
     return as_finite(() if u is None else u, "u", (system.nu,)), as_finite(scheduling.ravel(), "p", (system.external,))
 
 
+def with_gaps(sample: Any, name: str, channels: int) -> Array:
+    """One sample in which NaN marks a channel that is not given. None gives none."""
+    values = np.full(channels, np.nan) if sample is None else as_real(sample, name).ravel()
+    as_finite(np.where(np.isnan(values), 0, values), name, (channels,))
+    return values
+
+
 def as_drives(system: System, u: Any, p: Any, e: Any) -> tuple[Array, Array, Array | None]:
     u, p, noise = as_signals(u=u, p=p, e=e)
     if p.shape[1] == system.external + 1:
@@ -192,8 +199,7 @@ class Stepper:
         if y is None:
             inputs, scheduling = (sample[None] for sample in as_sample(system, u, p))
             if predict:
-                w = np.full(system.ny, np.nan) if w is None else as_real(w, "y").ravel()
-                as_finite(np.where(np.isnan(w), 0, w), "y", (system.ny,))
+                w = with_gaps(w, "y", system.ny)
             elif w is not None:
                 w = as_finite(w, "e", (system.ny,))
             if self._watch:

@@ -1,0 +1,1 @@
+"""Gain-scheduled controllers and observers, from a fit or a model."""
