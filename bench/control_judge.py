@@ -13,7 +13,9 @@ def delays_of(plant):
 
 
 def grid_of(plant, counts=(23, 7)):
-    return np.array(list(itertools.product(*(np.linspace(*ends, counts[len(plant.p_range) - 1]) for ends in plant.p_range))))
+    return np.array(
+        list(itertools.product(*(np.linspace(*ends, counts[len(plant.p_range) - 1]) for ends in plant.p_range)))
+    )
 
 
 def sampled(plant, p, dt):

@@ -16,7 +16,9 @@ class Late(physical.Plant):
 
     def response(self, u, p):
         delays = np.broadcast_to(self.delay, u.shape[1])
-        return super().response(np.column_stack([np.pad(v, (d, 0))[: len(u)] for v, d in zip(u.T, delays, strict=True)]), p)
+        return super().response(
+            np.column_stack([np.pad(v, (d, 0))[: len(u)] for v, d in zip(u.T, delays, strict=True)]), p
+        )
 
 
 PLANTS = physical.PLANTS | physical.HARD_PLANTS

@@ -72,7 +72,9 @@ def designed(name, noise):
         except lpvc.DesignError as error:
             return Outcome(None, f"refused: {error}", time.perf_counter() - start, np.full(3, np.nan))
         seconds = time.perf_counter() - start
-    return Outcome(controller, "; ".join(str(each.message) for each in caught), seconds, _peaks(name, noise, controller.frozen))
+    return Outcome(
+        controller, "; ".join(str(each.message) for each in caught), seconds, _peaks(name, noise, controller.frozen)
+    )
 
 
 @functools.cache
@@ -120,7 +122,10 @@ def _rivals(name):
     rivals = {"the same design": (ideal.stepper(0).step, ideal.frozen)}
     rules = {"the best fixed PID": lambda p: fixed}
     if all(judge.simc(plant, p, False) for p in judge.grid_of(plant)):
-        rules |= {f"SIMC {kind} at each p": functools.partial(judge.simc, plant, derivative=kind == "PID") for kind in ("PI", "PID")}
+        rules |= {
+            f"SIMC {kind} at each p": functools.partial(judge.simc, plant, derivative=kind == "PID")
+            for kind in ("PI", "PID")
+        }
     for rival, gains in rules.items():
         pid = judge.PlainPID(gains, plant.dt)
         rivals[rival] = pid.step, pid.frozen
@@ -137,7 +142,9 @@ def _within(kind, names, most):
     listed = "; ".join(f"{name} {outcome}" for name, outcome in outcomes.items())
     yield _share(f"{kind}: a true Ms of at most {most}", peaks[:, 0] <= most, 90, listed)
     if kind == "LQG":
-        yield _share(f"{kind}: the same at the outputs", peaks[:, 1] <= most, None, f"At most {np.nanmax(peaks[:, 1]):.2f}")
+        yield _share(
+            f"{kind}: the same at the outputs", peaks[:, 1] <= most, None, f"At most {np.nanmax(peaks[:, 1]):.2f}"
+        )
     yield Row(f"{kind}: unstable loops", sum(_is_unstable(name, NOISE) for name in names), most=0)
 
 
@@ -145,7 +152,9 @@ def _offset(name, noise):
     """After steps in the setpoints and the loads while p moves, and a long rest. In standard deviations of y."""
     run, record, rng = _run(name, 8000), record_of(name, noise), np.random.default_rng(SEED)
     steps = np.minimum(np.arange(len(run.p)) // HOLD, STEPS - 1)
-    r, load = (signal.std(axis=0) * rng.uniform(-1, 1, (STEPS, signal.shape[1]))[steps] for signal in (record.y, record.u))
+    r, load = (
+        signal.std(axis=0) * rng.uniform(-1, 1, (STEPS, signal.shape[1]))[steps] for signal in (record.y, record.u)
+    )
     y = run.outputs(designed(name, noise).controller.stepper(np.zeros(load.shape[1])).step, r, load)
     return np.abs((y - r) / record.y.std(axis=0))
 
@@ -176,7 +185,9 @@ def _pid(names):
         detail = f"{len(ratio)} plants, from {ratio.min():.2f} to {ratio.max():.2f} on {max(each, key=each.get)}; "
         detail += f"the rival has a median Ms of {np.median(Ms):.2f} and noise gain of {np.median(noise_gain):.3g}"
         most = 1.15 if rival == "the same design" else None
-        yield Row(f"PID: median error over that of {rival} on the true plant", np.median(ratio), "×", most=most, detail=detail)
+        yield Row(
+            f"PID: median error over that of {rival} on the true plant", np.median(ratio), "×", most=most, detail=detail
+        )
 
 
 def _lqg(names):
@@ -189,7 +200,9 @@ def _much_noise(names):
     outcomes = {name: designed(name, MUCH_NOISE) for name in names}
     silent = [name for name, outcome in outcomes.items() if _is_unstable(name, MUCH_NOISE) and not outcome.said]
     listed = "; ".join(f"{name} {outcome}" for name, outcome in outcomes.items())
-    yield Row("25% of noise: unstable loops with no refusal or warning", len(silent), most=0, detail=f"{silent}. {listed}")
+    yield Row(
+        "25% of noise: unstable loops with no refusal or warning", len(silent), most=0, detail=f"{silent}. {listed}"
+    )
 
 
 def _proofs(names):
@@ -235,9 +248,17 @@ def timing():
         print("timing needs --release, with an interpreter that has 89cbf94", file=sys.stderr)
         return
     for kind, names in (("PID", plants.SINGLE_LOOPS), ("LQG", plants.RESONANT_OR_MULTIVARIABLE)):
-        ours, theirs = np.array([(designed(n, NOISE).seconds, _release_seconds(record_of(n, NOISE), python)) for n in names]).T
+        ours, theirs = np.array(
+            [(designed(n, NOISE).seconds, _release_seconds(record_of(n, NOISE), python)) for n in names]
+        ).T
         detail = f"{duration(np.median(ours))} against {duration(np.median(theirs))}; at most {duration(ours.max())}"
-        yield Row(f"{kind}: median time over that of the plain call of 89cbf94", np.median(ours / theirs), "×", most=2, detail=detail)
+        yield Row(
+            f"{kind}: median time over that of the plain call of 89cbf94",
+            np.median(ours / theirs),
+            "×",
+            most=2,
+            detail=detail,
+        )
 
 
 def pid():
@@ -257,7 +278,12 @@ def proofs():
 
 
 def other_plants():
-    for rows in (_pid(plants.OTHER_SINGLE_LOOPS), _lqg(plants.OTHER_RESONANT_OR_MULTIVARIABLE), _much_noise(OTHERS), _proofs(OTHERS)):
+    for rows in (
+        _pid(plants.OTHER_SINGLE_LOOPS),
+        _lqg(plants.OTHER_RESONANT_OR_MULTIVARIABLE),
+        _much_noise(OTHERS),
+        _proofs(OTHERS),
+    ):
         yield from (dataclasses.replace(row, job=f"other plants, {row.job}") for row in rows)
 
 

@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 import lpvc
+from lpvc.export._c_code import PRECISIONS
+from lpvc.export._controller import FORMATS as CONTROLLER_FORMATS
 from lpvc.export._export import FORMATS
 from lpvc.reading._columns import Table, find
 
@@ -92,6 +94,31 @@ def _add_columns(command: argparse.ArgumentParser, signals: str, required: bool)
     command.add_argument("--tags", metavar="COL", help="with one row for each tag and time: the column of the tags")
     command.add_argument("--values", metavar="COL", help="and that of their values")
     command.add_argument("--sheet", help="the sheet of an XLSX file, if several have the columns")
+
+
+def _add_design(tune: argparse.ArgumentParser) -> None:
+    tune.add_argument("--kind", choices=("pid", "pi", "lqg"), default="pid", help="of controller (default: pid)")
+    for signal, meaning in (("y", "outputs to control"), ("u", "inputs to do it with")):
+        tune.add_argument(
+            f"-{signal}", type=_names, action="extend", metavar="NAME[,NAME]",
+            help=f"the {meaning}, by name or by position from 0; by default the first, or for lqg all",
+        )  # fmt: skip
+    tune.add_argument("--response-time", type=float, metavar="TIME", help="for lqg: to 90%% of a step in the setpoint")
+    tune.add_argument("--max-sensitivity", type=float, metavar="MS", help="of a PID (default: 1.6)")
+    tune.add_argument("--noise-gain", type=float, metavar="GAIN", help="the most for a PID (default: 10)")
+    tune.add_argument("--setpoint-weight", type=float, metavar="B", help="of a PID (default: 0.5)")
+    meanings = {"limits": "once for each input that is set"}
+    meanings |= {f"{s}-range": f"once for each channel of {s}, in place of what the record shows" for s in "yup"}
+    for name, meaning in meanings.items():
+        tune.add_argument(f"--{name}", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"), help=meaning)
+    tune.add_argument("--exact", action="store_true", help="leave the fit's uncertainty out")
+    tune.add_argument(
+        "--certify", type=float, nargs="*", metavar="RATE",
+        help="try to prove the loop stable, while each channel of p changes by at most so much in a unit of time",
+    )  # fmt: skip
+    tune.add_argument("--to", choices=("json", *CONTROLLER_FORMATS), default="json", help="what -o is (default: json)")
+    tune.add_argument("-o", "--output", metavar="PATH", help="the file to write")
+    tune.add_argument("--report", metavar="PATH", help="an HTML file to write, with gains, margins and responses")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -181,8 +208,8 @@ def parser() -> argparse.ArgumentParser:
     validate.add_argument("--initial", type=int, metavar="N", help="samples that set the state and are not scored")
     validate.add_argument("--plot", metavar="PATH", help="an image to write, such as out.png")
 
-    report = add("report", "write a saved fit's verdict and plots as one HTML file")
-    report.add_argument("fit", help="a fit file")
+    report = add("report", "write the report of a saved fit or controller as one HTML file")
+    report.add_argument("fit", help="a fit file or a controller file")
     report.add_argument(
         "files", nargs="*", metavar="FILE", help="records to judge on; by default, the training records"
     )
@@ -197,8 +224,13 @@ def parser() -> argparse.ArgumentParser:
     simulate.add_argument("--initial", type=int, default=0, metavar="N", help="measured samples that set the state")
     simulate.add_argument("-o", "--output", metavar="PATH", required=True, help="the CSV file to write")
 
-    export = add("export", "write a model as C source, an FMU or a file for MATLAB", model=True)
-    export.add_argument("--to", choices=FORMATS, required=True)
+    _add_design(tune := add("tune", "design a gain-scheduled controller on a saved fit", model=True))
+
+    export = add("export", "write a model or a controller as C source, an FMU or a file for another tool")
+    export.add_argument("model", help="a model file, a fit file or a controller file")
+    export.add_argument("--to", choices=tuple(dict.fromkeys(FORMATS + CONTROLLER_FORMATS)), required=True)
+    for command in (tune, export):
+        command.add_argument("--precision", choices=PRECISIONS, default="double", help="of C source (default: double)")
     export.add_argument("--continuous", action="store_true", help="in continuous time: C, or an FMU for model exchange")
     export.add_argument(
         "--p-range", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"),

@@ -24,6 +24,7 @@ from lpvc.cli._arguments import output_function
 from lpvc.covariance._stream import accumulate
 from lpvc.estimation.preparation._statistics import Labels
 from lpvc.export._continuous import export as export_continuous
+from lpvc.export._controller import export as export_controller
 from lpvc.export._csv import write_csv
 from lpvc.export._export import export as export_model
 from lpvc.plots._axes import pyplot, write_figure
@@ -169,15 +170,20 @@ def _fitted(fit: lpvc.Fit, options: Namespace) -> Result:
     return f"{fit}\n{saved}", fields | {"warnings": list(map(str, fit.warnings)), "output": options.output}
 
 
-def _model_of(saved: lpvc.Model | lpvc.Fit) -> lpvc.Model:
+def _model_of(saved: lpvc.Model | lpvc.Fit | lpvc.Controller) -> lpvc.Model:
+    if isinstance(saved, lpvc.Controller):
+        raise lpvc.DataError("the file holds a controller, where a model or a fit is needed")
     return saved.model if isinstance(saved, lpvc.Fit) else saved
 
 
 def report(options: Namespace) -> Result:
     require_writable(options.output, [options.fit, *options.files])
-    if not isinstance(fit := lpvc.load(options.fit), lpvc.Fit):
+    if isinstance(saved := lpvc.load(options.fit), lpvc.Model):
         raise lpvc.DataError(f"{options.fit} holds a model alone: write a fit file with --fit, or with fit.save")
-    fit.report(options.output, _records(options, _request(options, fit.model)) if options.files else None)
+    if options.files:
+        saved.report(options.output, _records(options, _request(options, _model_of(saved))))
+    else:
+        saved.report(options.output)
     return f"wrote {options.output}", {"output": options.output}
 
 
@@ -219,10 +225,13 @@ def export(options: Namespace) -> Result:
     if options.p_range and not options.continuous:
         raise lpvc.DataError("--p-range has no meaning without --continuous")
     if options.continuous:
-        plant = _model_of(saved).to_continuous(p_range=options.p_range) if options.p_range else saved.to_continuous()
-        written = export_continuous(plant, path, options.to)
+        model = _model_of(saved)
+        plant = model.to_continuous(p_range=options.p_range) if options.p_range else saved.to_continuous()
+        written = export_continuous(plant, path, options.to, options.precision)
+    elif isinstance(saved, lpvc.Controller):
+        written = export_controller(saved, path, options.to, options.precision)
     else:
-        written = export_model(_model_of(saved), path, options.to)
+        written = export_model(_model_of(saved), path, options.to, options.precision)
     paths = [os.fspath(path) for path in written]
     return f"wrote {' and '.join(paths)}", {"files": paths}
 

@@ -17,6 +17,7 @@ from lpvc.base._files import is_stdout
 from lpvc.cli import _commands
 from lpvc.cli._arguments import parser
 from lpvc.cli._demo import demo
+from lpvc.cli._tune import tune
 
 
 def _say(kind: str, message: object) -> None:
@@ -53,9 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             # openpyxl warns of styles and the like that it would lose on saving.
             warnings.filterwarnings("ignore", module="openpyxl")
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            text, fields = (
-                demo if options.command == "demo" else getattr(_commands, options.command.replace("-", "_"))
-            )(options)
+            name = options.command.replace("-", "_")
+            text, fields = ({"demo": demo, "tune": tune}.get(name) or getattr(_commands, name))(options)
         is_status = options.command in ("simulate", "export", "report") and not options.json
         is_taken = any(is_stdout(getattr(options, name, None)) for name in ("output", "fit", "report"))
         stream = sys.stderr if is_status or is_taken else sys.stdout

@@ -45,8 +45,12 @@ class Channels(NamedTuple):
         return self.scales[list(self.used)]
 
 
+def is_linear(model: Model) -> bool:
+    return not (model._system.scheduling.feeds_back or model._system.scheduling.reads_input)
+
+
 def require_linear(model: Model) -> None:
-    if model._system.scheduling.feeds_back or model._system.scheduling.reads_input:
+    if not is_linear(model):
         raise DesignError(
             "the model schedules on its own state, input or output, so holding p still does not give the dynamics "
             "that a loop would meet. Fit it with a measured signal, such as the setpoint or a slow output, as p; "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvc.base._checks import MAX_CHANNELS, Array
+from lpvc.base._checks import MAX_CHANNELS, Array, Indices
 from lpvc.scheduling._polynomials import PolynomialScheduling, with_lower_terms
 from lpvc.scheduling._scheduling import AffineScheduling, Scheduling, Term
 
@@ -16,6 +16,7 @@ MOST_CHANNELS = 4
 # By the number of channels that vary smoothly, the points along each: those at which a law's polynomials are fitted,
 # and those at which its loop is checked. Beyond one channel, a few hundred in all keep a design within seconds.
 _NODES, _GRID = (1, 25, 13, 7, 5), (1, 41, 15, 8, 6)
+_SHOWN = (1, 5, 3, 2, 2)
 # A law takes the first of these that is close enough. Gains that vary 25 to 1 need the last.
 _DEGREES = (1, 2, 3, 4, 6, 8, 10, 12)
 
@@ -37,6 +38,13 @@ class Region(NamedTuple):
 
     def grid(self) -> Array:
         return self.points(np.linspace(0, 1, _GRID[len(self.smooth)]))
+
+    def landmarks(self) -> Indices:
+        """A few rows of the grid, for a table: the corners, and as many between them as keeps it short."""
+        channels = len(self.smooth)
+        places = np.linspace(0, _GRID[channels] - 1, _SHOWN[channels]).astype(int)
+        rows = np.arange(len(self.grid())).reshape(len(self.modes), *[_GRID[channels]] * channels)
+        return rows[np.ix_(np.arange(len(self.modes)), *[places] * channels)].ravel()
 
     def nodes(self, count: int = 0, least: int = 0) -> Array:
         """Chebyshev's, which keep a polynomial near its function at the edges too."""

@@ -42,7 +42,9 @@ def _cosine_transform(angles: Array) -> Array:
 class Tuning:
     """A point is an array of coefficients, with a row for each of log Kp, Ti, Td and Tf, or for the first two."""
 
-    def __init__(self, plants: list[PartialFractions], basis: Array, sign: float, peak: float, noise_gain: float) -> None:
+    def __init__(
+        self, plants: list[PartialFractions], basis: Array, sign: float, peak: float, noise_gain: float
+    ) -> None:
         self._angles = angles = angles_for(plants[0])
         responses = [each.at(angles) for each in plants]
         self._plants = sign * np.array([response.values[0, 0] for response in responses])
@@ -84,7 +86,9 @@ class Tuning:
         loop = square * size
         distance = np.maximum(real * (2 * x) - imaginary * (2 * y) + loop + 1, 1e-6)
         S = 1 / distance.min(axis=0)
-        return np.array([S / self._peak**2, (loop / distance).max(axis=0) / self._peak**2, S * size / self._noise**2]), distance
+        return np.array(
+            [S / self._peak**2, (loop / distance).max(axis=0) / self._peak**2, S * size / self._noise**2]
+        ), distance
 
     def excess(self, point: Array) -> Array:
         """The factor by which each limit is passed at each node."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from lpvc.base._checks import require_choice
 from lpvc.base._errors import AssumptionWarning, warn
 from lpvc.base._files import as_path
 from lpvc.export import _casadi, _control
-from lpvc.export._export import export_c
+from lpvc.export._c_code import Interface
+from lpvc.export._export import export_c, require_format
 from lpvc.export._fmu import export_fmu
 from lpvc.model._model import Model
 from lpvc.model.continuous._model import ContinuousModel
@@ -32,10 +32,10 @@ def to_casadi(plant: ContinuousModel) -> Any:
     return _casadi.to_casadi(_rates(plant), continuous=True)
 
 
-def export(plant: ContinuousModel, path: Any, to: str) -> list[Any]:
-    require_choice(to, "to", ("c", "fmu2", "fmu3"))
+def export(plant: ContinuousModel, path: Any, to: str, precision: str) -> list[Any]:
+    require_format(to, ("c", "fmu2", "fmu3"), precision)
     path, rates = as_path(path), _rates(plant)
     rates._system.scheduling.require_exportable()
-    return (
-        export_c(rates, path, continuous=True) if to == "c" else export_fmu(rates, path, int(to[-1]), continuous=True)
-    )
+    if to == "c":
+        return export_c(rates, path, Interface.of(rates, continuous=True), precision)
+    return export_fmu(rates, path, int(to[-1]), continuous=True)

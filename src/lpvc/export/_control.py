@@ -40,12 +40,16 @@ def to_state_space(model: Model, p: Any, continuous: bool) -> Any:
         ) from error
 
 
-def to_control(model: Model, name: str | None, continuous: bool = False) -> Any:
+def to_control(model: Model, name: str | None, continuous: bool = False, limits: Array | None = None) -> Any:
+    """With `limits` on the outputs, the model is a controller's law."""
     control, system = import_extra("control", "control", "to_control"), model._system
 
     def run(x: Any, u: Array, p: Array) -> Array:
         state, y = np.array(x, float), np.empty((1, system.ny))
-        system.runner().run(False, state, u[None], p[None], None, y)
+        if limits is None:
+            system.runner().run(False, state, u[None], p[None], None, y)
+        else:
+            system.runner().step_within(state, u, p, limits, y[0])
         return np.concatenate([state, y[0]])
 
     def step(x: Any, inputs: Any) -> Array:

@@ -12,8 +12,8 @@ from lpvc.base._checks import Array, as_finite, require_within
 from lpvc.base._errors import DataError
 from lpvc.base._files import as_path, reading, writing
 
-_NEWEST_VERSIONS = {"model": 4, "fit": 1, "covariances": 1}
-_READERS = {"lpvc-model": "lpvc.load", "lpvc-fit": "lpvc.load", "lpvc-covariances": "lpvc.Covariances.load"}
+_NEWEST_VERSIONS = {"model": 4, "fit": 1, "controller": 1, "covariances": 1}
+_READERS = {f"lpvc-{kind}": "lpvc.load" for kind in _NEWEST_VERSIONS} | {"lpvc-covariances": "lpvc.Covariances.load"}
 _MOST_BYTES = 1_000_000_000
 
 Built = TypeVar("Built")

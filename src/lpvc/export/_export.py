@@ -6,7 +6,7 @@ import io
 import re
 import struct
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from lpvc.base._checks import require_choice
-from lpvc.base._errors import FileError
+from lpvc.base._errors import DataError, FileError
 from lpvc.base._files import as_path, reading, writing
-from lpvc.export._c_code import c_code, identifier
+from lpvc.export._c_code import PRECISIONS, Interface, c_code, identifier
 from lpvc.export._fmu import export_fmu
 from lpvc.export._lpvss import lpvss_functions
 from lpvc.export._model_file import MATRICES, NAMES, function_fields, map_fields, polynomial_fields
@@ -43,9 +43,9 @@ def _write_sources(named: Path, texts: dict[Path, str]) -> list[Path]:
     return list(texts)
 
 
-def export_c(model: Model, path: Path, continuous: bool = False) -> list[Path]:
+def export_c(model: Model, path: Path, interface: Interface, precision: str = "double") -> list[Path]:
     stem = path.stem if path.suffix in (".c", ".h") else path.name
-    source, header = c_code(model, identifier(stem), continuous)
+    source, header = c_code(model, identifier(stem), interface, precision)
     return _write_sources(path, {path.parent / f"{stem}.c": source, path.parent / f"{stem}.h": header})
 
 
@@ -101,17 +101,25 @@ def _export_mat(model: Model, path: Path) -> list[Path]:
 
 
 _WRITERS: dict[str, Callable[[Model, Path], list[Path]]] = {
-    "c": export_c,
     "mat": _export_mat,
     "fmu2": partial(export_fmu, version=2),
     "fmu3": partial(export_fmu, version=3),
     "lpvss": _export_lpvss,
 }
-FORMATS = tuple(_WRITERS)
+FORMATS = ("c", *_WRITERS)
 
 
-def export(model: Model, path: Any, to: str) -> list[Path]:
+def require_format(to: str, formats: Sequence[str], precision: str) -> None:
+    require_choice(to, "to", formats)
+    require_choice(precision, "precision", PRECISIONS)
+    if precision != "double" and to != "c":
+        raise DataError(f"only C source has single precision, and {to} does not")
+
+
+def export(model: Model, path: Any, to: str, precision: str = "double") -> list[Path]:
     """Returns the files written."""
-    require_choice(to, "to", FORMATS)
+    require_format(to, FORMATS, precision)
     model._system.scheduling.require_exportable()
+    if to == "c":
+        return export_c(model, as_path(path), Interface.of(model), precision)
     return _WRITERS[to](model, as_path(path))

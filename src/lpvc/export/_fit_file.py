@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from lpvc.base._checks import MAX_CHANNELS, Array
 from lpvc.base._errors import AssumptionWarning, ConvergenceWarning, DataError, StabilityWarning, Warning
 from lpvc.estimation._spec import Spec, Zeros
 from lpvc.export._documents import as_document
-from lpvc.export._model_file import model_fields, model_from
+from lpvc.export._model_file import MODEL_FORM
 from lpvc.export._typed import Codec, Form
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.model._model import Model
@@ -71,7 +70,7 @@ def _record(saved: _Record) -> Data:
 
 _CODEC = Codec(
     {
-        Model: Form(dict, model_from, lambda m: json.loads(json.dumps(model_fields(m), default=np.ndarray.tolist))),
+        Model: MODEL_FORM,
         ContinuousModel: Form(_Continuous, lambda s: ContinuousModel(*s), lambda c: _Continuous(c._rates, c._delay)),
         Data: Form(_Record, _record),
         Spec: Form(_Settings, _Settings._asdict),

@@ -17,8 +17,8 @@ import numpy as np
 
 from lpvc.base._errors import AssumptionWarning, DataError, Warning, warn
 from lpvc.base._files import writing
-from lpvc.export._c_code import c_code, identifier
-from lpvc.export._fmu_description import build_description, feedthrough, model_description, timing
+from lpvc.export._c_code import Interface, c_code, identifier
+from lpvc.export._fmu_description import Contents, build_description, feedthrough, model_description, timing
 from lpvc.model._model import Model
 
 # By a word in the compiler's target: the system's names in FMI 2 and in FMI 3, and a library's suffix.
@@ -94,19 +94,30 @@ def _prefixed_names(source: bytes, name: str) -> bytes:
 
 def export_fmu(model: Model, path: Path, version: int, continuous: bool = False) -> list[Path]:
     """For co-simulation, or if the model's state equation gives dx/dt, for model exchange."""
+    step = "derivative(x, u, p, x, y)" if continuous else "step(x, u, p, y)"
+    remedy = "To have them on time in any importer, export to_continuous() for model exchange"
+    return write_fmu(Contents.of(model, continuous), Interface.of(model, continuous), step, path, version, remedy)
+
+
+def write_fmu(
+    contents: Contents, interface: Interface, step: str, path: Path, version: int, if_late: str
+) -> list[Path]:
+    """`step` is the call of the interface's first function that returns nothing, without the prefix."""
+    model, continuous = contents.model, contents.continuous
     if not (model.dt or continuous):
         raise DataError(
             "an FMU runs in time, but this model has no dt: give dt= to the Data or the Model, "
             "or name the time column when reading the record"
         )
     name, system = identifier(path.stem), model._system
-    source, header = c_code(model, name, continuous)
+    source, header = c_code(model, name, interface)
     token = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source + header)}}}"
-    macros = {"NX": system.nx, "NU": system.nu, "NP": system.external, "NY": system.ny, "DT": model.dt or 1.0}
+    macros = {"NX": contents.states, "NU": system.nu, "NP": system.external, "NY": system.ny, "DT": model.dt or 1.0}
+    macros |= {"NSTART": len(contents.starts), "CONTINUOUS": int(continuous)}
     spread = np.ones(system.nx) if model.state_covariance is None else np.sqrt(np.diag(model.state_covariance))
     nominals = ", ".join(map(repr, [*np.where(spread > 0, spread, 1).tolist(), 1.0]))
-    step = f"{name}_derivative(x, u, p, x, y)" if continuous else f"{name}_step(x, u, p, y)"
-    others = {"TOKEN": f'"{token}"', "CONTINUOUS": int(continuous), "NOMINALS": nominals, "STEP(x, u, p, y)": step}
+    starts = ", ".join(map(repr, [*(default for _, default in contents.starts), 0]))
+    others = {"TOKEN": f'"{token}"', "NOMINALS": nominals, "STARTS": starts, "STEP(x, u, p, y)": f"{name}_{step}"}
     macros["FEEDTHROUGH"] = int(bool(feedthrough(model)))
     sizes = "".join(f"#define {macro} {value}\n" for macro, value in (macros | others).items())
     sizes += next(line for line in header.splitlines() if line.startswith("void ")) + "\n"
@@ -116,7 +127,7 @@ def export_fmu(model: Model, path: Path, version: int, continuous: bool = False)
     if version == 2:
         sources["prefix.h"] = _prefixed_names(sources["fmi2.c"], name)
 
-    content = {"modelDescription.xml": model_description(model, name, token, version, continuous)}
+    content = {"modelDescription.xml": model_description(contents, name, token, version)}
     content |= {f"sources/{file}": text for file, text in sources.items()}
     if version == 3:
         content["sources/buildDescription.xml"] = build_description(name)
@@ -132,8 +143,7 @@ def export_fmu(model: Model, path: Path, version: int, continuous: bool = False)
             entry.external_attr = 0o100644 << 16
             archive.writestr(entry, packed, zipfile.ZIP_DEFLATED)
     if macros["FEEDTHROUGH"] and not continuous:
-        remedy = "To have them on time in any importer, export to_continuous() for model exchange"
-        warn(AssumptionWarning(f"{path}: {timing(model, version)} {remedy}"))
+        warn(AssumptionWarning(f"{path}: {timing(model, version)} {if_late}"))
     if reason:
         remedy = "Set CC to GCC or Clang, or build it where it is to run, as with `fmpy compile`"
         warn(Warning(f"{path} has its sources but no binary, as {reason}. {remedy}"))

@@ -12,13 +12,27 @@ from lpvc._kernels import version as lpvc_version
 from lpvc.model._model import Model
 
 
+class Contents(NamedTuple):
+    """What an FMU runs. The model gives the names of its signals."""
+
+    model: Model
+    continuous: bool
+    states: int
+    starts: list[tuple[str, float]]  # the parameters that set the first states, with their defaults
+    reads: Any  # for each output, the entries of [x, u, p] that it depends on at once
+
+    @classmethod
+    def of(cls, model: Model, continuous: bool) -> Contents:
+        return cls(model, continuous, model.order, [(f"x_start_{k + 1}", 0) for k in range(model.order)], _reads(model))
+
+
 class _Variable(NamedTuple):
     name: str
     causality: str
     description: str
 
 
-def _variables(model: Model, continuous: bool) -> list[_Variable]:
+def _variables(contents: Contents) -> list[_Variable]:
     """A name keeps its printable characters, and one that is taken gets underscores. The model's own come first."""
     taken = {"time"}
 
@@ -29,14 +43,14 @@ def _variables(model: Model, continuous: bool) -> list[_Variable]:
         taken.add(name)
         return _Variable(name, causality, description)
 
-    states = [str(k + 1) for k in range(model.order)]
+    model, states = contents.model, [str(k + 1) for k in range(contents.states)]
     groups = (
         (model.u_names, "input", "Input"),
         (model.p_names, "input", "Scheduling signal"),
         (model.y_names, "output", "Output"),
-        ([f"x_start_{k}" for k in states], "parameter", "Start value of state"),
+        ([name for name, _ in contents.starts], "parameter", "Start value of state"),
         ([f"x_{k}" for k in states], "local", "State"),
-        ([f"der(x_{k})" for k in states if continuous], "local", "Derivative of state"),
+        ([f"der(x_{k})" for k in states if contents.continuous], "local", "Derivative of state"),
     )
     return [_Variable("time", "independent", "Time")] + [
         named(name, causality, f"{what} {k + 1}") for names, causality, what in groups for k, name in enumerate(names)
@@ -44,7 +58,6 @@ def _variables(model: Model, continuous: bool) -> list[_Variable]:
 
 
 def _reads(model: Model) -> Any:
-    """For each output, the entries of [x, u, p] that it depends on at once."""
     system, of_p = model._system, model._system.scheduling.of_p
     readout = system.readout() != 0
     reads = np.pad(readout[..., :-1].any(axis=0), ((0, 0), (0, system.external)))
@@ -77,37 +90,41 @@ def _document(root: ElementTree.Element) -> bytes:
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
 
 
-def _add_variables(root: ElementTree.Element, model: Model, version: int, continuous: bool) -> None:
-    listed, variables = _add(root, "ModelVariables"), _variables(model, continuous)
+def _add_variables(root: ElementTree.Element, contents: Contents, version: int) -> None:
+    listed, variables, continuous = _add(root, "ModelVariables"), _variables(contents), contents.continuous
+    defaults = (default for _, default in contents.starts)
     variabilities = {"parameter": "fixed", "local": "continuous" if continuous else "discrete"}
     for reference, variable in enumerate(variables):
         fields = variable._asdict() | {"valueReference": reference}
         fields["variability"] = variabilities.get(variable.causality, "continuous")
         if initial := {"parameter": "exact", "local": "calculated", "output": "calculated"}.get(variable.causality):
             fields["initial"] = initial
-        typed = {"start": 0} if variable.causality in ("input", "parameter") else {}
-        if continuous and reference >= len(variables) - model.order:
-            typed["derivative"] = reference - model.order + (version == 2)
+        typed: dict[str, float] = {}
+        if variable.causality in ("input", "parameter"):
+            typed["start"] = next(defaults) if variable.causality == "parameter" else 0
+        if continuous and reference >= len(variables) - contents.states:
+            typed["derivative"] = reference - contents.states + (version == 2)
         if version == 2:
             _add(_add(listed, "ScalarVariable", **fields), "Real", **typed)
         else:
             _add(listed, "Float64", **fields, **typed)
 
 
-def _add_structure(root: ElementTree.Element, model: Model, version: int, continuous: bool) -> None:
+def _add_structure(root: ElementTree.Element, contents: Contents, version: int) -> None:
     """FMI 2 counts variables from 1, where FMI 3 uses their references."""
-    system = model._system
-    structure, base, nx = _add(root, "ModelStructure"), int(version == 2), system.nx
+    system = contents.model._system
+    structure, base, nx = _add(root, "ModelStructure"), int(version == 2), contents.states
     drives = 1 + np.arange(system.nu + system.external)
     outputs = 1 + len(drives) + np.arange(system.ny)
-    starts, states, slopes = outputs[-1] + 1 + np.arange(3 * nx).reshape(3, nx)
+    starts = outputs[-1] + 1 + np.arange(len(contents.starts))
+    states, slopes = outputs[-1] + 1 + len(starts) + np.arange(2 * nx).reshape(2, nx)
 
     def of_outputs(x: Any) -> list[tuple[Any, Any]]:
         return [
-            (y, [*drives[reads[nx:]], *x[reads[: len(x)]]]) for y, reads in zip(outputs, _reads(model), strict=True)
+            (y, [*drives[reads[nx:]], *x[reads[: len(x)]]]) for y, reads in zip(outputs, contents.reads, strict=True)
         ]
 
-    if continuous:
+    if contents.continuous:
         groups = {"Output": of_outputs(states), "Derivative": [(slope, [*drives, *states]) for slope in slopes]}
         of_states = [*zip(states, starts[:, None], strict=True), *((slope, [*drives, *starts]) for slope in slopes)]
     else:
@@ -130,7 +147,8 @@ def _add_sources(parent: ElementTree.Element, tag: str, version: int) -> None:
         _add(parent, tag, name=name)
 
 
-def model_description(model: Model, name: str, token: str, version: int, continuous: bool) -> bytes:
+def model_description(contents: Contents, name: str, token: str, version: int) -> bytes:
+    model, continuous = contents.model, contents.continuous
     header = {"fmiVersion": f"{version}.0", "modelName": name, "guid" if version == 2 else "instantiationToken": token}
     root = ElementTree.Element("fmiModelDescription", header, generationTool=f"lpvc {lpvc_version()}")
     state = "FMUstate" if version == 2 else "FMUState"
@@ -153,8 +171,8 @@ def model_description(model: Model, name: str, token: str, version: int, continu
         interface.set("fixedInternalStepSize", repr(model.dt))
     _add(_add(root, "LogCategories"), "Category", name="logStatusError")
     _add(root, "DefaultExperiment", startTime=0, **{} if continuous else {"stepSize": model.dt})
-    _add_variables(root, model, version, continuous)
-    _add_structure(root, model, version, continuous)
+    _add_variables(root, contents, version)
+    _add_structure(root, contents, version)
     return _document(root)
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 from typing import Any
 
+from lpvc.export._controller_file import controller_from
 from lpvc.export._documents import read_document
 from lpvc.export._fit_file import fit_from
 from lpvc.export._model_file import model_from
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `Model.save` or `Fit.save` wrote, exact to the bit. Nothing in the file is run.
+    """Read what the `save` of a model, a fit or a controller wrote, exact to the bit. Nothing in the file is run.
 
     Parameters
     ----------
@@ -20,7 +21,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    Model, Fit or GreyBoxFit
+    Model, Fit, GreyBoxFit or Controller
         Whichever was saved.
 
     Raises
@@ -34,4 +35,4 @@ def load(path: str | os.PathLike[str]) -> Any:
     >>> lpvc.load("model.json").A.tolist()
     [[[0.5]]]
     """
-    return read_document(path, model=model_from, fit=fit_from)
+    return read_document(path, model=model_from, fit=fit_from, controller=controller_from)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import json
 import math
 from typing import Any
+
+import numpy as np
 
 from lpvc.base._checks import MAX_CHANNELS, MAX_ORDER, as_count, require_within
 from lpvc.base._errors import DataError
 from lpvc.export._documents import numbers, write_document
-from lpvc.export._typed import Codec
+from lpvc.export._typed import Codec, Form
 from lpvc.model._coverage import Coverage
 from lpvc.model._model import Model
 from lpvc.scheduling._output_functions import OutputFunction, Table
@@ -124,3 +127,7 @@ def model_from(fields: dict[str, Any]) -> Model:
     given["repairs"] = _CODEC.restored(fields.get("repairs", []), tuple[Repair, ...], "repairs")
     model = Model(**given, self_scheduling=functions, scheduling_map=scheduling_map, polynomials=polynomials)
     return model._with(model.repairs, _coverage(fields["coverage"], model)) if "coverage" in fields else model
+
+
+# A model within another file.
+MODEL_FORM = Form(dict, model_from, lambda m: json.loads(json.dumps(model_fields(m), default=np.ndarray.tolist)))

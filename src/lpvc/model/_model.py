@@ -1091,7 +1091,12 @@ class Model:
 
         save(self, path)
 
-    def export(self, path: str | os.PathLike[str], to: Literal["c", "mat", "fmu2", "fmu3", "lpvss"]) -> None:
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        to: Literal["c", "mat", "fmu2", "fmu3", "lpvss"],
+        precision: Literal["double", "single"] = "double",
+    ) -> None:
         """Write the model for another tool.
 
         Parameters
@@ -1103,6 +1108,8 @@ class Model:
             FMU needs dt, and gets a binary if GCC or Clang is at hand. For lpvss, a model that computes scheduling
             signals gets a second file, whose name ends in ``_scheduling.m``. If u or p reaches y at once, an FMU's
             outputs are one sample late, except in the event mode of FMI 3, and an AssumptionWarning says so.
+        precision : {"double", "single"}, default "double"
+            Of the C code.
 
         Examples
         --------
@@ -1111,7 +1118,7 @@ class Model:
         """
         from lpvc.export._export import export
 
-        export(self, path, to)
+        export(self, path, to, precision)
 
 
 def require_model(model: Any, name: str = "model") -> Model:

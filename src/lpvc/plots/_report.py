@@ -1,16 +1,14 @@
-"""A fit as one HTML file, with no script and nothing to fetch."""
+"""The report of a fit."""
 
 from __future__ import annotations
 
 import dataclasses
-import io
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from lpvc.base._errors import DataError, IdentificationError, collected_warnings, import_extra
-from lpvc.base._files import as_path, require_writable, writing
+from lpvc.base._errors import DataError, IdentificationError, collected_warnings
 from lpvc.base._html import table as _table
 from lpvc.base._html import text as _text
 from lpvc.base._wording import counted
@@ -18,50 +16,17 @@ from lpvc.diagnostics._validate import Validation, validate
 from lpvc.model._mended import mended_for
 from lpvc.model._model import Model
 from lpvc.plots import _bands, _results
+from lpvc.plots._page import figure as _figure
+from lpvc.plots._page import note as _note
+from lpvc.plots._page import write_page
 from lpvc.results._bands import posterior_of
 from lpvc.results._fit import Fit
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 
 _LEVEL = 0.95
-# More panels than this make a figure that no one can read, and take minutes to draw.
-_MOST_PANELS = 48
 # Points of BFR. A model that loses more than this on new samples was fitted to something else than the plant.
 _NOTABLE_LOSS = 10.0
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1c2229; background: #fff; max-width: 60rem; margin: 2rem auto;
-  padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #d5dae0 }
-.verdict { padding: .2rem 1rem; border-left: 6px solid #2e7d46; background: #eef7f0 }
-.verdict.doubtful { border-color: #c77700; background: #fdf5e6 }
-table { display: block; overflow-x: auto; border-collapse: collapse; margin: .8rem 0 }
-th, td { text-align: left; vertical-align: top; padding: .15rem 1rem .15rem 0 }
-th, td { overflow-wrap: normal } th { color: #56606b; font-weight: 600 }
-svg { max-width: 100%; height: auto } .note { color: #56606b }
-"""
-
-
-def _note(text: str) -> str:
-    return f'<p class="note">{_text(text)}</p>'
-
-
-def _figure(rows: int, columns: int, size: tuple[float, float], draw: Callable[[Any], Any], **options: Any) -> str:
-    """Inline SVG, drawn apart from pyplot's windows."""
-    if rows * columns > _MOST_PANELS:
-        return _note(f"A figure of {rows * columns} panels is left out.")
-    matplotlib, stream = import_extra("matplotlib", "plot", "a report"), io.StringIO()
-    style: dict[str, Any] = {"svg.fonttype": "none", "svg.hashsalt": "lpvc"}
-    if "font.enable_last_resort" in matplotlib.rcParams:
-        # The browser draws the text. With a font that has every glyph, Matplotlib does not warn of a missing one.
-        style["font.family"] = [*matplotlib.rcParams["font.family"], "Last Resort High-Efficiency"]
-    with matplotlib.rc_context(style):
-        figure = import_extra("matplotlib.figure", "plot", "a report").Figure(
-            (size[0], rows * size[1] + 0.5), layout="constrained"
-        )
-        draw(figure.subplots(rows, columns, squeeze=False, **options))
-        figure.savefig(stream, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    return "<svg" + stream.getvalue().partition("<svg")[2]
 
 
 def _has_uncertainty(fit: Fit) -> bool:
@@ -224,18 +189,8 @@ def _body(fit: Fit, data: Any) -> str:
 
 
 def write_report(fit: Fit, path: Any, data: Any) -> None:
-    path, model = as_path(path), fit.model
-    require_writable(str(path), [])
-    import_extra("matplotlib", "plot", "a report")
+    model = fit.model
     parts = zip(
         ("A model of ", " from ", ", scheduled by "), (model.y_names, model.u_names, model.p_names), strict=True
     )
-    title = _text("".join(lead + ", ".join(names) for lead, names in parts if names))
-    page = (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        f'<meta name="viewport" content="width=device-width, initial-scale=1">\n<title>{title}</title>\n'
-        f"<style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n{_body(fit, data)}\n</body></html>\n"
-    )
-    with writing(path) as stream:
-        stream.write(page.encode())
+    write_page(path, "".join(lead + ", ".join(names) for lead, names in parts if names), lambda: _body(fit, data))

@@ -1,4 +1,4 @@
-/* One instance of an lpvc model, whichever the version of FMI. A function that can fail returns what to log, and
+/* One instance of an lpvc model or controller, whichever the version of FMI. A function that can fail returns what to log, and
  * otherwise NULL.
  *
  * In a co-simulation the samples lie at the start time plus whole multiples of DT. A sample takes its inputs in the
@@ -38,7 +38,7 @@ enum {
     FIRST_P = FIRST_U + NU,
     FIRST_Y = FIRST_P + NP,
     FIRST_START = FIRST_Y + NY,
-    FIRST_X = FIRST_START + NX,
+    FIRST_X = FIRST_START + NSTART,
     FIRST_SLOPE = FIRST_X + NX,
     VARIABLES = FIRST_SLOPE + CONTINUOUS * NX
 };
@@ -64,7 +64,10 @@ typedef struct {
 
 static const char *restart(snapshot *s)
 {
+    const double starts[] = {STARTS};
     memset(s, 0, sizeof *s);
+    memcpy(s->values + FIRST_START, starts, NSTART * sizeof(double));
+    memcpy(s->values + FIRST_X, starts, NSTART * sizeof(double));
     memcpy(s->token, TOKEN, sizeof TOKEN);
     return NULL;
 }
@@ -133,7 +136,7 @@ static const char *set_values(snapshot *s, const unsigned *references, size_t co
     }
     for (size_t k = 0; k < count; k++) {
         s->values[references[k]] = values[k];
-        if (references[k] >= FIRST_START && references[k] < FIRST_X) s->values[references[k] + NX] = values[k];
+        if (references[k] >= FIRST_START && references[k] < FIRST_X) s->values[references[k] + NSTART] = values[k];
     }
     return NULL;
 }

@@ -259,7 +259,12 @@ class ContinuousModel:
 
         return to_casadi(self)
 
-    def export(self, path: str | os.PathLike[str], to: Literal["c", "fmu2", "fmu3"]) -> None:
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        to: Literal["c", "fmu2", "fmu3"],
+        precision: Literal["double", "single"] = "double",
+    ) -> None:
         """Write C99 source and its header, or an FMU for model exchange.
 
         These and the two conversions hold no dead time. A late input gets a name that ends in ``_delayed``, and an
@@ -271,6 +276,8 @@ class ContinuousModel:
             The file to write. It is written whole or not at all.
         to : {"c", "fmu2", "fmu3"}
             The format.
+        precision : {"double", "single"}, default "double"
+            Of the C code.
 
         Examples
         --------
@@ -279,4 +286,4 @@ class ContinuousModel:
         """
         from lpvc.export._continuous import export
 
-        export(self, path, to)
+        export(self, path, to, precision)
