@@ -99,7 +99,7 @@ class PlainPID:
         return signal.StateSpace(np.diag([1, pole]), [[1], [1]], C, D, dt=dt)
 
 
-def simc(plant, p, derivative):
+def simc(plant, dt, derivative, p):
     """Skogestad's rules with the half rule (2003), from the true plant. None if it oscillates or has a lead."""
     A, B, C, D = plant.matrices(p)
     poles = np.linalg.eigvals(A)
@@ -111,7 +111,7 @@ def simc(plant, p, derivative):
     leak = 1e-9 * np.abs(poles).max()
     lags = np.pad(np.sort(1 / (leak - poles.real))[::-1], (0, 2))
     gain, kept = (C @ np.linalg.solve(leak * np.eye(len(A)) - A, B) + D).item(), 1 + derivative
-    late = (delays_of(plant)[0] + 0.5) * plant.dt + np.sum(1 / zeros.real) + lags[kept] / 2 + lags[kept + 1 :].sum()
+    late = (delays_of(plant)[0] + 0.5) * dt + np.sum(1 / zeros.real) + lags[kept] / 2 + lags[kept + 1 :].sum()
     lags[kept - 1] += lags[kept] / 2
     Kp, Ti, Td = lags[0] / (2 * late * gain), min(lags[0], 8 * late), lags[1] * derivative
     # From the series form to the standard one.

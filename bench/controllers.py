@@ -5,7 +5,6 @@ LPVC_SEED chooses the records. The cases whose names begin with "other" have pla
 
 import dataclasses
 import functools
-import json
 import os
 import subprocess
 import sys
@@ -94,15 +93,15 @@ def _true_model(plant):
     """To within 0.1%, with the dead time as lpvc lays it out."""
     channels, delay = len(plant.p_range), judge.delays_of(plant)[0]
     degrees = [term for term in np.ndindex((13,) * channels) if 0 < sum(term) <= (12 if channels == 1 else 7)]
-    polynomials, p = lpvc.Polynomials(degrees, plant.p_range), judge.grid_of(plant, (101, 21))
-    blocks = np.array([np.block([[A, B], [C, D]]) for A, B, C, D in (judge.sampled(plant, at, plant.dt) for at in p)])
+    dt, polynomials, p = plant.dt, lpvc.Polynomials(degrees, plant.p_range), judge.grid_of(plant, (101, 21))
+    blocks = np.array([np.block([[A, B], [C, D]]) for A, B, C, D in (judge.sampled(plant, at, dt) for at in p)])
     mu = np.column_stack([np.ones(len(p)), polynomials(p)])
     stack, nx = np.tensordot(np.linalg.pinv(mu), blocks, 1), plant.order
     whole = np.zeros((len(stack), nx + delay + 1, nx + delay + 1))
     whole[np.ix_(range(len(stack)), [*range(nx), -1], [*range(nx), -2 if delay else -1])] = stack
     whole[0, range(nx, nx + delay), [-1, *range(nx, nx + delay - 1)][:delay]] = 1
     parts = whole[:, :-1, :-1], whole[:, :-1, -1:], whole[:, -1:, :-1], whole[:, -1:, -1:]
-    return lpvc.Model(*parts, dt=plant.dt, polynomials=polynomials)
+    return lpvc.Model(*parts, dt=dt, polynomials=polynomials)
 
 
 def _best_fixed(model, ranges):
@@ -120,14 +119,13 @@ def _rivals(name):
     ideal = lpvc.design_pid(model := _true_model(plant), **ranges)
     fixed = _best_fixed(model, ranges)
     rivals = {"the same design": (ideal.stepper(0).step, ideal.frozen)}
-    rules = {"the best fixed PID": lambda p: fixed}
-    if all(judge.simc(plant, p, False) for p in judge.grid_of(plant)):
+    rules, dt = {"the best fixed PID": lambda p: fixed}, plant.dt
+    if all(judge.simc(plant, dt, False, p) for p in judge.grid_of(plant)):
         rules |= {
-            f"SIMC {kind} at each p": functools.partial(judge.simc, plant, derivative=kind == "PID")
-            for kind in ("PI", "PID")
+            f"SIMC {kind} at each p": functools.partial(judge.simc, plant, dt, kind == "PID") for kind in ("PI", "PID")
         }
     for rival, gains in rules.items():
-        pid = judge.PlainPID(gains, plant.dt)
+        pid = judge.PlainPID(gains, dt)
         rivals[rival] = pid.step, pid.frozen
     return {rival: (_load_error(name, step), _peaks(name, NOISE, frozen)) for rival, (step, frozen) in rivals.items()}
 
@@ -219,14 +217,14 @@ def _proofs(names):
 
 
 _TIMED = """
-import json, sys, time, warnings
+import sys, time, warnings
 import numpy as np, lpvc
 warnings.simplefilter("ignore")
 arrays = np.load(sys.argv[1])
-data, seconds = lpvc.Data(arrays["y"], arrays["u"], arrays["p"], dt=float(arrays["dt"])), []
+data = lpvc.Data(arrays["y"], arrays["u"], arrays["p"], dt=float(arrays["dt"]))
 lpvc.identify(data[:500], 1)
 start = time.perf_counter()
-lpvc.identify(data, **json.loads(sys.argv[2]))
+lpvc.identify(data)
 print(time.perf_counter() - start)
 """
 
@@ -235,7 +233,7 @@ def _release_seconds(record, python):
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "record.npz"), y=record.y, u=record.u, p=record.p, dt=record.dt)
         environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-        return float(subprocess.check_output([python, "-c", _TIMED, path, json.dumps({})], env=environment))
+        return float(subprocess.check_output([python, "-c", _TIMED, path], env=environment))
 
 
 DEVELOPED = plants.SINGLE_LOOPS + plants.RESONANT_OR_MULTIVARIABLE

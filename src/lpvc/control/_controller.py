@@ -230,7 +230,9 @@ class Controller:
         # The states are the integral, the derivative and the last y, in standard units.
         proportional, pole, kick = law.A[0, 2], law.A[1, 1], law.A[1, 2]
         integral = -law.B[0, 1] * plant.y.scale[0] - proportional
-        times = plant.dt * np.array([proportional / integral, kick / proportional / (1 - pole), pole / (1 - pole)])
+        times = plant.dt * np.array(
+            [proportional / integral, kick / proportional / (1 - pole), max(pole, 0) / (1 - pole)]
+        )
         return Gains(float(proportional * plant.u.scale[0] / plant.y.scale[0]), *(times + 0.0).tolist())
 
     @guarded

@@ -7,10 +7,12 @@ linear model predictive control", 2002, for the load's part).
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpvc.base._checks import Array
+from lpvc.base._checks import Array, as_interval
 from lpvc.base._errors import AssumptionWarning, DesignError, warn
 from lpvc.base._guard import guarded
 from lpvc.base._wording import counted, listed
@@ -21,6 +23,7 @@ from lpvc.control._law import Equations, scheduled, stacked, symbols
 from lpvc.control._margins import Loops
 from lpvc.control._plant import Plant, at_rest
 from lpvc.control._request import Choice, as_bandwidth, as_limits, as_plant
+from lpvc.control._summary import setpoint_figures
 from lpvc.model._model import Model
 from lpvc.results._fit import Fit
 
@@ -29,6 +32,13 @@ from lpvc.results._fit import Fit
 _WALK = 0.5
 # The usual upper end of a sound design. The feedback is slowed by this factor at a time, so often, to get below it.
 _MOST_SENSITIVITY, _SLOWER, _SLOWINGS = 1.9, 0.7, 8
+# Where slowing does not help, as with two integrators, the noise at the inputs is raised by these factors. The loop then
+# nears the regulator's own, which has no peak (Doyle and Stein, "Robustness with observers", 1979).
+_RECOVERIES = (1, 3, 10)
+# Of designs that all have too high a peak, a later one must be lower by this factor to be worth its cost.
+_CLEARLY = 1.05
+# A response that takes so many times what was asked for gets a warning.
+_TOO_SLOW = 1.5
 # The share of the return difference by which the law's polynomials may miss the design, at any frequency.
 _MISS = 0.02
 
@@ -85,10 +95,10 @@ class _Design:
         dynamics, readout = equations.dynamics[:, states], equations.readout
         return PartialFractions(Frozen(dynamics[..., states], dynamics[..., y], readout[..., states], readout[..., y]))
 
-    def law(self, bandwidth: float) -> tuple[Model, Array]:
+    def law(self, bandwidth: float, recovery: float) -> tuple[Model, Array]:
         gain, ny = _riccati.typical_gain(self._fractions, bandwidth), len(self._plant.y.used)
         loaded = _riccati.with_disturbances(self._whole, self._loads, np.zeros((ny, ny)))
-        L = _riccati.kalman_gain(loaded, 1 / gain, np.tile(_WALK * bandwidth / gain[:, 0], ny))
+        L = _riccati.kalman_gain(loaded, recovery / gain, np.tile(_WALK * bandwidth / gain[:, 0], ny))
         exact = self._equations(_riccati.regulator(self._whole, gain), L)
         if not np.isfinite(exact.dynamics).all():
             where = self._plant.at(self._plant.region.nodes()[np.isfinite(exact.dynamics).all(axis=(1, 2)).argmin()])
@@ -104,6 +114,31 @@ class _Design:
             return bool(np.linalg.norm(miss, axis=(0, 1)).max() < _MISS)
 
         return scheduled(self._plant, exact, is_close)
+
+
+def _quickest_sound_law(plant: Plant, bandwidth: float) -> tuple[Model, Array]:
+    """Or else the first of those that come nearest to it."""
+    design, laws = _Design(plant, bandwidth), []
+    for recovery, share in itertools.product(_RECOVERIES, _SLOWER ** np.arange(_SLOWINGS)):
+        laws.append(design.law(share * bandwidth, recovery))
+        if Loops(laws[-1][0], plant).peak(_MOST_SENSITIVITY) <= _MOST_SENSITIVITY:
+            return laws[-1]
+    peaks = np.array([Loops(law, plant).peak() for law, _ in laws])
+    return laws[int(np.argmax(peaks <= _CLEARLY * peaks.min()))]
+
+
+def _warn_of_shortfalls(controller: Controller, response_time: float) -> None:
+    plant, peak = controller._plant, controller.margins().Ms
+    remedy = "a narrower p_range" + (" or a longer record, as the fit's uncertainty counts" if plant.draws else "")
+    if peak > _MOST_SENSITIVITY:
+        fault = f"the loop has little margin: its sensitivity peaks at {peak:.3g}, and slower feedback does not help"
+        warn(AssumptionWarning(f"{fault}. Try another response_time, or {remedy}"))
+    points = plant.region.grid()[plant.region.landmarks()]
+    times = [setpoint_figures(controller, p)[0] for p in points]
+    if max(times) > _TOO_SLOW * response_time:
+        fault = f"the response takes {max(times):.3g}{plant.at(points[np.argmax(times)])}, and not {response_time:.3g}"
+        cause = "An inverse response, a weak input or the margins forbid a quicker one"
+        warn(AssumptionWarning(f"{fault}. {cause}: ask for a longer response_time, or try {remedy}"))
 
 
 @guarded
@@ -123,7 +158,7 @@ def design_lqg(
 
     The weights and the noise follow from the response time, where MATLAB's ``lqg`` asks for them. The feedback is
     slowed as far as keeps its peak sensitivity under 1.9, at every p and across the fit's uncertainty. If that fails,
-    an AssumptionWarning says so.
+    or the response is much slower than was asked for, an AssumptionWarning says so.
 
     Parameters
     ----------
@@ -167,22 +202,6 @@ def design_lqg(
             f"name {len(plant.u.used)} of them as y"
         )
     plant.require_no_hidden_growth()
-    design, trials = _Design(plant, bandwidth), []
-    for share in _SLOWER ** np.arange(_SLOWINGS):
-        law, start = design.law(share * bandwidth)
-        trials.append((Loops(law, plant).peak(_MOST_SENSITIVITY), law, start))
-        if trials[-1][0] <= _MOST_SENSITIVITY:
-            break
-    else:
-        trials = [(Loops(law, plant).peak(), law, start) for _, law, start in trials]
-    peak, law, start = min(trials, key=lambda trial: trial[0])
-    controller = Controller._checked("LQG", law, start, bounds, plant)
-    if peak > _MOST_SENSITIVITY:
-        warn(
-            AssumptionWarning(
-                f"the loop has little margin: its sensitivity peaks at {peak:.3g}, and slower feedback does not bring "
-                "that down. Try another response_time or a narrower p_range"
-                + (", or record more, as this counts the fit's uncertainty" if plant.draws else "")
-            )
-        )
+    controller = Controller._checked("LQG", *_quickest_sound_law(plant, bandwidth), bounds, plant)
+    _warn_of_shortfalls(controller, as_interval(response_time) or 0)
     return controller

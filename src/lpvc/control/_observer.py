@@ -113,7 +113,9 @@ def design_observer(
     0.3
     """
     plant = as_plant(fit, y, None, False, y_range, u_range, p_range)
-    plant.require_no_hidden_growth()
+    plant.require_no_hidden_growth("observed")
+    if not plant.cores[0].nx:
+        raise DesignError(f"the inputs have no effect on {listed(plant.y_names)}: measure other outputs")
     bandwidth = _own_pace(plant) if response_time is None else as_bandwidth(response_time, plant, 0)
     model, system, region = plant.model, plant.model._system, plant.region
     # A drift that no input drives would compete with the disturbances, which take its place.

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpvc.base._checks import Array, as_finite, as_flag
-from lpvc.base._errors import DataError, DesignError
+from lpvc.base._errors import AssumptionWarning, DataError, DesignError, warn
 from lpvc.base._guard import guarded
 from lpvc.control._controller import Controller
 from lpvc.control._law import Equations, scheduled, stacked, symbols
@@ -49,7 +49,9 @@ def _equations(gains: Array, sign: float, weight: float) -> Equations:
 
 def _law(plant: Plant, gains: Array, sign: float, weight: float) -> tuple[Model, Array]:
     exact = _equations(gains, sign, weight)
-    return scheduled(plant, exact, lambda near: np.allclose(near.dynamics, exact.dynamics, rtol=_MISS, atol=0))
+    # A filter's pole counts by its distance from 1.
+    kept = np.eye(*exact.dynamics.shape[1:])
+    return scheduled(plant, exact, lambda near: np.allclose(near.dynamics - kept, exact.dynamics - kept, _MISS, 0))
 
 
 def _refuse_limits(plant: Plant, excess: Array, p: Array, limits: tuple[float, float]) -> DesignError:
@@ -148,4 +150,8 @@ def design_pid(
         raise _refuse_limits(plant, excess, grid, (peak_limit, noise_limit))
 
     law, start = _law(plant, np.exp(point @ functions(polynomials, region.nodes()).T), sign, weight)
-    return Controller._checked("PID" if derivative else "PI", law, start, bounds, plant)
+    controller = Controller._checked("PID" if derivative else "PI", law, start, bounds, plant)
+    if (peak := controller.margins().Ms) > (1 + 3 * _SLACK) * peak_limit:
+        fault = f"the sensitivity peaks at {peak:.3g}, and not {peak_limit:g}, as the gains vary too much for polynomials"
+        warn(AssumptionWarning(f"{fault}: give a narrower p_range"))
+    return controller

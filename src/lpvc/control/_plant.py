@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
 import numpy as np
+from scipy import linalg
 
 from lpvc.base._checks import Array
 from lpvc.base._errors import DataError, DesignError
@@ -119,6 +120,8 @@ class Plant:
         delays = np.array(lines.delays)[list(self.u.used)] if lines else np.zeros(len(self.u.used), int)
         is_direct = np.any([core.D.any(axis=(0, 1)) for core in cores], axis=0)
         cores = [_read_first(core, is_direct, delays > 0) for core in cores]
+        scale = _balancing(cores[0])
+        cores = [core.projected(np.diag(1 / scale), np.diag(scale)) for core in cores]
         projection = without_hidden_modes(cores[0])
         delays -= is_direct & (delays > 0)
         return [core.projected(*projection) for core in cores], tuple(delays.tolist()), cores[0]
@@ -151,12 +154,12 @@ class Plant:
     def on_grid(self) -> list[PartialFractions]:
         return self.fractions(self.region.grid())
 
-    def require_no_hidden_growth(self) -> None:
+    def require_no_hidden_growth(self, aim: str = "stabilised") -> None:
         grid = self.region.grid()
         whole, seen = (np.linalg.eigvals(Frozen.of(core, grid).A) for core in (self._parts[2], self.cores[0]))
         if (hidden := np.sum(np.abs(whole) > 1 + _MARGINAL, axis=1) > np.sum(np.abs(seen) > 1, axis=1)).any():
             raise DesignError(
-                f"the plant cannot be stabilised{self.at(grid[hidden.argmax()])}: it has an unstable mode that "
+                f"the plant cannot be {aim}{self.at(grid[hidden.argmax()])}: it has an unstable mode that "
                 f"{listed(self.u_names)} cannot move, or that does not show in {listed(self.y_names)}. "
                 "Use other inputs or outputs"
             )
@@ -195,6 +198,14 @@ def at_rest(frozen: Frozen, directions: Array) -> Array:
 def gain_signs(frozen: Frozen, directions: Array) -> Array:
     """The sign of the static gain's determinant times that of I - A, which an integrator leaves defined. Or zero."""
     return determinant_signs(at_rest(frozen, directions))
+
+
+def _balancing(system: System) -> Array:
+    """A unit for each state that gives it about the size of the signals, which the tolerances here take for granted."""
+    A, B, C = (np.abs(stack).sum(axis=0) for stack in system[:3])
+    whole = np.block([[A - np.diag(A.diagonal()), B.sum(axis=1)[:, None]], [C.sum(axis=0), 0]])
+    scale = linalg.matrix_balance(whole, permute=False, separate=True)[1][0]
+    return scale[:-1] / scale[-1]
 
 
 def _read_first(core: System, is_direct: Array, is_late: Array) -> System:

@@ -25,6 +25,8 @@ _RISE = 5.0
 # After the dead time. The first keeps the bandwidth below half the Nyquist frequency, and the second well above the
 # lowest frequency at which a loop is checked.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 4, 100_000
+# A p_range may pass the model's by this share, as it does when the printed one is typed in.
+_ROUNDED = 0.01
 
 
 def model_of(source: Any, name: str) -> Model:
@@ -88,14 +90,19 @@ def _channels(choice: Any, names: Sequence[str], signal: str, given: Any, record
     return channels
 
 
+def _within(box: Array, known: Array) -> Array:
+    inside = box.clip(*known.T[..., None])
+    if np.any(np.abs(box - inside).max(axis=1) > _ROUNDED * np.ptp(known, axis=1)) or not np.ptp(inside, axis=1).all():
+        raise DataError(f"p_range must lie within {known.tolist()}, as the model knows nothing beyond that")
+    return inside
+
+
 def _region(model: Model, given: Any, recorded: Array | None) -> Region:
     system = model._system
     known, channels = system.scheduling.known_p_range, system.external
     if given is not None:
         box = as_ranges(given, "p_range", channels)
-        if known is not None and (np.abs(box - box.clip(*known.T[..., None])).T > 0.01 * np.ptp(known, axis=1)).any():
-            raise DataError(f"p_range must lie within {known.tolist()}, as the model knows nothing beyond that")
-        box = box if known is None else box.clip(*known.T[..., None])
+        box = box if known is None else _within(box, known)
     elif known is not None or not channels:
         box = np.empty((0, 2)) if known is None else known.copy()
     elif recorded is not None:

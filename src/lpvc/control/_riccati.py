@@ -11,6 +11,8 @@ from lpvc.control._frequency import Frozen, PartialFractions
 _DOUBLINGS = 40
 # So many frequencies give the geometric mean of a gain to about 1%, a resonance included.
 _FREQUENCIES = 200
+# A singular value counts as at least this share of the largest, as one of zero would leave no mean.
+_WEAKEST = 0.01
 
 
 def transposed(matrices: Array) -> Array:
@@ -43,7 +45,8 @@ def typical_gain(plant: PartialFractions, bandwidth: float) -> Array:
     angles = 2 * np.arctan(np.tan(bandwidth / 2) * np.tan((np.arange(_FREQUENCIES) + 0.5) * np.pi / 2 / _FREQUENCIES))
     values = plant.at(angles).values.transpose(2, 3, 0, 1)
     values = values if values.shape[2] <= values.shape[3] else transposed(values)
-    logs = np.linalg.slogdet(values @ transposed(values).conj())[1] / (2 * values.shape[2])
+    floor = _WEAKEST**2 * np.sum(np.abs(values) ** 2, axis=(2, 3), keepdims=True) * np.eye(values.shape[2])
+    logs = np.linalg.slogdet(values @ transposed(values).conj() + floor)[1] / (2 * values.shape[2])
     return np.exp(logs.mean(axis=1))[:, None, None]
 
 

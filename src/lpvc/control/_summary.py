@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,7 +27,8 @@ def step_response(controller: Controller, p: Array, channel: int, of_load: bool)
     plant = controller._plant
     linear = dataclasses.replace(controller, limits=np.tile([-np.inf, np.inf], (len(controller.limits), 1)))
     size = (plant.u if of_load else plant.y).scale[channel]
-    for length in _LENGTHS[_LENGTHS >= min(4 * plant.model.order, _LENGTHS[-1])]:
+    # A dead time must not pass for a settled response.
+    for length in _LENGTHS[np.searchsorted(_LENGTHS, 4 * plant.model.order) :]:
         r, load = np.tile(plant.y.mean, (length + 1, 1)), np.zeros((length + 1, len(plant.u.used)))
         (load if of_load else r)[1:, channel] += size
         y, u = linear.simulate(plant.model, r, p, load)
@@ -36,28 +38,28 @@ def step_response(controller: Controller, p: Array, channel: int, of_load: bool)
     return (y[1:] - y[0]) / size, (u[1:] - u[0]) / size
 
 
-def _setpoint_figures(controller: Controller, p: Array) -> tuple[float, float]:
+def setpoint_figures(controller: Controller, p: Array) -> tuple[float, float]:
     """The time to 90% and the overshoot in percent, each for the worst output."""
     responses = [step_response(controller, p, k, False)[0][:, k] for k in range(len(controller._plant.y.used))]
     samples = max(np.argmax(y >= 0.9) if y.max() >= 0.9 else np.inf for y in responses)
     return float(samples) * controller._plant.dt, 100 * max(0, *(y.max() - 1 for y in responses))
 
 
+def _ranges(names: Sequence[str], ends: Array, shown: Iterable[int]) -> str:
+    return listed([f"{names[k]} from {ends[k, 0]:.4g} to {ends[k, 1]:.4g}" for k in shown])
+
+
 def rows(controller: Controller) -> list[Row]:
-    plant, (Ms, gain, phase, delay) = controller._plant, controller.margins()
-    ranges = [f"{plant.model.p_names[k]} from {plant.region.box[k, 0]:.4g} to {plant.region.box[k, 1]:.4g}"
-              for k in plant.region.varying]  # fmt: skip
-    limits = [f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in zip(plant.u_names, controller.limits, strict=True)
-              if np.isfinite([low, high]).any()]  # fmt: skip
+    plant, limits, (Ms, gain, phase, delay) = controller._plant, controller.limits, controller.margins()
+    loop = f"{controller.kind} that holds {listed(plant.y_names)} with {listed(plant.u_names)}"
     plants = f"the model and {len(plant.draws)} others that fit as well" if plant.draws else "the model, taken as exact"
     return [
-        ("controller", f"{controller.kind} that holds {listed(plant.y_names)} with {listed(plant.u_names)}; "
-                       f"times in the unit of dt = {plant.dt:g}"),
-        ("scheduled on", listed(ranges) or "nothing"),
-        ("limits", listed(limits) or "none"),
-        ("worst margins", f"peak sensitivity Ms {Ms:.2f}, gain {gain:.3g}, phase {phase:.0f} degrees, delay {delay:.3g}"),
-        ("  over", f"{plants}{', with p held still' if ranges else ''}"),
-    ]  # fmt: skip
+        ("controller", f"{loop}; times in the unit of dt = {plant.dt:g}"),
+        ("scheduled on", _ranges(plant.model.p_names, plant.region.box, plant.region.varying) or "nothing"),
+        ("limits", _ranges(plant.u_names, limits, np.flatnonzero(np.isfinite(limits).any(axis=1))) or "none"),
+        ("worst margins", f"peak sensitivity Ms {Ms:.2f}, gain {gain:.3g}, phase {phase:.0f} deg, delay {delay:.3g}"),
+        ("  over", f"{plants}, with p held still" if plant.region.varying else plants),
+    ]
 
 
 def table(controller: Controller) -> tuple[list[str], list[list[str]]]:
@@ -67,7 +69,7 @@ def table(controller: Controller) -> tuple[list[str], list[list[str]]]:
     grid, lines = region.grid(), []
     for row in region.landmarks():
         p, (Ms, gain, phase, delay) = grid[row], worst(controller._margins[..., row])
-        rise, overshoot = _setpoint_figures(controller, p)
+        rise, overshoot = setpoint_figures(controller, p)
         values = *p[region.varying], *(controller.gains(p)[:count] if count else ())
         figures = f"{Ms:.2f}", f"{gain:.3g}", f"{phase:.0f}", f"{delay:.3g}", f"{rise:.4g}", f"{overshoot:.0f}%"
         lines.append([*(f"{value:.4g}" for value in values), *figures])

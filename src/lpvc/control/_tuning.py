@@ -24,6 +24,8 @@ _IDLE, _REACH = 0.5, 1.0
 _ROUNDS, _STEPS, _TOLERANCE = 12, 40, 3e-4
 # A pull toward the start, which settles a gain that has no effect and costs under 1% of the error.
 _PULL = 5e-4
+# That on the variation of Td and Tf with p is stronger. They matter least, and would wander from node to node.
+_SMOOTHING = 1e-2
 # In choosing between points, 1% over a limit counts as 20% more error.
 _PENALTY = 20.0
 # The cost of an unstable loop, from which a line search turns back.
@@ -130,14 +132,17 @@ class Tuning:
 
         active, known = self._limits(self._controller(origin)[0])[0] > -_IDLE, dict[bytes, Any]()
 
+        pull = np.full(origin.shape, _PULL)
+        pull[2:, 1:] = _SMOOTHING
+
         def evaluated(vector: Array) -> Any:
             if (key := vector.tobytes()) not in known:
                 C, slopes = self._controller(point := vector.reshape(origin.shape))
                 (error, by_C), (excess, excess_by_C, (nodes, angles)) = self._error(C), self._limits(C)
-                gradient = np.sum(by_C * slopes, axis=-1).real @ self._basis + 2 * _PULL * (point - start)
+                gradient = np.sum(by_C * slopes, axis=-1).real @ self._basis + 2 * pull * (point - start)
                 by_logs = np.array([(excess_by_C * slope[nodes, angles])[active].real for slope in slopes])
                 jacobian = (by_logs.T[..., None] * self._basis[nodes[active], None]).reshape(-1, point.size)
-                known[key] = error + _PULL * np.sum((point - start) ** 2), gradient.ravel(), -excess[active], -jacobian
+                known[key] = error + np.sum(pull * (point - start) ** 2), gradient.ravel(), -excess[active], -jacobian
             return known[key]
 
         limits = {"type": "ineq", "fun": lambda v: evaluated(v)[2], "jac": lambda v: evaluated(v)[3]}

@@ -65,7 +65,8 @@ int ${name}_start(double *x, const double *r, const double *y, const double *p, 
     ${name}_centred(r, y, z);
     ${name}_clip(u, z + $nu + 1);
     z[$nu] = mu[0] = 1;
-$mapping    for (int i = 0; i < $nx; i++) first[i] = ${name}_row(${name}_first + i * width, $nx * width, $nmu, width, mu, z);
+$mapping    for (int i = 0; i < $nx; i++)
+        first[i] = ${name}_row(${name}_first + i * width, $nx * width, $nmu, width, mu, z);
     if (!${name}_are_finite(first, $nx)) return 1;
     for (int i = 0; i < $nx; i++) x[i] = first[i];
     return 0;

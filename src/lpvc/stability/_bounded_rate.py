@@ -27,8 +27,8 @@ _SCREEN = (1, 129, 25, 9, 7)
 _ROUNDS, _JOINING = 4, 4
 # The entries of the inequality's coefficients that are worked with: 80 MB for each cell that waits.
 _MOST_ENTRIES = 1e7
-# Of the matrices of the frozen Lyapunov equation, each doubles the horizon. These reach 10^9 samples.
-_DOUBLINGS = 30
+# Each step to a frozen solution doubles its horizon, up to 10^9 samples or until a power of A is this small.
+_DOUBLINGS, _DECAYED = 30, 1e-6
 
 
 class Family(NamedTuple):
@@ -48,6 +48,8 @@ def _frozen_solutions(A: Array) -> Array:
     P = np.eye(A.shape[-1])
     for _ in range(_DOUBLINGS):
         P, A = P + A.swapaxes(-1, -2) @ P @ A, A @ A
+        if np.abs(A).max() < _DECAYED:
+            break
     return P.mean(axis=0)
 
 
@@ -186,7 +188,7 @@ def decay_rate(family: Family) -> tuple[float | None, bool]:
     degrees = (0, *_DEGREES) if (family.steps < 1).any() else (0,)
     searches = [search for degree in degrees if (search := _Search(family, degree)).can_judge()]
     solvable = [search for search in searches if search.is_affordable()]
-    proposals = [(search, search.from_frozen()) for search in searches[::-1][:1]]
+    proposals = [(search, search.from_frozen()) for search in searches]
     for search, stacks in proposals + [(search, search.from_solver()) for search in solvable]:
         for stack in stacks:
             if rate := search.proved_rate(stack):
