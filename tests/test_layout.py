@@ -14,6 +14,8 @@ SOURCE = Path(__file__).parents[1] / "src" / "lpvc"
 FOLDERS = re.findall(r"^    (\w+)/ ", (SOURCE.parents[1] / "docs" / "development.md").read_text(encoding="utf-8"), re.M)
 CONVENIENCE_METHODS = {
     "ContinuousModel.export", "ContinuousModel.to_casadi", "ContinuousModel.to_control",
+    "Controller.export", "Controller.report", "Controller.save", "Controller.to_control",
+    "Controller.__getstate__", "Controller.__setstate__",
     "Covariances.load", "Covariances.save", "Data.from_frame",
     "Fit.plot_bode", "Fit.plot_modes", "Fit.plot_orders", "Fit.plot_output", "Fit.plot_poles",
     "Fit.plot_singular_values", "Fit.report", "Fit.save", "Fit.__getstate__", "Fit.__setstate__",

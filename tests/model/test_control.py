@@ -98,6 +98,26 @@ def test_several_equilibria_an_unstable_one_and_none():
         drifting.trim(1)
 
 
+@pytest.mark.parametrize("model", [model for model in KINDS.values() if model.u_names])
+@pytest.mark.filterwarnings(systems.EXTRAPOLATION_WARNING)
+def test_trim_finds_the_input_for_a_wanted_output(model):
+    (u,), (p,) = signals(model, 1)
+    x, y = model.trim(u, p)
+    unknown, wanted = np.r_[np.nan, u[1:]], np.r_[y[0], np.full(len(y) - 1, np.nan)]
+    found_x, found_u = model.trim(unknown, p, y=wanted)
+    assert_allclose(one_step(model, found_x, found_u, p)[: model.order + 1], [*found_x, y[0]], atol=1e-10)
+    assert (found_u[1:] == u[1:]).all()
+
+
+def test_trim_for_an_output_of_an_integrator_and_of_a_plant_with_no_gain():
+    x, u = lpvc.Model([[1]], [[0.5]], [[2]], None, state_offset=[-0.1]).trim(y=3)
+    assert_allclose([*x, *u], [1.5, 0.2])
+    with pytest.raises(lpvc.DataError, match="static gain may be zero"):
+        lpvc.Model([[0.5]], [[0.5]], [[-1]], [[1]]).trim(y=1)
+    with pytest.raises(lpvc.DataError, match="as many of each"):
+        lpvc.Model([[0.5]], [[1, 1]], [[1]], None).trim(y=1)
+
+
 def test_a_point_outside_the_fitted_range_warns():
     model = KINDS["self-scheduled"]
     for call in (lambda: model.trim([50, 50], 0), lambda: model.linearize(None, [50, 50], 0)):

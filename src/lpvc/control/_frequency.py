@@ -21,9 +21,9 @@ Complex = NDArray[np.complex128]
 _NUDGE = 1e-9
 # The first angle stands for a steady state. The second is below the bandwidth of any loop that a record can support.
 _AT_REST, _LOWEST = 1e-12, 1e-6
-# From one angle to the next, no pole's or dead time's phase turns by more than this many radians, and the angle grows
-# by no more than this share. A peak is then found to about 0.1%.
-_TURN, _GROWTH = 0.25, 0.05
+# From one angle to the next, a pole's phase and a dead time's turn by no more than so many radians, and the angle grows
+# by no more than this share. Peaks and margins are then found to a few tenths of a percent.
+_POLE_TURN, _DELAY_TURN, _GROWTH = 0.08, 0.25, 0.05
 # A mode with less damping than this is resolved as if it had so much.
 _LEAST_DAMPING = 2e-3
 
@@ -75,7 +75,7 @@ def angles_for(*systems: PartialFractions) -> Array:
     below, above = np.minimum.accumulate(least - places), np.minimum.accumulate((least + places)[::-1])[::-1]
     distance = np.minimum(below + places, above - places)
     delay = sum(int(system.delays.max()) for system in systems)
-    density = np.maximum(np.maximum(1 / distance, delay * np.exp(places)) / _TURN, 1 / _GROWTH)
+    density = np.maximum(1 / distance / _POLE_TURN, delay * np.exp(places) / _DELAY_TURN).clip(1 / _GROWTH)
     counts = np.cumsum(density) * _LEAST_DAMPING
     inner = np.exp(np.interp(np.linspace(counts[0], counts[-1], int(counts[-1]) + 2), counts, places))
     return np.concatenate([[_AT_REST], inner[:-1], [np.pi]])

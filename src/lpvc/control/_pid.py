@@ -152,6 +152,8 @@ def design_pid(
     law, start = _law(plant, np.exp(point @ functions(polynomials, region.nodes()).T), sign, weight)
     controller = Controller._checked("PID" if derivative else "PI", law, start, bounds, plant)
     if (peak := controller.margins().Ms) > (1 + 3 * _SLACK) * peak_limit:
-        fault = f"the sensitivity peaks at {peak:.3g}, and not {peak_limit:g}, as the gains vary too much for polynomials"
+        fault = (
+            f"the sensitivity peaks at {peak:.3g}, and not {peak_limit:g}, as the gains vary too much for polynomials"
+        )
         warn(AssumptionWarning(f"{fault}: give a narrower p_range"))
     return controller

@@ -30,8 +30,9 @@ _SMOOTHING = 1e-2
 _PENALTY = 20.0
 # The cost of an unstable loop, from which a line search turns back.
 _UNSTABLE = 1e3
-# Ti and Td of the starts, times the crossover frequency: from nearly pure integral action to a strong lead.
-_SHAPES = ((0.1, 0.05), (1.0, 0.1), (4.0, 0.2), (4.0, 1.0), (12.0, 2.5))
+# Ti and Td of the starts, times the crossover frequency: from pure integral action, which a resonance
+# needs, to a strong lead.
+_SHAPES = ((0.001, 0.05), (0.1, 0.05), (1.0, 0.1), (4.0, 0.2), (4.0, 1.0), (12.0, 2.5))
 
 
 def _cosine_transform(angles: Array) -> Array:

@@ -53,9 +53,10 @@ def is_positive(values: Array) -> bool:
             return False
         terms = (inverse := np.linalg.inv(root)).T @ terms @ inverse
         sizes = np.linalg.norm(terms, axis=(1, 2)) * is_curved
-        if not np.linalg.eigvalsh(identity + np.tensordot(corners, terms[is_linear], 1)).min() > sizes.sum():
-            if not sizes.any():
-                return False
+        least = np.linalg.eigvalsh(identity + np.tensordot(corners, terms[is_linear], 1)).min()
+        if not least > -sizes.sum():
+            return False
+        if least <= sizes.sum():
             axis = int(np.argmax(degrees @ sizes))
             cells += [_along(axis, half, series) for half in halves[axis]]
         if not cells:
