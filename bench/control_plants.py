@@ -159,21 +159,23 @@ def web_between_two_rollers(p):
     return A, 6 * np.eye(4, 2, -2), np.eye(2, 4), 0
 
 
-# The designs were developed on the first of each pair of lists, with the seed 0.
-SINGLE_LOOPS = """
-water_heater paper_weight neutralisation surge_tank boiler_drum servo_position van_de_vusse water_turbine superheater
-cooling_coil yaw_rate yaw_rate_on_a_wet_road ship_yaw pitch_rate roll_rate motor_with_field_weakening boost_converter
-heat_exchanger two_tanks conical_tank radiating_furnace fuel_cell
-""".split()
-OTHER_SINGLE_LOOPS = """
-rotary_dryer ship_heading column_base_level reactions_in_series mixing_in_a_pipe ventilated_room engine_air_path
-blade_flapping
-""".split()
-RESONANT_OR_MULTIVARIABLE = """
-four_tanks distillation_column hot_and_cold_mixer furnace_with_three_zones magnetic_bearing two_mass_drive
-synchronous_motor_currents belt_drive driveline_shuffle crane_sway elevator_rope tank_with_two_sloshing_modes
-""".split()
-OTHER_RESONANT_OR_MULTIVARIABLE = """
-gantry_with_two_drives web_between_two_rollers elastic_robot_joint hydraulic_cylinder telescopic_boom
-absorber_tuned_through_a_resonance
-""".split()
+# The designs were developed on the first of each pair of lists, with the seeds 0 and 1.
+SINGLE_LOOPS = [
+    "water_heater", "paper_weight", "neutralisation", "surge_tank", "boiler_drum", "servo_position", "van_de_vusse",
+    "water_turbine", "superheater", "cooling_coil", "yaw_rate", "yaw_rate_on_a_wet_road", "ship_yaw", "pitch_rate",
+    "roll_rate", "motor_with_field_weakening", "boost_converter", "heat_exchanger", "two_tanks", "conical_tank",
+    "radiating_furnace", "fuel_cell",
+]  # fmt: skip
+OTHER_SINGLE_LOOPS = [
+    "rotary_dryer", "ship_heading", "column_base_level", "reactions_in_series", "mixing_in_a_pipe", "ventilated_room",
+    "engine_air_path", "blade_flapping",
+]  # fmt: skip
+RESONANT_OR_MULTIVARIABLE = [
+    "four_tanks", "distillation_column", "hot_and_cold_mixer", "furnace_with_three_zones", "magnetic_bearing",
+    "two_mass_drive", "synchronous_motor_currents", "belt_drive", "driveline_shuffle", "crane_sway", "elevator_rope",
+    "tank_with_two_sloshing_modes",
+]  # fmt: skip
+OTHER_RESONANT_OR_MULTIVARIABLE = [
+    "gantry_with_two_drives", "web_between_two_rollers", "elastic_robot_joint", "hydraulic_cylinder",
+    "telescopic_boom", "absorber_tuned_through_a_resonance",
+]  # fmt: skip

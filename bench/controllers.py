@@ -1,6 +1,6 @@
 """From one noisy record by the plain calls to a controller, which is judged on the true plant.
 
-LPVC_SEED chooses the records. The cases whose names begin with "other" have plants that the designs were not developed on.
+LPVC_SEED chooses the records. The designs were developed with the seeds 0 and 1, and without the `other_plants`.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import control_judge as judge
 import control_plants as plants
+import generated
 import numpy as np
 from harness import Row, duration
 
@@ -23,7 +24,7 @@ import lpvc
 from lpvc.control._request import as_plant
 from lpvc.control._tuning import Tuning
 
-SEED, NOISE, MUCH_NOISE = int(os.environ.get("LPVC_SEED", "1")), 0.03, 0.25
+SEED, NOISE, MUCH_NOISE = int(os.environ.get("LPVC_SEED", "2")), 0.03, 0.25
 # A load steps every so many samples, so many times, while p moves as it did in another record.
 HOLD, STEPS = 500, 8
 
@@ -146,28 +147,29 @@ def _within(kind, names, most):
     yield Row(f"{kind}: unstable loops", sum(_is_unstable(name, NOISE) for name in names), most=0)
 
 
-def _offset(name, noise):
+def _tracking(name, noise, step):
     """After steps in the setpoints and the loads while p moves, and a long rest. In standard deviations of y."""
     run, record, rng = _run(name, 8000), record_of(name, noise), np.random.default_rng(SEED)
     steps = np.minimum(np.arange(len(run.p)) // HOLD, STEPS - 1)
     r, load = (
         signal.std(axis=0) * rng.uniform(-1, 1, (STEPS, signal.shape[1]))[steps] for signal in (record.y, record.u)
     )
-    y = run.outputs(designed(name, noise).controller.stepper(np.zeros(load.shape[1])).step, r, load)
-    return np.abs((y - r) / record.y.std(axis=0))
+    return (run.outputs(step, r, load) - r) / record.y.std(axis=0)
+
+
+def _at_rest(name, noise):
+    return np.zeros(len(designed(name, noise).controller.limits))
 
 
 @functools.cache
 def _errors(name, noise):
-    """The largest on the way, and the one at the end."""
-    errors = _offset(name, noise)
-    return errors.max(), errors[-1].max()
+    return _tracking(name, noise, designed(name, noise).controller.stepper(_at_rest(name, noise)).step)
 
 
 def _is_unstable(name, noise):
     """Frozen at some p, or while p moves. No stable loop here has errors of 1,000 standard deviations."""
     outcome = designed(name, noise)
-    return bool(outcome.controller) and (np.isinf(outcome.peaks[0]) or _errors(name, noise)[0] > 1000)
+    return bool(outcome.controller) and (np.isinf(outcome.peaks[0]) or np.abs(_errors(name, noise)).max() > 1000)
 
 
 def _pid(names):
@@ -190,7 +192,7 @@ def _pid(names):
 
 def _lqg(names):
     yield from _within("LQG", names, 2)
-    offsets = {name: _errors(name, NOISE)[1] for name in names if designed(name, NOISE).controller}
+    offsets = {name: np.abs(_errors(name, NOISE)[-1]).max() for name in names if designed(name, NOISE).controller}
     yield Row("LQG: the largest offset", max(offsets.values()), most=1e-6, detail=max(offsets, key=offsets.get))
 
 
@@ -275,6 +277,33 @@ def proofs():
     return _proofs(DEVELOPED)
 
 
+def hand_over():
+    """The C code runs the true plant through the steps of `_tracking`. A warning of the compiler is an error."""
+    from fmpy.validation import validate_fmu
+
+    gaps, changes, are_valid = {}, {}, []
+    for name in (name for name in DEVELOPED if designed(name, NOISE).controller):
+        controller, errors = designed(name, NOISE).controller, _errors(name, NOISE)
+        with tempfile.TemporaryDirectory() as folder:
+            calls = (generated.compiled(controller, Path(folder), precision) for precision in ("double", "single"))
+            double, single = (
+                _tracking(name, NOISE, generated.stepping(call, controller, _at_rest(name, NOISE))) for call in calls
+            )
+            for version in ("fmu2", "fmu3"):
+                controller.export(path := str(Path(folder, "loop.fmu")), version)
+                are_valid.append(not validate_fmu(path))
+        gaps[name], changes[name] = (
+            np.abs(double - errors).max(),
+            100 * np.abs(single - errors).sum() / np.abs(errors).sum(),
+        )
+    yield Row(
+        "C: the most that y differs from the stepper's", max(gaps.values()), most=1e-10, detail=max(gaps, key=gaps.get)
+    )
+    job = "C in single precision: the same, as a share of the loop's error"
+    yield Row(job, max(changes.values()), "%", most=1, detail=max(changes, key=changes.get))
+    yield _share("FMUs that FMPy validates", are_valid, 100)
+
+
 def other_plants():
     for rows in (
         _pid(plants.OTHER_SINGLE_LOOPS),
@@ -285,4 +314,4 @@ def other_plants():
         yield from (dataclasses.replace(row, job=f"other plants, {row.job}") for row in rows)
 
 
-CASES = [pid, lqg, much_noise, proofs, timing, other_plants]
+CASES = [pid, lqg, much_noise, proofs, hand_over, timing, other_plants]

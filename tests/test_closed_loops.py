@@ -24,7 +24,7 @@ def test_predictive_control(tmp_path, monkeypatch):
     assert errors["LPV"] < 0.75 * errors["linear"]
 
 
-@pytest.mark.filterwarnings(systems.LITTLE_EXPLAINED_WARNING)
+@pytest.mark.filterwarnings(systems.NONLINEAR_WARNING)
 def test_gain_scheduling(tmp_path, monkeypatch):
     errors = run_example("gain_scheduling", tmp_path, monkeypatch)["late_errors"]
     assert errors["LPV"] < 0.75 * errors["linear"]

@@ -16,16 +16,20 @@ def saved_fit(tmp_path, monkeypatch):
     noisy_fit(0).save("fit.json")
 
 
+def run(command):
+    return main(command.split())
+
+
 def test_it_gives_what_the_calls_give(capsys):
     expected = lpvc.design_pid(noisy_fit(0), derivative=False, max_sensitivity=1.4, limits=(-1, 2))
-    assert main("tune fit.json --kind pi -y y1 -u 0 --max-sensitivity 1.4 --limits -1 2 -o pi.json".split()) == 0
+    assert run("tune fit.json --kind pi -y y1 -u 0 --max-sensitivity 1.4 --limits -1 2 -o pi.json") == 0
     assert str(expected) in capsys.readouterr().out and str(lpvc.load("pi.json")) == str(expected)
-    assert main("export pi.json --to c --precision single -o pi.c".split()) == 0
+    assert run("export pi.json --to c --precision single -o pi.c") == 0
     source = Path("pi.c").read_text()
     expected.export("pi.c", "c", "single")
     assert Path("pi.c").read_text() == source
 
-    assert main("tune fit.json --kind lqg --response-time 20 --certify 0.001 --to c -o lqg.c --json".split()) == 0
+    assert run("tune fit.json --kind lqg --response-time 20 --certify 0.001 --to c -o lqg.c --json") == 0
     fields = json.loads(capsys.readouterr().out)
     assert fields["margins"] == lpvc.design_lqg(noisy_fit(0), 20).margins()._asdict()
     assert fields["certificate"]["holds"] and fields["files"] == ["lqg.c", "lqg.h"]
@@ -48,5 +52,5 @@ def test_it_gives_what_the_calls_give(capsys):
 )
 def test_mistakes_write_nothing(command, words, capsys):
     Path("pid.json").write_bytes((Path(__file__).parents[1] / "samples/controller_v1/pid.json").read_bytes())
-    assert main(command.split()) == 1
+    assert run(command) == 1
     assert words in capsys.readouterr().err and not Path("out").exists()

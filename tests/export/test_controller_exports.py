@@ -2,17 +2,16 @@
 
 import copy
 import csv
-import ctypes
 import json
 import pickle
 import shutil
-import subprocess
 
 import fmpy
 import numpy as np
 import pytest
 from controlled import KINDS, LAG, SCHEDULED, designed, looped, noisy_fit, signals
 from fmpy.validation import validate_fmu
+from generated import compiled, stepping
 from kinds import KINDS as MODELS
 from numpy.testing import assert_allclose, assert_array_equal
 from saved import SAMPLES, contents
@@ -21,36 +20,7 @@ import lpvc
 
 each_kind = pytest.mark.parametrize("kind", KINDS)
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="cc is not installed")
-STRICT = "-std=c99 -Wall -Wextra -pedantic -Wshadow -Wdouble-promotion -Wfloat-conversion -Werror -O1".split()
 SAMPLE = SAMPLES / "controller_v1"
-
-
-def compiled(source, folder, precision):
-    """Each call converts its arrays, and gives the status and then those."""
-    source.export(folder / f"{precision}.c", "c", precision)
-    subprocess.run(
-        ["cc", *STRICT, "-shared", "-fPIC", f"{precision}.c", "-o", f"{precision}.so"], cwd=folder, check=True
-    )
-    library = ctypes.CDLL(str(folder / f"{precision}.so"))
-
-    def call(name, *values):
-        arrays = [np.array(value, precision, ndmin=1) for value in values]
-        return getattr(library, f"{precision}_{name}")(*(ctypes.c_void_p(a.ctypes.data) for a in arrays)), *arrays
-
-    return call
-
-
-def stepping(call, controller, u0):
-    state = []
-
-    def step(r, y, p):
-        if not state:
-            state.append(call("start", np.zeros(controller.law.order), r, y, p, u0)[1])
-        status, state[0], *_, u = call("step", state[0], r, y, p, u0)
-        assert status == 0
-        return u
-
-    return step
 
 
 @needs_cc

@@ -183,8 +183,8 @@ class Controller:
         return start @ np.concatenate([signals, [1], self._first_u(u)])
 
     def _feedback(self) -> Model:
-        names = {"u_names": self._plant.y_names, "y_names": self.law.y_names, "p_names": self.law.p_names}
-        return Model._of(feedback(self.law._system), dt=self.law.dt, **names)
+        extras: dict[str, Any] = self.law._extras() | {"u_names": self._plant.y_names}
+        return Model._of(feedback(self.law._system), **extras)
 
     def frozen(self, p: ArrayLike | None = None) -> Any:
         """The linear system from y to u with p held still. The minus sign of the feedback is in it.

@@ -9,7 +9,7 @@ That is a model's predictor, with u as the measured output. K keeps the state fr
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,13 +61,13 @@ def _in_units(plant: Plant, stacks: Equations, scheduling: Scheduling) -> tuple[
     readout[0, :, -1] += plant.u.mean
     start = stacks.start @ np.vstack([r, y, one, (u - plant.u.mean[:, None] * one) / plant.u.scale[:, None]])[:, nx:]
     inputs = [f"{name} setpoint" for name in plant.y_names] + plant.y_names
-    names = {"u_names": inputs, "y_names": plant.u_names, "p_names": plant.model.p_names}
+    names: dict[str, Any] = {"u_names": inputs, "y_names": plant.u_names, "p_names": plant.model.p_names}
     return Model._of(System.from_blocks(dynamics, readout, scheduling), dt=plant.model.dt, **names), start
 
 
 def feedback(law: System) -> System:
     """From y to u, with only the states that lie on the way."""
-    reads, y = law.A.any(axis=0), slice(law.nu // 2, None)
+    reads, y = np.asarray(law.A.any(axis=0)), slice(law.nu // 2, None)
     driven, seen = law.B[..., y].any(axis=(0, 2)), law.C.any(axis=(0, 1))
     for _ in range(law.nx):
         driven, seen = driven | (reads @ driven), seen | (seen @ reads)

@@ -32,8 +32,8 @@ from lpvc.results._fit import Fit
 _WALK = 0.5
 # The usual upper end of a sound design. The feedback is slowed by this factor at a time, so often, to get below it.
 _MOST_SENSITIVITY, _SLOWER, _SLOWINGS = 1.9, 0.7, 8
-# Where slowing does not help, as with two integrators, the noise at the inputs is raised by these factors. The loop then
-# nears the regulator's own, which has no peak (Doyle and Stein, "Robustness with observers", 1979).
+# Where slowing does not help, as with two integrators, the noise at the inputs is raised by these factors. The loop
+# then nears the regulator's own, whose margins are wide (loop transfer recovery). That lets more noise through to u.
 _RECOVERIES = (1, 3, 10)
 # Of designs that all have too high a peak, a later one must be lower by this factor to be worth its cost.
 _CLEARLY = 1.05

@@ -73,7 +73,7 @@ class Loops:
         for S, stable in self.sensitivities():
             margins = np.min([_frequency.classical_margins(1 / S[k, k] - 1, self.angles) for k in range(len(S))], 0)
             found = np.vstack([_frequency.peak(S), margins * [[1], [1], [self._dt]]])
-            each.append(np.where(stable, found, [[np.inf], [1], [0], [0]]))
+            each.append(np.where(stable, found, np.array([[np.inf], [1], [0], [0]])))
         return np.stack(each, axis=1)
 
 

@@ -140,7 +140,8 @@ def design_observer(
         miss = np.tensordot(functions(scheduling, nodes), fitted(scheduling, nodes, values), 1) - values
         if (np.abs(miss) <= allowed * np.abs(values).max(axis=0)).all():
             break
-    observer = System.from_blocks(*(fitted(scheduling, nodes, part) for part in exact), scheduling)  # type: ignore[call-arg]
+    dynamics, readout = (fitted(scheduling, nodes, part) for part in exact)
+    observer = System.from_blocks(dynamics, readout, scheduling)
 
     mu = observer.mu(grid := region.grid())
     A, K, C = (np.tensordot(mu, stack, 1) for stack in (observer.A, observer.K, observer.C))

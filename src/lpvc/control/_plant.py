@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from lpvc.base._checks import Array
@@ -208,7 +209,7 @@ def _balancing(system: System) -> Array:
     return scale[:-1] / scale[-1]
 
 
-def _read_first(core: System, is_direct: Array, is_late: Array) -> System:
+def _read_first(core: System, is_direct: NDArray[np.bool_], is_late: NDArray[np.bool_]) -> System:
     """With a state that holds each direct input for a sample. For a late one that is the last of its dead time."""
     nx, direct = core.nx, np.flatnonzero(is_direct)
     held = nx + np.arange(len(direct))

@@ -55,14 +55,14 @@ class Region(NamedTuple):
     def varying(self) -> list[int]:
         return sorted({*self.smooth, *np.flatnonzero(np.ptp(self.modes, axis=0)).tolist()})
 
-    def _products(self, channels: Sequence[int], degree: int) -> Iterator[Array]:
+    def _products(self, channels: Sequence[int], degree: int) -> Iterator[Indices]:
         for total in range(degree + 1):
             for factors in itertools.combinations_with_replacement(channels, total):
                 yield np.bincount(np.array(factors, int), minlength=len(self.box))
 
-    def _of_modes(self) -> list[Array]:
+    def _of_modes(self) -> list[Indices]:
         """Just enough products of the switches to give each mode a value of its own."""
-        switches, kept = [k for k in self.varying if k not in self.smooth], list[Array]()
+        switches, kept = [k for k in self.varying if k not in self.smooth], list[Indices]()
         for term in self._products(switches, len(switches)):
             if len(kept) == len(self.modes):
                 break

@@ -25,6 +25,8 @@ _RISE = 5.0
 # After the dead time. The first keeps the bandwidth below half the Nyquist frequency, and the second well above the
 # lowest frequency at which a loop is checked.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 4, 100_000
+# As many modes as a column of labels may have, and the points of a grid with one smooth channel in each.
+_MOST_MODES, _MOST_POINTS = 32, 1312
 # A p_range may pass the model's by this share, as it does when the printed one is typed in.
 _ROUNDED = 0.01
 
@@ -54,8 +56,8 @@ def as_limits(limits: Any, count: int) -> Array:
 
 
 def _positions(choice: Any, names: Sequence[str], signal: str) -> tuple[int, ...]:
-    keys = range(len(names)) if choice is None else choice if np.iterable(choice) and np.ndim(choice) else [choice]
-    if not (names and len(keys)):
+    keys = list(range(len(names))) if choice is None else np.array(choice, object).ravel().tolist()
+    if not (names and keys):
         raise DataError(f"a design needs a channel of {signal}, and there is none")
     positions = []
     for key in keys:
@@ -125,7 +127,12 @@ def _region(model: Model, given: Any, recorded: Array | None) -> Region:
             f"the model depends on {len(smooth)} scheduling signals, and a design can cover {MOST_CHANNELS}: "
             "fit it with those that matter most"
         )
-    return Region(box, smooth, modes)
+    region = Region(box, smooth, modes)
+    if len(modes) > _MOST_MODES or len(region.grid()) > _MOST_POINTS:
+        raise DesignError(
+            f"the record has {len(modes)} modes, too many for one design: fit and design for a few at a time"
+        )
+    return region
 
 
 def _draws(source: Fit | Model) -> tuple[Model, ...]:

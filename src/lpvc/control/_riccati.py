@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
 from lpvc.control._frequency import Frozen, PartialFractions
@@ -15,7 +18,7 @@ _FREQUENCIES = 200
 _WEAKEST = 0.01
 
 
-def transposed(matrices: Array) -> Array:
+def transposed(matrices: NDArray[Any]) -> NDArray[Any]:
     return matrices.swapaxes(-1, -2)
 
 
@@ -31,7 +34,7 @@ def _solution(A: Array, G: Array, H: Array) -> Array:
     return H
 
 
-def _gain(A: Array, B: Array, Q: Array) -> Array:
+def _gain(A: Array, B: Array, Q: Array) -> NDArray[Any]:
     """The F for which u = -F A x minimises the sum of x'Qx + u'u."""
     cost = transposed(B) @ _solution(A, B @ transposed(B), Q)
     return np.linalg.solve(np.eye(B.shape[2]) + cost @ B, cost)

@@ -49,6 +49,8 @@ class ControllerStepper:
     [0.25]
     """
 
+    _x: Array | None  # None until the first step
+
     def __init__(self, controller: Controller, u0: ArrayLike | None = None) -> None:
         self._controller, self._runner = controller, controller.law._system.runner()
         self.reset(u0)
@@ -77,7 +79,7 @@ class ControllerStepper:
         [0.8]
         """
         self._u0, self._watch = self._controller._first_u(u0), self._controller.law._watch()
-        self._x: Array | None = None
+        self._x = None
 
     def step(self, r: ArrayLike, y: ArrayLike, p: ArrayLike | None = None) -> Array:
         """Take a reading, and give the input to hold until the next. A sample that is refused changes nothing.
@@ -137,7 +139,8 @@ def _equilibrium(controller: Controller, model: Model, r: Array, p: Array) -> tu
 def simulate(controller: Controller, source: Any, r: Any, p: Any, load: Any, noise: Any) -> tuple[Array, Array]:
     model, plant, law = model_of(source, "model"), controller._plant, controller.law
     plant.require_same_channels(model)
-    (ny, nu), (outputs, inputs) = (len(plant.y.used), len(plant.u.used)), map(np.intc, (plant.y.used, plant.u.used))
+    outputs, inputs = np.array(plant.y.used, np.intc), np.array(plant.u.used, np.intc)
+    ny, nu = len(outputs), len(inputs)
     r = _as_rows(r, "r", ny)
     p = _as_rows(p, "p", len(law.p_names), len(r))
     load, noise = _as_rows(load, "load", nu, len(r)), _as_rows(noise, "noise", ny, len(r))

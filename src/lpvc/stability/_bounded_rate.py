@@ -114,7 +114,8 @@ class _Search:
 
         def seen(right: Array, functions: Array) -> Array:
             """From the unknowns to the triangle of right' P right."""
-            return np.kron(functions, ((right.T @ units @ right)[:, rows, columns] * weights).T)
+            triangles = (right.T @ units @ right)[:, rows, columns] * weights
+            return np.hstack([function * triangles.T for function in functions])
 
         A, blocks, trace = self._family.at(z), [], 0
         solutions = _frozen_solutions(A)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import linalg
 
 from lpvc.base._checks import Array
 from lpvc.stability._lyapunov import root_of
@@ -29,7 +30,7 @@ def _along(axis: int, matrix: Array, array: Array) -> Array:
 
 
 def _interpolation(degree: int) -> Array:
-    return np.linalg.inv(chebyshev.chebvander(nodes_for(degree), degree))
+    return linalg.inv(chebyshev.chebvander(nodes_for(degree), degree))
 
 
 def _halves(degree: int) -> Sequence[Array]:
