@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ from lpvc.base._checks import Array
 from lpvc.base._errors import import_extra
 from lpvc.stability._positivity import is_positive, nodes_for
 
-# The degrees of P that are tried, while a solver's iteration stays within so many multiply-adds, about a second's.
-_DEGREES, _MOST_SOLVER_WORK = (1, 2, 4, 6), 1e10
+# The degrees of P that are tried, while one iteration of all solves together stays within so many multiply-adds. That is
+# about 40 s. A solve that goes well takes some 20 iterations.
+_DEGREES, _MOST_SOLVER_WORK, _MOST_ITERATIONS = (1, 2, 4, 6), 6e9, 40
 # By the number of channels, the points along each at which a proposal is screened.
 _SCREEN = (1, 129, 25, 9, 7)
 # So many times, so many of the points at which it fails join those of the solver.
@@ -65,6 +67,19 @@ def _conditioned(family: Family, z: Array) -> Family:
     to_old = scale[:, None] * _whitening(np.mean(solutions / np.trace(solutions, axis1=1, axis2=2)[:, None, None], 0))
     to_new = np.linalg.inv(to_old)
     return family._replace(at=lambda z: to_new @ family.at(z) @ to_old)
+
+
+@dataclass
+class _Budget:
+    left: float = _MOST_SOLVER_WORK
+    fell_short: bool = False
+
+    def pays(self, work: float) -> bool:
+        if work > self.left:
+            self.fell_short = True
+            return False
+        self.left -= work
+        return True
 
 
 class _Search:
@@ -127,7 +142,8 @@ class _Search:
             trace += present[rows == columns].mean(axis=0) / len(z)
         matrix = sparse.csc_matrix(np.vstack([np.append(trace, 0), *blocks]))
         (height, width), settings = matrix.shape, clarabel.DefaultSettings()
-        settings.verbose = False
+        # The blocks are well scaled already, and scaling them again makes the first factorisation fail.
+        settings.verbose, settings.equilibrate_enable, settings.max_iter = False, False, _MOST_ITERATIONS
         if hasattr(settings, "max_threads"):
             settings.max_threads = 1
         cones = [clarabel.ZeroConeT(1), *[clarabel.PSDTriangleConeT(self._order)] * len(blocks)]
@@ -135,22 +151,18 @@ class _Search:
         *unknowns, margin = clarabel.DefaultSolver(*costs, matrix, np.eye(1, height)[0], cones, settings).solve().x
         return np.tensordot(np.reshape(unknowns, (len(self._terms), -1)), units, 1) if margin > 0 else None
 
-    def is_affordable(self) -> bool:
-        points, size = self._first_points(), self._order * (self._order + 1) / 2
+    def _work(self, points: Array) -> float:
         cones = len(points) * len(self._family.at(points[:1, : self._channels]))
-        return cones * size**3 * (1 + len(self._terms)) ** 2 <= _MOST_SOLVER_WORK
-
-    def _first_points(self) -> Array:
-        return self._points(int(self._highest.max(initial=0)) + 3)
+        return cones * (self._order * (self._order + 1) / 2) ** 3 * (1 + len(self._terms)) ** 2
 
     def from_frozen(self) -> Iterator[Array]:
         z = self._points(_SCREEN[self._channels])[:, : self._channels]
         yield np.tensordot(np.linalg.pinv(self._functions(z)), _frozen_solutions(self._family.at(z)), 1)
 
-    def from_solver(self) -> Iterator[Array]:
-        points, screen = self._first_points(), self._points(_SCREEN[self._channels])
+    def from_solver(self, budget: _Budget) -> Iterator[Array]:
+        points, screen = self._points(int(self._highest.max(initial=0)) + 3), self._points(_SCREEN[self._channels])
         for _ in range(_ROUNDS):
-            if (stack := self._solved(points)) is None:
+            if not budget.pays(self._work(points)) or (stack := self._solved(points)) is None:
                 return
             yield stack
             rates = self._rates(stack, screen)
@@ -188,10 +200,9 @@ def decay_rate(family: Family) -> tuple[float | None, bool]:
     family = _conditioned(family, _grid([np.linspace(-1, 1, 5)] * len(family.steps)))
     degrees = (0, *_DEGREES) if (family.steps < 1).any() else (0,)
     searches = [search for degree in degrees if (search := _Search(family, degree)).can_judge()]
-    solvable = [search for search in searches if search.is_affordable()]
-    proposals = [(search, search.from_frozen()) for search in searches]
-    for search, stacks in proposals + [(search, search.from_solver()) for search in solvable]:
+    proposals, budget = [(search, search.from_frozen()) for search in searches], _Budget()
+    for search, stacks in proposals + [(search, search.from_solver(budget)) for search in searches]:
         for stack in stacks:
             if rate := search.proved_rate(stack):
                 return rate, False
-    return None, len(solvable) < len(degrees)
+    return None, budget.fell_short or len(searches) < len(degrees)
