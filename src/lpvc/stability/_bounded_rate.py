@@ -20,8 +20,8 @@ from lpvc.base._checks import Array
 from lpvc.base._errors import import_extra
 from lpvc.stability._positivity import is_positive, nodes_for
 
-# The degrees of P that are tried, while one iteration of all solves together stays within so many multiply-adds. That is
-# about 40 s. A solve that goes well takes some 20 iterations.
+# The degrees of P that are tried, while one iteration of all solves together stays within so many multiply-adds.
+# That is about 40 s. A solve that goes well takes some 20 iterations.
 _DEGREES, _MOST_SOLVER_WORK, _MOST_ITERATIONS = (1, 2, 4, 6), 6e9, 40
 # By the number of channels, the points along each at which a proposal is screened.
 _SCREEN = (1, 129, 25, 9, 7)
