@@ -41,7 +41,7 @@ class Fit:
     forgets_slowly: bool = False
     terms: tuple | None = None
 
-    source = SimpleNamespace(samples=N)
+    source, covariance_work = SimpleNamespace(samples=N), 0
     start = property(lambda self: SimpleNamespace(integrates=False, repairs=0))
     scheduling, parts = property(lambda self: self.system.scheduling), property(Candidate.parts.func)
     point = property(lambda self: SimpleNamespace(x0=np.zeros((1, self.order))))

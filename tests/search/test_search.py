@@ -46,7 +46,7 @@ class Rival:
 
 
 def steps_of(rivals, to_beat=math.inf):
-    def side_by_side(some, steps, tick, gives_up, limits):
+    def side_by_side(some, steps, tick, is_late, limits):
         for rival, limit in zip(some, limits, strict=True):
             rival.run.iterations, rival.had_to_beat = steps, [*rival.had_to_beat, limit]
             rival.run.misfit = rival.first - rival.gain * steps
@@ -256,6 +256,15 @@ def test_a_time_limit_gives_the_best_model_so_far(limit, options, ticking):
     assert np.isfinite(fit.model.simulate(data.u, data.p)).all()
     assert "order" not in options or fit.order == 2 + sum(fit.delay)
     assert _clock.time.monotonic() < limit + 60 and sum(candidate.chosen for candidate in fit.candidates) == 1
+
+
+def test_work_that_would_outlast_the_limit_is_not_begun(monkeypatch):
+    """The clock stands still, so only the count of the multiply-adds can end anything."""
+    monkeypatch.setattr(_clock, "time", SimpleNamespace(monotonic=lambda: 0.0))
+    with pytest.warns(lpvc.Warning) as caught:
+        fit = lpvc.identify(two_states(0), 12, time_limit=1e-4)
+    assert any("not every check" in str(warning.message) for warning in caught)
+    assert fit.order == 12 and fit.iterations == 0 and all(math.isnan(c.held_out_error) for c in fit.candidates)
 
 
 def test_a_limit_that_is_not_reached_changes_nothing():
