@@ -64,12 +64,11 @@ def _random_systems(order_given: bool) -> Iterator[Row]:
         times.append(seconds)
         right += fit.order == draw.truth.order
     missed = ", ".join(f"number {k} by {gap:.2f}" for k, gap in enumerate(shortfalls) if gap > 0.5) or "none"
-    detail = f"missed: {missed}; median {duration(np.median(times))}, at most {duration(max(times))}"
+    aside = f"missed: {missed}; median {duration(np.median(times))}, at most {duration(max(times))}"
     job = f"48 random systems, order {'given' if order_given else 'left out'}: within 0.5 of the limit"
+    detail = f"the largest shortfall is {max(shortfalls):.2f}" + ("" if order_given else f"; the true order in {right}")
     share = round(100 * np.mean(np.array(shortfalls) <= 0.5))
-    yield Row(
-        job, share, "%", 95 if order_given else 85, detail=detail + f"; true order in {right}" * (not order_given)
-    )
+    yield Row(job, share, "%", 95 if order_given else 85, detail=detail, aside=aside)
 
 
 def order_given() -> Iterator[Row]:
@@ -86,10 +85,10 @@ def known_systems() -> Iterator[Row]:
         draws, target = list(lazy), next(targets, None)
         limit = np.median([draw.limit() for draw in draws])
         for order in (draws[0].truth.order, None):
-            fits, times = zip(*(timed(partial(lpvc.identify, d.data, order, workers=1)) for d in draws), strict=True)
+            fits = [lpvc.identify(draw.data, order, workers=1) for draw in draws]
             pairs = [(draw, fit.model) for draw, fit in zip(draws, fits, strict=True)]
             scores, job = [draw.score(model) for draw, model in pairs], f"{name}, order {order or 'left out'}"
-            detail = f"limit {limit:.2f}, worst {min(scores):.2f}, {duration(np.median(times))}"
+            detail = f"limit {limit:.2f}, worst {min(scores):.2f}"
             if name.startswith("verdult"):
                 vaf = np.mean([lpvc.vaf(d.clean().y[100:], model.simulate(*d.fresh)[100:]) for d, model in pairs])
                 yield Row(f"{job}: mean VAF of 20", vaf, least=99.99, detail=f"BFR {np.median(scores):.2f}, {detail}")
@@ -106,7 +105,7 @@ def awkward_systems() -> Iterator[Row]:
             for rng in map(np.random.default_rng, range(5))
         ]
         fits = [lpvc.identify(draw.data, workers=1) for draw in draws]
-        detail = f"orders {[fit.order for fit in fits]}, true {truth.order}"
+        detail = f"the true order in {sum(fit.order == truth.order for fit in fits)}"
         if truth.B.size:
             score, limit = np.median([(d.score(f.model), d.limit()) for d, f in zip(draws, fits, strict=True)], axis=0)
             yield Row(f"{name}, all defaults: median of 5", score, detail=f"limit {limit:.2f}, {detail}")
@@ -125,8 +124,8 @@ def many_signals() -> Iterator[Row]:
         fit, seconds = timed(partial(lpvc.identify_covariance, draw.data, 8, workers=1))
         times.append(seconds)
         job = f"`identify_covariance`, order 8, {count} scheduling signals, N = 200,000"
-        yield Row(job, draw.score(fit.model), least=85, detail=f"{fit.words:,} words, {duration(seconds)}")
-    yield Row("its time grows as the number of signals to the power", exponent(counts, times), most=3)
+        yield Row(job, draw.score(fit.model), least=85, detail=f"{fit.words:,} words", aside=duration(seconds))
+    yield Row("its time grows as the number of signals to the power", exponent(counts, times), most=3, columns={})
 
 
 CASES = [order_given, order_left_out, known_systems, awkward_systems, many_signals]

@@ -41,7 +41,7 @@ def gaps_and_spikes() -> Iterator[Row]:
             outcomes.append((draw._replace(data=good).limit() - draw.score(fit.model), seconds / clean))
     for kind, outcomes in results.items():
         shortfalls, ratios = np.array(outcomes).T
-        detail = f"the largest shortfall is {shortfalls.max():.2f}, on number {shortfalls.argmax()}"
+        detail = f"the largest shortfall is {shortfalls.max():.2f}"
         yield Row(
             f"{kind}: within 0.5 of the limit, of {_SYSTEMS}", np.sum(shortfalls <= 0.5), least=_SYSTEMS, detail=detail
         )
@@ -51,6 +51,7 @@ def gaps_and_spikes() -> Iterator[Row]:
             "×",
             most=2,
             detail=f"at most {ratios.max():.1f}×",
+            columns={},
         )
 
 

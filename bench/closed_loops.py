@@ -35,7 +35,7 @@ def controlled() -> Iterator[Row]:
         100 * np.mean(shortfalls <= 2),
         "%",
         90,
-        detail=far,
+        aside=far,
     )
     yield Row("over 10 below it with no warning", np.sum((shortfalls > 10) & ~warned), most=0)
     detail = f"{np.sum(with_free_d > 10)} over 10 below it"

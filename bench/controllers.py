@@ -131,8 +131,8 @@ def _rivals(name):
     return {rival: (_load_error(name, step), _peaks(name, NOISE, frozen)) for rival, (step, frozen) in rivals.items()}
 
 
-def _share(job, passed, least, listed=""):
-    return Row(job, 100 * np.mean(passed), "%", least, detail=f"{sum(passed)} of {len(passed)}. {listed}")
+def _share(job, passed, least, aside=""):
+    return Row(job, 100 * np.mean(passed), "%", least, detail=f"{sum(passed)} of {len(passed)}", aside=aside)
 
 
 def _within(kind, names, most):
@@ -182,27 +182,36 @@ def _pid(names):
             ratios.setdefault(rival, {})[name] = ours / error, *peaks
     for rival, each in ratios.items():
         ratio, Ms, _, noise_gain = np.array(list(each.values())).T
-        detail = f"{len(ratio)} plants, from {ratio.min():.2f} to {ratio.max():.2f} on {max(each, key=each.get)}; "
+        detail = f"{len(ratio)} plants, from {ratio.min():.2f} to {ratio.max():.2f}; "
         detail += f"the rival has a median Ms of {np.median(Ms):.2f} and noise gain of {np.median(noise_gain):.3g}"
         most = 1.15 if rival == "the same design" else None
         yield Row(
-            f"PID: median error over that of {rival} on the true plant", np.median(ratio), "×", most=most, detail=detail
+            f"PID: median error over that of {rival} on the true plant",
+            np.median(ratio),
+            "×",
+            most=most,
+            detail=detail,
+            aside=f"the worst is {max(each, key=each.get)}",
         )
 
 
 def _lqg(names):
     yield from _within("LQG", names, 2)
     offsets = {name: np.abs(_errors(name, NOISE)[-1]).max() for name in names if designed(name, NOISE).controller}
-    yield Row("LQG: the largest offset", max(offsets.values()), most=1e-6, detail=max(offsets, key=offsets.get))
+    yield Row("LQG: the largest offset", max(offsets.values()), most=1e-6, aside=max(offsets, key=offsets.get))
 
 
 def _much_noise(names):
     outcomes = {name: designed(name, MUCH_NOISE) for name in names}
     silent = [name for name, outcome in outcomes.items() if _is_unstable(name, MUCH_NOISE) and not outcome.said]
     listed = "; ".join(f"{name} {outcome}" for name, outcome in outcomes.items())
-    yield Row(
-        "25% of noise: unstable loops with no refusal or warning", len(silent), most=0, detail=f"{silent}. {listed}"
+    refused, unstable = (
+        sum(not o.controller for o in outcomes.values()),
+        sum(_is_unstable(n, MUCH_NOISE) for n in names),
     )
+    detail = f"of {len(names)} designs, {refused} are refused, and {unstable - len(silent)} are unstable with a warning"
+    job = "25% of noise: unstable loops with no refusal or warning"
+    yield Row(job, len(silent), most=0, detail=detail, aside=f"{silent}. {listed}")
 
 
 def _proofs(names):
@@ -297,10 +306,10 @@ def hand_over():
             100 * np.abs(single - errors).sum() / np.abs(errors).sum(),
         )
     yield Row(
-        "C: the most that y differs from the stepper's", max(gaps.values()), most=1e-10, detail=max(gaps, key=gaps.get)
+        "C: the most that y differs from the stepper's", max(gaps.values()), most=1e-10, aside=max(gaps, key=gaps.get)
     )
     job = "C in single precision: the same, as a share of the loop's error"
-    yield Row(job, max(changes.values()), "%", most=1, detail=max(changes, key=changes.get))
+    yield Row(job, max(changes.values()), "%", most=1, aside=max(changes, key=changes.get))
     yield _share("FMUs that FMPy validates", are_valid, 100)
 
 

@@ -1,7 +1,7 @@
 """Plants that are not affine in p: those of tests/physical.py, truly affine ones, and the two measured batteries.
 
 The search was tuned on the records of seed 0, and with the batteries' test scores in view.
-LPVC_FAMILY is the seed of the records.
+LPVC_FAMILY is the first seed of the records.
 """
 
 import os
@@ -34,33 +34,38 @@ class Outcome(NamedTuple):
         return self.score >= 98.5 and self.spare <= 0
 
 
-def _outcome(name: str, **options: int) -> Outcome:
+def _outcome(name: str, seed: int = _SEED, **options: int) -> Outcome:
     plant = (physical.PLANTS | physical.HARD_PLANTS)[name]
-    fit, seconds = timed(partial(lpvc.identify, plant.record(_SEED), workers=1, **options))
-    return Outcome(plant.scores(fit.model, _SEED).min(), fit.order - plant.order, fit.degree, seconds)
+    fit, seconds = timed(partial(lpvc.identify, plant.record(seed), workers=1, **options))
+    return Outcome(plant.scores(fit.model, seed).min(), fit.order - plant.order, fit.degree, seconds)
 
 
-def _plants(plants: dict[str, physical.Plant], least: int | None) -> Iterator[Row]:
-    with ProcessPoolExecutor(2) as pool:
-        plain, affine = list(pool.map(_outcome, plants)), list(pool.map(partial(_outcome, degree=1), plants))
-    for (name, plant), ours, rival in zip(plants.items(), plain, affine, strict=True):
-        detail = f"order {plant.order + ours.spare} of {plant.order}, degree {ours.degree}, {duration(ours.seconds)}; "
-        detail += f"affine {rival.score:.2f} at order {plant.order + rival.spare}, {duration(rival.seconds)}"
-        yield Row(f"{name}: BFR", ours.score, detail=detail)
-    for call, outcomes, target in (("the plain call", plain, least), ("degree=1", affine, None)):
-        scores, _, _, seconds = np.transpose(outcomes)
-        detail = f"median BFR {np.median(scores):.2f}, the lowest {scores.min():.2f}; {duration(np.median(seconds))}"
-        job = f"{call}, {len(plants)} plants: BFR of 98.5 with no spare state"
-        yield Row(job, sum(outcome.is_good for outcome in outcomes), least=target, detail=detail)
+def _plants(plants: dict[str, physical.Plant], least: int | None, draws: int) -> Iterator[Row]:
+    calls = [("no option", _SEED + k, {}) for k in range(draws)] + [("`degree=1`", _SEED, {"degree": 1})]
+    for call, seed, options in calls:
+        with ProcessPoolExecutor(2) as pool:
+            outcomes = dict(zip(plants, pool.map(partial(_outcome, seed=seed, **options), plants), strict=True))
+        scores, spare, _, seconds = np.transpose(list(outcomes.values()))
+        missed = [f"{name} {o.score:.2f}, {o.spare} spare" for name, o in outcomes.items() if not o.is_good]
+        columns = {
+            "call": call,
+            "draw": seed,
+            "BFR of 98.5 on every output, with no spare state": f"{len(plants) - len(missed)} of {len(plants)}",
+            "with spare states": int(np.sum(spare > 0)),
+            "median BFR": f"{np.median(scores):.2f}",
+            "lowest BFR": f"{scores.min():.1f}",
+        }
+        aside = "" if options else f"{duration(np.median(seconds))}; missed: {'; '.join(missed)}"
+        yield Row(call, len(plants) - len(missed), least=None if options else least, aside=aside, columns=columns)
 
 
 def physical_plants() -> Iterator[Row]:
-    return _plants(physical.PLANTS, 35)
+    return _plants(physical.PLANTS, 35, 3)
 
 
 def hard_plants() -> Iterator[Row]:
     """Their resonances or mode shapes move far with p, or they have two scheduling signals."""
-    return _plants(physical.HARD_PLANTS, None)
+    return _plants(physical.HARD_PLANTS, None, 1)
 
 
 def _outcome_without_the_veto(name: str) -> Outcome:
@@ -90,25 +95,25 @@ def _affine_degree(number: int) -> int:
 def affine_plants() -> Iterator[Row]:
     with ProcessPoolExecutor(2) as pool:
         degrees = np.array(list(pool.map(_affine_degree, range(60))))
-    detail = f"the others: numbers {np.flatnonzero(degrees > 1).tolist()}" * bool(degrees.max() > 1)
-    yield Row("60 random affine systems: degree 1", 100 * np.mean(degrees == 1), "%", 95, detail=detail)
+    others = f"the others: {np.flatnonzero(degrees > 1).tolist()}"
+    yield Row("60 random affine systems: degree 1 is found", 100 * np.mean(degrees == 1), "%", 95, aside=others)
 
 
 def _battery(name: str) -> tuple[np.ndarray, str]:
     job = records.MEASURED[name]()
-    fit, seconds = timed(partial(lpvc.identify, job.training, workers=1))
+    fit = lpvc.identify(job.training, workers=1)
     deviations = [test.y[job.initial :].std() for test in job.tests]
-    return job.errors(
-        partial(job.run, fit.model)
-    ).ravel() * deviations, f"order {fit.order}, degree {fit.degree}, {duration(seconds)}"
+    return job.errors(partial(job.run, fit.model)).ravel() * deviations, f"order {fit.order}, degree {fit.degree}"
 
 
 def batteries() -> Iterator[Row]:
     with ProcessPoolExecutor(2) as pool:
         (cycles, detail), (cell, cell_detail) = pool.map(_battery, ("drive_cycles", "battery"))
-    for name, error, most in zip(("US06", "LA92", "HWFET"), cycles, (20, 10, 20), strict=True):
-        yield Row(f"drive cycles, {name}", error, " mV", most=most, detail=detail)
-    yield Row("battery, from the state of charge alone", 1000 * cell.item(), " mV", most=27, detail=cell_detail)
+    for name, error, most, published in zip(("US06", "LA92", "HWFET"), cycles, (20, 10, 20), (46, 27, 70), strict=True):
+        job = f"test RMSE of the cell under the drive cycle {name}"
+        yield Row(job, error, " mV", most=most, detail=f"{detail}; a published circuit model has {published} mV")
+    job = "test RMSE of the battery, from the state of charge alone"
+    yield Row(job, 1000 * cell.item(), " mV", most=27, detail=cell_detail)
 
 
 CASES = [physical_plants, hard_plants, without_the_veto, affine_plants, batteries]

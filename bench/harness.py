@@ -26,19 +26,28 @@ class Row:
     most: float | None = None
     detail: str = ""
     label: str = ""  # in the chart, for the rows that it shows
+    aside: str = ""  # for a developer, and left out of the manual
+    columns: dict[str, Any] | None = None  # the manual's cells by their headings, if not the usual. With none, no row
 
     @property
     def met(self) -> bool:
         return bool((self.least is None or self.value >= self.least) and (self.most is None or self.value <= self.most))
 
+    @property
+    def result(self) -> str:
+        digits = 3 if self.unit == "×" and self.value < 1000 else 5 if self.value > 99.9 else 4
+        return f"{self.value:.{digits}g}{self.unit}"
+
     def fields(self) -> dict[str, Any]:
-        return asdict(self) | {"value": float(self.value), "met": self.met}
+        usual = {"figure": self.job, "result": self.result, "detail": self.detail}
+        cells = usual if self.columns is None else self.columns
+        return asdict(self) | {"value": float(self.value), "met": self.met, "cells": cells}
 
     def __str__(self) -> str:
         target = " ".join(f"{s} {bound:g}" for s, bound in (("≥", self.least), ("≤", self.most)) if bound is not None)
-        digits = 3 if self.unit == "×" and self.value < 1000 else 5 if self.value > 99.9 else 4
-        cells = self.job, f"{self.value:.{digits}g}{self.unit}", target + " MISSED" * (not self.met), self.detail
-        return f"| {' | '.join(cells)} |"
+        own = (f"{heading} {cell}" for heading, cell in list((self.columns or {}).items())[1:])
+        detail = "; ".join(filter(None, (*own, self.detail, self.aside)))
+        return f"| {self.job} | {self.result} | {target if self.met else f'{target} MISSED'} | {detail} |"
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:

@@ -33,8 +33,8 @@ def plants() -> Iterator[Row]:
         theirs = nonlinear.free_run_error(linear, lpvc.Data(test.y, test.u))
         ratios.append(ours / theirs)
         detail = f"linear {100 * theirs:.1f}%; order {fit.order}, {duration(seconds)}"
-        yield Row(f"{name}: error over the output's standard deviation", 100 * ours, "%", detail=detail)
-    job = f"worst error over the linear model's, of {len(ratios)} plants"
+        yield Row(f"{name}: error over the output's standard deviation", 100 * ours, "%", detail=detail, columns={})
+    job = f"the worst error over the linear model's, of {len(ratios)} simulated plants"
     yield Row(job, np.max(ratios), most=1, detail=f"median {np.median(ratios):.3f}")
 
 
@@ -139,13 +139,20 @@ def table() -> Iterator[Row]:
         job, made = benchmark(name), runs(name)
         for part, (_, most) in job.tests.items():
             errors = [run.errors[part] for run in made]
-            detail = f"worst {np.max(errors):.4g}; by seed {', '.join(f'{error:.3g}' for error in errors)}"
-            yield Row(f"{name} {part}".strip(), np.median(errors), f" {job.unit}".rstrip(), most=most, detail=detail)
+            columns = {
+                "record": (record := ", ".join(filter(None, (name, part, job.unit)))),
+                "order": job.order or " or ".join(map(str, sorted({run.fit.order for run in made}))),
+                "median": f"{np.median(errors):.3g}",
+                "worst": f"{np.max(errors):.3g}",
+                "default seed": f"{errors[0]:.3g}",
+            }
+            yield Row(record, np.median(errors), most=most, aside=f"by seed {np.round(errors, 3)}", columns=columns)
         detail = (
             f"{duration(np.median([run.processor_seconds for run in made]))} of processor time; orders "
             f"{sorted({run.fit.order for run in made})}; {sum(bool(run.fit.warnings) for run in made)} seeds warn"
         )
-        yield Row(f"{name}, time", np.median([run.seconds for run in made]), " s", most=job.seconds, detail=detail)
+        seconds = np.median([run.seconds for run in made])
+        yield Row(f"{name}, time", seconds, " s", most=job.seconds, detail=detail, columns={})
 
 
 CASES = [table, plants]

@@ -15,7 +15,14 @@ import lpvc
 
 # Those with one input and one output, in open loop and with no dead time. No other suite has this family.
 FAMILY, NUMBERS = 25, [number for number in range(50) if number % 10 < 4]
-_KINDS = "wrapped", "late", "clipped", "saturated", "held", "noisy"
+_KINDS = {
+    "wrapped": "a wrapped angle",
+    "late": "an input that is logged late",
+    "clipped": "a sensor that clips",
+    "saturated": "an actuator that saturates",
+    "held": "a held output with a little noise",
+    "noisy": "an input with 30% of noise",
+}
 _CHANGES = "changes over the record"
 _ANY = _CHANGES, "the log was mended", "is held in between", "dropout"
 
@@ -54,7 +61,7 @@ def _loss_through(kind: str, number: int) -> float:
 def fitted_through() -> Iterator[Row]:
     for kind in ("a held output", "a dropped input"):
         losses = np.array(_each(partial(_loss_through, kind), NUMBERS))
-        detail = f"the largest loss is {losses.max():.2f}, on number {NUMBERS[losses.argmax()]}"
+        detail = f"the largest loss is {losses.max():.2f}"
         job = f"{kind}: within 1 BFR of a fit to the good samples, of {len(losses)}"
         yield Row(job, np.sum(losses <= 1), least=len(losses), detail=detail)
 
@@ -94,7 +101,9 @@ def mended() -> Iterator[Row]:
         losses, is_mended = np.array(_each(partial(_repaired, kind), NUMBERS)).T
         detail = f"mended in {is_mended.sum():.0f}; the largest loss is {losses.max():.1f}"
         yield Row(
-            f"{kind}: within 2 BFR of a fit to the clean record, of {len(losses)}", np.sum(losses <= 2), detail=detail
+            f"{_KINDS[kind]}: within 2 BFR of a fit to the clean record, of {len(losses)}",
+            np.sum(losses <= 2),
+            detail=detail,
         )
 
 
@@ -115,9 +124,16 @@ def _change(number: int) -> tuple[float, bool]:
 def named() -> Iterator[Row]:
     outcomes = zip(NUMBERS, _each(_change, NUMBERS), strict=True)
     costly = {number: is_named for number, (cost, is_named) in outcomes if cost > 5}
-    detail = f"of {len(costly)} draws; not named: {[number for number, told in costly.items() if not told]}"
+    aside = f"not named: {[number for number, told in costly.items() if not told]}"
     share = 100 * np.mean(list(costly.values()))
-    yield Row("changing plant: named where it costs over 5 BFR", share, "%", 90, detail=detail)
+    yield Row(
+        "a plant that changes: named where it costs over 5 BFR",
+        share,
+        "%",
+        90,
+        detail=f"of {len(costly)} draws",
+        aside=aside,
+    )
 
 
 def _false_alarm(number: int) -> bool:
@@ -126,8 +142,8 @@ def _false_alarm(number: int) -> bool:
 
 def clean() -> Iterator[Row]:
     alarms = _each(_false_alarm, range(50))
-    detail = f"numbers {np.flatnonzero(alarms).tolist()}"
-    yield Row("clean records with any of these findings, of 50", 100 * np.mean(alarms), "%", most=2, detail=detail)
+    aside = f"numbers {np.flatnonzero(alarms).tolist()}"
+    yield Row("clean records with any of these findings, of 50", 100 * np.mean(alarms), "%", most=2, aside=aside)
 
 
 def _warnings_on(name: str) -> list[str]:

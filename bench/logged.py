@@ -40,11 +40,12 @@ def random_plants() -> Iterator[Row]:
     for name, outcomes in zip(("given", "left out"), zip(*results, strict=True), strict=True):
         shortfalls, warned, seconds = map(np.array, zip(*outcomes, strict=True))
         far = ", ".join(f"number {k} by {shortfalls[k]:.1f}" for k in np.flatnonzero(shortfalls > 1)) or "none"
-        detail = f"the others: {far}; median {duration(np.median(seconds))}, at most {duration(seconds.max())}"
-        yield Row(f"100 plants, order {name}: within 1 of the limit", np.sum(shortfalls <= 1), least=95, detail=detail)
+        aside = f"the others: {far}; median {duration(np.median(seconds))}, at most {duration(seconds.max())}"
+        job, detail = f"100 plants, order {name}: within 1 of the limit", f"the worst is {shortfalls.max():.1f} below"
+        yield Row(job, np.sum(shortfalls <= 1), least=95, detail=detail, aside=aside)
         yield Row("off by over 10 with no warning", np.sum((shortfalls > 10) & ~warned), most=0)
         good = np.flatnonzero((shortfalls <= 1) & warned).tolist()
-        yield Row("within 1, and with a warning", len(good), most=2, detail=f"numbers {good}" if good else "")
+        yield Row("within 1, and with a warning", len(good), most=2, aside=f"numbers {good}")
 
 
 def noise_free() -> Iterator[Row]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import systems
-from harness import Row, duration, timed
+from harness import Row, timed
 
 import lpvc
 
@@ -32,35 +32,33 @@ def tank_records(scheduled_on_input: bool = False) -> list[lpvc.Data]:
     return [systems.tanks(_folder(), part, scheduled_on_input) for part in ("Est", "Val")]
 
 
-def _describe(fit: lpvc.Fit, seconds: float) -> str:
-    return f"order {fit.order}, {'stable' if fit.stable else 'UNSTABLE'}, {duration(seconds)}"
+def _describe(fit: lpvc.Fit) -> str:
+    return f"order {fit.order}, {'stable' if fit.stable else 'unstable'}"
 
 
 def battery() -> Iterator[Row]:
     training, test = battery_records()
     for order, most in ((1, 27.5), (None, 33.1)):
-        fit, seconds = timed(
-            partial(lpvc.identify, training, order, focus="simulation", degree=1, scheduled_output=True)
-        )
+        fit = lpvc.identify(training, order, focus="simulation", degree=1, scheduled_output=True)
         job = f"battery, order {order or 'left out'}"
-        yield Row(job, 1000 * rmse(fit.model, test, 4), " mV", most=most, detail=_describe(fit, seconds))
+        yield Row(job, 1000 * rmse(fit.model, test, 4), " mV", most=most, detail=_describe(fit))
 
 
 def silverbox() -> Iterator[Row]:
     training, tests = systems.silverbox(_folder())
     square = [lpvc.OutputFunction(np.square)]
     for order, targets in ((2, (0.28, 0.40, 0.28)), (4, (0.23, 0.6, 0.23))):
-        fit, seconds = timed(partial(lpvc.identify, training, order, focus="simulation", self_scheduling=square))
+        fit = lpvc.identify(training, order, focus="simulation", self_scheduling=square)
         for (name, test), most in zip(tests.items(), targets, strict=True):
             job = f"Silverbox on y², order {order}, {name}"
-            yield Row(job, 1000 * rmse(fit.model, test, 50), " mV", most=most, detail=_describe(fit, seconds))
+            yield Row(job, 1000 * rmse(fit.model, test, 50), " mV", most=most, detail=_describe(fit))
 
 
 def tanks() -> Iterator[Row]:
     for name, scheduled in (("linear", False), ("p = u", True)):
         training, test = tank_records(scheduled)
-        fit, seconds = timed(partial(lpvc.identify, training, focus="simulation", degree=1))
-        yield Row(f"tanks, {name}", rmse(fit.model, test, 50), " V", detail=_describe(fit, seconds))
+        fit = lpvc.identify(training, focus="simulation", degree=1)
+        yield Row(f"tanks, {name}", rmse(fit.model, test, 50), " V", detail=_describe(fit))
 
 
 def self_scheduled_tanks() -> Iterator[Row]:
@@ -75,14 +73,14 @@ def self_scheduled_tanks() -> Iterator[Row]:
     ranked = []
     for names, order, with_input in itertools.product(sets, (2, 3), (False, True)):
         functions, (training, test) = [lpvc.OutputFunction(shapes[name]) for name in names], tank_records(with_input)
-        fit, seconds = timed(partial(lpvc.identify, training, order, focus="simulation", self_scheduling=functions))
+        fit = lpvc.identify(training, order, focus="simulation", self_scheduling=functions)
         chosen = next(candidate for candidate in fit.candidates if candidate.chosen)
         rank = not (fit.stable and chosen.stable), chosen.held_out_error * training.y.std()
-        ranked.append((rank, ", ".join(names + ("u",) * with_input), fit, seconds, test))
-    (_, expected), names, fit, seconds, test = min(ranked, key=lambda entry: entry[0])
-    detail = f"the best of {len(ranked)}, with {expected:.3f} V expected; {_describe(fit, seconds)}"
+        ranked.append((rank, ", ".join(names + ("u",) * with_input), fit, test))
+    (_, expected), names, fit, test = min(ranked, key=lambda entry: entry[0])
+    detail = f"the best of {len(ranked)}, with {expected:.3f} V expected; {_describe(fit)}"
     yield Row(f"tanks on {names}", rmse(fit.model, test, 50), " V", most=0.588, detail=detail)
-    low, median, high = np.percentile([rmse(entry[2].model, entry[4], 50) for entry in ranked], [25, 50, 75])
+    low, median, high = np.percentile([rmse(entry[2].model, entry[3], 50) for entry in ranked], [25, 50, 75])
     yield Row(f"tanks, the median of all {len(ranked)}", median, " V", detail=f"quartiles {low:.3f} and {high:.3f} V")
 
 
@@ -98,7 +96,7 @@ def mirror() -> Iterator[Row]:
         errors = [lpvc.validate(fit.model, test, initial=100).simulation.rmse for test in mirror_records("test")]
         job, detail = f"mirror, order {order or 'left out'}", f"order {fit.order}, {len(fit.warnings)} warnings"
         yield Row(job, 1e6 * np.mean(errors), " µm", most=0.114, detail=detail)
-        yield Row(f"{job}, time", seconds, " s", most=most)
+        yield Row(f"{job}, time", seconds, " s", most=most, columns={})
 
 
 def pendulum() -> Iterator[Row]:

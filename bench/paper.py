@@ -56,8 +56,8 @@ def estimators() -> Iterator[Row]:
         runs = [timed(partial(estimator, systems.paper_data(N, seed), workers=1)) for seed in range(20)]
         scores = [systems.fresh_bfr(fit.model, systems.PAPER, *fresh) for fit, _ in runs]
         right, seconds = sum(fit.order == 3 for fit, _ in runs), np.median([seconds for _, seconds in runs])
-        detail = f"worst {min(scores):.2f}, order 3 in {right}, {duration(seconds)}"
-        yield Row(f"{name}: median BFR of 20", np.median(scores), least=least, detail=detail)
+        detail = f"worst {min(scores):.2f}, order 3 in {right}"
+        yield Row(f"{name}: median BFR of 20", np.median(scores), least=least, detail=detail, aside=duration(seconds))
         if rescaled_least:
             test = systems.paper_in_engineering_units(N, 1000, noise=0)
             models = (estimator(systems.paper_in_engineering_units(N, seed)).model for seed in range(20))
@@ -79,7 +79,7 @@ def convergence() -> Iterator[Row]:
             errors.append(np.median([systems.errors_in_B_K_Q(fit.model, systems.UNBALANCED) for fit in fits], axis=0))
         for name, column in zip("BKQ", np.transpose(errors), strict=True):
             job = f"2 inputs and outputs, noise by {noise}: the error in {name} falls as N to the power"
-            yield Row(job, round(exponent(sizes, column), 2), most=-0.4, detail=", ".join(f"{e:.2g}" for e in column))
+            yield Row(job, round(exponent(sizes, column), 2), most=-0.4, detail=f"{column[-1]:.2g} at N = 10⁷")
 
 
 CASES = [tables, estimators, convergence]

@@ -3,6 +3,8 @@
 python bench/run.py                      # speed and scaling
 python bench/run.py accuracy measured    # other suites
 python bench/run.py speed.gain           # one case
+
+bench/tables.py then writes the results into the manual.
 """
 
 import argparse
@@ -62,21 +64,24 @@ def main() -> None:
     import lpvc
 
     warnings.simplefilter("ignore", lpvc.Warning)
-    cases = []
+    cases = {}
     for name in options.names:
         suite, _, only = name.partition(".")
         listed = importlib.import_module(suite).CASES if suite in SUITES else []
         if not (found := [case for case in listed if only in ("", case.__name__)]):
             parser.error(f"no benchmark {name!r}: choose from {', '.join(c.__name__ for c in listed) or SUITES}")
-        cases += found
+        cases |= {f"{suite}.{case.__name__}": case for case in found}
 
-    machine, rows = harness.machine(), []
+    machine, rows, done = harness.machine(), [], {}
     print(", ".join(f"{key} {value}" for key, value in machine.items()), harness.HEADER, sep="\n\n")
-    for case in cases:
+    for name, case in cases.items():
+        first = len(rows)
         for row in case():
             rows.append(row)
             print(row, flush=True)
-    options.json.write_text(json.dumps({"machine": machine, "rows": [row.fields() for row in rows]}, indent=1))
+        # After each case, so that a long run that is stopped keeps what it has.
+        done[name] = [row.fields() for row in rows[first:]]
+        options.json.write_text(json.dumps({"machine": machine, "cases": done}, indent=1), "utf-8")
     if options.chart:
         harness.draw_ratios(rows, machine, options.chart)
 

@@ -36,6 +36,20 @@ _LEARNED = ("tanks", "drives", "pick_and_place", "well_usa", "well_sweden")
 _DIVERGED = 3.0
 # In a mean over splits, no error counts as larger, so that one failure does not decide it.
 _LARGEST_ERROR = 2.0
+_TITLES = {
+    "armadillo": "heated test cell",
+    "battery": "battery, p the state of charge",
+    "drive_cycles": "cell under drive cycles",
+    "drives": "coupled drives",
+    "emps": "positioning stage",
+    "f16": "F-16",
+    "frozen_cell": "cell at 0 °C",
+    "silverbox": "Silverbox",
+    "tanks": "cascaded tanks",
+    "well_sweden": "well in Sweden",
+    "well_usa": "well in the USA",
+    "wiener_hammerstein": "Wiener-Hammerstein circuit",
+}
 
 
 class Choice(NamedTuple):
@@ -49,6 +63,7 @@ class Outcome(NamedTuple):
     arx_errors: np.ndarray
     best: float
     without: dict[str, Choice]  # by the veto that is left out, and under "" with all
+    order: int
     detail: str
 
     @property
@@ -88,8 +103,8 @@ def _outcome(make: Callable[[], records.Job], **options: bool) -> Outcome:
     without = {name: choice(name) for name in ("", *VETOES)}
     rivals = (job.errors(partial(arx.simulate, initial=job.initial)) for arx in best_models(job.training, job.initial))
     errors, arx_errors = job.errors(partial(job.run, fit.model)), min(rivals, key=np.mean)
-    detail = f"order {fit.order - sum(fit.delay)} of {len(pool.eligible())} candidates, {duration(seconds)}"
-    return Outcome(errors, arx_errors, max(map(score, pool.eligible())), without, detail)
+    detail = f"{len(pool.eligible())} candidates, {duration(seconds)}"
+    return Outcome(errors, arx_errors, max(map(score, pool.eligible())), without, fit.order - sum(fit.delay), detail)
 
 
 _DONE: dict[str, Outcome] = {}
@@ -117,13 +132,23 @@ def _learned() -> dict[str, Outcome]:
     return _outcomes({f"{name}, learned": make for name, make in jobs.items()}, learn_scheduling=True)
 
 
+def _title(name: str) -> str:
+    record, comma, split = name.partition(",")
+    return _TITLES.get(record, record.removeprefix("daisy/").replace("_", " ")) + comma + split
+
+
 def _rows(outcomes: dict[str, Outcome]) -> Iterator[Row]:
+    """The manual lists no record's other splits."""
     for name, outcome in outcomes.items():
-        detail = f"best candidate {outcome.best:.2f}; ARX {_score(outcome.arx_errors):.2f}; {outcome.detail}"
-        if name in _SPLITS:
-            each = " / ".join(f"{error:.3f}" for error in outcome.errors.mean(axis=0))
-            detail += f"; error by output {each}, or {outcome.ratio:.2f} times that of ARX"
-        yield Row(f"{name}: BFR", _score(outcome.errors), detail=detail)
+        columns = {
+            "record": _title(name),
+            "order": outcome.order,
+            "BFR": f"{_score(outcome.errors):.1f}",
+            "BFR of ARX": f"{_score(outcome.arx_errors):.1f}",
+            "error over that of ARX": f"{outcome.ratio:.2f}",
+        }
+        aside = f"{outcome.ratio:.2f} times ARX; best candidate {outcome.best:.2f}; {outcome.detail}"
+        yield Row(name, _score(outcome.errors), aside=aside, columns={} if name in records.OTHER_SPLITS else columns)
 
 
 def _against_arx(outcomes: dict[str, Outcome], most: float | None = None) -> Iterator[Row]:
@@ -132,7 +157,7 @@ def _against_arx(outcomes: dict[str, Outcome], most: float | None = None) -> Ite
     mean = np.exp(np.log(errors[:, 0] / errors[:, 1]).mean())
     yield Row(f"{len(outcomes)} splits: geometric mean of the error over that of ARX", mean, "×", most=most)
     worst = max(outcomes, key=lambda name: outcomes[name].ratio)
-    detail = f"{worst}; {sum(outcome.ratio > 1.1 for outcome in outcomes.values())} over 1.1"
+    detail = f"{_title(worst)}; {sum(outcome.ratio > 1.1 for outcome in outcomes.values())} are over 1.1"
     yield Row("the worst ratio", outcomes[worst].ratio, "×", most=1.5, detail=detail)
     largest = max(outcome.errors.max() for outcome in outcomes.values())
     yield Row("the largest error over the output's standard deviation", largest, most=_DIVERGED)
