@@ -1,8 +1,12 @@
+import itertools
 import os
+from types import SimpleNamespace
 
 import pytest
 import systems
 from hypothesis import settings
+
+from lpvc.base import _clock
 
 os.environ["MPLBACKEND"] = "Agg"
 # BLAS keeps its threads, but idle ones sleep at once. Their spinning would slow the other workers of `pytest -n`.
@@ -22,3 +26,9 @@ def measured():
     if folder is None:
         pytest.skip("LPVC_DATA is not set, so the measured records are not at hand")
     return folder
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """A clock on which each look at it takes a second."""
+    monkeypatch.setattr(_clock, "time", SimpleNamespace(monotonic=itertools.count().__next__))

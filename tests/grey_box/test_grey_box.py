@@ -12,7 +12,9 @@ from physical import PLANTS
 from scipy import linalg, signal
 
 import lpvc
+from lpvc.base import _clock
 from lpvc.cli import main
+from lpvc.grey_box import _conclusion
 
 DT, FINE = 0.1, 20
 TRUTH, START = {"mass": 2.0, "damping": 1.5, "stiffness": 8.0}, {"mass": 4.0, "damping": 0.7, "stiffness": 5.0}
@@ -75,7 +77,7 @@ def test_rough_starts_give_the_physics_of_an_lpv_plant(name):
 @pytest.mark.parametrize(("pole", "focus"), [(0, "auto"), (0.9, "auto"), (0.9, "simulation")])
 @pytest.mark.filterwarnings("ignore:the equations explain")
 def test_standard_errors_are_the_scatter_over_draws(pole, focus, monkeypatch):
-    monkeypatch.setattr(lpvc.GreyBoxFit, "black_box", None)
+    monkeypatch.setattr(_conclusion, "black_box_of", lambda *arguments: None)
     fits = (lpvc.identify_grey_box(record(k, 500, 0.01, pole), spring, TRUTH, focus=focus) for k in range(16))
     # 48 values give their deviation to about 12%. Errors for white noise would be three times too small.
     assert 0.6 < np.sqrt(np.mean([deviations(fit) ** 2 for fit in fits])) < 1.5
@@ -232,7 +234,8 @@ def test_the_band_is_what_the_covariance_of_the_parameters_gives(fit):
 def test_the_summary_the_report_and_a_pickle_have_the_parameters(fit, tmp_path):
     again = pickle.loads(pickle.dumps(fit))
     assert again.parameters == fit.parameters and str(again) == str(fit)
-    assert f"stiffness {fit.parameters['stiffness']:.5g} +/-" in " ".join(str(fit).split()) and "black box" in str(fit)
+    assert f"stiffness {fit.parameters['stiffness']:.5g} +/-" in " ".join(str(fit).split())
+    assert "black box" not in str(again) and again.black_box.order == 2 and "black box" in str(again)
     fit.report(tmp_path / "report.html", record(1))
     assert f"{fit.parameters['stiffness']:.5g}" in (tmp_path / "report.html").read_text()
     assert lpvc.validate(fit.model, record(1)).passed
@@ -311,3 +314,12 @@ def test_a_mode_that_is_hidden_in_the_middle_of_the_range():
     plant = PLANTS["beam_with_a_moving_sensor"]
     fit = lpvc.identify_grey_box(plant.record(0, samples=3000), plant.equations, plant.parameters)
     assert_recovers(fit, plant.parameters)
+
+
+@pytest.mark.parametrize("limit", [1e-3, 5, 15])
+@pytest.mark.filterwarnings("ignore:the data cannot separate")
+def test_a_time_limit_gives_the_best_fit_so_far(limit, ticking):
+    with pytest.warns(lpvc.ConvergenceWarning, match=f"limit of {limit:g} s"):
+        fit = lpvc.identify_grey_box(record(0), spring, START, time_limit=limit, workers=1)
+    assert np.isfinite(fit.model.simulate(record(1).u)).all() and "black_box" not in vars(fit)
+    assert _clock.time.monotonic() < limit + 30

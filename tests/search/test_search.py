@@ -1,6 +1,5 @@
 """The search among structures: its loop, what it reports, and plants that lead a simpler search astray."""
 
-import itertools
 import logging
 import math
 from types import SimpleNamespace
@@ -235,12 +234,6 @@ def test_a_fit_that_is_resumed_without_a_few_samples_stays_where_it_was(seed):
     kept, left = (lpvc.identify(lpvc.Data(y, u), 2, outliers=how) for how in ("keep", "reject"))
     assert left.rejected and left.iterations <= 4
     assert lpvc.bfr(kept.model.simulate(u), left.model.simulate(u)) > 99.5
-
-
-@pytest.fixture
-def ticking(monkeypatch):
-    """A clock on which each look at it takes a second."""
-    monkeypatch.setattr(_clock, "time", SimpleNamespace(monotonic=itertools.count().__next__))
 
 
 # A fit that is cut short may be poor, and then says so.

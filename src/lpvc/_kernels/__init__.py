@@ -1,6 +1,14 @@
 """The compiled parts. Shapes are checked here; what they mean is checked above."""
 
-from lpvc._kernels._algebra import invert_scaled, misfit, noise_root, noise_weight, ridge_solution, solve_scaled
+from lpvc._kernels._algebra import (
+    exponentials,
+    invert_scaled,
+    misfit,
+    noise_root,
+    noise_weight,
+    ridge_solution,
+    solve_scaled,
+)
 from lpvc._kernels._evaluator import Evaluator, group_precisions
 from lpvc._kernels._gain import gain
 from lpvc._kernels._growth import DisturbanceGrowth, Growth, LinearGrowth, ScheduledGrowth

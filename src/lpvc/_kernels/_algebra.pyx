@@ -1,5 +1,5 @@
 """Small dense linear algebra, on SciPy's BLAS and LAPACK."""
-from libc.math cimport INFINITY, fabs, hypot, log, sqrt
+from libc.math cimport INFINITY, NAN, ceil, fabs, hypot, isfinite, ldexp, log, log2, pow, sqrt
 from scipy.linalg.cython_blas cimport ddot, dgemm
 from scipy.linalg.cython_lapack cimport dgeev, dgesv, dpotrf, dpotri, dpotrs, dsyev, dtrtri
 
@@ -139,6 +139,72 @@ cdef double *eigenvalues(Context *c, int n, double *symmetric) except NULL nogil
     if info:
         breaks_down("Eigenvalues did not converge")
     return values
+
+
+# ---- The matrix exponential ----
+#
+# By scaling and squaring. The scale comes from the norms of powers, as in Al-Mohy and Higham, "A new scaling and
+# squaring algorithm for the matrix exponential", SIAM Journal on Matrix Analysis and Applications 31 (2009). The
+# matrix's own norm would be far too large where the states have unlike units.
+
+# If the powers grow by no more than this factor each, so many groups of four terms leave less than rounding does.
+cdef double TAYLOR_RADIUS = 1
+cdef int TAYLOR_GROUPS = 5
+
+
+cdef double *times(Context *c, int n, const double *left, const double *right) except NULL nogil:
+    cdef double *out = doubles(c, n * n)
+    product(n, n, n, plain(left, n), plain(right, n), plain(out, n))
+    return out
+
+
+cdef double root_of_norm(int n, const double *power, int exponent) noexcept nogil:
+    return pow(dot(n * n, power, power), 0.5 / exponent)
+
+
+cdef int exponentiate(Context *c, int n, double *matrix) except -1 nogil:
+    """In place. The polynomial is evaluated by Horner's rule in the fourth power, after Paterson and Stockmeyer."""
+    cdef void *mark = c.top
+    cdef int size = n * n, group, k, i
+    cdef double *powers[5]
+    powers[0], powers[1] = identity(c, n), matrix
+    for k in range(2, 5):
+        powers[k] = times(c, n, powers[k - 1], matrix)
+    cdef double growth = max(root_of_norm(n, powers[4], 4), root_of_norm(n, times(c, n, powers[4], matrix), 5))
+    cdef int halvings = <int> ceil(log2(growth / TAYLOR_RADIUS)) if TAYLOR_RADIUS < growth < INFINITY else 0
+    cdef double *total = blank(c, size)
+    cdef double weight = 1 if isfinite(growth) else NAN
+    for k in range(2, 4 * TAYLOR_GROUPS):
+        weight /= k
+    for k in range(1, 5 if halvings else 1):
+        for i in range(size):
+            powers[k][i] = ldexp(powers[k][i], -k * halvings)
+    for group in range(TAYLOR_GROUPS - 1, -1, -1):
+        total = times(c, n, total, powers[4])
+        for k in range(3, -1 if group else 0, -1):
+            add_scaled(size, weight, powers[k], total)
+            weight *= 4 * group + k
+    # Without the identity, which would swamp a slow mode beside a fast one.
+    for k in range(halvings):
+        copy(matrix, total, size)
+        product(n, n, n, plain(matrix, n), plain(matrix, n), plain(total, n), 2)
+    add_scaled(size, 1, powers[0], total)
+    copy(matrix, total, size)
+    release(c, mark)
+    return 0
+
+
+def exponentials(matrices):
+    """Of each in a stack. A mode that dies out within it may come out as 0, and powers that overflow give NaN."""
+    cdef Call call = Call()
+    result = np.array(matrices, float, order="C")
+    _c.require(result.ndim == 3 and result.shape[1] == result.shape[2])
+    cdef Py_ssize_t count = len(result), n = result.shape[1], k
+    cdef double *values = <double *> address(result, count * n * n)
+    with nogil:
+        for k in range(count):
+            exponentiate(&call.context, n, values + k * n * n)
+    return result
 
 
 # ---- Positive definite matrices whose diagonals span many powers of ten ----

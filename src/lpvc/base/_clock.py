@@ -35,9 +35,13 @@ class Clock:
     def ends_call(self, work: float = 0) -> bool:
         return self._is_past(self.limit - work / _RATE)
 
+    def left(self) -> float | None:
+        """The seconds that a call within this one may take. Some are left for as long as the search has not ended."""
+        return self.limit - (time.monotonic() - self._start) if math.isfinite(self.limit) else None
+
     def tick(self, label: str) -> None:
         self._advance(1, label)
         if (seconds := time.monotonic() - self._start) > self._next_entry:
             self._next_entry = seconds + _SILENCE
             hint = "" if math.isfinite(self.limit) else ". time_limit bounds the wait"
-            logging.getLogger("lpvc").warning("lpvc.identify has run for %.0f s, and is %s%s", seconds, label, hint)
+            logging.getLogger("lpvc").warning("lpvc has run for %.0f s, and is %s%s", seconds, label, hint)

@@ -168,7 +168,6 @@ def parser() -> argparse.ArgumentParser:
         "--stable", action="store_true", help="only a model that is proved stable over the range of p"
     )
     identify.add_argument("--seed", type=int, default=0, help="of the random starts for learning (default: 0)")
-    identify.add_argument("--time-limit", type=float, metavar="SECONDS", help="then take the best model so far")
     identify.add_argument("--stream", action="store_true", help="one pass of the covariance method, in little memory")
 
     identify.add_argument(
@@ -197,6 +196,7 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--outliers", choices=("reject", "keep"), default="reject", help="what to do with bad samples"
         )
+        command.add_argument("--time-limit", type=float, metavar="SECONDS", help="then take the best model so far")
         command.add_argument("--workers", type=int, metavar="N", help="the number of threads")
         command.add_argument("-o", "--output", metavar="PATH", help="the model file to write")
         command.add_argument("--fit", metavar="PATH", help="a fit file to write: the model, its uncertainty and more")

@@ -135,7 +135,7 @@ def grey_box(options: Namespace) -> Result:
     fit = lpvc.identify_grey_box(
         records, **definitions, continuous=not options.discrete, between_samples=options.between_samples,
         focus=options.focus, at_rest=options.at_rest, outliers=options.outliers, seed=options.seed,
-        workers=options.workers, progress=sys.stderr.isatty(),
+        time_limit=options.time_limit, workers=options.workers, progress=sys.stderr.isatty(),
     )  # fmt: skip
     text, fields = _fitted(fit, options)
     return text, fields | {

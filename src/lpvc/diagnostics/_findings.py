@@ -491,5 +491,5 @@ class OutOfTime(Finding):
     def message(self, call: Call) -> str:
         return (
             f"the time limit of {self.seconds:g} s cut the search short, so this is the best model so far, and not "
-            "every check of it was made: allow more time, or go on from this model with lpvc.refine"
+            "every check of it was made: allow more time"
         )

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
+from lpvc.base._clock import Clock
 from lpvc.diagnostics import _findings as found
 from lpvc.diagnostics._notes import Notes
 from lpvc.diagnostics._scores import bfr_of_ratio
 from lpvc.estimation.passes._trajectory import state_moments
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.grey_box._estimate import DRIVES, Estimate
-from lpvc.grey_box._fit import GreyBoxFit
+from lpvc.grey_box._fit import GreyBoxFit, black_box_of
 from lpvc.grey_box._structure import Noise
 from lpvc.model._state_space import System
 from lpvc.results._conclusion import conclude, training_scores
@@ -99,8 +100,13 @@ def _outputs_in_p(sample: Sample) -> Iterator[found.Finding]:
                 yield found.OutputAsScheduling(signal, output)
 
 
-def _of_black_box(fit: GreyBoxFit) -> Iterator[found.Finding]:
-    if (other := fit.black_box) and (theirs := other.simulation_bfr) is not None and fit.stable and other.stable:
+def _of_black_box(fit: GreyBoxFit, clock: Clock) -> Iterator[found.Finding]:
+    if clock.ends_search():
+        return
+    other = black_box_of(fit._sample, clock.left())
+    if not clock.ends_search():
+        vars(fit)["black_box"] = other
+    if other and (theirs := other.simulation_bfr) is not None and fit.stable and other.stable:
         gains = (theirs - fit._sample_bfr) * _is_clear_gain((1 - fit._sample_bfr / 100) ** 2, (1 - theirs / 100) ** 2)
         if gains[worst := int(gains.argmax())] > 0:
             yield found.BlackBoxIsBetter(fit.model.y_names[worst], fit._sample_bfr[worst], theirs[worst], other.order)
@@ -125,7 +131,8 @@ def concluded(best: Estimate, part: Estimate, sample: Sample, fields: dict[str, 
         _continuous=family.continuous(named.typical(best.position), model.state_covariance),
     )
     notes += _outputs_in_p(sample)
-    if not best.converged:
+    clock = best.setting.clock
+    if not (best.converged or clock.was_hit):
         notes.add(found.NotConverged(best.steps))
     if family.form.moves_delay:
         notes.add(found.DelayAtOutput())
@@ -134,7 +141,9 @@ def concluded(best: Estimate, part: Estimate, sample: Sample, fields: dict[str, 
         notes.add(found.MissingOffset())
     elif not plant.passes_tests:
         # No model simulates clearly better than a free run that leaves only white noise.
-        notes += _of_black_box(fit)
+        notes += _of_black_box(fit, clock)
+    if clock.was_hit:
+        notes.add(found.OutOfTime(clock.limit))
     # In place, as a copy would lose the black box.
     object.__setattr__(fit, "warnings", notes.warnings())
     return fit

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpvc.base._checks import Array
+from lpvc.base._clock import Clock
 from lpvc.estimation._evaluator import Evaluator
 from lpvc.estimation._problem import Problem
 from lpvc.estimation._solve import Options, solve
@@ -44,11 +45,11 @@ _FIRST_POLE = 0.9
 class Setting(NamedTuple):
     source: Callable[[Sampling], Source]
     at_rest: bool
-    tick: Callable[[], None]
+    clock: Clock
 
     @classmethod
-    def of(cls, survey: Survey, scaling: Scaling, at_rest: bool, tick: Callable[[], None]) -> Setting:
-        return cls(functools.lru_cache(1)(lambda sampling: survey.source(scaling, sampling.tapped)), at_rest, tick)
+    def of(cls, survey: Survey, scaling: Scaling, at_rest: bool, clock: Clock) -> Setting:
+        return cls(functools.lru_cache(1)(lambda sampling: survey.source(scaling, sampling.tapped)), at_rest, clock)
 
 
 class Estimate(Candidate):
@@ -72,7 +73,8 @@ class Estimate(Candidate):
         self.point, self.steps, self.converged = Evaluator(self.problem).evaluate(system, start.x0, start), 0, False
         if math.isfinite(self.point.misfit):
             with contextlib.suppress(np.linalg.LinAlgError):
-                run = solve(self.problem, self.point, Options(steps, tick=setting.tick))
+                tick = functools.partial(setting.clock.tick, "fitting the equations")
+                run = solve(self.problem, self.point, Options(steps, tick=tick, gives_up=setting.clock.ends_call))
                 self.point, self.steps, self.converged = run.point, run.iterations, run.converged
         self.position, self.noise = structure.parts(structure.vector_at(self.point))
 
@@ -89,6 +91,8 @@ class Estimate(Candidate):
         estimate, seen = self, {self.family.sampling}
         for _ in range(_MOST_FAMILIES):
             estimate = estimate.with_noise(estimate.noise, steps, holds)
+            if self.setting.clock.ends_call():
+                break
             old, new = estimate.family, estimate.with_form()
             is_coarse = np.greater(new.family.interpolation.degrees, np.add(old.interpolation.degrees, 1)).any()
             if new.family.sampling in seen and not is_coarse:

@@ -22,6 +22,14 @@ from lpvc.results._summary import Row
 _NOTABLE_MISS = 1e-4
 
 
+def black_box_of(sample: Sample, time_limit: float | None = None) -> Fit | None:
+    with collected_warnings():
+        try:
+            return identify(list(sample.records), at_rest=sample.at_rest, outliers="keep", time_limit=time_limit)
+        except Error:
+            return None
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GreyBoxFit(Fit):
     """A `Fit` whose model has the states of your equations. ``print(fit)`` has a table of the parameters.
@@ -61,12 +69,8 @@ class GreyBoxFit(Fit):
 
     @functools.cached_property
     def black_box(self) -> Fit | None:
-        """What `identify` finds on these records or a part of long ones. Made on first use."""
-        with collected_warnings():
-            try:
-                return identify(list(self._sample.records), at_rest=self._sample.at_rest, outliers="keep")
-            except Error:
-                return None
+        """What `identify` finds on these records or a part of long ones. Made on first use, and then in the summary."""
+        return black_box_of(self._sample)
 
     def to_continuous(self) -> ContinuousModel:
         """The equations with the fitted parameters, as polynomials over the range of p.
@@ -112,7 +116,7 @@ class GreyBoxFit(Fit):
         return rows
 
     def _accuracy(self) -> list[Row]:
-        rows, other = super()._accuracy(), self.black_box
+        rows, other = super()._accuracy(), vars(self).get("black_box")
         if other and other.simulation_bfr is not None:
             scores = zip(self.model.y_names, other.simulation_bfr, self._sample_bfr, strict=True)
             each = "; ".join(

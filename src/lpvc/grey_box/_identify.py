@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpvc.base._checks import Array, as_count, as_finite, as_flag, require_choice
+from lpvc.base._checks import Array, as_count, as_finite, as_flag, as_interval, require_choice
+from lpvc.base._clock import Clock
 from lpvc.base._errors import DataError
 from lpvc.base._guard import guarded
 from lpvc.base._progress import progress_bar
@@ -92,6 +92,7 @@ def identify_grey_box(
     at_rest: bool = False,
     outliers: Literal["reject", "keep"] = "reject",
     seed: int = 0,
+    time_limit: float | None = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> GreyBoxFit:
@@ -130,6 +131,8 @@ def identify_grey_box(
         Whether spikes, held or frozen outputs, dropouts and absurd values are left out, with a warning.
     seed : int, default 0
         That of the further starts.
+    time_limit : float, optional
+        After about so many seconds, return the best fit so far, with a ConvergenceWarning.
     workers : int, optional
         The number of threads. By default, all the cores that the process may use. The result does not depend on it.
     progress : bool, default False
@@ -174,12 +177,12 @@ def identify_grey_box(
         progress_bar(as_flag(progress, "progress"), " steps") as advance,
         Notes.held_back(Call("identify_grey_box", focus=focus)) as notes,
     ):
+        clock = Clock(as_interval(time_limit, "time_limit"), advance, progress)
         # A bad input ends a record, unless that would lose what is known of its start.
         first_p = survey.p_range.mean(axis=1)[None]
         gives_x0 = bool(given) and function.gives_x0(first_p, named.arguments(named.typical(position)))
         keeps_starts = at_rest or gives_x0 or u_before is not None or bool(named.per_record)
         screening = Screening(given, keeps_starts) if given and outliers == "reject" else None
-        tick = functools.partial(advance, 1, "fitting the equations")
         for number in range(_MOST_FITS):
             records = screening.records() if screening else given
             survey = Survey(records, None, threads) if given else survey
@@ -198,15 +201,17 @@ def identify_grey_box(
             is_related = any(check.name == "no feedback" and not check.passed for check in checks)
             feedback = bool(local.loops.same_sample or unexcited or is_related)
             search = Search(focus, feedback, between_samples == "auto", u_before is None and not at_rest)
-            setting = Setting.of(local, scaling, at_rest and sample.at_rest, tick)
+            setting = Setting.of(local, scaling, at_rest and sample.at_rest, clock)
             best = part = search.run(setting, Family(form, position), position, rng)
             if sample.share < 1:
                 family = Family(part.family.form._replace(is_cut=False), part.position, part.family.state_scale)
-                best = Estimate(Setting.of(survey, scaling, at_rest, tick), family, part.position, part.noise).minimum()
+                whole = Setting.of(survey, scaling, at_rest, clock)
+                best = Estimate(whole, family, part.position, part.noise).minimum()
                 form = best.family.form._replace(is_cut=form.is_cut)
                 part = Estimate(setting, Family(form, best.position, family.state_scale), best.position, best.noise)
             fields, position = model_fields(best, notes), best.position
-            if not screening or number == _MOST_FITS - 1 or not screening.revise(fields["model"], ()):
+            is_last = number == _MOST_FITS - 1 or clock.ends_search()
+            if not screening or is_last or not screening.revise(fields["model"], ()):
                 break
         fields["rejected"] = screening.report(notes) if screening else ()
         return concluded(best, part, kept._replace(at_rest=at_rest and kept.at_rest), fields, notes)

@@ -52,6 +52,8 @@ def _simulates_worse(predictor: Estimate, free: Estimate, feedback: bool) -> boo
 
 
 def _better(fit: Estimate, **changes: Any) -> Estimate:
+    if fit.setting.clock.ends_search():
+        return fit
     with contextlib.suppress(NotFinite):
         if (other := fit.with_form(**changes).minimum(_TRIAL_STEPS)).pays_over(fit):
             return other.minimum()
@@ -81,6 +83,8 @@ class Search(NamedTuple):
     def _predictor(self, near: Estimate) -> Estimate:
         """With a disturbance at each output, and with offsets that the equations lack, where those pay."""
         fits, offsets = [near.predicting(*DRIVES).minimum()], np.zeros(near.family.nx + near.system.ny)
+        if near.setting.clock.ends_search():
+            return fits[0]
         if not fits[0].passes_tests:
             fits.append(fits[0].predicting(DRIVES[1], disturbances=True).minimum())
         fits += [fit.with_noise(fit.noise._replace(offsets=offsets)).minimum() for fit in fits]
@@ -92,6 +96,8 @@ class Search(NamedTuple):
         predictor: Estimate | None = None
         failures: list[Exception] = []
         for number in range(_STARTS + 2):
+            if (free or predictor) and setting.clock.ends_search():
+                break
             # The user's start is tried both ways.
             shift = math.log(_SPREAD) * rng.uniform(-1, 1, len(first)) if number > 1 else 0
             position, form = np.clip(first + shift, *family.parameters.bounds), (free.family if free else family).form

@@ -29,6 +29,8 @@ class Noise(NamedTuple):
 
     def added_to(self, plant: System) -> System:
         nx, extra = plant.nx, len(self.poles)
+        if not any(map(len, self)):
+            return plant
         system = plant.projected(np.eye(nx + extra, nx), np.eye(nx, nx + extra))
         system.A[0, nx:, nx:], system.C[0, :extra, nx:] = np.diag(np.tanh(self.poles)), np.eye(extra)
         if len(self.offsets):
@@ -53,15 +55,15 @@ class GreyBox(Structure):
         self._plant, self._system = remembered(family.plant), remembered(self._with_noise)
 
     def parts(self, vector: Array) -> tuple[Array, Noise]:
-        position, *noise = np.split(vector, self._edges)
-        return position, Noise(*noise)
+        gains, poles, offsets = self._edges
+        return vector[:gains], Noise(vector[gains:poles], vector[poles:offsets], vector[offsets:])
 
     def _with_noise(self, values: tuple[float, ...], noise: tuple[float, ...]) -> System:
-        return Noise(*np.split(np.array(noise), self._edges[1:] - self._edges[0])).added_to(self._plant(values))
+        return self.parts(np.array((0,) * self._edges[0] + noise))[1].added_to(self._plant(values))
 
     def _systems(self, vector: Array) -> list[System]:
-        position, noise = np.split(vector, self._edges[:1])
-        return [self._system(values, tuple(noise)) for values in self._family.parameters.of_records(position)]
+        position, noise = vector[: self._edges[0]], tuple(vector[self._edges[0] :].tolist())
+        return [self._system(values, noise) for values in self._family.parameters.of_records(position)]
 
     def system(self, vector: Array, like: System | None = None) -> System:
         return self._systems(vector)[0]

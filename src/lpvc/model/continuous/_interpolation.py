@@ -77,7 +77,7 @@ class Interpolation:
         for level in (0,) if len(self._p_range) == 1 else (-1, 0, 1):
             points = self._at(np.where(np.arange(len(self._p_range)) == channel, z[:, None], level))
             values, left = changes(points), _projections(tuple(z))
-            errors.append([_shares(np.tensordot(rest, values, 1), values) for rest in left])
+            errors.append(_shares(np.tensordot(left, values, 1), values))
             self.miss = max(self.miss, float(errors[-1][-1].max()))
             if self.miss > self._smooth:
                 raise NotSmooth(channel, points[errors[-1][-1].argmax()])
@@ -85,26 +85,26 @@ class Interpolation:
 
     def coefficients(self, values: Array) -> Array:
         """From those at `points`: of the constant, and of each scheduling function."""
-        grid = values.reshape(*map(len, self._inverses), -1)
-        for axis, inverse in enumerate(self._inverses):
-            grid = np.moveaxis(np.tensordot(inverse, grid, (1, axis)), 0, axis)
+        grid, before = values, 1
+        for inverse in self._inverses:
+            grid, before = inverse @ grid.reshape(before, len(inverse), -1), before * len(inverse)
         return grid.reshape(values.shape)[self._kept]
 
 
 @functools.cache
-def _projections(z: tuple[float, ...]) -> list[Array]:
+def _projections(z: tuple[float, ...]) -> Array:
     """For each degree, the matrix that leaves what a least-squares polynomial at these points misses."""
     axes = np.linalg.qr(legendre.legvander(z, MAX_DEGREE))[0]
-    return [np.eye(len(z)) - axes[:, : degree + 1] @ axes[:, : degree + 1].T for degree in range(MAX_DEGREE + 1)]
+    return np.eye(len(z)) - np.cumsum(axes.T[:, :, None] * axes.T[:, None], axis=0)
 
 
 def _shares(parts: Array, values: Array) -> Array:
-    return np.max(np.abs(parts) / (np.abs(values).max(axis=(0, 2), keepdims=True) + 1e-300), axis=(1, 2))
+    return np.max(np.abs(parts) / (np.abs(values).max(axis=(0, 2), keepdims=True) + 1e-300), axis=(-2, -1))
 
 
 def as_system(blocks: Array, nx: int, scheduling: Scheduling) -> System:
     """From [[A, B, state_offset], [C, D, output_offset]] for each scheduling function."""
-    dynamics = np.pad(blocks[:, :nx], ((0, 0), (0, 0), (0, blocks.shape[1] - nx)))
+    dynamics = np.concatenate([blocks[:, :nx], np.zeros((len(blocks), nx, blocks.shape[1] - nx))], axis=2)
     return System.from_blocks(dynamics, blocks[:, nx:], scheduling)
 
 

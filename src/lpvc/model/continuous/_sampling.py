@@ -10,8 +10,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
+from lpvc._kernels import exponentials
 from lpvc.base._checks import MAX_ORDER, Array, require_within
 from lpvc.base._errors import DataError
 from lpvc.signals._records import Records
@@ -26,7 +26,7 @@ def _over(blocks: Array, nx: int, length: float) -> tuple[Array, Array, Array]:
     width = blocks.shape[2]
     joint = np.zeros((len(blocks), 2 * width - nx, 2 * width - nx))
     joint[:, :nx, :width], joint[:, nx:width, width:] = length * blocks[:, :nx], length * np.eye(width - nx)
-    flow = linalg.expm(joint)[:, :nx]
+    flow = exponentials(joint)[:, :nx]
     return flow[..., :nx], flow[..., nx:width], flow[..., width:]
 
 
@@ -108,7 +108,9 @@ class Sampling(NamedTuple):
             return blocks
         rates, readout = self.dt * blocks, blocks[:, nx:]
         times = self.shifts - output_delay / self.dt if len(output_delay) else np.zeros(readout.shape[1])
-        result = np.pad(self._after(rates, nx, delay, 1.0)[0], ((0, 0), (0, len(times)), (0, 0)))
+        states = self._after(rates, nx, delay, 1.0)[0]
+        result = np.empty((*blocks.shape[:2], states.shape[2]))
+        result[:, :nx] = states
         for time in set(times.tolist()):
             (states, others), rows = self._after(rates, nx, delay, time), np.flatnonzero(times == time)
             result[:, nx + rows] = readout[:, rows, :nx] @ states + readout[:, rows, nx:] @ others
