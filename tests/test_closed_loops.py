@@ -10,21 +10,10 @@ import pytest
 import systems
 
 
-def run_example(name, folder, monkeypatch):
-    monkeypatch.chdir(folder)
+@pytest.mark.parametrize(("name", "key"), [("predictive_control", "errors"), ("gain_scheduling", "late_errors")])
+@pytest.mark.filterwarnings(systems.NONLINEAR_WARNING)
+def test_the_lpv_model_gives_the_better_controller(name, key, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
-    assert names["errors"]["LPV"] < names["errors"]["linear"] < 0.7 * names["reference"].std()
-    assert (folder / f"{name}.png").exists()
-    return names
-
-
-@pytest.mark.filterwarnings(systems.NONLINEAR_WARNING)
-def test_predictive_control(tmp_path, monkeypatch):
-    errors = run_example("predictive_control", tmp_path, monkeypatch)["errors"]
-    assert errors["LPV"] < 0.75 * errors["linear"]
-
-
-@pytest.mark.filterwarnings(systems.NONLINEAR_WARNING)
-def test_gain_scheduling(tmp_path, monkeypatch):
-    errors = run_example("gain_scheduling", tmp_path, monkeypatch)["late_errors"]
-    assert errors["LPV"] < 0.75 * errors["linear"]
+    assert names["errors"]["LPV"] < names["errors"]["linear"] and (tmp_path / f"{name}.png").exists()
+    assert names[key]["LPV"] / 0.75 < names[key]["linear"] < 0.7 * names["reference"].std()

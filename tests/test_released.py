@@ -210,7 +210,9 @@ class _Noting(pickle.Unpickler):
 
 @pytest.mark.parametrize("protocol", [2, pickle.HIGHEST_PROTOCOL])
 def test_no_pickle_names_anything_private(third, protocol):
-    whole = pickle.dumps(third[0], protocol)
+    controller = lpvc.load(SAMPLES / "controller_v1" / "pid.json")
+    of_control = controller.stepper(), controller.margins(), controller.gains(0)
+    whole = pickle.dumps((third[0], of_control), protocol)
     texts = {text for _, text, _ in pickletools.genops(whole) if isinstance(text, str)}
     assert "lpvc-fit" in texts and not [text for text in texts if re.match(r"lpvc(\.| _)", text)]
     reader = _Noting(io.BytesIO(whole))

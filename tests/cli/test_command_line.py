@@ -173,7 +173,7 @@ def test_progress_shows_on_a_terminal(run, monkeypatch, capsys):
         ("identify short.csv -y out --resample 1", 1, "give time= (--time)"),
         ("identify short.csv -y out --focus sim", 2, "invalid choice"),
         ("identify short.csv", 2, "required"),
-        ("validate short.csv short.csv", 1, "no lpvc model or fit file"),
+        ("validate short.csv short.csv", 1, "no lpvc model, fit or controller file"),
         ("report true.json -o out.html", 1, "holds a model alone"),
         ("report true.json -o true.json", 1, "also an input"),
         ("identify short.csv -y out -o m.json --fit m.json", 1, "-o and --fit name the same file"),

@@ -53,6 +53,21 @@ def test_no_pi_on_a_fine_grid_has_less_error_within_the_limits():
     assert 0.9 * best < error(*lpvc.design_pid(plant, derivative=False, **RANGES).gains()[:2]) < 1.02 * best
 
 
+@pytest.mark.parametrize("damping", [0.5, 1, 1.5, 2.5])
+def test_scheduled_gains_are_about_as_good_as_those_for_each_p_alone(damping):
+    """A resonance, whose best gains are several times those of the start, and meet limits that were far from it."""
+    dt, ranges = 0.05, {"y_range": (-0.5, 0.5), "u_range": (-0.25, 0.25)}
+    A = np.array([[[1, dt], [0, 1 - damping * dt]], [[-6 * dt**2 / 2, 0], [-6 * dt, 0]]])
+    plant = lpvc.Model(A, [[[0], [0]], [[6 * dt**2], [12 * dt]]], [[1, 0]], [[0]], dt=dt)
+    scheduled = lpvc.design_pid(plant, p_range=(0.3, 2), **ranges)
+    for p in (0.3, 0.7, 1.2, 2):
+        G = plant.to_state_space(p)
+        alone = lpvc.design_pid(lpvc.Model(G.A, G.B, G.C, G.D, dt=dt), **ranges)
+        loops = (control.feedback(G, -K) for K in (scheduled.to_state_space(p), alone.to_state_space()))
+        ours, least = (np.abs(control.step_response(loop, dt * np.arange(600)).outputs).sum() for loop in loops)
+        assert 0.9 * least < ours < 1.1 * least
+
+
 @pytest.mark.parametrize(
     "A, B, C, D",
     [

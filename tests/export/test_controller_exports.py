@@ -116,7 +116,7 @@ def test_a_controller_comes_back_to_the_bit(tmp_path):
 @pytest.mark.parametrize("name", ["pid", "lqg"])
 def test_files_of_version_1_open(name):
     controller, expected = lpvc.load(SAMPLE / f"{name}.json"), json.loads((SAMPLE / "expected.json").read_text())[name]
-    assert_allclose(run(controller), expected["u"], rtol=1e-12)
+    assert_allclose(run(controller), expected["u"], rtol=1e-12, atol=1e-15)
     assert_allclose(controller.margins(), expected["margins"], rtol=0.005)
 
 

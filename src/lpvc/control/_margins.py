@@ -36,8 +36,8 @@ class Margins(NamedTuple):
     --------
     >>> plant = lpvc.Model([[0.9]], [[0.1]], [[1]], [[0]])
     >>> margins = lpvc.design_pid(plant, y_range=(0, 1), u_range=(0, 1)).margins()
-    >>> round(margins.Ms, 1), margins.gain > 2, margins.phase > 35
-    (1.6, True, True)
+    >>> margins.Ms < 1.62, margins.gain > 2, margins.phase > 35
+    (True, True, True)
     """
 
     Ms: float

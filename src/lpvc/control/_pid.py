@@ -134,7 +134,7 @@ def design_pid(
     plant.require_no_hidden_growth()
     sign, region = plant.sign(np.eye(1)), plant.region
 
-    polynomials = region.polynomials(_DEGREE[len(region.smooth)])
+    polynomials = region.up_to(_DEGREE[len(region.smooth)])
     nodes, grid = region.nodes(_NODES[len(region.smooth)]), region.grid()
     tuning = Tuning(plant.fractions(nodes), functions(polynomials, nodes), sign, peak_limit, noise_limit)
     check = Tuning(plant.on_grid, functions(polynomials, grid), sign, peak_limit, noise_limit)

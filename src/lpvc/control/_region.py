@@ -70,7 +70,7 @@ class Region(NamedTuple):
                 kept.append(term)
         return kept
 
-    def polynomials(self, degree: int, also: Sequence[Term] = ()) -> Scheduling:
+    def up_to(self, degree: int, also: Sequence[Term] = ()) -> Scheduling:
         """For each mode, all up to this total degree in the smooth channels."""
         pairs = itertools.product(self._of_modes(), self._products(self.smooth, degree))
         terms = with_lower_terms([*(tuple((mode + term).tolist()) for mode, term in pairs), *also])
@@ -79,7 +79,7 @@ class Region(NamedTuple):
     def ever_finer(self, also: Sequence[Term] = ()) -> list[Scheduling]:
         """Those that the nodes determine, and that a model can hold."""
         degrees = [degree for degree in _DEGREES if degree < _NODES[len(self.smooth)] - 1]
-        choices = [self.polynomials(degree, also) for degree in (0, *degrees)]
+        choices = [self.up_to(degree, also) for degree in (0, *degrees)]
         return [choice for choice in choices if choice.count <= MAX_CHANNELS]
 
     def describe(self, p: Array, names: Sequence[str]) -> str:

@@ -11,6 +11,7 @@ import itertools
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpvc.base._checks import Array
 from lpvc.control._frequency import Complex, PartialFractions, angles_for, is_stable
@@ -21,7 +22,7 @@ _ABOVE_REST = 1.2
 _BAND = 2.0
 # A band this far below its limit, as a logarithm, is left out of a round. A round moves each coefficient so far.
 _IDLE, _REACH = 0.5, 1.0
-_ROUNDS, _STEPS, _TOLERANCE = 12, 40, 3e-4
+_ROUNDS, _STEPS, _TOLERANCE = 30, 40, 3e-4
 # A pull toward the start, which settles a gain that has no effect and costs under 1% of the error.
 _PULL = 5e-4
 # That on the variation of Td and Tf with p is stronger. They matter least, and would wander from node to node.
@@ -128,12 +129,13 @@ class Tuning:
         merits = [self._merit(point, 1) for point in points]
         return points[np.argmin(merits)] if min(merits) < _UNSTABLE else None
 
-    def _round(self, origin: Array, start: Array, reach: float) -> Array:
+    def _near_limit(self, point: Array) -> NDArray[np.bool_]:
+        return self._limits(self._controller(point)[0])[0] > -_IDLE
+
+    def _round(self, origin: Array, start: Array, reach: float, active: NDArray[np.bool_]) -> Array:
         from scipy.optimize import minimize
 
-        active, known = self._limits(self._controller(origin)[0])[0] > -_IDLE, dict[bytes, Any]()
-
-        pull = np.full(origin.shape, _PULL)
+        pull, known = np.full(origin.shape, _PULL), dict[bytes, Any]()
         pull[2:, 1:] = _SMOOTHING
 
         def evaluated(vector: Array) -> Any:
@@ -153,13 +155,16 @@ class Tuning:
         ).x.reshape(origin.shape)  # fmt: skip
 
     def optimum(self, start: Array) -> Array:
-        point, merit, reach = start, self._merit(start), _REACH
+        point, merit, reach, active = start, self._merit(start), _REACH, self._near_limit(start)
         for _ in range(_ROUNDS):
-            trial = self._round(point, start, reach)
+            trial = self._round(point, start, reach, active)
+            is_new = (near := self._near_limit(trial)) & ~active
             if (gained := merit - (new := self._merit(trial))) < -10 * _TOLERANCE:
-                reach /= 3
+                # It may only have passed a limit that was left out.
+                reach, active = reach if is_new.any() and new < _UNSTABLE else reach / 3, active | near
                 continue
             is_inside, point, merit = np.abs(trial - point).max() < 0.99 * reach, trial, new
             if gained < 10 * _TOLERANCE or (is_inside and self.excess(point).max() < 1 + 10 * _TOLERANCE):
                 break
+            reach, active = min(2 * reach, _REACH), near
         return point

@@ -11,6 +11,7 @@ import numpy as np
 from lpvc.base._checks import Array, as_finite, require_within
 from lpvc.base._errors import DataError
 from lpvc.base._files import as_path, reading, writing
+from lpvc.base._wording import listed
 
 _NEWEST_VERSIONS = {"model": 4, "fit": 1, "controller": 1, "covariances": 1}
 _READERS = {f"lpvc-{kind}": "lpvc.load" for kind in _NEWEST_VERSIONS} | {"lpvc-covariances": "lpvc.Covariances.load"}
@@ -62,7 +63,7 @@ def from_document(fields: Any, **builders: Callable[[dict[str, Any]], Built]) ->
     found = fields.get("format") if isinstance(fields, dict) else None
     if found not in [f"lpvc-{kind}" for kind in builders]:
         other = f": open it with {_READERS[found]}" if isinstance(found, str) and found in _READERS else ""
-        raise DataError(f"is no lpvc {' or '.join(builders)} file, as its format is {found!r}{other}")
+        raise DataError(f"is no lpvc {listed(list(builders), 'or')} file, as its format is {found!r}{other}")
     kind, version = fields["format"].removeprefix("lpvc-"), fields["version"]
     if type(version) is not int or version < 1:
         raise DataError(f"the version must be a whole number from 1, not {version!r}")
@@ -72,7 +73,7 @@ def from_document(fields: Any, **builders: Callable[[dict[str, Any]], Built]) ->
 
 
 def read_document(path: Any, **builders: Callable[[dict[str, Any]], Built]) -> Built:
-    path, wanted = as_path(path), f"lpvc {' or '.join(builders)} file"
+    path, wanted = as_path(path), f"lpvc {listed(list(builders), 'or')} file"
     with reading(path, wanted):
         with path.open("rb") as stream:
             head = stream.read(64)
