@@ -262,7 +262,7 @@ def timing():
         ).T
         detail = f"{duration(np.median(ours))} against {duration(np.median(theirs))}; at most {duration(ours.max())}"
         yield Row(
-            f"{kind}: median time over that of the plain call of 89cbf94",
+            f"{kind}: median time over that of `identify` in version 0.1.0",
             np.median(ours / theirs),
             "×",
             most=2,
