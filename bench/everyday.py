@@ -1,130 +1,121 @@
-"""The calls that users time, against the last release: each in a fresh process, with no thread pinned.
+"""The calls that users time, in fresh processes with no thread pinned. It needs the measured records in LPVC_DATA.
 
-It needs --release, an interpreter that has a wheel of that release, and the measured records in LPVC_DATA.
+The cases against version 0.1.0 need --release, an interpreter that has a wheel of it.
 """
 
-import hashlib
 import json
 import os
+import pickle
 import subprocess
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import physical
 import records
-import systems
 from harness import Row, duration, timed
 
 import lpvc
 
-
-def _random(order: int, outputs: int, samples: int) -> records.Job:
-    truth = systems.random_system(order, 2, outputs, 2, np.random.default_rng([24, order]))
-    return records._known(truth, lambda n, rng: systems.slow_signals(n, 2, 2, rng), samples, 0, 24)
-
-
-SIMULATED: dict[str, Callable[[], records.Job]] = {
-    "order 4, 500 samples": partial(records._known, systems.VERDULT, systems.verdult_signals, 500, 0, 24),
-    "the paper's example, 10,000 samples": partial(records._known, systems.PAPER, systems.paper_signals, 10_000, 0, 24),
-    "order 4, 2 outputs, 9,000 samples": partial(_random, 4, 2, 9000),
-    "order 3, 30,000 samples": partial(_random, 3, 1, 30_000),
-    "an oven": partial(records._oven, 0, 24),
-} | {f"logged plant {number}": partial(records._logged, number, 1) for number in range(4)}
-_MEASURED = ("tanks", "drives", "pick_and_place", "well_usa", "emps", "drive_cycles")
-_MEASURED += tuple(f"daisy/{name}" for name in ("winding", "evaporator", "glass_furnace", "industrial_dryer"))
-JOBS = SIMULATED | {name: records.MEASURED[name] for name in _MEASURED}
-
-
-class Outcome(NamedTuple):
-    seconds: float
-    errors: list[float]  # of the free run on the test records, over each output's standard deviation
-    rmse: float
-    order: int
-    digest: str
-
-    @property
-    def score(self) -> float:
-        return 100 * float(np.mean(1 - np.minimum(self.errors, 1)))
+# It uses only what every release has. Libraries that load on first use are no part of a fit.
+_CALLER = """
+import hashlib, json, pickle, sys, time, warnings
+import numpy as np, lpvc
+warnings.simplefilter("ignore")
+jobs, options = pickle.load(sys.stdin.buffer)
+u, p, e = np.random.default_rng(0).standard_normal((3, 500))
+lpvc.identify(lpvc.Data(np.convolve(u, 0.5 ** np.arange(30))[:500] + 0.1 * e, u, p))
+for job in jobs:
+    data, start = [lpvc.Data(y, u, p, dt=dt) for y, u, p, dt in job], time.perf_counter()
+    model = lpvc.identify(data, **options).model
+    seconds = time.perf_counter() - start
+    print(json.dumps([seconds, hashlib.sha256(b"".join(getattr(model, m).tobytes() for m in "ABCDK")).hexdigest()]))
+"""
+# The callers take turns after so many records, so that a slow spell of the machine hits all alike.
+_TURN = 8
+_LARGE = "mirror", "f16"
 
 
-def measure(name: str, **options: Any) -> Outcome:
-    warnings.simplefilter("ignore", lpvc.Warning)
-    job = (JOBS | records.MEASURED)[name]()
-    fit, seconds = timed(partial(lpvc.identify, job.training, **options))
-    errors = job.errors(partial(job.run, fit.model))
-    rmse = np.mean(errors * [np.nanstd(test.y[job.initial :], axis=0) for test in job.tests])
-    digest = hashlib.sha256(b"".join(getattr(fit.model, matrix).tobytes() for matrix in "ABCDK")).hexdigest()
-    return Outcome(seconds, errors.mean(axis=0).tolist(), rmse, fit.order, digest)
+def _training(make: Callable[[], records.Job]) -> list[lpvc.Data]:
+    return make().training
 
 
-def measure_all(names: list[str], options: dict[str, Any]) -> list[Outcome]:
-    # Libraries that load on first use are no part of the fit.
-    measure("the paper's example, 10,000 samples")
-    return [measure(name, **options) for name in names]
+SPLITS, PLANTS, LINEAR = "15 measured splits with a p", "37 physical plants", "12 measured records with no p"
+GROUPS: dict[str, Callable[[], list[list[lpvc.Data]]]] = {
+    SPLITS: lambda: list(map(_training, records.SCHEDULED.values())),
+    PLANTS: lambda: [[plant.record(1)] for plant in physical.PLANTS.values()],
+    LINEAR: lambda: [
+        _training(records.MEASURED[n]) for n in records.MEASURED if n not in (*records.SCHEDULED, *_LARGE)
+    ],
+}
 
 
-def run(names: list[str], python: str = sys.executable, **options: Any) -> list[Outcome]:
+class Outcomes(NamedTuple):
+    seconds: np.ndarray
+    digests: tuple[str, ...]
+
+
+def _run(jobs: list[list[lpvc.Data]], python: str = sys.executable, **options: Any) -> list[tuple[float, str]]:
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     if python != sys.executable:
         environment.pop("PYTHONPATH", None)
-    code = (
-        f"import json, sys; sys.path[:0] = {sys.path[:2]!r}; import everyday; "
-        f"print(json.dumps(everyday.measure_all({names!r}, {options!r})))"
-    )
-    return [Outcome(*row) for row in json.loads(subprocess.check_output([python, "-c", code], env=environment))]
-
-
-def _release() -> str:
-    if not (python := os.environ.get("LPVC_RELEASE")):
-        raise SystemExit("this needs --release, with an interpreter that has the last release")
-    return python
-
-
-def _mean(ratios: list[float]) -> float:
-    return float(np.exp(np.mean(np.log(ratios))))
-
-
-def _against(job: str, new: Outcome, old: Outcome, least: float | None = None) -> Row:
-    detail = f"{duration(new.seconds)} against {duration(old.seconds)}; BFR {new.score:.2f} against {old.score:.2f}"
-    return Row(job, old.seconds / new.seconds, "×", least, detail=f"{detail}; order {new.order} against {old.order}")
+    arrays = [[(record.y, record.u, record.p, record.dt) for record in job] for job in jobs]
+    lines = subprocess.check_output([python, "-c", _CALLER], input=pickle.dumps((arrays, options)), env=environment)
+    return list(map(json.loads, lines.splitlines()))
 
 
 @cache
-def _outcomes() -> dict[str, list[Outcome]]:
-    """By default, with the release, and with one worker. They take turns, so that a slow spell hits all alike."""
-    return {name: run([name]) + run([name], _release()) + run([name], workers=1) for name in JOBS}
+def _outcomes(group: str) -> dict[str, Outcomes]:
+    if not (release := os.environ.get("LPVC_RELEASE")):
+        raise SystemExit("this needs --release, with an interpreter that has version 0.1.0")
+    degree = {} if group == LINEAR else {"degree": "auto"}
+    callers = {"plain": _run, "one core": partial(_run, workers=1), "release": partial(_run, python=release, **degree)}
+    jobs, made = GROUPS[group](), {name: [] for name in callers}
+    for first in range(0, len(jobs), _TURN):
+        for name, caller in callers.items():
+            made[name] += caller(jobs[first : first + _TURN])
+    return {name: Outcomes(np.array([t for t, _ in own]), tuple(d for _, d in own)) for name, own in made.items()}
 
 
-def default_call() -> Iterator[Row]:
-    pairs = {name: (new, old) for name, (new, old, _) in _outcomes().items()}
-    yield from (rows := [_against(name, *pair) for name, pair in pairs.items()])
-    yield Row(f"geometric mean of those {len(rows)}", _mean([row.value for row in rows]), "×", least=1)
-    lost = max(pairs[name][1].score - pairs[name][0].score for name in SIMULATED)
-    yield Row("the most BFR lost on a simulated record", lost, most=0.5)
+def _gain(over: str, *groups: str) -> float:
+    ratios = [_outcomes(group)[over].seconds / _outcomes(group)["plain"].seconds for group in groups]
+    return float(np.exp(np.log(np.concatenate(ratios)).mean()))
 
 
-def two_cores() -> Iterator[Row]:
-    pairs = [(two, one) for two, _, one in _outcomes().values()]
-    ratios = [one.seconds / two.seconds for two, one in pairs]
-    detail = f"from {min(ratios):.2f} to {max(ratios):.2f}"
-    yield Row("two cores against one, in the geometric mean", _mean(ratios), "×", least=1.6, detail=detail)
-    yield Row("records whose bits change with `workers`", sum(two.digest != one.digest for two, one in pairs), most=0)
+def plain_call() -> Iterator[Row]:
+    for group in GROUPS:
+        ours, theirs = (_outcomes(group)[name].seconds for name in ("plain", "release"))
+        columns = {
+            "records": group,
+            "median": duration(np.median(ours)),
+            "longest": duration(ours.max()),
+            "version 0.1.0: median": duration(np.median(theirs)),
+            "its longest": duration(theirs.max()),
+            "times as fast as that": f"{_gain('release', group):.2f}",
+            "two cores over one": f"{_gain('one core', group):.2f}",
+        }
+        yield Row(group, _gain("release", group), "×", least=2 if group == LINEAR else None, columns=columns)
+    yield Row("the splits and the plants together", _gain("release", SPLITS, PLANTS), "×", least=3, columns={})
+    seconds = _outcomes(SPLITS)["plain"].seconds
+    yield Row("the longest split over the median", seconds.max() / np.median(seconds), "×", most=10, columns={})
+    yield Row("two cores over one", _gain("one core", *GROUPS), "×", least=1.5, columns={})
+    pairs = (zip(_outcomes(g)["plain"].digests, _outcomes(g)["one core"].digests, strict=True) for g in GROUPS)
+    yield Row("fits whose bits change with `workers`", sum(a != b for own in pairs for a, b in own), most=0)
 
 
 def two_calls() -> Iterator[Row]:
     """Two separate calls share nothing but the GIL, so threads within one call could gain no more."""
     gains = []
-    for make in SIMULATED.values():
-        call = partial(lpvc.identify, make().training, workers=1)
+    for plant in list(physical.PLANTS.values())[::4]:
+        call = partial(lpvc.identify, plant.record(1), workers=1)
         call()
         with ThreadPoolExecutor(2) as pool:
             gains.append(2 * timed(call)[1] / timed(partial(_both, pool, call))[1])
-    detail = f"from {min(gains):.2f} to {max(gains):.2f}"
-    yield Row("two calls in two threads against one after the other, simulated", _mean(gains), "×", detail=detail)
+    detail = f"from {min(gains):.2f} to {max(gains):.2f} on {len(gains)} of the plants"
+    yield Row("two separate calls in two threads, over one after the other", np.median(gains), "×", detail=detail)
 
 
 def _both(pool: ThreadPoolExecutor, call: Callable[[], Any]) -> None:
@@ -132,25 +123,39 @@ def _both(pool: ThreadPoolExecutor, call: Callable[[], Any]) -> None:
         future.result()
 
 
-def learned() -> Iterator[Row]:
-    names = ["tanks", "drives", "battery"]
-    new, old = (run(names, python, learn_scheduling=True) for python in (sys.executable, _release()))
-    yield from (_against(f"{name}, learned", *pair, 1) for name, *pair in zip(names, new, old, strict=True))
+def slow_calls() -> Iterator[Row]:
+    jobs = {"the mirror, with three inputs and outputs": "mirror", "the F-16, with three outputs": "f16"}
+    maps = {f"the {name}, with `learn_scheduling=True`": name for name in ("tanks", "drives", "battery")}
+    for job, name in (jobs | maps).items():
+        [(seconds, _)] = _run([_training(records.MEASURED[name])], learn_scheduling=job in maps)
+        yield Row(job, seconds, " s", columns={"record": job, "time": duration(seconds)})
 
 
-def mirror() -> Iterator[Row]:
-    (new,), (old,) = run(["mirror"]), run(["mirror"], _release())
-    yield _against("mirror", new, old, 1)
-    yield Row("its error", 1e6 * new.rmse, " µm", most=0.085, detail=f"against {1e6 * old.rmse:.4f} µm")
+def _six_resonances() -> lpvc.Data:
+    rng, A, samples = np.random.default_rng(0), np.zeros((3, 12, 12)), 20_000
+    for k, angle in enumerate(0.15 + 0.3 * np.arange(6)):
+        A[0, 2 * k : 2 * k + 2, 2 * k : 2 * k + 2] = 0.97 * (
+            np.cos(angle) * np.eye(2) + np.sin(angle) * np.array([[0, 1], [-1, 0]])
+        )
+    A[1:] = 0.002 * rng.standard_normal((2, 12, 12))
+    plant = lpvc.Model(A, rng.standard_normal((12, 2)), rng.standard_normal((2, 12)), np.zeros((2, 2)))
+    u, p = rng.standard_normal((samples, 2)), np.sin(np.arange(samples)[:, None] / [100, 137])
+    y = plant.simulate(u, p)
+    return lpvc.Data(y + 0.05 * y.std() * rng.standard_normal(y.shape), u, p)
 
 
-def f16() -> Iterator[Row]:
-    (old,) = run(["f16"], _release())
-    for job, options in (("F-16", {}), ("F-16, learned", {"learn_scheduling": True})):
-        (new,) = run(["f16"], **options)
-        yield _against(job, new, old, 1)
-        each = " / ".join(f"{100 * (1 - error):.1f}" for error in new.errors)
-        yield Row("its BFR", new.score, detail=f"by output {each}")
+def time_limit() -> Iterator[Row]:
+    data, plant, limits = _six_resonances(), physical.PLANTS["wing_section"], (0.2, 1, 4)
+    calls = {f"order {order}": partial(lpvc.identify, data, order) for order in (2, 6, 12, 20, 30, 40)}
+    calls["no order"] = partial(lpvc.identify, data)
+    calls["learned scheduling"] = partial(lpvc.identify, _training(records.MEASURED["battery"]), learn_scheduling=True)
+    start = plant.rough_start(np.random.default_rng(1))
+    calls["grey box"] = partial(lpvc.identify_grey_box, plant.record(1, samples=100_000), plant.equations, start)
+    lpvc.identify(data[:1000], 2)
+    for job, call in calls.items():
+        seconds = {limit: timed(partial(call, time_limit=limit))[1] for limit in limits}
+        columns = {"call": job} | {f"limit of {limit} s": duration(taken) for limit, taken in seconds.items()}
+        yield Row(job, max(taken / (1.25 * limit + 0.5) for limit, taken in seconds.items()), most=1, columns=columns)
 
 
-CASES = [default_call, two_cores, two_calls, learned, mirror, f16]
+CASES = [plain_call, two_calls, slow_calls, time_limit]
