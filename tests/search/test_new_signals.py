@@ -3,14 +3,18 @@
 import numpy as np
 import pytest
 import systems
-from problems import candidate, start_at, with_map
+from problems import candidate, problem_on, start_at, with_map
 from scipy import signal
 
 import lpvc
+from lpvc.estimation._spec import Spec
 from lpvc.estimation.passes._growth import shuffled
+from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
+from lpvc.model._state_space import System
+from lpvc.results._standard_error import sensitivity
 from lpvc.scheduling._learned import LearnedScheduling
-from lpvc.signals._records import Records
+from lpvc.signals._records import Records, bounds_of
 
 PLANT = lpvc.Model([[[0.6, 0.3], [-0.3, 0.7]], np.diag([0.1, -0.1])], [[1], [0.5]], [[1, -0.4]], [[0]], Q=[[0.04]])
 
@@ -85,3 +89,17 @@ def test_a_good_predictor_whose_free_run_is_uncertain_is_warned_of(seed):
     with pytest.warns(lpvc.AssumptionWarning, match="may not hold on another record|too short for their"):
         lpvc.identify(data[:120], 1)
     assert not lpvc.identify(data, 1).warnings
+
+
+@pytest.mark.parametrize("leak", [0, 1e-9, 1e-7, 1e-5])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_integrator_leaves_no_direction_a_negative_variance(leak, seed):
+    """Its initial state and the output's level are one parameter, which must not be taken out twice."""
+    rng = np.random.default_rng(seed)
+    basis = rng.standard_normal((3, 3))
+    A = basis @ np.diag([1 - leak, 0.9995, 0.9]) @ np.linalg.inv(basis)
+    system = System.of(A[None], 0.01 * rng.standard_normal((1, 3, 1)), rng.standard_normal((2, 3)), np.zeros((2, 1)))
+    records = Records(np.zeros((3000, 2)), rng.standard_normal((3000, 1)), np.empty((3000, 0)), bounds_of([3000]))
+    problem, x0 = problem_on(Source(records), Spec.of(system, False)), np.zeros((1, 3))
+    strengths = np.linalg.eigvalsh(sensitivity(records, x0, Iterate(system, x0, np.eye(2)), problem))
+    assert strengths[0] > -1e-9 * strengths[-1]

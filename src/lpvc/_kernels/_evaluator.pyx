@@ -296,7 +296,8 @@ cdef class Evaluator(Owner):
         cdef Py_ssize_t r, i, j
         if not factor or not nx:
             return 0
-        cdef Sums *penalties = penalty_sums(self, c, point) if self.penalty_count else NULL
+        # No other penalty depends on the states, and their sums have the size of the whole J'J.
+        cdef Sums *penalties = penalty_sums(self, c, point) if self.is_at_rest else NULL
         moved.become(point)
         for r in range(self.records):
             for i in range(nx):

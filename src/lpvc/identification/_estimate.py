@@ -150,7 +150,7 @@ def _finished(pool: Pool, near: Candidate, records: Records, is_minimum: bool = 
     stays_bounded = near.spec.bounded and 2 * near.records.samples > records.samples
     reads_output = near.scheduling.reads_output
     fits = [last := refined(near, bounded=not near.diverges if reads_output else stays_bounded)]
-    if not last.run.moves:
+    if not last.run.iterations:
         return last, last
     if last.is_unstable and not (near.is_unstable or near.scheduling.has_weights):
         with contextlib.suppress(np.linalg.LinAlgError):

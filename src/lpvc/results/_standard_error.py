@@ -20,6 +20,9 @@ from lpvc.signals._records import Records
 _LEAST_DEVIATION = 0.3
 # Of the recorded standard deviation. No gain explains a response of this size to signals within the recorded ranges.
 _DIVERGED = 1e6
+# Of the diagonal, and well above rounding. An integrator's initial state and the level can stand in for each other, and
+# without this, to take out both would leave a matrix that is not positive.
+_RIDGE = 1e-11
 
 
 def sensitivity(records: Records, x0: Array, point: Iterate, problem: Problem) -> Array | None:
@@ -38,12 +41,15 @@ def sensitivity(records: Records, x0: Array, point: Iterate, problem: Problem) -
     own, cross = sums.initial[..., : system.nx], sums.initial[..., system.nx : -1]
     rows, entries = (-1, cross.shape[-1]), evaluator.problem.black_box.entries
     levels = (entries.kinds == Kind.OUTPUT_OFFSET) & (entries.slices == 0)
-    gram = sums.gram[:-1, :-1] - cross.reshape(rows).T @ (np.linalg.pinv(own, 1e-12, True) @ cross).reshape(rows)
-    return (gram - gram[:, levels] @ np.linalg.solve(gram[np.ix_(levels, levels)], gram[levels])) / run.size
+    own = own + (_RIDGE * own + 1e-300) * np.eye(system.nx)
+    gram = sums.gram[:-1, :-1] - cross.reshape(rows).T @ np.linalg.solve(own, cross).reshape(rows)
+    of_levels = gram[np.ix_(levels, levels)] + _RIDGE * np.diag(sums.gram.diagonal()[:-1][levels])
+    return (gram - gram[:, levels] @ np.linalg.solve(of_levels, gram[levels])) / run.size
 
 
 def standard_error(covariance: Array | None, gram: Array | None) -> float:
     """Its root mean square. It is infinite for a run that diverges."""
     if covariance is None or gram is None:
         return math.nan if covariance is None else math.inf
-    return math.sqrt(max(np.sum(covariance * gram), 0))
+    # A negative variance is the rounding of terms that are far larger, and no sign of a small one.
+    return math.sqrt(abs(np.sum(covariance * gram)))

@@ -62,6 +62,9 @@ class Search(Pool):
         has_span = 1 < spec.order <= min(records.lengths.max() * records.sizes[0] / 2, TUNING.highest_order)
         return spec.order in (1, self.order) or (has_span and has_room(spec, records))
 
+    def _likely(self, predict: bool) -> Spec:
+        return self._up_to(self.order or self.starts(self._first.delays).likely_order(predict), predict)
+
     def _up_to(self, order: int, predict: bool) -> Spec:
         """The first structure, with as many of these states as are possible."""
         specs = (self._first._replace(order=n, predict=predict) for n in range(self.order or order, 0, -1))
@@ -229,15 +232,14 @@ class Search(Pool):
         if is_first and high.order > TUNING.usual_orders and starts.needs_order(high.order):
             self.enter_each(self._at_far_order(high, None))
         if not self._leader(predict):
-            self.enter_each(self.visit(self._up_to(starts.likely_order(predict), predict)))
+            self.enter_each(self.visit(self._likely(predict)))
         self.climb(partial(self._leader, predict), partial(self._moves, predict))
 
     def _is_solved_at_once(self) -> bool:
         """Whether the likeliest starts give a predictor that passes the tests, and whose free run none could halve."""
-        starts = self.starts(self._first.delays)
-        likely = self._up_to(starts.likely_order(True), True).order
+        starts, likely = self.starts(self._first.delays), self._likely(True).order
         # With little noise the guess is far too high, as states go to truncation errors, or stand in for curvature.
-        first = min(likely, starts.likely_order(False)) if self._may_trade else likely
+        first = min(likely, starts.likely_order(False)) if self._may_trade and not self.order else likely
         lower = [first // k for k in (4, 2) if first // k > (0 if self._may_trade else 2)]
         for order in dict.fromkeys([likely] if self.order else [*lower, first, likely]):
             is_shaped, spec = self._may_trade and order <= first, self._first._replace(order=order, predict=True)

@@ -8,7 +8,7 @@ from lpvc.estimation.passes._iterate import Iterate
 
 
 class Penalty(_kernels.Penalty):
-    """It is a function of the system's entries and initial states, so it serves any structure."""
+    """It is a function of the system's entries, so it serves any structure. At rest, it may depend on x0 too."""
 
     # Whether it rules out a free run that grows, so that no step has to be tested for that.
     proves_stability = False
