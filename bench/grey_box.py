@@ -167,7 +167,8 @@ def speed() -> Iterator[Row]:
 
     yield row("a NumPy loop", *timed(partial(fitted, _numpy_run)), 100)
     yield row("a Numba loop, with its compilation", *timed(partial(fitted, _numba_run)))
-    yield row("the same once compiled", *timed(partial(fitted, _numba_run)))
+    warm = [timed(partial(fitted, _numba_run)) for _ in range(9)]
+    yield row("the same once compiled", warm[0][0], np.median([seconds for _, seconds in warm]), 1 / 4)
     if peer.available():
         with tempfile.TemporaryDirectory() as folder:
             np.savez(job := Path(folder, "job.npz"), y=data.y, u=data.u, p=data.p, dt=data.dt, start=first)

@@ -25,7 +25,6 @@ class Row:
     least: float | None = None
     most: float | None = None
     detail: str = ""
-    label: str = ""  # in the chart, for the rows that it shows
     aside: str = ""  # for a developer, and left out of the manual
     columns: dict[str, Any] | None = None  # the manual's cells by their headings, if not the usual. With none, no row
 
@@ -75,11 +74,11 @@ def duration(seconds: float) -> str:
     return f"{float(f'{seconds / size:.3g}'):g} {unit}"
 
 
-def ratio(job: str, ours: Callable[[], Any], theirs: Callable[[], Any], least: float | None, label: str = "") -> Row:
+def ratio(job: str, ours: Callable[[], Any], theirs: Callable[[], Any], least: float | None) -> Row:
     """How many times faster ours is, once both are seen to give the same answer."""
     np.testing.assert_allclose(ours(), theirs(), rtol=1e-7, atol=1e-9)
     fast, slow = best_times(ours, theirs)
-    return Row(job, slow / fast, "×", least, detail=f"{duration(fast)} against {duration(slow)}", label=label)
+    return Row(job, slow / fast, "×", least, detail=f"{duration(fast)} against {duration(slow)}")
 
 
 def exponent(sizes: Any, costs: Any) -> float:
@@ -113,17 +112,3 @@ def machine() -> dict[str, Any]:
         "kernel": config["kernel"],
         "python": platform.python_version(),
     } | versions
-
-
-def draw_ratios(rows: list[Row], machine: dict[str, Any], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    shown = [row for row in rows if row.label][::-1]
-    figure = Figure((8, 1 + 0.28 * len(shown)), layout="constrained")
-    ax = figure.subplots()
-    bars = ax.barh([row.label for row in shown], [row.value - 1 for row in shown], left=1)
-    ax.bar_label(bars, [f"{row.value:.{0 if row.value > 10 else 1}f}×" for row in shown], padding=3)
-    ax.set(xscale="log", xlim=(1, 3 * max(row.value for row in shown)), xlabel="times faster than the baseline")
-    ax.set_title(f"{machine['cpu']}, {machine['kernel']} kernels", fontsize="medium")
-    ax.margins(y=0.01)
-    figure.savefig(path, dpi=100)

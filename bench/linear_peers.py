@@ -74,10 +74,10 @@ def beside_subspace_tools() -> Iterator[Row]:
         [data] = (job := make()).training
         fit, seconds = [timed(partial(lpvc.identify, data)) for _ in range(2)][1]
         others = {peer: _peer(command, data, fit.order) for peer, command in peers.items()}
-        detail = "; ".join(f"{peer} {_score(job, model):.2f} in {duration(t)}" for peer, (model, t) in others.items())
-        yield Row(
-            f"{name}: BFR at order {fit.order}", _score(job, fit.model), detail=f"in {duration(seconds)}; {detail}"
-        )
+        others = {"`identify(data)`": (fit.model, seconds)} | others
+        cells = {tool: f"{_score(job, model):.1f}, {duration(taken)}" for tool, (model, taken) in others.items()}
+        record = name.removeprefix("daisy/").replace("_", " ")
+        yield Row(name, _score(job, fit.model), columns={"record": record, "order": fit.order} | cells)
 
 
 CASES = [beside_subspace_tools]

@@ -47,7 +47,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", default=["speed", "scaling"], help=", ".join(SUITES))
     parser.add_argument("--json", type=Path, default=Path("bench.json"), help="where the results go")
-    parser.add_argument("--chart", type=Path, help="an image of the speed ratios to write")
     parser.add_argument("--peer", metavar="PYTHON", help="an interpreter that has jax-sysid")
     parser.add_argument("--sippy", metavar="PYTHON", help="an interpreter that has sippy_unipi")
     parser.add_argument("--release", metavar="PYTHON", help="an interpreter that has the last release")
@@ -72,18 +71,15 @@ def main() -> None:
             parser.error(f"no benchmark {name!r}: choose from {', '.join(c.__name__ for c in listed) or SUITES}")
         cases |= {f"{suite}.{case.__name__}": case for case in found}
 
-    machine, rows, done = harness.machine(), [], {}
+    machine, done = harness.machine(), {}
     print(", ".join(f"{key} {value}" for key, value in machine.items()), harness.HEADER, sep="\n\n")
     for name, case in cases.items():
-        first = len(rows)
+        done[name] = []
         for row in case():
-            rows.append(row)
+            done[name].append(row.fields())
             print(row, flush=True)
         # After each case, so that a long run that is stopped keeps what it has.
-        done[name] = [row.fields() for row in rows[first:]]
         options.json.write_text(json.dumps({"machine": machine, "cases": done}, indent=1), "utf-8")
-    if options.chart:
-        harness.draw_ratios(rows, machine, options.chart)
 
 
 if __name__ == "__main__":

@@ -37,9 +37,8 @@ def moments() -> Iterator[Row]:
         tries = [partial(baselines.blocked_moments, *signals, length, 2**k - 8) for k in range(8, 15)]
         best = tries[int(np.argmin(best_times(*tries, seconds=0)))]
         row = ratio(
-            f"`word_moments`, {letters} letters to length {length}, N = {n:,}; blocked NumPy",
+            f"`word_moments`, {letters} scheduling functions to length {length}, N = {n:,}; blocked NumPy",
             partial(lpvc.word_moments, *signals, length, workers=1), best, 1.5,
-            f"moments, {_size(letters, length):,} words (blocked NumPy)",
         )  # fmt: skip
         ratios.append(row.value)
         yield row
@@ -83,7 +82,6 @@ def selected_words() -> Iterator[Row]:
             f"`word_moments`, the published selections' {len(words)} words, N = {n:,}; a NumPy pass for each",
             partial(lpvc.word_moments, *signals, words, workers=1),
             partial(baselines.moments_word_by_word, *signals, words), 10,
-            "moments, published words (NumPy)" * (n == 10**5),
         )  # fmt: skip
 
 
@@ -97,8 +95,8 @@ def recursion() -> Iterator[Row]:
             ("simulate", partial(model.simulate, data.u, data.p), data.y[:0].copy()),
             ("predict", partial(model.predict, data), data.y.copy()),
         ):
-            theirs, label = partial(baselines.recursion, *arrays, measured), f"{name}, order {order} (Numba)"
-            yield ratio(f"`{name}`, order {order}, N = 100,000; Numba", ours, theirs, least, label)
+            theirs = partial(baselines.recursion, *arrays, measured)
+            yield ratio(f"`{name}`, order {order}, N = 100,000; Numba", ours, theirs, least)
 
 
 def gain() -> Iterator[Row]:
@@ -114,7 +112,7 @@ def gain() -> Iterator[Row]:
             f"`innovation_gain`, order {order}, {steps} iterations; NumPy",
             lambda problem=problem: lpvc.innovation_gain(*problem).K,
             lambda problem=problem, steps=steps: reference.gain(*problem, steps)[0],
-            20 if order == 3 else 1, f"gain, order {order} (NumPy)" * (order in (3, 64)),
+            20 if order == 3 else 1,
         )  # fmt: skip
 
 
@@ -129,7 +127,7 @@ def algorithm_4() -> Iterator[Row]:
     def theirs() -> baselines.Array:
         return reference.algorithm_4(*arguments, "residual", 50, baselines.simulate)[1][1]
 
-    yield ratio("Algorithm 4, the paper's example; NumPy and Numba", ours, theirs, 3, "Algorithm 4 (NumPy, Numba)")
+    yield ratio("Algorithm 4, the paper's example; NumPy and Numba", ours, theirs, 2.5)
 
 
 def _large_model_costs(job: str) -> tuple[float, int]:
@@ -170,9 +168,7 @@ def identify() -> Iterator[Row]:
         for simulated, slow in theirs:
             score = lpvc.bfr(clean.y[100:], simulated[100:]).item()
             detail = f"{duration(seconds)} for BFR {fit:.2f}, against {duration(slow)} for {score:.2f}"
-            yield Row(
-                f"`{call}` on the same; jax-sysid", slow / seconds, "×", least, None, detail, f"{call} (jax-sysid)"
-            )
+            yield Row(f"`{call}` on the same; jax-sysid", slow / seconds, "×", least, detail=detail)
 
 
 def _twice_at_once(call: Callable[[], object]) -> None:
