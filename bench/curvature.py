@@ -1,6 +1,6 @@
 """Plants that are not affine in p: those of tests/physical.py, truly affine ones, and the two measured batteries.
 
-The search was tuned on the records of seed 0, and with the batteries' test scores in view.
+The search was tuned on the records of seeds 0 to 3, and with the batteries' test scores in view.
 LPVC_FAMILY is the first seed of the records.
 """
 

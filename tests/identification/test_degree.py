@@ -50,6 +50,14 @@ def test_a_physical_plant_gets_its_own_order(name, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["elevator_rope", "two_tanks"])
+def test_the_gain_of_an_affine_fit_does_not_hold_polynomials_at_a_false_minimum(name, seed):
+    """The noise is white and at the output, so the true plant needs no gain and no further state."""
+    found = lpvc.identify(PLANTS[name].record(seed))
+    assert found.order == PLANTS[name].order and found.simulation_bfr.item() > found.prediction_bfr.item() - 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_an_affine_plant_gives_a_plain_model(seed):
     rng = np.random.default_rng(seed)
     truth = lpvc.Model([[[0.5]], [[0.2]], [[-0.1]]], [[1]], [[1]], [[0]], Q=[[0.01]])

@@ -367,6 +367,11 @@ class Candidate:
         floor = TUNING.close / TUNING.negligible * self.problem.floor
         return float(np.log(self.free_run_errors + floor**2).sum()) / 2
 
+    @property
+    def needs_little_gain(self) -> bool:
+        """Whether its free run is nearly as close as its predictions."""
+        return self.free_run_misfit < self.misfit + self.system.ny * math.log(TUNING.clearly_better)
+
 
 _DERIVED = {name for name, member in vars(Candidate).items() if isinstance(member, cached_property)}
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from lpvc.estimation._evaluator import Evaluator, Quadratic
 from lpvc.estimation._spec import Spec
+from lpvc.estimation.constraints._divergence import without_gain
 from lpvc.estimation.structures._black_box import free_parameters
 from lpvc.estimation.structures._entries import Kind
 from lpvc.scheduling._polynomials import with_lower_terms
@@ -144,7 +145,12 @@ class FormMoves:
         """
 
         def move(fit: Candidate, form: Spec) -> Move:
-            return [fit.as_start(f"from {fit.spec.terms}, {fit.spec.scheduled_output}", spec=form, bounded=False)]
+            start = fit.as_start(f"from {fit.spec.terms}, {fit.spec.scheduled_output}", spec=form, bounded=False)
+            if not (fit.predict and fit.needs_little_gain):
+                return [start]
+            # A gain that made up for the missing terms can hold the fit at a false minimum once it has them.
+            plain = start._replace(system=without_gain(fit.system), is_near=False)
+            return [start, plain._replace(move=f"{start.move}, without its gain")]
 
         fit = leader
         while bold := self._paths(fit)[0]:

@@ -256,7 +256,7 @@ class Search(Pool):
             self._climb(True)
         if not (self._is_solved() and (best := self._leader(True))):
             return False
-        return best.is_exact or best.free_run_misfit < best.misfit + best.system.ny * math.log(TUNING.clearly_better)
+        return best.is_exact or best.needs_little_gain
 
     def _more_shrinkage(self, best: Candidate) -> Iterator[Move]:
         if best.scheduling.of_p and self.ranking().is_doubtful(best):
