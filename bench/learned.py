@@ -28,7 +28,7 @@ def plants() -> Iterator[Row]:
     for seed, (name, plant) in enumerate(nonlinear.PLANTS.items(), 100):
         training, test = plant.record(1500, seed), plant.record(1500, 1000 + seed, 1.2, noisy=False)
         fit, seconds = timed(partial(lpvc.identify, training, learn_scheduling=True))
-        linear = lpvc.identify(lpvc.Data(training.y, training.u), focus="simulation").model
+        linear = lpvc.identify(lpvc.Data(training.y, training.u), focus="simulation", outliers="keep").model
         ours = nonlinear.free_run_error(fit.model, test)
         theirs = nonlinear.free_run_error(linear, lpvc.Data(test.y, test.u))
         ratios.append(ours / theirs)

@@ -141,3 +141,23 @@ def test_a_damaged_file_is_refused(tmp_path):
         (tmp_path / "damaged.json").write_text(json.dumps(damaged))
         with pytest.raises(lpvc.DataError, match=words):
             lpvc.load(tmp_path / "damaged.json")
+
+
+@pytest.mark.filterwarnings("ignore:.*late")
+def test_a_plant_on_which_p_has_no_effect_gets_constant_gains_that_still_take_p(tmp_path):
+    plant = lpvc.Model([[[0.9]], [[0.0]]], [[0.1]], [[1]], [[0]], dt=0.5)
+    controller = lpvc.design_pid(plant, y_range=(0, 1), u_range=(0, 1), p_range=(2, 3))
+    constant = lpvc.design_pid(lpvc.Model([[0.9]], [[0.1]], [[1]], [[0]], dt=0.5), y_range=(0, 1), u_range=(0, 1))
+    controller.save(tmp_path / "loop.json")
+    for each in (controller, lpvc.load(tmp_path / "loop.json")):
+        assert_allclose(each.gains(2.5), constant.gains(), rtol=0.01)
+        assert_allclose(each.frozen(2.5).D, constant.frozen().D, rtol=0.01)
+        assert_allclose(each.to_state_space(2.5).D, constant.frozen().D, rtol=0.01)
+        assert each.certify().holds and each.to_control().ninputs == 3
+    step = stepping(compiled(controller, tmp_path, "double"), controller, np.zeros(1))
+    running = controller.stepper(0)
+    for y in (0.0, 0.3, 0.5):
+        assert_allclose(step(*np.array([[1.0], [y], [2.5]])), running.step(1, y, 2.5), atol=1e-12)
+    for name, to in (("gains.csv", "csv"), ("loop.fmu", "fmu3")):
+        controller.export(tmp_path / name, to)
+        assert (tmp_path / name).stat().st_size

@@ -665,7 +665,7 @@ class Model:
                 "the scheduling map depends on x or u, so p alone does not freeze the model: pass "
                 "scheduling=, with a row of model.scheduling(u, p)"
             )
-        elif system.scheduling.linear < system.scheduling.count:
+        elif not system.scheduling.is_affine:
             inputs, external = as_sample(system, np.zeros(system.nu), p)
             # This warns of a p that is held at the edge of its range.
             if system.scheduling.p_range is not None:
