@@ -426,6 +426,20 @@ class CostlyProof(Finding):
         )
 
 
+@dataclass(frozen=True)
+class PartOfRange(Finding):
+    signal: str
+    recorded: tuple[float, ...]
+    whole: tuple[float, ...]
+
+    def message(self, call: Call) -> str:
+        recorded, whole = ("{:.4g} to {:.4g}".format(*ends) for ends in (self.recorded, self.whole))
+        return (
+            f"the data cover {self.signal!r} only from {recorded}, and the model holds from {whole}. Elsewhere it "
+            "stays close to the earlier model: record there too if the plant may have changed"
+        )
+
+
 class Instability(Finding):
     category = StabilityWarning
 

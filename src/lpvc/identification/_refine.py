@@ -13,7 +13,7 @@ from lpvc.base._threads import thread_count
 from lpvc.diagnostics._findings import Call
 from lpvc.diagnostics._notes import Notes
 from lpvc.estimation._problem import stated
-from lpvc.estimation._solve import MAX_ITER, Options, polish
+from lpvc.estimation._solve import MAX_ITER, Options
 from lpvc.estimation._spec import Spec
 from lpvc.estimation.preparation._dask_records import RemoteSurvey, is_remote
 from lpvc.estimation.preparation._dead_time import core_of
@@ -22,6 +22,7 @@ from lpvc.estimation.preparation._reduction import reduction_for
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._statistics import require_enough, require_informative, require_measured
 from lpvc.estimation.preparation._survey import Survey
+from lpvc.identification._anchor import Probes, held_minimum
 from lpvc.model._mended import mended_for
 from lpvc.model._model import Experiments, Model, require_model
 from lpvc.results._conclusion import conclude, of_run, restored, with_log
@@ -63,6 +64,9 @@ def refine(
     range widens to cover the data. NaN in y is a missing output, and no sample is left out as an outlier.
     The records get the repairs that the model has from `identify`.
 
+    Where the data say little, such as in a part of the model's range of p that they do not visit, the start stands.
+    To add a record to those that a fit rests on, use `Fit.update`.
+
     Parameters
     ----------
     model : Model
@@ -102,7 +106,8 @@ def refine(
     >>> round(fit.model.A.item(), 6)
     0.5
     """
-    model, delays = core_of(require_model(model))
+    whole = require_model(model)
+    model, delays = core_of(whole)
     given = [] if is_remote(data) else mended_for(model, model._records(data))
     repairs = model.repairs
     reduction, threads = reduction_for(model, list(filter(len, given))), thread_count(workers)
@@ -128,9 +133,11 @@ def refine(
     with progress_bar(progress, " steps") as advance, Notes.held_back(call) as notes:
         options = Options(max_iter, tick=functools.partial(advance, 1, "refining"))
         notes += direct.findings
-        point, run = polish(problem, start, options)
+        probes = Probes.of(whole, given or survey.sample(False).records, whole.state_covariance is not None)
+        problem, point, run = held_minimum(problem, start, probes, reduction, options, notes)
         fields = of_run(problem, run, notes) | direct.fields
         fit = conclude(problem, point, notes, route=f"refinement of the {focus} error", **fields)
         if stable:
             fit = made_stable(fit, problem, point.system, reduction, survey.p_range, options, notes)
-        return with_log(restored(fit, reduction, Sample.kept(given, False) if given else None), repairs, given)
+        fit = restored(fit, reduction, Sample.kept(given, False) if given else None)
+        return with_log(fit, repairs, probes.with_range(given))

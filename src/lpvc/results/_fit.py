@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -384,6 +384,43 @@ class Fit:
         from lpvc.results._bands import band
 
         return band(self, u, p, x0, level)
+
+    def update(
+        self, data: Data | Experiments, *, forgetting_factor: float = 1.0, at_rest: bool = False,
+        outliers: Literal["reject", "keep"] = "reject", workers: int | None = None,
+    ) -> Fit:  # fmt: skip
+        """A new fit that rests on these records as well as on the earlier ones, which need not be passed.
+
+        The order, the degree, the dead time and the focus stay. The range of p widens to cover the records, and a
+        channel of u or p may be constant in them. A proof of stability is made anew.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            The new records. They get the `repairs`.
+        forgetting_factor : float, default 1.0
+            The weight that all earlier samples keep, from 0 to 1. With 0.9 at each update, about ten records count.
+        at_rest : bool, default False
+            Each new record starts in equilibrium. It counts only if the earlier ones did too.
+        outliers : {"reject", "keep"}, default "reject"
+            Whether bad samples of the new records are left out, with a warning.
+        workers : int, optional
+            The number of threads. By default, all the cores that the process may use.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> plant, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(plant.simulate(u, e=0.1 * e), u)
+        >>> lpvc.identify(data[:1000]).update(data[1000:]).samples
+        2000
+        """
+        from lpvc.identification._update import update
+
+        return update(self, data, forgetting_factor, at_rest, outliers, workers)
 
     def plot_output(self, data: Data | Experiments, ax: Any = None, *, level: float = 0.95) -> Any:
         """Draw the measured and the simulated output, with the confidence band of the simulation.

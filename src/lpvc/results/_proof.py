@@ -134,7 +134,7 @@ def _refitted(
     samples, barrier = problem.source.samples, _contraction.barrier(rate, start.system.A, corners)
     penalty = _contraction.Contraction(start.system, problem.black_box.entries, barrier, basis, samples)
     options = options._replace(least_gain=max(_LEAST_GAIN, 0.5 / samples / system.ny))
-    run = solve(problem._replace(penalties=[penalty]), start, options)
+    run = solve(problem._replace(penalties=[*problem.penalties, penalty]), start, options)
     point = with_gain(problem, run.point, options.tick)
     return point, penalty.basis(point.system.A), run
 

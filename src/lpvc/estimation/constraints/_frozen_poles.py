@@ -46,11 +46,11 @@ class OperatingPoints(NamedTuple):
 
     def merged(self, other: OperatingPoints) -> OperatingPoints:
         u, p = np.vstack([self.u, other.u]), np.vstack([self.p, other.p])
-        both = _across_range(Records(u, u, p, bounds_of([len(p)])), False)
+        both = across_range(Records(u, u, p, bounds_of([len(p)])), False)
         return both._replace(is_slow=self.is_slow and other.is_slow)
 
 
-def _across_range(records: Records, is_spanned: bool) -> OperatingPoints:
+def across_range(records: Records, is_spanned: bool) -> OperatingPoints:
     """Each channel goes through its levels, recorded or not, with the other signals as at the nearest sample.
 
     A channel with only two values is a switch, and keeps to those. If `is_spanned`, the range is (-1, 1).
@@ -71,7 +71,7 @@ def _across_range(records: Records, is_spanned: bool) -> OperatingPoints:
 
 
 def _operating_points(source: Source, x0: Array, is_spanned: bool) -> OperatingPoints:
-    return source.kept(_across_range, is_spanned)
+    return source.kept(across_range, is_spanned)
 
 
 def operating_points(source: Source, system: System) -> OperatingPoints:

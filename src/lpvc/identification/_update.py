@@ -1,0 +1,139 @@
+"""Adding records to a fit.
+
+A fit keeps a sample of its records, which is all of them up to 4 MB. That sample joins the new records, and an `Anchor`
+stands in for the earlier samples that it lacks.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from lpvc.base._checks import as_finite, as_flag, require_choice
+from lpvc.base._errors import DataError, IdentificationError
+from lpvc.base._guard import guarded
+from lpvc.base._threads import thread_count
+from lpvc.diagnostics._findings import Call
+from lpvc.diagnostics._notes import Notes
+from lpvc.estimation._problem import Problem
+from lpvc.estimation._restated import Restated
+from lpvc.estimation._solve import Minimisation, Options, solve, started, with_gain
+from lpvc.estimation.constraints._divergence import marginal_rate
+from lpvc.estimation.constraints._frozen_poles import StableWhenFrozen, across_range, frozen_radii, operating_points
+from lpvc.estimation.passes._iterate import Iterate
+from lpvc.estimation.passes._trajectory import state_moments
+from lpvc.estimation.preparation._dead_time import without_lines
+from lpvc.estimation.preparation._sample import Sample
+from lpvc.estimation.preparation._statistics import output_range, require_usable, scheduling_range
+from lpvc.identification._anchor import Anchor, Probes, held_minimum, response
+from lpvc.identification._drift import without_drift
+from lpvc.identification._refine import covering
+from lpvc.model._delay import DelayLines
+from lpvc.model._mended import mended_for
+from lpvc.model._state_space import System
+from lpvc.repairs._screening import Screening
+from lpvc.results._conclusion import conclude, of_run, restored, with_log
+from lpvc.results._fit import BadSamples, Fit
+from lpvc.results._proof import made_stable
+from lpvc.signals._data import Data
+from lpvc.signals._records import Records
+
+# Fewer samples than this, in stretches of an eighth of it, would show little but their own initial states.
+_LEAST_KEPT = 256
+
+
+def _earlier(fit: Fit) -> Sample:
+    if fit._moves:
+        raise IdentificationError(
+            "a fit does not keep your equations: pass the earlier records and the new ones to identify_grey_box"
+        )
+    if not (fit._sample and fit._spec):
+        raise IdentificationError(
+            "this fit kept no records, as it was made in one step, on Dask, or by an earlier release: "
+            "use lpvc.refine(fit.model, data)"
+        )
+    return fit._sample
+
+
+def _screened(fit: Fit, records: list[Data], at_rest: bool, notes: Notes) -> tuple[list[Data], tuple[BadSamples, ...]]:
+    screening = Screening(records, at_rest)
+    screening.revise(without_lines(fit.model, DelayLines.of(fit.model._system, fit.delay)), fit.delay)
+    return screening.records(), screening.report(notes)
+
+
+def _remembered(earlier: Sample, wanted: float) -> list[Data]:
+    """At most so many of its samples."""
+    if wanted >= sum(map(len, earlier.records)):
+        return list(earlier.records)
+    values = int(wanted) * sum(earlier.records[0]._sizes())
+    return list(Sample.kept(earlier.records, False, values=values).records) if wanted >= _LEAST_KEPT else []
+
+
+def _stand_in(fit: Fit, restated: Restated, earlier: Sample, samples: float) -> Anchor:
+    """For so many samples like the earlier ones. Correlated errors count as fewer."""
+    problem, start, reduction, _ = restated
+    source = Anchor(problem, reduction.reduced_records(list(earlier.records))).source
+    point = started(Problem(source, problem.scaling, problem.spec._replace(predict=False, shrinkage=0.0)), start)
+    memory = max(state_moments(source, point.x0, start, False, True).correlation_time, 1)
+    anchor = Anchor(problem, reduction.reduced_records([response(fit.model, r.u, r.p) for r in earlier.records]))
+    anchor.variances = np.maximum(np.diag(point.covariance), 1e-12) * memory * source.samples / samples
+    return anchor
+
+
+def _is_stable_when_frozen(system: System, sample: Sample) -> bool:
+    u, p, _ = across_range(Records.of(sample.records), False)
+    return bool(frozen_radii(system, u, p).max() < 1)
+
+
+def _kept_stable(problem: Problem, point: Iterate, run: Minimisation) -> tuple[Iterate, Minimisation]:
+    u, p, _ = operating_points(problem.source, point.system)
+    if frozen_radii(point.system, u, p).max() <= 1 + (least := marginal_rate(problem.source)):
+        return point, run
+    mu, entries = point.system.mu(p, u), problem.black_box.entries
+    penalty = StableWhenFrozen(mu, entries, point.system, least, problem.source.samples)
+    run = solve(problem._replace(penalties=[*problem.penalties, penalty]), point, Options())
+    return with_gain(problem, run.point), run
+
+
+@guarded
+def update(fit: Fit, data: Any, forgetting_factor: Any, at_rest: Any, outliers: Any, workers: Any) -> Fit:
+    earlier, model, threads = _earlier(fit), fit.model, thread_count(workers)
+    assert fit._spec is not None
+    if not 0 <= (factor := float(as_finite(forgetting_factor, "forgetting_factor", ()))) <= 1:
+        raise DataError(f"forgetting_factor must be from 0 to 1, such as 0.9, not {forgetting_factor}")
+    require_choice(outliers, "outliers", ("reject", "keep"))
+    at_rest = as_flag(at_rest, "at_rest") and earlier.at_rest
+    require_usable(new := model._records(data))
+    if not any(np.isfinite(record.y).any() for record in new):
+        raise DataError("the new records have no measured output, so there is nothing to update the fit with")
+    new, rejected = mended_for(model, list(filter(len, new))), tuple[BadSamples, ...]()
+    call = Call("update", focus=fit._spec.focus, stable=bool(fit.certificate))
+    with Notes.held_back(call) as notes:
+        if outliers == "reject":
+            new, rejected = _screened(fit, new, at_rest, notes)
+        wanted = factor * sum(map(len, earlier.records)) / earlier.share
+        old = _remembered(earlier, wanted)
+        lacking, records = wanted - sum(map(len, old)), [*old, *new]
+        at_rest = at_rest and sum(map(len, old)) in (0, sum(map(len, earlier.records)))
+        p_range = scheduling_range(records)
+        wide = covering(model, output_range(records), p_range)
+        problem, start, reduction, _ = restated = Restated.of(wide, fit._spec, records, at_rest, threads)
+        # The free run of an unstable plant says nothing.
+        if lacking >= 1 and fit.stable:
+            problem = problem._replace(penalties=[_stand_in(fit, restated, earlier, lacking)])
+        probes = Probes.of(model, records, False)
+        problem, point, run = held_minimum(problem, start, probes, reduction, Options(), notes)
+        if fit.stable and _is_stable_when_frozen(model._system, earlier):
+            point, run = _kept_stable(problem, point, run)
+        fields = of_run(problem, run, notes) | {name: getattr(fit, name) for name in ("feedthrough", "_why_no_feedthrough")}
+        if problem.predict and (drift := without_drift(problem, point, problem.source)):
+            point = drift[0]
+        result = conclude(problem, point, notes, route="an update of an earlier fit", rejected=rejected, **fields)
+        if fit.certificate:
+            result = made_stable(result, problem, point.system, reduction, p_range, Options(), notes)
+        kept, counted = Sample.kept(records, at_rest), sum(map(len, records)) + lacking * fit.stable
+        kept = kept._replace(share=min(sum(map(len, kept.records)) / counted, 1.0))
+        result = dataclasses.replace(result, samples=result.samples + round(lacking * fit.stable))
+        return with_log(restored(result, reduction, kept), model.repairs, probes.with_range(records))
