@@ -32,6 +32,7 @@ SUITES = (
     "forecasts",
     "bands",
     "experiments",
+    "updating",
     "stable",
     "measured",
     "streaming",

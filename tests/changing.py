@@ -49,7 +49,9 @@ class Plant(NamedTuple):
         values = np.array([self.matrices(p, gain, speed, shape) for p in nodes])
         stack, nx = np.tensordot(np.linalg.pinv(legendre.legvander(nodes, _DEGREE)), values, 1), values.shape[1]
         polynomials = lpvc.Polynomials(np.arange(1, _DEGREE + 1), [WHOLE])
-        return lpvc.Model(stack[..., :nx], stack[..., nx:], np.eye(1, nx), np.zeros((1, self.nu)), polynomials=polynomials)
+        return lpvc.Model(
+            stack[..., :nx], stack[..., nx:], np.eye(1, nx), np.zeros((1, self.nu)), polynomials=polynomials
+        )
 
     def signals(self, rng, samples, p_range=WHOLE):
         u = np.repeat(rng.uniform(-1, 1, (samples // self.hold + 1, self.nu)), self.hold, axis=0)[:samples]

@@ -19,13 +19,16 @@ from lpvc.estimation._problem import Problem, source_for
 from lpvc.estimation._solve import Minimisation, Options, polish
 from lpvc.estimation._spec import Spec
 from lpvc.estimation.constraints._penalty import Penalty
-from lpvc.estimation.passes._iterate import Iterate
+from lpvc.estimation.passes._iterate import Iterate, evaluate
+from lpvc.estimation.passes._source import Source
+from lpvc.estimation.passes._trajectory import state_moments
 from lpvc.estimation.preparation._reduction import Reduction
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._survey import Survey
 from lpvc.estimation.structures._entries import Kind
 from lpvc.model._model import Model
 from lpvc.model._state_space import System
+from lpvc.search._tuning import TUNING
 from lpvc.signals._data import Data
 from lpvc.signals._excitation import steps, stretched
 from lpvc.signals._records import Records
@@ -34,6 +37,8 @@ from lpvc.signals._records import Records
 _VALUES = 2**15
 # A change elsewhere of up to so many times that on the record is one that the record accounts for.
 _ACCOUNTED = 2.0
+# Of the variance that the noise gives a fit. A record cannot show that the start is any closer than this.
+_LEAST_OF_NOISE = 0.25
 # Of a standard output. With errors this small, the prior on an initial state plays no part.
 _SMALL = 1e-6
 # Of the outputs on the record. A start that goes this far on other signals has no response there to keep.
@@ -76,6 +81,16 @@ class Anchor(Penalty):
             gram[np.ix_(self._places, self._places)] += sums.gram - taken
 
 
+def _memory(source: Source, point: Iterate, predict: bool) -> float:
+    return max(source.run(state_moments, point.x0, point.system, predict, True).correlation_time, 1)
+
+
+def sample_variances(source: Source, point: Iterate) -> Array:
+    """Those of white errors that would say as little of the plant as the free run's do."""
+    errors = np.diag(evaluate(source, point.system, point.x0, False).covariance)
+    return errors * _memory(source, point, False) + _SMALL**2
+
+
 def response(model: Model, u: Array, p: Array) -> Data:
     y = np.empty((len(u), len(model.y_names)))
     model._system.runner().run(False, np.zeros(model.order), *map(np.ascontiguousarray, (u, p)), None, y)
@@ -99,6 +114,7 @@ def _quieter_by(model: Model, responses: list[Data]) -> float:
 class Probes(NamedTuple):
     """A model's response to the signals of some records, and to like ones over all the range that it holds for."""
 
+    records: list[Data]
     recorded: list[Data]
     elsewhere: list[Data]
     gaps: list[Finding]  # what to say if the model is held
@@ -106,7 +122,8 @@ class Probes(NamedTuple):
     @classmethod
     def of(cls, model: Model, records: Sequence[Data], with_steps: bool) -> Probes:
         """`with_steps` adds inputs of all frequencies."""
-        part, nu = Records.of(Sample.kept(records, False, values=_VALUES).records), len(model.u_names)
+        records, nu = list(Sample.kept(records, False, values=_VALUES).records), len(model.u_names)
+        part = Records.of(records)
         signals, known = np.hstack([part.u, part.p]), model._system.scheduling.known_p_range
         seen = np.column_stack([signals.min(axis=0), signals.max(axis=0)])
         ends = (model._coverage.ranges if model._coverage else seen).copy()
@@ -134,11 +151,16 @@ class Probes(NamedTuple):
             for k in model._system.scheduling.used_channels
             if shares[k] < _MOST_OF_RANGE
         ]
-        return cls(recorded, elsewhere, gaps)
+        return cls(records, recorded, elsewhere, gaps)
 
     def with_range(self, records: list[Data]) -> list[Data]:
         """Signals that show where a model holds that is fitted to these records."""
         return records + self.elsewhere if self.gaps else records
+
+
+def until_stalled(problem: Problem, options: Options) -> Options:
+    """A start that is nearly right leaves only a crawl along what the data do not determine."""
+    return options._replace(least_gain=TUNING.last_stall / problem.source.samples)
 
 
 def held_minimum(
@@ -151,14 +173,19 @@ def held_minimum(
     point, run = polish(problem, start, options)
     if not probes.elsewhere:
         return problem, point, run
-    shown, anchor = (Anchor(problem, reduction.reduced_records(records)) for records in probes[:2])
-    count = problem.black_box.count
-    # The record cannot show that the start is any closer than its own standard error.
-    least = np.diag(point.covariance) * count / problem.source.samples + _SMALL**2
-    change = np.maximum(shown.distance(point.system), least)
+    real, shown, anchor = (Anchor(problem, reduction.reduced_records(records)) for records in probes[:3])
+    count, source = problem.black_box.count, problem.source
+    # So much of the change on the records is their own noise.
+    noise = sample_variances(source, point) * count / source.measured.sum()
+    # A predictor that lacks states for the noise may move the response for the worse, which is no fault of the start.
+    gained = real.distance(start) - real.distance(point.system)
+    change = np.maximum(np.fmin(shown.distance(point.system), gained), _LEAST_OF_NOISE * noise)
     if not (np.isfinite(change).all() and (anchor.distance(point.system) > _ACCOUNTED**2 * change).any()):
         return problem, point, run
-    anchor.variances = change * anchor.counts.sum() / count
+    anchor.variances = np.maximum(change - noise, _LEAST_OF_NOISE * noise) * anchor.counts.sum() / count
+    if problem.predict:
+        # The criterion takes a predictor's errors for white, and so overrates the records if they are not.
+        anchor.variances /= _memory(source, point, True)
     notes += probes.gaps
     problem = problem._replace(penalties=[*problem.penalties, anchor])
-    return problem, *polish(problem, start, options)
+    return problem, *polish(problem, start, until_stalled(problem, options))

@@ -7,27 +7,30 @@ stands in for the earlier samples that it lacks.
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 
-from lpvc.base._checks import as_finite, as_flag, require_choice
+from lpvc.base._checks import MAX_DEGREE, as_finite, as_flag, require_choice
 from lpvc.base._errors import DataError, IdentificationError
 from lpvc.base._guard import guarded
 from lpvc.base._threads import thread_count
 from lpvc.diagnostics._findings import Call
 from lpvc.diagnostics._notes import Notes
+from lpvc.diagnostics._residuals import is_nearly_white
 from lpvc.estimation._problem import Problem
 from lpvc.estimation._restated import Restated
 from lpvc.estimation._solve import Minimisation, Options, solve, started, with_gain
 from lpvc.estimation.constraints._divergence import marginal_rate
 from lpvc.estimation.constraints._frozen_poles import StableWhenFrozen, across_range, frozen_radii, operating_points
 from lpvc.estimation.passes._iterate import Iterate
-from lpvc.estimation.passes._trajectory import state_moments
+from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._dead_time import without_lines
+from lpvc.estimation.preparation._reduction import Reduction
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._statistics import output_range, require_usable, scheduling_range
-from lpvc.identification._anchor import Anchor, Probes, held_minimum, response
+from lpvc.identification._anchor import Anchor, Probes, held_minimum, response, sample_variances, until_stalled
 from lpvc.identification._drift import without_drift
 from lpvc.identification._refine import covering
 from lpvc.model._delay import DelayLines
@@ -37,6 +40,8 @@ from lpvc.repairs._screening import Screening
 from lpvc.results._conclusion import conclude, of_run, restored, with_log
 from lpvc.results._fit import BadSamples, Fit
 from lpvc.results._proof import made_stable
+from lpvc.search._form import Levels
+from lpvc.search._tuning import TUNING
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 
@@ -71,15 +76,32 @@ def _remembered(earlier: Sample, wanted: float) -> list[Data]:
     return list(Sample.kept(earlier.records, False, values=values).records) if wanted >= _LEAST_KEPT else []
 
 
-def _stand_in(fit: Fit, restated: Restated, earlier: Sample, samples: float) -> Anchor:
-    """For so many samples like the earlier ones. Correlated errors count as fewer."""
-    problem, start, reduction, _ = restated
+def _stand_in(fit: Fit, problem: Problem, start: System, reduction: Reduction, samples: float) -> Anchor:
+    """For so many samples like the earlier ones."""
+    earlier = _earlier(fit)
     source = Anchor(problem, reduction.reduced_records(list(earlier.records))).source
     point = started(Problem(source, problem.scaling, problem.spec._replace(predict=False, shrinkage=0.0)), start)
-    memory = max(state_moments(source, point.x0, start, False, True).correlation_time, 1)
     anchor = Anchor(problem, reduction.reduced_records([response(fit.model, r.u, r.p) for r in earlier.records]))
-    anchor.variances = np.maximum(np.diag(point.covariance), 1e-12) * memory * source.samples / samples
+    anchor.variances = sample_variances(source, point) * source.samples / samples
     return anchor
+
+
+def _with_next_degree(problem: Problem, point: Iterate) -> Problem | None:
+    """More samples show finer curves. But a model that misses more than noise would gain by any freedom."""
+    terms, records = problem.spec.terms, problem.source.records
+    errors = np.nan_to_num(trajectory(records, point.x0, point.system, problem.predict))
+    if not terms or problem.spec.degree >= MAX_DEGREE or not is_nearly_white(errors, TUNING.residual_lags):
+        return None
+    highest = np.max(terms, axis=0)
+    powers = [tuple(row) for row in np.diag(highest + 1)[highest > 0].tolist()]
+    more = Levels(records).determined(terms, powers)
+    return problem._replace(spec=problem.spec.with_terms([*terms, *more])) if more else None
+
+
+def _score(problem: Problem, point: Iterate) -> float:
+    """Akaike's criterion, with Schwarz's charge for each scheduling function, so that chance does not add up."""
+    samples = problem.source.samples
+    return samples * point.misfit + problem.parameters + problem.spec.scheduling.count * math.log(samples) / 2
 
 
 def _is_stable_when_frozen(system: System, sample: Sample) -> bool:
@@ -115,25 +137,34 @@ def update(fit: Fit, data: Any, forgetting_factor: Any, at_rest: Any, outliers: 
             new, rejected = _screened(fit, new, at_rest, notes)
         wanted = factor * sum(map(len, earlier.records)) / earlier.share
         old = _remembered(earlier, wanted)
-        lacking, records = wanted - sum(map(len, old)), [*old, *new]
+        # The free run of an unstable plant can stand in for nothing.
+        lacking, records = wanted - sum(map(len, old)) if fit.stable else 0.0, [*old, *new]
         at_rest = at_rest and sum(map(len, old)) in (0, sum(map(len, earlier.records)))
         p_range = scheduling_range(records)
         wide = covering(model, output_range(records), p_range)
-        problem, start, reduction, _ = restated = Restated.of(wide, fit._spec, records, at_rest, threads)
-        # The free run of an unstable plant says nothing.
-        if lacking >= 1 and fit.stable:
-            problem = problem._replace(penalties=[_stand_in(fit, restated, earlier, lacking)])
+        problem, start, reduction, _ = Restated.of(wide, fit._spec, records, at_rest, threads)
         probes = Probes.of(model, records, False)
-        problem, point, run = held_minimum(problem, start, probes, reduction, Options(), notes)
+
+        def minimum(problem: Problem, start: System, notes: Notes) -> tuple[Problem, Iterate, Minimisation]:
+            stand_in = [_stand_in(fit, problem, start, reduction, lacking)] if lacking >= 1 else []
+            options = until_stalled(problem, Options())
+            return held_minimum(problem._replace(penalties=stand_in), start, probes, reduction, options, notes)
+
+        problem, point, run = minimum(problem, start, notes)
+        if not probes.gaps and (curved := _with_next_degree(problem, point)):
+            other = minimum(curved, curved.spec.applied(point.system), Notes.unheard())
+            problem, point, run = min((problem, point, run), other, key=lambda found: _score(*found[:2]))
         if fit.stable and _is_stable_when_frozen(model._system, earlier):
             point, run = _kept_stable(problem, point, run)
-        fields = of_run(problem, run, notes) | {name: getattr(fit, name) for name in ("feedthrough", "_why_no_feedthrough")}
+        fields = of_run(problem, run, notes) | {
+            name: getattr(fit, name) for name in ("feedthrough", "_why_no_feedthrough")
+        }
         if problem.predict and (drift := without_drift(problem, point, problem.source)):
             point = drift[0]
         result = conclude(problem, point, notes, route="an update of an earlier fit", rejected=rejected, **fields)
         if fit.certificate:
             result = made_stable(result, problem, point.system, reduction, p_range, Options(), notes)
-        kept, counted = Sample.kept(records, at_rest), sum(map(len, records)) + lacking * fit.stable
+        kept, counted = Sample.kept(records, at_rest), sum(map(len, records)) + lacking
         kept = kept._replace(share=min(sum(map(len, kept.records)) / counted, 1.0))
-        result = dataclasses.replace(result, samples=result.samples + round(lacking * fit.stable))
+        result = dataclasses.replace(result, samples=result.samples + round(lacking))
         return with_log(restored(result, reduction, kept), model.repairs, probes.with_range(records))

@@ -391,8 +391,8 @@ class Fit:
     ) -> Fit:  # fmt: skip
         """A new fit that rests on these records as well as on the earlier ones, which need not be passed.
 
-        The order, the degree, the dead time and the focus stay. The range of p widens to cover the records, and a
-        channel of u or p may be constant in them. A proof of stability is made anew.
+        The order, the dead time and the focus stay. Polynomials gain a degree where the data clearly show it, and their
+        range widens to cover the records, in which a channel of u or p may be constant. A proof is made anew.
 
         Parameters
         ----------
