@@ -187,5 +187,6 @@ def held_minimum(
         # The criterion takes a predictor's errors for white, and so overrates the records if they are not.
         anchor.variances /= _memory(source, point, True)
     notes += probes.gaps
-    problem = problem._replace(penalties=[*problem.penalties, anchor])
-    return problem, *polish(problem, start, until_stalled(problem, options))
+    # Priors that are learnt would pull toward zero for ever where the data say little, so the first, weak ones stay.
+    problem = problem._replace(penalties=[*problem.penalties, anchor], priors=(0.0,))
+    return problem, *polish(problem, start, until_stalled(problem, options)._replace(trial=True))
