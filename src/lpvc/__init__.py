@@ -29,7 +29,6 @@ from lpvc.covariance._accumulator import Covariances
 from lpvc.covariance._identify_covariance import identify_covariance
 from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._scores import bfr, vaf
-from lpvc.diagnostics._validate import Scores, Validation, validate
 from lpvc.export._load import load
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.grey_box._identify import identify_grey_box
@@ -41,6 +40,8 @@ from lpvc.model._model import Model
 from lpvc.model._modes import Modes
 from lpvc.model._running import Stepper
 from lpvc.model.continuous._model import ContinuousModel
+from lpvc.monitoring._change import Change
+from lpvc.monitoring._validate import Scores, Validation, validate
 from lpvc.reading._read import read
 from lpvc.realization._exact import ExactCovariances
 from lpvc.realization._gain import InnovationGain, innovation_gain
@@ -65,6 +66,7 @@ __all__ = [
     "BadSamples",
     "Candidate",
     "Certificate",
+    "Change",
     "Check",
     "ContinuousModel",
     "Controller",

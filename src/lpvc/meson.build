@@ -25,7 +25,7 @@ caches = ['__pycache__']
 foreach folder : ['_kernels', 'base', 'signals', 'scheduling', 'model', 'model/continuous', 'stability', 'realization',
                   'diagnostics', 'estimation', 'estimation/constraints', 'estimation/passes', 'estimation/preparation',
                   'estimation/structures', 'results', 'covariance', 'subspace', 'search', 'repairs', 'identification',
-                  'grey_box', 'control', 'reading', 'export', 'plots', 'cli']
+                  'grey_box', 'control', 'monitoring', 'planning', 'reading', 'export', 'plots', 'cli']
   caches += folder / '__pycache__'
 endforeach
 

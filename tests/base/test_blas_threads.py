@@ -11,7 +11,7 @@ import threadpoolctl
 import lpvc
 from lpvc.base import _threads
 from lpvc.base._threads import map_in_order, one_blas_thread
-from lpvc.diagnostics import _validate
+from lpvc.monitoring import _validate
 
 HOST = 3
 

@@ -49,10 +49,8 @@ def _as_range(p_range: Any, recorded: Array) -> Array:
 
 def _scaling(survey: Survey, p_range: Array) -> Scaling:
     """The equations know what a constant input or two alike do, so only the outputs have to be informative."""
-    statistics, (_, mean, covariance) = survey.statistics, survey.statistics
-    require_informative(statistics, survey.labels._replace(u_names=(), p_names=()))
-    variances = np.where(np.diag(covariance) > (1e-12 * mean) ** 2, np.diag(covariance), np.where(mean, mean**2, 1))
-    scaling = Scaling.of(statistics._replace(covariance=np.diag(variances)), survey.labels)
+    require_informative(survey.statistics, survey.labels._replace(u_names=(), p_names=()))
+    scaling = Scaling.of(survey.statistics.uncorrelated(), survey.labels)
     return scaling.spanning(p_range) if len(p_range) else scaling
 
 

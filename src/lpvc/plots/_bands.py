@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.diagnostics._validate import Validation, validate
 from lpvc.model._mended import mended_for
 from lpvc.model._model import Model
 from lpvc.model._modes import modes
 from lpvc.model._state_space import System
+from lpvc.monitoring._validate import Validation, validate
 from lpvc.plots import _frozen, _results
 from lpvc.plots._results import Band
 from lpvc.results._bands import deviation, deviations_for, posterior_of

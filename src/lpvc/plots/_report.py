@@ -12,9 +12,9 @@ from lpvc.base._errors import DataError, IdentificationError, collected_warnings
 from lpvc.base._html import table as _table
 from lpvc.base._html import text as _text
 from lpvc.base._wording import counted
-from lpvc.diagnostics._validate import Validation, validate
 from lpvc.model._mended import mended_for
 from lpvc.model._model import Model
+from lpvc.monitoring._validate import Validation, validate
 from lpvc.plots import _bands, _results
 from lpvc.plots._page import figure as _figure
 from lpvc.plots._page import note as _note

@@ -13,7 +13,7 @@ from lpvc.diagnostics._residuals import LAGS, standardised
 from lpvc.plots._axes import as_label, axes_grid
 
 if TYPE_CHECKING:
-    from lpvc.diagnostics._validate import Validation
+    from lpvc.monitoring._validate import Validation
 
 _BINS = 2000
 _NORMAL_99 = 2.576

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,9 @@ from lpvc.results._summary import Row
 from lpvc.signals._data import Data
 from lpvc.signals._repair import Repair
 from lpvc.stability._certificate import Certificate
+
+if TYPE_CHECKING:
+    from lpvc.monitoring._change import Change
 
 
 @dataclass(frozen=True)
@@ -421,6 +424,32 @@ class Fit:
         from lpvc.identification._update import update
 
         return update(self, data, forgetting_factor, at_rest, outliers, workers)
+
+    def compare(self, data: Data | Experiments) -> Change:
+        """Test whether the plant has changed since the fit: its gain from each input, and its speed.
+
+        The standard errors count the fit's own uncertainty, and hold for coloured noise and under feedback. A constant
+        load or a sensor's offset is allowed for, and is no change. For MATLAB's ``compare``, see `validate`.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            New records, in which the inputs move. They get the `repairs`.
+
+        Returns
+        -------
+        Change
+
+        Examples
+        --------
+        >>> plant, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+        >>> fit = lpvc.identify(lpvc.Data(plant.simulate(u, e=0.02 * e), u))
+        >>> fit.compare(lpvc.Data(plant.simulate(0.9 * e, e=0.02 * u), e)).verdict
+        "the gain is 10% lower than the model's: the plant may have changed"
+        """
+        from lpvc.monitoring._change import compare
+
+        return compare(self, data)
 
     def plot_output(self, data: Data | Experiments, ax: Any = None, *, level: float = 0.95) -> Any:
         """Draw the measured and the simulated output, with the confidence band of the simulation.

@@ -61,6 +61,12 @@ class Statistics(NamedTuple):
         covariance = (1 - share) * (self.covariance + share * np.outer(step, step)) + share * other.covariance
         return Statistics(total, self.mean + share * step, covariance)
 
+    def uncorrelated(self) -> Statistics:
+        """For a scaling that mixes no channels, and that takes a constant one in units of its value."""
+        variances, mean = np.diag(self.covariance), self.mean
+        sizes = np.where(variances > (1e-12 * mean) ** 2, variances, np.where(mean, mean**2, 1))
+        return self._replace(covariance=np.diag(sizes))
+
 
 def blocks_of(records: Sequence[Data]) -> list[tuple[int, slice]]:
     """(record, samples) for pieces that stay in the cache."""

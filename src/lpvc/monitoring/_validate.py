@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import textwrap
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -10,7 +11,7 @@ import numpy as np
 
 from lpvc.base import _html
 from lpvc.base._checks import Array, as_count, as_flag
-from lpvc.base._errors import DataError
+from lpvc.base._errors import DataError, Error, collected_warnings
 from lpvc.base._threads import one_blas_thread
 from lpvc.base._wording import counted
 from lpvc.diagnostics._assumptions import Check
@@ -23,6 +24,7 @@ from lpvc.diagnostics._scores import bfr, vaf
 from lpvc.model._initial_state import samples_for_state
 from lpvc.model._mended import mended_for
 from lpvc.model._model import Experiments, Model, require_model
+from lpvc.monitoring._change import change_in
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 from lpvc.signals._repair import Repair
@@ -31,7 +33,10 @@ from lpvc.signals._repair import Repair
 _SAMPLES_PER_STATE, _MOST_AT_LEAST = 4, 50
 # Of the errors. A feedthrough that takes up less of the noise by way of the controller does little harm.
 _MOST_DIRECT = 0.1
-_CAUSES = "spikes", "excitation", "feedthrough", "free run"
+# Of the errors. A change that leaves less explains more of their variance than all other causes together.
+_LEFT_BY_CHANGE = 0.5**0.5
+_KINDS = "simulation", "prediction"
+_CAUSES = "spikes", "excitation", "feedthrough", "change", "free run"
 _SCORES = "output", "", "BFR %", "VAF %", "RMSE"
 
 
@@ -80,7 +85,8 @@ class Validation:
     tests : tuple of Check
         The prediction errors are tested for whiteness, and for correlation with u, with p and with their products. A
         test fails if chance cannot explain it, at 0.1%, and it covers over 0.5% of the errors' variance. One more
-        judges the simulation, and further ones fail if the record has spikes or hides the plant behind a controller.
+        judges the simulation, and further ones fail if the record has spikes, hides the plant behind a controller, or
+        shows another gain or speed than the model's.
     initial : int
         How many samples of each record set the state, and were not scored.
     measured, simulated, predicted : ndarray, shape (N, ny)
@@ -339,6 +345,27 @@ def validate(
     for record in records:
         record._require_finite(missing_outputs=True)
     records = mended_for(model, records) if repairs else records
+    result = _validated(model, records, initial, repairs)
+    change = () if result.passed else _change_check(result, records, initial)
+    return dataclasses.replace(result, tests=result.tests + change)
+
+
+def _change_check(result: Validation, records: list[Data], initial: int | None) -> tuple[Check, ...]:
+    """Only where it fails. Any misfit moves the gain and the speed a little, so their change must account for it."""
+    try:
+        if not (change := change_in(result.model, list(filter(len, records)))).changed:
+            return ()
+        with collected_warnings():
+            after = _validated(change.model, records, initial, ())
+    except Error:
+        return ()
+    with np.errstate(all="ignore"):
+        left = float(np.min(np.fmin(*(getattr(after, s).rmse / getattr(result, s).rmse for s in _KINDS))))
+    is_cause = after.passed or left < _LEFT_BY_CHANGE
+    return (Check("change", False, 1 - left, 1 - _LEFT_BY_CHANGE, change.verdict),) if is_cause else ()
+
+
+def _validated(model: Model, records: list[Data], initial: int | None, repairs: tuple[Repair, ...]) -> Validation:
     by_default = initial is None
     initial = _default_initial(model, max(records, key=len)) if initial is None else as_count(initial, "initial", 0)
     scored, simulated, predicted, flags = [], [], [], []

@@ -1,0 +1,1 @@
+"""A model in use: judging it on new records, and noticing and following changes of the plant."""
