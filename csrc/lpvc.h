@@ -205,6 +205,33 @@ size_t lpvc_polynomial_runner_size(const lpvc_model *model, const lpvc_polynomia
 lpvc_status lpvc_polynomial_runner_init(void *workspace, size_t bytes, const lpvc_model *model,
                                         const lpvc_polynomials *polynomials, lpvc_runner **runner);
 
+/* ---- Following a changing plant -----------------------------------------
+ *
+ * An extended Kalman filter over the state, a gain and a load for each input, the
+ * plant's speed, and a bias for each output. Input j acts as
+ * u_mean[j] + gain[j] (u[j] - u_mean[j]) + load[j], and the speed stays from 0.25 to 2.
+ * The runner's scheduling must depend on p alone, and x = 0 must be its operating point.
+ */
+typedef struct lpvc_tracker {
+    double drift;         /* the standard deviation of a factor's change in one sample, such as 0.001 */
+    const double *noise;  /* [ny], that of each output's prediction error, above 0 */
+    const double *u_mean; /* [nu] */
+    const double *x_size; /* [nx], [nu] and [ny]: the usual standard deviations */
+    const double *u_size;
+    const double *y_size;
+    const int *delays;    /* [nu], dead times in samples that come before the runner's model */
+} lpvc_tracker;
+
+/* How many doubles the filter's memory has, or 0 if the arguments are invalid. */
+size_t lpvc_tracker_length(const lpvc_runner *runner, const lpvc_tracker *tracker);
+
+/* Write the prediction of y to y_hat, and then learn from y. A value of y, u or p that
+ * is not finite is missing. The memory starts as zeros, and may be copied. After a step
+ * it begins with x[nx], gain[nu], speed, load[nu] and bias[ny]. LPVC_NOT_FINITE says that
+ * no p has been given yet, or that the filter has overflowed and starts anew. */
+lpvc_status lpvc_tracker_step(lpvc_runner *runner, const lpvc_tracker *tracker, double *memory,
+                              const double *y, const double *u, const double *p, double *y_hat);
+
 #ifdef __cplusplus
 }
 #endif

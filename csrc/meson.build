@@ -18,7 +18,7 @@ import('pkgconfig').generate(
   libraries: ['-L${libdir}', '-llpvc', libm],
 )
 
-foreach name : ['dots', 'gain', 'lanes', 'map', 'moments', 'normal', 'polynomials', 'runner']
+foreach name : ['dots', 'gain', 'lanes', 'map', 'moments', 'normal', 'polynomials', 'runner', 'tracker']
   program = executable('test_' + name, 'tests' / 'test_' + name + '.c', dependencies: lpvc_dep, build_by_default: false)
   # A variant that this CPU lacks falls back to a lower one.
   foreach variant : variants.keys()

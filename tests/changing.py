@@ -1,5 +1,6 @@
 """Random scheduled plants whose gain and speed can be changed, in open and in closed loop."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -79,10 +80,14 @@ class Plant(NamedTuple):
         return run([self.model(**changes)], u, p, noise, self.feedback() if loop else 0)
 
     def score(self, model, **changes):
-        """The BFR on new signals over the whole range, against the noise-free plant."""
+        return 100 - self.error(model, **changes)
+
+    def error(self, model, **changes):
+        """In per cent, on new signals over the whole range, against the noise-free plant."""
         u, p = self.signals(np.random.default_rng(1), 3000)
         p = 0.999 * p
-        return float(lpvc.bfr(self.model(**changes).simulate(u, p)[500:], model.simulate(u, p)[500:])[0])
+        y, run = (each.simulate(u, p)[500:] for each in (self.model(**changes), model))
+        return float(100 * np.sqrt(np.mean((y - run) ** 2)) / y.std())
 
 
 def run(models, u, p, noise, feedback=0.0):
@@ -109,3 +114,8 @@ def plant(number):
     }.get(kind, (rng.uniform(0.03, 0.12), rng.uniform(2.5, 5)))
     widest = 0.15 if "resonance" in kind else 0.5
     return Plant(kind, rate, ratio, rng.choice([-1, 1], 2) * rng.uniform(0.4, 1, 2) * (widest, 0.5))
+
+
+@cache
+def fitted(number, **conditions):
+    return lpvc.identify(plant(number).record(np.random.default_rng([1, number]), **conditions), workers=1)

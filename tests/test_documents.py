@@ -75,7 +75,7 @@ def section(name, title):
 @each_public_object
 def test_every_argument_is_documented_with_its_default(name):
     public = PUBLIC[name]
-    if isinstance(public, type) and (issubclass(public, BaseException) or public is lpvc.Stepper):
+    if isinstance(public, type) and (issubclass(public, BaseException) or public in (lpvc.Stepper, lpvc.Tracker)):
         return
     parameters = {k: v for k, v in inspect.signature(public).parameters.items() if k != "self" and k[0] != "_"}
     if isinstance(public, type) and not section(name, "Parameters"):

@@ -40,7 +40,7 @@ endforeach
 lpvc_library = static_library(
   'lpvc',
   files('../dispatch.c', '../dots.c', '../gain.c', '../lanes.c', '../messages.c', '../moments.c', '../moments_plan.c',
-        '../normal.c', '../polynomials.c', '../runner.c'),
+        '../normal.c', '../polynomials.c', '../runner.c', '../tracker.c'),
   objects: kernel_objects,
   c_args: common_args + ['-DLPVC_VERSION="@0@"'.format(meson.project_version())],
   dependencies: libm,

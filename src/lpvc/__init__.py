@@ -41,6 +41,7 @@ from lpvc.model._modes import Modes
 from lpvc.model._running import Stepper
 from lpvc.model.continuous._model import ContinuousModel
 from lpvc.monitoring._change import Change
+from lpvc.monitoring._tracker import Tracker
 from lpvc.monitoring._validate import Scores, Validation, validate
 from lpvc.reading._read import read
 from lpvc.realization._exact import ExactCovariances
@@ -99,6 +100,7 @@ __all__ = [
     "Selection",
     "StabilityWarning",
     "Stepper",
+    "Tracker",
     "Validation",
     "Vertices",
     "Warning",

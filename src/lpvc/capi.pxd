@@ -89,3 +89,16 @@ cdef extern from "lpvc.h" nogil:
     size_t lpvc_polynomial_runner_size(const lpvc_model *model, const lpvc_polynomials *polynomials) noexcept
     lpvc_status lpvc_polynomial_runner_init(void *workspace, size_t bytes, const lpvc_model *model,
                                             const lpvc_polynomials *polynomials, lpvc_runner **runner) noexcept
+
+    ctypedef struct lpvc_tracker:
+        double drift
+        const double *noise
+        const double *u_mean
+        const double *x_size
+        const double *u_size
+        const double *y_size
+        const int *delays
+
+    size_t lpvc_tracker_length(const lpvc_runner *runner, const lpvc_tracker *tracker) noexcept
+    lpvc_status lpvc_tracker_step(lpvc_runner *runner, const lpvc_tracker *tracker, double *memory, const double *y,
+                                  const double *u, const double *p, double *y_hat) noexcept

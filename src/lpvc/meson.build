@@ -21,6 +21,9 @@ foreach name : glue + ['_memory', '_pool', '_algebra', '_system', '_passes', '_g
   )
 endforeach
 
+# An exported tracker has this text in it.
+install_data('../../csrc/tracking.h', install_dir: lpvc_header_dir, install_tag: 'devel')
+
 caches = ['__pycache__']
 foreach folder : ['_kernels', 'base', 'signals', 'scheduling', 'model', 'model/continuous', 'stability', 'realization',
                   'diagnostics', 'estimation', 'estimation/constraints', 'estimation/passes', 'estimation/preparation',

@@ -1,6 +1,5 @@
 """`refine` and `Fit.update` on records that show only a part of the plant."""
 
-from functools import cache
 from pathlib import Path
 
 import changing
@@ -15,11 +14,6 @@ PART = "the data cover 'p1' only from 0.5"
 LAG = lpvc.Model([[[0.7]], [[0.1]]], [[[1.0]], [[0.4]]], [[1]], [[0]], Q=[[0.01]])
 
 
-@cache
-def fitted(number):
-    return lpvc.identify(changing.plant(number).record(np.random.default_rng([1, number])))
-
-
 def lag_record(seed, samples=1000, gain=1.0, p_range=(-1, 1), size=1.0):
     rng = np.random.default_rng(seed)
     u, p = size * rng.uniform(-1, 1, samples), rng.uniform(*p_range, samples)
@@ -32,7 +26,7 @@ def gain_of(fit, p=0.0):
 
 @pytest.mark.parametrize("number", range(4))
 def test_a_quarter_of_the_range_leaves_the_rest_standing(number):
-    plant, fit = changing.plant(number), fitted(number)
+    plant, fit = changing.plant(number), changing.fitted(number)
     record = plant.record(np.random.default_rng(number), p_range=changing.QUARTER, pole=0.7)
     with pytest.warns(lpvc.AssumptionWarning, match=PART):
         refined = lpvc.refine(fit.model, record)
@@ -73,7 +67,8 @@ def test_updates_of_a_loaded_fit_equal_one_fit_to_all_and_narrow_the_band(tmp_pa
 def test_the_samples_that_a_fit_did_not_keep_still_count(monkeypatch):
     monkeypatch.setattr(_sample, "_MOST_VALUES", 3000)
     fit = lpvc.refine(LAG, lag_record(0, 9000))
-    newer = fit.update(lag_record(1, gain=1.1))
+    with pytest.warns(lpvc.AssumptionWarning, match="the gain is .*% higher .* forgetting_factor"):
+        newer = fit.update(lag_record(1, gain=1.1))
     assert fit._sample.share < 0.12 and newer.samples == 10_000
     assert gain_of(newer) == pytest.approx(1.01, abs=0.01)
 

@@ -50,6 +50,14 @@ class Steps:
     def watch(self, limits: _Array | None) -> None: ...
     def step(self, predict: bool, u: object, p: object, w: object) -> _Array | None: ...
 
+class Tracking:
+    length: int
+    def __init__(
+        self, runner: Runner, drift: float, noise: _Array, u_mean: _Array, x_size: _Array, u_size: _Array,
+        y_size: _Array, delays: object,
+    ) -> None: ...  # fmt: skip
+    def run(self, memory: _Array, y: _Array, u: _Array, p: _Array, y_hat: _Array, factors: _Array) -> int: ...
+
 class ThreadPool:
     threads: int
     def __init__(self, main: Callable[[ThreadPool], None]) -> None: ...

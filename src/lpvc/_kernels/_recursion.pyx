@@ -96,6 +96,39 @@ def close_loop(Runner plant not None, Runner law not None, double[::1] x, double
             _c.lpvc_simulate_step(plant.runner, &x[0], &held[0], &p[t, 0], NULL, &reading[0])
 
 
+cdef class Tracking:
+    """The tracker's settings. The caller keeps its memory, of `length` doubles."""
+
+    cdef Runner runner
+    cdef _c.lpvc_tracker tracker
+    cdef object arrays
+    cdef readonly Py_ssize_t length
+
+    def __init__(self, Runner runner not None, double drift, const double[::1] noise, const double[::1] u_mean,
+                 const double[::1] x_size, const double[::1] u_size, const double[::1] y_size, const int[::1] delays):
+        _c.require(noise.shape[0] == y_size.shape[0] == runner.ny and x_size.shape[0] == runner.nx)
+        _c.require(u_mean.shape[0] == u_size.shape[0] == delays.shape[0] == runner.nu)
+        self.runner, self.arrays = runner, (noise, u_mean, x_size, u_size, y_size, delays)
+        self.tracker = _c.lpvc_tracker(drift, &noise[0], &u_mean[0], &x_size[0], &u_size[0], &y_size[0], &delays[0])
+        self.length = _c.lpvc_tracker_length(runner.runner, &self.tracker)
+        _c.require(self.length > 0)
+
+    def run(self, double[::1] memory, const double[:, ::1] y, const double[:, ::1] u, const double[:, ::1] p,
+            double[:, ::1] y_hat, double[:, ::1] factors):
+        """Fill the predictions, and the gains and the speed after each sample. Returns how many steps failed."""
+        cdef Runner runner = self.runner
+        cdef Py_ssize_t t, n = y.shape[0], failed = 0
+        _c.require(memory.shape[0] == self.length and u.shape[0] == p.shape[0] == y_hat.shape[0] == n)
+        _c.require(y.shape[1] == y_hat.shape[1] == runner.ny and u.shape[1] == runner.nu and p.shape[1] == runner.np)
+        _c.require(factors.shape[0] == n and factors.shape[1] == runner.nu + 1)
+        for t in range(n):
+            failed += not _c.check(_c.lpvc_tracker_step(
+                runner.runner, &self.tracker, &memory[0], &y[t, 0], &u[t, 0], &p[t, 0], &y_hat[t, 0]
+            ))
+            memcpy(&factors[t, 0], &memory[runner.nx], (runner.nu + 1) * sizeof(double))
+        return failed
+
+
 cdef bint read_sample(value, double *out, Py_ssize_t size) noexcept:
     """Copy a sample that is plainly `size` finite floats; anything else is left to Python."""
     cdef Py_buffer view

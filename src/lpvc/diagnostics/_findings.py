@@ -440,6 +440,14 @@ class PartOfRange(Finding):
         )
 
 
+@dataclass(frozen=True)
+class PlantChanged(Finding):
+    verdict: str
+
+    def message(self, call: Call) -> str:
+        return f"{self.verdict}. The update is a mean of the old and the new: a forgetting_factor under 1 follows it"
+
+
 class Instability(Finding):
     category = StabilityWarning
 

@@ -28,6 +28,7 @@ from lpvc.estimation.preparation._survey import Survey
 from lpvc.estimation.structures._entries import Kind
 from lpvc.model._model import Model
 from lpvc.model._state_space import System
+from lpvc.monitoring._change import within_range
 from lpvc.search._tuning import TUNING
 from lpvc.signals._data import Data
 from lpvc.signals._excitation import steps, stretched
@@ -143,8 +144,7 @@ class Probes(NamedTuple):
         most = _DIVERGED * np.fmax(np.nanstd(part.y, axis=0), _usual_size(model))
         elsewhere = [probe for probe in elsewhere if (np.ptp(probe.y, axis=0) < most).all()]
         # Beyond its range the model is not meant to hold, and its errors there say nothing of it within.
-        for probe in recorded:
-            probe._y[((probe.p < ends[nu:, 0]) | (probe.p > ends[nu:, 1])).any(axis=1)] = np.nan
+        recorded = [within_range(probe, ends[nu:]) for probe in recorded]
         shares = (np.minimum(seen, ends)[nu:, 1] - np.maximum(seen, ends)[nu:, 0]) / np.ptp(ends[nu:], axis=1)
         gaps: list[Finding] = [
             PartOfRange(model.p_names[k], tuple(seen[nu + k]), tuple(ends[nu + k]))

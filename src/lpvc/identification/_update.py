@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from lpvc.base._checks import MAX_DEGREE, as_finite, as_flag, require_choice
-from lpvc.base._errors import DataError, IdentificationError
+from lpvc.base._errors import DataError, Error, IdentificationError
 from lpvc.base._guard import guarded
 from lpvc.base._threads import thread_count
-from lpvc.diagnostics._findings import Call
+from lpvc.diagnostics._findings import Call, Finding, PlantChanged
 from lpvc.diagnostics._notes import Notes
 from lpvc.diagnostics._residuals import is_nearly_white
 from lpvc.estimation._problem import Problem
@@ -36,6 +36,7 @@ from lpvc.identification._refine import covering
 from lpvc.model._delay import DelayLines
 from lpvc.model._mended import mended_for
 from lpvc.model._state_space import System
+from lpvc.monitoring._change import change_in
 from lpvc.repairs._screening import Screening
 from lpvc.results._conclusion import conclude, of_run, restored, with_log
 from lpvc.results._fit import BadSamples, Fit
@@ -66,6 +67,15 @@ def _screened(fit: Fit, records: list[Data], at_rest: bool, notes: Notes) -> tup
     screening = Screening(records, at_rest)
     screening.revise(without_lines(fit.model, DelayLines.of(fit.model._system, fit.delay)), fit.delay)
     return screening.records(), screening.report(notes)
+
+
+def _of_change(fit: Fit, records: list[Data]) -> list[Finding]:
+    """Records that are too short to compare still add to a fit."""
+    try:
+        change = change_in(fit.model, records, fit)
+    except Error:
+        return []
+    return [PlantChanged(change.verdict)] if change.changed else []
 
 
 def _remembered(earlier: Sample, wanted: float) -> list[Data]:
@@ -135,6 +145,7 @@ def update(fit: Fit, data: Any, forgetting_factor: Any, at_rest: Any, outliers: 
     with Notes.held_back(call) as notes:
         if outliers == "reject":
             new, rejected = _screened(fit, new, at_rest, notes)
+        notes += _of_change(fit, new) if factor == 1 else []
         wanted = factor * sum(map(len, earlier.records)) / earlier.share
         old = _remembered(earlier, wanted)
         # The free run of an unstable plant can stand in for nothing.

@@ -19,7 +19,7 @@ from lpvc.estimation._problem import Problem, source_for
 from lpvc.estimation._solve import Options, solve, started
 from lpvc.estimation._spec import Spec
 from lpvc.estimation.passes._differences import outputs
-from lpvc.estimation.passes._iterate import Iterate
+from lpvc.estimation.passes._iterate import Iterate, evaluate
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._scaling import Scaling
@@ -42,6 +42,10 @@ _FALSE_ALARMS = 0.025
 _LEAST_CHANGE = 0.01
 # Output values for each factor and initial state. With fewer, the errors do not show their own colour.
 _LEAST_VALUES = 10
+# Of the records. Fewer would give too rough a scatter, and more would each be too short to be independent.
+_PARTS = 8
+# A true change is no harm to the free run. Factors that multiply its error by this follow what the model misses.
+_WORSE = 2.0
 # Rows of the scheduling functions, to fit their products to.
 MU_ROWS = 2048
 
@@ -116,6 +120,24 @@ def lines_of(model: Model, spec: Spec | None = None) -> DelayLines:
     )
 
 
+def within_range(record: Data, ends: Array) -> Data:
+    """With missing outputs wherever p is outside these."""
+    own = record._copy()
+    own._y = np.where(((record.p < ends[:, 0]) | (record.p > ends[:, 1])).any(axis=1, keepdims=True), np.nan, record.y)
+    return own
+
+
+def _judged(model: Model, records: list[Data]) -> list[Data]:
+    """Polynomials hold p at the edge of their range, so a plant that goes beyond differs without any change."""
+    records = list(Sample.kept(records, False).records)
+    if not (watch := model._watch()) or model._system.scheduling.p_range is None:
+        return records
+    records = [within_range(record, watch.limits[:, -len(model.p_names) :].T) for record in records]
+    if not any(np.isfinite(record.y).any() for record in records):
+        raise DataError("p is never within the range of the model in these records: fit.update widens that range")
+    return records
+
+
 def _problem(model: Model, lines: DelayLines, records: list[Data], predict: bool) -> tuple[Problem, Factors, Iterate]:
     """No channel is mixed with another, and any of u and p may be constant."""
     core = lines.core_of(model._system)
@@ -143,8 +165,8 @@ def _problem(model: Model, lines: DelayLines, records: list[Data], predict: bool
     return problem._replace(own_structure=factors), factors, start._replace(parameters=factors.unchanged)
 
 
-def _estimator(problem: Problem, factors: Factors, point: Iterate) -> Callable[[System, System], Array]:
-    """By how much the factors would differ between two plants, to first order."""
+def _estimator(problem: Problem, factors: Factors, point: Iterate) -> tuple[Array, Callable[..., Array]]:
+    """Each output value's pull on each factor, and a function that gives by how much those differ for two plants."""
     source, vector, weight = problem.source, factors.vector_at(point), noise_weight(point.covariance, problem.floor)
 
     def differences(systems: list[System], starts: list[Array]) -> Iterator[Array]:
@@ -165,19 +187,28 @@ def _estimator(problem: Problem, factors: Factors, point: Iterate) -> Callable[[
         systems = [factors.applied(vector, plant) for plant in plants]
         return inverse @ np.hstack(list(differences(systems, [point.x0] * 2)))[0]
 
-    return difference
+    errors = np.nan_to_num(trajectory(source.records, point.x0, point.system, problem.predict)) @ weight.T
+    return inverse * errors.ravel(), difference
 
 
 @guarded
 def change_in(model: Model, records: list[Data], fit: Fit | None = None) -> Change:
     """For records that have their repairs. Without its `fit`, the model counts as exact."""
-    lines, records = lines_of(model, fit and fit._spec), list(Sample.kept(records, False).records)
+    lines, records = lines_of(model, fit and fit._spec), _judged(model, records)
     problem, factors, start = _problem(model, lines, records, not (fit and fit.focus == "simulation"))
     point = solve(problem, start, Options()).point
+    before, after = (evaluate(problem.source, *each[:2], False).misfit for each in (start, point))
+    if before < 0 and after > before + len(model.y_names) * np.log(_WORSE):
+        problem = problem.with_spec(predict=False)
+        start = started(problem._replace(own_structure=None), start.system)._replace(parameters=factors.unchanged)
+        point = solve(problem, start, Options()).point
     vector, (moves, inflation) = factors.vector_at(point), deviations(problem, point, problem, point)
     variances = np.where(np.isinf(inflation), np.inf, np.sum(moves**2, axis=0))
+    # What a model misses of its plant is no stationary noise, and shows as parts of the records that disagree.
+    pulls, difference = _estimator(problem, factors, point)
+    parts = np.array([part.sum(axis=1) for part in np.array_split(pulls, _PARTS, axis=1)])
+    variances = np.maximum(variances, _PARTS * parts.var(axis=0, ddof=1))
     if fit:
-        difference = _estimator(problem, factors, point)
         for *pair, scale in posterior_of(fit).nudged():
             variances += (scale * difference(*(problem.scaling.standard(lines.core_of(each)) for each in pair))) ** 2
     errors, nu = np.sqrt(np.where(np.isnan(variances), np.inf, variances)), len(model.u_names)

@@ -25,6 +25,7 @@ from lpvc.model._initial_state import samples_for_state
 from lpvc.model._mended import mended_for
 from lpvc.model._model import Experiments, Model, require_model
 from lpvc.monitoring._change import change_in
+from lpvc.results._fit import Fit
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 from lpvc.signals._repair import Repair
@@ -340,27 +341,30 @@ def validate(
     >>> lpvc.validate(model, lpvc.Data(model.simulate(u, x0=[3.0]), u)).simulation.bfr.round(6).tolist()
     [100.0]
     """
+    fit = model if isinstance(model, Fit) and model._sample else None
     model = require_model(model.model if isinstance(model, HasModel) else model)
     records, repairs = model._records(data), model.repairs if as_flag(mend, "mend") else ()
     for record in records:
         record._require_finite(missing_outputs=True)
     records = mended_for(model, records) if repairs else records
     result = _validated(model, records, initial, repairs)
-    change = () if result.passed else _change_check(result, records, initial)
+    change = () if result.passed else _change_check(result, records, initial, fit)
     return dataclasses.replace(result, tests=result.tests + change)
 
 
-def _change_check(result: Validation, records: list[Data], initial: int | None) -> tuple[Check, ...]:
+def _change_check(result: Validation, records: list[Data], initial: int | None, fit: Fit | None) -> tuple[Check, ...]:
     """Only where it fails. Any misfit moves the gain and the speed a little, so their change must account for it."""
     try:
-        if not (change := change_in(result.model, list(filter(len, records)))).changed:
+        if not (change := change_in(result.model, list(filter(len, records)), fit)).changed:
             return ()
         with collected_warnings():
             after = _validated(change.model, records, initial, ())
     except Error:
         return ()
     with np.errstate(all="ignore"):
-        left = float(np.min(np.fmin(*(getattr(after, s).rmse / getattr(result, s).rmse for s in _KINDS))))
+        simulated, predicted = (getattr(after, kind).rmse / getattr(result, kind).rmse for kind in _KINDS)
+    # A free run that is no better than the mean, as that of an unstable plant, is no judge.
+    left = float(np.min(np.where(np.maximum(result.simulation.bfr, after.simulation.bfr) > 0, simulated, predicted)))
     is_cause = after.passed or left < _LEFT_BY_CHANGE
     return (Check("change", False, 1 - left, 1 - _LEFT_BY_CHANGE, change.verdict),) if is_cause else ()
 

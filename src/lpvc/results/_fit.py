@@ -29,6 +29,7 @@ from lpvc.stability._certificate import Certificate
 
 if TYPE_CHECKING:
     from lpvc.monitoring._change import Change
+    from lpvc.monitoring._tracker import Tracker
 
 
 @dataclass(frozen=True)
@@ -450,6 +451,29 @@ class Fit:
         from lpvc.monitoring._change import compare
 
         return compare(self, data)
+
+    def tracker(self, *, drift: float = 0.001) -> Tracker:
+        """A filter that follows the plant's gains and speed sample by sample, as a recursive estimator does.
+
+        Parameters
+        ----------
+        drift : float, default 0.001
+            The standard deviation of a factor's change in one sample. The default follows 30% in some thousand
+            samples. Less gives smoother and slower estimates.
+
+        Returns
+        -------
+        Tracker
+
+        Examples
+        --------
+        >>> plant, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+        >>> lpvc.identify(lpvc.Data(plant.simulate(u, e=0.02 * e), u)).tracker()
+        Tracker(gain=[1.0], speed=1.000)
+        """
+        from lpvc.monitoring._tracker import Tracker
+
+        return Tracker(self, drift)
 
     def plot_output(self, data: Data | Experiments, ax: Any = None, *, level: float = 0.95) -> Any:
         """Draw the measured and the simulated output, with the confidence band of the simulation.
