@@ -2,15 +2,20 @@
 
 import itertools
 import re
+import subprocess
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
+from string import Template
 
 import changing
 import numpy as np
 import records
 import systems
-from harness import Row
+from harness import Row, duration
 
 import lpvc
+from lpvc.export._c_code import table
 
 PLANTS = 20
 # Those whose test part is apart from the training part, but for the two largest.
@@ -79,8 +84,11 @@ def measured() -> Iterator[Row]:
         yield Row(f"compare, {name}: test BFR", bfr, detail=change.verdict.partition(" than")[0])
 
 
-def _drifting(number: int, form: str, loop: bool) -> tuple[float, float]:
-    """The error in per cent of the tracked model and of the fit, on new signals, as the plant drifts and stays."""
+def _drifting(number: int, form: str, loop: bool) -> list[float]:
+    """The error in per cent of the tracked model and of the fit, on new signals, as the plant drifts and stays.
+
+    Then the same for their predictions of the record, less its noise.
+    """
     plant, fit, rng = changing.plant(number), changing.fitted(number), np.random.default_rng([5, number])
     sizes = dict(zip(("gain", "speed", "shape"), rng.choice([-0.3, 0.3], 3), strict=True))
     changes = [{name: 1 + sizes[name] * min(k / 40, 1) for name in FORMS[form]} for k in range(60)]
@@ -91,24 +99,88 @@ def _drifting(number: int, form: str, loop: bool) -> tuple[float, float]:
         tracker.follow(record[100 * k : 100 * k + 100])
         if k >= 20 and k % 5 == 4:
             errors.append([plant.error(model, **now) for model in (tracker.model, fit.model)])
-    return tuple(np.mean(errors, axis=0))
+    predictions = fit.tracker()._run(record.y, record.u, record.p)[0], fit.model.predict(record)
+    return [*np.mean(errors, axis=0), *(np.linalg.norm((run - record.y + noise)[2000:]) for run in predictions)]
 
 
 FORMS = {
     "gain and speed": ("gain", "speed"),
-    "those and the shape": ("gain", "speed", "shape"),
+    "gain, speed and shape": ("gain", "speed", "shape"),
     "the shape alone": ("shape",),
 }
 
 
 def tracking() -> Iterator[Row]:
     """The shape is a damping ratio, one of two time constants, or how the gain depends on p."""
-    for form, loop in itertools.product(FORMS, (False, True)):
-        errors = np.array([_drifting(k, form, loop) for k in range(PLANTS)])
-        job, shares = f"tracker, {form}, {'closed' if loop else 'open'} loop", errors[:, 0] / errors[:, 1]
-        detail = "{:.1f}% against {:.1f}%".format(*np.median(errors, axis=0))
+    for form in FORMS:
+        errors = np.array([_drifting(k, form, loop) for k in range(PLANTS) for loop in (False, True)])
+        job, (shares, predicted) = f"tracker, drift of {form}", (errors[:, ::2] / errors[:, 1::2]).T
+        detail = "{:.1f}% against {:.1f}%".format(*np.median(errors[:, :2], axis=0))
+        detail += f"; {np.median(predicted):.2f} for its predictions"
         yield Row(f"{job}: median error over the untracked", np.median(shares), most=0.2, detail=detail)
-        yield Row(f"{job}: the most", shares.max(), most=1)
+        detail = f"over 1 in {np.sum(shares > 1)} of {len(shares)}; {predicted.max():.2f} for its predictions"
+        yield Row(f"{job}: the most", shares.max(), most=1, detail=detail)
 
 
-CASES = [quarter, in_turn, changes, measured, tracking]
+_TIMING = Template("""
+#include <stdio.h>
+#include <time.h>
+#include "lpvc.h"
+#include "plant.c"
+$tables
+static char workspace[1 << 20];
+static double memory[PLANT_NTRACKER], x[PLANT_NX], out[PLANT_NY];
+#define TIME(call) { double best = 1e9; for (int round = 0; round < 20; round++) { clock_t start = clock(); \\
+    for (int t = 0; t < $samples; t++) { const double *u = us + t * PLANT_NU, *p = ps + t, *y = ys + t * PLANT_NY; \\
+        call; } \\
+    if (clock() - start < best) best = clock() - start; } printf("%g ", best / CLOCKS_PER_SEC / $samples); }
+int main(void)
+{
+    const lpvc_model model = {$order, PLANT_NU, PLANT_NY, $terms, 0, A, B, C, D, K, state_offset, output_offset, 0};
+    const lpvc_polynomials polynomials = {1, plant_p_range, plant_p_range + 1, degrees};
+    const lpvc_tracker tracker = {
+        3e-4, 64, plant_noise, plant_u_mean, plant_x_size, plant_u_size, plant_y_size, plant_delays};
+    lpvc_runner *runner;
+    if (lpvc_polynomial_runner_init(workspace, sizeof workspace, &model, &polynomials, &runner)) return 1;
+    TIME(lpvc_simulate_step(runner, x, u, p, 0, out))
+    TIME(lpvc_tracker_step(runner, &tracker, memory, y, u, p, out))
+    TIME(plant_step(x, u, p, out))
+    TIME(plant_track(memory, y, u, p, out))
+    return !(x[0] == x[0] && memory[0] == memory[0]);
+}
+""")
+
+
+def _step_times(fit: lpvc.Fit, record: lpvc.Data) -> list[float]:
+    """Of a model's step and a tracker's in the library, and then in exported C."""
+    tracker = fit.tracker()
+    system = tracker._factors.nominal
+    arrays = dict(zip(system._fields[:7], system, strict=False)) | {"us": record.u, "ps": record.p, "ys": record.y}
+    tables = [table(f"double {name}", values, "") for name, values in arrays.items()]
+    tables.append(table("int32_t degrees", system.scheduling.degrees, ""))
+    with tempfile.TemporaryDirectory() as folder:
+        tracker.export(Path(folder, "plant.c"))
+        sizes = {"samples": len(record), "order": system.nx, "terms": system.nmu - 1}
+        Path(folder, "main.c").write_text('#include "plant.h"' + _TIMING.substitute(sizes, tables="".join(tables)))
+        flags = f"-I{lpvc.get_include()}", f"-L{lpvc.get_library_dir()}", "-llpvc", "-lm"
+        subprocess.run(["cc", "-O2", "main.c", *flags], cwd=folder, check=True)
+        return list(map(float, subprocess.check_output(["./a.out"], cwd=folder).split()))
+
+
+def tracker_cost() -> Iterator[Row]:
+    rng = np.random.default_rng(6)
+    times = np.array([_step_times(changing.fitted(k), changing.plant(k).record(rng, 5000)) for k in range(PLANTS)])
+    large = systems.random_system(10, 2, 2, 1, rng)
+    large = lpvc.Model(*large._system[:5], large.Q, polynomials=lpvc.Polynomials([[1]], [(-1, 1)]))
+    record = systems.respond(large, *systems.white_signals(5000, 2, 1, rng), rng)
+    of_large = np.reshape(_step_times(lpvc.refine(large, record), record), (2, 2))
+    for k, where in enumerate(("the library", "exported C")):
+        model, tracker = times[:, 2 * k : 2 * k + 2].T
+        detail = f"{duration(np.median(tracker))} against {duration(np.median(model))} in the median"
+        yield Row(
+            f"a tracker's step over a model's, in {where}: the most", max(tracker / model), "×", most=20, detail=detail
+        )
+        yield Row("the same at order 10, with two inputs and outputs", of_large[k, 1] / of_large[k, 0], "×", most=20)
+
+
+CASES = [quarter, in_turn, changes, measured, tracking, tracker_cost]

@@ -213,7 +213,8 @@ lpvc_status lpvc_polynomial_runner_init(void *workspace, size_t bytes, const lpv
  * The runner's scheduling must depend on p alone, and x = 0 must be its operating point.
  */
 typedef struct lpvc_tracker {
-    double drift;         /* the standard deviation of a factor's change in one sample, such as 0.001 */
+    double drift;         /* the standard deviation of a factor's change in one sample, such as 0.0003 */
+    double window;        /* the samples for which the plant remembers an input's move, at least 2 */
     const double *noise;  /* [ny], that of each output's prediction error, above 0 */
     const double *u_mean; /* [nu] */
     const double *x_size; /* [nx], [nu] and [ny]: the usual standard deviations */

@@ -6,21 +6,22 @@
  *     s d + s (s - 1) / 2 (A - I) d + K e,
  *
  * which follows the parabola through three steps of the model, and is stable for any s from 0 to 2 if the model is.
- * All but x are random walks whose variance has a cap, so nothing winds up while the input rests. */
+ * All but x are random walks whose variance has a cap. While the inputs rest, the gains and the speed stand still,
+ * as in Schmidt's filter: they would otherwise follow the colour of the noise. */
 #include <math.h> /* for NAN alone */
 
 typedef struct {
     int nx, nu, ny, nmu, rows;
     const double *plant; /* [nmu][x, u, 1, e][rows], of which the first are those of x and then of y */
     const int *delays;
-    double drift;
+    double drift, window;
     const double *noise, *u_mean, *x_size, *u_size, *y_size;
 } tracking_form;
 
 /* The places in z, and the parts of the caller's memory. */
 typedef struct {
     int gain, speed, load, bias, n, height;
-    double *z, *P, *noise, *mu, *u, *has_started; /* what lasts, before the delay lines */
+    double *z, *P, *noise, *mu, *u, *level, *motion, *has_started; /* what lasts, before the delay lines */
     double *frozen, *H, *J, *T, *d, *lines;
 } tracking_parts;
 
@@ -30,7 +31,8 @@ static tracking_parts tracking_cut(const tracking_form *f, double *memory)
     s.gain = f->nx, s.speed = s.gain + f->nu, s.load = s.speed + 1, s.bias = s.load + f->nu, s.n = s.bias + f->ny;
     s.height = f->nx + f->ny;
     s.z = memory, s.P = s.z + s.n, s.noise = s.P + s.n * s.n, s.mu = s.noise + f->ny, s.u = s.mu + f->nmu;
-    s.has_started = s.u + f->nu, s.frozen = s.has_started + 1, s.H = s.frozen + (s.height + f->nu + 1) * s.height;
+    s.level = s.u + f->nu, s.motion = s.level + f->nu, s.has_started = s.motion + f->nu;
+    s.frozen = s.has_started + 1, s.H = s.frozen + (s.height + f->nu + 1) * s.height;
     s.J = s.H + s.n, s.T = s.J + f->nx * s.n, s.d = s.T + (f->nx + 1) * s.n, s.lines = s.d + 2 * f->nx;
     return s;
 }
@@ -54,7 +56,8 @@ static void tracking_start(const tracking_form *f, const tracking_parts *s, cons
     }
     for (int k = 0; k < f->ny; k++) s->noise[k] = f->noise[k] * f->noise[k];
     for (int j = 0; j < f->nu; j++) {
-        s->u[j] = tracking_is_finite(u[j]) ? u[j] - f->u_mean[j] : 0;
+        s->u[j] = s->level[j] = tracking_is_finite(u[j]) ? u[j] - f->u_mean[j] : 0;
+        s->motion[j] = 0;
         /* The inputs before the first are not known. */
         for (int lag = 0; lag < f->delays[j]; lag++) *line++ = NAN;
     }
@@ -72,6 +75,8 @@ static int tracking_take(const tracking_form *f, const tracking_parts *s, const 
         for (int lag = f->delays[j] - 1; lag >= 0; lag--) line[lag] = lag ? line[lag - 1] : u[j];
         if (tracking_is_finite(late)) s->u[j] = late - f->u_mean[j];
         else is_whole = 0;
+        s->level[j] += (s->u[j] - s->level[j]) / f->window;
+        s->motion[j] += ((s->u[j] - s->level[j]) * (s->u[j] - s->level[j]) - s->motion[j]) / f->window;
     }
     for (int m = 1; has_mu && m < f->nmu; m++) s->mu[m] = mu[m - 1];
     for (int c = 0; c < columns; c++)
@@ -99,6 +104,15 @@ static double tracking_row(const tracking_form *f, const tracking_parts *s, int 
     return i < f->nx ? sum : sum + s->z[s->bias + i - f->nx];
 }
 
+/* Whether z[i] stands still. An input rests if it has lately moved by under a twentieth of its usual size. */
+static int tracking_is_held(const tracking_form *f, const tracking_parts *s, int i)
+{
+    int rests = f->nu && i >= s->gain && i <= s->speed;
+    for (int j = 0; rests && j < f->nu; j++)
+        if (i == s->speed || i == s->gain + j) rests = 400 * s->motion[j] <= f->u_size[j] * f->u_size[j];
+    return rests;
+}
+
 static void tracking_correct(const tracking_form *f, const tracking_parts *s, int k, double y)
 {
     const double error = y - tracking_row(f, s, f->nx + k, s->H), least = f->noise[k] * f->noise[k];
@@ -114,9 +128,11 @@ static void tracking_correct(const tracking_form *f, const tracking_parts *s, in
     s->noise[k] *= 1 + ((square < 16 ? square : 16) - 1) / 64;
     if (s->noise[k] < least) s->noise[k] = least;
     share = (square < 16 ? 1 : 16 / square) / variance;
+    for (int i = 0; i < n; i++) s->H[i] = tracking_is_held(f, s, i) ? 0 : s->T[i];
     for (int i = 0; i < n; i++) {
-        s->z[i] += s->T[i] * share * error;
-        for (int j = 0; j < n; j++) s->P[i * n + j] -= s->T[i] * s->T[j] * share;
+        const double *column = s->H[i] == 0 ? s->H : s->T, own = s->T[i];
+        s->z[i] += s->H[i] * share * error;
+        for (int j = 0; j < n; j++) s->P[i * n + j] -= own * column[j] * share;
     }
     s->z[s->speed] = s->z[s->speed] < 0.25 ? 0.25 : s->z[s->speed] > 2 ? 2 : s->z[s->speed];
 }
@@ -175,7 +191,7 @@ static void tracking_spread(const tracking_form *f, const tracking_parts *s, con
         }
     for (int i = y ? nx : 0; i < n; i++) {
         const double most = tracking_most(f, s, i), size = i < nx ? most : 10 * f->drift * most, step = size * size;
-        if (s->P[i * n + i] >= most * most) continue;
+        if (s->P[i * n + i] >= most * most || tracking_is_held(f, s, i)) continue;
         s->P[i * n + i] += step;
         if (i >= s->gain && i < s->speed) {
             /* A gain drifts about the present input, so an error at rest goes to the load and the bias. */

@@ -8,7 +8,7 @@ static void follows(size_t nx, size_t nu, size_t ny, size_t np)
     static const double noise[] = {0.01, 0.01}, zeros[] = {0, 0}, ones[] = {1, 1, 1, 1, 1, 1, 1, 1, 1};
     static const int delays[] = {DELAY, DELAY};
     const lpvc_model model = random_model(nx, nu, ny, np, 1 + np, NULL);
-    const lpvc_tracker tracker = {0.001, noise, zeros, ones, ones, ones, delays};
+    const lpvc_tracker tracker = {0.001, 64, noise, zeros, ones, ones, ones, delays};
     lpvc_runner *runner = new_runner(&model);
     double *memory = zero_doubles(lpvc_tracker_length(runner, &tracker)), *x = zero_doubles(nx);
     double *u = random_doubles(SAMPLES * nu, 1), *p = random_doubles(SAMPLES * np, 1), *acting = zero_doubles(nu);

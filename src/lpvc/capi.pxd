@@ -92,6 +92,7 @@ cdef extern from "lpvc.h" nogil:
 
     ctypedef struct lpvc_tracker:
         double drift
+        double window
         const double *noise
         const double *u_mean
         const double *x_size

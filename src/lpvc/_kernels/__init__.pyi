@@ -53,8 +53,8 @@ class Steps:
 class Tracking:
     length: int
     def __init__(
-        self, runner: Runner, drift: float, noise: _Array, u_mean: _Array, x_size: _Array, u_size: _Array,
-        y_size: _Array, delays: object,
+        self, runner: Runner, drift: float, window: float, noise: _Array, u_mean: _Array, x_size: _Array,
+        u_size: _Array, y_size: _Array, delays: object,
     ) -> None: ...  # fmt: skip
     def run(self, memory: _Array, y: _Array, u: _Array, p: _Array, y_hat: _Array, factors: _Array) -> int: ...
 

@@ -104,12 +104,14 @@ cdef class Tracking:
     cdef object arrays
     cdef readonly Py_ssize_t length
 
-    def __init__(self, Runner runner not None, double drift, const double[::1] noise, const double[::1] u_mean,
-                 const double[::1] x_size, const double[::1] u_size, const double[::1] y_size, const int[::1] delays):
+    def __init__(self, Runner runner not None, double drift, double window, const double[::1] noise,
+                 const double[::1] u_mean, const double[::1] x_size, const double[::1] u_size,
+                 const double[::1] y_size, const int[::1] delays):
         _c.require(noise.shape[0] == y_size.shape[0] == runner.ny and x_size.shape[0] == runner.nx)
         _c.require(u_mean.shape[0] == u_size.shape[0] == delays.shape[0] == runner.nu)
         self.runner, self.arrays = runner, (noise, u_mean, x_size, u_size, y_size, delays)
-        self.tracker = _c.lpvc_tracker(drift, &noise[0], &u_mean[0], &x_size[0], &u_size[0], &y_size[0], &delays[0])
+        self.tracker = _c.lpvc_tracker(drift, window, &noise[0], &u_mean[0], &x_size[0], &u_size[0], &y_size[0],
+                                       &delays[0])
         self.length = _c.lpvc_tracker_length(runner.runner, &self.tracker)
         _c.require(self.length > 0)
 

@@ -24,7 +24,7 @@ _FUNCTION = """
 int ${name}_track(double *memory, const double *y, const double *u, const double *p, double *y_hat)
 {
     static const ${name}_tracking_form form = {
-        %d, $nu, $ny, $nmu, %d, ${name}_plant, ${name}_delays, %r,
+        %d, $nu, $ny, $nmu, %d, ${name}_plant, ${name}_delays, %r, %r,
         ${name}_noise, ${name}_u_mean, ${name}_x_size, ${name}_u_size, ${name}_y_size};
     double mu[$nmu] = {1};
 $mapping    return ${name}_tracking_step(&form, memory, y, u, mu + 1, y_hat);
@@ -41,8 +41,8 @@ def export(tracker: Tracker, path: Any) -> list[Path]:
         Path(get_include(), "tracking.h").read_text(encoding="utf-8").replace("tracking_", "${name}_tracking_"),
         table("double ${name}_plant", plant, "Without the dead time: [scheduling function][x, u, 1, e][x, y]"),
         table("int ${name}_delays", np.append(settings.delays, 0), "In samples"),
-        *(table(f"double ${{name}}_{name}", getattr(settings, name), "By channel") for name in settings._fields[1:-1]),
-        _FUNCTION % (system.nx, system.nx + system.ny, settings.drift),
+        *(table(f"double ${{name}}_{name}", getattr(settings, name), "By channel") for name in settings._fields[2:-1]),
+        _FUNCTION % (system.nx, system.nx + system.ny, settings.drift, settings.window),
     ]
     own = Interface.of(model)
     sizes = own.sizes | {"NTRACKER": len(tracker._memory), "GAIN": system.nx, "SPEED": system.nx + system.nu}

@@ -27,6 +27,8 @@ _LEAST_NOISE = 1e-3
 _MOST_DRIFT = 0.1
 # The filter's own limit on its states and factors, and on a dead time.
 _MOST_TRACKED = 1024
+# Samples. A fast plant's input is not at rest just because it pauses for less.
+_LEAST_WINDOW = 32
 # Samples between which Ctrl-C gets through.
 _BLOCK = 4096
 
@@ -35,6 +37,7 @@ class Settings(NamedTuple):
     """As in the C library's lpvc_tracker."""
 
     drift: float
+    window: float
     noise: Array
     u_mean: Array
     x_size: Array
@@ -60,7 +63,7 @@ class Tracker:
 
     def __init__(self, fit: Fit, drift: float) -> None:
         if not 0 <= (drift := float(as_finite(drift, "drift", ()))) <= _MOST_DRIFT:
-            raise DataError(f"drift must be from 0 to {_MOST_DRIFT}, such as 0.001, not {drift:g}")
+            raise DataError(f"drift must be from 0 to {_MOST_DRIFT}, such as 0.0003, not {drift:g}")
         scheduling = fit.model._system.scheduling
         if scheduling.is_computed or not scheduling.for_kernel():
             raise DataError("a tracker needs a model that is affine or polynomial in p: use fit.compare or fit.update")
@@ -80,11 +83,14 @@ class Tracker:
         system = core._system.shifted(states.mean(axis=0))
         self._factors = Factors(system, system.mu(records.p[:: len(records.p) // MU_ROWS + 1]))
         self._points = across_range(records, False)[:2]
-        self._radius = max(frozen_radii(system, *self._points).max(), 1.0)
+        self._radius = max(radius := frozen_radii(system, *self._points).max(), 1.0)
+        window = max(1 / max(1 - radius, 1 / records.samples), _LEAST_WINDOW)
         y_size = np.nanstd(records.y, axis=0)
         noise = np.maximum(np.sqrt(np.diag(core.Q[0])), _LEAST_NOISE * y_size)
         sizes = states.std(axis=0), records.u.std(axis=0), y_size
-        self._settings = Settings(drift, noise, records.u.mean(axis=0), *sizes, np.array(delays, np.intc))
+        self._settings = Settings(
+            drift, float(window), noise, records.u.mean(axis=0), *sizes, np.array(delays, np.intc)
+        )
         self._filter = Tracking(system.runner(), *self._settings)
         self._memory = np.zeros(self._filter.length)
         self._memory[core.order : core.order + len(delays) + 1] = 1

@@ -452,13 +452,13 @@ class Fit:
 
         return compare(self, data)
 
-    def tracker(self, *, drift: float = 0.001) -> Tracker:
+    def tracker(self, *, drift: float = 0.0003) -> Tracker:
         """A filter that follows the plant's gains and speed sample by sample, as a recursive estimator does.
 
         Parameters
         ----------
-        drift : float, default 0.001
-            The standard deviation of a factor's change in one sample. The default follows 30% in some thousand
+        drift : float, default 0.0003
+            The standard deviation of a factor's change in one sample. The default follows 30% in a few thousand
             samples. Less gives smoother and slower estimates.
 
         Returns
