@@ -183,4 +183,30 @@ def tracker_cost() -> Iterator[Row]:
         yield Row("the same at order 10, with two inputs and outputs", of_large[k, 1] / of_large[k, 0], "×", most=20)
 
 
-CASES = [quarter, in_turn, changes, measured, tracking, tracker_cost]
+def _random_plan(plant: changing.Plant, rng: np.random.Generator, samples: int, rate: float) -> tuple:
+    """Steps of a length that suits the plant, every other time from limit to limit, and a sweep of the whole range."""
+    hold = max(int(plant.hold * np.exp(rng.uniform(-1, 1))), 1)
+    u = np.repeat(rng.uniform(-1, 1, (samples // hold + 1, plant.nu)), hold, axis=0)[:samples]
+    p = np.sin(np.arange(samples) * rate * rng.uniform(0.4, 1) + rng.uniform(0, 7))[:, None]
+    return np.sign(u) if rng.random() < 0.5 else u, p
+
+
+def planning() -> Iterator[Row]:
+    """A fit to 600 samples gets 600 more. Every other one has seen only three quarters of the range of p."""
+    shares, samples, rate = [], 600, 0.03
+    for k in range(PLANTS):
+        plant, rng = changing.plant(k), np.random.default_rng([7, k])
+        first = plant.record(rng, samples, (-0.5, 1) if k % 2 else changing.WHOLE)
+        fit, truth = lpvc.identify(first, workers=1), plant.model()
+        plan = lpvc.plan_experiment(fit, samples, u_range=(-1, 1), p_range=changing.WHOLE, p_rate=rate)
+        errors = []
+        for u, p in [(plan.u, plan.p)] * 5 + [_random_plan(plant, rng, samples, rate) for _ in range(20)]:
+            record = lpvc.Data(truth.simulate(u, p, e=plant.noise(rng, samples)), u, p)
+            errors.append(plant.error(fit.update(record, outliers="keep", workers=1).model))
+        shares.append(np.array(errors[:5]) / np.median(errors[5:]))
+    typical = np.median(shares, axis=1)
+    detail = f"its error is {np.median(typical):.2f} of theirs; {np.mean(np.less(shares, 1)):.0%} of single runs win"
+    yield Row("a plan beats the median of 20 random ones", 100 * np.mean(typical < 1), "% of plants", 90, detail=detail)
+
+
+CASES = [quarter, in_turn, changes, measured, tracking, tracker_cost, planning]

@@ -19,7 +19,7 @@ CONVENIENCE_METHODS = {
     "Covariances.load", "Covariances.save", "Data.from_frame",
     "Fit.plot_bode", "Fit.plot_modes", "Fit.plot_orders", "Fit.plot_output", "Fit.plot_poles",
     "Fit.plot_singular_values", "Fit.report", "Fit.save", "Fit.__getstate__", "Fit.__setstate__",
-    "Fit.compare", "Fit.tracker", "Fit.update", "Tracker.export",
+    "Fit.compare", "Fit.tracker", "Fit.update", "Plan.plot", "Plan.save", "Tracker.export",
     "Model.certify", "Model.spectral_radius", "Model.vertices",
     "Model.plot_bode", "Model.plot_modes", "Model.plot_poles", "Model.plot_scheduling", "Model.plot_step",
     "Model.export", "Model.save", "Model.to_casadi", "Model.to_control", "Model.to_state_space",

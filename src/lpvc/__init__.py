@@ -43,6 +43,7 @@ from lpvc.model.continuous._model import ContinuousModel
 from lpvc.monitoring._change import Change
 from lpvc.monitoring._tracker import Tracker
 from lpvc.monitoring._validate import Scores, Validation, validate
+from lpvc.planning._plan import Plan, plan_experiment
 from lpvc.reading._read import read
 from lpvc.realization._exact import ExactCovariances
 from lpvc.realization._gain import InnovationGain, innovation_gain
@@ -93,6 +94,7 @@ __all__ = [
     "Model",
     "Modes",
     "OutputFunction",
+    "Plan",
     "Polynomials",
     "Repair",
     "SchedulingMap",
@@ -119,6 +121,7 @@ __all__ = [
     "identify_subspace",
     "innovation_gain",
     "load",
+    "plan_experiment",
     "read",
     "realize",
     "refine",

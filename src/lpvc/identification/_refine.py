@@ -37,10 +37,7 @@ def as_predict(focus: Any, others: tuple[str, ...] = ()) -> bool:
 
 
 def covering(model: Model, y_range: Array, p_range: Array) -> Model:
-    """The same behaviour, from scheduling functions whose range covers these."""
-    scheduling, change = model._system.scheduling.covering(y_range, p_range)
-    system = model._system._replace(scheduling=scheduling)
-    return Model._of(system if change is None else system.mixed(change.T), model.Q, **model._extras())
+    return Model._of(model._system.covering(y_range, p_range), model.Q, **model._extras())
 
 
 @guarded

@@ -57,6 +57,11 @@ class System(NamedTuple):
         blocks = (np.tensordot(mixing, block, 1) for block in (self.dynamics(), self.readout()))
         return System.from_blocks(next(blocks), next(blocks), scheduling or self.scheduling)
 
+    def covering(self, y_range: Array, p_range: Array) -> System:
+        """The same behaviour, from scheduling functions whose range covers these."""
+        scheduling, change = self.scheduling.covering(y_range, p_range)
+        return self._replace(scheduling=scheduling) if change is None else self.mixed(change.T, scheduling)
+
     def numbers(self) -> Array:
         """The dynamics, the readout and the scheduling's weights, end to end."""
         return np.concatenate([self.dynamics(), self.readout(), self.scheduling.weights], axis=None)

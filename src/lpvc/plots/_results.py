@@ -175,3 +175,13 @@ def plot_orders(candidates: Sequence[Any], ax: Any) -> Any:
         ax.set_yscale("log")
     ax.legend()
     return ax
+
+
+def plot_signals(names: tuple[str, ...], table: Array, ax: Any) -> Any:
+    """The other columns against the first, each held over its sample."""
+    axes = axes_grid(ax, len(names) - 1, 1, (7, 1.6), sharex=True)
+    for one, name, signal in zip(axes.flat, names[1:], table.T[1:], strict=True):
+        one.plot(table[:, 0], signal, drawstyle="steps-post", linewidth=1)
+        one.set_ylabel(as_label(name))
+    axes[-1, 0].set_xlabel(names[0])
+    return axes
