@@ -119,3 +119,45 @@ def plant(number):
 @cache
 def fitted(number, **conditions):
     return lpvc.identify(plant(number).record(np.random.default_rng([1, number]), **conditions), workers=1)
+
+
+class Structure(NamedTuple):
+    """Modes and perhaps a lag, in continuous time, whose frequencies move with p from 1,000 to 3,000."""
+
+    hertz: np.ndarray
+    damping: np.ndarray  # NaN for a lag
+    gains: np.ndarray
+    slopes: np.ndarray
+    accelerates: bool  # whether the output is an acceleration, and so has a feedthrough
+
+    @property
+    def order(self):
+        return int(np.sum(2 - np.isnan(self.damping)))
+
+    def frequencies(self, p):
+        return self.hertz * np.exp(self.slopes * (p - 2000) / 1000)
+
+    def response(self, hertz, p):
+        s = 1j * hertz[:, None] / self.frequencies(p)
+        modes = s ** (2 * self.accelerates) / (s**2 + 2 * np.nan_to_num(self.damping) * s + 1)
+        return np.where(np.isnan(self.damping), 1 / (s + 1), modes) @ self.gains
+
+    def tables(self, rng, hertz, points=6, noise=0.01):
+        def measured(p):
+            return self.response(hertz, p) * (1 + noise * rng.normal(size=(len(hertz), 2)) @ [1, 1j] / np.sqrt(2))
+
+        return [lpvc.FrequencyResponse(hertz, measured(p), p) for p in np.linspace(1000, 3000, points)]
+
+
+def structure(number):
+    """One to three modes between 10 and 80 Hz. Every fourth has a lag too, and every fifth measures acceleration."""
+    rng, count = np.random.default_rng([39, number]), 1 + number % 3
+    hertz, damping = (
+        10 * 7 ** ((np.arange(count) + rng.uniform(0.2, 0.8, count)) / count),
+        rng.uniform(0.02, 0.1, count),
+    )
+    if number % 4 == 3:
+        hertz, damping = np.append(rng.uniform(4, 7), hertz), np.append(np.nan, damping)
+    signs = rng.choice([-1, 1], (2, len(hertz)))
+    gains, slopes = signs * rng.uniform([[0.4], [0.05]], [[1], [0.15]], signs.shape)
+    return Structure(hertz, damping, gains, slopes, number % 5 == 4)

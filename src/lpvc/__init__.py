@@ -40,6 +40,7 @@ from lpvc.model._model import Model
 from lpvc.model._modes import Modes
 from lpvc.model._running import Stepper
 from lpvc.model.continuous._model import ContinuousModel
+from lpvc.monitoring._bode import FrequencyValidation
 from lpvc.monitoring._change import Change
 from lpvc.monitoring._tracker import Tracker
 from lpvc.monitoring._validate import Scores, Validation, validate
@@ -56,6 +57,7 @@ from lpvc.scheduling._polynomials import Polynomials
 from lpvc.scheduling._scheduling_map import SchedulingMap
 from lpvc.signals._data import Data
 from lpvc.signals._repair import Repair
+from lpvc.signals._tables import FrequencyResponse
 from lpvc.signals._words import word_moments
 from lpvc.stability._certificate import Certificate
 from lpvc.stability._polytope import Vertices
@@ -83,6 +85,8 @@ __all__ = [
     "FileError",
     "Fit",
     "Forecast",
+    "FrequencyResponse",
+    "FrequencyValidation",
     "Gains",
     "GreyBoxFit",
     "HankelMatrices",

@@ -29,6 +29,7 @@ from lpvc.grey_box._family import Family, Form
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.grey_box._parameters import Parameters
 from lpvc.grey_box._search import Search
+from lpvc.identification._tables import takes_tables
 from lpvc.model._model import Experiments
 from lpvc.model.continuous._sampling import Sampling
 from lpvc.repairs._screening import Screening
@@ -74,6 +75,7 @@ def _require_enough(sample: Sample, size: int) -> None:
 
 
 @guarded
+@takes_tables
 def identify_grey_box(
     data: Data | Experiments | Any,
     equations: Callable[..., Any],
@@ -97,7 +99,7 @@ def identify_grey_box(
 
     Parameters
     ----------
-    data : Data or list of Data
+    data : Data, FrequencyResponse or a list of either
         One record, or several separate experiments. Dask records stay on their workers, and keep their outliers.
     equations : callable
         ``equations(p, **parameters)`` gets one sample of p as a 1-D array. It returns (A, B, C, D), or a dict of those

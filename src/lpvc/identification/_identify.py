@@ -27,6 +27,7 @@ from lpvc.estimation.preparation._statistics import require_usable, scheduling_r
 from lpvc.identification._distributed import on_all_records
 from lpvc.identification._mending import mended_fit
 from lpvc.identification._refine import as_predict
+from lpvc.identification._tables import takes_tables
 from lpvc.model._model import Experiments
 from lpvc.results._conclusion import restored, with_log
 from lpvc.results._fit import Fit
@@ -37,6 +38,7 @@ from lpvc.signals._data import Data, as_records
 
 
 @guarded
+@takes_tables
 def identify(
     data: Data | Experiments | Any,
     order: int | None = None,
@@ -65,8 +67,8 @@ def identify(
 
     Parameters
     ----------
-    data : Data or list of Data
-        One record, or several separate experiments. Dask delayed objects, futures or a bag of Data stay on their
+    data : Data, FrequencyResponse or a list of either
+        One record or table, or several experiments. Dask delayed objects, futures or a bag of Data stay on their
         workers.
     order : int, optional
         The number of the plant's own states, without those of a dead time. By default it is chosen from the data.

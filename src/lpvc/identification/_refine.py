@@ -23,6 +23,7 @@ from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._statistics import require_enough, require_informative, require_measured
 from lpvc.estimation.preparation._survey import Survey
 from lpvc.identification._anchor import Probes, held_minimum
+from lpvc.identification._tables import takes_tables
 from lpvc.model._mended import mended_for
 from lpvc.model._model import Experiments, Model, require_model
 from lpvc.results._conclusion import conclude, of_run, restored, with_log
@@ -41,6 +42,7 @@ def covering(model: Model, y_range: Array, p_range: Array) -> Model:
 
 
 @guarded
+@takes_tables
 def refine(
     model: Model,
     data: Data | Experiments | Any,
@@ -68,8 +70,8 @@ def refine(
     ----------
     model : Model
         The start.
-    data : Data or list of Data
-        One record, or several separate experiments. Dask delayed objects, futures or a bag of Data stay on their
+    data : Data, FrequencyResponse or a list of either
+        One record or table, or several experiments. Dask delayed objects, futures or a bag of Data stay on their
         workers.
     focus : {"prediction", "simulation"}, default "prediction"
         The error to minimise.

@@ -36,7 +36,7 @@ from lpvc.identification._refine import covering
 from lpvc.model._delay import DelayLines
 from lpvc.model._mended import mended_for
 from lpvc.model._state_space import System
-from lpvc.monitoring._change import change_in
+from lpvc.monitoring._change import change_in, require_noise
 from lpvc.repairs._screening import Screening
 from lpvc.results._conclusion import conclude, of_run, restored, with_log
 from lpvc.results._fit import BadSamples, Fit
@@ -60,6 +60,7 @@ def _earlier(fit: Fit) -> Sample:
             "this fit kept no records, as it was made in one step, on Dask, or by an earlier release: "
             "use lpvc.refine(fit.model, data)"
         )
+    require_noise(fit)
     return fit._sample
 
 

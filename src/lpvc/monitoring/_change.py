@@ -46,6 +46,8 @@ _LEAST_VALUES = 10
 _PARTS = 8
 # A true change is no harm to the free run. Factors that multiply its error by this follow what the model misses.
 _WORSE = 2.0
+# The end of the route of such a fit.
+ON_TABLES = "on multisines that stand for the frequency responses"
 # Rows of the scheduling functions, to fit their products to.
 MU_ROWS = 2048
 
@@ -118,6 +120,15 @@ def lines_of(model: Model, spec: Spec | None = None) -> DelayLines:
     return (
         DelayLines.of(system, spec.delays) if spec else delay_lines(system) or DelayLines.of(system, (0,) * system.nu)
     )
+
+
+def require_noise(fit: Fit) -> None:
+    """For what weighs new records against those of the fit."""
+    if fit.route.endswith(ON_TABLES):
+        raise IdentificationError(
+            "a fit to frequency responses knows neither the noise nor the levels of a record: first make one that "
+            "does, with lpvc.refine(fit.model, data)"
+        )
 
 
 def within_range(record: Data, ends: Array) -> Data:

@@ -15,7 +15,7 @@ from lpvc.estimation.constraints._frozen_poles import across_range, frozen_radii
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._dead_time import shifted, without_lines
 from lpvc.model._model import Model
-from lpvc.monitoring._change import MU_ROWS, lines_of
+from lpvc.monitoring._change import MU_ROWS, lines_of, require_noise
 from lpvc.monitoring._factors import Factors
 from lpvc.results._fit import Fit
 from lpvc.signals._data import Data
@@ -71,6 +71,7 @@ class Tracker:
             raise IdentificationError(
                 "a tracker needs a fit that kept its records, as lpvc.refine(fit.model, data) does"
             )
+        require_noise(fit)
         self._fit, self._lines = fit, lines_of(fit.model, fit._spec)
         core, delays = without_lines(fit.model, self._lines), self._lines.delays
         if max(core.order + 2 * len(delays) + 1 + len(core.y_names), len(core.A), *delays) > _MOST_TRACKED:

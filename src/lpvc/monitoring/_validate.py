@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, overload, runtime_checkable
 
 import numpy as np
 
@@ -24,11 +25,13 @@ from lpvc.diagnostics._scores import bfr, vaf
 from lpvc.model._initial_state import samples_for_state
 from lpvc.model._mended import mended_for
 from lpvc.model._model import Experiments, Model, require_model
+from lpvc.monitoring._bode import FrequencyValidation, on_tables
 from lpvc.monitoring._change import change_in
 from lpvc.results._fit import Fit
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 from lpvc.signals._repair import Repair
+from lpvc.signals._tables import FrequencyResponse, as_tables
 
 # The least that sets the state: enough to see each state above the noise of a fast plant.
 _SAMPLES_PER_STATE, _MOST_AT_LEAST = 4, 50
@@ -313,17 +316,23 @@ def _loop_checks(model: Model, loops: Loops, residuals: Records) -> tuple[Check,
     return tuple(checks)
 
 
+@overload
+def validate(
+    model: Model | HasModel, data: Data | Experiments, *, initial: int | None = ..., mend: bool = ...
+) -> Validation: ...
+@overload
+def validate(model: Model | HasModel, data: FrequencyResponse | Sequence[FrequencyResponse]) -> FrequencyValidation: ...
 @one_blas_thread()
 def validate(
-    model: Model | HasModel, data: Data | Experiments, *, initial: int | None = None, mend: bool = True
-) -> Validation:
+    model: Model | HasModel, data: Any, *, initial: int | None = None, mend: bool = True
+) -> Validation | FrequencyValidation:
     """Score a model's simulation and prediction, and test its residuals, as MATLAB's ``compare`` and ``resid`` do.
 
     Parameters
     ----------
     model : Model or Fit
         What is to be judged.
-    data : Data or list of Data
+    data : Data, FrequencyResponse or a list of either
         Records that the fit has not seen. Missing outputs are skipped.
     initial : int, optional
         So many samples of each record set the state, and are not scored. By default, as many as the plant's time
@@ -333,7 +342,7 @@ def validate(
 
     Returns
     -------
-    Validation
+    Validation, or FrequencyValidation for frequency responses
 
     Examples
     --------
@@ -343,6 +352,8 @@ def validate(
     """
     fit = model if isinstance(model, Fit) and model._sample else None
     model = require_model(model.model if isinstance(model, HasModel) else model)
+    if tables := as_tables(data, model):
+        return on_tables(model, tables)
     records, repairs = model._records(data), model.repairs if as_flag(mend, "mend") else ()
     for record in records:
         record._require_finite(missing_outputs=True)

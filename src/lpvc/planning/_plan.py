@@ -16,6 +16,7 @@ from lpvc.base._errors import AssumptionWarning, DataError, warn
 from lpvc.base._guard import guarded
 from lpvc.control._request import as_ranges
 from lpvc.estimation.constraints._frozen_poles import across_range, frozen_radii
+from lpvc.monitoring._change import require_noise
 from lpvc.planning._information import Information
 from lpvc.planning._signals import STRETCHES, Draft, Limits
 from lpvc.results._bands import posterior_of
@@ -157,6 +158,7 @@ def _recorded(fit: Any) -> Records:
     if not isinstance(fit, Fit):
         raise DataError(f"fit must be an lpvc.Fit, or None for a first experiment, not {type(fit).__name__}")
     posterior_of(fit)  # for its error, if the fit kept no records
+    require_noise(fit)
     if not fit.stable:
         raise DataError(
             "the fit is unstable, so its plant cannot run in open loop: plan steps in the setpoint with None"

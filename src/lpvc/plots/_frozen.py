@@ -11,6 +11,7 @@ from lpvc.base._errors import DataError
 from lpvc.model._frequency_response import FrequencyResponse
 from lpvc.model._model import Model
 from lpvc.model._modes import modes, step_response
+from lpvc.monitoring._bode import FrequencyValidation
 from lpvc.plots._axes import as_label, axes_grid, pyplot
 from lpvc.signals._data import Data
 
@@ -126,16 +127,37 @@ def plot_bode(model: Model, p: Any, ax: Any) -> Any:
     slowest = min(np.abs(1 - system.poles).min(initial=1) for system in frozen)
     angles = np.geomspace(np.clip(slowest / 20, 1e-6, 1e-2), 0.999 * np.pi, 500)
     hertz = angles / (2 * np.pi * (model.dt or 1))
-    for one in axes.flat:
-        # Setting a scale resets all the axes that share it, which is slow.
-        if one.get_xscale() != "log":
-            one.set_xscale("log")
     for system, colour in zip(frozen, _colours(model, points, axes), strict=True):
         response = system.at(angles)
         for i, j in np.ndindex(ny, nu):
             curve = response[:, i, j]
             axes[2 * i, j].plot(hertz, 20 * np.log10(np.abs(curve) + 1e-300), color=colour, linewidth=1)
             axes[2 * i + 1, j].plot(hertz, np.degrees(np.unwrap(np.angle(curve))), color=colour, linewidth=1)
+    return _labelled_as_bode(model, axes)
+
+
+def plot_tables(result: FrequencyValidation, ax: Any) -> Any:
+    model, (ny, nu, _) = result.model, result.model._system.sizes
+    axes = axes_grid(ax, 2 * ny, nu, (3.5 + 2.5 / nu, 1.7), sharex=True)
+    points = np.array([table.p if len(table.p) else [0.0] for table in result.measured])
+    for table, computed, colour in zip(result.measured, result.computed, _colours(model, points, axes), strict=True):
+        for i, j in np.ndindex(ny, nu):
+            both = np.array([computed[:, i, j], table.response[:, i, j]])
+            # Each dot is within half a turn of the curve.
+            phase = np.unwrap(np.angle(both[0])) + np.angle(both * both[0].conj())
+            for one, (curve, dots) in zip(
+                axes[2 * i :, j], (20 * np.log10(np.abs(both) + 1e-300), np.degrees(phase)), strict=False
+            ):
+                one.plot(table.frequencies, curve, color=colour, linewidth=1)
+                one.plot(table.frequencies, dots, ".", color=colour, markersize=2.5)
+    return _labelled_as_bode(model, axes)
+
+
+def _labelled_as_bode(model: Model, axes: Any) -> Any:
+    for one in axes.flat:
+        # Setting a scale resets all the axes that share it, which is slow.
+        if one.get_xscale() != "log":
+            one.set_xscale("log")
     for i, name in enumerate(model.y_names):
         axes[2 * i, 0].set_ylabel(f"{as_label(name)}\ngain, dB")
         axes[2 * i + 1, 0].set_ylabel("phase, degrees")

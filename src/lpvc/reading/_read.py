@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
@@ -19,9 +19,11 @@ from lpvc.reading._formats import open_table
 from lpvc.reading._frames import frame_table
 from lpvc.reading._historians import by_tags, seems_written_on_change
 from lpvc.reading._labels import Labelled, Source, find_scheduling, indicators, require_known
+from lpvc.reading._tables import for_tables, tables_in
 from lpvc.signals._data import Columns, Data
 from lpvc.signals._records import filled_forward
 from lpvc.signals._resampling import JITTER, Channel, resampled
+from lpvc.signals._tables import FrequencyResponse
 
 
 def as_request(
@@ -234,7 +236,13 @@ def with_all_modes(paths: Sequence[Any], request: Request) -> Request:
     return request._replace(signals=(request.signals[0], request.signals[1], p))
 
 
+@overload
+def read(path: str | os.PathLike[str], *, y: Columns, frequency: None = None, **options: Any) -> Data: ...
+@overload
 def read(
+    path: str | os.PathLike[str], *, y: Columns, frequency: str | int, **options: Any
+) -> list[FrequencyResponse]: ...
+def read(  # type: ignore[misc]
     path: str | os.PathLike[str],
     *,
     y: Columns,
@@ -252,7 +260,11 @@ def read(
     values: str | int | None = None,
     encoding: str = "utf-8-sig",
     time_format: str | None = None,
-) -> Data:
+    frequency: str | int | None = None,
+    form: str | None = None,
+    coherence: Columns | None = None,
+    variance: Columns | None = None,
+) -> Data | list[FrequencyResponse]:
     """Read a record from a text table, or from an LVM, MAT, NPZ, XLSX, Parquet, TDMS or MDF file.
 
     The format, the delimiter, the decimal mark and the header are found from the file. Empty cells become NaN.
@@ -290,10 +302,17 @@ def read(
         That of a text file, such as "cp1252" or "utf-16". The default is UTF-8, with or without a byte-order mark.
     time_format : str, optional
         That of the timestamps, as for `time.strptime`, or of their dates alone: "%d/%m/%Y" or "%M:%S", for example.
+    frequency : str or int, optional
+        The column of frequencies, if the file holds frequency responses to one input. y then names two columns for each
+        output, and each value of p makes a table.
+    form : {"real-imaginary", "decibel-degree"}, optional
+        What those two columns are.
+    coherence, variance : str, int or list of them, optional
+        A column for each output that weights the lines, as for `FrequencyResponse`.
 
     Returns
     -------
-    Data
+    Data, or with `frequency` a list of FrequencyResponse
 
     Raises
     ------
@@ -311,8 +330,22 @@ def read(
         y, u, p, dt, time, decimal=decimal, sheet=sheet, resample=resample, missing=missing, on_change=on_change,
         timezone=timezone, tags=tags, values=values, encoding=encoding, time_format=time_format,
     )  # fmt: skip
+    if frequency is not None:
+        return read_tables(path, request, dt, frequency, form, coherence, variance)
+    if any(given is not None for given in (form, coherence, variance)):
+        raise DataError("form, coherence and variance are for a frequency response: name its column with frequency=")
     whole, dt = read_signals(path, request, dt)
     return whole.data(dt)
+
+
+def read_tables(
+    path: Any, request: Request, dt: float | None, frequency: Any, form: Any, coherence: Any, variance: Any
+) -> list[FrequencyResponse]:
+    whole = read_signals(path, for_tables(request, frequency, form, coherence, variance), None)[0]
+    try:
+        return tables_in(*whole, form, "coherence" if variance is None else "variance", dt)
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
 
 
 def read_frame(frame: Any, *, dt: float | None, **arguments: Any) -> Data:
