@@ -211,16 +211,19 @@ def planning() -> Iterator[Row]:
 
 def tables() -> Iterator[Row]:
     """Every other analyser has its 150 lines evenly spaced, and the others logarithmically."""
-    orders, errors = [], []
+    orders, errors = [], {"a resonance": [], "a lag's corner": []}
     for k in range(PLANTS):
         plant, hertz = changing.structure(k), np.geomspace(2, 150, 150) if k % 2 else np.arange(1.0, 151)
         fit = lpvc.identify(plant.tables(np.random.default_rng([8, k]), hertz), workers=1)
         orders.append(fit.order == plant.order)
         pairs = ((fit.model.modes(p).frequencies, plant.frequencies(p)) for p in range(1200, 3000, 400))
-        errors.append(max(np.abs(found[:, None] / true - 1).min(axis=0).max() for found, true in pairs))
+        worst = 100 * np.max([np.abs(found[:, None] / true - 1).min(axis=0) for found, true in pairs], axis=0)
+        for error, is_lag in zip(worst, np.isnan(plant.damping), strict=True):
+            errors["a lag's corner" if is_lag else "a resonance"].append(error)
     yield Row("tables: the plant's order", 100 * np.mean(orders), "% of plants", 100)
-    detail = f"median {np.median(errors):.2%}"
-    yield Row("tables: the worst frequency between the points", 100 * max(errors), "%", most=1, detail=detail)
+    for name, own in errors.items():
+        detail = f"median {np.median(own):.2f}% of {len(own)}"
+        yield Row(f"tables: the worst error in {name}, between the points", max(own), "%", most=1, detail=detail)
 
 
 CASES = [quarter, in_turn, changes, measured, tracking, tracker_cost, planning, tables]

@@ -15,6 +15,7 @@ from lpvc.export._c_code import PRECISIONS
 from lpvc.export._controller import FORMATS as CONTROLLER_FORMATS
 from lpvc.export._export import FORMATS
 from lpvc.reading._columns import Table, find
+from lpvc.reading._tables import FORMS
 
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "abs": np.abs,
@@ -121,6 +122,22 @@ def _add_design(tune: argparse.ArgumentParser) -> None:
     tune.add_argument("--report", metavar="PATH", help="an HTML file to write, with gains, margins and responses")
 
 
+def _add_plan(plan: argparse.ArgumentParser) -> None:
+    plan.add_argument("model", nargs="?", metavar="fit", help="a fit file; without one, it plans a first experiment")
+    plan.add_argument("--samples", type=int, required=True, metavar="N", help="the length of the experiment")
+    for signal in "up":
+        plan.add_argument(
+            f"--{signal}-range", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"),
+            help=f"once for each channel of {signal}; by default the recorded one",
+        )  # fmt: skip
+    plan.add_argument("--p-rate", type=float, nargs="+", metavar="RATE", help="the most change in a unit of time")
+    plan.add_argument("--time-constant", type=float, metavar="TIME", help="with no fit: roughly the slowest")
+    plan.add_argument("--dt", type=float, help="with no fit: the sampling interval")
+    plan.add_argument("--seed", type=int, default=0, help="of the random signals (default: 0)")
+    plan.add_argument("-o", "--output", metavar="PATH", required=True, help="the CSV file to write")
+    plan.add_argument("--plot", metavar="PATH", help="an image to write, such as out.png")
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="lpvc", description="Identify linear parameter-varying state-space models.", allow_abbrev=False)
     top.add_argument("--version", action="version", version=f"lpvc {lpvc.__version__}")
@@ -187,10 +204,24 @@ def parser() -> argparse.ArgumentParser:
     grey.add_argument("--discrete", action="store_true", help="the equations give x(t+1), and not dx/dt")
     grey.add_argument("--between-samples", choices=("auto", "hold", "linear"), default="auto", help="what u does")
     grey.add_argument("--seed", type=int, default=0, help="of the further starts (default: 0)")
+
+    update = add("update", "add new records to a saved fit")
+    compare = add("compare", "test whether the plant's gain or speed has changed since a saved fit")
+    for command in (update, compare):
+        command.add_argument("model", metavar="fit", help="a fit file")
+        command.add_argument("files", nargs="+", metavar="FILE")
+        _add_columns(command, "yup", required=False)
+    update.add_argument(
+        "--forgetting-factor", type=float, default=1.0, metavar="F",
+        help="the weight that the earlier samples keep, from 0 to 1 (default: 1)",
+    )  # fmt: skip
+    _add_plan(add("plan", "write u and p for the next experiment, or for a first one"))
+
     for command in (identify, grey):
         command.add_argument(
             "--focus", choices=("auto", "prediction", "simulation"), default="auto", help="the error to minimise"
         )
+    for command in (identify, grey, update):
         command.add_argument(
             "--at-rest", action="store_true", help="each record starts in equilibrium, as a step test does"
         )
@@ -215,7 +246,12 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_columns(report, "yup", required=False)
     report.add_argument("-o", "--output", metavar="PATH", required=True, help="the HTML file to write")
-    for command in (identify, grey, validate, report):
+    for command in (identify, grey, validate):
+        command.add_argument("--frequency", metavar="COL", help="the files are frequency responses, with this column")
+        command.add_argument("--form", choices=FORMS, help="what the two columns of each output then are")
+        command.add_argument("--coherence", type=_names, metavar="COL[,COL]", help="and its coherence")
+        command.add_argument("--variance", type=_names, metavar="COL[,COL]", help="or its variance")
+    for command in (identify, grey, validate, report, update, compare):
         command.add_argument("--split-gaps", action="store_true", help="use the stretches between missing samples")
 
     simulate = add("simulate", "compute a model's output for the inputs in a file", model=True)

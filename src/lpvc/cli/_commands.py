@@ -29,7 +29,7 @@ from lpvc.export._csv import write_csv
 from lpvc.export._export import export as export_model
 from lpvc.plots._axes import pyplot, write_figure
 from lpvc.reading._columns import Request
-from lpvc.reading._read import as_request, read_chunks, read_signals, with_all_modes
+from lpvc.reading._read import as_request, read_chunks, read_signals, read_tables, with_all_modes
 from lpvc.signals._data import require_same_meaning
 
 Result = tuple[str, dict[str, Any]]
@@ -37,11 +37,15 @@ Result = tuple[str, dict[str, Any]]
 
 def _request(options: Namespace, model: lpvc.Model | None = None) -> Request:
     y, u, p = (getattr(options, s) or (getattr(model, f"{s}_names") if model else None) for s in "yup")
+    u = options.u if getattr(options, "frequency", None) else u
     names = "decimal sheet resample missing on_change timezone tags values encoding time_format"
     return as_request(y, u, p, options.dt, options.time, **{name: getattr(options, name) for name in names.split()})
 
 
-def _records_in(path: str, options: Namespace, request: Request) -> list[lpvc.Data]:
+def _records_in(path: str, options: Namespace, request: Request) -> list[Any]:
+    of_tables = [getattr(options, name, None) for name in ("frequency", "form", "coherence", "variance")]
+    if any(of_tables):
+        return read_tables(path, request, options.dt, *of_tables)
     whole, dt = read_signals(path, request, options.dt)
     if options.split_gaps:
         return whole.data(dt).split_at_gaps(keep_missing_outputs=True)
@@ -49,7 +53,7 @@ def _records_in(path: str, options: Namespace, request: Request) -> list[lpvc.Da
     return [record]
 
 
-def _records(options: Namespace, request: Request) -> list[lpvc.Data]:
+def _records(options: Namespace, request: Request) -> list[Any]:
     if not (records := [record for path in options.files for record in _records_in(path, options, request)]):
         raise lpvc.DataError("every sample has a missing value: check the columns")
     return records
@@ -61,6 +65,8 @@ def _to_identify(options: Namespace, request: Request) -> Iterator[tuple[list[An
     if options.dask is None:
         yield (records := _records(options, request)), records[0].y_names
         return
+    if options.frequency:
+        raise lpvc.DataError("--dask is for long records, and cannot take --frequency")
     with import_dask("distributed").Client(options.dask) if options.dask else contextlib.nullcontext():
         reader = task(functools.partial(_records_in, options=options, request=request))
         parts = [reader(os.path.abspath(path)) for path in options.files]
@@ -70,6 +76,7 @@ def _to_identify(options: Namespace, request: Request) -> Iterator[tuple[list[An
 def _streamed(options: Namespace, request: Request) -> lpvc.Fit:
     names = "scheduled_output self_scheduling resample at_rest learn_scheduling signals learn_from stable time_limit"
     asked = {name: getattr(options, name) for name in (*names.split(), "on_change", "timezone", "tags")}
+    asked["frequency"] = options.frequency
     asked["dask"] = options.dask is not None
     asked |= {"degree": options.degree not in ("auto", 1), "delay": options.delay not in ("auto", 0)}
     asked |= {"feedthrough": options.feedthrough not in ("auto", True)}
@@ -176,6 +183,49 @@ def _model_of(saved: lpvc.Model | lpvc.Fit | lpvc.Controller) -> lpvc.Model:
     return saved.model if isinstance(saved, lpvc.Fit) else saved
 
 
+def _fit_in(path: str) -> lpvc.Fit:
+    if not isinstance(saved := lpvc.load(path), lpvc.Fit):
+        raise lpvc.DataError(f"{path} holds no fit: write a fit file with --fit, or with fit.save")
+    return saved
+
+
+def update(options: Namespace) -> Result:
+    """The new fit may replace the old, as a file is written whole or not at all."""
+    require_writable(options.output, [options.model])
+    require_writable(options.report, [options.model])
+    _require_outputs(options, options.files)
+    fit = _fit_in(options.model)
+    newer = fit.update(
+        _records(options, _request(options, fit.model)), forgetting_factor=options.forgetting_factor,
+        at_rest=options.at_rest, outliers=options.outliers, workers=options.workers,
+    )  # fmt: skip
+    return _fitted(newer, options)
+
+
+def compare(options: Namespace) -> Result:
+    fit = _fit_in(options.model)
+    change = fit.compare(_records(options, _request(options, fit.model)))
+    names = "changed", "gain", "gain_error", "speed", "speed_error", "verdict"
+    return str(change), {"inputs": fit.model.u_names} | {name: getattr(change, name) for name in names}
+
+
+def plan(options: Namespace) -> Result:
+    for path in (options.output, options.plot):
+        require_writable(path, [options.model] if options.model else [])
+    if options.plot and os.path.realpath(options.plot) == os.path.realpath(options.output):
+        raise lpvc.DataError("-o and --plot name the same file: choose another name for one of them")
+    given = {name: getattr(options, name) for name in ("u_range", "p_range", "time_constant", "dt", "seed")}
+    fit, rates = _fit_in(options.model) if options.model else None, options.p_rate
+    planned = lpvc.plan_experiment(fit, options.samples, p_rate=rates and np.squeeze(rates), **given)
+    if options.plot:
+        write_figure(options.plot, planned.plot)
+    planned.save(options.output)
+    text = f"wrote {len(planned.u):,} samples to {options.output}"
+    if planned.band_ratio is not None:
+        text += f", which should narrow the bands to {planned.band_ratio:.0%} of their width"
+    return text, {"samples": len(planned.u), "band_ratio": planned.band_ratio, "output": options.output}
+
+
 def report(options: Namespace) -> Result:
     require_writable(options.output, [options.fit, *options.files])
     if isinstance(saved := lpvc.load(options.fit), lpvc.Model):
@@ -193,6 +243,8 @@ def validate(options: Namespace) -> Result:
     result = lpvc.validate(model, _records(options, _request(options, model)), initial=options.initial)
     if options.plot:
         write_figure(options.plot, result.plot)
+    if isinstance(result, lpvc.FrequencyValidation):
+        return str(result), {name: getattr(result, name) for name in ("passed", "error", "misfit")}
     fields = {
         "outputs": model.y_names,
         "samples": len(result.measured),

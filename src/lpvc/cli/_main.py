@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             name = options.command.replace("-", "_")
             text, fields = ({"demo": demo, "tune": tune}.get(name) or getattr(_commands, name))(options)
-        is_status = options.command in ("simulate", "export", "report") and not options.json
+        is_status = options.command in ("simulate", "export", "report", "plan") and not options.json
         is_taken = any(is_stdout(getattr(options, name, None)) for name in ("output", "fit", "report"))
         stream = sys.stderr if is_status or is_taken else sys.stdout
         print(json.dumps(_as_json(fields)) if options.json else _printable(text), file=stream, flush=True)
