@@ -72,6 +72,7 @@ def test_a_low_coherence_takes_the_weight_off_spoilt_lines():
     assert lpvc.identify(tables).model.dc_gain(0.5) == pytest.approx(LAG.dc_gain(0.5), rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.* is empty, and is read as a missing sample")
 @pytest.mark.parametrize("form", ["real-imaginary", "decibel-degree"])
 def test_read_takes_an_analysers_file(form, tmp_path):
     """Swept downward from a line at zero, with decimal commas, a row of units, and an empty row after each sweep."""

@@ -66,6 +66,20 @@ def test_every_kind_of_model_shows_a_weaker_actuator(kind):
     assert "20% lower" in lpvc.validate(model, lpvc.Data(y, u, p)).verdict
 
 
+def test_an_integrators_change_is_one_of_gain():
+    def record(seed, gain):
+        rng, y, u = np.random.default_rng(seed), np.zeros(1500), np.zeros(1500)
+        level, setpoint, noise = 0.0, np.repeat(rng.normal(size=75), 20), rng.normal(0, 0.02, 1500)
+        for t in range(1500):
+            y[t] = level + noise[t]
+            u[t] = setpoint[t] - 0.4 * y[t]
+            level += gain * u[t]
+        return lpvc.Data(y, u)
+
+    change = lpvc.identify(record(0, 1), 1).compare(record(1, 0.9))
+    assert change.changed and change.gain == pytest.approx([0.9], abs=0.01) and np.isinf(change.speed_error)
+
+
 def test_what_cannot_be_compared_is_refused():
     fit, record = changing.fitted(0), changing.plant(0).record(np.random.default_rng(0))
     with pytest.raises(lpvc.DataError, match="too short"):

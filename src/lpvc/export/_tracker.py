@@ -16,7 +16,7 @@ from lpvc.monitoring._tracker import Tracker
 _DECLARATION = """
 /* Write the prediction of y to y_hat, and then learn from y. A value that is not finite is missing. The memory has
  * NTRACKER doubles and starts as zeros. After a step it has the factor on each input's gain from the place GAIN on, and
- * that on the speed at SPEED. Returns 0, or 1 if no p has been given yet or the filter has overflowed and starts anew. */
+ * that on the speed at SPEED. Returns 0, or 1 before the first p, or if the filter overflows and starts anew. */
 int ${name}_track(double *memory, const double *y, const double *u, const double *p, double *y_hat);
 """
 

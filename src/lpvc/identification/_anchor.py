@@ -93,10 +93,10 @@ def sample_variances(source: Source, point: Iterate) -> Array:
 
 
 def response(model: Model, u: Array, p: Array) -> Data:
-    y = np.empty((len(u), len(model.y_names)))
-    model._system.runner().run(False, np.zeros(model.order), *map(np.ascontiguousarray, (u, p)), None, y)
+    u, p, y = np.ascontiguousarray(u), np.ascontiguousarray(p), np.empty((len(u), len(model.y_names)))
+    model._system.runner().run(False, np.zeros(model.order), u, p, None, y)
     record = Data(y, u)
-    record._p, record._p_names = np.ascontiguousarray(p), model.p_names
+    record._p, record._p_names = p, model.p_names
     return record
 
 

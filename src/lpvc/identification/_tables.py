@@ -23,6 +23,10 @@ Result = TypeVar("Result", bound=Fit)
 _OF_RECORDS = "at_rest", "self_scheduling", "learn_scheduling", "u_before", "per_record"
 
 
+def _is_asked(value: Any) -> bool:
+    return value is not None and value is not False and bool(np.size(value))
+
+
 def _about_operating_point(model: Model, record: Data) -> None:
     """A table says nothing of levels, so the record gets those of the model."""
     system, ends = model._system, model._coverage.ranges[: len(model.u_names)] if model._coverage else None
@@ -51,17 +55,18 @@ def takes_tables(estimator: Callable[Arguments, Result]) -> Callable[Arguments, 
         given: dict[str, Any] = signature.bind(*arguments, **keywords).arguments
         if not (tables := as_tables(given["data"])):
             return estimator(*arguments, **keywords)
-        if start := "model" in given and require_model(given["model"]):
+        if start := require_model(given["model"]) if "model" in given else None:
             as_tables(tables, start)
-        if needless := [name for name in _OF_RECORDS if np.size(given.get(name)) and np.any(given.get(name))]:
+        if needless := [name for name in _OF_RECORDS if _is_asked(given.get(name))]:
             raise DataError(f"{needless[0]} has no meaning for frequency responses: leave it out")
         own_dt = next((table.dt for table in tables if table.dt), None)
         if start and not (own_dt or start.dt):
             raise DataError("neither the model nor the frequency responses have a sample time: give dt= to either")
         dt = own_dt or (start and start.dt) or 1 / (OVERSAMPLING * max(table.frequencies[-1] for table in tables))
         given["data"] = multisine_records(tables, float(dt))
-        for record in given["data"] if start else ():
-            _about_operating_point(start, record)
+        if start:
+            for record in given["data"]:
+                _about_operating_point(start, record)
         # There is no noise to model, no bad sample and no controller, and a continuous plant's input is not held.
         is_smooth = not own_dt and given.get("continuous", True)
         settled = {"feedthrough": True, "between_samples": "linear" if is_smooth else "hold"}

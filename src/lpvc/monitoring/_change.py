@@ -46,6 +46,8 @@ _LEAST_VALUES = 10
 _PARTS = 8
 # A true change is no harm to the free run. Factors that multiply its error by this follow what the model misses.
 _WORSE = 2.0
+# A standard error. An integrator's speed is its gain over again, and would leave both undetermined, so it is then held.
+_OPEN_SPEED = 0.5
 # The end of the route of such a fit.
 ON_TABLES = "on multisines that stand for the frequency responses"
 # Rows of the scheduling functions, to fit their products to.
@@ -186,7 +188,9 @@ def _estimator(problem: Problem, factors: Factors, point: Iterate) -> tuple[Arra
         for _, y, results in outputs(source, np.stack(starts, axis=1), runs, problem.predict, source.longest):
             yield (np.where(np.isnan(y), 0, results[1:] - results[0]) @ weight.T).reshape(len(runs) - 1, y.size)
 
-    nudged = [factors.system(vector + step, point.system) for step in NUDGE * np.eye(len(vector))]
+    nudged = [
+        factors.system(np.clip(vector + step, *factors.bounds), point.system) for step in NUDGE * np.eye(len(vector))
+    ]
     starts = [point.x0 + shift for shift in NUDGE * np.eye(point.system.nx)]
     rows = differences([point.system] * (1 + len(starts)) + nudged, [point.x0, *starts] + [point.x0] * len(nudged))
     # Each record's initial state takes its share first.
@@ -202,19 +206,28 @@ def _estimator(problem: Problem, factors: Factors, point: Iterate) -> tuple[Arra
     return inverse * errors.ravel(), difference
 
 
+def _minimum(problem: Problem, start: Iterate) -> tuple[Iterate, Array]:
+    """With the factors' variances."""
+    point = solve(problem, start, Options()).point
+    moves, inflation = deviations(problem, point, problem, point)
+    return point, np.where(np.isinf(inflation), np.inf, np.sum(moves**2, axis=0))
+
+
 @guarded
 def change_in(model: Model, records: list[Data], fit: Fit | None = None) -> Change:
     """For records that have their repairs. Without its `fit`, the model counts as exact."""
-    lines, records = lines_of(model, fit and fit._spec), _judged(model, records)
+    lines, records, nu = lines_of(model, fit._spec if fit else None), _judged(model, records), len(model.u_names)
     problem, factors, start = _problem(model, lines, records, not (fit and fit.focus == "simulation"))
-    point = solve(problem, start, Options()).point
-    before, after = (evaluate(problem.source, *each[:2], False).misfit for each in (start, point))
+    point, variances = _minimum(problem, start)
+    before, after = (evaluate(problem.source, each.system, each.x0, False).misfit for each in (start, point))
     if before < 0 and after > before + len(model.y_names) * np.log(_WORSE):
         problem = problem.with_spec(predict=False)
         start = started(problem._replace(own_structure=None), start.system)._replace(parameters=factors.unchanged)
-        point = solve(problem, start, Options()).point
-    vector, (moves, inflation) = factors.vector_at(point), deviations(problem, point, problem, point)
-    variances = np.where(np.isinf(inflation), np.inf, np.sum(moves**2, axis=0))
+        point, variances = _minimum(problem, start)
+    if variances[nu] > _OPEN_SPEED**2:
+        factors.bounds[:, nu] = 1
+        point, variances = _minimum(problem, start)
+    vector = factors.vector_at(point)
     # What a model misses of its plant is no stationary noise, and shows as parts of the records that disagree.
     pulls, difference = _estimator(problem, factors, point)
     parts = np.array([part.sum(axis=1) for part in np.array_split(pulls, _PARTS, axis=1)])
@@ -222,7 +235,7 @@ def change_in(model: Model, records: list[Data], fit: Fit | None = None) -> Chan
     if fit:
         for *pair, scale in posterior_of(fit).nudged():
             variances += (scale * difference(*(problem.scaling.standard(lines.core_of(each)) for each in pair))) ** 2
-    errors, nu = np.sqrt(np.where(np.isnan(variances), np.inf, variances)), len(model.u_names)
+    errors = np.sqrt(np.where(np.isnan(variances), np.inf, variances))
     changed = Model._of(lines.before(problem.in_users_units(point.system)), model.Q, **model._extras())
     return Change(
         gain=vector[:nu], gain_error=errors[:nu], speed=float(vector[nu]), speed_error=float(errors[nu]), model=changed

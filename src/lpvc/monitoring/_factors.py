@@ -26,7 +26,7 @@ class Factors(Structure):
     def __init__(self, nominal: System, mu: Array) -> None:
         self.nominal, nu = nominal, nominal.nu
         self.groups = np.arange(2 * nu + 1 + nominal.ny)
-        self.unchanged = 1.0 * (self.groups <= nu)
+        self.unchanged: Array = np.where(self.groups <= nu, 1.0, 0.0)
         self.bounds = np.outer([-np.inf, np.inf], np.ones(len(self.groups)))
         self.bounds[:, nu] = SLOWEST, FASTEST
         sizes = np.maximum(np.abs(mu).max(axis=0), 1e-300)

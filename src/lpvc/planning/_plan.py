@@ -24,8 +24,8 @@ from lpvc.results._fit import Fit
 from lpvc.signals._modes import modes_in
 from lpvc.signals._records import Records
 
-# Whole drafts, and then new draws of one stretch of the best. Twice as many narrow the bands by under 2% more.
-_DRAFTS, _EXCHANGES = 24, 5 * STRETCHES
+# Whole drafts, and then new draws of one stretch of the best. Twice as many narrow the bands by some 2% more.
+_DRAFTS, _EXCHANGES = 48, 10 * STRETCHES
 # A longer plan repeats one of so many samples, or of so many time constants for each stretch, forth and back.
 _LONGEST, _CONSTANTS_PER_STRETCH = 8192, 4
 # In time constants. Fewer show the slowest mode too seldom.
@@ -101,9 +101,9 @@ class Plan:
         --------
         >>> axes = lpvc.plan_experiment(None, 1000, u_range=(0, 100), time_constant=20).plot()
         """
-        from lpvc.plots._results import plot_signals
+        from lpvc.plots._results import plot_plan
 
-        return plot_signals(*self._table(), ax)
+        return plot_plan(*self._table(), ax)
 
 
 def _first(limits: Limits, rng: np.random.Generator) -> Draft:
@@ -233,7 +233,7 @@ def plan_experiment(
             warn(AssumptionWarning(f"the plan is short for that time constant: take {_SHORTEST * slowest:.0f} samples"))
     steps = np.inf if p_rate is None else as_finite(p_rate, "p_rate", (len(ranges[1]),) if np.ndim(p_rate) else ())
     if not np.all(steps > 0):
-        raise DataError(f"p_rate must be above zero, not {p_rate}")
+        raise DataError(f"p_rate must be above zero, not {p_rate!r}")
     limits = Limits(samples, *ranges, np.ones(len(ranges[1])) * steps * (dt or 1), min(slowest, samples))
     if (crossing := limits.crossing.max(initial=0)) > samples:
         warn(AssumptionWarning(f"at that rate p cannot cross its range: that takes {crossing:.0f} samples"))

@@ -177,7 +177,7 @@ def plot_orders(candidates: Sequence[Any], ax: Any) -> Any:
     return ax
 
 
-def plot_signals(names: tuple[str, ...], table: Array, ax: Any) -> Any:
+def plot_plan(names: tuple[str, ...], table: Array, ax: Any) -> Any:
     """The other columns against the first, each held over its sample."""
     axes = axes_grid(ax, len(names) - 1, 1, (7, 1.6), sharex=True)
     for one, name, signal in zip(axes.flat, names[1:], table.T[1:], strict=True):
