@@ -137,7 +137,8 @@ class Probes(NamedTuple):
         if model.state_covariance is not None and not model._coverage:
             ends[:nu] += np.outer(np.ptp(ends[:nu], axis=1), [-0.5, 0.5]) * (_quieter_by(model, recorded) - 1)
         elsewhere = responses(wide := stretched(signals, ends))
-        if with_steps and nu:
+        # Steps would take a nonlinear model to states that its own records never had.
+        if with_steps and nu and not model._system.scheduling.is_computed:
             rng, longest = np.random.default_rng(0), part.lengths.max() / 8
             u = stretched(np.column_stack([steps(rng, len(signals), 1, longest) for _ in range(nu)]), ends[:nu])
             elsewhere += responses(np.hstack([u, wide[:, nu:]]))
