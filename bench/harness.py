@@ -25,20 +25,28 @@ class Row:
     least: float | None = None
     most: float | None = None
     detail: str = ""
-    label: str = ""  # in the chart, for the rows that it shows
+    aside: str = ""  # for a developer, and left out of the manual
+    columns: dict[str, Any] | None = None  # the manual's cells by their headings, if not the usual. With none, no row
 
     @property
     def met(self) -> bool:
         return bool((self.least is None or self.value >= self.least) and (self.most is None or self.value <= self.most))
 
+    @property
+    def result(self) -> str:
+        digits = 3 if self.unit == "×" and self.value < 1000 else 5 if self.value > 99.9 else 4
+        return f"{self.value:.{digits}g}{self.unit}"
+
     def fields(self) -> dict[str, Any]:
-        return asdict(self) | {"value": float(self.value), "met": self.met}
+        usual = {"figure": self.job, "result": self.result, "detail": self.detail}
+        cells = usual if self.columns is None else self.columns
+        return asdict(self) | {"value": float(self.value), "met": self.met, "cells": cells}
 
     def __str__(self) -> str:
         target = " ".join(f"{s} {bound:g}" for s, bound in (("≥", self.least), ("≤", self.most)) if bound is not None)
-        digits = 3 if self.unit == "×" and self.value < 1000 else 5 if self.value > 99.9 else 4
-        cells = self.job, f"{self.value:.{digits}g}{self.unit}", target + " MISSED" * (not self.met), self.detail
-        return f"| {' | '.join(cells)} |"
+        own = (f"{heading} {cell}" for heading, cell in list((self.columns or {}).items())[1:])
+        detail = "; ".join(filter(None, (*own, self.detail, self.aside)))
+        return f"| {self.job} | {self.result} | {target if self.met else f'{target} MISSED'} | {detail} |"
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -66,11 +74,11 @@ def duration(seconds: float) -> str:
     return f"{float(f'{seconds / size:.3g}'):g} {unit}"
 
 
-def ratio(job: str, ours: Callable[[], Any], theirs: Callable[[], Any], least: float | None, label: str = "") -> Row:
+def ratio(job: str, ours: Callable[[], Any], theirs: Callable[[], Any], least: float | None) -> Row:
     """How many times faster ours is, once both are seen to give the same answer."""
     np.testing.assert_allclose(ours(), theirs(), rtol=1e-7, atol=1e-9)
     fast, slow = best_times(ours, theirs)
-    return Row(job, slow / fast, "×", least, detail=f"{duration(fast)} against {duration(slow)}", label=label)
+    return Row(job, slow / fast, "×", least, detail=f"{duration(fast)} against {duration(slow)}")
 
 
 def exponent(sizes: Any, costs: Any) -> float:
@@ -104,17 +112,3 @@ def machine() -> dict[str, Any]:
         "kernel": config["kernel"],
         "python": platform.python_version(),
     } | versions
-
-
-def draw_ratios(rows: list[Row], machine: dict[str, Any], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    shown = [row for row in rows if row.label][::-1]
-    figure = Figure((8, 1 + 0.28 * len(shown)), layout="constrained")
-    ax = figure.subplots()
-    bars = ax.barh([row.label for row in shown], [row.value - 1 for row in shown], left=1)
-    ax.bar_label(bars, [f"{row.value:.{0 if row.value > 10 else 1}f}×" for row in shown], padding=3)
-    ax.set(xscale="log", xlim=(1, 3 * max(row.value for row in shown)), xlabel="times faster than the baseline")
-    ax.set_title(f"{machine['cpu']}, {machine['kernel']} kernels", fontsize="medium")
-    ax.margins(y=0.01)
-    figure.savefig(path, dpi=100)

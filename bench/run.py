@@ -3,6 +3,8 @@
 python bench/run.py                      # speed and scaling
 python bench/run.py accuracy measured    # other suites
 python bench/run.py speed.gain           # one case
+
+bench/tables.py then writes the results into the manual.
 """
 
 import argparse
@@ -46,7 +48,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", default=["speed", "scaling"], help=", ".join(SUITES))
     parser.add_argument("--json", type=Path, default=Path("bench.json"), help="where the results go")
-    parser.add_argument("--chart", type=Path, help="an image of the speed ratios to write")
     parser.add_argument("--peer", metavar="PYTHON", help="an interpreter that has jax-sysid")
     parser.add_argument("--sippy", metavar="PYTHON", help="an interpreter that has sippy_unipi")
     parser.add_argument("--release", metavar="PYTHON", help="an interpreter that has the last release")
@@ -63,23 +64,23 @@ def main() -> None:
     import lpvc
 
     warnings.simplefilter("ignore", lpvc.Warning)
-    cases = []
+    cases = {}
     for name in options.names:
         suite, _, only = name.partition(".")
         listed = importlib.import_module(suite).CASES if suite in SUITES else []
         if not (found := [case for case in listed if only in ("", case.__name__)]):
             parser.error(f"no benchmark {name!r}: choose from {', '.join(c.__name__ for c in listed) or SUITES}")
-        cases += found
+        cases |= {f"{suite}.{case.__name__}": case for case in found}
 
-    machine, rows = harness.machine(), []
+    machine, done = harness.machine(), {}
     print(", ".join(f"{key} {value}" for key, value in machine.items()), harness.HEADER, sep="\n\n")
-    for case in cases:
+    for name, case in cases.items():
+        done[name] = []
         for row in case():
-            rows.append(row)
+            done[name].append(row.fields())
             print(row, flush=True)
-    options.json.write_text(json.dumps({"machine": machine, "rows": [row.fields() for row in rows]}, indent=1))
-    if options.chart:
-        harness.draw_ratios(rows, machine, options.chart)
+        # After each case, so that a long run that is stopped keeps what it has.
+        options.json.write_text(json.dumps({"machine": machine, "cases": done}, indent=1), "utf-8")
 
 
 if __name__ == "__main__":

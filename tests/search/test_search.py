@@ -1,6 +1,5 @@
 """The search among structures: its loop, what it reports, and plants that lead a simpler search astray."""
 
-import itertools
 import logging
 import math
 from types import SimpleNamespace
@@ -46,7 +45,7 @@ class Rival:
 
 
 def steps_of(rivals, to_beat=math.inf):
-    def side_by_side(some, steps, tick, gives_up, limits):
+    def side_by_side(some, steps, tick, is_late, limits):
         for rival, limit in zip(some, limits, strict=True):
             rival.run.iterations, rival.had_to_beat = steps, [*rival.had_to_beat, limit]
             rival.run.misfit = rival.first - rival.gain * steps
@@ -237,12 +236,6 @@ def test_a_fit_that_is_resumed_without_a_few_samples_stays_where_it_was(seed):
     assert lpvc.bfr(kept.model.simulate(u), left.model.simulate(u)) > 99.5
 
 
-@pytest.fixture
-def ticking(monkeypatch):
-    """A clock on which each look at it takes a second."""
-    monkeypatch.setattr(_clock, "time", SimpleNamespace(monotonic=itertools.count().__next__))
-
-
 # A fit that is cut short may be poor, and then says so.
 @pytest.mark.parametrize("limit", [1e-3, 12, 40])
 @pytest.mark.parametrize("options", [{}, {"order": 2}, {"learn_scheduling": True}, {"stable": True}, {"delay": 0}])
@@ -256,6 +249,15 @@ def test_a_time_limit_gives_the_best_model_so_far(limit, options, ticking):
     assert np.isfinite(fit.model.simulate(data.u, data.p)).all()
     assert "order" not in options or fit.order == 2 + sum(fit.delay)
     assert _clock.time.monotonic() < limit + 60 and sum(candidate.chosen for candidate in fit.candidates) == 1
+
+
+def test_work_that_would_outlast_the_limit_is_not_begun(monkeypatch):
+    """The clock stands still, so only the count of the multiply-adds can end anything."""
+    monkeypatch.setattr(_clock, "time", SimpleNamespace(monotonic=lambda: 0.0))
+    with pytest.warns(lpvc.Warning) as caught:
+        fit = lpvc.identify(two_states(0), 12, time_limit=1e-4)
+    assert any("not every check" in str(warning.message) for warning in caught)
+    assert fit.order == 12 and fit.iterations == 0 and all(math.isnan(c.held_out_error) for c in fit.candidates)
 
 
 def test_a_limit_that_is_not_reached_changes_nothing():
