@@ -136,7 +136,8 @@ class Probes(NamedTuple):
         recorded = responses(signals)
         if model.state_covariance is not None and not model._coverage:
             ends[:nu] += np.outer(np.ptp(ends[:nu], axis=1), [-0.5, 0.5]) * (_quieter_by(model, recorded) - 1)
-        elsewhere = responses(wide := stretched(signals, ends))
+        wide = stretched(signals, ends)
+        elsewhere = [] if np.array_equal(ends, seen) else responses(wide)
         # Steps would take a nonlinear model to states that its own records never had.
         if with_steps and nu and not model._system.scheduling.is_computed:
             rng, longest = np.random.default_rng(0), part.lengths.max() / 8
@@ -178,11 +179,11 @@ def held_minimum(
     count, source = problem.black_box.count, problem.source
     # So much of the change on the records is their own noise.
     noise = sample_variances(source, point) * count / source.measured.sum()
-    # A predictor that lacks states for the noise may move the response for the worse, which is no fault of the start.
-    gained = real.distance(start) - real.distance(point.system)
-    change = np.maximum(np.fmin(shown.distance(point.system), gained), _LEAST_OF_NOISE * noise)
+    change = np.maximum(shown.distance(point.system), _LEAST_OF_NOISE * noise)
     if not (np.isfinite(change).all() and (anchor.distance(point.system) > _ACCOUNTED**2 * change).any()):
         return problem, point, run
+    # A predictor that lacks states for the noise may move the response for the worse, which is no fault of the start.
+    change = np.fmin(change, real.distance(start) - real.distance(point.system))
     anchor.variances = np.maximum(change - noise, _LEAST_OF_NOISE * noise) * anchor.counts.sum() / count
     if problem.predict:
         # The criterion takes a predictor's errors for white, and so overrates the records if they are not.
