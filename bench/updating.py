@@ -34,7 +34,7 @@ def quarter() -> Iterator[Row]:
             listed.append(plant.score(fit.model) - plant.score(newer.model))
     for name, lost in losses.items():
         job = f"{name}, on a quarter of the range: the most BFR lost over the whole"
-        yield Row(job, max(lost), most=0.5, detail=f"median {np.median(lost):.2f}")
+        yield Row(job, round(max(lost), 2), most=0.5, detail=f"median {np.median(lost):.2f}")
 
 
 def in_turn() -> Iterator[Row]:
@@ -49,8 +49,13 @@ def in_turn() -> Iterator[Row]:
         u, p = plant.signals(rng, 3000)
         (lower, upper), y = fit.band(u, p), plant.model().simulate(u, p)
         held.append(100 * np.mean(((lower <= y) & (y <= upper))[500:]))
-    yield Row("five updates: BFR behind one fit to all", np.median(behind), most=0.5, detail=f"worst {max(behind):.2f}")
-    yield Row("five updates: the 95% band holds", np.mean(held), "%", 90, detail=f"least {min(held):.0f}%")
+    yield Row(
+        "five updates: BFR behind one fit to all",
+        round(np.median(behind), 2) + 0,
+        most=0.5,
+        detail=f"worst {max(behind):.2f}",
+    )
+    yield Row("five updates: the 95% band holds", round(np.mean(held), 1), "%", 90, detail=f"least {min(held):.0f}%")
 
 
 CONDITIONS = {
@@ -70,7 +75,9 @@ def changes() -> Iterator[Row]:
             alarms.append(fit.compare(plant.record(rng, **new)).changed)
             if draw < 4:
                 found[draw % 2].append(fit.compare(plant.record(rng, gain=rng.choice([0.95, 1.05]), **new)).changed)
-        yield Row(f"compare, {name}: false alarms", 100 * np.mean(alarms), "%", most=5, detail=f"of {len(alarms)}")
+        yield Row(
+            f"compare, {name}: false alarms", round(100 * np.mean(alarms), 1), "%", most=5, detail=f"of {len(alarms)}"
+        )
         detail = f"of {len(found[0])}; {np.mean(found[1]):.0%} on a quarter of the range"
         yield Row(f"compare, {name}: 5% of gain found", 100 * np.mean(found[0]), "%", 90, detail=detail)
 
@@ -81,7 +88,8 @@ def measured() -> Iterator[Row]:
         job = (records.MEASURED | records.SCHEDULED)[name]()
         fit = lpvc.identify(job.training, time_limit=5)
         change, bfr = fit.compare(job.tests), lpvc.validate(fit.model, job.tests).simulation.bfr.mean()
-        yield Row(f"compare, {name}: test BFR", bfr, detail=change.verdict.partition(" than")[0])
+        found = change.verdict.partition(" than")[0].replace("the ", "") if change.changed else "none"
+        yield Row(f"compare, {name}", bfr, columns={"record": name, "test BFR": f"{bfr:.0f}", "change found": found})
 
 
 def _drifting(number: int, form: str, loop: bool) -> list[float]:
@@ -117,9 +125,9 @@ def tracking() -> Iterator[Row]:
         job, (shares, predicted) = f"tracker, drift of {form}", (errors[:, ::2] / errors[:, 1::2]).T
         detail = "{:.1f}% against {:.1f}%".format(*np.median(errors[:, :2], axis=0))
         detail += f"; {np.median(predicted):.2f} for its predictions"
-        yield Row(f"{job}: median error over the untracked", np.median(shares), most=0.2, detail=detail)
+        yield Row(f"{job}: median error over the untracked", round(np.median(shares), 3), most=0.2, detail=detail)
         detail = f"over 1 in {np.sum(shares > 1)} of {len(shares)}; {predicted.max():.2f} for its predictions"
-        yield Row(f"{job}: the most", shares.max(), most=1, detail=detail)
+        yield Row(f"{job}: the most", round(shares.max(), 3), most=1, detail=detail)
 
 
 _TIMING = Template("""
@@ -211,7 +219,7 @@ def planning() -> Iterator[Row]:
 
 def tables() -> Iterator[Row]:
     """Every other analyser has its 150 lines evenly spaced, and the others logarithmically."""
-    orders, errors = [], {"a resonance": [], "a lag's corner": []}
+    orders, errors = [], {"resonances": [], "corners of lags": []}
     for k in range(PLANTS):
         plant, hertz = changing.structure(k), np.geomspace(2, 150, 150) if k % 2 else np.arange(1.0, 151)
         fit = lpvc.identify(plant.tables(np.random.default_rng([8, k]), hertz), workers=1)
@@ -219,11 +227,11 @@ def tables() -> Iterator[Row]:
         pairs = ((fit.model.modes(p).frequencies, plant.frequencies(p)) for p in range(1200, 3000, 400))
         worst = 100 * np.max([np.abs(found[:, None] / true - 1).min(axis=0) for found, true in pairs], axis=0)
         for error, is_lag in zip(worst, np.isnan(plant.damping), strict=True):
-            errors["a lag's corner" if is_lag else "a resonance"].append(error)
+            errors["corners of lags" if is_lag else "resonances"].append(error)
     yield Row("tables: the plant's order", 100 * np.mean(orders), "% of plants", 100)
     for name, own in errors.items():
-        detail = f"median {np.median(own):.2f}% of {len(own)}"
-        yield Row(f"tables: the worst error in {name}, between the points", max(own), "%", most=1, detail=detail)
+        job, detail = f"tables: {name} within 1% between the points", f"median error {np.median(own):.2f}%"
+        yield Row(job, round(100 * np.mean(np.less(own, 1))), f"% of {len(own)}", 100, detail=detail)
 
 
 CASES = [quarter, in_turn, changes, measured, tracking, tracker_cost, planning, tables]
