@@ -14,6 +14,7 @@ import pickle
 import pickletools
 import re
 
+import changing
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -212,7 +213,10 @@ class _Noting(pickle.Unpickler):
 def test_no_pickle_names_anything_private(third, protocol):
     controller = lpvc.load(SAMPLES / "controller_v1" / "pid.json")
     of_control = controller.stepper(), controller.margins(), controller.gains(0)
-    whole = pickle.dumps((third[0], of_control), protocol)
+    fit, table = changing.fitted(0), lpvc.FrequencyResponse(np.arange(1, 9) / 20, np.full(8, 1j), 0, dt=1)
+    in_use = fit.compare(fit._records()[0]), fit.tracker(), lpvc.validate(fit, table)
+    plan = lpvc.plan_experiment(None, 100, u_range=(0, 1), time_constant=2)
+    whole = pickle.dumps((third[0], of_control, in_use, plan), protocol)
     texts = {text for _, text, _ in pickletools.genops(whole) if isinstance(text, str)}
     assert "lpvc-fit" in texts and not [text for text in texts if re.match(r"lpvc(\.| _)", text)]
     reader = _Noting(io.BytesIO(whole))

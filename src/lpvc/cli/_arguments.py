@@ -220,6 +220,7 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--focus", choices=("auto", "prediction", "simulation"), default="auto", help="the error to minimise"
         )
+        command.add_argument("--time-limit", type=float, metavar="SECONDS", help="then take the best model so far")
     for command in (identify, grey, update):
         command.add_argument(
             "--at-rest", action="store_true", help="each record starts in equilibrium, as a step test does"
@@ -227,7 +228,6 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--outliers", choices=("reject", "keep"), default="reject", help="what to do with bad samples"
         )
-        command.add_argument("--time-limit", type=float, metavar="SECONDS", help="then take the best model so far")
         command.add_argument("--workers", type=int, metavar="N", help="the number of threads")
         command.add_argument("-o", "--output", metavar="PATH", help="the model file to write")
         command.add_argument("--fit", metavar="PATH", help="a fit file to write: the model, its uncertainty and more")
