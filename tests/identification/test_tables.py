@@ -21,7 +21,7 @@ def lag_tables(seed=0, gain=1.0, noise=0.01, points=(-1, 0, 1), **options):
     return tables
 
 
-@pytest.mark.parametrize("number", [0, 4])
+@pytest.mark.parametrize("number", [0, 9])
 def test_identify_finds_the_modes_between_the_points(number, tmp_path):
     plant = changing.structure(number)
     fit = lpvc.identify(tables := plant.tables(np.random.default_rng(number), HERTZ))

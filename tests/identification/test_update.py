@@ -88,6 +88,21 @@ def test_the_range_widens_and_p_may_stand_still():
     assert fit.model.polynomials.p_range[0] == pytest.approx([-1, 1], abs=1e-3) and plant.score(fit.model) > 99
 
 
+def test_an_unstable_frozen_pole_needs_clear_evidence_and_gets_a_warning():
+    def rare(seed, high):
+        """p reaches `high` for single samples. LAG's pole is 1 at p = 3."""
+        record = lag_record(seed)
+        p = np.where(np.arange(1000) % 200 == 99, high, record.p[:, 0])
+        return lpvc.Data(
+            LAG.simulate(record.u, p, e=np.random.default_rng([seed, 1]).normal(0, 0.1, 1000)), record.u, p
+        )
+
+    fit = lpvc.refine(LAG, lag_record(0))
+    assert np.abs(fit.update(rare(1, 3.03), outliers="keep").model.frozen(3.03).A) < 1
+    with pytest.warns(lpvc.StabilityWarning, match=r"frozen poles as large as 1\.[23].* 'p1' from [23]\..* to 6"):
+        fit.update(rare(1, 6), outliers="keep")
+
+
 def test_a_proof_a_dead_time_and_bad_samples():
     def late(seed):
         record = lag_record(seed)

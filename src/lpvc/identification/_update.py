@@ -16,7 +16,7 @@ from lpvc.base._checks import MAX_DEGREE, as_finite, as_flag, require_choice
 from lpvc.base._errors import DataError, Error, IdentificationError
 from lpvc.base._guard import guarded
 from lpvc.base._threads import thread_count
-from lpvc.diagnostics._findings import Call, Finding, PlantChanged
+from lpvc.diagnostics._findings import Call, Finding, PlantChanged, UnstableWhenFrozen
 from lpvc.diagnostics._notes import Notes
 from lpvc.diagnostics._residuals import is_nearly_white
 from lpvc.estimation._problem import Problem
@@ -48,6 +48,8 @@ from lpvc.signals._records import Records
 
 # Fewer samples than this, in stretches of an eighth of it, would show little but their own initial states.
 _LEAST_KEPT = 256
+# In log likelihood. Stability that costs more is not the plant's, as in the search's rule.
+_CHANCE = 10.0
 
 
 def _earlier(fit: Fit) -> Sample:
@@ -120,14 +122,19 @@ def _is_stable_when_frozen(system: System, sample: Sample) -> bool:
     return bool(frozen_radii(system, u, p).max() < 1)
 
 
-def _kept_stable(problem: Problem, point: Iterate, run: Minimisation) -> tuple[Iterate, Minimisation]:
-    u, p, _ = operating_points(problem.source, point.system)
-    if frozen_radii(point.system, u, p).max() <= 1 + (least := marginal_rate(problem.source)):
+def _kept_stable(problem: Problem, point: Iterate, run: Minimisation, notes: Notes) -> tuple[Iterate, Minimisation]:
+    """With stable frozen poles, unless the records clearly overrule that."""
+    source, (u, p, _) = problem.source, operating_points(problem.source, point.system)
+    if (radii := frozen_radii(point.system, u, p)).max() <= 1 + (least := marginal_rate(source)):
         return point, run
-    mu, entries = point.system.mu(p, u), problem.black_box.entries
-    penalty = StableWhenFrozen(mu, entries, point.system, least, problem.source.samples)
-    run = solve(problem._replace(penalties=[*problem.penalties, penalty]), point, Options())
-    return with_gain(problem, run.point), run
+    penalty = StableWhenFrozen(point.system.mu(p, u), problem.black_box.entries, point.system, least, source.samples)
+    held = solve(problem._replace(penalties=[*problem.penalties, penalty]), point, Options())
+    if (held.misfit - point.misfit) * source.samples / held.evaluator.memory < _CHANCE:
+        return with_gain(problem, held.point), held
+    back = problem.scaling.external().inverse()
+    columns = zip(problem.scaling.labels.p_names, ((p[radii > 1 + least] - back.origin) @ back.gain.T).T, strict=True)
+    notes.add(UnstableWhenFrozen(float(radii.max()), {name: [[own.min(), own.max()]] for name, own in columns}))
+    return point, run
 
 
 @guarded
@@ -167,10 +174,9 @@ def update(fit: Fit, data: Any, forgetting_factor: Any, at_rest: Any, outliers: 
             other = minimum(curved, curved.spec.applied(point.system), Notes.unheard())
             problem, point, run = min((problem, point, run), other, key=lambda found: _score(*found[:2]))
         if fit.stable and _is_stable_when_frozen(model._system, earlier):
-            point, run = _kept_stable(problem, point, run)
-        fields = of_run(problem, run, notes) | {
-            name: getattr(fit, name) for name in ("feedthrough", "_why_no_feedthrough")
-        }
+            point, run = _kept_stable(problem, point, run, notes)
+        fields = of_run(problem, run, notes)
+        fields |= {"feedthrough": fit.feedthrough, "_why_no_feedthrough": fit._why_no_feedthrough}
         if problem.predict and (drift := without_drift(problem, point, problem.source)):
             point = drift[0]
         result = conclude(problem, point, notes, route="an update of an earlier fit", rejected=rejected, **fields)
