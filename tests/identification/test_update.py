@@ -117,6 +117,7 @@ def test_a_proof_a_dead_time_and_bad_samples():
     assert gain_of(newer) == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:the proof of stability cost")  # That sample was saved with such a proof.
 def test_a_fit_of_the_first_file_format_is_updated():
     for path in (Path(__file__).parents[1] / "samples" / "fit_v1").glob("*.json"):
         if not isinstance(fit := lpvc.load(path), lpvc.GreyBoxFit) and fit._sample:

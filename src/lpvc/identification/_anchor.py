@@ -82,14 +82,14 @@ class Anchor(Penalty):
             gram[np.ix_(self._places, self._places)] += sums.gram - taken
 
 
-def _memory(source: Source, point: Iterate, predict: bool) -> float:
+def memory_of(source: Source, point: Iterate, predict: bool) -> float:
     return max(source.run(state_moments, point.x0, point.system, predict, True).correlation_time, 1)
 
 
 def sample_variances(source: Source, point: Iterate) -> Array:
     """Those of white errors that would say as little of the plant as the free run's do."""
     errors = np.diag(evaluate(source, point.system, point.x0, False).covariance)
-    return errors * _memory(source, point, False) + _SMALL**2
+    return errors * memory_of(source, point, False) + _SMALL**2
 
 
 def response(model: Model, u: Array, p: Array) -> Data:
@@ -179,15 +179,16 @@ def held_minimum(
     count, source = problem.black_box.count, problem.source
     # So much of the change on the records is their own noise.
     noise = sample_variances(source, point) * count / source.measured.sum()
-    change = np.maximum(shown.distance(point.system), _LEAST_OF_NOISE * noise)
-    if not (np.isfinite(change).all() and (anchor.distance(point.system) > _ACCOUNTED**2 * change).any()):
-        return problem, point, run
+    moved = shown.distance(point.system)
     # A predictor that lacks states for the noise may move the response for the worse, which is no fault of the start.
-    change = np.fmin(change, real.distance(start) - real.distance(point.system))
+    change = np.fmin(moved, real.distance(start) - real.distance(point.system))
+    accounted = _ACCOUNTED**2 * np.maximum(change if probes.gaps else moved, _LEAST_OF_NOISE * noise)
+    if not (np.isfinite(moved).all() and (anchor.distance(point.system) > accounted).any()):
+        return problem, point, run
     anchor.variances = np.maximum(change - noise, _LEAST_OF_NOISE * noise) * anchor.counts.sum() / count
     if problem.predict:
         # The criterion takes a predictor's errors for white, and so overrates the records if they are not.
-        anchor.variances /= _memory(source, point, True)
+        anchor.variances /= memory_of(source, point, True)
     notes += probes.gaps
     # Priors that are learnt would pull toward zero for ever where the data say little, so the first, weak ones stay.
     problem = problem._replace(penalties=[*problem.penalties, anchor], priors=(0.0,))

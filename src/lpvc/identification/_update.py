@@ -30,7 +30,15 @@ from lpvc.estimation.preparation._dead_time import without_lines
 from lpvc.estimation.preparation._reduction import Reduction
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.estimation.preparation._statistics import output_range, require_usable, scheduling_range
-from lpvc.identification._anchor import Anchor, Probes, held_minimum, response, sample_variances, until_stalled
+from lpvc.identification._anchor import (
+    Anchor,
+    Probes,
+    held_minimum,
+    memory_of,
+    response,
+    sample_variances,
+    until_stalled,
+)
 from lpvc.identification._drift import without_drift
 from lpvc.identification._refine import covering
 from lpvc.model._delay import DelayLines
@@ -111,9 +119,8 @@ def _with_next_degree(problem: Problem, point: Iterate) -> Problem | None:
     return problem._replace(spec=problem.spec.with_terms([*terms, *more])) if more else None
 
 
-def _score(problem: Problem, point: Iterate) -> float:
+def _score(problem: Problem, point: Iterate, samples: float) -> float:
     """Akaike's criterion, with Schwarz's charge for each scheduling function, so that chance does not add up."""
-    samples = problem.source.samples
     return samples * point.misfit + problem.parameters + problem.spec.scheduling.count * math.log(samples) / 2
 
 
@@ -172,7 +179,8 @@ def update(fit: Fit, data: Any, forgetting_factor: Any, at_rest: Any, outliers: 
         problem, point, run = minimum(problem, start, notes)
         if not probes.gaps and (curved := _with_next_degree(problem, point)):
             other = minimum(curved, curved.spec.applied(point.system), Notes.unheard())
-            problem, point, run = min((problem, point, run), other, key=lambda found: _score(*found[:2]))
+            samples = problem.source.samples / memory_of(problem.source, point, problem.predict)
+            problem, point, run = min((problem, point, run), other, key=lambda found: _score(*found[:2], samples))
         if fit.stable and _is_stable_when_frozen(model._system, earlier):
             point, run = _kept_stable(problem, point, run, notes)
         fields = of_run(problem, run, notes)
