@@ -7,7 +7,6 @@ stands in for the earlier samples that it lacks.
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -56,7 +55,7 @@ from lpvc.signals._records import Records
 
 # Fewer samples than this, in stretches of an eighth of it, would show little but their own initial states.
 _LEAST_KEPT = 256
-# In log likelihood. Stability that costs more is not the plant's, as in the search's rule.
+# In log likelihood. More is clear evidence, as in the search's rule.
 _CHANCE = 10.0
 
 
@@ -120,8 +119,8 @@ def _with_next_degree(problem: Problem, point: Iterate) -> Problem | None:
 
 
 def _score(problem: Problem, point: Iterate, samples: float) -> float:
-    """Akaike's criterion, with Schwarz's charge for each scheduling function, so that chance does not add up."""
-    return samples * point.misfit + problem.parameters + problem.spec.scheduling.count * math.log(samples) / 2
+    """Akaike's criterion, and a charge for each scheduling function, so that only clear evidence adds one."""
+    return samples * point.misfit + problem.parameters + _CHANCE * problem.spec.scheduling.count
 
 
 def _is_stable_when_frozen(system: System, sample: Sample) -> bool:
