@@ -179,7 +179,9 @@ def update(fit: Fit, data: Any, forgetting_factor: Any, at_rest: Any, outliers: 
         if not probes.gaps and (curved := _with_next_degree(problem, point)):
             other = minimum(curved, curved.spec.applied(point.system), Notes.unheard())
             samples = problem.source.samples / memory_of(problem.source, point, problem.predict)
-            problem, point, run = min((problem, point, run), other, key=lambda found: _score(*found[:2], samples))
+            problem, point, run = min(
+                (problem, point, run), other, key=lambda found: _score(found[0], found[1], samples)
+            )
         if fit.stable and _is_stable_when_frozen(model._system, earlier):
             point, run = _kept_stable(problem, point, run, notes)
         fields = of_run(problem, run, notes)

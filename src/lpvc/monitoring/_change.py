@@ -60,11 +60,14 @@ class Change:
 
     Attributes
     ----------
-    gain, gain_error : ndarray, shape (nu,)
-        The plant's gain from each input over the model's, and its standard error. That is infinite where the records
-        do not show the gain.
-    speed, speed_error : float
+    gain : ndarray, shape (nu,)
+        The plant's gain from each input over the model's.
+    gain_error : ndarray, shape (nu,)
+        Its standard error, which is infinite where the records do not show the gain.
+    speed : float
         The same for the speed: 1.1 means that frequencies are 10% higher, and time constants that much shorter.
+    speed_error : float
+        Its standard error.
     model : Model
         With those factors, and with the levels of the records.
 
