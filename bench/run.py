@@ -34,6 +34,7 @@ SUITES = (
     "forecasts",
     "bands",
     "experiments",
+    "updating",
     "stable",
     "measured",
     "streaming",

@@ -29,7 +29,6 @@ from lpvc.covariance._accumulator import Covariances
 from lpvc.covariance._identify_covariance import identify_covariance
 from lpvc.diagnostics._assumptions import Check
 from lpvc.diagnostics._scores import bfr, vaf
-from lpvc.diagnostics._validate import Scores, Validation, validate
 from lpvc.export._load import load
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.grey_box._identify import identify_grey_box
@@ -41,6 +40,11 @@ from lpvc.model._model import Model
 from lpvc.model._modes import Modes
 from lpvc.model._running import Stepper
 from lpvc.model.continuous._model import ContinuousModel
+from lpvc.monitoring._bode import FrequencyValidation
+from lpvc.monitoring._change import Change
+from lpvc.monitoring._tracker import Tracker
+from lpvc.monitoring._validate import Scores, Validation, validate
+from lpvc.planning._plan import Plan, plan_experiment
 from lpvc.reading._read import read
 from lpvc.realization._exact import ExactCovariances
 from lpvc.realization._gain import InnovationGain, innovation_gain
@@ -53,6 +57,7 @@ from lpvc.scheduling._polynomials import Polynomials
 from lpvc.scheduling._scheduling_map import SchedulingMap
 from lpvc.signals._data import Data
 from lpvc.signals._repair import Repair
+from lpvc.signals._tables import FrequencyResponse
 from lpvc.signals._words import word_moments
 from lpvc.stability._certificate import Certificate
 from lpvc.stability._polytope import Vertices
@@ -65,6 +70,7 @@ __all__ = [
     "BadSamples",
     "Candidate",
     "Certificate",
+    "Change",
     "Check",
     "ContinuousModel",
     "Controller",
@@ -79,6 +85,8 @@ __all__ = [
     "FileError",
     "Fit",
     "Forecast",
+    "FrequencyResponse",
+    "FrequencyValidation",
     "Gains",
     "GreyBoxFit",
     "HankelMatrices",
@@ -90,6 +98,7 @@ __all__ = [
     "Model",
     "Modes",
     "OutputFunction",
+    "Plan",
     "Polynomials",
     "Repair",
     "SchedulingMap",
@@ -97,6 +106,7 @@ __all__ = [
     "Selection",
     "StabilityWarning",
     "Stepper",
+    "Tracker",
     "Validation",
     "Vertices",
     "Warning",
@@ -115,6 +125,7 @@ __all__ = [
     "identify_subspace",
     "innovation_gain",
     "load",
+    "plan_experiment",
     "read",
     "realize",
     "refine",

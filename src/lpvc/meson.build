@@ -21,11 +21,14 @@ foreach name : glue + ['_memory', '_pool', '_algebra', '_system', '_passes', '_g
   )
 endforeach
 
+# An exported tracker has this text in it.
+install_data('../../csrc/tracking.h', install_dir: lpvc_header_dir, install_tag: 'devel')
+
 caches = ['__pycache__']
 foreach folder : ['_kernels', 'base', 'signals', 'scheduling', 'model', 'model/continuous', 'stability', 'realization',
                   'diagnostics', 'estimation', 'estimation/constraints', 'estimation/passes', 'estimation/preparation',
                   'estimation/structures', 'results', 'covariance', 'subspace', 'search', 'repairs', 'identification',
-                  'grey_box', 'control', 'reading', 'export', 'plots', 'cli']
+                  'grey_box', 'control', 'monitoring', 'planning', 'reading', 'export', 'plots', 'cli']
   caches += folder / '__pycache__'
 endforeach
 

@@ -29,6 +29,7 @@ from lpvc.grey_box._family import Family, Form
 from lpvc.grey_box._fit import GreyBoxFit
 from lpvc.grey_box._parameters import Parameters
 from lpvc.grey_box._search import Search
+from lpvc.identification._tables import takes_tables
 from lpvc.model._model import Experiments
 from lpvc.model.continuous._sampling import Sampling
 from lpvc.repairs._screening import Screening
@@ -49,10 +50,8 @@ def _as_range(p_range: Any, recorded: Array) -> Array:
 
 def _scaling(survey: Survey, p_range: Array) -> Scaling:
     """The equations know what a constant input or two alike do, so only the outputs have to be informative."""
-    statistics, (_, mean, covariance) = survey.statistics, survey.statistics
-    require_informative(statistics, survey.labels._replace(u_names=(), p_names=()))
-    variances = np.where(np.diag(covariance) > (1e-12 * mean) ** 2, np.diag(covariance), np.where(mean, mean**2, 1))
-    scaling = Scaling.of(statistics._replace(covariance=np.diag(variances)), survey.labels)
+    require_informative(survey.statistics, survey.labels._replace(u_names=(), p_names=()))
+    scaling = Scaling.of(survey.statistics.uncorrelated(), survey.labels)
     return scaling.spanning(p_range) if len(p_range) else scaling
 
 
@@ -76,6 +75,7 @@ def _require_enough(sample: Sample, size: int) -> None:
 
 
 @guarded
+@takes_tables
 def identify_grey_box(
     data: Data | Experiments | Any,
     equations: Callable[..., Any],
@@ -100,7 +100,7 @@ def identify_grey_box(
 
     Parameters
     ----------
-    data : Data or list of Data
+    data : Data, FrequencyResponse or a list of either
         One record, or several separate experiments. Dask records stay on their workers, and keep their outliers.
     equations : callable
         ``equations(p, **parameters)`` gets one sample of p as a 1-D array. It returns (A, B, C, D), or a dict of those

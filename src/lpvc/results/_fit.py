@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,10 @@ from lpvc.results._summary import Row
 from lpvc.signals._data import Data
 from lpvc.signals._repair import Repair
 from lpvc.stability._certificate import Certificate
+
+if TYPE_CHECKING:
+    from lpvc.monitoring._change import Change
+    from lpvc.monitoring._tracker import Tracker
 
 
 @dataclass(frozen=True)
@@ -384,6 +388,92 @@ class Fit:
         from lpvc.results._bands import band
 
         return band(self, u, p, x0, level)
+
+    def update(
+        self, data: Data | Experiments, *, forgetting_factor: float = 1.0, at_rest: bool = False,
+        outliers: Literal["reject", "keep"] = "reject", workers: int | None = None,
+    ) -> Fit:  # fmt: skip
+        """A new fit that rests on these records as well as on the earlier ones, which need not be passed.
+
+        The order, the dead time and the focus stay. Polynomials gain a degree where the data clearly show it, and their
+        range widens to cover the records, in which a channel of u or p may be constant. A proof is made anew.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            The new records. They get the `repairs`.
+        forgetting_factor : float, default 1.0
+            The weight that all earlier samples keep, from 0 to 1. With 0.9 at each update, about ten records count.
+        at_rest : bool, default False
+            Each new record starts in equilibrium. It counts only if the earlier ones did too.
+        outliers : {"reject", "keep"}, default "reject"
+            Whether bad samples of the new records are left out, with a warning.
+        workers : int, optional
+            The number of threads. By default, all the cores that the process may use.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> plant, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+        >>> data = lpvc.Data(plant.simulate(u, e=0.1 * e), u)
+        >>> lpvc.identify(data[:1000]).update(data[1000:]).samples
+        2000
+        """
+        from lpvc.identification._update import update
+
+        return update(self, data, forgetting_factor, at_rest, outliers, workers)
+
+    def compare(self, data: Data | Experiments) -> Change:
+        """Test whether the plant has changed since the fit: its gain from each input, and its speed.
+
+        The standard errors count the fit's own uncertainty, and hold for coloured noise and under feedback. A constant
+        load or a sensor's offset is allowed for, and is no change. For MATLAB's ``compare``, see `validate`.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            New records, in which the inputs move. They get the `repairs`.
+
+        Returns
+        -------
+        Change
+
+        Examples
+        --------
+        >>> plant, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+        >>> fit = lpvc.identify(lpvc.Data(plant.simulate(u, e=0.02 * e), u))
+        >>> fit.compare(lpvc.Data(plant.simulate(0.9 * e, e=0.02 * u), e)).verdict
+        "the gain is 10% lower than the model's: the plant may have changed"
+        """
+        from lpvc.monitoring._change import compare
+
+        return compare(self, data)
+
+    def tracker(self, *, drift: float = 0.0003) -> Tracker:
+        """A filter that follows the plant's gains and speed sample by sample, as a recursive estimator does.
+
+        Parameters
+        ----------
+        drift : float, default 0.0003
+            The standard deviation of a factor's change in one sample. The default follows 30% in a few thousand
+            samples. Less gives smoother and slower estimates.
+
+        Returns
+        -------
+        Tracker
+
+        Examples
+        --------
+        >>> plant, (u, e) = lpvc.Model([[0.5]], [[1]], [[1]], [[0]]), np.random.default_rng(1).normal(size=(2, 2000))
+        >>> lpvc.identify(lpvc.Data(plant.simulate(u, e=0.02 * e), u)).tracker()
+        Tracker(gain=[1.0], speed=1.000)
+        """
+        from lpvc.monitoring._tracker import Tracker
+
+        return Tracker(self, drift)
 
     def plot_output(self, data: Data | Experiments, ax: Any = None, *, level: float = 0.95) -> Any:
         """Draw the measured and the simulated output, with the confidence band of the simulation.

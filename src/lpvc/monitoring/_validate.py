@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, overload, runtime_checkable
 
 import numpy as np
 
 from lpvc.base import _html
 from lpvc.base._checks import Array, as_count, as_flag
-from lpvc.base._errors import DataError
+from lpvc.base._errors import DataError, Error, collected_warnings
 from lpvc.base._threads import one_blas_thread
 from lpvc.base._wording import counted
 from lpvc.diagnostics._assumptions import Check
@@ -23,15 +25,22 @@ from lpvc.diagnostics._scores import bfr, vaf
 from lpvc.model._initial_state import samples_for_state
 from lpvc.model._mended import mended_for
 from lpvc.model._model import Experiments, Model, require_model
+from lpvc.monitoring._bode import FrequencyValidation, on_tables
+from lpvc.monitoring._change import change_in
+from lpvc.results._fit import Fit
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records
 from lpvc.signals._repair import Repair
+from lpvc.signals._tables import FrequencyResponse, as_tables
 
 # The least that sets the state: enough to see each state above the noise of a fast plant.
 _SAMPLES_PER_STATE, _MOST_AT_LEAST = 4, 50
 # Of the errors. A feedthrough that takes up less of the noise by way of the controller does little harm.
 _MOST_DIRECT = 0.1
-_CAUSES = "spikes", "excitation", "feedthrough", "free run"
+# Of the errors. A change that leaves less explains more of their variance than all other causes together.
+_LEFT_BY_CHANGE = 0.5**0.5
+_KINDS = "simulation", "prediction"
+_CAUSES = "spikes", "excitation", "feedthrough", "change", "free run"
 _SCORES = "output", "", "BFR %", "VAF %", "RMSE"
 
 
@@ -80,7 +89,8 @@ class Validation:
     tests : tuple of Check
         The prediction errors are tested for whiteness, and for correlation with u, with p and with their products. A
         test fails if chance cannot explain it, at 0.1%, and it covers over 0.5% of the errors' variance. One more
-        judges the simulation, and further ones fail if the record has spikes or hides the plant behind a controller.
+        judges the simulation, and further ones fail if the record has spikes, hides the plant behind a controller, or
+        shows another gain or speed than the model's.
     initial : int
         How many samples of each record set the state, and were not scored.
     measured, simulated, predicted : ndarray, shape (N, ny)
@@ -306,17 +316,23 @@ def _loop_checks(model: Model, loops: Loops, residuals: Records) -> tuple[Check,
     return tuple(checks)
 
 
+@overload
+def validate(
+    model: Model | HasModel, data: Data | Experiments, *, initial: int | None = ..., mend: bool = ...
+) -> Validation: ...
+@overload
+def validate(model: Model | HasModel, data: FrequencyResponse | Sequence[FrequencyResponse]) -> FrequencyValidation: ...
 @one_blas_thread()
 def validate(
-    model: Model | HasModel, data: Data | Experiments, *, initial: int | None = None, mend: bool = True
-) -> Validation:
+    model: Model | HasModel, data: Any, *, initial: int | None = None, mend: bool = True
+) -> Validation | FrequencyValidation:
     """Score a model's simulation and prediction, and test its residuals, as MATLAB's ``compare`` and ``resid`` do.
 
     Parameters
     ----------
     model : Model or Fit
         What is to be judged.
-    data : Data or list of Data
+    data : Data, FrequencyResponse or a list of either
         Records that the fit has not seen. Missing outputs are skipped.
     initial : int, optional
         So many samples of each record set the state, and are not scored. By default, as many as the plant's time
@@ -326,7 +342,7 @@ def validate(
 
     Returns
     -------
-    Validation
+    Validation, or FrequencyValidation for frequency responses
 
     Examples
     --------
@@ -334,11 +350,37 @@ def validate(
     >>> lpvc.validate(model, lpvc.Data(model.simulate(u, x0=[3.0]), u)).simulation.bfr.round(6).tolist()
     [100.0]
     """
+    fit = model if isinstance(model, Fit) and model._sample else None
     model = require_model(model.model if isinstance(model, HasModel) else model)
+    if tables := as_tables(data, model):
+        return on_tables(model, tables)
     records, repairs = model._records(data), model.repairs if as_flag(mend, "mend") else ()
     for record in records:
         record._require_finite(missing_outputs=True)
     records = mended_for(model, records) if repairs else records
+    result = _validated(model, records, initial, repairs)
+    change = () if result.passed else _change_check(result, records, initial, fit)
+    return dataclasses.replace(result, tests=result.tests + change)
+
+
+def _change_check(result: Validation, records: list[Data], initial: int | None, fit: Fit | None) -> tuple[Check, ...]:
+    """Only where it fails. Any misfit moves the gain and the speed a little, so their change must account for it."""
+    try:
+        if not (change := change_in(result.model, list(filter(len, records)), fit)).changed:
+            return ()
+        with collected_warnings():
+            after = _validated(change.model, records, initial, ())
+    except Error:
+        return ()
+    with np.errstate(all="ignore"):
+        simulated, predicted = (getattr(after, kind).rmse / getattr(result, kind).rmse for kind in _KINDS)
+    # A free run that is no better than the mean, as that of an unstable plant, is no judge.
+    left = float(np.min(np.where(np.maximum(result.simulation.bfr, after.simulation.bfr) > 0, simulated, predicted)))
+    is_cause = after.passed or left < _LEFT_BY_CHANGE
+    return (Check("change", False, 1 - left, 1 - _LEFT_BY_CHANGE, change.verdict),) if is_cause else ()
+
+
+def _validated(model: Model, records: list[Data], initial: int | None, repairs: tuple[Repair, ...]) -> Validation:
     by_default = initial is None
     initial = _default_initial(model, max(records, key=len)) if initial is None else as_count(initial, "initial", 0)
     scored, simulated, predicted, flags = [], [], [], []
