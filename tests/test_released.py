@@ -61,7 +61,8 @@ def extends(now, released):
         and [key for key, _ in positional[: len(old_positional)]] == [key for key, _ in old_positional]
         and all(default is not None for key, default in present.items() if key not in known)
         and all(
-            key in present and (default == present[key] or NEW_DEFAULTS.get((name, key)) == (default, present[key]))
+            key in present
+            and (default in (None, present[key]) or NEW_DEFAULTS.get((name, key)) == (default, present[key]))
             for key, default in known.items()
         )
     )
@@ -78,7 +79,8 @@ def test_the_released_interface_is_a_subset_of_the_present_one(release):
     "now, kept",
     [("f(a, b=1, d=0, *, c=2, e=3)", True), ("f(a, b=1, c=2)", True), ("f(a, b=1)", False),
      ("f(a, *, b=1, c=2)", False), ("f(a, b=0, *, c=2)", False), ("f(a, b=1, *, c=2, d)", False),
-     ("f(a, d=0, b=1, *, c=2)", False), ("g(a, b=1, *, c=2)", False)],
+     ("f(a, d=0, b=1, *, c=2)", False), ("g(a, b=1, *, c=2)", False), ("f(a=0, b=1, *, c=2)", True),
+     ("f(a, b, *, c=2)", False)],
 )  # fmt: skip
 def test_only_optional_arguments_extend_a_signature(now, kept):
     assert extends(now, "f(a, b=1, *, c=2)") == kept

@@ -235,7 +235,7 @@ def test_the_summary_the_report_and_a_pickle_have_the_parameters(fit, tmp_path):
     again = pickle.loads(pickle.dumps(fit))
     assert again.parameters == fit.parameters and str(again) == str(fit)
     assert f"stiffness {fit.parameters['stiffness']:.5g} +/-" in " ".join(str(fit).split())
-    assert "black box" not in str(again) and again.black_box.order == 2 and "black box" in str(again)
+    assert "black_box" not in vars(again) and again.black_box.order == 2
     fit.report(tmp_path / "report.html", record(1))
     assert f"{fit.parameters['stiffness']:.5g}" in (tmp_path / "report.html").read_text()
     assert lpvc.validate(fit.model, record(1)).passed

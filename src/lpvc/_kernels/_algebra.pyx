@@ -185,7 +185,7 @@ cdef int exponentiate(Context *c, int n, double *matrix) except -1 nogil:
             add_scaled(size, weight, powers[k], total)
             weight *= 4 * group + k
     # Without the identity, which would swamp a slow mode beside a fast one.
-    for k in range(halvings):
+    for _ in range(halvings):
         copy(matrix, total, size)
         product(n, n, n, plain(matrix, n), plain(matrix, n), plain(total, n), 2)
     add_scaled(size, 1, powers[0], total)

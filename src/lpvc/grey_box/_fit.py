@@ -69,7 +69,7 @@ class GreyBoxFit(Fit):
 
     @functools.cached_property
     def black_box(self) -> Fit | None:
-        """What `identify` finds on these records or a part of long ones. Made on first use, and then in the summary."""
+        """What `identify` finds on these records or a part of long ones. Made on first use."""
         return black_box_of(self._sample)
 
     def to_continuous(self) -> ContinuousModel:
@@ -113,14 +113,4 @@ class GreyBoxFit(Fit):
             rows.append(("between samples", f"straight lines for {', '.join(moving)}"))
         if self._miss > _NOTABLE_MISS:
             rows.append(("polynomials", f"follow the equations to {self._miss:.2%} over the range of p"))
-        return rows
-
-    def _accuracy(self) -> list[Row]:
-        rows, other = super()._accuracy(), vars(self).get("black_box")
-        if other and other.simulation_bfr is not None:
-            scores = zip(self.model.y_names, other.simulation_bfr, self._sample_bfr, strict=True)
-            each = "; ".join(
-                f"{theirs:.1f} for {name}, where the equations have {ours:.1f}" for name, theirs, ours in scores
-            )
-            rows.append(("black box", f"one of order {other.order - sum(other.delay)} has {each}"))
         return rows
