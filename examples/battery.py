@@ -13,7 +13,7 @@ columns = {"y": "overpotential", "u": "current", "p": ["soc", "inv_soc", "log_so
 training, test = (lpvc.read(path, **columns, time="time") for path in sys.argv[1:3])
 
 # The file's columns are already the functions of the charge and the current that the model is affine in.
-fit = lpvc.identify(training, 1, focus="simulation", degree=1, delay=0, scheduled_output=True)
+fit = lpvc.identify(training, 1, focus="simulation", degree=1, scheduled_output=True)
 fit.model.save("battery.json")
 result = lpvc.validate(fit.model, test)
 print(fit, result, sep="\n\n")

@@ -188,7 +188,7 @@ def test_a_users_error_is_one_line_and_writes_nothing(run, tmp_path, line, statu
 
 def test_the_battery(run, measured):
     columns = "-y overpotential -u current -p soc,inv_soc,log_soc,sqrt_abs_current"
-    options = "--order 1 --degree 1 --delay 0 --focus simulation --scheduled-output"
+    options = "--order 1 --degree 1 --focus simulation --scheduled-output"
     run(f"identify {measured}/battery/train.csv {columns} {options} -o m.json")
     result = run(f"validate m.json {measured}/battery/test.csv --initial 4 --json")
     assert result["initial"] == 4 and result["simulation"]["rmse"][0] < 0.0275

@@ -324,6 +324,7 @@ def test_no_order_is_tried_at_a_dead_time_that_the_leader_has_given_up():
 
 
 @pytest.mark.parametrize("number", range(4))
+@pytest.mark.filterwarnings("ignore:the data do not determine")  # these are only the first part of each record
 def test_the_bits_do_not_depend_on_the_workers_on_short_records_either(number):
     data = plants.experiment(number).data[: 700 + 1500 * number]
     one, *others = (lpvc.identify(data, workers=workers) for workers in (1, 2, 5))
