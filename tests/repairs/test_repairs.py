@@ -6,6 +6,7 @@ import dask
 import loops
 import numpy as np
 import pytest
+import systems
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
@@ -89,6 +90,15 @@ def test_two_faults_that_hide_each_other(seed):
     fit = mending(lpvc.Data(lag(np.clip(u, -0.5, 0.5).sum(axis=1)) + 0.02 * rng.standard_normal(N), u))
     assert_allclose([repair.values for repair in fit.repairs], [(-0.5, 0.5)] * 2, atol=0.02)
     assert_is_the_lag(fit.model)
+
+
+@pytest.mark.parametrize("seed", [4, 10])
+def test_a_controller_is_no_late_input_where_the_plant_has_unstable_frozen_poles(seed):
+    """With the input moved, a poorer model is more surely stable. These draws lead the search to one."""
+    with collected_warnings():
+        fit = lpvc.identify(systems.paper_closed_loop(30_000, seed), 3)
+    fresh = systems.paper_signals(5000, np.random.default_rng(0))
+    assert not fit.repairs and systems.fresh_bfr(fit.model, systems.PAPER, *fresh) > 97
 
 
 def test_a_heading_that_is_seldom_past_north_has_no_absurd_values():

@@ -232,7 +232,8 @@ def estimate(
     direct = feedthrough_for(loops_in(Records.of(given)), request.feedthrough, scaling.labels.u_names)
     notes += direct.findings
     spec = Spec.of(scaling.blank(), scheduled_output=request.scheduled_output, zeros=direct.zeros)
-    spec = spec._replace(shrinkage=TUNING.shrinkage)
+    # With no input all of y is missed by a free run, however right the model is.
+    spec = spec._replace(shrinkage=TUNING.shrinkage if records.sizes[1] else 0.0)
     if isinstance(request.degree, tuple):
         spec = spec.with_terms(_determined_terms(records, request.degree, order, scaling.labels.p_names, notes))
     checks, white, why = _signals(records, request, notes)

@@ -133,7 +133,10 @@ class Trials:
         fits = list(filter(None, (self.fitted(log, start, repairs=count, predict=predict) for start in starts)))
         if repair.kind in ("clipped", "held"):
             fits = list(filter(None, (self.against_the_log(repair, fit) for fit in fits)))
-        if not (rivals and fits) or (best := self.pool.ranking(rivals + fits).leader) in rivals:
+        if not (rivals and fits):
+            return None
+        # It must have the better score too. That the log's own fit is less stable is no sign of a fault.
+        if (best := (ranking := self.pool.ranking(rivals + fits)).leader) in rivals or ranking.by_score[0] in rivals:
             return None
         # The same structure shows what the repair alone gains. A larger model may have made up for the fault.
         plain = self.fitted(self._like(log), best) or rivals[0]
