@@ -168,5 +168,9 @@ def rounding_errors(y: Array) -> Array:
     return np.array([quantile(step, 0.25) if len(step) else 0 for step in steps]) / np.sqrt(12)
 
 
+def shows_feedback(checks: tuple[Check, ...]) -> bool:
+    return any(check.name == "no feedback" and not check.passed for check in checks)
+
+
 def failures(checks: tuple[Check, ...]) -> str:
     return "; ".join(f"the {check.name!r} test failed: {check.message}" for check in checks if not check.passed)

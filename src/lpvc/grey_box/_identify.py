@@ -14,7 +14,7 @@ from lpvc.base._errors import DataError
 from lpvc.base._guard import guarded
 from lpvc.base._progress import progress_bar
 from lpvc.base._threads import thread_count
-from lpvc.diagnostics._assumptions import check_assumptions
+from lpvc.diagnostics._assumptions import check_assumptions, shows_feedback
 from lpvc.diagnostics._findings import Call, UnexcitedLoop
 from lpvc.diagnostics._notes import Notes
 from lpvc.estimation.preparation._dask_records import RemoteSurvey, is_remote
@@ -198,8 +198,7 @@ def identify_grey_box(
             checks = check_assumptions(scaling.records(kept.records, threads))
             unexcited = tuple(scaling.labels.u_names[j] for j in local.loops.unexcited)
             notes[:] = [UnexcitedLoop(unexcited)] if unexcited else []
-            is_related = any(check.name == "no feedback" and not check.passed for check in checks)
-            feedback = bool(local.loops.same_sample or unexcited or is_related)
+            feedback = bool(local.loops.same_sample or unexcited or shows_feedback(checks))
             search = Search(focus, feedback, between_samples == "auto", u_before is None and not at_rest)
             setting = Setting.of(local, scaling, at_rest and sample.at_rest, clock)
             best = part = search.run(setting, Family(form, position), position, rng)

@@ -11,7 +11,7 @@ import numpy as np
 from lpvc._kernels import misfit
 from lpvc.base._checks import MAX_ORDER, require_within
 from lpvc.base._errors import DataError, IdentificationError
-from lpvc.diagnostics._assumptions import Check, check_assumptions, failures, rounding_errors
+from lpvc.diagnostics._assumptions import Check, check_assumptions, failures, rounding_errors, shows_feedback
 from lpvc.diagnostics._findings import DegreeLowered, Finding, PoorExcitation
 from lpvc.diagnostics._loops import loops_in
 from lpvc.diagnostics._notes import Notes
@@ -242,7 +242,7 @@ def estimate(
         last, fit = _finished(earlier.pool, earlier.fit, records, True)
         choice = earlier._replace(last=last, fit=fit)
     else:
-        feedback = direct.is_loop or any(check.name == "no feedback" and not check.passed for check in checks)
+        feedback = direct.is_loop or shows_feedback(checks)
         rounding = misfit(np.diag((TUNING.rounding * rounding_errors(part.y)) ** 2))
         problem = Problem(Source(part), scaling, spec, request.at_rest, TUNING.negligible)
         dwells = operating_points(problem.source, scaling.blank()).is_slow

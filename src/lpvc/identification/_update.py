@@ -55,8 +55,6 @@ from lpvc.signals._records import Records
 
 # Fewer samples than this, in stretches of an eighth of it, would show little but their own initial states.
 _LEAST_KEPT = 256
-# In log likelihood. More is clear evidence, as in the search's rule.
-_CHANCE = 10.0
 
 
 def _earlier(fit: Fit) -> Sample:
@@ -120,7 +118,7 @@ def _with_next_degree(problem: Problem, point: Iterate) -> Problem | None:
 
 def _score(problem: Problem, point: Iterate, samples: float) -> float:
     """Akaike's criterion, and a charge for each scheduling function, so that only clear evidence adds one."""
-    return samples * point.misfit + problem.parameters + _CHANCE * problem.spec.scheduling.count
+    return samples * point.misfit + problem.parameters + TUNING.evidence * problem.spec.scheduling.count
 
 
 def _is_stable_when_frozen(system: System, sample: Sample) -> bool:
@@ -135,7 +133,7 @@ def _kept_stable(problem: Problem, point: Iterate, run: Minimisation, notes: Not
         return point, run
     penalty = StableWhenFrozen(point.system.mu(p, u), problem.black_box.entries, point.system, least, source.samples)
     held = solve(problem._replace(penalties=[*problem.penalties, penalty]), point, Options())
-    if (held.misfit - point.misfit) * source.samples / held.evaluator.memory < _CHANCE:
+    if (held.misfit - point.misfit) * source.samples / held.evaluator.memory < TUNING.evidence:
         return with_gain(problem, held.point), held
     back = problem.scaling.external().inverse()
     columns = zip(problem.scaling.labels.p_names, ((p[radii > 1 + least] - back.origin) @ back.gain.T).T, strict=True)

@@ -14,7 +14,7 @@ from lpvc.base._checks import Array
 from lpvc.base._errors import DataError, IdentificationError
 from lpvc.base._guard import guarded
 from lpvc.base._wording import listed
-from lpvc.diagnostics._assumptions import check_assumptions
+from lpvc.diagnostics._assumptions import check_assumptions, shows_feedback
 from lpvc.estimation._problem import Problem, source_for
 from lpvc.estimation._solve import Options, solve, started
 from lpvc.estimation._spec import Spec
@@ -168,8 +168,7 @@ def _problem(model: Model, lines: DelayLines, records: list[Data], predict: bool
     if not len(source.lengths) or source.measured.sum() < needed:
         raise DataError(f"the data are too short: a comparison needs {needed} measured values beyond the dead time")
     if not predict:
-        checks = check_assumptions(source.records)
-        predict = any(check.name == "no feedback" and not check.passed for check in checks)
+        predict = shows_feedback(check_assumptions(source.records))
     problem = Problem(source, scaling, Spec.of(system, predict), floor=NUDGE)
     start, states = started(problem, system), np.empty((source.samples, system.nx))
     if not np.isfinite(start.misfit):

@@ -21,7 +21,7 @@ from lpvc.search._map_moves import MapMoves, rescheduled
 from lpvc.search._moves import Search
 from lpvc.search._pool import Pool
 from lpvc.search._request import Learning
-from lpvc.search._shooting import joined_up, observed, on_segments, segments, shortest_segment
+from lpvc.search._shooting import GROWTH, joined_up, observed, on_segments, segments, shortest_segment
 from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
 
@@ -88,7 +88,7 @@ class MapSearch:
         whole, closest = self._part, min((fit for fit in fits if not fit.predict), key=lambda fit: fit.misfit)
         length = shortest_segment(closest.order)
         noise = max(min(math.exp(c.point.misfit / c.system.ny) for c in self._plain.candidates), closest.problem.floor)
-        while 2 * 4 * length < whole.lengths.max():
+        while 2 * GROWTH * length < whole.lengths.max():
             cut = on_segments(self.pool, closest, whole, segments(whole, length, TUNING.sample), 2 * TUNING.near_steps)
             if cut and cut.error > TUNING.above_noise * noise:
                 break

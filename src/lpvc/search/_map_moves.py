@@ -52,6 +52,7 @@ def rescheduled(fit: Candidate, p: Array, network: LearnedScheduling | None) -> 
     u, ones = records.joined(records.u), np.ones((len(states), 1))
     old = system.mu(p[:, : system.external], u, states)
     new = np.hstack([ones, network.evaluate(p, u, states)]) if network else ones
+    # A signal that varies by less than a thousandth is taken for a constant.
     return system.mixed(np.linalg.lstsq(new, old, rcond=1e-3)[0], network or AffineScheduling(0))
 
 

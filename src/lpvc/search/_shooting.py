@@ -1,7 +1,7 @@
 """Multiple shooting: fitting on segments of the records, each with an initial state of its own.
 
 Over a whole record a small change of the model can lose the free run altogether, as for a pendulum near the top or an
-integrator, and its error then has many minima. Over short segments it has few, and a fit holds over four times its own.
+integrator, and its error then has many minima. Over short segments it has few.
 """
 
 from __future__ import annotations
@@ -20,6 +20,9 @@ from lpvc.search._candidate import Candidate, Start
 from lpvc.search._pool import Pool
 from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
+
+# A fit still holds over a segment that is this much longer than its own.
+GROWTH = 4
 
 
 def shortest_segment(order: int) -> int:
@@ -62,7 +65,7 @@ def by_multiple_shooting(pool: Pool, fits: list[Candidate]) -> list[Start]:
     records, length = fits[0].records, shortest_segment(fits[0].order)
     while length < records.lengths.max():
         cut = [on_segments(pool, fit, records, segments(records, length), TUNING.near_steps) or fit for fit in fits]
-        fits, length = [min(cut, key=lambda fit: fit.free_run_misfit)], 4 * length
+        fits, length = [min(cut, key=lambda fit: fit.free_run_misfit)], GROWTH * length
     return [fits[0].as_start("multiple shooting", x0=fits[0].known_states(records), predict=False)]
 
 
@@ -87,12 +90,12 @@ def joined_up(fit: Candidate, records: Records) -> Start:
         found = trajectory(part, x0, changed(change), False)[~np.isnan(part.joined(part.y))]
         return np.clip(np.nan_to_num(found, nan=TUNING.lost), -TUNING.lost, TUNING.lost)
 
-    change, length = np.zeros(2 * axes.shape[1]), 4 * int(fit.records.lengths.max())
+    change, length = np.zeros(2 * axes.shape[1]), GROWTH * int(fit.records.lengths.max())
     # A run that is lost has no slope. So the fit begins with as much of the records as the run gets through.
-    while length < longest and np.abs(errors(change, records.heads(4 * length))).max() < TUNING.lost:
-        length *= 4
+    while length < longest and np.abs(errors(change, records.heads(GROWTH * length))).max() < TUNING.lost:
+        length *= GROWTH
     while True:
         change = least_squares(errors, change, args=(records.heads(length),), max_nfev=2 * TUNING.near_steps).x
         if length >= longest:
             return fit.as_start(fit.start.move, system=changed(change), x0=x0)
-        length *= 4
+        length *= GROWTH
