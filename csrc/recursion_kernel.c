@@ -173,14 +173,51 @@ INLINE vec scheduled(const double *column, size_t matrix_size, const double *p, 
     return sum;
 }
 
-/* Runs from `start`, and returns where it stopped: at the end, or without `gaps` at a missing output.
- * A sample with all its outputs gives the same bits either way. */
-INLINE size_t run_small(const int gaps, const size_t nx, const size_t np, const size_t nu, const size_t ny,
-                        const lpvc_runner *r, const run *given, size_t start)
+/* A run stops at a missing output, or goes through such gaps. Where the output equation is scheduled, a predictor
+ * takes two stages, of which the second adds K e. */
+enum { UNTIL_GAP, THROUGH_GAPS, IN_STAGES };
+
+/* What u, the constant and w add through one matrix, whose columns for them begin here. */
+INLINE vec driven(const int gaps, const double *columns, size_t rows, const double *u, const size_t nu,
+                  const double *w, const size_t nw)
 {
+    vec sum = LOAD(columns + nu * rows);
+    for (size_t j = 0; j < nu; j++) sum += LOAD(columns + j * rows) * u[j];
+    for (size_t j = 0; j < nw; j++)
+        sum += LOAD(columns + (nu + 1 + j) * rows) * (gaps ? kept_if(w[j] == w[j], w[j]) : w[j]);
+    return sum;
+}
+
+/* One vector of the next state and the outputs. Each scheduling function acts on all columns in one turn. */
+INLINE vec next_vector(const int gaps, const size_t nx, const size_t np, const size_t nu, const size_t nw,
+                       const double *matrix, size_t rows, size_t size, const double *p, const double *u,
+                       const double *w, const vec *state)
+{
+    vec column[SMALL_ROWS], even = driven(gaps, matrix + nx * rows, rows, u, nu, w, nw), odd = ZERO;
+    UNROLL for (size_t j = 0; j < nx; j++) column[j] = LOAD(matrix + j * rows);
+    for (size_t s = 0; s < np; s++) {
+        matrix += size;
+        even += driven(gaps, matrix + nx * rows, rows, u, nu, w, nw) * p[s];
+        UNROLL for (size_t j = 0; j < nx; j++) column[j] += LOAD(matrix + j * rows) * p[s];
+    }
+    UNROLL for (size_t j = 0; j < nx; j++) {
+        const vec x = SPREAD(state[j / LANES], j % LANES);
+        if (nx > 3 && j % 2) odd += column[j] * x;
+        else even += column[j] * x;
+    }
+    if (nx > 3) even += odd;
+    return even;
+}
+
+/* Runs from `start`, and returns where it stopped. `nw` is ny, or 0 if no w enters with u.
+ * A sample with all its outputs gives the same bits in the first two modes. */
+INLINE size_t run_small(const int mode, const size_t nx, const size_t np, const size_t nu, const size_t ny,
+                        const size_t nw, const lpvc_runner *r, const run *given, size_t start)
+{
+    const int gaps = mode == THROUGH_GAPS, corrects = mode == IN_STAGES || (gaps && ny > 1);
     const run job = *given;
     const size_t vectors = nx / LANES + 1, rows = vectors * LANES, size = (nx + nu + 1 + ny) * rows;
-    const double *const choices[] = {r->plant, r->predictor}, *matrices = choices[job.predict != 0];
+    const double *const choices[] = {r->plant, r->predictor}, *matrices = choices[job.predict && mode != IN_STAGES];
     double *const spill = r->z;
     vec state[SMALL_VECTORS];
     copy(spill, job.x, nx);
@@ -189,58 +226,54 @@ INLINE size_t run_small(const int gaps, const size_t nx, const size_t np, const 
     size_t t = start;
     for (; t < job.n; t++) {
         const double *p = job.p + t * np;
-        if (!gaps && job.predict && has_nan(job.w + t * ny, ny)) break;
+        if (mode == UNTIL_GAP && job.predict && has_nan(job.w + t * ny, ny)) break;
         /* Without its only output, the predictor is the plant. */
         if (gaps && ny == 1) matrices = choices[job.w[t] == job.w[t]];
         if (job.states) UNROLL for (size_t j = 0; j < nx; j++) job.states[t * nx + j] = spill[j];
         vec next[SMALL_VECTORS];
-        UNROLL for (size_t v = 0; v < vectors; v++) {
-            const double *first = matrices + v * LANES, *constant = first + (nx + nu) * rows;
-            vec even = scheduled(constant, size, p, np), odd = ZERO;
-            for (size_t j = 0; j < nu; j++)
-                even += scheduled(first + (nx + j) * rows, size, p, np) * job.u[t * nu + j];
-            for (size_t j = 0; job.w && j < ny; j++) {
-                const double w = job.w[t * ny + j];
-                even += scheduled(constant + (1 + j) * rows, size, p, np) * (gaps ? kept_if(w == w, w) : w);
-            }
-            UNROLL for (size_t j = 0; j < nx; j++) {
-                const vec column = scheduled(first + j * rows, size, p, np);
-                const vec x = SPREAD(state[j / LANES], j % LANES);
-                if (nx > 3 && j % 2) odd += column * x;
-                else even += column * x;
-            }
-            if (nx > 3) even += odd;
-            next[v] = even;
-        }
+        UNROLL for (size_t v = 0; v < vectors; v++)
+            next[v] = next_vector(gaps, nx, np, nu, nw, matrices + v * LANES, rows, size, p, job.u + t * nu,
+                                  nw ? job.w + t * ny : NULL, state);
         UNROLL for (size_t v = 0; v < vectors; v++) AT(spill + v * LANES) = state[v] = next[v];
-        for (size_t j = 0; gaps && ny > 1 && j < ny; j++) {
-            /* A missing output went in as zero, and its prediction now follows. */
+        for (size_t j = 0; corrects && j < ny; j++) {
+            /* In a gap, a missing output went in as zero, and its prediction now follows. */
             const double w = job.w[t * ny + j], *gain = matrices + (nx + nu + 1 + j) * rows;
-            const double share = kept_if(w != w, 1);
-            const vec prediction = SPREAD(next[vectors - 1], (nx + j) % LANES);
+            const double share = kept_if((w == w) != gaps, 1);
+            vec news = SPREAD(next[vectors - 1], (nx + j) % LANES);
+            if (!gaps) news = kept_if(w == w, w) - news;
             UNROLL for (size_t v = 0; v < vectors; v++)
-                state[v] += (scheduled(gain + v * LANES, size, p, np) * share) * prediction;
+                state[v] += (scheduled(gain + v * LANES, size, p, np) * share) * news;
         }
         copy(job.y + t * ny, spill + nx, ny);
-        if (gaps && ny > 1) UNROLL for (size_t v = 0; v < vectors; v++) AT(spill + v * LANES) = state[v];
+        if (corrects) UNROLL for (size_t v = 0; v < vectors; v++) AT(spill + v * LANES) = state[v];
     }
     copy(job.x, spill, nx);
     return t;
 }
 
-#define DEFINE_RUN(name, gaps, nx)                                                \
-    NOINLINE size_t name##_##nx(const lpvc_runner *r, const run *job, size_t t)   \
-    {                                                                             \
-        const size_t nu = r->nu, ny = r->ny;                                      \
-        const int single = nu == 1 && ny == 1;                                    \
-        if (r->np == 1 && single) return run_small(gaps, nx, 1, 1, 1, r, job, t); \
-        if (r->np == 2 && single) return run_small(gaps, nx, 2, 1, 1, r, job, t); \
-        if (r->np == 0) return run_small(gaps, nx, 0, nu, ny, r, job, t);         \
-        if (r->np == 1) return run_small(gaps, nx, 1, nu, ny, r, job, t);         \
-        if (r->np == 2) return run_small(gaps, nx, 2, nu, ny, r, job, t);         \
-        return run_small(gaps, nx, r->np, nu, ny, r, job, t);                     \
+/* Loops over one channel, or over a few scheduling functions, cost more than their bodies unless their lengths are known. */
+INLINE size_t run_sized(const int mode, const size_t nx, const lpvc_runner *r, const run *job, size_t t)
+{
+    const size_t nu = r->nu, ny = r->ny, np = r->np, nw = job->w && mode != IN_STAGES ? ny : 0;
+    const int has_w = mode == THROUGH_GAPS || nw, few = mode != IN_STAGES;
+    if (nu == 1 && ny == 1 && has_w) {
+        if (np == 1) return run_small(mode, nx, 1, 1, 1, 1, r, job, t);
+        return run_small(mode, nx, np, 1, 1, 1, r, job, t);
     }
-#define DEFINE_ORDER(nx) DEFINE_RUN(until_gap, 0, nx) DEFINE_RUN(through_gaps, 1, nx)
+    if (nu == 1 && ny == 1) {
+        if (few && np == 1) return run_small(mode, nx, 1, 1, 1, 0, r, job, t);
+        return run_small(mode, nx, np, 1, 1, 0, r, job, t);
+    }
+    if (few && np == 0) return run_small(mode, nx, 0, nu, ny, nw, r, job, t);
+    if (few && np == 1) return run_small(mode, nx, 1, nu, ny, nw, r, job, t);
+    if (few && np == 2) return run_small(mode, nx, 2, nu, ny, nw, r, job, t);
+    return run_small(mode, nx, np, nu, ny, nw, r, job, t);
+}
+
+#define DEFINE_RUN(name, mode, nx) \
+    NOINLINE size_t name##_##nx(const lpvc_runner *r, const run *job, size_t t) { return run_sized(mode, nx, r, job, t); }
+#define DEFINE_ORDER(nx) \
+    DEFINE_RUN(until_gap, UNTIL_GAP, nx) DEFINE_RUN(through_gaps, THROUGH_GAPS, nx) DEFINE_RUN(in_stages, IN_STAGES, nx)
 DEFINE_ORDER(1) DEFINE_ORDER(2) DEFINE_ORDER(3) DEFINE_ORDER(4) DEFINE_ORDER(5) DEFINE_ORDER(6) DEFINE_ORDER(7)
 
 #define EACH_ORDER(name) {NULL, name##_1, name##_2, name##_3, name##_4, name##_5, name##_6, name##_7}
@@ -250,11 +283,14 @@ void KERNEL(recursion)(lpvc_runner *r, const run *job)
     typedef size_t (*small_run)(const lpvc_runner *, const run *, size_t);
     static const small_run until_gap[SMALL_ROWS] = EACH_ORDER(until_gap);
     static const small_run through_gaps[SMALL_ROWS] = EACH_ORDER(through_gaps);
+    static const small_run in_stages[SMALL_ROWS] = EACH_ORDER(in_stages);
     const int small = r->nx && r->nx < SMALL_ROWS && r->rows == (r->nx / LANES + 1) * LANES;
-    if (!small || r->nf || (job->predict && !r->predictor)) {
+    if (!small || r->nf) {
         run_any_height(r, job);
-        return;
+    } else if (job->predict && !r->predictor) {
+        in_stages[r->nx](r, job, 0);
+    } else {
+        const size_t gap = until_gap[r->nx](r, job, 0);
+        if (gap < job->n) through_gaps[r->nx](r, job, gap);
     }
-    const size_t gap = until_gap[r->nx](r, job, 0);
-    if (gap < job->n) through_gaps[r->nx](r, job, gap);
 }

@@ -107,15 +107,21 @@ cdef class LinearGrowth(Growth):
 cdef class ScheduledGrowth(Growth):
     """That of an unforced state along p, which has all scheduling signals. Its first `lap` is not counted."""
 
-    cdef const double *p
-    cdef Py_ssize_t lap, channels
+    cdef double *mu  # the scheduling functions after the constant, which all systems of this shape share
+    cdef Py_ssize_t lap
     cdef bint in_spells
 
     def __init__(self, like, bint predict, bint in_spells, p, Py_ssize_t lap):
         self.layout, self.predict, self.in_spells, self.lap = Layout(like), predict, in_spells, lap
-        self.samples, self.channels = len(p), self.layout.polynomials.np or self.layout.nmu - 1
-        self.p = self.numbers_of(p, self.samples * self.channels)
+        self.samples, self.mu = len(p), self.numbers_of(p, len(p) * (self.layout.polynomials.np or self.layout.nmu - 1))
         _c.require(self.samples >= lap + STRETCHES_PER_WINDOW * STRETCH)
+        cdef Call call = Call()
+        cdef const double *given = self.mu
+        cdef _c.runner_fields *runner
+        if self.layout.polynomials.np:
+            runner = <_c.runner_fields *> runner_of(&call.context, self.layout, blank(&call.context, self.layout.size))
+            self.mu = self.room(self.samples * self.layout.affine)
+            _c.lpvc_evaluate_polynomials(&runner.polynomials, self.samples, given, self.mu)
 
     cdef double rate(self, Context *c, const double *numbers, const double *x0) except? -1 nogil:
         cdef Py_ssize_t nx = self.layout.nx, count = self.samples // STRETCH, skipped = self.lap // STRETCH, k, i
@@ -129,8 +135,8 @@ cdef class ScheduledGrowth(Growth):
         job.y = doubles(c, STRETCH * self.layout.ny)
         job.w = blank(c, STRETCH * self.layout.ny) if self.predict else NULL
         for k in range(count):
-            job.p = self.p + k * STRETCH * self.channels
-            _c.lpvc_run(runner, &job)
+            job.p = self.mu + k * STRETCH * (self.layout.nmu - 1)
+            _c.lpvc_advance(runner, &job)
             size = 0
             for i in range(nx):
                 size += job.x[i] * job.x[i]
