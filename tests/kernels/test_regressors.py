@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lpvc._kernels import Call, centred_products, ridge_solution, weighted_moments
+from lpvc._kernels import Call, centred_products, lag_covariances, ridge_solution, weighted_moments
 from lpvc.diagnostics._residuals import score_statistic
 from lpvc.estimation.preparation._dead_time import shifted
 from lpvc.signals._quantiles import quantile, row_medians
@@ -84,3 +84,17 @@ def test_weighted_moments(count, samples):
     rows, weights = np.split(np.random.default_rng(count).standard_normal((count + 2, samples)), [count])
     for ours, scaled in zip(weighted_moments(Call(), rows, weights), weights[:, None] * rows, strict=True):
         assert_allclose(ours, np.vstack([scaled @ scaled.T, scaled.sum(axis=1)]), atol=1e-11)
+
+
+@pytest.mark.parametrize("bounds", [[(0, 1700)], [(3, 600), (600, 604), (900, 900), (1000, 1700)]])
+def test_the_covariances_of_signals_and_of_their_sizes_reach_across_no_gap(bounds):
+    rng, lags, now = np.random.default_rng(0), 8, np.array([1, 3, 6])
+    signals = [5 + rng.standard_normal((1700, k)) for k in (1, 0, 3)]
+    z = np.hstack(signals)[np.concatenate([np.arange(*span) for span in bounds])]
+    z = np.hstack([z, np.abs(z - z.mean(axis=0))])
+    parts = np.split(z - z.mean(axis=0), np.cumsum(np.diff(bounds)))
+    expected = [sum(part[lag:, now].T @ part[: max(len(part) - lag, 0)] for part in parts) for lag in range(lags + 1)]
+    means, squares, products = lag_covariances(signals, np.array(bounds), lags, now)
+    assert_allclose(means, z.mean(axis=0))
+    assert_allclose(squares, len(z) * z.var(axis=0))
+    assert_allclose(products.swapaxes(0, 1), expected, atol=1e-9)

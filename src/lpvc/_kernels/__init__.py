@@ -27,6 +27,13 @@ from lpvc._kernels._passes import (
 from lpvc._kernels._penalty import Barrier, Contraction, Penalty
 from lpvc._kernels._pool import Call, ThreadPool
 from lpvc._kernels._recursion import Runner, Steps, Tracking, close_loop
-from lpvc._kernels._regressors import block_means, centred_products, lag_products, weighted_moments, word_rows
+from lpvc._kernels._regressors import (
+    block_means,
+    centred_products,
+    lag_covariances,
+    lag_products,
+    weighted_moments,
+    word_rows,
+)
 from lpvc._kernels._shrinkage import Shrinkage
 from lpvc._kernels._system import damped_where_needed

@@ -1,5 +1,7 @@
 """The products of signals with each other and with their past, for the starts and the residual tests."""
+from libc.math cimport fabs
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dsyrk
 
 from lpvc._kernels cimport _c
@@ -92,21 +94,108 @@ def word_rows(signals, scheduling, words, Py_ssize_t first, Py_ssize_t stop):
     return result
 
 
+cdef struct Columns:
+    # Of some arrays, side by side.
+    Py_ssize_t count
+    const double **first
+    Py_ssize_t *steps
+
+
+cdef Columns columns_of(Call call, list signals, Py_ssize_t n) except *:
+    cdef Columns columns
+    cdef Py_ssize_t k = 0, j
+    cdef const double *values
+    columns.count = sum([signal.shape[1] for signal in signals])
+    columns.first = <const double **> scratch(&call.context, columns.count * sizeof(double *))
+    columns.steps = <Py_ssize_t *> scratch(&call.context, columns.count * sizeof(Py_ssize_t))
+    for signal in signals:
+        values = call.numbers_of(signal, n * signal.shape[1])
+        for j in range(signal.shape[1]):
+            columns.first[k], columns.steps[k], k = values + j, signal.shape[1], k + 1
+    return columns
+
+
+cdef void gather(Columns *columns, Py_ssize_t first, Py_ssize_t n, const double *origin, double *rows) noexcept nogil:
+    """So many samples of each column, less its origin, into rows that begin PIECE apart."""
+    cdef Py_ssize_t i, t, step
+    cdef const double *values
+    cdef double level
+    for i in range(columns.count):
+        values, step, level = columns.first[i] + first * columns.steps[i], columns.steps[i], origin[i]
+        if step == 1:
+            for t in range(n):
+                rows[i * PIECE + t] = values[t] - level
+        else:
+            for t in range(n):
+                rows[i * PIECE + t] = values[t * step] - level
+
+
+cdef void gather_with_sizes(Columns *columns, Py_ssize_t first, Py_ssize_t n, const double *origin,
+                            double *rows) noexcept nogil:
+    """After them their absolute values, less origins of their own."""
+    cdef Py_ssize_t count = columns.count, i, t
+    cdef double level
+    gather(columns, first, n, origin, rows)
+    for i in range(count):
+        level = origin[count + i]
+        for t in range(n):
+            rows[(count + i) * PIECE + t] = fabs(rows[i * PIECE + t]) - level
+
+
+def lag_covariances(list signals, bounds, Py_ssize_t lags, const Py_ssize_t[::1] now):
+    """z has these arrays' columns less their means, and then the absolute values of those less theirs.
+
+    Returns those means, the sums of z^2, and the sums of z(t)[now] z(t - lag)' within the records, as (now, lag, z).
+    """
+    cdef Call call = Call()
+    cdef Context *c = &call.context
+    cdef Columns columns = columns_of(call, signals, len(signals[0]))
+    cdef Py_ssize_t size = 2 * columns.count, side = (lags + 1) * size, records = len(bounds), samples = 0
+    cdef Py_ssize_t turn, first, past, n, r, i
+    cdef const int64_t *spans = call.indices_of(bounds, 2 * records)
+    _c.require(0 <= lags < PIECE // 2 and all([0 <= row < size for row in now]))
+    for r in range(records):
+        _c.require(0 <= spans[2 * r] <= spans[2 * r + 1] <= len(signals[0]))
+        samples += spans[2 * r + 1] - spans[2 * r]
+    cdef double *rows = doubles(c, (size + 1) * PIECE)
+    cdef double *means = blank(c, size)
+    cdef double *totals = blank(c, 3 * size)
+    cdef double *sums = blank(c, len(now) * side)
+    cdef const double **lagged = <const double **> scratch(c, (side + len(now)) * sizeof(double *))
+    for i in range(side + len(now)):
+        lagged[i] = rows + lags + (i % size * PIECE - i // size if i < side else now[i - side] * PIECE)
+    with nogil:
+        for i in range(PIECE):
+            rows[size * PIECE + i] = 1
+        # The first two turns find the means, of the columns and of their absolute values.
+        for turn in range(3):
+            for r in range(records):
+                first = spans[2 * r]
+                while first < spans[2 * r + 1]:
+                    n, past = min(PIECE - lags, spans[2 * r + 1] - first), min(lags, first - spans[2 * r])
+                    for i in range(size):
+                        memset(rows + i * PIECE, 0, lags * sizeof(double))
+                    gather_with_sizes(&columns, first - past, past + n, means, rows + lags - past)
+                    for i in range(size):
+                        totals[turn * size + i] += dot(n, lagged[i], lagged[i] if turn == 2 else rows + size * PIECE)
+                    if turn == 2:
+                        _c.lpvc_add_dots(n, len(now), lagged + side, side, lagged, sums, side)
+                    first += n
+            for i in range(turn * columns.count, (turn + 1) * columns.count if turn < 2 else 0):
+                means[i] = totals[turn * size + i] / max(samples, 1)
+    return array_of(means, size), array_of(totals + 2 * size, size), array_of(sums, (len(now), lags + 1, size))
+
+
 def centred_products(list signals):
     """The mean and the covariance of these arrays' columns, side by side.
 
     The sums are taken around an ordinary sample, so those of a constant are exactly zero, and others lose few digits.
     """
     cdef Call call = Call()
-    cdef Py_ssize_t n = len(signals[0]), count = sum([signal.shape[1] for signal in signals]), k = 0, first = 0, i, j, t
-    cdef const double **columns = <const double **> scratch(&call.context, count * sizeof(double *))
-    cdef Py_ssize_t *steps = <Py_ssize_t *> scratch(&call.context, count * sizeof(Py_ssize_t))
-    cdef const double *values
+    cdef Py_ssize_t n = len(signals[0]), first = 0, k, i, j, t
     _c.require(n > 0)
-    for signal in signals:
-        values = call.numbers_of(signal, n * signal.shape[1])
-        for j in range(signal.shape[1]):
-            columns[k], steps[k], k = values + j, signal.shape[1], k + 1
+    cdef Columns columns = columns_of(call, signals, n)
+    cdef Py_ssize_t count = columns.count
     cdef double *origin = doubles(&call.context, count)
     cdef double *rows = doubles(&call.context, (count + 1) * PIECE)
     cdef double *sums = blank(&call.context, (count + 1) * (count + 1))
@@ -115,16 +204,13 @@ def centred_products(list signals):
     cdef double a, b
     with nogil:
         for i in range(count):
-            a, b = columns[i][0], columns[i][(n - 1) * steps[i]]
-            origin[i] = max(min(a, b), min(max(a, b), columns[i][n // 2 * steps[i]]))
+            a, b = columns.first[i][0], columns.first[i][(n - 1) * columns.steps[i]]
+            origin[i] = max(min(a, b), min(max(a, b), columns.first[i][n // 2 * columns.steps[i]]))
         for t in range(PIECE):
             rows[count * PIECE + t] = 1
         while first < n:
             k = min(<Py_ssize_t> PIECE, n - first)
-            for i in range(count):
-                values, a = columns[i] + first * steps[i], origin[i]
-                for t in range(k):
-                    rows[i * PIECE + t] = values[t * steps[i]] - a
+            gather(&columns, first, k, origin, rows)
             add_row_products(&call.context, count + 1, k, rows, sums)
             first += k
         for i in range(count):

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpvc._kernels import lag_products
-from lpvc.base._checks import Array, Indices
+from lpvc._kernels import lag_covariances
+from lpvc.base._checks import Array, Indices, is_finite
 from lpvc.signals._quantiles import quantile
 from lpvc.signals._records import Records, lagged
 
@@ -93,17 +93,17 @@ def correlation_checks(correlations: Array, sizes: tuple[int, int, int], samples
     return checks
 
 
-def _centre(rows: Array) -> Array:
-    """In place. Returns the factors that would give the rows a norm of 1."""
-    means = np.einsum("it->i", rows) / rows.shape[1]
-    rows -= means[:, None]
-    norms = np.sqrt(np.einsum("it,it->i", rows, rows))
+def _factors(means: Array, squares: Array, samples: int) -> Array:
+    """Those that give centred signals a norm of 1."""
+    norms = np.sqrt(squares)
     # The size of a binary signal is constant, and rounding must not make it look like more.
-    return (norms > 1e-12 * math.sqrt(rows.shape[1]) * np.abs(means)) / np.maximum(norms, 1e-300)
+    return (norms > 1e-12 * math.sqrt(samples) * np.abs(means)) / np.maximum(norms, 1e-300)
 
 
 def _unit_rows(rows: Array) -> Array:
-    rows *= _centre(rows)[:, None]
+    """In place."""
+    rows -= (means := np.einsum("it->i", rows) / rows.shape[1])[:, None]
+    rows *= _factors(means, np.einsum("it,it->i", rows, rows), rows.shape[1])[:, None]
     return rows
 
 
@@ -140,25 +140,24 @@ def _checks_when_coloured(signals: Array, sample: Records, lags: int, ny: int, n
 
 def check_assumptions(records: Records) -> tuple[Check, ...]:
     """Whiteness, independence, feedback and excitation, as far as there are signals to test."""
-    sample, (ny, nu, scheduling) = records.thinned(_SAMPLES).compacted().filled(causal=True), records.sizes
+    sample, (ny, nu, scheduling) = records.thinned(_SAMPLES), records.sizes
     lags = min(_LAGS, int(sample.lengths.max()) // 3)
     if not nu + scheduling or not lags:
         return ()
+    if not is_finite(sample.joined(sample.y)):
+        sample = sample.compacted().filled(causal=True)
     channels = ny + nu + scheduling
-    rows = np.empty((2 * channels, sample.samples))
-    np.concatenate([sample.y.T, sample.u.T, sample.p.T], out=rows[:channels])
-    factors = _centre(rows[:channels])
-    factors = np.concatenate([factors, _centre(np.abs(rows[:channels], out=rows[channels:]))])
-    # Zeros before each record keep a lag from reaching across two.
-    gap = np.zeros((len(rows), lags))
-    spaced = np.concatenate([piece for part in sample.slices() for piece in (gap, rows[:, part])], axis=1)
-    products = lag_products(spaced, [[0, spaced.shape[1]]], lags)[: len(rows)].reshape(len(rows), lags + 1, len(rows))
-    correlations = products.swapaxes(0, 1) * factors[:, None] * factors
+    # No test asks what y follows.
+    now = np.flatnonzero(np.arange(2 * channels) % channels >= ny)
+    means, squares, products = lag_covariances(list(sample[:3]), sample.bounds, lags, now)
+    factors, correlations = _factors(means, squares, sample.samples), np.zeros((lags + 1, len(means), len(means)))
+    correlations[:, now] = products.swapaxes(0, 1) * factors[now, None] * factors
     checks = correlation_checks(correlations, records.sizes, sample.samples)
     if all(check.passed for check in checks[:-1]):
         return (*checks, Check("excitation", True, 1.0, _LEAST_EXCITATION, "u is white")) if nu else tuple(checks)
     lags = max(min(lags, 256 // channels, sample.samples // (4 * channels)), 2)
-    signals = rows[:channels] * factors[:channels, None]
+    sample = sample.compacted()
+    signals = _unit_rows(np.ascontiguousarray(np.hstack(sample[:3]).T))
     return (*checks[:-1], *_checks_when_coloured(signals, sample, lags, ny, nu))
 
 

@@ -72,7 +72,7 @@ class Records(NamedTuple):
 
     def joined(self, signal: Array) -> Array:
         """The records' samples of one of the arrays, with nothing between them."""
-        if len(self.bounds) == 1 or (self.bounds[1:, 0] == self.bounds[:-1, 1]).all():
+        if len(self.bounds) == 1 or self.bounds[1:, 0].tolist() == self.bounds[:-1, 1].tolist():
             return signal[self.bounds[0, 0] : self.bounds[-1, 1]]
         return np.concatenate([signal[part] for part in self.slices()])
 
@@ -90,8 +90,9 @@ class Records(NamedTuple):
         if self.samples <= 1.25 * samples:
             return self
         pieces = cut_spans(self.bounds, samples // _STRETCHES, 0)[:, 1:]
-        kept = np.linspace(0, len(pieces) - 1, max(round(len(pieces) * samples / self.samples), _STRETCHES))
-        return self._replace(bounds=pieces[np.unique(kept.round().astype(int))])
+        count = max(round(len(pieces) * samples / self.samples), _STRETCHES)
+        spacing = (len(pieces) - 1) / (count - 1)
+        return self._replace(bounds=pieces[sorted({round(k * spacing) for k in range(count)})])
 
     def measured(self) -> NDArray[np.int64]:
         """How many samples each output has."""

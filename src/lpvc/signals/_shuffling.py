@@ -19,7 +19,7 @@ def new_experiment(records: Records, rng: np.random.Generator, rescaled: bool = 
     samples = max(min(_LONGER * records.samples, _MOST_SAMPLES), records.samples)
     width = int(records.lengths.max()) // _STRETCHES + 1
     u, p = records.joined(records.u), records.joined(records.p)
-    firsts = rng.integers(len(u) - width + 1, size=-(-samples // width))
-    times = np.concatenate([np.arange(first, first + width)[:: rng.choice((-1, 1))] for first in firsts])
+    firsts, steps = rng.integers(len(u) - width + 1, size=-(-samples // width)), np.arange(width)
+    times = (firsts[:, None] + np.where(rng.integers(2, size=(len(firsts), 1)), steps, steps[::-1])).ravel()
     scales = np.repeat(_SCALE ** rng.uniform(-1, 1, len(firsts)), width)[:, None] if rescaled else 1
     return Records(np.zeros((len(times), records.sizes[0])), scales * u[times], p[times], bounds_of([len(times)]))
