@@ -36,7 +36,8 @@ cdef class Evaluator(Owner):
     cdef double value(self, Context *c, Point point) except? -1 nogil
     cdef int sum_equations(self, Context *c, Point point, Sums *out) except -1 nogil
     cdef int penalise(self, Context *c, Point point, Sums *out) except -1 nogil
-    cdef int slopes(self, Context *c, Point point, double *by_parameters, double *by_states) except -1 nogil
+    cdef int slopes(self, Context *c, Point point, double *by_parameters, double *by_states,
+                    const double *errors=*) except -1 nogil
     cdef double moments(self, Context *c, Point point, bint with_memory, double *products) except -1 nogil
     cdef int fit_initial_states(self, Context *c, Point point, Point moved) except -1 nogil
 

@@ -263,19 +263,33 @@ cdef class Evaluator(Owner):
         initial = array_of(sums.initial, (self.records, self.layout.nx, self.layout.nx + sums.size))
         return (array_of(sums.gram, (sums.size, sums.size)), initial) if is_finite else None
 
-    cdef int slopes(self, Context *c, Point point, double *by_parameters, double *by_states) except -1 nogil:
-        """The last column of the equations."""
+    cdef int slopes(self, Context *c, Point point, double *by_parameters, double *by_states,
+                    const double *errors=NULL) except -1 nogil:
+        """The last column of the equations. On local records it may be that for other `errors` than the point's."""
         cdef Py_ssize_t ny = self.layout.ny, k
         cdef double *weight = weight_of(c, ny, point.covariance, self.floor)
         cdef double *slopes = doubles(c, self.layout.size)
         for k in range(ny * ny):
             weight[k] /= sqrt(self.memory)
         if self.is_local:
-            add_slopes(c, self.whole, self.layout, point.numbers, point.x0, self.predict, weight, slopes, by_states)
+            add_slopes(c, self.whole, self.layout, point.numbers, point.x0, self.predict, weight, slopes, by_states,
+                       errors)
         else:
             ask_slopes(self, point, weight, slopes, by_states)
         self.parameters.jacobian.apply(slopes, self.parameters.places, by_parameters)
         return 0
+
+    def slopes_for(self, iterate, errors):
+        """J' times errors that lie as y does, with zeros in its gaps: for the parameters and each initial state."""
+        cdef Call call = self.source.call()
+        cdef Point point = self.point_of(call, iterate)
+        cdef Py_ssize_t count = self.parameters.count
+        _c.require(self.is_local and self.parameters.is_linear and not (self.layout.nf or self.layout.signals))
+        cdef const double *given = call.numbers_of(errors, self.source.records.y.size)
+        cdef double *both = doubles(&call.context, count + self.records * self.layout.nx)
+        with nogil:
+            self.slopes(&call.context, point, both, both + count, given)
+        return array_of(both, count), array_of(both + count, (self.records, self.layout.nx))
 
     # ---- The state ----
 

@@ -61,7 +61,7 @@ cdef Sums *blank_sums(Context *c, Layout layout, Py_ssize_t size, Py_ssize_t rec
 cdef bint are_finite(Sums *sums, Py_ssize_t ny) noexcept nogil
 cdef Sums *normal_sums(Context *c, Task *task, const double *starts) except NULL nogil
 cdef int add_slopes(Context *c, Segments records, Layout layout, const double *numbers, const double *x0, bint predict,
-                    const double *weight, double *slopes, double *initial) except -1 nogil
+                    const double *weight, double *slopes, double *initial, const double *errors=*) except -1 nogil
 cdef int add_row_products(Context *c, Py_ssize_t count, Py_ssize_t n, const double *rows,
                           double *sums) except -1 nogil
 cdef double state_products(Context *c, Segments sample, Layout layout, const double *numbers, const double *x0,

@@ -14,6 +14,8 @@ cdef double AGREEMENT = 1e-11
 cdef double LONGEST_LEAD = 0.25
 # Enough for the threads of one machine; each share lays the system out anew.
 cdef Py_ssize_t MOST_SHARES = 16
+# The backward pass keeps the states of so many samples. A longer record is run forward twice.
+cdef Py_ssize_t KEPT_STATES = 32768
 # Enough for a tolerance or the weight of a prior, which need the errors' correlation time only roughly.
 cdef Py_ssize_t MEMORY_SAMPLES = 8192
 # The autocorrelations' first zero is sought in steps of this share of the lag. A narrower dip is one of chance.
@@ -448,13 +450,14 @@ cdef struct Share:
     # The records are shared out among so many jobs, each with sums of this size.
     Task task
     const double *x0
+    const double *errors  # in place of the system's own, or NULL
     double *initial
     double *sums
     Py_ssize_t jobs, size
 
 
 cdef struct Backward:
-    # For a piece: `signals` are [x, u, 1, e], and `effects` are [a, h] times each scheduling function, in reverse.
+    # For a piece, in reverse: the adjoint run, the signals [x, u, 1, e], and [a, h] times each scheduling function.
     double *states
     double *outputs
     double *p
@@ -464,12 +467,14 @@ cdef struct Backward:
     double *effects
 
 
-cdef void turn_back(Layout layout, Backward *b, _c.run *job, const double *y, const double *weights) noexcept nogil:
+cdef void turn_back(Layout layout, Backward *b, _c.run *job, const double *y, const double *errors,
+                    const double *weights) noexcept nogil:
+    """`job` is the forward run's."""
     cdef Py_ssize_t n = job.n, nx = layout.nx, nu = layout.nu, ny = layout.ny, width = layout.width, t, i, j
     cdef double *last = b.signals + (n - 1) * width
     for i in range(nx):
         for t in range(n):
-            last[i - t * width] = b.states[t * nx + i]
+            last[i - t * width] = job.states[t * nx + i]
     for i in range(nu):
         for t in range(n):
             last[nx + i - t * width] = job.u[t * nu + i]
@@ -478,14 +483,16 @@ cdef void turn_back(Layout layout, Backward *b, _c.run *job, const double *y, co
     for i in range(layout.np):
         for t in range(n):
             b.p[(n - 1 - t) * layout.np + i] = job.p[t * layout.np + i]
-    for i in range(ny):
-        for t in range(n):
-            last[layout.inputs + i - t * width] = 0 if isnan(y[t * ny + i]) else y[t * ny + i] - b.outputs[t * ny + i]
     memset(b.g, 0, n * ny * sizeof(double))
-    for i in range(ny):
-        for j in range(ny):
+    for j in range(ny):
+        for t in range(n):
+            last[layout.inputs + j - t * width] = 0 if isnan(y[t * ny + j]) else y[t * ny + j] - job.y[t * ny + j]
+        for i in range(ny):
             for t in range(n):
-                b.g[t * ny + i] += weights[i * ny + j] * b.signals[t * width + layout.inputs + j]
+                b.g[t * ny + i] += weights[i * ny + j] * (
+                    errors[(n - 1 - t) * ny + j] if errors else b.signals[t * width + layout.inputs + j]
+                )
+    for i in range(ny):
         for t in range(n):
             if isnan(y[t * ny + i]):
                 b.g[(n - 1 - t) * ny + i] = NAN if job.predict else 0
@@ -507,45 +514,60 @@ cdef void spread_effects(Layout layout, Backward *b, Py_ssize_t n, bint predict,
                 b.effects[t * width + s * (nx + ny) + i] = b.effects[t * width + i] * mu[t * layout.affine + s - 1]
 
 
+cdef int sum_piece(Layout layout, _c.lpvc_runner *backward, Backward *b, _c.run *job, double *sums) except -1 nogil:
+    """Takes the adjoint state in `job` back through the piece that has been turned."""
+    cdef Py_ssize_t rows = layout.nmu * (layout.nx + layout.ny)
+    job.u, job.p, job.w, job.states, job.y = NULL, b.p, b.g, b.states, b.outputs
+    if layout.polynomials.np:
+        _c.lpvc_evaluate_polynomials(&(<_c.runner_fields *> backward).polynomials, job.n, b.p, b.polynomials)
+        job.p = b.polynomials
+    _c.lpvc_advance(backward, job)
+    spread_effects(layout, b, job.n, job.predict, job.p)
+    product(rows, layout.width, job.n, turned(b.effects, rows), plain(b.signals, layout.width),
+            plain(sums, layout.width), 1)
+    return 0
+
+
 cdef int sum_slopes(Context *c, Segments records, Layout layout, Share *share, Py_ssize_t first, Py_ssize_t last,
                     double *sums) except -1 nogil:
-    cdef Py_ssize_t nx = layout.nx, ny = layout.ny, rows = layout.nmu * (nx + ny), pieces, start, stop, r, k
-    cdef const double *numbers = share.task.numbers
+    cdef Py_ssize_t nx = layout.nx, ny = layout.ny, kept = min(records.longest, KEPT_STATES)
+    cdef Py_ssize_t count, start, stop, t, r, k
     cdef bint predict = share.task.predict
-    cdef _c.lpvc_runner *forward = runner_of(c, layout, numbers)
-    cdef _c.lpvc_runner *backward = runner_of(c, layout, numbers, ADJOINT)
+    cdef _c.lpvc_runner *forward = runner_of(c, layout, share.task.numbers)
+    cdef _c.lpvc_runner *backward = runner_of(c, layout, share.task.numbers, ADJOINT)
     cdef double *weights = doubles(c, ny * ny)
-    cdef double *starts = doubles(c, (records.longest // PIECE + 2) * nx)
+    cdef double *starts = doubles(c, (records.longest // KEPT_STATES + 2) * nx)
+    cdef double *states = doubles(c, kept * nx)
+    cdef double *outputs = doubles(c, kept * ny)
     cdef _c.run job
     cdef Backward b
     b.states, b.outputs, b.g = doubles(c, PIECE * nx), doubles(c, PIECE * ny), doubles(c, PIECE * ny)
     b.p, b.polynomials = doubles(c, PIECE * layout.np), doubles(c, PIECE * layout.affine)
-    b.signals, b.effects = doubles(c, PIECE * layout.width), doubles(c, PIECE * rows)
+    b.signals, b.effects = doubles(c, PIECE * layout.width), doubles(c, PIECE * layout.nmu * (nx + ny))
     product(ny, ny, ny, turned(share.task.weight, ny), plain(share.task.weight, ny), plain(weights, ny))
     for r in range(first, last):
-        start, stop = records.start(r), records.stop(r)
-        pieces = (stop - start + PIECE - 1) // PIECE
+        count = (records.stop(r) - records.start(r) + KEPT_STATES - 1) // KEPT_STATES
         copy(starts, share.x0 + r * nx, nx)
-        for k in range(1, pieces):
+        for k in range(1, count):
             poll(c)
+            stop = records.start(r) + k * KEPT_STATES
             copy(starts + k * nx, starts + (k - 1) * nx, nx)
-            job = records.job(predict, start + (k - 1) * PIECE, start + k * PIECE, starts + k * nx, b.outputs)
+            job = records.job(predict, stop - KEPT_STATES, stop, starts + k * nx, outputs)
             _c.lpvc_run(forward, &job)
-        for k in range(pieces - 1, -1, -1):
+        for k in range(count - 1, -1, -1):
             poll(c)
-            job = records.job(predict, start + k * PIECE, min(start + (k + 1) * PIECE, stop), starts + k * nx,
-                              b.outputs)
-            job.states = b.states
+            start = records.start(r) + k * KEPT_STATES
+            stop = min(start + KEPT_STATES, records.stop(r))
+            job = records.job(predict, start, stop, starts + k * nx, outputs)
+            job.states = states
             _c.lpvc_run(forward, &job)
-            turn_back(layout, &b, &job, records.y + (start + k * PIECE) * ny, weights)
-            job.u, job.p, job.w, job.x = NULL, b.p, b.g, share.initial + r * nx
-            if layout.polynomials.np:
-                _c.lpvc_evaluate_polynomials(&(<_c.runner_fields *> backward).polynomials, job.n, b.p, b.polynomials)
-                job.p = b.polynomials
-            _c.lpvc_advance(backward, &job)
-            spread_effects(layout, &b, job.n, predict, job.p)
-            product(rows, layout.width, job.n, turned(b.effects, rows), plain(b.signals, layout.width),
-                    plain(sums, layout.width), 1)
+            while stop > start:
+                t = (stop - start - 1) // PIECE * PIECE
+                job = records.job(predict, start + t, stop, share.initial + r * nx, outputs + t * ny)
+                job.states, stop = states + t * nx, start + t
+                turn_back(layout, &b, &job, records.y + stop * ny, share.errors + stop * ny if share.errors else NULL,
+                          weights)
+                sum_piece(layout, backward, &b, &job, sums)
     return 0
 
 
@@ -558,13 +580,16 @@ cdef int sum_share(void *shared, int number, Context *c) except -1 nogil:
 
 
 cdef int add_slopes(Context *c, Segments records, Layout layout, const double *numbers, const double *x0, bint predict,
-                    const double *weight, double *slopes, double *initial) except -1 nogil:
-    """In the system's numbers, and in each record's initial state. All its scheduling must come from outside."""
+                    const double *weight, double *slopes, double *initial, const double *errors=NULL) except -1 nogil:
+    """In the system's numbers, and in each record's initial state. All its scheduling must come from outside.
+
+    e is the system's own, unless there are `errors`. Those lie as y does, with zeros where that is missing.
+    """
     cdef void *mark = c.top
     cdef Py_ssize_t nx = layout.nx, ny = layout.ny, s, i
     cdef Share share
     share.task, share.x0, share.initial = task_of(records, layout, numbers, predict), x0, initial
-    share.task.weight, share.jobs = weight, min(records.count, MOST_SHARES)
+    share.task.weight, share.errors, share.jobs = weight, errors, min(records.count, MOST_SHARES)
     share.size = layout.nmu * (nx + ny) * layout.width
     share.sums = blank(c, share.jobs * share.size)
     cdef double *sums = share.sums

@@ -164,19 +164,29 @@ def pool_of(threads: int | None = None) -> ThreadPool | None:
     return None if threads == 1 else _LOCAL.pool
 
 
-def map_in_order(function: Callable[[Job, Poll], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:
+def map_in_order(
+    function: Callable[[Job, Poll], Result], jobs: Sequence[Job], threads: int, at_once: int | None = None
+) -> Iterator[Result]:
     """Yield function(job, poll) for each job. A long job calls poll, which raises once another has.
 
-    A job may spread jobs of its own, which idle threads then take.
+    A job may spread jobs of its own, which idle threads then take. A result may be large, so by default only two
+    for each thread are made `at_once`.
     """
     if min(threads, len(jobs)) <= 1:
         yield from (function(job, Call().check) for job in jobs)
         return
     with nullcontext(_LOCAL.pool) if _LOCAL.pool else closing(_new_pool()) as pool:
         pool.threads = max(pool.threads, threads)
-        # A result may be large, so only a few wait at a time.
-        for first in range(0, len(jobs), 2 * threads):
-            yield from Call(pool).map(function, jobs[first : first + 2 * threads])
+        at_once = at_once or 2 * threads
+        for first in range(0, len(jobs), at_once):
+            yield from Call(pool).map(function, jobs[first : first + at_once])
+
+
+class cached(functools.cached_property[Result]):
+    """Before Python 3.12, `cached_property` lets only one thread at a time work it out, even for other objects."""
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:

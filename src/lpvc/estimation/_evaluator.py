@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpvc import _kernels
-from lpvc._kernels import invert_scaled
+from lpvc._kernels import invert_scaled, noise_weight, solve_scaled
 from lpvc.base._checks import Array
 from lpvc.estimation._problem import Problem
 from lpvc.estimation.constraints._at_rest import AtRest
@@ -35,6 +35,9 @@ from lpvc.estimation.structures._entries import Kind
 from lpvc.estimation.structures._full_matrices import FullMatrices
 from lpvc.estimation.structures._structure import NUDGE, LinearStructure
 from lpvc.model._initial_state import PRIOR_FREEDOM
+
+# Of the diagonal, and well above rounding.
+_RIDGE = 1e-11
 
 
 class Equations(NamedTuple):
@@ -79,6 +82,25 @@ class Evaluator(_kernels.Evaluator):
         """None if the sensitivities overflow."""
         return Equations(*sums) if (sums := self.sums(point, with_penalties)) else None
 
+    def unexplained(self, point: Iterate, errors: list[Array]) -> Array:
+        """The products of these errors, weighted as the point's own, less what a change of the fit could take off them.
+
+        They lie as y does, with zeros where there is none.
+        """
+        if not (equations := self.equations(point)):
+            raise np.linalg.LinAlgError("the sensitivities overflow")
+        nx, (by_parameters, by_states) = point.system.nx, zip(*(self.slopes_for(point, e) for e in errors), strict=True)
+        own, cross = equations.initial[..., :nx], equations.initial[..., nx:-1]
+        # As for the parameters, the prior settles what the record leaves open.
+        own, of_states = own + (_RIDGE * own + 1 / self.memory) * np.eye(nx), np.stack(by_states, axis=2)
+        rows = np.concatenate([cross, of_states], axis=2)
+        taken = np.tensordot(rows, np.linalg.solve(own, rows), ([0, 1], [0, 1]))
+        count, added = cross.shape[2], Quadratic(self, point, equations).reduced()[2]
+        slopes = np.transpose(by_parameters) - taken[:count, count:]
+        weighted = (np.array(errors) @ noise_weight(point.covariance, self.problem.floor).T).reshape(len(errors), -1)
+        steps = solve_scaled(equations.gram[:-1, :-1] - taken[:count, :count] + added, slopes)
+        return weighted @ weighted.T - self.memory * (taken[count:, count:] + slopes.T @ steps)
+
     def _errors(self, point: Iterate) -> NormalEquations:
         if len(systems := self.structure.systems(point)) == 1:
             return self.source.run(normal_equations, point.x0, point.system, self.problem.predict, 1, None, point.lead)
@@ -97,7 +119,7 @@ class Evaluator(_kernels.Evaluator):
     ) -> NormalEquations | None:
         """None if no other route is cheaper than the kernel on local records."""
         if not self.structure.is_linear:
-            return self._nudged_sums(point, weight, [] if of_heads else np.eye(len(self.structure.groups)))
+            return self._nudged_sums(point, weight, of_heads)
         if self._sketched_basis != self.bases:
             self._sketched_basis = self.bases
             self._sketch.forget_time_constant()
@@ -117,13 +139,14 @@ class Evaluator(_kernels.Evaluator):
             return self.source.run(sketched_equations, point.x0, plan, *arguments)
         return None if self.source.is_local else self.source.run(normal_equations, point.x0, *arguments)
 
-    def _nudged_sums(self, point: Iterate, weight: Array, axes: Iterable[Array]) -> NormalEquations:
+    def _nudged_sums(self, point: Iterate, weight: Array, of_heads: bool) -> NormalEquations:
         structure, still = self.structure, np.zeros(len(self.structure.groups))
         starts = [point._replace(x0=point.x0 + shift) for shift in (0, *NUDGE * np.eye(point.system.nx))]
         nudges = [structure.nudged(start, still) for start in starts]
+        axes = np.eye(0 if of_heads else len(still), len(still))
         points, sizes = zip(*nudges, *(structure.nudged(nudges[0][0], axis) for axis in axes), strict=True)
         x0, runs = np.stack([near.x0 for near in points], axis=1), list(map(structure.systems, points))
-        return self.source.run(nudged_equations, x0, runs, np.array(sizes[1:]), self.problem.predict, weight)
+        return self.source.run(nudged_equations, x0, runs, np.array(sizes[1:]), self.problem.predict, weight, of_heads)
 
 
 class Quadratic(_kernels.Quadratic):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -50,14 +51,16 @@ class Equations:
         return dict(result)
 
     def _part(self, result: dict[str, Any], name: str, shape: tuple[int, ...]) -> Array | float:
-        """A vector may stand for one row or one column, and 0 or None for any zero matrix."""
-        if result.get(name) is None:
-            return 0.0
+        """A vector may stand for one row or one column, and 0 for any zero matrix."""
         array = as_real(result[name], f"the equations' {name}")
+        if array.shape == shape:
+            return array
         if array.size == 1 and (array.item() == 0 or name.endswith("delay")):
             return float(array.item())
-        is_vector = sum(size > 1 for size in shape) <= 1 and array.size == np.prod(shape) and array.squeeze().ndim <= 1
-        if array.shape != shape and not is_vector:
+        is_vector = (
+            sum(size > 1 for size in shape) <= 1 and array.size == math.prod(shape) and array.squeeze().ndim <= 1
+        )
+        if not is_vector:
             raise DataError(
                 f"the equations' {name} has shape {np.shape(result[name])}, but with {self.nx} states, "
                 f"{self.nu} inputs and {self.ny} outputs it must have shape {shape}"
@@ -67,9 +70,8 @@ class Equations:
     def _places(self, blocks: Array) -> tuple[Array, ...]:
         """Of the first six keys."""
         states, outputs = blocks[..., : self.nx, :], blocks[..., self.nx :, :]
-        matrices = (
-            rows[..., columns] for rows in (states, outputs) for columns in (slice(self.nx), slice(self.nx, -1))
-        )
+        own, driven = slice(self.nx), slice(self.nx, -1)
+        matrices = states[..., own], states[..., driven], outputs[..., own], outputs[..., driven]
         return *matrices, states[..., -1], outputs[..., -1]
 
     def _together(self, points: Array, parameters: dict[str, Any], first: Matrices) -> Array | None:
@@ -77,11 +79,12 @@ class Equations:
         blocks = np.zeros((len(points), *first.blocks.shape))
         try:
             results = [self._called(p, parameters) for p in points]
+            given = set().union(*results)
             for name, place in zip(_KEYS, self._places(blocks), strict=False):
-                stack = np.array([0 if (part := result.get(name)) is None else part for result in results])
-                if stack.any():
+                parts = [0 if (part := result.get(name)) is None else part for result in results if name in given]
+                if parts and (stack := np.array(parts)).any():
                     np.copyto(place, stack.reshape(place.shape))
-            delays = [np.array([result.get(name, 0) for result in results], float) for name in _KEYS[-2:]]
+            delays = [np.array([result.get(name, 0) for result in results], float) for name in given & {*_KEYS[-2:]}]
         except (TypeError, ValueError):
             return None
         # A function may fill the same array at each call.
@@ -94,10 +97,11 @@ class Equations:
             self.nx = len(np.atleast_2d(as_real(result["A"], "the equations' A")))
             require_within(self.nx, MAX_ORDER, "states")
         nx, nu, ny = self.nx, self.nu, self.ny
-        block, delay, x0 = np.empty((nx + ny, nx + nu + 1)), np.empty(nu + ny), np.empty(nx)
+        block, delay, x0 = np.zeros((nx + ny, nx + nu + 1)), np.zeros(nu + ny), np.zeros(nx)
         places = *self._places(block), x0, delay[:nu], delay[nu:]
         for name, place in zip(_KEYS, places, strict=True):
-            place[...] = self._part(result, name, place.shape)
+            if result.get(name) is not None:
+                place[...] = self._part(result, name, place.shape)
         if not np.isfinite(block.sum() + x0.sum() + delay.sum()):
             name = next((name for name, place in zip(_KEYS, places, strict=True) if not np.isfinite(place).all()), "A")
             raise NotFinite(f"the equations' {name} has an entry that is NaN or infinite")

@@ -12,6 +12,7 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.base._clock import Clock
+from lpvc.base._threads import cached
 from lpvc.estimation._evaluator import Evaluator
 from lpvc.estimation._problem import Problem
 from lpvc.estimation._solve import Options, solve
@@ -79,12 +80,16 @@ class Estimate(Candidate):
         self.position, self.noise = structure.parts(structure.vector_at(self.point))
 
     def with_noise(self, noise: Noise, steps: int = 0, holds: str = "") -> Estimate:
+        if not steps and all(map(np.array_equal, noise, self.noise)):
+            return self
         return Estimate(self.setting, self.family, self.position, noise, steps, holds, self.point.x0)
 
-    def with_form(self, **changes: Any) -> Estimate:
+    def _family(self, **changes: Any) -> Family:
         form = self.family.form._replace(sampling=self.family.sampling)._replace(**changes)
-        family = Family(form, self.position, self.family.state_scale if any(map(len, self.noise)) else None)
-        return Estimate(self.setting, family, self.position, self.noise)
+        return Family(form, self.position, self.family.state_scale if any(map(len, self.noise)) else None)
+
+    def with_form(self, **changes: Any) -> Estimate:
+        return Estimate(self.setting, self._family(**changes), self.position, self.noise)
 
     def minimum(self, steps: int = _STEPS, holds: str = "") -> Estimate:
         """With the taps and degrees that suit it."""
@@ -93,13 +98,13 @@ class Estimate(Candidate):
             estimate = estimate.with_noise(estimate.noise, steps, holds)
             if self.setting.clock.ends_call():
                 break
-            old, new = estimate.family, estimate.with_form()
-            is_coarse = np.greater(new.family.interpolation.degrees, np.add(old.interpolation.degrees, 1)).any()
-            if new.family.sampling in seen and not is_coarse:
-                old.interpolation.miss = new.family.interpolation.miss
+            old, new = estimate.family, estimate._family()
+            is_coarse = np.greater(new.interpolation.degrees, np.add(old.interpolation.degrees, 1)).any()
+            if new.sampling in seen and not is_coarse:
+                old.interpolation.miss = new.interpolation.miss
                 break
-            seen.add(new.family.sampling)
-            estimate = new
+            seen.add(new.sampling)
+            estimate = Estimate(self.setting, new, estimate.position, estimate.noise)
         return estimate
 
     def running_freely(self) -> Estimate:
@@ -120,17 +125,17 @@ class Estimate(Candidate):
         price = (added or 1) * math.log(self.source.samples) / 2
         return not other.is_exact and (other.misfit - self.misfit) * self.independent_samples > price
 
-    @functools.cached_property
+    @cached
     def is_exact(self) -> bool:
         return bool(np.diag(self.point.covariance).max() < TUNING.negligible**2)
 
-    @functools.cached_property
+    @cached
     def grows(self) -> bool:
         return not math.isfinite(self.misfit) or growth_rate(self.source, self.system, False) > marginal_rate(
             self.source
         )
 
-    @functools.cached_property
+    @cached
     def residuals(self) -> Records:
         records = self.source.records.compacted()
         errors = errors_of(self.source, self.point.x0, self.problem.structure.systems(self.point), self.predict)

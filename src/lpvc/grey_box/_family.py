@@ -79,6 +79,8 @@ class Family:
         self._columns = np.diag([*state_scale, *1 / u.gain.diagonal(), 1])
         self._columns[nx:-1, -1] = u.origin
         self.interpolation = self._interpolation(every)
+        # The fits that follow one come back to its point, and to those that it has nudged.
+        self.plant = functools.lru_cache((len(position) + 2) * len(every))(self._plant)
         self._scheduling = self.interpolation.scheduling.standardised(scaling.y, u, scaling.p)
 
     def _interpolation(self, every: list[Values]) -> Interpolation:
@@ -127,7 +129,7 @@ class Family:
         blocks[:, self.nx :, -1] -= self.scaling.y.origin
         return self._rows * blocks
 
-    def plant(self, values: Values) -> System:
+    def _plant(self, values: Values) -> System:
         blocks = self._standard(self.interpolation.points, values)
         return as_system(self.interpolation.coefficients(blocks), self.nx, self._scheduling)
 

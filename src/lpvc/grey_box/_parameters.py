@@ -94,7 +94,7 @@ class Parameters:
     def values(self, position: Array) -> Array:
         values = self.start.copy()
         values[self.is_free] = self._size * np.sinh(position)
-        return np.clip(values, *self._limits)
+        return np.minimum(np.maximum(values, self._limits[0]), self._limits[1])
 
     def slopes(self, position: Array) -> Array:
         return self._size * np.cosh(position)

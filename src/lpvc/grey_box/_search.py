@@ -23,7 +23,7 @@ _STARTS, _SPREAD = 6, 3.0
 # A predictor whose gain is held only has to come near the minimum.
 _HELD_STEPS = 12
 # Another form starts beside its minimum, so if it is better that shows at once.
-_TRIAL_STEPS = 3
+_TRIAL_STEPS = 2
 # So often a sound predictor may be passed over. In an open loop that costs some precision, and no bias.
 _CHANCE = 0.05
 
@@ -55,7 +55,8 @@ def _better(fit: Estimate, **changes: Any) -> Estimate:
     if fit.setting.clock.ends_search():
         return fit
     with contextlib.suppress(NotFinite):
-        if (other := fit.with_form(**changes).minimum(_TRIAL_STEPS)).pays_over(fit):
+        start = fit.with_form(**changes)
+        if (other := start.with_noise(start.noise, _TRIAL_STEPS)).pays_over(fit):
             return other.minimum()
     return fit
 

@@ -50,16 +50,16 @@ class GreyBox(Structure):
         if holds == "noise":
             self.bounds[:, len(position) :] = self.first[len(position) :]
         self._starts = source.run(first_samples, np.empty((len(source.lengths), 0)), family.scaling.blank())
-        # Each nudge leaves the plant, or the other records' systems, as they are.
+        # Each nudge leaves the other records' systems as they are.
         remembered = functools.lru_cache((len(self.first) + 2) * len(family.parameters.of_records(position)))
-        self._plant, self._system = remembered(family.plant), remembered(self._with_noise)
+        self._system = remembered(self._with_noise)
 
     def parts(self, vector: Array) -> tuple[Array, Noise]:
         gains, poles, offsets = self._edges
         return vector[:gains], Noise(vector[gains:poles], vector[poles:offsets], vector[offsets:])
 
     def _with_noise(self, values: tuple[float, ...], noise: tuple[float, ...]) -> System:
-        return self.parts(np.array((0,) * self._edges[0] + noise))[1].added_to(self._plant(values))
+        return self.parts(np.array((0,) * self._edges[0] + noise))[1].added_to(self._family.plant(values))
 
     def _systems(self, vector: Array) -> list[System]:
         position, noise = vector[: self._edges[0]], tuple(vector[self._edges[0] :].tolist())

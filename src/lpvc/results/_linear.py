@@ -51,7 +51,9 @@ def _colour(problem: Problem, point: Iterate, follow: Array, root: Array) -> Arr
         errors_of(source, point.x0, systems, problem.predict),
         noise_weight(point.covariance, problem.floor),
     )
-    draws = np.random.default_rng(0).standard_normal((LEVERAGE_DRAWS, root.shape[1]))
+    # A few directions are taken one by one, which gives the draws' mean square exactly.
+    count, rng = root.shape[1], np.random.default_rng(0)
+    draws = np.sqrt(count) * np.eye(count) if count <= LEVERAGE_DRAWS else rng.standard_normal((LEVERAGE_DRAWS, count))
     nudges = ([nudge(step) for step in steps] for steps in (np.eye(len(root)), draws @ root.T))
     plain, coloured = (
         root.T @ products(source, errors, correlation_time(errors), problem.predict, weight, *nudges) @ root

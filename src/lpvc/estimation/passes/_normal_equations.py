@@ -34,7 +34,7 @@ _SHORTEST_SEGMENT = 4096
 # leaves the cache, nor below so many rows of J, where the joins cost as much.
 _MOST_LANE_COLUMNS, _LEAST_LANE_ROWS = 128, 2000
 # The first guess at an initial state needs only the samples that it still affects. The steps see to the rest.
-_INITIAL_SAMPLES = 2048
+INITIAL_SAMPLES = 2048
 
 
 class NormalEquations(NamedTuple):
@@ -71,7 +71,7 @@ def uncut(records: Records) -> Segments:
 
 
 def heads(records: Records) -> Segments:
-    spans = [(start, start, min(start + _INITIAL_SAMPLES, stop)) for start, stop in records.bounds.tolist()]
+    spans = [(start, start, min(start + INITIAL_SAMPLES, stop)) for start, stop in records.bounds.tolist()]
     return Segments(records, spans, np.arange(len(spans)), [0, len(spans)])
 
 

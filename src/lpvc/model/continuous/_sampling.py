@@ -21,11 +21,11 @@ _WHOLE = 1e-9
 _NONE = np.empty(0)
 
 
-def _over(blocks: Array, nx: int, length: float) -> tuple[Array, Array, Array]:
-    """The state's transition over this time, and its responses to inputs of 1 and to inputs that rise by 1 a sample."""
+def _over(blocks: Array, nx: int, length: float, ramps: int) -> tuple[Array, Array, Array]:
+    """The state's transition over this time, its responses to inputs of 1, and to so many that rise by 1 a sample."""
     width = blocks.shape[2]
-    joint = np.zeros((len(blocks), 2 * width - nx, 2 * width - nx))
-    joint[:, :nx, :width], joint[:, nx:width, width:] = length * blocks[:, :nx], length * np.eye(width - nx)
+    joint = np.zeros((len(blocks), width + ramps, width + ramps))
+    joint[:, :nx, :width], joint[:, nx : nx + ramps, width:] = length * blocks[:, :nx], length * np.eye(ramps)
     flow = exponentials(joint)[:, :nx]
     return flow[..., :nx], flow[..., nx:width], flow[..., width:]
 
@@ -81,23 +81,26 @@ class Sampling(NamedTuple):
 
     def _after(self, rates: Array, nx: int, delay: Array, time: float) -> tuple[Array, Array]:
         """[x, u, 1] this far into a sample, from [x, the taps, 1]: the rows of the state, and the other rows."""
-        flow, to_step, to_ramp = _over(rates, nx, time) if time else (np.eye(nx), *np.zeros((2, nx, len(delay) + 1)))
+        ramps = len(delay) if any(self.is_linear) else 0
+        at_first = np.eye(nx), *np.zeros((2, nx, len(delay) + 1))
+        flow, to_step, to_ramp = _over(rates, nx, time, ramps) if time else at_first
         width, first = nx + len(self.taps) + 1, nx
         states, others = np.zeros((len(rates), nx, width)), np.zeros((len(delay) + 1, width))
         states[..., :nx], states[..., -1], others[-1, -1] = flow, to_step[..., -1], 1
         for j, (lag, is_late) in enumerate(zip(self.lags, self.is_late, strict=True)):
             # A sample begins with this share of the interval before the tap at `lag`, and goes on into that after it.
-            share, held, rising = delay[j] / self.dt - lag, to_step[..., j], to_ramp[..., j]
+            share, steps, rises = float(delay[j]) / (self.dt or 1) - lag, to_step, to_ramp
             rest = time - share if time >= 1 or not is_late else max(time - share, 0)
             if rest != time:
-                held, rising = (part[..., j] for part in _over(rates, nx, rest)[1:])
+                _, steps, rises = _over(rates, nx, rest, ramps)
             if self.is_linear[j]:
+                rising = rises[..., j]
                 # What the earlier tap adds: its weight falls from `share` to 0, and stays there.
                 early, left = share * to_step[..., j] - to_ramp[..., j] + rising, share - time + rest
                 pairs = [(rising, rest), (to_step[..., j] - rising - early, 1 - rest - left), (early, left)]
             else:
                 has_come = not is_late or share - time <= _WHOLE
-                pairs = [(held, has_come), (to_step[..., j] - held, not has_come)]
+                pairs = [(steps[..., j], has_come), (to_step[..., j] - steps[..., j], not has_come)]
             for column, weight in pairs[: 1 + self.is_linear[j] + is_late]:
                 states[..., first], others[j, first], first = column, weight, first + 1
         return states, others
@@ -111,6 +114,9 @@ class Sampling(NamedTuple):
         states = self._after(rates, nx, delay, 1.0)[0]
         result = np.empty((*blocks.shape[:2], states.shape[2]))
         result[:, :nx] = states
+        if not times.any() and states.shape[2] == blocks.shape[2]:
+            result[:, nx:] = readout
+            return result
         for time in set(times.tolist()):
             (states, others), rows = self._after(rates, nx, delay, time), np.flatnonzero(times == time)
             result[:, nx + rows] = readout[:, rows, :nx] @ states + readout[:, rows, nx:] @ others
