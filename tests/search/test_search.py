@@ -159,6 +159,7 @@ def swinging(seed):
     systems.UNCERTAIN_RUN_WARNING,
     systems.UNDETERMINED_WARNING,
     systems.LOW_ORDER_WARNING,
+    systems.NONLINEAR_WARNING,
     systems.LITTLE_EXPLAINED_WARNING,
     "ignore:the model's free run diverges on some signals",
 )

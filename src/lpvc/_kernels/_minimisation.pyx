@@ -22,7 +22,7 @@ import numpy as np
 
 # ---- The criterion's Gauss-Newton model around one point, with each record's initial state eliminated ----
 
-# MacKay's iteration comes within a few per cent of its fixed point in so many steps.
+# MacKay's iteration comes within a few per cent of its fixed point in so many steps. A hasty round takes half.
 cdef int EVIDENCE_STEPS = 4
 # For a structure that is not linear. The first is a curvature that holds a parameter with no effect: one that matters
 # has far more. No parameter moves by more than the second, however flat the criterion is along it.
@@ -195,7 +195,7 @@ cdef class Quadratic(Owner):
         cdef double *information = self.information(c)
         return dot(self.count * self.count, self.inverse(c, information, self.evaluator.precision), information)
 
-    cdef int learn(self, Context *c) except -1 nogil:
+    cdef int learn(self, Context *c, int turns) except -1 nogil:
         cdef Py_ssize_t count = self.count, turn, i
         cdef void *start = c.top
         cdef const int64_t *groups = self.evaluator.parameters.groups
@@ -210,7 +210,7 @@ cdef class Quadratic(Owner):
         cdef double *inverse
         cdef double step, distance = 0
         cdef void *mark = c.top
-        for turn in range(EVIDENCE_STEPS):
+        for turn in range(turns):
             inverse = self.inverse(c, information, precisions)
             for i in range(count):
                 diagonal[i] = information[i * (count + 1)]
@@ -232,7 +232,7 @@ cdef class Quadratic(Owner):
     def learn_priors(self):
         """Give the criterion the precisions of greatest evidence. True if that moves the optimum."""
         cdef Call call = Call()
-        return bool(self.learn(&call.context))
+        return bool(self.learn(&call.context, EVIDENCE_STEPS))
 
     def determined(self):
         """How many parameters the data determine, and not the priors."""
@@ -439,11 +439,11 @@ cdef class Minimisation(Owner):
     cdef Secant secant
     cdef LevenbergMarquardt optimiser
     cdef Growth growth
-    cdef Point best, trial
+    cdef Point best, trial, spare
     cdef double *history
     cdef double value, limit, trial_rate, least_gain
     cdef Py_ssize_t room_for, patience, rounds, round_steps
-    cdef bint is_trial, is_rough, is_modal, may_pull_back, shrinks, has_model, was_tried
+    cdef bint is_trial, is_rough, is_hasty, is_modal, may_pull_back, shrinks, has_model, was_tried
     cdef Py_ssize_t steps
     cdef atomic_int steps_shown  # to other threads
     cdef readonly bint has_begun, converged
@@ -456,8 +456,8 @@ cdef class Minimisation(Owner):
                  double least_limit):
         cdef Call call = Call()
         self.evaluator, self.model, self.secant, self.growth = evaluator, model, Secant(evaluator, start), growth
-        self.best, self.trial = evaluator.point_of(call, start), evaluator.point_of(call, start)
-        self.is_trial, self.is_rough = options.trial, options.rough
+        self.best, self.trial, self.spare = [evaluator.point_of(call, start) for _ in range(3)]
+        self.is_trial, self.is_rough, self.is_hasty = options.trial, options.rough, options.hasty
         self.least_gain, self.patience = options.least_gain, options.patience
         problem, is_linear = evaluator.problem, evaluator.parameters.is_linear
         self.is_modal, self.may_pull_back = problem.spec.modal, is_linear and not problem.holds_plant
@@ -565,6 +565,24 @@ cdef class Minimisation(Owner):
         self.model.prepare(c)
         return True
 
+    cdef int gains_with_old_gain(self, Context *c) except -1 nogil:
+        """K may follow the noise to the limit of growth. If the step gains without it, the trial becomes that."""
+        cdef Py_ssize_t row, place
+        if not (self.is_hasty and self.may_pull_back and self.evaluator.predict):
+            return False
+        self.spare.become(self.trial)
+        for row in range(self.best.layout.nmu * self.best.layout.nx):
+            place = row * self.best.layout.width + self.best.layout.inputs
+            copy(self.spare.numbers + place, self.best.numbers + place, self.best.layout.ny)
+        self.spare.has_moved()
+        if self.growth.rate(c, self.spare.numbers, NULL) > self.limit:
+            return False
+        self.evaluator.try_out(c, self.spare)
+        if not self.evaluator.value(c, self.spare) < self.value:
+            return False
+        self.trial.become(self.spare)
+        return True
+
     cdef int pull_back(self, Context *c) except -1 nogil:
         """A step past the limit goes back onto it, so that the minimisation can slide along. False if it cannot."""
         if not self.may_pull_back or self.trial_rate - self.limit > LONGEST_PULL:
@@ -589,6 +607,8 @@ cdef class Minimisation(Owner):
         each(c, test_or_run, <void *> self, 2 if self.was_tried else 1)
         if self.trial_rate > self.limit:
             self.was_tried, self.trial.lead = False, self.best.lead
+            if self.gains_with_old_gain(c):
+                return True
             if not self.pull_back(c):
                 return False
         if not self.was_tried:
@@ -631,6 +651,12 @@ cdef class Minimisation(Owner):
         cdef double reach = self.history[self.steps] - GAINS_TO_COME * max(self.recent_gain(LAST_STEPS), 0)
         return self.steps >= LAST_STEPS and reach > self.cost_to_beat
 
+    cdef bint is_ripe(self) noexcept nogil:
+        """A hasty run learns its priors at the start, and then whenever a step gains no more than chance would."""
+        if not (self.is_hasty and self.shrinks and self.rounds < LEARNING_ROUNDS):
+            return False
+        return not self.steps or self.optimiser.last_gain < self.model.count
+
     cdef int proceed(self, Context *c, Py_ssize_t iterations) except -1 nogil:
         cdef void *mark = c.top
         cdef bint settled = not self.model.count, was_settled, new_round, learns, unmoved, learnt
@@ -641,14 +667,14 @@ cdef class Minimisation(Owner):
             poll(c)
             if is_late(c):
                 break
-            new_round = settled or self.round_steps >= STEPS_PER_ROUND
+            new_round = settled or self.round_steps >= STEPS_PER_ROUND or self.is_ripe()
             learns = new_round and self.shrinks and self.rounds < LEARNING_ROUNDS
             if new_round:
                 self.normalise(c, learns and not self.evaluator.predict)
                 self.rounds, self.round_steps = self.rounds + 1, 0
             if not self.linearise(c):
                 break
-            unmoved = learns and not self.model.learn(c)
+            unmoved = learns and not self.model.learn(c, EVIDENCE_STEPS // 2 if self.is_hasty else EVIDENCE_STEPS)
             was_settled, settled = settled, not self.step(c)
             learnt = not self.shrinks or self.rounds >= LEARNING_ROUNDS
             self.steps, self.round_steps = self.steps + 1, self.round_steps + 1

@@ -41,6 +41,7 @@ class Options(NamedTuple):
     steps: int = MAX_ITER  # the most in all
     trial: bool = False  # one of many in a search, which has to be close to its minimum and no more
     rough: bool = False  # for a start that many more samples will refine
+    hasty: bool = False  # it learns its priors on the way, and steps without K where that would let it grow
     least_gain: float = 0.0  # it has converged too once `patience` steps gain less than this share of the error
     patience: int = 10
     tick: Callable[[], None] = nothing  # called for each step

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,11 @@ from lpvc.scheduling._scheduling import Scheduling, Term, linear_terms
 
 # The dead time of each input, in samples.
 Delays = tuple[int, ...]
+
+
+@functools.lru_cache(256)
+def _polynomials(terms: tuple[Term, ...], channels: int) -> PolynomialScheduling:
+    return PolynomialScheduling(with_lower_terms(terms), channels)
 
 
 class Zeros(NamedTuple):
@@ -80,7 +86,7 @@ class Spec(NamedTuple):
 
     def with_terms(self, terms: Iterable[Term]) -> Spec:
         """With these polynomials of the standard p, and all that divide them."""
-        scheduling = PolynomialScheduling(with_lower_terms(list(terms)), self.scheduling.channels)
+        scheduling = _polynomials(tuple(terms), self.scheduling.channels)
         return self._replace(scheduling=scheduling, scheduled_output=self.scheduled_output and scheduling.count > 0)
 
     def applied(self, system: System) -> System:

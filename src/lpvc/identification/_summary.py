@@ -65,7 +65,7 @@ def listed_candidates(pool: Pool, winner: Candidate) -> tuple[_fit.Candidate, ..
             fit.order + sum(fit.delays),
             fit.start.origin,
             math.exp(fit.point.misfit / fit.system.ny),
-            _held_out_error(fit, pool),
+            held_out,
             not (fit.diverges if fit.scheduling.reads_output else fit.grows),
             fit is winner,
             fit.spec.focus,
@@ -76,5 +76,5 @@ def listed_candidates(pool: Pool, winner: Candidate) -> tuple[_fit.Candidate, ..
             (ranking if fit in eligible else whole).score(fit),
             "" if fit is winner else reason(fit),
         )
-        for fit in listed
+        for fit, held_out in zip(listed, pool.each(lambda fit: _held_out_error(fit, pool), listed), strict=True)
     )

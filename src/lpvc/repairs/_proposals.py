@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ _LEAST_COST = 0.05
 _MOST_LEAD, _LEAD_STEPS = 128, 5
 # The limits start at this quantile of the input's values. They get so many steps, or stop at one that gains this share.
 _FIRST_LIMITS, _LIMIT_STEPS, _SETTLED = 0.15, 8, 0.002
-# A fit follows a change of this share of an input about linearly, within so many steps.
+# A fit follows a change of this share of an input about linearly. A small repair takes it so many steps.
 _SMALL, _FEW_STEPS = 0.05, 2
 # An input has so many values beyond a limit, or it does not show that the response is flat there.
 _LEAST_LEVELS = 3
@@ -57,17 +58,6 @@ def _of_signal(log: list[Data], signal: str, k: int, name: str) -> Iterator[Repa
         yield Repair("held", signal, k, name, (tolerance,))
 
 
-def _regression(trials: Trials, near: Candidate, j: int, u: Array, changes: list[Array]) -> tuple[Array, float]:
-    """The best weights of these small changes to input j, and the share of the errors' variance that they take off.
-
-    The model is fitted again to each, as one with many parameters has taken up most of what they would explain.
-    """
-    base, *others = (trials.errors(trials.with_input(j, u + change), near, _FEW_STEPS) for change in [0 * u, *changes])
-    effects = base - np.array(others)
-    weights = np.linalg.lstsq(effects @ effects.T, effects @ base, rcond=1e-10)[0]
-    return np.asarray(weights, float), float(np.sum((weights @ effects) ** 2) / (base @ base + 1e-300))
-
-
 def _limits(trials: Trials, fit: Candidate, j: int, u: Array, limits: Array) -> tuple[Array, Candidate]:
     """Better ones, by Gauss-Newton steps as in Muggeo's iteration for the breaks of a line, and the fit with them.
 
@@ -76,8 +66,10 @@ def _limits(trials: Trials, fit: Candidate, j: int, u: Array, limits: Array) -> 
     levels, small, outward = np.unique(u), _SMALL * u.std(), np.array([-np.inf, np.inf])
     for _ in range(_LIMIT_STEPS):
         limited = np.clip(u, *limits)
-        fit = trials.fitted(trials.with_input(j, limited), fit) or fit
-        moves, share = _regression(trials, fit, j, limited, [small * (u < limits[0]), small * (u > limits[1])])
+        if not (moved := trials.fitted(trials.with_input(j, limited), fit)):
+            return outward, fit
+        fit = moved
+        moves, share = trials.regression(fit, j, [small * (u < limits[0]), small * (u > limits[1])])
         limits = limits + np.clip(small * moves, -u.std() / 2, u.std() / 2)
         is_shown = limits[0] > levels[_LEAST_LEVELS - 1], limits[1] < levels[-_LEAST_LEVELS]
         limits = np.where(is_shown, limits, outward)
@@ -103,8 +95,10 @@ def _saturated(trials: Trials, j: int, name: str) -> Proposal | None:
         return None
     limits = first = np.quantile(levels, [_FIRST_LIMITS, 1 - _FIRST_LIMITS])
     changes, found = [_SMALL * (np.maximum(u, first[0]) - u), _SMALL * (np.minimum(u, first[1]) - u)], {}
-    for start in [*trials.starts[-2:], *([trials.plain] if trials.plain.grows else [])]:
-        if _regression(trials, start, j, u, changes)[1] > _WORTH_A_FIT:
+    # An unstable plant has only its predictor.
+    predictor = trials.fitted(trials.log, trials.plain, 0) if trials.plain.grows else None
+    for start in filter(None, [*trials.starts[-2:], predictor]):
+        if trials.regression(start, j, changes)[1] > _WORTH_A_FIT:
             ends, fit = _limits(trials, start, j, u, limits)
             if np.isfinite(ends).any():
                 found[fit], limits = ends, np.where(np.isfinite(ends), ends, first)
@@ -114,7 +108,8 @@ def _saturated(trials: Trials, j: int, name: str) -> Proposal | None:
     bends = [_SMALL * np.maximum(u - knot, 0) for knot in np.quantile(u, np.arange(_PIECES) / _PIECES)]
     gained = np.mean(trials.errors(trials.log, fit, _FEW_STEPS) ** 2) - 1
     by_chance = 2 * _PIECES / fit.independent_samples
-    if _regression(trials, fit, j, np.clip(u, *limits), bends)[1] > min(_LEFT_TO_A_CURVE * gained + by_chance, 1 / 2):
+    limited = trials.fitted(trials.with_input(j, np.clip(u, *limits)), fit, _FEW_STEPS)
+    if not limited or trials.regression(limited, j, bends)[1] > min(_LEFT_TO_A_CURVE * gained + by_chance, 1 / 2):
         return None
     # To a thousandth of the range, which is about how well they are known.
     limits = limits.round(3 - math.floor(math.log10(np.ptp(u)))) + 0.0
@@ -160,7 +155,7 @@ def _best_lead(trials: Trials, start: Candidate, j: int, room: int) -> tuple[Can
         # A fit at the wrong lead may have made an integrator of a lag, and no step leads back from that.
         radius, slowest = np.abs(np.linalg.eigvals(near.system.A[0])).max(initial=0), 1 - 1 / max(room, 2)
         systems = [near.system, damped(near.system, slowest / radius)] if radius > slowest else [near.system]
-        changes = {"delays": delays, "zeros": zeros, "predict": False}
+        changes: dict[str, Any] = {"delays": delays, "zeros": zeros, "predict": False}
         fits = (trials.fitted(moved, near, _LEAD_STEPS, system=system, **changes) for system in systems)
         return min(filter(None, fits), key=lambda fit: fit.misfit, default=None)
 
@@ -187,8 +182,9 @@ def _late(trials: Trials, j: int, name: str) -> Proposal | None:
         return None
     if not _foresees(plain, trials.scored(_column(trials.log, "u", j))):
         return None
-    searches = (_best_lead(trials, start, j, room) for start in trials.starts)
-    if not (leads := {fit: lead for fit, lead in searches if fit and lead}):
+    searches = trials.pool.each(lambda start: _best_lead(trials, start, j, room), trials.starts)
+    # An answer at the next sample to an input that is one sample late is a feedthrough, which the plain fit may have.
+    if not (leads := {fit: lead for fit, lead in searches if fit and lead > 1}):
         return None
     best = trials.pool.ranking(leads).leader
     is_plant = _is_a_lag(best, trials.pool.scaling.u.gain[:, j])
@@ -215,10 +211,17 @@ def proposals(trials: Trials, made: list[Repair]) -> Iterator[Proposal]:
             found = _of_signal(trials.log, signal, k, name)
             yield from ((repair, plain) for repair in found if (repair.kind, signal, k) not in done)
     # The errors of a model that schedules itself are not linear in u.
-    for kind, propose in {} if plain.scheduling.is_computed else _OF_INPUTS.items():
-        for j, name in enumerate(first.u_names):
-            if (kind, "u", j) not in done and not trials.pool.is_late() and (proposal := propose(trials, j, name)):
-                yield proposal
+    if plain.scheduling.is_computed or not first.u_names or trials.pool.is_late():
+        return
+
+    def proposed(job: tuple[str, int]) -> Proposal | None:
+        kind, j = job
+        return None if trials.pool.is_late() else _OF_INPUTS[kind](trials, j, first.u_names[j])
+
+    jobs = [(kind, j) for kind in _OF_INPUTS for j in range(len(first.u_names)) if (kind, "u", j) not in done]
+    # The jobs share these fits, so they are made first.
+    if trials.starts or plain.grows:
+        yield from filter(None, trials.pool.each(proposed, jobs))
 
 
 _OF_INPUTS = {"late": _late, "saturated": _saturated, "noisy": _noisy}

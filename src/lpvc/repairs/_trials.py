@@ -9,11 +9,14 @@ import numpy as np
 
 from lpvc.base._checks import Array
 from lpvc.diagnostics._bad_samples import prediction_errors
+from lpvc.estimation._evaluator import Evaluator
+from lpvc.estimation._solve import Options
 from lpvc.estimation.passes._trajectory import trajectory
-from lpvc.estimation.preparation._dead_time import delayed
+from lpvc.estimation.preparation._dead_time import delayed, shifted
 from lpvc.estimation.preparation._sample import Sample
 from lpvc.search._candidate import Candidate
 from lpvc.search._pool import Pool
+from lpvc.search._tuning import TUNING
 from lpvc.signals._data import Data
 from lpvc.signals._records import Records, bounds_of, filled_forward
 from lpvc.signals._repair import Repair, mended
@@ -41,6 +44,12 @@ def _sizes(fit: Candidate) -> Array:
     return np.array([np.diag(fit.point.covariance), squares, np.abs(slow) + by_chance]).clip(1e-300, 1)
 
 
+def _closest(fits: list[Candidate]) -> Candidate:
+    """The smallest of those whose free run is about the best."""
+    limit = min(fit.free_run_misfit for fit in fits) + TUNING.least_gain * fits[0].system.ny
+    return min((fit for fit in fits if fit.free_run_misfit <= limit), key=lambda fit: fit.parameters)
+
+
 class Trials:
     """`log` is a sample of the records in the user's units, and `plain` the winner on it."""
 
@@ -61,13 +70,14 @@ class Trials:
         """
         plain, fits = self.plain, sorted(self.pool.candidates, key=lambda fit: (fit.parameters, fit.misfit))
         small = [fit for fit in fits if _SMALLER * fit.parameters <= plain.parameters]
-        best = [min(some, key=lambda fit: fit.free_run_misfit) for some in (small, [plain, *fits]) if some]
-        refits = []
-        for fit in dict.fromkeys([*fits[:1], *best]):
-            changes = {"delays": tuple(map(min, fit.delays, plain.delays)), "zeros": fit.spec.zeros._replace(inputs=())}
-            steps = STEPS if fit.predict or fit.delays != changes["delays"] else 1
-            refits.append(self.fitted(self.log, fit, steps, predict=False, **changes))
-        return list(filter(None, refits))
+        best = [_closest(some) for some in (small, [plain, *fits]) if some]
+
+        def refitted(fit: Candidate) -> Candidate | None:
+            delays, zeros = tuple(map(min, fit.delays, plain.delays)), fit.spec.zeros._replace(inputs=())
+            steps = STEPS if fit.predict or fit.delays != delays else 1
+            return self.fitted(self.log, fit, steps, predict=False, delays=delays, zeros=zeros)
+
+        return list(filter(None, self.pool.each(refitted, dict.fromkeys([*fits[:1], *best]))))
 
     def standard(self, log: list[Data], delays: tuple[int, ...]) -> Records:
         scaling = self.pool.scaling
@@ -80,14 +90,17 @@ class Trials:
         )
 
     def fitted(
-        self, log: list[Data] | Records, near: Candidate, steps: int = STEPS, **changes: Any
+        self, log: list[Data] | Records, near: Candidate, steps: int = STEPS, decides: bool = False, **changes: Any
     ) -> Candidate | None:
-        """None if it cannot run. The `changes` are to the start."""
+        """None if it cannot run. The `changes` are to the start. Unless it `decides` a contest, it is only rough."""
         records = log if isinstance(log, Records) else self.standard(log, changes.get("delays", near.delays))
         if not (len(records.bounds) and records.measured().all()):
             return None
         x0 = near.point.x0 if len(near.point.x0) == len(records.bounds) else None
-        return self.pool.probe(near.as_start("", **{"x0": x0} | changes), steps, records)
+        options = (
+            Options(trial=True) if decides else Options(trial=True, rough=True, least_gain=TUNING.stall, patience=1)
+        )
+        return self.pool.probe(near.as_start("", **{"x0": x0} | changes), steps, records, options=options)
 
     def with_input(self, j: int, values: Array) -> list[Data]:
         """The log with these values, end to end, as its input j."""
@@ -102,6 +115,31 @@ class Trials:
         fit = self.fitted(log, near, steps) or near
         errors = trajectory(fit.records, fit.point.x0, fit.system, fit.predict)
         return np.nan_to_num(errors / np.sqrt(np.diag(near.point.covariance) + 1e-300)).ravel()
+
+    def regression(self, fit: Candidate, j: int, changes: list[Array]) -> tuple[Array, float]:
+        """The best weights of these changes to its input j, and the share of the errors' variance that they take off.
+
+        The model changes with them, to first order, as one with many parameters has taken up most of their effect.
+        """
+        records, point, spans = fit.records, fit.point, bounds_of(list(map(len, self.log))).tolist()
+
+        def errors(change: Array) -> Array:
+            late = [shifted(change[first:stop, None], fit.delays[j : j + 1]) for first, stop in spans]
+            moved = records._replace(u=records.u + np.concatenate(late) * self.pool.scaling.u.gain[:, j])
+            out = np.zeros_like(records.y)
+            out[records.times(0)] = np.nan_to_num(trajectory(moved, point.x0, point.system, fit.predict))
+            return out
+
+        evaluator = Evaluator(fit.problem._replace(priors=fit.run.priors()))
+        evaluator.memory = fit.run.evaluator.memory
+        evaluator.set_first_priors(point)
+        base = errors(0 * changes[0])
+        try:
+            products = evaluator.unexplained(point, [base, *(base - errors(change) for change in changes)])
+            weights = np.linalg.lstsq(products[1:, 1:], products[0, 1:], rcond=1e-10)[0]
+        except np.linalg.LinAlgError:
+            return np.zeros(len(changes)), 0.0
+        return np.asarray(weights, float), float(weights @ products[0, 1:] / (products[0, 0] + 1e-300))
 
     def against_the_log(self, repair: Repair, fit: Candidate) -> Candidate | None:
         """A repair must not gain by leaving samples out. So each of those gets the value at which this fit's error is
@@ -128,18 +166,25 @@ class Trials:
         """The fit with this repair if the rule prefers it, and the share that it leaves of the errors' variance."""
         log, count = mended(self.log, [repair]), self.plain.start.repairs + 1
         bases = [self.plain] if predict else [self.plain, *self.starts[-1:]]
-        rivals = list(filter(None, (self.fitted(self._like(log), base, predict=predict) for base in bases)))
         starts = dict.fromkeys([near, *bases, *([] if predict else self.starts)])
-        fits = list(filter(None, (self.fitted(log, start, repairs=count, predict=predict) for start in starts)))
-        if repair.kind in ("clipped", "held"):
-            fits = list(filter(None, (self.against_the_log(repair, fit) for fit in fits)))
+
+        def refitted(job: tuple[Candidate, bool]) -> Candidate | None:
+            start, is_mended = job
+            if not is_mended:
+                return self.fitted(self._like(log), start, decides=True, predict=predict)
+            fit = self.fitted(log, start, decides=True, repairs=count, predict=predict)
+            return self.against_the_log(repair, fit) if fit and repair.kind in ("clipped", "held") else fit
+
+        refits = self.pool.each(refitted, [*((base, False) for base in bases), *((start, True) for start in starts)])
+        rivals, fits = (list(filter(None, some)) for some in (refits[: len(bases)], refits[len(bases) :]))
         if not (rivals and fits):
             return None
         # It must have the better score too. That the log's own fit is less stable is no sign of a fault.
-        if (best := (ranking := self.pool.ranking(rivals + fits)).leader) in rivals or ranking.by_score[0] in rivals:
+        best = (ranking := self.pool.ranking(rivals + fits)).leader
+        if ranking.score(best) >= min(map(ranking.score, rivals)):
             return None
         # The same structure shows what the repair alone gains. A larger model may have made up for the fault.
-        plain = self.fitted(self._like(log), best) or rivals[0]
+        plain = self.fitted(self._like(log), best, decides=True) or rivals[0]
         shares = (sizes := _sizes(best)) / _sizes(plain)
         is_explained = (sizes[-1] < _WELL_EXPLAINED**2) | best.nearly_passes
         # The free run of an integrator or of an unstable plant misses by chance.

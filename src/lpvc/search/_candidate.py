@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpvc._kernels import correlation_time, damped_where_needed, misfit, noise_weight
 from lpvc.base._checks import Array
+from lpvc.base._threads import cached
 from lpvc.base._wording import counted
 from lpvc.diagnostics._free_run import follows_inputs
 from lpvc.diagnostics._residuals import is_nearly_white, residual_checks, ringing_time
@@ -120,7 +121,7 @@ class Candidate:
         if spec.scheduling.has_weights:
             options = options._replace(least_gain=TUNING.map_stall, trial=False)
         elif spec.modal:
-            options = options._replace(least_gain=TUNING.modal_stall / (1 if options.trial else 10), patience=2)
+            options = options._replace(least_gain=TUNING.stall / (1 if options.trial else 10), patience=2)
         system, self.options = problem.projected(spec.applied(start.system)), options
         if spec.rate and (basis is None or bound(system.A, basis) >= spec.rate):
             system, basis = contracting(system, spec.rate)
@@ -168,22 +169,22 @@ class Candidate:
         score = 100 * (1 - np.sqrt(np.diag(self.point.covariance)).mean())
         return f"order {self.order}, BFR {score:.2f} {'one step ahead' if self.predict else 'simulated'}"
 
-    @cached_property
+    @cached
     def point(self) -> Iterate:
         return self.run.point
 
-    @cached_property
+    @cached
     def system(self) -> System:
         return self.point.system
 
-    @cached_property
+    @cached
     def shape(self) -> tuple[Any, ...]:
         """What tells its structure from others, with the dead time first."""
         scheduling, is_kept = self.scheduling, self.spec.bounded or bool(self.spec.rate)
         arguments = scheduling.has_weights, scheduling.reads_state, scheduling.reads_input, *scheduling.used_channels
         return self.delays, self.order, self.predict, scheduling.count, arguments, is_kept, self.spec.form
 
-    @cached_property
+    @cached
     def parts(self) -> int:
         """States, dead times, scheduling functions and what the form counts, or a map's arguments and slowness."""
         scheduling = self.scheduling
@@ -194,7 +195,7 @@ class Candidate:
         arguments = scheduling.reads_state + scheduling.reads_input + len(scheduling.used_channels)
         return parts + arguments + (TUNING.heavy_parts if self.forgets_slowly else 0)
 
-    @cached_property
+    @cached
     def proven_rate(self) -> float:
         return bound(self.system.A, self._contraction.basis(self.system.A)) if self._contraction else math.inf
 
@@ -217,12 +218,12 @@ class Candidate:
         """In J'J on the record and on new signals, and in its inverse."""
         return 2 * self.step_work + self.fitted_parameters**3
 
-    @cached_property
+    @cached
     def misfit(self) -> float:
         """The sum over the outputs of the log of the error that was minimised."""
         return misfit(self.point.covariance, self.problem.floor)
 
-    @cached_property
+    @cached
     def error(self) -> float:
         """Over the outputs' standard deviation."""
         return math.exp(self.misfit / self.system.ny)
@@ -231,25 +232,25 @@ class Candidate:
     def is_poor(self) -> bool:
         return self.error > TUNING.poor
 
-    @cached_property
+    @cached
     def is_negligible(self) -> bool:
         return bool(np.diag(self.point.covariance).max() < self.problem.floor**2)
 
-    @cached_property
+    @cached
     def is_exact(self) -> bool:
         """Any model predicts a slow plant with little noise almost exactly, so the free run must be close too."""
         return self.is_negligible and (not self.system.nu or bool(self.free_run_errors.max() < TUNING.close**2))
 
-    @cached_property
+    @cached
     def _correlation_time(self) -> float:
         return correlation_time(self.residuals.y)
 
-    @cached_property
+    @cached
     def independent_samples(self) -> float:
         """Correlated errors count as fewer, whether they are slow or oscillate."""
         return float(self.source.measured.mean()) / max(self._correlation_time, ringing_time(self.residuals.y))
 
-    @cached_property
+    @cached
     def dispersion(self) -> float:
         """How much more a free run's misfit varies by chance than for Gaussian errors, independent between outputs.
 
@@ -262,7 +263,7 @@ class Candidate:
         excess = np.sum(((self.residuals.y @ weight.T) ** 2 - 1) * measured, axis=1)
         return max(float(excess.var()) * len(excess) / (2 * measured.sum()), 1.0)
 
-    @cached_property
+    @cached
     def residuals(self) -> Records:
         """With the errors as y, but for those of exact outputs beside noisy ones, and with the functions of y in p."""
         records, errors = self.records, trajectory(self.records, self.point.x0, self.system, self.predict)
@@ -271,7 +272,7 @@ class Candidate:
         p = self.scheduling.measured(records.p, records.filled().y)
         return records._replace(p=p).compacted()._replace(y=errors)
 
-    @cached_property
+    @cached
     def misses_inputs(self) -> bool:
         """Whether the errors follow from earlier inputs."""
         return not self.is_exact and follows_inputs(self.residuals, self.predict)
@@ -280,7 +281,7 @@ class Candidate:
     def has_slow_errors(self) -> bool:
         return self._correlation_time > 2
 
-    @cached_property
+    @cached
     def is_nearly_white(self) -> bool:
         return not self.has_slow_errors and is_nearly_white(self.residuals.y, TUNING.residual_lags)
 
@@ -292,28 +293,28 @@ class Candidate:
         checks = residual_checks(self.residuals, self.system.external, share, TUNING.residual_lags, from_lag=int(late))
         return all(check.passed for check in checks) and not self.misses_inputs
 
-    @cached_property
+    @cached
     def passes_tests(self) -> bool:
         """Whether the residuals are unrelated to their own past, to u however far back, and to p."""
         return self._passes_but_for(0)
 
-    @cached_property
+    @cached
     def nearly_passes(self) -> bool:
         return self.passes_tests or self._passes_but_for(TUNING.little_share)
 
-    @cached_property
+    @cached
     def grows(self) -> bool:
         """Whether an unforced state does along the recorded signals, by more than the data can tell from none."""
         least = min(marginal_rate(self.source), TUNING.segment_growth if self.start.integrates else math.inf)
         return not self.spec.rate and growth_rate(self.source, self.system, False) > least
 
-    @cached_property
+    @cached
     def diverges(self) -> bool:
         """Whether it grows, or a nonlinear run goes too far on new signals. On those an integrator drifts by right."""
         is_tried = self.scheduling.is_computed and not self.start.integrates
         return self.grows or (is_tried and diverges_on_new_signals(self.source, self.system))
 
-    @cached_property
+    @cached
     def standard_error(self) -> float:
         """That of its free run on new signals, over the output's standard deviation."""
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -322,19 +323,19 @@ class Candidate:
                 return standard_error(covariance, sensitivity(new, np.zeros((1, self.order)), self.point, self.problem))
         return math.inf
 
-    @cached_property
+    @cached
     def determined(self) -> float:
         """The effective number of its parameters: one that a prior holds cannot follow the noise."""
         return self.run.determined()
 
-    @cached_property
+    @cached
     def has_unstable_frozen_pole(self) -> bool:
         if self.spec.rate or self.system.nmu == 1:
             return False
         radii = frozen_radii(self.system, *operating_points(self.source, self.system)[:2])
         return bool(radii.max(initial=0) > 1 + marginal_rate(self.source))
 
-    @cached_property
+    @cached
     def is_unstable(self) -> bool:
         """In any way that a refit can mend. A pole just outside passes for an integrator on this record alone."""
         if self.scheduling.is_computed:
@@ -342,7 +343,7 @@ class Candidate:
         may_creep = not (self.predict or self.spec.bounded)
         return self.has_unstable_frozen_pole or (may_creep and growth_rate(self.source, self.system, False) > 0)
 
-    @cached_property
+    @cached
     def free_run_errors(self) -> Array:
         """The mean square for each output.
 
@@ -361,7 +362,7 @@ class Candidate:
             point = Evaluator(self.problem.with_spec(predict=gain is not None)).with_initial_states(point)
         return np.nan_to_num(np.diag(point.covariance), nan=np.inf)
 
-    @cached_property
+    @cached
     def free_run_misfit(self) -> float:
         """Output by output, as a user judges it. Errors that are close to none cannot fall much further."""
         floor = TUNING.close / TUNING.negligible * self.problem.floor
@@ -373,7 +374,7 @@ class Candidate:
         return self.free_run_misfit < self.misfit + self.system.ny * math.log(TUNING.clearly_better)
 
 
-_DERIVED = {name for name, member in vars(Candidate).items() if isinstance(member, cached_property)}
+_DERIVED = {name for name, member in vars(Candidate).items() if isinstance(member, cached)}
 
 
 def side_by_side(

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from types import SimpleNamespace
 
 import numpy as np
 
 from lpvc.base._checks import MAX_ORDER, Array, Indices
+from lpvc.estimation._solve import Options
 from lpvc.estimation._spec import Delays
 from lpvc.estimation.passes._iterate import misfits
 from lpvc.estimation.preparation._dead_time import delayed, separate_inputs
@@ -52,7 +54,7 @@ def _scan(records: Records, scaling: Scaling, delays: Indices, block: int) -> tu
     shifted = delayed(records.thinned(TUNING.sample * block), scaling, tuple(delays.tolist()), int(delays.max()))
     means = shifted.block_means(block)
     width = sum(means.sizes[:2])
-    room = int(means.lengths.max()) // 3, means.samples // (4 * width), TUNING.most_regressors // width
+    room = int(means.lengths.max()) // 3, means.samples // (4 * width), TUNING.most_regressors[0] // width
     lags = min(TUNING.delay_lags[1], *room)
     if lags < TUNING.delay_lags[0]:
         return np.full(len(delays), -1), 0
@@ -132,7 +134,12 @@ def _moved(fit: Candidate, pool: Pool, delays: Delays, to_beat: float = math.inf
         systems.append(_answering_later(point.system, pool.scaling, np.subtract(delays, fit.delays)))
     own = source.with_channels(point.system.external)
     system = systems[int(np.argmin(misfits(own, systems, [point.x0] * len(systems), fit.predict)))]
-    moved = pool.probe(fit.as_start("another dead time", system=system, delays=delays), 0, source.records, rough=True)
+    moved = pool.probe(
+        fit.as_start("another dead time", system=system, delays=delays),
+        0,
+        source.records,
+        options=Options(trial=True, rough=True),
+    )
     # The damping and the priors hold a long first step back, so a fit may fall a tenth further than it foretells.
     if not moved or (foretold := moved.run.foretold_misfit()) - (moved.point.misfit - foretold) / 10 > to_beat:
         return None
@@ -182,7 +189,8 @@ def _tuned(best: Candidate, pool: Pool, guess: Delays, longest: int) -> Candidat
     # One input's best dead time depends on the others', so several get a second turn, which needs no scan.
     for turn, (j, guessed) in enumerate([*enumerate(guess)] * min(len(guess), 2)):
         quarters = range(6 if turn < len(guess) and not best.passes_tests else 0)
-        if scan := [found for k in quarters if (found := probe(j, guessed * k // 4, tie))]:
+        delays = dict.fromkeys(min(guessed * k // 4, longest) for k in quarters)
+        if scan := list(filter(None, pool.each(functools.partial(probe, j, gain=tie), delays))):
             best = min(scan, key=lambda other: other.misfit)
             best, probes = best.advanced(2 * TUNING.first_steps, pool.tick, pool.is_late), {}
         step, sign = max(guessed // 8, 1), -1

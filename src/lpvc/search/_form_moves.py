@@ -16,13 +16,15 @@ import numpy as np
 from lpvc.estimation._evaluator import Evaluator, Quadratic
 from lpvc.estimation._spec import Spec
 from lpvc.estimation.constraints._divergence import without_gain
+from lpvc.estimation.constraints._frozen_poles import operating_points
 from lpvc.estimation.structures._black_box import free_parameters
 from lpvc.estimation.structures._entries import Kind
 from lpvc.scheduling._polynomials import with_lower_terms
 from lpvc.scheduling._scheduling import Term
-from lpvc.search._candidate import Candidate
+from lpvc.search._candidate import Candidate, Start
 from lpvc.search._form import Levels, form_parts, has_room
 from lpvc.search._pool import Move, Pool
+from lpvc.search._stand_ins import without_stand_in
 from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
 
@@ -80,6 +82,7 @@ class FormMoves:
         self._pool, self._records, self._finds_terms = pool, records, pool.setting.request.degree == "auto"
         self._finds_output = not (pool.setting.request.scheduled_output or p_follows_y(records))
         self._levels, self._paths = Levels(records), functools.cache(self._both_paths)
+        self._next, self._has_room = functools.cache(self._next_terms), functools.cache(lambda s: has_room(s, records))
 
     def _next_terms(self, terms: Sequence[Term]) -> list[Term]:
         """Each that is one degree higher. A channel's own go two degrees up, as an odd function has no even terms."""
@@ -94,7 +97,7 @@ class FormMoves:
         forms = [form.with_terms([*(form.terms or ()), term]) for term in terms if term not in (form.terms or ())]
         if self._finds_output and not form.scheduled_output:
             forms += [other._replace(scheduled_output=True) for other in (form, *forms) if other.terms]
-        return [other for other in forms if has_room(other, self._records)]
+        return [other for other in forms if self._has_room(other)]
 
     def _smaller(self, form: Spec) -> list[Spec]:
         """Without a term and its multiples."""
@@ -110,14 +113,16 @@ class FormMoves:
 
     def _likeliest_terms(self, fit: Candidate) -> list[Term]:
         terms = fit.spec.terms or ()
-        more, size = [] if fit.is_negligible else self._next_terms(terms), max(len(terms), TUNING.least_new_terms)
+        more, size = [] if fit.is_negligible else self._next(terms), max(len(terms), TUNING.least_new_terms)
         if len(more) <= size:
             return more
-        gains: dict[Term, float] = {}
-        for first in range(0, len(more), size):
+
+        def changes(first: int) -> list[float]:
             score = self._prospects(fit, batch := more[first : first + size]).score
-            gains |= {term: score(fit.spec.with_terms([*terms, term])) - score(fit.spec) for term in batch}
-        return sorted(more, key=gains.__getitem__)[:size]
+            return [score(fit.spec.with_terms([*terms, term])) - score(fit.spec) for term in batch]
+
+        foretold = np.concatenate(self._pool.each(changes, range(0, len(more), size)))
+        return [more[k] for k in foretold.argsort(kind="stable")[:size]]
 
     def _path(self, fit: Candidate, more: list[Term], prospects: _Prospects, is_bold: bool) -> list[Spec]:
         """The steps of a greedy search on the foretold scores."""
@@ -138,6 +143,19 @@ class FormMoves:
             return [self._path(fit, more, prospects, is_bold) for is_bold in (True, False)]
         return [[], []]
 
+    def without_stand_in(self, fit: Candidate) -> Start | None:
+        """With the next terms in place of a mode. The further moves drop those that are needless."""
+        may_schedule_output = self._finds_output or fit.spec.scheduled_output
+        if not (fit.spec.terms and fit.order > 1 and fit.system.nu and may_schedule_output):
+            return None
+        wider = fit.spec.with_terms([*fit.spec.terms, *self._next(fit.spec.terms)])._replace(scheduled_output=True)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            system = without_stand_in(fit.system, operating_points(fit.source, fit.system).p, wider)
+            if system and self._has_room(wider._replace(order=system.nx)):
+                changes = {"spec": wider, "system": system, "x0": None, "bounded": False, "is_near": False}
+                return fit.as_start(f"order {fit.order} less a mode that stands in", **changes)
+        return None
+
     def __call__(self, leader: Candidate, is_close: bool = True) -> Iterator[Move]:
         """A poor fit has few independent errors, against which no term pays. So a clear gain is followed regardless.
 
@@ -146,11 +164,9 @@ class FormMoves:
 
         def move(fit: Candidate, form: Spec) -> Move:
             start = fit.as_start(f"from {fit.spec.terms}, {fit.spec.scheduled_output}", spec=form, bounded=False)
-            if not (fit.predict and fit.needs_little_gain):
-                return [start]
             # A gain that made up for the missing terms can hold the fit at a false minimum once it has them.
-            plain = start._replace(system=without_gain(fit.system), is_near=False)
-            return [start, plain._replace(move=f"{start.move}, without its gain")]
+            is_dropped = fit.predict and fit.needs_little_gain
+            return [start._replace(system=without_gain(fit.system), is_near=False) if is_dropped else start]
 
         fit = leader
         while bold := self._paths(fit)[0]:

@@ -6,11 +6,12 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache, partial
 
+from lpvc.estimation._solve import Options
 from lpvc.estimation._spec import Delays, Spec
 from lpvc.estimation.preparation._dead_time import delayed
 from lpvc.search._candidate import Candidate, Start
 from lpvc.search._dead_time import retuned, room_for
-from lpvc.search._form import has_room
+from lpvc.search._form import has_room, is_curved
 from lpvc.search._form_moves import FormMoves
 from lpvc.search._idle_signals import with_other_signals
 from lpvc.search._many_modes import far_orders, pruned
@@ -34,6 +35,11 @@ def _stride(fit: Candidate) -> int:
     return max(2 * round(TUNING.stride * fit.order / 2), 1) if fit.is_large else 1
 
 
+def _with_noise_model(free: Candidate) -> int:
+    """The order with room for one. One that never leaves white errors, as after a filter, would grow for ever."""
+    return free.order + (0 if free.is_large else max(free.system.ny, 2))
+
+
 class Search(Pool):
     """`white` allows the covariance method. With a `guess` the dead time is searched, and otherwise it is `delays`."""
 
@@ -43,9 +49,10 @@ class Search(Pool):
         shifted = partial(delayed, records, setting.problem.scaling, skip=0 if request.at_rest else self.longest)
         super().__init__(setting, lru_cache(TUNING.kept_records)(shifted))
         self._white, self._guess, self._starts = white, guess, dict[Delays, Starts]()
-        self._forms = FormMoves(self, records) if request.degree else lambda fit, is_close=True: iter(())
+        self._forms = FormMoves(self, records) if request.degree else None
         # States can stand in for curvature only while p stays near each value for a while.
         self._may_trade = request.degree == "auto" and setting.rule.p_dwells
+        self._is_hasty = False
         guesses = dict.fromkeys(tuple(k * delay // 2 for delay in guess) for k in range(3))
         self._first = spec._replace(delays=min(guesses, key=lambda d: self.starts(d).outlook[0]) if guess else delays)
 
@@ -54,8 +61,21 @@ class Search(Pool):
             request, spec = self.setting.request, self.setting.problem.spec
             records = with_past(self.records(delays), request.at_rest)
             spec = spec._replace(zeros=spec.zeros.for_delays(delays))
-            self._starts[delays] = Starts(records, self.scaling.blank(), self._white, self.order, request.threads, spec)
+            blank, p_dwells = self.scaling.blank(), self.setting.rule.p_dwells
+            self._starts[delays] = Starts(records, blank, self._white, self.order, request.threads, spec, p_dwells)
         return self._starts[delays]
+
+    def _options(self, start: Start) -> Options:
+        """Under a slow p, a basis that moves with p changes little, and a fit can crawl along such valleys for long.
+
+        Early priors close them, and a fit that leaves more than noise need not reach their end. That costs accuracy on
+        records that no model explains, so it is kept to the first attempt.
+        """
+        if not self._is_hasty:
+            return super()._options(start)
+        # On the way into the stable range the error falls and then rises, which would pass for a rest.
+        may_stall = not (start.spec.bounded or (self.leader and self.leader.passes_tests))
+        return Options(trial=True, hasty=True, least_gain=TUNING.stall if may_stall else 0, patience=2)
 
     def _is_possible(self, spec: Spec) -> bool:
         records = self.starts(self._first.delays).records
@@ -130,12 +150,24 @@ class Search(Pool):
             return
         if free and free.order < order and free.delays == spec.delays and self.is_new("noise", order, free):
             move += _from(free, with_states_for_errors(free, order - free.order, True), True)
-        yield move + _fresh({} if free else starts.likeliest(order), spec)
+        # A leader that leaves only noise is at no false minimum, and a larger affine start lies far from a curved one.
+        is_settled = False
+        if (leader := self.leader) and leader.predict and leader.passes_tests:
+            is_settled = order == leader.order or (order > leader.order and bool(move) and is_curved(spec))
+        yield move + _fresh({} if free or is_settled else starts.likeliest(order), spec)
+        yield from self._every_start(spec, free)
+
+    def _every_start(self, spec: Spec, free: Candidate | None) -> Iterator[Move]:
+        """For a predictor, where the best fit to the free run is no safe guide."""
+        starts, order, best = self.starts(spec.delays), spec.order, self._best_of(spec.order, True)
+        may_be_unstable = self.setting.rule.feedback or not free or (best and best.grows)
         is_open = self._doubts_free_run() or (free and free.misses_inputs and not free.is_large)
+        is_open = is_open and (may_be_unstable or (free and order <= _with_noise_model(free)))
         if is_open and not self._is_solved() and self.is_new("every start", order, spec.delays, spec.form):
             # A lower rate's gain, held fixed, predicts a block ahead. That suits feedback and unstable plants.
-            held = (self.prepared(start, free="plant") for start in _fresh(starts.from_lower_rates(order), spec))
-            move = [fit.as_start(f"{fit.start.origin}, its gain held") for fit in self.advanced(held, TUNING.few_steps)]
+            slow = _fresh(starts.from_lower_rates(order) if may_be_unstable else {}, spec)
+            held = self.advanced((self.prepared(start, free="plant") for start in slow), TUNING.few_steps)
+            move = [fit.as_start(f"{fit.start.origin}, its gain held") for fit in held]
             yield move + _fresh(starts.from_subspaces(order), spec)
 
     def _reshaped(self, fit: Candidate, is_close: bool = True) -> Iterator[Move]:
@@ -144,7 +176,7 @@ class Search(Pool):
         is_open = self._guess and not fit.is_exact and (not fit.predict or self._doubts_free_run())
         if is_open and (self.is_new("dead time", fit.order, fit.predict) or is_close):
             yield retuned(fit, self, self._guess, self.longest)
-        yield from self._forms(fit, is_close) if self._may_trade else ()
+        yield from self._forms(fit, is_close) if self._forms and self._may_trade else ()
 
     def _may_grow(self, best: Candidate, predict: bool) -> bool:
         """A free run with white errors has left nothing for a further state."""
@@ -157,10 +189,8 @@ class Search(Pool):
 
     def _higher(self, best: Candidate, spec: Spec) -> Iterator[Move]:
         """A mode takes two states, and the first of them alone may gain nothing."""
-        free, highest = self._best_free_run(), math.inf
-        if spec.predict and free and not self._doubts_free_run():
-            # A noise model that never leaves white residuals, as after a filter, would grow without end.
-            highest = free.order + (0 if free.is_large else max(free.system.ny, 2))
+        free = self._best_free_run()
+        highest = _with_noise_model(free) if spec.predict and free and not self._doubts_free_run() else math.inf
         for step in [1] if best.passes_tests or self.order else [_stride(best)] if best.is_large else [1, 2]:
             if spec.order + step <= highest:
                 yield from self.visit(spec._replace(order=spec.order + step), best)
@@ -182,17 +212,26 @@ class Search(Pool):
         self.climb(best := partial(self._best_of, order, predict), lambda fit: self._reshaped(fit, fit.error < limit))
         return best()
 
+    def _without_stand_in(self, best: Candidate) -> Iterator[Move]:
+        if self._forms and self._may_trade and not best.spec.modal and (start := self._forms.without_stand_in(best)):
+            yield [start]
+            self._reshape(start.spec.order, best.predict)
+            yield []
+
     def _lower(self, best: Candidate) -> Iterator[Move]:
         """Each lower order in turn, for as long as it might win."""
         doubt = expected_error(best) / expected_error(best, 0) if self.ranking([best]).is_doubtful(best) else 1
         fit, limit = best, TUNING.alike * doubt * best.error
         for order in range(best.order - _stride(best), 0, -_stride(best)):
             yield from self.visit(fit.spec._replace(order=order), fit)
-            if self.order or not (lower := self._reshape(order, best.predict, limit)):
+            if self.order or not (lower := self._best_of(order, best.predict)):
                 return
+            # If the leader's polynomials leave only noise, a fit that is far off with them lacks a state.
+            if lower.error > limit and is_curved(lower.spec) and best.passes_tests:
+                return
+            fit = self._reshape(order, best.predict, limit) or lower
             yield []
-            fit, may_be_spare = lower, self._may_trade or lower.passes_tests or not best.predict
-            if fit.error > limit or best.is_large or not may_be_spare:
+            if fit.error > limit or best.is_large or not (self._may_trade or fit.passes_tests or not best.predict):
                 return
 
     def _by_shooting(self, best: Candidate) -> Move:
@@ -206,7 +245,9 @@ class Search(Pool):
         leads = best.predict == predict and not (predict and self.ranking(self.candidates).veto(best))
         yield from self._reshaped(best) if leads else ()
         yield from self.visit(spec) if predict or (best.misses_inputs and not spec.modal) else ()
-        yield from pruned(best, self) if leads and not (self.order or best.diverges) else ()
+        if leads and not (self.order or best.diverges):
+            yield from pruned(best, self)
+            yield from self._without_stand_in(best)
         yield from self._higher(best, spec) if self._may_grow(best, predict) else ()
         for far in [] if predict or self.order or best.is_negligible else far_orders(best, self):
             yield from self._at_far_order(spec._replace(order=far), best)
@@ -216,7 +257,7 @@ class Search(Pool):
         yield from self.visit(spec) if not (best.passes_tests or spec.modal) else ()
         if not leads:
             return
-        yield from self._forms(best)
+        yield from self._forms(best) if self._forms else ()
         if spec.modal and best.scheduling.count:
             yield [best.as_start("coupled modes", modal=False)]
         if self._guess and any(best.delays):
@@ -235,14 +276,22 @@ class Search(Pool):
             self.enter_each(self.visit(self._likely(predict)))
         self.climb(partial(self._leader, predict), partial(self._moves, predict))
 
+    def _first_orders(self, first: int) -> Iterator[tuple[int, bool]]:
+        """Each with whether it gets polynomials before the next is tried.
+
+        With little noise the predictors' guess is far too high, as states go to truncation errors, or to curvature.
+        """
+        lower = (first // k for k in (4, 2) if first // k > (0 if self._may_trade else 2) and not self.order)
+        yield from ((order, self._may_trade) for order in dict.fromkeys([*lower, first]))
+        likely = self._likely(True).order if self._may_trade and not self.order else 0
+        yield from ((likely // k, k > 1) for k in (4, 2, 1) if likely // k > first)
+
     def _is_solved_at_once(self) -> bool:
         """Whether the likeliest starts give a predictor that passes the tests, and whose free run none could halve."""
-        starts, likely = self.starts(self._first.delays), self._likely(True).order
-        # With little noise the guess is far too high, as states go to truncation errors, or stand in for curvature.
-        first = min(likely, starts.likely_order(False)) if self._may_trade and not self.order else likely
-        lower = [first // k for k in (4, 2) if first // k > (0 if self._may_trade else 2)]
-        for order in dict.fromkeys([likely] if self.order else [*lower, first, likely]):
-            is_shaped, spec = self._may_trade and order <= first, self._first._replace(order=order, predict=True)
+        starts, first = self.starts(self._first.delays), self._likely(not self._may_trade).order
+        self._is_hasty = self._may_trade
+        for order, is_shaped in self._first_orders(first):
+            spec = self._first._replace(order=order, predict=True)
             fits = self.advanced(map(self.prepared, _fresh(starts.likeliest(order), spec)), 0)
             # With many modes the modal form is cheaper.
             if order > TUNING.usual_orders and not self.order:
@@ -254,6 +303,7 @@ class Search(Pool):
                 break
         if any(fit.is_nearly_white for fit in self.candidates):
             self._climb(True)
+        self._is_hasty = False
         if not (self._is_solved() and (best := self._leader(True))):
             return False
         return best.is_exact or best.needs_little_gain

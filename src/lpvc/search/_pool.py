@@ -5,11 +5,13 @@ from __future__ import annotations
 import collections
 import contextlib
 import math
+import threading
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lpvc.base._threads import Job, Poll, Result, map_in_order
 from lpvc.estimation._problem import Problem
 from lpvc.estimation._solve import Options
 from lpvc.estimation._spec import Delays, Spec
@@ -59,10 +61,11 @@ class Pool:
         self._work = 0.0  # the multiply-adds in all steps so far
         self._tried: set[Hashable] = set()
         self._trying = "trying starts"
+        self._polls = collections.defaultdict[int, list[Poll]](list)  # of the jobs that each thread is within
 
     def source(self, records: Records) -> Source:
         """Fits to the same records share what is worked out from them."""
-        if not (source := next((known for known in self._sources if known.records is records), None)):
+        if not (source := next((known for known in list(self._sources) if known.records is records), None)):
             self._sources.appendleft(source := Source(records, self.setting.request.threads))
         return source
 
@@ -91,17 +94,34 @@ class Pool:
         self._tried.add(attempt)
         return is_new
 
+    def each(self, function: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Result]:
+        """Side by side, so they may probe, but must leave the candidates as they are."""
+
+        def run(job: Job, poll: Poll) -> Result:
+            self._polls[thread := threading.get_ident()].append(poll)
+            try:
+                return function(job)
+            finally:
+                self._polls[thread].pop()
+
+        return list(map_in_order(run, listed := list(jobs), self.setting.request.threads, len(listed)))
+
     def tick(self) -> None:
+        for poll in self._polls[threading.get_ident()]:
+            poll()
         self.setting.request.clock.tick(self._trying)
 
+    def _options(self, start: Start) -> Options:
+        return Options(trial=True)
+
     def prepared(
-        self, start: Start, records: Records | None = None, rough: bool = False, **changes: Any
+        self, start: Start, records: Records | None = None, options: Options | None = None, **changes: Any
     ) -> Candidate | None:
         """A fit that does not join the candidates, or None if it cannot run. The `changes` are to the problem."""
         source = self.source(records or self.records(start.spec.delays))
         problem = self.setting.problem._replace(source=source, **changes)
         with contextlib.suppress(np.linalg.LinAlgError):
-            return Candidate(start, problem, Options(trial=True, rough=rough))
+            return Candidate(start, problem, options or self._options(start))
         return None
 
     def last_fit(self, start: Start, records: Records, options: Options | None = None, **changes: Any) -> Candidate:

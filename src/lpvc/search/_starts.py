@@ -38,7 +38,14 @@ class Starts:
     """
 
     def __init__(
-        self, records: Records, blank: System, white: bool, order: int | None, threads: int, spec: Spec | None = None
+        self,
+        records: Records,
+        blank: System,
+        white: bool,
+        order: int | None,
+        threads: int,
+        spec: Spec | None = None,
+        p_dwells: bool = False,
     ) -> None:
         # The estimators in one step need every output, and take the functions of it as scheduling.
         records = records.filled()
@@ -50,7 +57,7 @@ class Starts:
             whitening = Affine.whitening(p.mean(axis=0), np.atleast_2d(np.cov(p.T)) + 1e-9 * np.eye(p.shape[1]))
             self.records = records._replace(p=(records.p - whitening.origin) @ whitening.gain.T)
             self._mixing = whitening.matrix().T
-        self._source = Source(measured, threads)
+        self._source, self._most = Source(measured, threads), TUNING.most_regressors[p_dwells]
         self._blank, self._white, self._order, self._threads = blank, white, order, threads
         self.time_scale = time_scale(records)
         self._step = self.time_scale // 4 if self.time_scale >= TUNING.slow else 1
@@ -66,7 +73,7 @@ class Starts:
         """The products of a scheduled one would outlast the refinement on all samples."""
         scheduled = family_names(self.records)[name]
         records = self.records.thinned(TUNING.sample) if scheduled else self.records
-        return Subspace(records, self._past, self._order, scheduled, self._threads, self._direct)
+        return Subspace(records, self._past, self._order, scheduled, self._threads, self._direct, self._most)
 
     @cached_property
     def _slow_families(self) -> dict[int, Subspace]:

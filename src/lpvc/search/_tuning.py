@@ -62,7 +62,7 @@ class Tuning:
     large_parameters: int = 500  # with more, a step takes a good part of a second
     large_work: float = 2e9  # and so it does with more multiply-adds
     map_stall: float = 0.003  # a map's weights never quite stop moving. It has converged once ten steps gain less
-    modal_stall: float = 0.001  # a tenth of what a part must gain. The last fit goes ten times as far
+    stall: float = 0.001  # a tenth of what a part must gain. A hasty trial, or a fit in modal form, stops at less
     last_stall: float = 0.1  # in log likelihood. Along what the data leave open, the priors could pull for ever
 
     # Samples
@@ -79,6 +79,8 @@ class Tuning:
     stride: float = 0.25  # of a large model's order: its step, and the most that its other modes can make up for
     start_gain: float = 0.15  # among unrefined starts, less for a state is no sign of a better order
     new_poles: tuple[float, float] = (0.2, 0.9)  # of a new state: over at once, or outlasting the others
+    # With more, one regression would outlast the search. Under a slow p the products at most lags are alike.
+    most_regressors: tuple[int, int] = (480, 120)
     slow: int = 16  # from this time scale on, a subspace model does not look back over the slowest period
     least_blocks: int = 48  # fewer do not carry a subspace model, and a record needs a third of them in a row
 
@@ -92,7 +94,6 @@ class Tuning:
     # Dead time
     delay_blocks: tuple[int, ...] = (16, 4, 1)  # with the lags, these reach 512 samples and overlap well
     delay_lags: tuple[int, int] = (4, 32)  # the fewest and the most blocks that a regression spans
-    most_regressors: int = 512  # with more, the scan would outlast the search
     false_alarms: float = 1e-4  # of one lag's F test. An input with no effect takes some hundred of them
     under_way: float = 0.3  # of a response's peak. States that stand in for a dead time leave ripples below this
 

@@ -102,17 +102,24 @@ def _hankel_places(words: tuple[Word, ...], present: int) -> Indices:
 class Subspace:
     """The models of every order up to `largest` from one regression. Without `scheduled` they are linear.
 
-    Without `direct` they have no feedthrough.
+    Without `direct` they have no feedthrough. `most` bounds the regressors that are products with p.
     """
 
     def __init__(
-        self, records: Records, past: int, order: int | None, scheduled: bool, threads: int = 1, direct: bool = True
+        self,
+        records: Records,
+        past: int,
+        order: int | None,
+        scheduled: bool,
+        threads: int = 1,
+        direct: bool = True,
+        most: int = _MOST_REGRESSORS,
     ) -> None:
         (self._ny, self._nu, external), self._direct = records.sizes, direct
         self._nmu = 1 + external
         if not scheduled:
             records = records._replace(p=records.p[:, :0])
-        budget = min(_MOST_REGRESSORS, records.samples // 2) // (self._ny + self._nu + 1)
+        budget = min(most, records.samples // 2) // (self._ny + self._nu + 1)
         regressors = Regressors(records, budgeted_words(1 + records.sizes[2], past, budget))
         gram = regressors.gram(threads)
         # The rows of u(t) keep only their own products, so that they explain nothing.
@@ -127,7 +134,8 @@ class Subspace:
         usual = max(_USUAL_ORDERS, min(past + 2, 200 // self._nmu))
         self.largest = min(len(strengths), order + 2 if order else usual)
         scale = np.maximum(self.singular_values, 1e-7 * self.singular_values[0] + 1e-100)[: self.largest]
-        self._add_up_states(regressors, (axes[:, ::-1][:, : self.largest] / scale).T @ hankel, threads)
+        self._regressors, self._to_state = regressors, (axes[:, ::-1][:, : self.largest] / scale).T @ hankel
+        self._threads, self._states = threads, 0
 
     def _hankel(self, regressors: Regressors, coefficients: Array) -> Array:
         """From the past's rows to each future word's share of y. A word beyond the budget counts as zero."""
@@ -136,19 +144,19 @@ class Subspace:
         hankel[rows, :, columns] = coefficients[sources]
         return hankel.reshape(-1, regressors.count)
 
-    def _add_up_states(self, regressors: Regressors, to_state: Array, threads: int) -> None:
-        """The products of mu (x) [x, y, u, 1] and of the next x, from which each order takes its part."""
-        records = regressors.records
-        self._width, self._used_nmu = self.largest + regressors.present, 1 + records.sizes[2]
+    def _add_up_states(self, states: int) -> None:
+        """The products of mu (x) [x, y, u, 1] and of the next x, of which each order up to `states` takes a part."""
+        regressors, records, to_state = self._regressors, self._regressors.records, self._to_state[:states]
+        self._states, self._width, self._used_nmu = states, states + regressors.present, 1 + records.sizes[2]
 
         def rows_of(times: Indices, block: Array) -> Array:
             now = np.concatenate([to_state @ block, block[: regressors.present]])
             steps = np.flatnonzero(np.diff(times) == 1)
             before = lagged(now, steps, 0)
             scheduled = (before * signal for signal in records.p[times[steps]].T)
-            return np.concatenate([before, *scheduled, lagged(now[: self.largest], steps, -1)])
+            return np.concatenate([before, *scheduled, lagged(now[:states], steps, -1)])
 
-        self._gram = regressors.products(rows_of, threads)
+        self._gram = regressors.products(rows_of, self._threads)
 
     def _regress(self, targets: Indices, on: Indices, ridge: float | Array) -> Array:
         rows = self._gram[on]
@@ -157,7 +165,9 @@ class Subspace:
         return solve_scaled(gram, rows[:, targets]).T
 
     def system(self, order: int) -> System:
-        x, y = np.arange(order), self.largest + np.arange(self._ny)
+        if order > self._states:
+            self._add_up_states(self.largest if order > _USUAL_ORDERS else min(self.largest, _USUAL_ORDERS))
+        x, y = np.arange(order), self._states + np.arange(self._ny)
         drives = np.concatenate([x, np.arange(y[-1] + 1, self._width)])
         readout, dynamics = (
             np.zeros((self._nmu, self._ny, len(drives))),

@@ -22,7 +22,7 @@ from lpvc.signals._records import Records, bounds_of
 _LEVELS = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 81))
 # A pole that is held inside keeps this share of the slowest mode's usual rate. At the edge it would be an integrator.
 _LEAST_RATE = 0.05
-# Samples at a time. The distances of a whole long record would take more memory than the fit.
+# Samples at a time. To sort a whole long record would take more memory than the fit.
 _BLOCK = 4096
 # Of its variance: the mean square of a channel's steps if it keeps each value for ten samples.
 _SLOW = 0.2
@@ -31,10 +31,16 @@ _SLOW = 0.2
 _FIRST_COST, _RISING = 0.01, 3.0
 
 
+def _around(column: Array, levels: Array) -> Indices:
+    """The first samples with the values just below and just above each level."""
+    values, firsts = np.unique(column, return_index=True)
+    return firsts[(np.searchsorted(values, levels) - [[1], [0]]).clip(0, len(values) - 1)]
+
+
 def _nearest(column: Array, levels: Array) -> Indices:
-    firsts, levels = range(0, len(column), _BLOCK), levels[:, None]
-    near = np.concatenate([first + np.abs(column[first : first + _BLOCK] - levels).argmin(axis=1) for first in firsts])
-    return near[np.abs(column[near] - levels).argmin(axis=1)]
+    firsts = range(0, len(column), _BLOCK)
+    near = np.vstack([first + _around(column[first : first + _BLOCK], levels) for first in firsts])
+    return near[np.abs(column[near] - levels).argmin(axis=0), np.arange(len(levels))]
 
 
 class OperatingPoints(NamedTuple):

@@ -27,8 +27,9 @@ class Shrinkage(_kernels.Shrinkage):
 
     def __init__(self, problem: Problem, memory: Callable[[], float]) -> None:
         self._problem, self._memory, scheduling = problem, memory, problem.spec.scheduling
-        degrees = np.ones(scheduling.of_p) if scheduling.terms is None else np.sum(scheduling.terms, axis=1)
-        weights = np.pad(_DECAY ** (-2.0 * degrees), (1, scheduling.count - len(degrees)))
+        degrees = [1] * scheduling.of_p if scheduling.terms is None else map(sum, scheduling.terms)
+        weights = np.zeros(1 + scheduling.count)
+        weights[1 : 1 + scheduling.of_p] = [_DECAY ** (-2 * degree) for degree in degrees]
         (_, _, width), (_, nmu_output, _) = problem.black_box.entries.layout
         super().__init__(weights, width, nmu_output, 1 / problem.source.longest)
 
