@@ -58,20 +58,27 @@ class Outcomes(NamedTuple):
     digests: tuple[str, ...]
 
 
-def _run(jobs: list[list[lpvc.Data]], python: str = sys.executable, **options: Any) -> list[tuple[float, str]]:
+def _release() -> str:
+    if not (release := os.environ.get("LPVC_RELEASE")):
+        raise SystemExit("this needs --release, with an interpreter that has version 0.1.0")
+    return release
+
+
+def _output(python: str, code: str, given: Any = None) -> bytes:
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     if python != sys.executable:
         environment.pop("PYTHONPATH", None)
+    return subprocess.check_output([python, "-c", code], input=pickle.dumps(given), env=environment)
+
+
+def _run(jobs: list[list[lpvc.Data]], python: str = sys.executable, **options: Any) -> list[tuple[float, str]]:
     arrays = [[(record.y, record.u, record.p, record.dt) for record in job] for job in jobs]
-    lines = subprocess.check_output([python, "-c", _CALLER], input=pickle.dumps((arrays, options)), env=environment)
-    return list(map(json.loads, lines.splitlines()))
+    return list(map(json.loads, _output(python, _CALLER, (arrays, options)).splitlines()))
 
 
 @cache
 def _outcomes(group: str) -> dict[str, Outcomes]:
-    if not (release := os.environ.get("LPVC_RELEASE")):
-        raise SystemExit("this needs --release, with an interpreter that has version 0.1.0")
-    degree = {} if group == LINEAR else {"degree": "auto"}
+    release, degree = _release(), {} if group == LINEAR else {"degree": "auto"}
     callers = {"plain": _run, "one core": partial(_run, workers=1), "release": partial(_run, python=release, **degree)}
     jobs, made = GROUPS[group](), {name: [] for name in callers}
     for first in range(0, len(jobs), _TURN):
@@ -123,6 +130,41 @@ def _both(pool: ThreadPoolExecutor, call: Callable[[], Any]) -> None:
         future.result()
 
 
+_KERNELS = """
+import json, time
+import numpy as np, lpvc
+rng, calls = np.random.default_rng(0), {}
+y, u, p = rng.uniform(-1, 1, (3, 100_000, 1))
+calls["`word_moments`, 255 words"] = lambda: lpvc.word_moments(y, u, p, 7, workers=1)
+for order, degree in (3, 1), (12, 1), (30, 1), (3, 6):
+    A, B, K = (0.1 * rng.standard_normal((1 + degree, order, n)) / order**0.5 for n in (order, 1, 1))
+    terms = lpvc.Polynomials(np.arange(1, degree + 1)[:, None], [[-1, 1]]) if degree > 1 else None
+    model = lpvc.Model(A, B, np.ones((1, order)), [[0]], K=K, polynomials=terms)
+    name = f"order {order}, degree {degree}"
+    calls[f"`simulate`, {name}"] = lambda model=model: model.simulate(u, p)
+    calls[f"`predict`, {name}"] = lambda model=model, data=lpvc.Data(y, u, p): model.predict(data)
+A, G = 0.15 * rng.standard_normal((2, 8, 8)), 0.05 * rng.standard_normal((2, 8, 1))
+calls["`innovation_gain`, order 8"] = lambda: lpvc.innovation_gain(A, G, np.ones((1, 8)), np.ones((2, 1, 1)), [1, 1])
+def timed(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+print(json.dumps({name: min(timed(call) for _ in range(20)) for name, call in calls.items()}))
+"""
+
+
+def kernels() -> Iterator[Row]:
+    """The best time of each public call on 100,000 samples, from processes that take turns."""
+    pythons = sys.executable, _release()
+    runs = [[json.loads(_output(python, _KERNELS)) for python in pythons] for _ in range(3)]
+    for job in runs[0][0]:
+        ours, theirs = np.min([[times[job] for times in run] for run in runs], axis=0)
+        # Two runs of the same code differ by this much.
+        yield Row(
+            f"{job}; version 0.1.0", theirs / ours, "×", 0.95, detail=f"{duration(ours)} against {duration(theirs)}"
+        )
+
+
 def slow_calls() -> Iterator[Row]:
     jobs = {"the mirror, with three inputs and outputs": "mirror", "the F-16, with three outputs": "f16"}
     maps = {f"the {name}, with `learn_scheduling=True`": name for name in ("tanks", "drives", "battery")}
@@ -158,4 +200,4 @@ def time_limit() -> Iterator[Row]:
         yield Row(job, max(taken / (1.25 * limit + 0.5) for limit, taken in seconds.items()), most=1, columns=columns)
 
 
-CASES = [plain_call, two_calls, slow_calls, time_limit]
+CASES = [plain_call, two_calls, kernels, slow_calls, time_limit]
