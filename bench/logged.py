@@ -1,6 +1,6 @@
 """Plants as they are really logged: the 100 random continuous-time plants of tests/plants.py.
 
-The defaults were tuned on families 0 to 2. These rows use family 3.
+The defaults were tuned on families 0 to 2. These rows use family 3, of which number 13 prompted one move of the search.
 """
 
 import functools

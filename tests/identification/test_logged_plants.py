@@ -228,6 +228,13 @@ def test_states_that_a_sweep_does_not_show_go_to_the_noise():
     assert fit.focus == "prediction" and experiment.score(fit.model) > 95
 
 
+def test_polynomials_that_paid_at_another_order_are_given_up():
+    """The plant is affine. With them it scores 35 lower, and no test of single terms takes them out."""
+    experiment = plants.experiment(13, 3)
+    fit = lpvc.identify(experiment.data, 4)
+    assert len(fit.model.A) == 2 and experiment.score(fit.model) > experiment.limit() - 3 and not fit.warnings
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_an_integrator_does_not_come_out_as_a_pole_that_grows(seed):
     rng = np.random.default_rng(seed)

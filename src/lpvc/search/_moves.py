@@ -308,10 +308,17 @@ class Search(Pool):
             return False
         return best.is_exact or best.needs_little_gain
 
-    def _more_shrinkage(self, best: Candidate) -> Iterator[Move]:
-        if best.scheduling.of_p and self.ranking().is_doubtful(best):
-            self.leader = None
-            yield [best.as_start("more shrinkage", shrinkage=TUNING.more_shrinkage)]
+    def _better_determined(self, best: Candidate) -> Iterator[Move]:
+        if not (best.scheduling.of_p and self.ranking().is_doubtful(best)):
+            return
+        # Terms that were taken on at another order can hold a minimum of their own, where Wald's test keeps them.
+        if self._forms and is_curved(best.spec) and best.passes_tests:
+            plain = self._first._replace(order=best.order, delays=best.delays)
+            for predict in sorted({False, best.predict}):
+                self.leader = None
+                yield from self.visit(plain._replace(predict=predict))
+        self.leader = None
+        yield [best.as_start("more shrinkage", shrinkage=TUNING.more_shrinkage)]
 
     def run(self, is_prompt: bool) -> Candidate | None:
         """The winner. `is_prompt` says that each input shows within a sample or two, however slow the plant is."""
@@ -326,5 +333,5 @@ class Search(Pool):
                 self._climb(True)
         if not self.eligible():
             return None
-        self.climb(lambda: self.ranking().select(), self._more_shrinkage)
+        self.climb(lambda: self.ranking().select(), self._better_determined)
         return self.ranking().select()
