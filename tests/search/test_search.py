@@ -17,6 +17,7 @@ from lpvc.base import _clock
 from lpvc.cli import main
 from lpvc.diagnostics import _findings
 from lpvc.diagnostics._free_run import linear_share
+from lpvc.estimation._evaluator import Evaluator
 from lpvc.search import _pool
 from lpvc.search._rule import VETOES
 from lpvc.signals._records import Records
@@ -264,6 +265,18 @@ def test_work_that_would_outlast_the_limit_is_not_begun(monkeypatch):
 def test_a_limit_that_is_not_reached_changes_nothing():
     fits = [lpvc.identify(two_states(1), time_limit=limit) for limit in (None, 1e6)]
     assert fits[0].candidates == fits[1].candidates and (fits[0].model.A == fits[1].model.A).all()
+
+
+def test_a_test_for_a_fault_is_not_begun_if_it_would_outlast_the_limit(monkeypatch):
+    """On so slow a machine, time is left but no large product fits into it."""
+    with mock.patch.object(Evaluator, "unexplained", autospec=True, side_effect=Evaluator.unexplained) as score_test:
+        lpvc.identify(two_states(0), 2, time_limit=1e6)
+        assert score_test.called
+        score_test.reset_mock()
+        monkeypatch.setattr(_clock, "_RATE", 1e-6)
+        with pytest.warns(lpvc.Warning):
+            lpvc.identify(two_states(0), 2, time_limit=1e6)
+        assert not score_test.called
 
 
 @pytest.mark.parametrize("limit", [0, -1, math.nan, "1", True])

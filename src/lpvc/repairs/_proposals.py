@@ -109,7 +109,9 @@ def _saturated(trials: Trials, j: int, name: str) -> Proposal | None:
     gained = np.mean(trials.errors(trials.log, fit, _FEW_STEPS) ** 2) - 1
     by_chance = 2 * _PIECES / fit.independent_samples
     limited = trials.fitted(trials.with_input(j, np.clip(u, *limits)), fit, _FEW_STEPS)
-    if not limited or trials.regression(limited, j, bends)[1] > min(_LEFT_TO_A_CURVE * gained + by_chance, 1 / 2):
+    if not limited or trials.pool.is_late(limited.covariance_work):
+        return None
+    if trials.regression(limited, j, bends)[1] > min(_LEFT_TO_A_CURVE * gained + by_chance, 1 / 2):
         return None
     # To a thousandth of the range, which is about how well they are known.
     limits = limits.round(3 - math.floor(math.log10(np.ptp(u)))) + 0.0

@@ -121,6 +121,8 @@ class Trials:
 
         The model changes with them, to first order, as one with many parameters has taken up most of their effect.
         """
+        if self.pool.is_late(fit.covariance_work):
+            return np.zeros(len(changes)), 0.0
         records, point, spans = fit.records, fit.point, bounds_of(list(map(len, self.log))).tolist()
 
         def errors(change: Array) -> Array:
