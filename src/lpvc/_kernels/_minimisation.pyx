@@ -22,7 +22,7 @@ import numpy as np
 
 # ---- The criterion's Gauss-Newton model around one point, with each record's initial state eliminated ----
 
-# MacKay's iteration comes within a few per cent of its fixed point in so many steps. A hasty round takes half.
+# MacKay's iteration comes within a few per cent of its fixed point in so many steps.
 cdef int EVIDENCE_STEPS = 4
 # For a structure that is not linear. The first is a curvature that holds a parameter with no effect: one that matters
 # has far more. No parameter moves by more than the second, however flat the criterion is along it.
@@ -195,7 +195,7 @@ cdef class Quadratic(Owner):
         cdef double *information = self.information(c)
         return dot(self.count * self.count, self.inverse(c, information, self.evaluator.precision), information)
 
-    cdef int learn(self, Context *c, int turns) except -1 nogil:
+    cdef int learn(self, Context *c) except -1 nogil:
         cdef Py_ssize_t count = self.count, turn, i
         cdef void *start = c.top
         cdef const int64_t *groups = self.evaluator.parameters.groups
@@ -210,7 +210,7 @@ cdef class Quadratic(Owner):
         cdef double *inverse
         cdef double step, distance = 0
         cdef void *mark = c.top
-        for turn in range(turns):
+        for turn in range(EVIDENCE_STEPS):
             inverse = self.inverse(c, information, precisions)
             for i in range(count):
                 diagonal[i] = information[i * (count + 1)]
@@ -232,7 +232,7 @@ cdef class Quadratic(Owner):
     def learn_priors(self):
         """Give the criterion the precisions of greatest evidence. True if that moves the optimum."""
         cdef Call call = Call()
-        return bool(self.learn(&call.context, EVIDENCE_STEPS))
+        return bool(self.learn(&call.context))
 
     def determined(self):
         """How many parameters the data determine, and not the priors."""
@@ -458,7 +458,7 @@ cdef class Minimisation(Owner):
         self.evaluator, self.model, self.secant, self.growth = evaluator, model, Secant(evaluator, start), growth
         self.best, self.trial, self.spare = [evaluator.point_of(call, start) for _ in range(3)]
         self.is_trial, self.is_rough, self.is_hasty = options.trial, options.rough, options.hasty
-        self.least_gain, self.patience = options.least_gain, options.patience
+        self.least_gain, self.patience = options.stall
         problem, is_linear = evaluator.problem, evaluator.parameters.is_linear
         self.is_modal, self.may_pull_back = problem.spec.modal, is_linear and not problem.holds_plant
         cdef bint has_priors = bool(problem.priors), is_scarce = evaluator.values < PLENTY * evaluator.parameters.count
@@ -674,7 +674,7 @@ cdef class Minimisation(Owner):
                 self.rounds, self.round_steps = self.rounds + 1, 0
             if not self.linearise(c):
                 break
-            unmoved = learns and not self.model.learn(c, EVIDENCE_STEPS // 2 if self.is_hasty else EVIDENCE_STEPS)
+            unmoved = learns and not self.model.learn(c)
             was_settled, settled = settled, not self.step(c)
             learnt = not self.shrinks or self.rounds >= LEARNING_ROUNDS
             self.steps, self.round_steps = self.steps + 1, self.round_steps + 1

@@ -36,8 +36,9 @@ from lpvc.estimation.structures._full_matrices import FullMatrices
 from lpvc.estimation.structures._structure import NUDGE, LinearStructure
 from lpvc.model._initial_state import PRIOR_FREEDOM
 
-# Of the diagonal, and well above rounding.
-_RIDGE = 1e-11
+# Of the diagonal, and well above rounding. An integrator's initial state and the level can stand in for each other, and
+# without this, to take out both would leave a matrix that is not positive.
+RIDGE = 1e-11
 
 
 class Equations(NamedTuple):
@@ -45,6 +46,12 @@ class Equations(NamedTuple):
 
     gram: Array
     initial: Array
+
+    def taken_by_states(self, columns: Array | None = None, prior: float = 1e-300) -> Array:
+        """What the best initial states take off `gram`, or off the products of other columns with such rows."""
+        nx = self.initial.shape[1]
+        own, rows = self.initial[..., :nx], self.initial[..., nx:] if columns is None else columns
+        return np.tensordot(rows, np.linalg.solve(own + (RIDGE * own + prior) * np.eye(nx), rows), ([0, 1], [0, 1]))
 
 
 class Evaluator(_kernels.Evaluator):
@@ -89,13 +96,11 @@ class Evaluator(_kernels.Evaluator):
         """
         if not (equations := self.equations(point)):
             raise np.linalg.LinAlgError("the sensitivities overflow")
-        nx, (by_parameters, by_states) = point.system.nx, zip(*(self.slopes_for(point, e) for e in errors), strict=True)
-        own, cross = equations.initial[..., :nx], equations.initial[..., nx:-1]
+        by_parameters, by_states = zip(*(self.slopes_for(point, e) for e in errors), strict=True)
+        rows = np.concatenate([equations.initial[..., point.system.nx : -1], np.stack(by_states, axis=2)], axis=2)
         # As for the parameters, the prior settles what the record leaves open.
-        own, of_states = own + (_RIDGE * own + 1 / self.memory) * np.eye(nx), np.stack(by_states, axis=2)
-        rows = np.concatenate([cross, of_states], axis=2)
-        taken = np.tensordot(rows, np.linalg.solve(own, rows), ([0, 1], [0, 1]))
-        count, added = cross.shape[2], Quadratic(self, point, equations).reduced()[2]
+        taken = equations.taken_by_states(rows, 1 / self.memory)
+        count, added = len(equations.gram) - 1, Quadratic(self, point, equations).reduced()[2]
         slopes = np.transpose(by_parameters) - taken[:count, count:]
         weighted = (np.array(errors) @ noise_weight(point.covariance, self.problem.floor).T).reshape(len(errors), -1)
         steps = solve_scaled(equations.gram[:-1, :-1] - taken[:count, :count] + added, slopes)

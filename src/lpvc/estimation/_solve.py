@@ -35,6 +35,13 @@ _STATE_ROUNDS = 3
 _FIRST_NOISE = 0.05
 
 
+class Stall(NamedTuple):
+    """A minimisation has converged too once its error falls by less than this share in so many steps."""
+
+    gain: float = 0.0
+    steps: int = 10
+
+
 class Options(NamedTuple):
     """How far `solve` goes."""
 
@@ -42,8 +49,7 @@ class Options(NamedTuple):
     trial: bool = False  # one of many in a search, which has to be close to its minimum and no more
     rough: bool = False  # for a start that many more samples will refine
     hasty: bool = False  # it learns its priors on the way, and steps without K where that would let it grow
-    least_gain: float = 0.0  # it has converged too once `patience` steps gain less than this share of the error
-    patience: int = 10
+    stall: Stall = Stall()
     tick: Callable[[], None] = nothing  # called for each step
     gives_up: Callable[[], bool] = bool  # asked now and then
 
@@ -56,7 +62,7 @@ class Minimisation(_kernels.Minimisation):
 
     def __init__(self, problem: Problem, start: Iterate, options: Options) -> None:
         self.source, evaluator = problem.source, Evaluator(problem, False)
-        growth = limited_growth(problem, start.system, options.least_gain > 0)
+        growth = limited_growth(problem, start.system, options.stall.gain > 0)
         least_limit = 1 / self.source.longest if problem.may_grow else 0
         super().__init__(evaluator, Quadratic(evaluator, start), start, options, growth, least_limit)
         self._bounds = bounds(problem, self.run(0).point.system) if start.system.scheduling.reads_output else []

@@ -16,7 +16,7 @@ from lpvc.diagnostics._findings import Finding, PartOfRange
 from lpvc.diagnostics._notes import Notes
 from lpvc.estimation._evaluator import Evaluator
 from lpvc.estimation._problem import Problem, source_for
-from lpvc.estimation._solve import Minimisation, Options, polish
+from lpvc.estimation._solve import Minimisation, Options, Stall, polish
 from lpvc.estimation._spec import Spec
 from lpvc.estimation.constraints._penalty import Penalty
 from lpvc.estimation.passes._iterate import Iterate, evaluate
@@ -75,11 +75,9 @@ class Anchor(Penalty):
         return float(np.sum(self.counts * self.distance(point.system) / self.variances)) / 2
 
     def add_to(self, gram: Array, initial: Array, point: Iterate, noise_precision: float) -> None:
-        own, nx = self._started(point.system)._replace(covariance=np.diag(self.variances)), point.system.nx
+        own = self._started(point.system)._replace(covariance=np.diag(self.variances))
         if sums := self._evaluator.equations(own):
-            states, cross = sums.initial[..., :nx], sums.initial[..., nx:]
-            taken = np.tensordot(cross, np.linalg.pinv(states, 1e-12, True) @ cross, ((0, 1), (0, 1)))
-            gram[np.ix_(self._places, self._places)] += sums.gram - taken
+            gram[np.ix_(self._places, self._places)] += sums.gram - sums.taken_by_states()
 
 
 def memory_of(source: Source, point: Iterate, predict: bool) -> float:
@@ -162,7 +160,7 @@ class Probes(NamedTuple):
 
 def until_stalled(problem: Problem, options: Options) -> Options:
     """A start that is nearly right leaves only a crawl along what the data do not determine."""
-    return options._replace(least_gain=TUNING.last_stall / problem.source.samples)
+    return options._replace(stall=Stall(TUNING.last_stall / problem.source.samples))
 
 
 def held_minimum(

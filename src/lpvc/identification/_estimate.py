@@ -16,7 +16,7 @@ from lpvc.diagnostics._findings import DegreeLowered, Finding, PoorExcitation
 from lpvc.diagnostics._loops import loops_in
 from lpvc.diagnostics._notes import Notes
 from lpvc.estimation._problem import Problem
-from lpvc.estimation._solve import MAX_ITER, Options, with_gain
+from lpvc.estimation._solve import MAX_ITER, Options, Stall, with_gain
 from lpvc.estimation._spec import Delays, Spec, with_terms
 from lpvc.estimation.constraints._frozen_poles import operating_points
 from lpvc.estimation.passes._iterate import Iterate
@@ -136,9 +136,8 @@ def _finished(pool: Pool, near: Candidate, records: Records, is_minimum: bool = 
     """The minimum on all samples next to a fit, and the model: the rule chooses among that and safer ones."""
     clock, skip = pool.setting.request.clock, 0 if pool.setting.request.at_rest else max(near.delays, default=0)
     records = delayed(records, pool.scaling, near.delays, skip)
-    options = Options(least_gain=TUNING.last_stall / records.samples)
     # From a minimum on nearly the same samples, new priors or many steps would only lead off.
-    options = Options(least_gain=TUNING.negligible, patience=2) if is_minimum else options
+    options = Options(stall=TUNING.fine_stall if is_minimum else Stall(TUNING.last_stall / records.samples))
     priors = near.run.priors() if is_minimum or (near.passes_tests and not near.is_exact) else ()
 
     def refined(fit: Candidate, **changes: bool) -> Candidate:

@@ -10,7 +10,7 @@ import numpy as np
 from lpvc.base._checks import Array
 from lpvc.diagnostics._bad_samples import prediction_errors
 from lpvc.estimation._evaluator import Evaluator
-from lpvc.estimation._solve import Options
+from lpvc.estimation._solve import Options, Stall
 from lpvc.estimation.passes._trajectory import trajectory
 from lpvc.estimation.preparation._dead_time import delayed, shifted
 from lpvc.estimation.preparation._sample import Sample
@@ -97,9 +97,7 @@ class Trials:
         if not (len(records.bounds) and records.measured().all()):
             return None
         x0 = near.point.x0 if len(near.point.x0) == len(records.bounds) else None
-        options = (
-            Options(trial=True) if decides else Options(trial=True, rough=True, least_gain=TUNING.stall, patience=1)
-        )
+        options = Options(trial=True, rough=not decides, stall=Stall() if decides else TUNING.stall._replace(steps=1))
         return self.pool.probe(near.as_start("", **{"x0": x0} | changes), steps, records, options=options)
 
     def with_input(self, j: int, values: Array) -> list[Data]:
@@ -185,9 +183,10 @@ class Trials:
         best = (ranking := self.pool.ranking(rivals + fits)).leader
         if ranking.score(best) >= min(map(ranking.score, rivals)):
             return None
-        # The same structure shows what the repair alone gains. A larger model may have made up for the fault.
+        # What the repair alone gains shows against its structure and smaller ones. A larger may have made up for it.
         plain = self.fitted(self._like(log), best, decides=True) or rivals[0]
-        shares = (sizes := _sizes(best)) / _sizes(plain)
+        peers = [plain, *(rival for rival in rivals if rival.parameters <= best.parameters)]
+        shares = (sizes := _sizes(best)) / np.min(list(map(_sizes, peers)), axis=0)
         is_explained = (sizes[-1] < _WELL_EXPLAINED**2) | best.nearly_passes
         # The free run of an integrator or of an unstable plant misses by chance.
         rows = slice(1 if predict and (best.grows or plain.grows) else None)

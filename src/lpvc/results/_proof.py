@@ -17,7 +17,7 @@ from lpvc.base._errors import DataError, IdentificationError
 from lpvc.diagnostics._findings import CostlyProof, Instability, NotConverged
 from lpvc.diagnostics._notes import Notes
 from lpvc.estimation._problem import Problem
-from lpvc.estimation._solve import Minimisation, Options, solve, started, with_best_gain, with_gain
+from lpvc.estimation._solve import Minimisation, Options, Stall, solve, started, with_best_gain, with_gain
 from lpvc.estimation.constraints import _contraction
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.preparation._reduction import Reduction
@@ -133,7 +133,7 @@ def _refitted(
         start = started(problem, with_best_gain(problem, start, options.tick).system)
     samples, barrier = problem.source.samples, _contraction.barrier(rate, start.system.A, corners)
     penalty = _contraction.Contraction(start.system, problem.black_box.entries, barrier, basis, samples)
-    options = options._replace(least_gain=max(_LEAST_GAIN, 0.5 / samples / system.ny))
+    options = options._replace(stall=Stall(max(_LEAST_GAIN, 0.5 / samples / system.ny)))
     run = solve(problem._replace(penalties=[*problem.penalties, penalty]), start, options)
     point = with_gain(problem, run.point, options.tick)
     return point, penalty.basis(point.system.A), run

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from lpvc.base._checks import Array
-from lpvc.estimation._evaluator import Evaluator
+from lpvc.estimation._evaluator import RIDGE, Evaluator
 from lpvc.estimation._problem import Problem
 from lpvc.estimation._spec import Spec
 from lpvc.estimation.passes._iterate import Iterate
@@ -20,9 +20,6 @@ from lpvc.signals._records import Records
 _LEAST_DEVIATION = 0.3
 # Of the recorded standard deviation. No gain explains a response of this size to signals within the recorded ranges.
 _DIVERGED = 1e6
-# Of the diagonal, and well above rounding. An integrator's initial state and the level can stand in for each other, and
-# without this, to take out both would leave a matrix that is not positive.
-_RIDGE = 1e-11
 
 
 def sensitivity(records: Records, x0: Array, point: Iterate, problem: Problem) -> Array | None:
@@ -38,12 +35,9 @@ def sensitivity(records: Records, x0: Array, point: Iterate, problem: Problem) -
     if not sums:
         return None
     # Where a run starts is no part of the model, and its mean level says nothing of the response to a change.
-    own, cross = sums.initial[..., : system.nx], sums.initial[..., system.nx : -1]
-    rows, entries = (-1, cross.shape[-1]), evaluator.problem.black_box.entries
+    gram, entries = (sums.gram - sums.taken_by_states())[:-1, :-1], evaluator.problem.black_box.entries
     levels = (entries.kinds == Kind.OUTPUT_OFFSET) & (entries.slices == 0)
-    own = own + (_RIDGE * own + 1e-300) * np.eye(system.nx)
-    gram = sums.gram[:-1, :-1] - cross.reshape(rows).T @ np.linalg.solve(own, cross).reshape(rows)
-    of_levels = gram[np.ix_(levels, levels)] + _RIDGE * np.diag(sums.gram.diagonal()[:-1][levels])
+    of_levels = gram[np.ix_(levels, levels)] + RIDGE * np.diag(sums.gram.diagonal()[:-1][levels])
     return (gram - gram[:, levels] @ np.linalg.solve(of_levels, gram[levels])) / run.size
 
 

@@ -119,9 +119,9 @@ class Candidate:
         self.records, own = source.records, spec._replace(zeros=spec.zeros.for_delays(spec.delays))
         self.problem = problem = problem._replace(source=source, spec=own, may_grow=spec.predict or not spec.bounded)
         if spec.scheduling.has_weights:
-            options = options._replace(least_gain=TUNING.map_stall, trial=False)
+            options = options._replace(stall=TUNING.map_stall, trial=False)
         elif spec.modal:
-            options = options._replace(least_gain=TUNING.stall / (1 if options.trial else 10), patience=2)
+            options = options._replace(stall=TUNING.stall if options.trial else TUNING.fine_stall)
         system, self.options = problem.projected(spec.applied(start.system)), options
         if spec.rate and (basis is None or bound(system.A, basis) >= spec.rate):
             system, basis = contracting(system, spec.rate)

@@ -22,6 +22,7 @@ from lpvc.search._pool import Move, Pool
 from lpvc.search._rates import time_scale
 from lpvc.search._tuning import TUNING
 from lpvc.signals._records import Records
+from lpvc.subspace._pbsid import MOST_REGRESSORS
 from lpvc.subspace._regressors import Regressors, budgeted_words
 
 
@@ -54,7 +55,7 @@ def _scan(records: Records, scaling: Scaling, delays: Indices, block: int) -> tu
     shifted = delayed(records.thinned(TUNING.sample * block), scaling, tuple(delays.tolist()), int(delays.max()))
     means = shifted.block_means(block)
     width = sum(means.sizes[:2])
-    room = int(means.lengths.max()) // 3, means.samples // (4 * width), TUNING.most_regressors[0] // width
+    room = int(means.lengths.max()) // 3, means.samples // (4 * width), MOST_REGRESSORS // width
     lags = min(TUNING.delay_lags[1], *room)
     if lags < TUNING.delay_lags[0]:
         return np.full(len(delays), -1), 0

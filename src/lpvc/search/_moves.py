@@ -6,7 +6,8 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache, partial
 
-from lpvc.estimation._solve import Options
+from lpvc.base._threads import cached
+from lpvc.estimation._solve import Options, Stall
 from lpvc.estimation._spec import Delays, Spec
 from lpvc.estimation.preparation._dead_time import delayed
 from lpvc.search._candidate import Candidate, Start
@@ -49,12 +50,15 @@ class Search(Pool):
         shifted = partial(delayed, records, setting.problem.scaling, skip=0 if request.at_rest else self.longest)
         super().__init__(setting, lru_cache(TUNING.kept_records)(shifted))
         self._white, self._guess, self._starts = white, guess, dict[Delays, Starts]()
-        self._forms = FormMoves(self, records) if request.degree else None
+        self._whole = records
         # States can stand in for curvature only while p stays near each value for a while.
         self._may_trade = request.degree == "auto" and setting.rule.p_dwells
-        self._is_hasty = False
         guesses = dict.fromkeys(tuple(k * delay // 2 for delay in guess) for k in range(3))
         self._first = spec._replace(delays=min(guesses, key=lambda d: self.starts(d).outlook[0]) if guess else delays)
+
+    @cached
+    def _forms(self) -> FormMoves:
+        return FormMoves(self, self._whole)
 
     def starts(self, delays: Delays) -> Starts:
         if delays not in self._starts:
@@ -69,13 +73,13 @@ class Search(Pool):
         """Under a slow p, a basis that moves with p changes little, and a fit can crawl along such valleys for long.
 
         Early priors close them, and a fit that leaves more than noise need not reach their end. That costs accuracy on
-        records that no model explains, so it is kept to the first attempt.
+        records that no model explains, so it ends once the search needs a fit to the free run.
         """
-        if not self._is_hasty:
+        if not (self._may_trade and start.system.nu and all(fit.spec.predict for fit in (start, *self.candidates))):
             return super()._options(start)
         # On the way into the stable range the error falls and then rises, which would pass for a rest.
         may_stall = not (start.spec.bounded or (self.leader and self.leader.passes_tests))
-        return Options(trial=True, hasty=True, least_gain=TUNING.stall if may_stall else 0, patience=2)
+        return Options(trial=True, hasty=True, stall=TUNING.stall if may_stall else Stall())
 
     def _is_possible(self, spec: Spec) -> bool:
         records = self.starts(self._first.delays).records
@@ -176,7 +180,7 @@ class Search(Pool):
         is_open = self._guess and not fit.is_exact and (not fit.predict or self._doubts_free_run())
         if is_open and (self.is_new("dead time", fit.order, fit.predict) or is_close):
             yield retuned(fit, self, self._guess, self.longest)
-        yield from self._forms(fit, is_close) if self._forms and self._may_trade else ()
+        yield from self._forms(fit, is_close) if self._may_trade else ()
 
     def _may_grow(self, best: Candidate, predict: bool) -> bool:
         """A free run with white errors has left nothing for a further state."""
@@ -213,7 +217,7 @@ class Search(Pool):
         return best()
 
     def _without_stand_in(self, best: Candidate) -> Iterator[Move]:
-        if self._forms and self._may_trade and not best.spec.modal and (start := self._forms.without_stand_in(best)):
+        if self._may_trade and not best.spec.modal and (start := self._forms.without_stand_in(best)):
             yield [start]
             self._reshape(start.spec.order, best.predict)
             yield []
@@ -257,7 +261,7 @@ class Search(Pool):
         yield from self.visit(spec) if not (best.passes_tests or spec.modal) else ()
         if not leads:
             return
-        yield from self._forms(best) if self._forms else ()
+        yield from self._forms(best) if self.setting.request.degree else ()
         if spec.modal and best.scheduling.count:
             yield [best.as_start("coupled modes", modal=False)]
         if self._guess and any(best.delays):
@@ -289,7 +293,6 @@ class Search(Pool):
     def _is_solved_at_once(self) -> bool:
         """Whether the likeliest starts give a predictor that passes the tests, and whose free run none could halve."""
         starts, first = self.starts(self._first.delays), self._likely(not self._may_trade).order
-        self._is_hasty = self._may_trade
         for order, is_shaped in self._first_orders(first):
             spec = self._first._replace(order=order, predict=True)
             fits = self.advanced(map(self.prepared, _fresh(starts.likeliest(order), spec)), 0)
@@ -303,7 +306,6 @@ class Search(Pool):
                 break
         if any(fit.is_nearly_white for fit in self.candidates):
             self._climb(True)
-        self._is_hasty = False
         if not (self._is_solved() and (best := self._leader(True))):
             return False
         return best.is_exact or best.needs_little_gain
@@ -312,7 +314,7 @@ class Search(Pool):
         if not (best.scheduling.of_p and self.ranking().is_doubtful(best)):
             return
         # Terms that were taken on at another order can hold a minimum of their own, where Wald's test keeps them.
-        if self._forms and is_curved(best.spec) and best.passes_tests:
+        if self.setting.request.degree and is_curved(best.spec) and best.passes_tests:
             plain = self._first._replace(order=best.order, delays=best.delays)
             for predict in sorted({False, best.predict}):
                 self.leader = None

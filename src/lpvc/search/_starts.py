@@ -21,7 +21,7 @@ from lpvc.search._tuning import TUNING
 from lpvc.signals._affine import Affine
 from lpvc.signals._records import Records
 from lpvc.stability import _mean_square
-from lpvc.subspace._pbsid import Subspace, best_subspace_model, choose_past, family_names
+from lpvc.subspace._pbsid import MOST_REGRESSORS, Subspace, best_subspace_model, choose_past, family_names
 
 Named = dict[str, System]
 
@@ -57,7 +57,7 @@ class Starts:
             whitening = Affine.whitening(p.mean(axis=0), np.atleast_2d(np.cov(p.T)) + 1e-9 * np.eye(p.shape[1]))
             self.records = records._replace(p=(records.p - whitening.origin) @ whitening.gain.T)
             self._mixing = whitening.matrix().T
-        self._source, self._most = Source(measured, threads), TUNING.most_regressors[p_dwells]
+        self._source, self._most = Source(measured, threads), TUNING.slow_regressors if p_dwells else MOST_REGRESSORS
         self._blank, self._white, self._order, self._threads = blank, white, order, threads
         self.time_scale = time_scale(records)
         self._step = self.time_scale // 4 if self.time_scale >= TUNING.slow else 1

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from lpvc.estimation._solve import Stall
+
 
 @dataclass
 class Tuning:
@@ -61,8 +63,8 @@ class Tuning:
     large_map_rounds: tuple[int, ...] = (8, 30)  # random maps cannot be told apart as they are
     large_parameters: int = 500  # with more, a step takes a good part of a second
     large_work: float = 2e9  # and so it does with more multiply-adds
-    map_stall: float = 0.003  # a map's weights never quite stop moving. It has converged once ten steps gain less
-    stall: float = 0.001  # a tenth of what a part must gain. A hasty trial, or a fit in modal form, stops at less
+    map_stall: Stall = Stall(0.003, 10)  # a map's weights never quite stop moving
+    stall: Stall = Stall(0.001, 2)  # a tenth of what a part must gain: for a hasty trial, or one in modal form
     last_stall: float = 0.1  # in log likelihood. Along what the data leave open, the priors could pull for ever
 
     # Samples
@@ -79,8 +81,7 @@ class Tuning:
     stride: float = 0.25  # of a large model's order: its step, and the most that its other modes can make up for
     start_gain: float = 0.15  # among unrefined starts, less for a state is no sign of a better order
     new_poles: tuple[float, float] = (0.2, 0.9)  # of a new state: over at once, or outlasting the others
-    # With more, one regression would outlast the search. Under a slow p the products at most lags are alike.
-    most_regressors: tuple[int, int] = (480, 120)
+    slow_regressors: int = 120  # in a subspace start under a slow p, whose products at most lags are alike
     slow: int = 16  # from this time scale on, a subspace model does not look back over the slowest period
     least_blocks: int = 48  # fewer do not carry a subspace model, and a record needs a third of them in a row
 
@@ -129,6 +130,11 @@ class Tuning:
     decisive: float = 0.25
     promising: float = 0.55  # one that gets halfway is worth a search
     a_part: float = 0.8  # each of several faults must do this much
+
+    @property
+    def fine_stall(self) -> Stall:
+        """For a last fit that starts at a minimum, or is in modal form."""
+        return self.stall._replace(gain=self.negligible)
 
 
 TUNING = Tuning()

@@ -41,7 +41,8 @@ from lpvc.subspace._regressors import Regressors, budgeted_words, rows_of_words
 
 _LONGEST_PAST = 40
 _PAST_SAMPLES = 16_384
-_MOST_REGRESSORS = 480
+# With more, one regression would outlast a search.
+MOST_REGRESSORS = 480
 _MOST_LINEAR_REGRESSORS = 4096
 _EVIDENCE_STEPS = 3
 _USUAL_ORDERS = 12
@@ -57,7 +58,7 @@ def longest_past(records: Records) -> int:
 def choose_past(records: Records, order: int | None) -> int:
     """The lag at which a linear predictor stops gaining, by Hannan and Quinn's criterion, and enough for the order."""
     ny, nu, _ = records.sizes
-    longest = min(longest_past(records), max(min(_LONGEST_PAST, _MOST_REGRESSORS // (ny + nu)), 2))
+    longest = min(longest_past(records), max(min(_LONGEST_PAST, MOST_REGRESSORS // (ny + nu)), 2))
     regressors = Regressors(records.thinned(_PAST_SAMPLES), budgeted_words(1, longest, 0))
     gram, samples = np.roll(regressors.gram(), -ny, (0, 1)), len(regressors.times)
     # With y last, its rows of the Cholesky factor tell what each regressor in turn explains.
@@ -113,7 +114,7 @@ class Subspace:
         scheduled: bool,
         threads: int = 1,
         direct: bool = True,
-        most: int = _MOST_REGRESSORS,
+        most: int = MOST_REGRESSORS,
     ) -> None:
         (self._ny, self._nu, external), self._direct = records.sizes, direct
         self._nmu = 1 + external
