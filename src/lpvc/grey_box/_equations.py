@@ -45,7 +45,8 @@ class Equations:
             kind = NotFinite if isinstance(error, (ArithmeticError, ValueError)) else DataError
             raise kind(f"the equations raised {type(error).__name__}: {error}") from error
         if isinstance(result, (tuple, list)) and len(result) == 4:
-            return dict(zip("ABCD", result, strict=True))
+            A, B, C, D = result
+            return {"A": A, "B": B, "C": C, "D": D}
         if not isinstance(result, Mapping) or not {"A", "C"} <= set(result) <= set(_KEYS):
             raise DataError(f"the equations must return (A, B, C, D), or a dict with A and C out of {', '.join(_KEYS)}")
         return dict(result)

@@ -85,10 +85,10 @@ class GreyBox(Structure):
                 move = frozen[:, systems[0].nx : -systems[0].ny] @ np.append(u[k], 1)
                 x0[k] = np.linalg.pinv(np.eye(nx) - frozen[:, :nx], 1e-12) @ move
         order = nx + self._edges[2] - self._edges[1]
-        return np.hstack([x0, np.zeros((len(x0), order))])[:, :order]
+        return x0 if x0.shape[1] == order else np.hstack([x0, np.zeros((len(x0), order))])[:, :order]
 
     def moved(self, point: Iterate, step: Array) -> Iterate | None:
-        vector = np.clip(self.vector_at(point) + step, *self.bounds)
+        vector = (self.vector_at(point) + step).clip(*self.bounds)
         try:
             return point._replace(system=self.system(vector), x0=self.states(vector, point.x0), parameters=vector)
         except NotFinite:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lpvc.base._checks import Array
+from lpvc.base._checks import Array, is_finite
 from lpvc.estimation.passes._normal_equations import FIRST_LEAD, INITIAL_SAMPLES, NormalEquations
 from lpvc.estimation.passes._source import Source
 from lpvc.model._state_space import System
@@ -60,10 +60,13 @@ def nudged_equations(
     source = Source(source.records.heads(INITIAL_SAMPLES), poll=source.poll) if of_heads else source
     nx, piece = x0.shape[2], max(_PIECE_VALUES // (len(runs) * len(weight)), 64)
     gram, initial = np.zeros((len(runs),) * 2), np.zeros((len(x0), nx, len(runs)))
-    for number, y, results in outputs(source, x0, runs, predict, piece, True):
-        rows = np.concatenate([(results[1:] - results[0]) / sizes[:, None, None], (y - results[0])[None]])
-        rows[:, np.isnan(y)] = 0
-        rows = (rows @ weight.T if len(weight) > 1 else rows * weight).reshape(len(rows), -1)
-        gram += (products := rows @ rows.T)
+    places, scales = np.roll(np.arange(len(runs)), -1), np.append(1 / sizes, 1)
+    for number, y, rows in outputs(source, x0, runs, predict, piece, True):
+        rows[1:] -= rows[0]
+        np.subtract(y, rows[0], out=rows[0])
+        if not is_finite(y):
+            rows[:, np.isnan(y)] = 0
+        rows = (rows @ weight.T if len(weight) > 1 else np.multiply(rows, weight, out=rows)).reshape(len(rows), -1)
+        gram += (products := (rows @ rows.T)[places][:, places] * scales * scales[:, None])
         initial[number] += products[:nx]
     return NormalEquations(np.zeros_like(weight), gram[nx:, nx:], initial, FIRST_LEAD)

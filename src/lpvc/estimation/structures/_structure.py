@@ -54,9 +54,10 @@ class Structure(abc.ABC):
 
     def nudged(self, point: Iterate, step: Array) -> tuple[Iterate, float]:
         """A little way along the step, or against it at a bound, and how far."""
+        low, high = self.bounds
         for size in (NUDGE, -NUDGE):
             vector = self.vector_at(point) + size * step
-            if np.array_equal(vector, np.clip(vector, *self.bounds)) and (near := self.moved(point, size * step)):
+            if ((low <= vector) & (vector <= high)).all() and (near := self.moved(point, size * step)):
                 return near, size
         return point, NUDGE
 
