@@ -83,6 +83,13 @@ def test_a_sound_log_gets_no_repair(kind, seed):
         assert lpvc.identify(data, workers=1).repairs == ()
 
 
+def test_the_weather_is_no_actuator_that_saturates(measured):
+    """On so short a record, spare states can make any one fit run far worse without a repair than with it."""
+    data = lpvc.read(measured / "grey_box/armadillo.csv", y="T_int", u=["T_ext", "P_hea"], dt=1 / 48)
+    with collected_warnings():
+        assert not any(lpvc.identify(data[first:154], workers=1).repairs for first in range(0, 60, 2))
+
+
 @each_draw
 def test_two_faults_that_hide_each_other(seed):
     rng = np.random.default_rng([37, seed])

@@ -2,10 +2,14 @@
 
 import logging
 import math
+import threading
+import time
+from concurrent.futures import CancelledError
 from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+import physical
 import plants
 import pytest
 import systems
@@ -19,6 +23,7 @@ from lpvc.diagnostics import _findings
 from lpvc.diagnostics._free_run import linear_share
 from lpvc.estimation._evaluator import Evaluator
 from lpvc.search import _pool
+from lpvc.search._moves import Search
 from lpvc.search._rule import VETOES
 from lpvc.signals._records import Records
 
@@ -66,6 +71,38 @@ def test_a_slow_starter_overtakes_and_the_others_have_to_beat_the_best():
     assert steps_of([Rival(0, 0.01), Rival(0.1, 0.07)]) == [2, 40]
     steps_of(rivals := [Rival(0, 0.25), Rival(1, 0.25), Rival(2, 0.25)], to_beat=5)
     assert [rival.had_to_beat for rival in rivals] == [[5] * 5, [5, -0.5], [5]]
+
+
+def test_an_error_in_one_job_ends_the_others_at_their_next_step():
+    request = SimpleNamespace(order=None, threads=2, clock=_clock.Clock(None, lambda steps, label: None, True))
+    pool = _pool.Pool(_pool.Setting(request, SimpleNamespace(scaling=None), None), None)
+    both, ended = threading.Barrier(2, timeout=60), []
+
+    def job(fails):
+        both.wait()
+        if fails:
+            raise ZeroDivisionError
+        with pytest.raises(CancelledError):
+            for _ in range(6000):
+                pool.tick()
+                time.sleep(0.01)
+        ended.append(True)
+
+    with pytest.raises(ZeroDivisionError):
+        pool.each(job, [False, True])
+    assert ended and not any(pool._polls.values())
+
+
+@pytest.mark.parametrize("seed, name", list(enumerate(list(physical.PLANTS)[::12], 390)))
+def test_hasty_trials_under_a_slow_p_lose_nothing(seed, name, monkeypatch):
+    plant, hasty = physical.PLANTS[name], []
+    data, options = plant.record(seed, samples=3000), Search._options
+    monkeypatch.setattr(Search, "_options", lambda *arguments: hasty.append(options(*arguments)) or hasty[-1])
+    quick = lpvc.identify(data)
+    monkeypatch.setattr(Search, "_options", _pool.Pool._options)
+    thorough = lpvc.identify(data)
+    assert any(each.hasty for each in hasty) and quick.order <= thorough.order
+    assert (plant.scores(quick.model, seed) > plant.scores(thorough.model, seed) - 0.3).all()
 
 
 def test_the_candidates_can_be_compared_and_say_why_they_lost():

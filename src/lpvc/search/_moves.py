@@ -75,7 +75,8 @@ class Search(Pool):
         Early priors close them, and a fit that leaves more than noise need not reach their end. That costs accuracy on
         records that no model explains, so it ends once the search needs a fit to the free run.
         """
-        if not (self._may_trade and start.system.nu and all(fit.spec.predict for fit in (start, *self.candidates))):
+        is_first_attempt = start.spec.predict and start.system.nu and all(fit.predict for fit in self.candidates)
+        if not (self._may_trade and is_first_attempt):
             return super()._options(start)
         # On the way into the stable range the error falls and then rises, which would pass for a rest.
         may_stall = not (start.spec.bounded or (self.leader and self.leader.passes_tests))
