@@ -24,8 +24,9 @@ def _coverage(job: str, make: Make, draws: int = DRAWS, target: tuple[float, ...
         fit, u, p, response = make(k, np.random.default_rng([141, k]))
         lower, upper = fit.band(u, p)
         hits.append(100 * np.mean(((lower <= response) & (response <= upper))[SETTLING:]))
-    detail = f"± {np.std(hits) / np.sqrt(draws):.1f} over {draws} draws, {np.median(hits):.1f}% for the median one"
-    return Row(job, float(np.mean(hits)), "%", *target, detail=detail)
+    coverage = f"{np.mean(hits):.1f} ± {np.std(hits) / np.sqrt(draws):.1f}%"
+    columns = {"fit": job, "draws": draws, "coverage, with its standard error": coverage}
+    return Row(job, float(np.mean(hits)), "%", *target, columns=columns)
 
 
 def _random(draw=forecasts.plain, coloured=False, missing=0.0, blind=False, **options) -> Make:
@@ -58,36 +59,36 @@ def prediction() -> Iterator[Row]:
 
 def simulation() -> Iterator[Row]:
     yield _coverage("simulation focus, coloured noise", _random(coloured=True, focus="simulation"))
+    gaps = _random(coloured=True, missing=0.3, focus="simulation")
+    yield _coverage("the same with 30% of y missing", gaps, FEWER)
     yield _coverage("simulation focus, noise through a scheduled K", _random(focus="simulation"), FEWER)
 
 
 def other_kinds() -> Iterator[Row]:
-    yield _coverage("coloured noise, 30% of y missing", _random(coloured=True, missing=0.3, focus="simulation"), FEWER)
     yield _coverage("a dead time", _random(forecasts.delayed), FEWER)
     yield _coverage("self-scheduled", _random(partial(forecasts.nonlinear, learned=False)), FEWER)
 
 
 def identified() -> Iterator[Row]:
     """With no start at the true system."""
-    yield _coverage("identify, with the order given", _random(blind=True), FEWER)
+    yield _coverage("`identify` with the order given", _random(blind=True), FEWER)
 
 
 def learned() -> Iterator[Row]:
     yield _coverage(
-        "a true map, refined", _random(partial(forecasts.nonlinear, learned=True), focus="simulation"), FEWER, ()
+        "a map of x and u", _random(partial(forecasts.nonlinear, learned=True), focus="simulation"), FEWER, ()
     )
 
 
 def learned_plants() -> Iterator[Row]:
-    """No map describes these plants exactly."""
-
     def make(k, rng):
         plant = list(nonlinear.PLANTS.values())[k]
         fit = lpvc.identify(plant.record(1500, 141), plant.order, learn_scheduling=1, workers=1)
         new = plant.record(1000, 142, noisy=False)
         return fit, new.u, new.p, new.y
 
-    yield _coverage("learn_scheduling=1 on physical plants", make, len(nonlinear.PLANTS), ())
+    job = "`learn_scheduling=1` on 1,500 samples of physical plants, which no map describes exactly"
+    yield _coverage(job, make, len(nonlinear.PLANTS), ())
 
 
 CASES = [prediction, simulation, other_kinds, identified, learned, learned_plants]

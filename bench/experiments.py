@@ -17,6 +17,11 @@ def _is_open(fit: lpvc.Fit) -> bool:
     return any("the data do not determine the model" in str(warning) for warning in fit.warnings)
 
 
+def _well_excited(job: str, warned: list[bool]) -> Row:
+    columns = {"experiments": job, "fits": len(warned), "with this warning": sum(warned)}
+    return Row(job, 100 * np.mean(warned), "%", most=2, aside=f"numbers {np.flatnonzero(warned)}", columns=columns)
+
+
 def random_systems() -> Iterator[Row]:
     """White or low-pass signals, 30% noise, and 500 to 2,000 samples."""
     warned = []
@@ -24,7 +29,7 @@ def random_systems() -> Iterator[Row]:
         truth, signals = forecasts.plain(k, rng := np.random.default_rng([142, k]))
         data = systems.respond(truth, *signals(int(rng.integers(500, 2000))), rng)
         warned.append(_is_open(lpvc.identify(data, truth.order, workers=1)))
-    yield Row("well-excited random systems that get the warning", 100 * np.mean(warned), "%", most=2)
+    yield _well_excited("random systems, white or low-pass signals", warned)
 
 
 def logged_plants() -> Iterator[Row]:
@@ -32,13 +37,7 @@ def logged_plants() -> Iterator[Row]:
     for k in range(DRAWS):
         plant, data = plants.experiment(k, 1)[:2]
         warned.append(_is_open(lpvc.identify(data, plant.affine.order, delay=plant.delay, workers=1)))
-    yield Row(
-        "logged plants that get the warning",
-        100 * np.mean(warned),
-        "%",
-        most=2,
-        detail=f"numbers {np.flatnonzero(warned)}",
-    )
+    yield _well_excited("logged plants under noise, binary signals, steps or a chirp", warned)
 
 
 def _poor_signals(kind: str, rng: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -65,7 +64,8 @@ def poor_experiments() -> Iterator[Row]:
             fit, u, p = lpvc.identify(records, 2, workers=1), *rng.uniform(-1, 1, (2, 1000, 1))
             failed = systems.fresh_bfr(fit.model, truth, u, (u if "=" in kind else p)[:, :scheduled]) < 80
             bad, silent = bad + failed, silent + (failed and not fit.warnings)
-        yield Row(f"{kind}: bad fits with no warning", silent, most=0, detail=f"of {bad} bad ones among {DRAWS // 4}")
+        columns = {"experiments": kind, "fits": DRAWS // 4, "bad ones": bad, "of those, with no warning": int(silent)}
+        yield Row(kind, silent, most=0, columns=columns)
 
 
 CASES = [random_systems, logged_plants, poor_experiments]

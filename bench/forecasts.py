@@ -60,19 +60,25 @@ def _coverage(job: str, draw: Callable[..., Draw], fitted: bool = False, past: i
             deviation = np.sqrt(np.diagonal(ahead.covariance, axis1=1, axis2=2))
             hits.append(np.mean(np.abs(coming.y - ahead.mean) <= NORMAL_95 * deviation, axis=1))
     steps = 100 * np.mean(hits, axis=0)
-    return Row(job, steps.mean(), "%", 92, 98, f"{steps.min():.1f} to {steps.max():.1f}% at each of the {STEPS} steps")
+    columns = {
+        "model": job,
+        "past": f"{past} samples" + (f", {missing:.0%} missing" if missing else ""),
+        f"steps 1 to {STEPS} together": f"{steps.mean():.1f}%",
+        "least and most at one step": f"{steps.min():.1f} to {steps.max():.1f}%",
+    }
+    return Row(job, steps.mean(), "%", 92, 98, columns=columns)
 
 
 def fitted() -> Iterator[Row]:
     """Each model is refined on 2,000 samples of its system, so its parameters are estimates."""
-    yield _coverage("fitted models", plain, fitted=True)
-    yield _coverage("fitted models, a past of 4 samples with 30% missing", plain, fitted=True, past=4, missing=0.3)
+    yield _coverage("fitted", plain, fitted=True)
+    yield _coverage("fitted", plain, fitted=True, past=4, missing=0.3)
 
 
 def known() -> Iterator[Row]:
-    yield _coverage("true models with a dead time", delayed, past=80)
-    yield _coverage("true self-scheduled models", partial(nonlinear, learned=False), past=40)
-    yield _coverage("true models with a map of x and u", partial(nonlinear, learned=True), past=40)
+    yield _coverage("true, with a dead time", delayed, past=80)
+    yield _coverage("true, self-scheduled", partial(nonlinear, learned=False), past=40)
+    yield _coverage("true, with a map of x and u", partial(nonlinear, learned=True), past=40)
 
 
 CASES = [fitted, known]

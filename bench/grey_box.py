@@ -1,5 +1,6 @@
 """Fits to the user's equations: the plants of tests/physical.py, published figures, time and memory."""
 
+import math
 import os
 import subprocess
 import tempfile
@@ -20,6 +21,18 @@ from scipy import linalg, optimize, signal
 import lpvc
 
 _STARTS, _DRAWS = 3, 200
+_TITLES = {
+    "Ro": "outer resistance, K/W",
+    "Ri": "inner resistance, K/W",
+    "Cw": "wall's capacity, W day/K",
+    "Ci": "air's capacity, W day/K",
+    "gain": "gain",
+    "tau": "time constant, s",
+    "delay": "dead time, s",
+    "mass": "mass, kg",
+    "viscous": "viscous friction, N s/m",
+    "coulomb": "Coulomb friction, N",
+}
 
 
 def _deviations(fit: lpvc.GreyBoxFit, truth: dict[str, float]) -> np.ndarray:
@@ -56,8 +69,9 @@ def recovery() -> Iterator[Row]:
     with ProcessPoolExecutor(2) as pool:
         worst, seconds, is_told = np.moveaxis(list(pool.map(_recoveries, physical.PLANTS)), 2, 0)
     others = [name for name, own in zip(physical.PLANTS, worst, strict=True) if own.max() >= 4]
-    detail = f"{np.sum(worst < 4)} of {worst.size}; median {duration(np.nanmedian(seconds))}; the others: {others}"
-    yield Row("rough starts: all parameters within 4 standard errors", 100 * np.mean(worst < 4), "%", 95, detail=detail)
+    job, detail = "fits with every parameter within 4 standard errors", f"{np.sum(worst < 4)} of {worst.size}"
+    aside = f"median {duration(np.nanmedian(seconds))}; the others: {others}"
+    yield Row(job, 100 * np.mean(worst < 4), "%", 95, detail=detail, aside=aside)
     yield Row("the others with no warning or error", np.sum((worst >= 4) & (is_told == 0)))
 
 
@@ -78,7 +92,8 @@ def coverage() -> Iterator[Row]:
     for colour, pole in (("white noise", 0), ("noise with a pole at 0.9", 0.9)):
         with ProcessPoolExecutor(2) as pool:
             shares = 100 * np.mean(list(pool.map(partial(_covered, pole), range(_DRAWS), chunksize=10)), axis=0)
-        yield Row(f"95% intervals that hold the truth, {colour}", shares.mean(), "%", 92, 98, f"by parameter {shares}")
+        detail = f"from {shares.min():.1f} to {shares.max():.1f}% by parameter"
+        yield Row(f"95% intervals that hold the truth, {colour}", round(shares.mean(), 1), "%", 92, 98, detail)
 
 
 def _cell(p, Ro, Ri, Cw, Ci):
@@ -96,17 +111,21 @@ def _stage(p, mass, viscous, coulomb, offset):
 
 
 def _beside(job: str, fit: lpvc.GreyBoxFit, published: dict[str, float], units: list[float], **target) -> Iterator[Row]:
+    """The result is the difference, in these units."""
     for (name, theirs), unit in zip(published.items(), units, strict=True):
-        ours = fit.parameters[name]
-        detail = f"{ours:.5g} ± {fit.standard_errors[name]:.2g} against {theirs:g}; {len(fit.warnings)} warnings"
-        yield Row(f"{job}, {name}", abs(ours - theirs) / unit, detail=detail, **target)
+        ours, error = fit.parameters[name], fit.standard_errors[name]
+        digits = 1 - math.floor(math.log10(error))
+        estimate = f"{ours:.{digits}f} ± {error:.{digits}f}"
+        columns = {"record": job, "parameter": _TITLES[name], "lpvc": estimate, "published": theirs}
+        aside = f"{len(fit.warnings)} warnings"
+        yield Row(f"{job}, {name}", abs(ours - theirs) / unit, aside=aside, columns=columns, **target)
 
 
 def published() -> Iterator[Row]:
     data = lpvc.read(_folder() / "grey_box/armadillo.csv", y="T_int", u=["T_ext", "P_hea"], dt=1 / 48)[:-1]
     fit = lpvc.identify_grey_box(data, _cell, {"Ro": 0.01, "Ri": 0.001, "Cw": 100, "Ci": 10}, between_samples="linear")
     theirs = {"Ro": 0.017593, "Ri": 0.001984, "Cw": 169.60, "Ci": 18.946}
-    yield from _beside("test cell, in published errors", fit, theirs, [0.000927, 0.000075, 7.66, 0.772], most=1.5)
+    yield from _beside("test cell", fit, theirs, [0.000927, 0.000075, 7.66, 0.772], most=1.5)
 
     # The log begins at the step, so one sample of the rest before it is put in front.
     log = lpvc.read(_folder() / "grey_box/tclab.csv", y="T1", u="Q1", time="Time", resample=1)
@@ -114,14 +133,15 @@ def published() -> Iterator[Row]:
     for theirs in ({"gain": 0.6371, "tau": 199.86}, {"gain": 0.6228, "tau": 167.76, "delay": 20.18}):
         start = dict(zip(theirs, (1, 100, 10), strict=False))
         fit = lpvc.identify_grey_box(data, _heater, start, at_rest=True, focus="simulation")
-        yield from _beside("heater, in per cent", fit, theirs, [value / 100 for value in theirs.values()], most=2)
+        job = "heater, with a dead time" if "delay" in theirs else "heater"
+        yield from _beside(job, fit, theirs, [value / 100 for value in theirs.values()], most=2)
 
     y, u = (np.load(_folder() / "emps/train.npz")[name].ravel() for name in "yu")
     direction = np.sign(np.gradient(signal.filtfilt(*signal.butter(4, 0.2), y)))
     data = lpvc.Data(y, np.column_stack([35.151 * u, direction]), dt=0.001)
     fit = lpvc.identify_grey_box(data, _stage, {"mass": 50, "viscous": 100, "coulomb": 10, "offset": 0})
     theirs = {"mass": 95.11, "viscous": 203.5, "coulomb": 20.39}
-    yield from _beside("stage, in per cent", fit, theirs, [value / 100 for value in theirs.values()])
+    yield from _beside("stage", fit, theirs, [value / 100 for value in theirs.values()])
 
 
 def _numpy_run(values: np.ndarray, u: np.ndarray, p: np.ndarray, dt: float) -> np.ndarray:
@@ -152,9 +172,8 @@ def _numba_run(values: np.ndarray, u: np.ndarray, p: np.ndarray, dt: float) -> n
 def speed() -> Iterator[Row]:
     plant = physical.PLANTS["missile_acceleration"]
     data, start = plant.record(1, samples=10_000), plant.rough_start(np.random.default_rng(1))
-    runs = [timed(partial(lpvc.identify_grey_box, data, plant.equations, start, workers=1)) for _ in range(9)]
-    ours, found = np.median([seconds for _, seconds in runs]), list(runs[0][0].parameters.values())
-    first = np.log(list(start.values()))
+    call = partial(lpvc.identify_grey_box, data, plant.equations, start, workers=1)
+    found, first = list(call().parameters.values()), np.log(list(start.values()))
 
     def row(job: str, values: np.ndarray, seconds: float, least: float | None = None) -> Row:
         apart = 100 * np.abs(values / found - 1).max()
@@ -165,10 +184,12 @@ def speed() -> Iterator[Row]:
         u, y = data.u[:, 0].copy(), data.y[:, 0]
         return np.exp(optimize.least_squares(lambda logs: run(np.exp(logs), u, data.p, data.dt) - y, first).x)
 
+    cold = timed(partial(fitted, _numba_run))
+    # They take turns, so that a slow spell of the machine hits both alike.
+    ours, warm = np.median([[timed(call)[1], timed(partial(fitted, _numba_run))[1]] for _ in range(15)], axis=0)
     yield row("a NumPy loop", *timed(partial(fitted, _numpy_run)), 100)
-    yield row("a Numba loop, with its compilation", *timed(partial(fitted, _numba_run)))
-    warm = [timed(partial(fitted, _numba_run)) for _ in range(9)]
-    yield row("the same once compiled", warm[0][0], np.median([seconds for _, seconds in warm]), 1 / 4)
+    yield row("a Numba loop, with its compilation", *cold)
+    yield row("the same once compiled", cold[0], warm, 1 / 4)
     if peer.available():
         with tempfile.TemporaryDirectory() as folder:
             np.savez(job := Path(folder, "job.npz"), y=data.y, u=data.u, p=data.p, dt=data.dt, start=first)

@@ -48,7 +48,7 @@ def _job(training: list[lpvc.Data], order: int, tests: list[lpvc.Data], initial:
     return signals | {"nu": training[0].u.shape[1], "order": order, "initial": initial} | more
 
 
-def _done(jobs: Sequence[dict[str, Any]], cores: int = 1) -> list[tuple[list[np.ndarray], float]]:
+def _done(jobs: Sequence[dict[str, Any]]) -> list[tuple[list[np.ndarray], float]]:
     """The simulated test outputs and the time of the fit, on one core, with JAX's compilation but not its import."""
     if not available():
         raise SystemExit("this needs --peer, with an interpreter that has jax-sysid")
@@ -57,6 +57,7 @@ def _done(jobs: Sequence[dict[str, Any]], cores: int = 1) -> list[tuple[list[np.
         for path, job in zip(paths, jobs, strict=True):
             path.write_bytes(pickle.dumps(job))
         command = [os.environ["LPVC_PEER"], Path(__file__).with_name("peer_worker.py"), folder]
+        cores = min(os.cpu_count() or 1, 2, len(jobs))
         workers = [subprocess.Popen([*command, str(core)], stdout=subprocess.DEVNULL) for core in range(cores)]
         if sum(worker.wait() != 0 for worker in workers):
             raise SystemExit("jax-sysid failed")
@@ -69,16 +70,20 @@ def fit_and_simulate(jobs: Sequence[Job]) -> list[tuple[np.ndarray, float]]:
     return [(simulated, seconds) for [simulated], seconds in results]
 
 
+def _cells(record: str, ours: str, our_seconds: float, theirs: str, their_seconds: float) -> dict[str, str]:
+    ours, theirs = f"{ours}, in {duration(our_seconds)}", f"{theirs}, in {duration(their_seconds)}"
+    return {"record": record, "lpvc": ours, "jax-sysid": theirs}
+
+
 def _compare(name: str, draws: list[accuracy.Draw]) -> Row:
     theirs = fit_and_simulate([(draw.data, draw.truth.order, draw.clean(), 0) for draw in draws])
     ours = [timed(partial(lpvc.identify, draw.data, draw.truth.order, **SAME_FORM, workers=1)) for draw in draws]
     our_fit = np.array([draw.score(fit.model) for draw, (fit, _) in zip(draws, ours, strict=True)])
     their_fit = [lpvc.bfr(d.clean().y[100:], y[100:]).mean() for d, (y, _) in zip(draws, theirs, strict=True)]
-    times = [duration(np.median([seconds for _, seconds in side])) for side in (ours, theirs)]
-    detail = (
-        f"in {times[0]}; jax-sysid {np.median(their_fit):.2f} in {times[1]}; lpvc ahead in {sum(our_fit > their_fit)}"
-    )
-    return Row(f"{name}, median BFR of {len(draws)}", np.median(our_fit), detail=detail)
+    fast, slow = (np.median([seconds for _, seconds in side]) for side in (ours, theirs))
+    job, aside = f"{name}: median BFR of {len(draws)}", f"lpvc ahead in {sum(our_fit > their_fit)}"
+    columns = _cells(job, f"{np.median(our_fit):.2f}", fast, f"{np.median(their_fit):.2f}", slow)
+    return Row(job, np.median(our_fit), aside=aside, columns=columns)
 
 
 def random_systems() -> Iterator[Row]:
@@ -96,16 +101,16 @@ def records() -> Iterator[Row]:
     if systems.measured_folder() is None:
         return
     for name, (training, test), order, initial, options in (
-        ("battery, order 1, test RMSE", measured.battery_records(), 1, 4, {"scheduled_output": True}),
-        ("tanks, p = u, order 2, test RMSE", measured.tank_records(scheduled_on_input=True), 2, 50, {}),
+        ("battery, order 1: test RMSE", measured.battery_records(), 1, 4, {"scheduled_output": True}),
+        ("tanks, p = u, order 2: test RMSE", measured.tank_records(scheduled_on_input=True), 2, 50, {}),
     ):
         [(simulated, slow)] = fit_and_simulate([(training, order, test, initial)])
         fit, seconds = timed(
             partial(lpvc.identify, training, order, focus="simulation", workers=1, **SAME_FORM, **options)
         )
         theirs = np.sqrt(np.mean((simulated - test.y)[initial:] ** 2))
-        detail = f"in {duration(seconds)}; jax-sysid {theirs:.4g} V in {duration(slow)}"
-        yield Row(name, measured.rmse(fit.model, test, initial), " V", detail=detail)
+        ours = measured.rmse(fit.model, test, initial)
+        yield Row(name, ours, " V", columns=_cells(name, f"{ours:.3g} V", seconds, f"{theirs:.3g} V", slow))
 
 
 def _error(simulated: np.ndarray, test: lpvc.Data, initial: int) -> float:
@@ -122,19 +127,20 @@ def learned_scheduling() -> Iterator[Row]:
             tests = [test for test, _ in job.tests.values()]
             settings = _job(job.training, order, tests, job.initial, map=MAP, adam=adam, lbfgs=lbfgs)
             jobs += [(name, settings | {"seed": seed}) for seed in range(min(starts, learned.SEEDS))]
-    results = _done([job for _, job in jobs], min(os.cpu_count() or 1, 2, len(jobs)))
+    results = _done([job for _, job in jobs])
     for name in learned.RECORDS:
         job, ours = learned.benchmark(name), learned.runs(name)
         theirs = [result for (of, _), result in zip(jobs, results, strict=True) if of == name]
+        each, seconds = np.median([taken for _, taken in theirs]), np.median([run.processor_seconds for run in ours])
         for k, (part, (test, _)) in enumerate(job.tests.items()):
             errors = [job.scale * _error(simulated[k], test, job.initial) for simulated, _ in theirs]
-            detail = f"jax-sysid's starts: {len(errors)}, best {min(errors):.4g}, worst {max(errors):.4g}"
             median = np.median([run.errors[part] for run in ours])
-            yield Row(f"{name} {part}".strip(), median, f" {job.unit}".rstrip(), most=np.median(errors), detail=detail)
-        each, starts = np.median([seconds for _, seconds in theirs]), np.median([run.starts for run in ours])
-        seconds = np.median([run.processor_seconds for run in ours])
-        detail = f"{starts:.0f} starts in {duration(seconds)} of one core; jax-sysid {duration(each)} for each"
-        yield Row(f"{name}, speed for as many starts", starts * each / seconds, "×", least=10, detail=detail)
+            record = ", ".join(filter(None, (name, part, job.unit)))
+            columns = _cells(record, f"{median:.3g}", seconds, f"{np.median(errors):.3g}", each)
+            columns |= {"its starts": str(len(errors)), "their best": f"{min(errors):.3g}"}
+            yield Row(record, median, most=np.median(errors), columns=columns)
+        gain = ours[0].starts * each / seconds
+        yield Row(f"{name}, speed for as many starts", gain, "×", least=10, columns={})
 
 
 CASES = [random_systems, known_systems, records, learned_scheduling]

@@ -63,16 +63,23 @@ def bounded() -> Iterator[Row]:
         map(_learned, range(LEARNED))
     )
     peaks = np.array([_peak(fit.model, data, rng) for fit, data in fits])
-    yield Row("models whose proof holds", sum(_is_proof(*pair) for pair in fits), least=len(fits))
     yield Row(
-        "models that stay bounded", np.sum(peaks < 1e4), least=len(fits), detail=f"largest peak {peaks.max():.0f}"
+        f"proofs that hold by an independent check, of {len(fits)}",
+        sum(_is_proof(*pair) for pair in fits),
+        least=len(fits),
     )
+    detail = f"the largest reaches {peaks.max():,.0f} times the recorded output"
+    yield Row("runs that stay bounded", np.sum(peaks < 1e4), least=len(fits), detail=detail)
     for name, part in (("scheduled", fits[:SCHEDULED]), ("learned", fits[SCHEDULED:])):
         refitted = [(fit, data) for fit, data in part if fit.unconstrained]
         costs = [(fit.unconstrained.simulation_bfr - fit.simulation_bfr).item() for fit, _ in refitted] or [0]
         diverged = sum(_peak(fit.unconstrained.model, data, rng) >= 1e4 for fit, data in refitted)
-        detail = f"at most {max(costs):.1f}; {len(refitted)} of {len(part)} refitted, of which {diverged} had diverged"
-        yield Row(f"{name}: the median cost of a refit in BFR", np.median(costs), detail=detail)
+        detail = (
+            f"at most {max(costs):.1f}; {len(refitted)} of {len(part)} refitted, {diverged} of those diverge without it"
+        )
+        yield Row(
+            f"{name} models: the median cost of a refit, in training BFR", round(np.median(costs), 1), detail=detail
+        )
 
 
 CASES = [bounded]

@@ -51,12 +51,12 @@ def stream() -> Iterator[Row]:
         for _ in range(LEGS):
             result = process.submit(_next_leg).result()
             times.append([timed(call)[1] for call in in_memory.values()])
-    yield Row("1e9 samples streamed: peak memory of the process", round(result["peak"] / 1e6), " MB", most=300)
+    yield Row("peak memory of a process that streams 10⁹ samples", round(result["peak"] / 1e6), " MB", most=300)
     for name, rate in zip(in_memory, len(data) / np.mean(times, axis=0), strict=True):
         detail = f"{result['rate'] / 1e6:.1f} against {rate / 1e6:.1f} million samples a second"
-        yield Row(f"its mean rate; {name}", round(100 * result["rate"] / rate), "%", 80, detail=detail)
+        yield Row(f"its mean rate, over that of {name}", round(100 * result["rate"] / rate), "%", 80, detail=detail)
     sizes, errors = np.transpose(result["errors"])
-    detail = ", ".join(f"{size:.0e}: {error:.2g}" for size, error in result["errors"])
+    detail = "; ".join(f"{error:.2g} at N = {size:,}" for size, error in result["errors"])
     yield Row("its error falls as N to the power", round(exponent(sizes, errors), 2), most=-0.4, detail=detail)
 
 
@@ -79,7 +79,7 @@ def dask_workers() -> Iterator[Row]:
             wait(whole)
             times += best_times(partial(lpvc.Covariances.from_dask, *whole.T))
     detail = f"{duration(times[1])} against {duration(times[0])}"
-    yield Row("`from_dask`, 80,000,000 samples, two workers; one", times[0] / times[1], "×", detail=detail)
+    yield Row("`from_dask`, 80,000,000 samples, two workers over one", times[0] / times[1], "×", detail=detail)
 
 
 FLEET = systems.random_system(2, 1, 1, 1, np.random.default_rng(24))
