@@ -22,8 +22,6 @@ import numpy as np
 
 # ---- The criterion's Gauss-Newton model around one point, with each record's initial state eliminated ----
 
-# MacKay's iteration comes within a few per cent of its fixed point in so many steps.
-cdef int EVIDENCE_STEPS = 4
 # For a structure that is not linear. The first is a curvature that holds a parameter with no effect: one that matters
 # has far more. No parameter moves by more than the second, however flat the criterion is along it.
 cdef double SLIGHT = 1, LONGEST_STEP = 1
@@ -195,7 +193,7 @@ cdef class Quadratic(Owner):
         cdef double *information = self.information(c)
         return dot(self.count * self.count, self.inverse(c, information, self.evaluator.precision), information)
 
-    cdef int learn(self, Context *c) except -1 nogil:
+    cdef int learn(self, Context *c, int turns) except -1 nogil:
         cdef Py_ssize_t count = self.count, turn, i
         cdef void *start = c.top
         cdef const int64_t *groups = self.evaluator.parameters.groups
@@ -210,7 +208,7 @@ cdef class Quadratic(Owner):
         cdef double *inverse
         cdef double step, distance = 0
         cdef void *mark = c.top
-        for turn in range(EVIDENCE_STEPS):
+        for turn in range(turns):
             inverse = self.inverse(c, information, precisions)
             for i in range(count):
                 diagonal[i] = information[i * (count + 1)]
@@ -229,10 +227,10 @@ cdef class Quadratic(Owner):
         release(c, start)
         return distance > 1
 
-    def learn_priors(self):
+    def learn_priors(self, int turns):
         """Give the criterion the precisions of greatest evidence. True if that moves the optimum."""
         cdef Call call = Call()
-        return bool(self.learn(&call.context))
+        return bool(self.learn(&call.context, turns))
 
     def determined(self):
         """How many parameters the data determine, and not the priors."""
@@ -442,7 +440,7 @@ cdef class Minimisation(Owner):
     cdef Point best, trial, spare
     cdef double *history
     cdef double value, limit, trial_rate, least_gain
-    cdef Py_ssize_t room_for, patience, rounds, round_steps
+    cdef Py_ssize_t room_for, patience, evidence_steps, rounds, round_steps
     cdef bint is_trial, is_rough, is_hasty, is_modal, may_pull_back, shrinks, has_model, was_tried
     cdef Py_ssize_t steps
     cdef atomic_int steps_shown  # to other threads
@@ -458,7 +456,7 @@ cdef class Minimisation(Owner):
         self.evaluator, self.model, self.secant, self.growth = evaluator, model, Secant(evaluator, start), growth
         self.best, self.trial, self.spare = [evaluator.point_of(call, start) for _ in range(3)]
         self.is_trial, self.is_rough, self.is_hasty = options.trial, options.rough, options.hasty
-        self.least_gain, self.patience = options.stall
+        (self.least_gain, self.patience), self.evidence_steps = options.stall, options.evidence_steps
         problem, is_linear = evaluator.problem, evaluator.parameters.is_linear
         self.is_modal, self.may_pull_back = problem.spec.modal, is_linear and not problem.holds_plant
         cdef bint has_priors = bool(problem.priors), is_scarce = evaluator.values < PLENTY * evaluator.parameters.count
@@ -674,7 +672,7 @@ cdef class Minimisation(Owner):
                 self.rounds, self.round_steps = self.rounds + 1, 0
             if not self.linearise(c):
                 break
-            unmoved = learns and not self.model.learn(c)
+            unmoved = learns and not self.model.learn(c, self.evidence_steps)
             was_settled, settled = settled, not self.step(c)
             learnt = not self.shrinks or self.rounds >= LEARNING_ROUNDS
             self.steps, self.round_steps = self.steps + 1, self.round_steps + 1

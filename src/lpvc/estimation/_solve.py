@@ -49,9 +49,14 @@ class Options(NamedTuple):
     trial: bool = False  # one of many in a search, which has to be close to its minimum and no more
     rough: bool = False  # for a start that many more samples will refine
     hasty: bool = False  # it learns its priors on the way, and steps without K where that would let it grow
+    evidence_steps: int = 4  # of MacKay's iteration for the priors, which come within a few per cent of its fixed point
     stall: Stall = Stall()
     tick: Callable[[], None] = nothing  # called for each step
     gives_up: Callable[[], bool] = bool  # asked now and then
+
+
+# Priors that are learnt far from the minimum go only part of the way, or they would hold back what has yet to grow.
+HASTY = Options(trial=True, hasty=True, evidence_steps=2)
 
 
 class Minimisation(_kernels.Minimisation):

@@ -6,6 +6,7 @@ import numpy as np
 
 from lpvc.estimation._evaluator import Evaluator, Quadratic
 from lpvc.estimation._problem import Problem
+from lpvc.estimation._solve import Options
 from lpvc.estimation.passes._iterate import Iterate
 from lpvc.estimation.passes._source import Source
 from lpvc.estimation.passes._trajectory import state_moments
@@ -33,7 +34,7 @@ def drawn_systems(problem: Problem, point: Iterate, count: int, share: float) ->
     if not (equations := evaluator.equations(point)):
         raise np.linalg.LinAlgError("the sensitivities overflow")
     quadratic = Quadratic(evaluator, point, equations)
-    quadratic.learn_priors()
+    quadratic.learn_priors(Options().evidence_steps)
     variances, axes = np.linalg.eigh(quadratic.covariance())
     steps = np.random.default_rng(0).standard_normal((count, len(axes))) * np.sqrt(np.abs(variances)) @ axes.T
     return [structure.system(structure.vector(system) + share * step, system) for step in steps]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import lru_cache, partial
 
 from lpvc.base._threads import cached
-from lpvc.estimation._solve import Options, Stall
+from lpvc.estimation._solve import HASTY, Options
 from lpvc.estimation._spec import Delays, Spec
 from lpvc.estimation.preparation._dead_time import delayed
 from lpvc.search._candidate import Candidate, Start
@@ -80,7 +80,7 @@ class Search(Pool):
             return super()._options(start)
         # On the way into the stable range the error falls and then rises, which would pass for a rest.
         may_stall = not (start.spec.bounded or (self.leader and self.leader.passes_tests))
-        return Options(trial=True, hasty=True, stall=TUNING.stall if may_stall else Stall())
+        return HASTY._replace(stall=TUNING.stall) if may_stall else HASTY
 
     def _is_possible(self, spec: Spec) -> bool:
         records = self.starts(self._first.delays).records
