@@ -1,6 +1,10 @@
 """A dead time is found or given, fitted by shifting the input, and returned as states."""
 
+from unittest import mock
+
 import dask
+import kinds
+import mapped
 import numpy as np
 import pytest
 import systems
@@ -13,6 +17,8 @@ from simple_logs import LAG, held, noisy
 import lpvc
 from lpvc.cli import main
 from lpvc.model._delay import SHORTEST_LINE, DelayLines, delay_lines
+from lpvc.model._mapped_state import _Posterior
+from lpvc.monitoring._change import change_in
 
 TWO_INPUTS = lpvc.Model([[[0.8]], [[0.1]]], [[1, -0.7]], [[1]], [[0, 0]])
 
@@ -35,6 +41,50 @@ def test_registers_delay_each_input_and_are_found_again(delays, seed):
     assert_allclose(lines.core_of(whole).dynamics(), core._system.dynamics(), atol=1e-12)
     tapped = whole._replace(C=whole.C + 1)
     assert delay_lines(tapped) is None or max(delays) == 1
+
+
+def late_map(seed, delay, **options):
+    rng = np.random.default_rng([54, seed])
+    core = mapped.any_model(2, 1, 1, 0, rng, **options)
+    return rng, DelayLines((delay,), rng.uniform(1, 2, 1), rng.standard_normal(1)).before(core._system)
+
+
+@pytest.mark.parametrize("unused", [(), (2,), (0, 1)])
+@pytest.mark.parametrize("seed", range(3))
+def test_registers_are_found_under_a_map_unless_that_taps_them(seed, unused):
+    _, whole = late_map(seed, 9, unused=unused)
+    assert delay_lines(whole).delays == (9,)
+    model = lpvc.Model._of(whole)
+    own = model.scheduling_map
+    tapped = lpvc.SchedulingMap(own.W1 + np.eye(1, 12, 5), own.b1, own.W2, own.b2)
+    assert delay_lines(kinds.changed(model, scheduling_map=tapped)._system) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_map_keeps_its_dead_time_when_it_is_refined_or_compared(seed):
+    """The map reads only the state, as a gain acts on B and D alone."""
+    rng, whole = late_map(seed, 20, unused=(2,))
+    model, u = lpvc.Model._of(whole), rng.standard_normal(3000)
+    clean = model.simulate(u)
+    data = lpvc.Data(clean + 0.02 * clean.std() * rng.standard_normal(clean.shape), u)
+    fit = lpvc.refine(model, data, focus="simulation")
+    assert fit.delay == (20,) and lpvc.bfr(clean[100:], fit.model.simulate(u)[100:]) > 99
+    assert_allclose(change_in(fit.model, [lpvc.Data(data.y, u / 1.1)]).gain, 1.1, atol=0.02)
+
+
+def test_the_state_under_a_map_needs_no_more_starts_for_a_dead_time():
+    """Each input in the register shows in few samples, and may have a second value that explains them."""
+    left = []
+    for seed in range(6):
+        rng, whole = late_map(seed, 12)
+        model, u = lpvc.Model._of(whole), rng.standard_normal(240)
+        record = lpvc.Data(model.simulate(u), u)[200:]
+        with mock.patch.object(_Posterior, "descend", autospec=True, side_effect=_Posterior.descend) as descend:
+            starts = model.initial_state(record), None
+        ours, from_zero = (np.linalg.norm(model.simulate(record.u, x0=x0) - record.y) for x0 in starts)
+        assert descend.call_count <= 1 + 2 * 2
+        left.append(ours / from_zero)
+    assert np.median(left) < 0.01 and max(left) < 0.25
 
 
 @pytest.mark.parametrize("delay, hold", [(23, 1), (60, 25), (270, 4)])

@@ -92,8 +92,6 @@ class DelayLines(NamedTuple):
 
 def delay_lines(system: System) -> DelayLines | None:
     """The registers of a system that is laid out as `DelayLines.before` does it."""
-    if system.scheduling.has_weights:
-        return None
     delays, gain, offset = np.zeros(system.nu, int), np.ones(system.nu), np.zeros(system.nu)
     stop = system.nx
     for j in reversed(range(system.nu)):
@@ -106,4 +104,6 @@ def delay_lines(system: System) -> DelayLines | None:
     lines = DelayLines(tuple(delays.tolist()), gain, offset)
     again = lines.before(lines.core_of(system))
     exact = all(np.allclose(getattr(again, name), getattr(system, name), rtol=1e-12, atol=0) for name in "ABCDK")
+    # A map must read a late input at the end of its register, and nowhere else.
+    exact = exact and np.allclose(again.scheduling.weights, system.scheduling.weights, rtol=1e-12, atol=1e-12)
     return lines if exact and np.array_equal(again.state_offset[:, stop:], system.state_offset[:, stop:]) else None

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lpvc.base._checks import Array
+from lpvc.model._delay import feeding_states
 from lpvc.model._initial_state import estimate_initial_state
 from lpvc.model._state_space import System
 
@@ -86,6 +87,11 @@ def _root_from_samples(unit: _Posterior, nx: int) -> Array:
     return np.diag(np.sqrt(len(errors)) / np.where(reach > 0, reach, np.inf))
 
 
+def _own_axes(root: Array, feeding: list[int]) -> Array:
+    """The white directions that move the plant's own states. Those of a dead time are soon gone, and need no start."""
+    return np.linalg.svd(np.delete(root, feeding, axis=0), full_matrices=False)[2] if feeding else np.eye(len(root))
+
+
 def estimate_mapped_state(
     system: System, y: Array, u: Array, p: Array, state_covariance: Array | None, noise_variances: Array
 ) -> Array:
@@ -107,7 +113,8 @@ def estimate_mapped_state(
         else:
             variances, directions = np.linalg.eigh(state_covariance)
             root = directions * np.sqrt(np.maximum(variances, 0))
-        states = [np.zeros(nx), *(_REACH * np.eye(nx)), *(-_REACH * np.eye(nx))]
+        moves = _REACH * _own_axes(root, feeding_states(system.A)[0])
+        states = [np.zeros(nx), *moves, *-moves]
         for window in windows:
             current = posterior(window, root)
             ranked = sorted(map(current.descend, states), key=current.cost)
