@@ -166,3 +166,23 @@ SCHEDULED: dict[str, Callable[[], Job]] = {
 }
 SCHEDULED["frozen_cell"] = partial(_arrays, "frozen_cell", 60)
 SCHEDULED |= {name: MEASURED[name] for name in ("drive_cycles", "battery", "well_usa", "well_sweden")}
+
+_TITLES = {
+    "armadillo": "heated test cell",
+    "battery": "battery, p the state of charge",
+    "drive_cycles": "cell under drive cycles",
+    "drives": "coupled drives",
+    "emps": "positioning stage",
+    "f16": "F-16",
+    "frozen_cell": "cell at 0 °C",
+    "silverbox": "Silverbox",
+    "tanks": "cascaded tanks",
+    "well_sweden": "well in Sweden",
+    "well_usa": "well in the USA",
+    "wiener_hammerstein": "Wiener-Hammerstein circuit",
+}
+
+
+def title(name: str) -> str:
+    record, comma, split = name.partition(",")
+    return _TITLES.get(record, record.removeprefix("daisy/").replace("_", " ")) + comma + split

@@ -36,20 +36,6 @@ _LEARNED = ("tanks", "drives", "pick_and_place", "well_usa", "well_sweden")
 _DIVERGED = 3.0
 # In a mean over splits, no error counts as larger, so that one failure does not decide it.
 _LARGEST_ERROR = 2.0
-_TITLES = {
-    "armadillo": "heated test cell",
-    "battery": "battery, p the state of charge",
-    "drive_cycles": "cell under drive cycles",
-    "drives": "coupled drives",
-    "emps": "positioning stage",
-    "f16": "F-16",
-    "frozen_cell": "cell at 0 °C",
-    "silverbox": "Silverbox",
-    "tanks": "cascaded tanks",
-    "well_sweden": "well in Sweden",
-    "well_usa": "well in the USA",
-    "wiener_hammerstein": "Wiener-Hammerstein circuit",
-}
 
 
 class Choice(NamedTuple):
@@ -132,16 +118,11 @@ def _learned() -> dict[str, Outcome]:
     return _outcomes({f"{name}, learned": make for name, make in jobs.items()}, learn_scheduling=True)
 
 
-def _title(name: str) -> str:
-    record, comma, split = name.partition(",")
-    return _TITLES.get(record, record.removeprefix("daisy/").replace("_", " ")) + comma + split
-
-
 def _rows(outcomes: dict[str, Outcome]) -> Iterator[Row]:
     """The manual lists no record's other splits."""
     for name, outcome in outcomes.items():
         columns = {
-            "record": _title(name),
+            "record": records.title(name),
             "order": outcome.order,
             "BFR": f"{_score(outcome.errors):.1f}",
             "BFR of ARX": f"{_score(outcome.arx_errors):.1f}",
@@ -157,7 +138,7 @@ def _against_arx(outcomes: dict[str, Outcome], most: float | None = None) -> Ite
     mean = np.exp(np.log(errors[:, 0] / errors[:, 1]).mean())
     yield Row(f"{len(outcomes)} splits: geometric mean of the error over that of ARX", mean, "×", most=most)
     worst = max(outcomes, key=lambda name: outcomes[name].ratio)
-    detail = f"{_title(worst)}; {sum(outcome.ratio > 1.1 for outcome in outcomes.values())} are over 1.1"
+    detail = f"{records.title(worst)}; {sum(outcome.ratio > 1.1 for outcome in outcomes.values())} are over 1.1"
     yield Row("the worst ratio", outcomes[worst].ratio, "×", most=1.5, detail=detail)
     largest = max(outcome.errors.max() for outcome in outcomes.values())
     yield Row("the largest error over the output's standard deviation", largest, most=_DIVERGED)

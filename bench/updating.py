@@ -89,7 +89,8 @@ def measured() -> Iterator[Row]:
         fit = lpvc.identify(job.training, time_limit=5)
         change, bfr = fit.compare(job.tests), lpvc.validate(fit.model, job.tests).simulation.bfr.mean()
         found = change.verdict.partition(" than")[0].replace("the ", "") if change.changed else "none"
-        yield Row(f"compare, {name}", bfr, columns={"record": name, "test BFR": f"{bfr:.0f}", "change found": found})
+        columns = {"record": records.title(name), "test BFR": f"{bfr:.0f}", "change found": found}
+        yield Row(f"compare, {name}", bfr, columns=columns)
 
 
 def _drifting(number: int, form: str, loop: bool) -> list[float]:
