@@ -43,7 +43,7 @@ def stream() -> Iterator[Row]:
     """The stream has a process of its own, for its memory. It takes turns with the others, as the machine drifts."""
     data = systems.paper_data(2 * 10**7, 0)
     in_memory = {
-        "the accumulator on one piece in memory": lambda: lpvc.Covariances(workers=1).update(data),
+        "the accumulator on a whole record in memory": lambda: lpvc.Covariances(workers=1).update(data),
         "`identify_covariance` in memory": partial(lpvc.identify_covariance, data, 3, noise="subtraction", workers=1),
     }
     times = []
