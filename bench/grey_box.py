@@ -93,7 +93,7 @@ def coverage() -> Iterator[Row]:
         with ProcessPoolExecutor(2) as pool:
             shares = 100 * np.mean(list(pool.map(partial(_covered, pole), range(_DRAWS), chunksize=10)), axis=0)
         detail = f"from {shares.min():.1f} to {shares.max():.1f}% by parameter"
-        yield Row(f"95% intervals that hold the truth, {colour}", round(shares.mean(), 1), "%", 92, 98, detail)
+        yield Row(f"95% intervals that hold the truth, {colour}", shares.mean(), "%", 92, 98, detail)
 
 
 def _cell(p, Ro, Ri, Cw, Ci):

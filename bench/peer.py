@@ -80,9 +80,9 @@ def _compare(name: str, draws: list[accuracy.Draw]) -> Row:
     ours = [timed(partial(lpvc.identify, draw.data, draw.truth.order, **SAME_FORM, workers=1)) for draw in draws]
     our_fit = np.array([draw.score(fit.model) for draw, (fit, _) in zip(draws, ours, strict=True)])
     their_fit = [lpvc.bfr(d.clean().y[100:], y[100:]).mean() for d, (y, _) in zip(draws, theirs, strict=True)]
-    fast, slow = (np.median([seconds for _, seconds in side]) for side in (ours, theirs))
+    our_time, their_time = (np.median([seconds for _, seconds in side]) for side in (ours, theirs))
     job, aside = f"{name}: median BFR of {len(draws)}", f"lpvc ahead in {sum(our_fit > their_fit)}"
-    columns = _cells(job, f"{np.median(our_fit):.2f}", fast, f"{np.median(their_fit):.2f}", slow)
+    columns = _cells(job, f"{np.median(our_fit):.2f}", our_time, f"{np.median(their_fit):.2f}", their_time)
     return Row(job, np.median(our_fit), aside=aside, columns=columns)
 
 

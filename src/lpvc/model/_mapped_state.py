@@ -88,7 +88,7 @@ def _root_from_samples(unit: _Posterior, nx: int) -> Array:
 
 
 def _own_axes(root: Array, feeding: list[int]) -> Array:
-    """The white directions that move the plant's own states. Those of a dead time are soon gone, and need no start."""
+    """The whitened state's axes that move the plant's own states. A dead time's are soon gone, and need no start."""
     return np.linalg.svd(np.delete(root, feeding, axis=0), full_matrices=False)[2] if feeding else np.eye(len(root))
 
 

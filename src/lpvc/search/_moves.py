@@ -50,7 +50,7 @@ class Search(Pool):
         shifted = partial(delayed, records, setting.problem.scaling, skip=0 if request.at_rest else self.longest)
         super().__init__(setting, lru_cache(TUNING.kept_records)(shifted))
         self._white, self._guess, self._starts = white, guess, dict[Delays, Starts]()
-        self._whole = records
+        self._unshifted = records
         # States can stand in for curvature only while p stays near each value for a while.
         self._may_trade = request.degree == "auto" and setting.rule.p_dwells
         guesses = dict.fromkeys(tuple(k * delay // 2 for delay in guess) for k in range(3))
@@ -58,7 +58,7 @@ class Search(Pool):
 
     @cached
     def _forms(self) -> FormMoves:
-        return FormMoves(self, self._whole)
+        return FormMoves(self, self._unshifted)
 
     def starts(self, delays: Delays) -> Starts:
         if delays not in self._starts:

@@ -60,6 +60,7 @@ def nudged_equations(
     source = Source(source.records.heads(INITIAL_SAMPLES), poll=source.poll) if of_heads else source
     nx, piece = x0.shape[2], max(_PIECE_VALUES // (len(runs) * len(weight)), 64)
     gram, initial = np.zeros((len(runs),) * 2), np.zeros((len(x0), nx, len(runs)))
+    # The first run's row becomes the errors, in place. The small products then get their scales, and the errors last.
     places, scales = np.roll(np.arange(len(runs)), -1), np.append(1 / sizes, 1)
     for number, y, rows in outputs(source, x0, runs, predict, piece, True):
         rows[1:] -= rows[0]
